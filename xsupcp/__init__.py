@@ -1,0 +1,1 @@
+"""Supervised CP factorization (SupCP) for xarray."""

@@ -1,0 +1,52 @@
+"""What the solvers hand back: plain arrays, without labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A SupCP distribution: x = mean + W u + e, with u = Bᵀ(y - covariate_mean) + f.
+
+    W is the Khatri–Rao product of the loadings. Cells are flattened in C order.
+    """
+
+    loadings: tuple[Array, ...]  # (mode length, rank) each, with unit columns
+    coefficients: Array  # (covariates, rank)
+    factor_covariance: Array  # (rank, rank), possibly singular
+    noise_variance: float
+    mean: Array  # (cells,)
+    covariate_mean: Array  # (covariates,)
+
+    @property
+    def rank(self) -> int:
+        return int(self.coefficients.shape[1])
+
+    def expected_scores(self, design: Array) -> Array:
+        """The scores that the covariates alone predict, (samples, rank)."""
+        return (design - self.covariate_mean) @ self.coefficients
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Fitted parameters, with the training samples' scores and how the solver got there."""
+
+    parameters: Parameters
+    scores: Array  # (samples, rank)
+    log_likelihood: float
+    converged: bool
+    history: Array  # the log-likelihood by iteration
+    n_starts: int = 1
+    n_agreeing: int = 1  # the starts that reached the best maximum
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a model says of each sample."""
+
+    scores: Array  # (samples, rank)
+    log_likelihood: Array  # (samples,)
