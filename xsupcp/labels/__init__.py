@@ -1,0 +1,22 @@
+"""Labels off and on: dimensions to modes, covariates to a design matrix, and checks of input."""
+
+from xsupcp.labels.coding import Coding
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.problem import Problem, prepare, prepare_covariates, prepare_new
+from xsupcp.labels.samples import groups, unfold
+from xsupcp.labels.stored import layout_from_stored, layout_to_stored
+from xsupcp.labels.table import Covariates
+
+__all__ = [
+    "Coding",
+    "Covariates",
+    "Layout",
+    "Problem",
+    "groups",
+    "layout_from_stored",
+    "layout_to_stored",
+    "prepare",
+    "prepare_covariates",
+    "prepare_new",
+    "unfold",
+]

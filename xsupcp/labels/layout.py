@@ -1,0 +1,142 @@
+"""The labels of an array, kept so that they can be put back on plain results."""
+
+import copy
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+
+Mode = str | tuple[str, ...]
+
+# A lazy coordinate can be as large as the data. Past this size it stays lazy.
+_LARGEST_LOADED_COORDINATE = 64 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which dimensions are samples and which are modes, with every label of the array.
+
+    New samples get a layout of their own, with the same modes, so the same methods label their
+    results. A lone sample has no sample dimension, and neither have its results.
+    """
+
+    sizes: Mapping[str, int]  # in the input's order of dimensions
+    sample_dims: tuple[str, ...]
+    mode_dims: tuple[tuple[str, ...], ...]  # the dimensions that make up each mode
+    coords: xr.Dataset  # coordinates only
+    name: Hashable
+    attrs: Mapping[Any, Any]
+    component_dim: str = "component"
+    other_component_dim: str = "other_component"
+    covariate_dim: str = "covariate"
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return self._shape(self.sample_dims)
+
+    @property
+    def n_samples(self) -> int:
+        return math.prod(self.sample_shape)
+
+    @property
+    def feature_dims(self) -> tuple[str, ...]:
+        return tuple(dim for dims in self.mode_dims for dim in dims)
+
+    @property
+    def feature_shape(self) -> tuple[int, ...]:
+        return self._shape(self.feature_dims)
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The keys of a model's loadings."""
+        return tuple(dims[0] if len(dims) == 1 else dims for dims in self.mode_dims)
+
+    @property
+    def mode_shape(self) -> tuple[int, ...]:
+        return tuple(math.prod(self._shape(dims)) for dims in self.mode_dims)
+
+    def label_loadings(self, mode: Mode, values: Array) -> xr.DataArray:
+        """Label the loadings of one of `modes`, given as (mode length, rank)."""
+        dims = self.mode_dims[self.modes.index(mode)]
+        return self._label(values, dims, "loadings", self._components(values.shape[1]))
+
+    def label_samples(self, values: Array, name: str | None = None) -> xr.DataArray:
+        """Label one value per sample, (samples,), or one per component too, (samples, rank)."""
+        extra = self._components(values.shape[1]) if values.ndim == 2 else {}
+        return self._label(values, self.sample_dims, name, extra)
+
+    def label_cells(self, values: Array, name: str | None = None) -> xr.DataArray:
+        """Label one value per cell, flat or of `feature_shape`, in the units of the data."""
+        return self._like_data(self._label(values, self.feature_dims, name, {}))
+
+    def label_whole(self, values: Any) -> xr.DataArray:
+        """Label a NumPy or Dask array of (samples, *feature_shape) as the input was labelled."""
+        whole = self._label(values, self.sample_dims + self.feature_dims, self.name, {})
+        return self._like_data(whole)
+
+    def label_covariates(
+        self, values: Array, names: Sequence[str], name: str | None = None
+    ) -> xr.DataArray:
+        """Label one value per design column, (covariates,), or (covariates, rank)."""
+        extra = {self.covariate_dim: np.array(names, dtype=object)}
+        if values.ndim == 2:
+            extra |= self._components(values.shape[1])
+        return self._label(values, (), name, extra)
+
+    def label_covariance(self, values: Array, name: str | None = None) -> xr.DataArray:
+        """Label a matrix of (rank, rank)."""
+        extra = self._components(len(values))
+        extra[self.other_component_dim] = extra[self.component_dim]
+        return self._label(values, (), name, extra)
+
+    def with_samples(self, sizes: Mapping[str, int], coords: xr.Dataset) -> "Layout":
+        """The same modes, with other samples where the present ones stand."""
+        new_sizes: dict[str, int] = {}
+        for dim, size in self.sizes.items():
+            new_sizes |= sizes if dim in self.sample_dims else {dim: size}
+        kept = self._coords_along(self.feature_dims)
+        taken = [name for name in coords.coords if name in self.feature_dims or name in kept]
+        merged = kept.assign_coords(coords.drop_vars(taken).coords)
+        return replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
+
+    def _shape(self, dims: Sequence[str]) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in dims)
+
+    def _components(self, rank: int) -> dict[str, Array]:
+        return {self.component_dim: np.arange(1, rank + 1)}
+
+    def _coords_along(self, dims: Sequence[str]) -> xr.Dataset:
+        return self.coords.drop_dims([dim for dim in self.coords.sizes if dim not in dims])
+
+    def _label(
+        self, values: Any, dims: tuple[str, ...], name: Hashable, extra: Mapping[str, Array]
+    ) -> xr.DataArray:
+        shape = self._shape(dims) + tuple(len(labels) for labels in extra.values())
+        coords = self._coords_along(dims).copy(deep=True).assign_coords(extra).coords
+        labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
+        labelled.name = name  # in the constructor, None would take a Dask array's token
+        return labelled
+
+    def _like_data(self, labelled: xr.DataArray) -> xr.DataArray:
+        labelled.attrs = copy.deepcopy(dict(self.attrs))
+        return labelled.transpose(*(dim for dim in self.dims if dim in labelled.dims))
+
+
+def snapshot(coords: xr.Coordinates) -> xr.Dataset:
+    """Copy coordinates, free of their source: its later edits, its store and its encoding."""
+    kept = coords.to_dataset().copy(deep=True)
+    for variable in kept.variables.values():
+        variable.encoding = {}
+        if variable.nbytes <= _LARGEST_LOADED_COORDINATE:
+            variable.load()
+    kept.encoding = {}
+    return kept
