@@ -1,0 +1,137 @@
+"""From scores back to arrays as large as the data, a block at a time."""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import prod
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from xsupcp.core.results import Array, Parameters
+
+Chunks = tuple[tuple[int, ...], ...]
+
+_MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
+
+
+def expand(
+    scores: Array,
+    parameters: Parameters,
+    feature_shape: Sequence[int],
+    chunks: Chunks | None = None,
+) -> Any:
+    """The mean plus the low-rank signal of each row of `scores`.
+
+    Parameters
+    ----------
+    scores : (samples, rank) array
+    parameters : Parameters
+    feature_shape : sequence of int
+        The shape of one sample. A mode may span several consecutive axes.
+    chunks : tuple of tuples of int, optional
+        The Dask chunks of data with these features and any number of samples. The result is then
+        lazy, in regular and bounded chunks that resemble them.
+
+    Returns
+    -------
+    (samples, *feature_shape) NumPy or Dask array
+    """
+    mean = parameters.mean.reshape(feature_shape)
+    spans = _mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
+    loadings = [
+        loading.reshape(*(feature_shape[axis] for axis in span), parameters.rank)
+        for loading, span in zip(parameters.loadings, spans, strict=True)
+    ]
+    if chunks is None:
+        return _signal(mean, scores, *loadings)
+
+    n_rows, *sizes = _block_shape(chunks, len(scores))
+    features = tuple(range(len(feature_shape)))
+    sample, component = len(features), len(features) + 1
+    operands = [
+        *(dask.array.from_array(mean, chunks=tuple(sizes)), features),
+        *(_in_pieces(scores, [n_rows]), (sample, component)),
+    ]
+    for loading, span in zip(loadings, spans, strict=True):
+        operands += [_in_pieces(loading, [sizes[axis] for axis in span]), (*span, component)]
+    return dask.array.blockwise(
+        _signal,
+        (sample, *features),
+        *operands,
+        concatenate=True,
+        token="supcp-expand",
+        meta=np.empty((0,) * (1 + len(features))),
+    )
+
+
+def draw(
+    design: Array,
+    parameters: Parameters,
+    feature_shape: Sequence[int],
+    rng: np.random.Generator,
+    chunks: Chunks | None = None,
+) -> Any:
+    """Draw one sample from the model for each row of the uncentred `design`.
+
+    A lazy result is seeded block by block, so it has the same values each time it is computed.
+    """
+    # Not Cholesky: the factor covariance may be singular.
+    variances, axes = np.linalg.eigh(parameters.factor_covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    residuals = rng.standard_normal((len(design), parameters.rank)) @ root.T
+    scores = parameters.expected_scores(design) + residuals
+    signal = expand(scores, parameters, feature_shape, chunks)
+    scale, seed = float(np.sqrt(parameters.noise_variance)), int(rng.integers(2**63))
+    if chunks is None:
+        return _add_noise(signal, scale, seed)
+    return signal.map_blocks(_add_noise, scale, seed, meta=signal._meta)
+
+
+def _mode_axes(lengths: Sequence[int], feature_shape: Sequence[int]) -> list[range]:
+    """The consecutive feature axes that make up each mode."""
+    spans, start = [], 0
+    for length in lengths[:-1]:
+        stop = start + 1
+        while stop < len(feature_shape) and prod(feature_shape[start:stop]) < length:
+            stop += 1
+        spans.append(range(start, stop))
+        start = stop
+    return [*spans, range(start, len(feature_shape))]
+
+
+def _block_shape(chunks: Chunks, n_samples: int) -> list[int]:
+    """One size for each axis, since Zarr takes no ragged chunks."""
+    shape = [max(1, *sizes) for sizes in chunks]
+    shape[0] = max(1, min(shape[0], n_samples))
+    # Leading axes give way first, so that samples stay whole for as long as they fit.
+    for axis in range(len(shape)):
+        shape[axis] = max(1, min(shape[axis], _MAX_BLOCK_CELLS // prod(shape[axis + 1 :])))
+    return shape
+
+
+def _in_pieces(factor: Array, sizes: Sequence[int]) -> Any:
+    return dask.array.from_array(factor, chunks=(*sizes, max(1, factor.shape[-1])))
+
+
+def _signal(mean: Array, *factors: Array) -> Array:
+    """One block, as the product of two Khatri–Rao matrices that are as short as can be."""
+    shape = tuple(size for factor in factors for size in factor.shape[:-1])
+    matrices = [factor.reshape(prod(factor.shape[:-1]), factor.shape[-1]) for factor in factors]
+    rows = [len(matrix) for matrix in matrices]
+    split = min(range(1, len(rows)), key=lambda k: prod(rows[:k]) + prod(rows[k:]))
+    left, right = reduce(_khatri_rao, matrices[:split]), reduce(_khatri_rao, matrices[split:])
+    block = (left @ right.T).reshape(shape)
+    block += mean
+    return block
+
+
+def _khatri_rao(a: Array, b: Array) -> Array:
+    return (a[:, None] * b).reshape(len(a) * len(b), a.shape[1])
+
+
+def _add_noise(block: Array, scale: float, seed: int, block_id: tuple[int, ...] = ()) -> Array:
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=block_id))
+    noisy = rng.normal(scale=scale, size=block.shape)
+    noisy += block
+    return noisy
