@@ -103,10 +103,14 @@ class Layout:
         new_sizes: dict[str, int] = {}
         for dim, size in self.sizes.items():
             new_sizes |= sizes if dim in self.sample_dims else {dim: size}
-        kept = self._coords_along(self.feature_dims)
+        kept = self.coords_along(self.feature_dims)
         taken = [name for name in coords.coords if name in self.feature_dims or name in kept]
         merged = kept.assign_coords(coords.drop_vars(taken).coords)
         return replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
+
+    def coords_along(self, dims: Sequence[str]) -> xr.Dataset:
+        """The coordinates that need no other dimensions than these."""
+        return self.coords.drop_dims([dim for dim in self.coords.sizes if dim not in dims])
 
     def _shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
@@ -114,14 +118,11 @@ class Layout:
     def _components(self, rank: int) -> dict[str, Array]:
         return {self.component_dim: np.arange(1, rank + 1)}
 
-    def _coords_along(self, dims: Sequence[str]) -> xr.Dataset:
-        return self.coords.drop_dims([dim for dim in self.coords.sizes if dim not in dims])
-
     def _label(
         self, values: Any, dims: tuple[str, ...], name: Hashable, extra: Mapping[str, Array]
     ) -> xr.DataArray:
         shape = self._shape(dims) + tuple(len(labels) for labels in extra.values())
-        coords = self._coords_along(dims).copy(deep=True).assign_coords(extra).coords
+        coords = self.coords_along(dims).copy(deep=True).assign_coords(extra).coords
         labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
         labelled.name = name  # in the constructor, None would take a Dask array's token
         return labelled

@@ -1,14 +1,90 @@
+"""An array seen as rows: unfolded, in groups, or in chunks."""
+
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.labels.checks import check_dim, listing
 from xsupcp.labels.layout import Layout
+from xsupcp.labels.table import coordinate
+
+
+def keep_lazy(variable: xr.Variable, dim: str) -> xr.Variable:
+    """Give Dask chunks to values that are still in their file, since any use would load them all.
+
+    The chunks are the store's own, or else bands along `dim`.
+    """
+    # xarray has no public test for this.
+    if variable.chunks is not None or variable._in_memory:
+        return variable
+    stored = variable.encoding.get("preferred_chunks", {})
+    if stored:
+        return variable.chunk({name: stored.get(name, "auto") for name in variable.dims})
+    return variable.chunk({name: "auto" if name == dim else -1 for name in variable.dims})
+
+
+def lazy_array(da: xr.DataArray, dim: str) -> xr.DataArray:
+    """`da`, with `keep_lazy` applied to its values."""
+    variable = keep_lazy(da.variable, dim)
+    return da if variable is da.variable else da.copy(deep=False, data=variable.data)
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
-    """The labelled unfolding along a dimension."""
-    raise NotImplementedError
+    """The labelled unfolding along a dimension.
+
+    Parameters
+    ----------
+    da : DataArray
+    dim : str
+        The dimension of the rows.
+
+    Returns
+    -------
+    DataArray
+        A matrix, lazy if `da` is. Its columns run over the other dimensions, the last fastest,
+        along ``"cell"``, with a MultiIndex that ``unstack`` undoes.
+    """
+    check_dim(da, dim, "dim")
+    others = [other for other in da.dims if other != dim]
+    if not others:
+        raise ValueError(f"da has only the dimension {dim!r}. Unfolding needs at least two.")
+    columns = "cell"
+    while columns in da.dims or columns in da.coords:
+        columns += "_"
+    if stacked := [other for other in others if isinstance(da.indexes.get(other), pd.MultiIndex)]:
+        da = da.reset_index(stacked)  # a MultiIndex cannot be a level of another
+    return lazy_array(da, dim).stack({columns: others})
 
 
 def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
-    """Integer codes from 0, one per sample, of the coordinate `name`."""
-    raise NotImplementedError
+    """Number the groups of samples that share a value of a coordinate.
+
+    Parameters
+    ----------
+    da : DataArray
+    layout : Layout
+        Of `da`.
+    name : str
+        A coordinate along the samples.
+
+    Returns
+    -------
+    ndarray
+        One integer per sample, from 0, in order of first appearance.
+    """
+    variable = coordinate(da, name, "cv")
+    if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
+        raise ValueError(
+            f"cv: the coordinate {name!r} does not lie along {listing(layout.sample_dims)} alone. "
+            "Name one that gives each sample its group."
+        )
+    sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
+    values = variable.to_numpy()
+    codes, _ = pd.factorize(xr.Variable(variable.dims, values).set_dims(sizes).to_numpy().ravel())
+    if (codes < 0).any():
+        raise ValueError(
+            f"cv: the coordinate {name!r} is missing for the samples at positions "
+            f"{listing(np.flatnonzero(codes < 0))}. Give every sample a group."
+        )
+    return codes

@@ -1,3 +1,199 @@
-from typing import Any
+"""Every form of covariates, read into one: named columns and the labels of their rows."""
 
-Covariates = Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import listing
+
+Covariates: TypeAlias = (
+    str
+    | Sequence[Any]
+    | xr.DataArray
+    | xr.Dataset
+    | pd.DataFrame
+    | pd.Series
+    | Array
+    | Mapping[str, Any]
+    | None
+)
+Column: TypeAlias = Any  # a NumPy or pandas array of one dimension
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Covariates as they were given, before coding."""
+
+    columns: Mapping[str, Column]
+    n_rows: int
+    index: pd.Index | None = None  # without one, rows are matched by position
+    named: bool = True  # otherwise the names are made up, and columns are matched by position
+
+    def take(self, rows: Array) -> "Table":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        index = None if self.index is None else self.index[rows]
+        return replace(self, columns=columns, n_rows=len(rows), index=index)
+
+
+def coordinate_names(covariates: Covariates) -> tuple[str, ...] | None:
+    """The coordinates that `covariates` names, or None if it holds values of its own."""
+    if covariates is None:
+        return ()
+    if isinstance(covariates, str):
+        return (covariates,)
+    if isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):
+        return tuple(covariates)
+    return None
+
+
+def coordinate(da: xr.DataArray | xr.Dataset, name: str, argument: str) -> xr.Variable:
+    """The coordinate that the caller named in `argument`."""
+    if name not in da.coords:
+        raise ValueError(
+            f"{argument}: {name!r} is not a coordinate of da, which has {listing(da.coords)}. "
+            "Correct the name, or attach the values with da.assign_coords."
+        )
+    return da.coords.variables[name]
+
+
+def from_coords(da: xr.DataArray | xr.Dataset, names: Sequence[str], dim: str) -> Table:
+    """The named coordinates as columns. A scalar coordinate holds for every sample."""
+    pairs = [(name, _along(coordinate(da, name, "covariates"), name, dim, da)) for name in names]
+    return Table(_columns(pairs), da.sizes[dim])
+
+
+def read(covariates: Any, dim: str) -> Table:
+    """Covariates that hold their own values. Those from xarray have their samples along `dim`."""
+    if isinstance(covariates, xr.DataArray | xr.Dataset):
+        return _from_xarray(covariates, dim)
+    if isinstance(covariates, pd.DataFrame):
+        pairs = [(name, _values(series)) for name, series in covariates.items()]
+        return Table(_columns(pairs), len(covariates), covariates.index)
+    if isinstance(covariates, pd.Series):
+        named = covariates.name is not None
+        columns = _columns([(covariates.name if named else "x0", _values(covariates))])
+        return Table(columns, len(covariates), covariates.index, named)
+    if isinstance(covariates, Mapping):
+        return _from_mapping(covariates)
+    if isinstance(covariates, pd.api.extensions.ExtensionArray):
+        return Table({"x0": covariates}, len(covariates), named=False)
+    return _from_matrix(covariates)
+
+
+def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
+    columns = {}
+    for name, column in pairs:
+        if str(name) in columns:
+            raise ValueError(
+                f"covariates has the duplicate name {str(name)!r}. Drop or rename one of them."
+            )
+        columns[str(name)] = column
+    return columns
+
+
+def _values(source: pd.Series | xr.Variable) -> Column:
+    """The values in memory. Categoricals and other pandas types keep their dtype."""
+    if isinstance(source.dtype, np.dtype):
+        return source.to_numpy()
+    return source.array if isinstance(source, pd.Series) else source.to_index().array
+
+
+def _along(variable: xr.Variable, name: Hashable, dim: str, owner: Any) -> Column:
+    if variable.ndim == 0:
+        return np.repeat(variable.to_numpy(), owner.sizes.get(dim, 1))
+    if variable.dims != (dim,):
+        raise ValueError(
+            f"The covariate {name!r} lies along {listing(variable.dims)}, but must have one value "
+            f"per sample, along {dim!r}. Leave it out, or correct sample_dim."
+        )
+    return _values(variable)
+
+
+def _from_xarray(covariates: xr.DataArray | xr.Dataset, dim: str) -> Table:
+    if dim not in covariates.dims:
+        raise ValueError(
+            f"covariates has the dimensions {listing(covariates.dims)}, but the samples lie along "
+            f"{dim!r}. Rename the covariates' dimension, or correct sample_dim."
+        )
+    if isinstance(covariates, xr.Dataset):
+        arrays, named = list(covariates.data_vars.values()), True
+    else:
+        arrays = [covariates]
+        has_labels = any(other != dim and other in covariates.coords for other in covariates.dims)
+        named = covariates.name is not None or has_labels
+    columns = _columns(pair for array in arrays for pair in _split(array, dim, covariates))
+    return Table(columns, covariates.sizes[dim], covariates.indexes.get(dim), named)
+
+
+def _split(array: xr.DataArray, dim: str, owner: Any) -> list[tuple[Hashable, Column]]:
+    """One column, or one for each label of a second dimension."""
+    name = array.name
+    if array.ndim != 2 or dim not in array.dims:
+        name = "x0" if name is None else name
+        return [(name, _along(array.variable, name, dim, owner))]
+    axis = 1 - array.dims.index(dim)
+    other = array.dims[axis]
+    if other in array.coords:
+        labels = list(array.coords.variables[other].to_index())
+    else:
+        labels = [f"{'x' if name is None else name}{i}" for i in range(array.shape[axis])]
+    return list(zip(labels, np.moveaxis(array.to_numpy(), axis, 0), strict=True))
+
+
+def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
+    """Values or lists of them, by name. A single value holds for every row."""
+    for name, value in covariates.items():
+        labelled = isinstance(value, pd.Series | xr.DataArray) and value.ndim > 0
+        if labelled or np.ndim(value) > 1:
+            raise TypeError(
+                f"covariates[{name!r}] must be one value or a plain list, not a "
+                f"{type(value).__name__}. Put labelled covariates in a DataFrame or Dataset."
+            )
+    lengths = {name: len(value) for name, value in covariates.items() if np.ndim(value) == 1}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"covariates differ in length: {lengths}. Give one value per sample.")
+    n_rows = next(iter(lengths.values()), 1)
+    pairs = [
+        (name, _plain(value) if name in lengths else np.repeat(_plain(value), n_rows))
+        for name, value in covariates.items()
+    ]
+    return Table(_columns(pairs), n_rows)
+
+
+def _from_matrix(covariates: Any) -> Table:
+    if isinstance(covariates, list | tuple) and any(
+        isinstance(item, xr.DataArray | pd.Series) for item in covariates
+    ):
+        raise TypeError(
+            "covariates is a list that holds labelled arrays. Join them into one Dataset with "
+            "xr.merge, or one DataFrame with pd.concat(..., axis=1)."
+        )
+    matrix = _plain(covariates)
+    if matrix.ndim == 0:
+        raise TypeError(
+            "covariates must be names of coordinates, a DataArray, Dataset, DataFrame, Series or "
+            f"NumPy array, not {type(covariates).__name__}."
+        )
+    if matrix.ndim > 2:
+        raise ValueError(
+            f"covariates has the shape {matrix.shape}. Reshape it to one row per sample and one "
+            "column per covariate."
+        )
+    if matrix.dtype.names and matrix.ndim == 1:
+        return Table({name: matrix[name] for name in matrix.dtype.names}, len(matrix))
+    columns = [matrix] if matrix.ndim == 1 else matrix.T
+    return Table({f"x{i}": column for i, column in enumerate(columns)}, len(matrix), named=False)
+
+
+def _plain(values: Any) -> Column:
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), None, np.ma.getdata(values))  # type: ignore[call-overload]
+    # NumPy would turn the numbers of a mixed list into text.
+    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)

@@ -1,0 +1,85 @@
+"""Checks of an array and of its labels, and the wording that their errors share."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.labels.layout import Layout
+
+_N_LISTED = 6
+
+
+def listing(items: Iterable[Any]) -> str:
+    """The first few items, as a caller would type them."""
+    values = list(items)
+    shown = ", ".join(
+        repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+        for value in values[:_N_LISTED]
+    )
+    if len(values) > _N_LISTED:
+        return f"{shown} and {len(values) - _N_LISTED} more"
+    return shown or "none"
+
+
+def check_array(da: xr.DataArray) -> None:
+    """Refuse what is not a DataArray of real numbers with at least one cell."""
+    if not isinstance(da, xr.DataArray):
+        way_out = (
+            "Pick one variable, as in ds['name']."
+            if isinstance(da, xr.Dataset)
+            else "Wrap it, as in xr.DataArray(values, dims=...)."
+        )
+        raise TypeError(f"da must be an xarray DataArray, not {type(da).__name__}. {way_out}")
+    if not isinstance(da.dtype, np.dtype) or da.dtype.kind not in "biuf":
+        way_out = (
+            "The data are complex: take abs(da) or da.real."
+            if da.dtype.kind == "c"
+            else "If they are numbers, convert them with da.astype(float)."
+        )
+        raise TypeError(f"da must hold real numbers, but its dtype is {da.dtype}. {way_out}")
+    for dim, size in zip(da.dims, da.shape, strict=True):
+        if not isinstance(dim, str):
+            raise TypeError(f"The dimension {dim!r} needs a string for a name. Use da.rename.")
+        if da.dims.count(dim) > 1:
+            raise ValueError(f"da has two dimensions named {dim!r}. Give each its own name.")
+        if size == 0:
+            raise ValueError(
+                f"da is empty: the dimension {dim!r} has length 0. Check the selection that made "
+                "it; a slice must run in the direction of its coordinate."
+            )
+
+
+def check_dim(da: xr.DataArray, dim: Any, argument: str) -> None:
+    """Refuse what does not name one dimension."""
+    if not isinstance(dim, str):
+        raise TypeError(
+            f"{argument} must be the name of one dimension ({listing(da.dims)}), not {dim!r}."
+        )
+    if dim not in da.dims:
+        raise ValueError(
+            f"{argument}={dim!r} is not a dimension of da. Choose from {listing(da.dims)}."
+        )
+
+
+def check_unique_labels(da: xr.DataArray, dims: Iterable[Hashable]) -> None:
+    """Refuse labels that do not tell the positions along a dimension apart."""
+    indexes = da.indexes
+    for dim in dims:
+        if dim in indexes and not (index := indexes[dim]).is_unique:
+            raise ValueError(
+                f"The dimension {dim!r} has duplicate labels: "
+                f"{listing(index[index.duplicated()].unique())}. Give each position its own "
+                f"label, or keep the first of each with da.drop_duplicates({dim!r})."
+            )
+
+
+def check_free_names(layout: Layout) -> None:
+    """Refuse names that the dimensions of results would collide with."""
+    for name in (layout.component_dim, layout.other_component_dim, layout.covariate_dim):
+        if name in layout.sizes or name in layout.coords.variables:
+            raise ValueError(
+                f"The results need the name {name!r}, which the input uses for a dimension or "
+                f"coordinate. Rename it, as in .rename({name}='my_{name}')."
+            )
