@@ -45,7 +45,7 @@ def check_independent(coding: Coding, design: Array, center: bool) -> None:
         return
     if center:
         scaled -= scaled.mean(axis=0)
-    triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))
     redundant = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if len(redundant):
         first = redundant[0]
