@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from xsupcp.core.results import Array
 
@@ -122,14 +123,39 @@ class Layout:
         self, values: Any, dims: tuple[str, ...], name: Hashable, extra: Mapping[str, Array]
     ) -> xr.DataArray:
         shape = self._shape(dims) + tuple(len(labels) for labels in extra.values())
-        coords = self.coords_along(dims).copy(deep=True).assign_coords(extra).coords
+        coords = _result_coords(self.coords, dims, extra)
         labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
         labelled.name = name  # in the constructor, None would take a Dask array's token
         return labelled
 
     def _like_data(self, labelled: xr.DataArray) -> xr.DataArray:
         labelled.attrs = copy.deepcopy(dict(self.attrs))
-        return labelled.transpose(*(dim for dim in self.dims if dim in labelled.dims))
+        order = tuple(dim for dim in self.dims if dim in labelled.dims)
+        return (
+            labelled
+            if order == labelled.dims
+            else labelled.transpose(*order, transpose_coords=False)
+        )
+
+
+def _result_coords(
+    source: xr.Dataset, dims: Sequence[str], extra: Mapping[str, Array]
+) -> xr.Coordinates:
+    """Copies of the coordinates along `dims`, and new dimensions' labels.
+
+    Built by hand: alignment in assign_coords would be a large part of a small fit.
+    """
+    known = source.xindexes
+    variables = {
+        name: variable.copy(deep=name not in known)
+        for name, variable in source.variables.items()
+        if set(variable.dims) <= set(dims)
+    }
+    indexes = {name: known[name] for name in variables if name in known}
+    for dim, labels in extra.items():
+        indexes[dim] = PandasIndex(labels, dim)
+        variables.update(indexes[dim].create_variables())
+    return xr.Coordinates(variables, indexes)
 
 
 def snapshot(coords: xr.Coordinates) -> xr.Dataset:
