@@ -1,0 +1,6 @@
+"""Figures of a fit, drawn from its labelled arrays. Matplotlib is imported on first use."""
+
+from xsupcp.plot.plots import Plots
+from xsupcp.plot.ranks import rank_selection
+
+__all__ = ["Plots", "rank_selection"]

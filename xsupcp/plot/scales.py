@@ -1,0 +1,150 @@
+"""Where the labels of a dimension go on an axis, and how the axis names them."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.plot.style import plain_text
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+# Inches, at the sizes of type in style.py.
+_LETTER, _LINE = 0.08, 0.15
+_LONGEST_NAME = 24
+_TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """One dimension, laid along an axis."""
+
+    dim: str
+    title: str
+    units: str
+    positions: Array  # rising; datetime64 for dates
+    order: Array  # of the entries, to match the positions
+    names: tuple[str, ...] = ()  # of categories; empty on a continuous scale
+
+    @property
+    def is_dates(self) -> bool:
+        return self.positions.dtype.kind == "M"
+
+    @property
+    def centres(self) -> Array:
+        """The positions as matplotlib's numbers."""
+        from matplotlib.dates import date2num
+
+        return date2num(self.positions) if self.is_dates else self.positions
+
+    @property
+    def edges(self) -> Array:
+        """The borders of a cell around each position, halfway to its neighbours."""
+        if self.names:
+            return np.arange(len(self.names) + 1) - 0.5
+        x = self.centres
+        padded = np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]]
+        return (padded[:-1] + padded[1:]) / 2
+
+    @property
+    def room_needed(self) -> float:
+        """The inches of axis that would show every category's name."""
+        return _LINE * len(self.names)
+
+    @property
+    def margin(self) -> float:
+        """The inches that the longest category's name takes, across the axis."""
+        return _LETTER * min(max(map(len, self.names), default=0), _LONGEST_NAME)
+
+    def mark(self, axis: Axis, inches: float) -> None:
+        """Title an axis of about this length, and give it as many ticks as fit."""
+        label = f"{self.title} ({self.units})" if self.units else self.title
+        lines = textwrap.wrap(
+            label, max(16, int(inches / _LETTER) + 4), max_lines=3, placeholder="…"
+        )
+        axis.set_label_text("\n".join(plain_text(line, len(line)) for line in lines))
+        if self.names:
+            self._mark_categories(axis, inches)
+        elif self.is_dates:
+            _mark_dates(axis, inches)
+        else:
+            _mark_numbers(axis, inches, self.positions)
+
+    def _mark_categories(self, axis: Axis, inches: float) -> None:
+        step = math.ceil(self.room_needed / inches)
+        names = [plain_text(name, _LONGEST_NAME) for name in self.names[::step]]
+        axis.set_ticks(self.positions[::step], names)
+        if _is_horizontal(axis) and (self.margin + _LETTER) * len(names) > inches:
+            axis.set_tick_params(labelrotation=90)
+
+
+def scale_of(array: xr.DataArray, dim: str) -> Scale:
+    """Numbers and times keep their spacing. Any other labels are categories, in their order."""
+    coordinate = _coordinate(array, dim)
+    title = str(coordinate.attrs.get("long_name", coordinate.name))
+    index = coordinate.to_index()
+    values, units = _measure(index)
+    units = units or str(coordinate.attrs.get("units", ""))
+    if values is not None and len(index) > 1 and index.is_unique and np.isfinite(values).all():
+        order = np.argsort(values)
+        return Scale(dim, title, units, values[order], order)
+    names = (", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in index)
+    order = np.arange(len(index))
+    return Scale(dim, title, units, order.astype(float), order, tuple(names))
+
+
+def _coordinate(array: xr.DataArray, dim: str) -> xr.DataArray:
+    """The dimension's own coordinate, or else the only one along it, or else 0, 1, 2, ..."""
+    along = [coordinate for coordinate in array.coords.values() if coordinate.dims == (dim,)]
+    return along[0] if dim not in array.coords and len(along) == 1 else array[dim]
+
+
+def _measure(index: pd.Index) -> tuple[Array | None, str]:
+    """Labels as numbers or dates, if they are such, and the units that this gave them."""
+    if isinstance(index, pd.IntervalIndex):
+        return _measure(index.mid)
+    if isinstance(index, pd.PeriodIndex):
+        return _measure(index.to_timestamp())
+    if isinstance(index, pd.DatetimeIndex):
+        # Local times repeat when the clocks go back.
+        return (index.tz_convert(None).values, "UTC") if index.tz else (index.values, "")
+    if isinstance(index, pd.TimedeltaIndex):
+        span = index.max() - index.min()
+        unit = next((u for u, one in _TIME_UNITS.items() if span >= 3 * pd.Timedelta(one)), "ns")
+        return np.asarray(index / pd.Timedelta(_TIME_UNITS[unit])), unit
+    if isinstance(index, xr.CFTimeIndex):
+        return xr.DataArray(index, dims="time").dt.decimal_year.values, "year"
+    return (index.to_numpy(float, na_value=np.nan) if index.dtype.kind in "iuf" else None), ""
+
+
+def _is_horizontal(axis: Axis) -> bool:
+    return axis is axis.axes.xaxis
+
+
+def _mark_dates(axis: Axis, inches: float) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    # With fewer than seven ticks allowed, some spans have no interval that the locator knows.
+    locator = AutoDateLocator(minticks=2, maxticks=max(7, int(inches / 0.6)))
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ConciseDateFormatter(locator))
+    if _is_horizontal(axis) and inches < 3.5:
+        axis.set_tick_params(labelrotation=90)
+
+
+def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    digits = max(len(f"{x:.4g}") for x in positions[[0, -1]])
+    per_tick = _LETTER * (max(digits, 3) + 2) if _is_horizontal(axis) else 2 * _LINE
+    bins = int(np.clip(inches / per_tick, 2, 7))
+    whole = bool(np.all(positions == np.round(positions)))
+    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], integer=whole))
