@@ -86,8 +86,7 @@ def _grid_shape(n: int, aspect: float) -> tuple[int, int]:
 
 def _add_title(ax: Axes, component: int) -> None:
     color = style.component_color(component)
-    # A fixed y spares matplotlib a search for a free place, which is slow with many panels.
-    ax.set_title(f"Component {component}", color=color, size=style.TITLE_SIZE, weight="bold", y=1)
+    ax.set_title(f"Component {component}", color=color, size=style.TITLE_SIZE, weight="bold")
 
 
 def _add_legend(figure: Figure, components: Sequence[int], columns: int) -> None:

@@ -145,6 +145,9 @@ def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
 
     digits = max(len(f"{x:.4g}") for x in positions[[0, -1]])
     per_tick = _LETTER * (max(digits, 3) + 2) if _is_horizontal(axis) else 2 * _LINE
-    bins = int(np.clip(inches / per_tick, 2, 7))
+    if inches < 2 * per_tick:
+        axis.set_ticks(positions[:1] if inches < per_tick else positions[[0, -1]])
+        return
+    bins = min(int(inches / per_tick), 7)
     whole = bool(np.all(positions == np.round(positions)))
     axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], integer=whole))
