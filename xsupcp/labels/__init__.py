@@ -4,7 +4,6 @@ from xsupcp.labels.coding import Coding
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.problem import Problem, prepare, prepare_covariates, prepare_new
 from xsupcp.labels.samples import groups, unfold
-from xsupcp.labels.stored import layout_from_stored, layout_to_stored
 from xsupcp.labels.table import Covariates
 
 __all__ = [
@@ -13,8 +12,6 @@ __all__ = [
     "Layout",
     "Problem",
     "groups",
-    "layout_from_stored",
-    "layout_to_stored",
     "prepare",
     "prepare_covariates",
     "prepare_new",
