@@ -59,7 +59,7 @@ def serology() -> xr.DataArray:
     severity, antigens, receptors = data.ticks
     coords = {
         "sample": np.arange(1, len(severity) + 1),
-        "severity": ("sample", severity),
+        "severity": ("sample", np.array(severity, str)),
         "antigen": antigens,
         "receptor": receptors,
     }

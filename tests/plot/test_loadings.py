@@ -16,6 +16,7 @@ WORDY = {"a": {"long_name": "distance from the inlet along the main channel", "u
         (6, "auto", {"a": 5}),
         (6, "auto", {"a": LONG, "b": HOURS, "c": 3, "d": 4, "e": ["u", "v"]}),
         (7, "auto", {"y": 112, "x": 92}),
+        (7, "auto", {"a": np.linspace(2e-7, 9e-7, 9)}),
         (2, "auto", {"y": 5, "x": 300}),
         (2, "auto", {"y": 300, "x": 5}),
         (2, "image", {"a": LONG, "b": LONG}),

@@ -77,6 +77,8 @@ class Scale:
             _mark_dates(axis, inches)
         else:
             _mark_numbers(axis, inches, self.positions)
+        if _is_horizontal(axis) and _has_offset(axis):
+            axis.labelpad += 72 * _LINE  # the title goes below it
 
     def _mark_categories(self, axis: Axis, inches: float) -> None:
         step = math.ceil(self.room_needed / inches)
@@ -127,6 +129,13 @@ def _measure(index: pd.Index) -> tuple[Array | None, str]:
 
 def _is_horizontal(axis: Axis) -> bool:
     return axis is axis.axes.xaxis
+
+
+def _has_offset(axis: Axis) -> bool:
+    """Whether the ticks share a year or a power of ten, which is printed at the axis's end."""
+    formatter = axis.get_major_formatter()
+    formatter.format_ticks(list(axis.get_majorticklocs()))
+    return bool(formatter.get_offset())
 
 
 def _mark_dates(axis: Axis, inches: float) -> None:
