@@ -143,6 +143,7 @@ def test_collinearity_does_not_depend_on_units(da, frame, scale):
         (lambda f: np.ones((8, 2, 2)), ValueError, "shape"),
         (lambda f: [f.age, f.site], TypeError, "labelled arrays"),
         (lambda f: {"age": f.age}, TypeError, "DataFrame or Dataset"),
+        (lambda f: f.to_xarray().set_coords(["age", "site"]), ValueError, "no data variables"),
         (lambda f: 3, TypeError, "not int"),
         (lambda f: "weight", ValueError, "'weight' is not a coordinate"),
         (lambda f: "exposure", ValueError, "'exposure' lies along"),

@@ -71,6 +71,7 @@ def prepare(
 
     names = coordinate_names(covariates)
     if names is None:
+        _check_has_variables(covariates)
         table = match_rows(read(covariates, dim), da, dim)
     else:
         # The snapshot has read lazy coordinates already.
@@ -197,7 +198,7 @@ def _samples_first(da: xr.DataArray, dim: str, layout: Layout) -> Any:
 
 def _new_table(coding: Coding, da: xr.DataArray, covariates: Covariates, dim: str) -> Table:
     names = coordinate_names(covariates)
-    if not coding.terms and names != ():
+    if not coding.terms and names != () and (names or read(covariates, dim).columns):
         raise ValueError("The model was fitted without covariates. Pass covariates=None.")
     if names == () and coding.terms and not coding.from_coords:
         raise ValueError(
@@ -246,6 +247,15 @@ def _lone_values(coding: Coding, covariates: Any) -> Any:
     if isinstance(covariates, np.ndarray) and len(names) > 1 and covariates.shape == (len(names),):
         return covariates if covariates.dtype.names else dict(zip(names, covariates, strict=True))
     return covariates
+
+
+def _check_has_variables(covariates: Covariates) -> None:
+    """ds[["age"]] has no variable if age is a coordinate, and must not pass for no covariates."""
+    if isinstance(covariates, xr.Dataset) and not covariates.data_vars:
+        raise ValueError(
+            f"covariates has no data variables, only the coordinates {listing(covariates.coords)}. "
+            "Turn those you mean into variables with reset_coords, or pass their names."
+        )
 
 
 def _check_known(coding: Coding, values: Any) -> None:
