@@ -1,0 +1,150 @@
+"""``DataArray.supcp``: the entry point."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import xarray as xr
+
+from . import fitting, labels, selection
+from .diagnostics import RankSelection
+from .labels import Covariates
+from .model import SupCPModel
+from .options import Options, RandomState
+
+
+@xr.register_dataarray_accessor("supcp")
+class SupCPAccessor:
+    """Supervised CP factorization of a DataArray, as ``da.supcp``."""
+
+    def __init__(self, da: xr.DataArray) -> None:
+        self._da = da
+
+    def fit(
+        self,
+        covariates: Covariates = None,
+        sample_dim: str | None = None,
+        rank: int | Literal["auto"] = "auto",
+        *,
+        center: bool = True,
+        covariance: Literal["diagonal", "full"] = "diagonal",
+        method: Literal["auto", "em"] = "auto",
+        init: Literal["auto", "random"] = "auto",
+        n_starts: int | Literal["auto"] = "auto",
+        max_iter: int = Options.max_iter,
+        tol: float = Options.tol,
+        order: Literal["total", "residual", "covariates"] = "total",
+        sign: Literal["sum", "first"] = "sum",
+        progress: bool | Literal["auto"] = "auto",
+        random_state: RandomState = 0,
+    ) -> SupCPModel:
+        """Fit the SupCP model by maximum likelihood.
+
+        Each sample is a sum of rank-one components plus white noise, and its scores on them are
+        a linear function of its covariates plus a Gaussian residual (Lock and Li, 2018).
+
+        Parameters
+        ----------
+        covariates : optional
+            The name or names of coordinates; a DataArray, Dataset, DataFrame or Series, matched
+            to the samples by label; or an array, matched by position. Strings, booleans and
+            categoricals are dummy-coded. None gives probabilistic CP.
+        sample_dim : str, optional
+            The dimension of the samples. May be left out when the covariates settle it.
+        rank : int or "auto"
+            The number of components, from 0. "auto" is the choice of `select_rank`.
+        center : bool
+            Subtract the means over samples from data and covariates. If False, nothing is
+            subtracted and the first categorical keeps all its levels.
+        covariance : {"diagonal", "full"}
+            The form of the covariance of the scores' residuals.
+        method : {"auto", "em"}
+            The fast solver, or the paper's EM algorithm, which reads the data every iteration.
+        init : {"auto", "random"}
+            Where the starts begin.
+        n_starts : int or "auto"
+            "auto" tries a few, and searches on only if they leave doubt.
+        max_iter : int
+            The most iterations. Reaching it gives a `ConvergenceWarning`.
+        tol : float
+            The fit has converged when the log-likelihood gains less than this per value in the
+            data, whatever its units.
+        order : {"total", "residual", "covariates"}
+            The variance of the scores by which components are sorted, largest first.
+        sign : {"sum", "first"}
+            Whether each loading's sum or its first entry is made positive.
+        progress : bool or "auto"
+            "auto" shows a bar on long work in a terminal or notebook.
+        random_state : int, numpy.random.Generator or None
+            Seeds the starts and the folds. The same call gives the same model.
+
+        Returns
+        -------
+        SupCPModel
+
+        Examples
+        --------
+        >>> model = da.supcp.fit(covariates=["age", "site"], sample_dim="individual")
+        >>> model.loadings["emission"].sel(component=1)
+        """
+        options = Options(
+            center=center,
+            covariance=covariance,
+            method=method,
+            init=init,
+            n_starts=n_starts,
+            max_iter=max_iter,
+            tol=tol,
+            order=order,
+            sign=sign,
+            progress=progress,
+            random_state=random_state,
+        )
+        return fitting.fit(self._da, covariates, sample_dim, rank, options)
+
+    def select_rank(
+        self,
+        covariates: Covariates = None,
+        sample_dim: str | None = None,
+        ranks: Iterable[int] | None = None,
+        *,
+        cv: int | float | str | None = None,
+        **fit_options: Any,
+    ) -> RankSelection:
+        """Choose the rank whose fit gives held-out samples the highest likelihood.
+
+        Each fold is centred on its training samples alone. Folds and ranks share their reads.
+        A `RankWarning` says if the choice is 0, or the highest rank tried.
+
+        Parameters
+        ----------
+        covariates, sample_dim
+            As for `fit`.
+        ranks : iterable of int, optional
+            By default, rising ranks up to 50, until the likelihood has stopped rising.
+        cv : int, float or str, optional
+            A number of folds, a test fraction, "loo" to leave one out, or the name of a
+            coordinate whose groups are left out in turn. By default five folds, or one for each
+            sample if there are fewer.
+        **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        RankSelection
+        """
+        options = Options.of(fit_options)
+        return selection.select_rank(self._da, covariates, sample_dim, ranks, cv, options)
+
+    def unfold(self, dim: str) -> xr.DataArray:
+        """The matrix with a row for each index of `dim`, and the other dimensions stacked.
+
+        Parameters
+        ----------
+        dim : str
+
+        Returns
+        -------
+        xarray.DataArray
+            Labelled, and lazy on Dask data.
+        """
+        return labels.unfold(self._da, dim)

@@ -1,0 +1,21 @@
+"""The warnings that xsupcp gives."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it met its tolerance."""
+
+
+class RankWarning(UserWarning):
+    """Rank selection found no component, or was still gaining at the highest rank it tried."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the caller's program, however deep in the package this is."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

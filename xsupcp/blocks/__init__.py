@@ -1,0 +1,14 @@
+"""Passes over the chunks of an array. This is the only place that knows of Dask."""
+
+from typing import Any
+
+from ..core.posterior import posterior
+from ..core.results import Array, Parameters, Posterior
+from .source import Source
+
+__all__ = ["Source", "infer"]
+
+
+def infer(array: Any, parameters: Parameters, design: Array) -> Posterior:
+    """The scores and log-likelihood of each sample of a (samples, ...) array, from one read."""
+    return Source(array).run(posterior(parameters, design))

@@ -1,0 +1,44 @@
+"""Adding up the results of blocks, and putting them in their places."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from ..core.passes import Sums
+from .tiles import Partial
+
+
+def merge(first: Partial, second: Partial) -> Partial:
+    """Add two partial results. Neither is changed, as a scheduler may use them again."""
+    merged = dict(first)
+    for key, value in second.items():
+        merged[key] = merged[key] + value if key in merged else value
+    return merged
+
+
+def assemble(partial: Partial, counts: Sequence[int], shape: tuple[int, ...]) -> list[Sums]:
+    """The sums of each request, of `counts` samples each. `partial` is used up."""
+    results = [Sums() for _ in counts]
+    whole = tuple((0, size) for size in shape)
+    while partial:
+        (index, kind, name, place), value = partial.popitem()
+        found = getattr(results[index], kind)
+        if kind == "totals":
+            found[name] = value
+        elif kind == "samples":
+            assert isinstance(place, int)
+            if name not in found:
+                found[name] = np.zeros((counts[index], *value.shape[1:]), value.dtype)
+            found[name][place : place + len(value)] += value
+        elif place == whole and name not in found:
+            # Solvers work in place, and results from another process can be read-only.
+            found[name] = value if value.flags.writeable else value.copy()
+        else:
+            assert isinstance(place, tuple)
+            lead = value.shape[:-1]
+            if name not in found:
+                found[name] = np.zeros((*lead, prod(shape)), value.dtype)
+            part = found[name].reshape(*lead, *shape)[(..., *(slice(*side) for side in place))]
+            part += value.reshape(part.shape)
+    return results

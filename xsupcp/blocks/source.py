@@ -1,0 +1,153 @@
+"""An array as solvers see it: something that answers requests, a read at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core.passes import Arrays, Reduction, Request, Solver, Sums, Tile
+from ..core.results import Array
+from .bands import Chunks, joins_samples, pieces
+from .combine import assemble
+from .graph import ChunkReader
+from .tiles import Share, reduce_block, rough_mean
+
+T = TypeVar("T")
+
+
+class Source:
+    """A NumPy or Dask array of shape (samples, ...), with a count of its reads."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape: tuple[int, ...] = array.shape[1:]
+        self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
+        self.n_reads = 0
+
+    @property
+    def splits_samples(self) -> bool:
+        """Whether chunks split the samples, and are too large to join."""
+        return self.chunks is not None and not joins_samples(self.chunks, self.array.itemsize)
+
+    def run(self, solver: Solver[T], between: Callable[[], None] = lambda: None) -> T:
+        """Answer a solver's requests until it returns, calling `between` before each pass."""
+        try:
+            requests = next(solver)
+            while True:
+                between()
+                requests = solver.send(self.answer(requests))
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+
+    def answer(self, requests: Sequence[Request]) -> list[Sums]:
+        """One pass: a single read, or two if the weights of a sample need several chunks."""
+        if not self.splits_samples:
+            return self._read(requests, whole=True)
+        results = [Sums() for _ in requests]
+        across = self._read_half(requests, _Across, lambda reduction: reduction.sums_across)
+        weighted = []
+        for index, request in enumerate(requests):
+            sums = across.get(index, Sums())
+            results[index], weights = request.reduction.weigh(sums.samples, self._inputs(request))
+            results[index].cells.update(sums.cells)
+            weighted.append(replace(request, inputs=weights))
+        down = self._read_half(weighted, _Down, lambda reduction: reduction.sums_down)
+        for index, sums in down.items():
+            results[index].cells.update(sums.cells)
+            results[index].totals.update(sums.totals)
+        return results
+
+    def _read_half(
+        self,
+        requests: Sequence[Request],
+        half: Callable[[Reduction], Reduction],
+        needs: Callable[[Reduction], bool],
+    ) -> dict[int, Sums]:
+        halves = {
+            index: replace(request, reduction=half(request.reduction))
+            for index, request in enumerate(requests)
+            if needs(request.reduction)
+        }
+        sums = self._read(list(halves.values()), whole=False) if halves else []
+        return dict(zip(halves, sums, strict=True))
+
+    def _read(self, requests: Sequence[Request], whole: bool) -> list[Sums]:
+        self.n_reads += 1
+        inputs = [self._inputs(request) for request in requests]
+        before = [
+            None if request.chosen is None else np.concatenate([[0], np.cumsum(request.chosen)])
+            for request in requests
+        ]
+
+        def shares(band: slice) -> list[Share]:
+            found = []
+            for request, rows, counts in zip(requests, inputs, before, strict=True):
+                first, last = (
+                    (band.start, band.stop) if counts is None else counts[[band.start, band.stop]]
+                )
+                chosen = None if request.chosen is None else request.chosen[band]
+                found.append(Share(int(first), chosen, rows[first:last]))
+            return found
+
+        wants_rough = [isinstance(request.offset, str) for request in requests]
+        if self.chunks is None:
+            box = tuple(slice(0, size) for size in self.shape)
+            rough = rough_mean(self.array) if any(wants_rough) else None
+            band = slice(0, len(self.array))
+            partial = reduce_block(requests, shares(band), self.array, box, self.shape, rough)
+            means = {tuple((0, size) for size in self.shape): rough}
+        else:
+            height = 2 * max(request.reduction.width for request in requests)
+            cut = pieces(self.chunks, self.array.itemsize, height, whole)
+            if not any(request.reduction.sums_down for request in requests):
+                cut.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
+            partial, means = self._reader.read(requests, cut, shares)
+
+        results = assemble(partial, [len(rows) for rows in inputs], self.shape)
+        if any(wants_rough):
+            offset = np.zeros(self.shape)
+            for corners, mean in means.items():
+                if mean is not None:
+                    offset[tuple(slice(*side) for side in corners)] = mean
+            flat = offset.ravel()
+            for sums, wanted in zip(results, wants_rough, strict=True):
+                if wanted:
+                    sums.cells["offset"] = flat
+        return results
+
+    def _inputs(self, request: Request) -> Array:
+        if request.inputs is not None:
+            return request.inputs
+        return np.empty((len(self.array) if request.chosen is None else request.chosen.sum(), 0))
+
+    @cached_property
+    def _reader(self) -> ChunkReader:
+        return ChunkReader(self.array)
+
+
+@dataclass(frozen=True)
+class _Across(Reduction):
+    """The first half of a reduction, which keeps the sums of each sample."""
+
+    whole: Reduction
+    sums_down = False
+
+    def across(self, tile: Tile) -> Arrays:
+        return self.whole.across(tile)
+
+
+@dataclass(frozen=True)
+class _Down(Reduction):
+    """The second half of a reduction, whose inputs are the weights."""
+
+    whole: Reduction
+    sums_across = False
+
+    @property
+    def width(self) -> int:
+        return self.whole.width
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        return self.whole.down(tile, weights)

@@ -1,0 +1,173 @@
+"""One block of data: convert it a slab at a time, and run the requests on it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.passes import Arrays, Request, Sums, Tile, in_box
+from ..core.results import Array
+
+Box = tuple[slice, ...]
+# (request, kind of sum, name, place): the place is a first sample, a box's corners, or None.
+Partial = dict[tuple[int, str, str, object], Array]
+
+# A slab of this many cells stays in the processor's cache between the two products of a read.
+SLAB_CELLS = 1 << 19
+# No more cells than this are converted at once.
+TILE_CELLS = 1 << 22
+
+
+class Share(NamedTuple):
+    """The per-sample parts of a request that fall in one band of samples."""
+
+    first: int  # among the request's chosen samples
+    chosen: Array | None
+    inputs: Array
+
+
+def reduce_block(
+    requests: Sequence[Request],
+    shares: Sequence[Share],
+    block: Array,
+    box: Box,
+    shape: tuple[int, ...],
+    rough: Array | None,
+) -> Partial:
+    """Run every request on a (samples, *box) block. `rough` is the rough mean within the box."""
+    single = all(request.single for request in requests) and np.can_cast(block.dtype, np.float32)
+    cells = prod(block.shape[1:])
+    # A slab needs more samples than its sums have rows, or adding them up would take the time.
+    wanted = max(SLAB_CELLS // cells, 8 * max(request.reduction.width for request in requests))
+    height = max(1, min(wanted, TILE_CELLS * block.shape[1] // cells, len(block)))
+    depth = max(1, TILE_CELLS * block.shape[1] // (height * cells))
+    converter = _Converter(box, shape, rough, np.float32 if single else np.float64, depth)
+
+    partial: Partial = {}
+    done = [0] * len(requests)
+    for start in range(0, len(block), height):
+        converter.load(block[start : start + height])
+        for index, (request, share) in enumerate(zip(requests, shares, strict=True)):
+            chosen = None if share.chosen is None else share.chosen[start : start + height]
+            count = len(converter.slab) if chosen is None else int(chosen.sum())
+            if count:
+                inputs = share.inputs[done[index] : done[index] + count]
+                for sums, part in _reduce_slab(request, converter, chosen, inputs):
+                    _add(partial, index, sums, share.first + done[index], part)
+                done[index] += count
+    return partial
+
+
+def _reduce_slab(
+    request: Request, converter: "_Converter", chosen: Array | None, inputs: Array
+) -> Iterator[tuple[Sums, Box]]:
+    reduction = request.reduction
+    tiles = list(converter.tiles(request, chosen)) if converter.is_whole else None
+    across: Arrays = {}
+    if reduction.sums_across:
+        for tile in tiles or converter.tiles(request, chosen):
+            for name, value in reduction.across(tile).items():
+                across[name] = across[name] + value if name in across else value
+    kept, weights = reduction.weigh(across, inputs)
+    yield kept, ()
+    if reduction.sums_down:
+        for tile in tiles or converter.tiles(request, chosen):
+            yield reduction.down(tile, weights), tile.box
+
+
+def _add(partial: Partial, index: int, sums: Sums, first: int, box: Box) -> None:
+    corners = tuple((side.start, side.stop) for side in box)
+    for kind, place in (("samples", first), ("cells", corners), ("totals", None)):
+        for name, value in getattr(sums, kind).items():
+            key = (index, kind, name, place)
+            if key in partial:
+                partial[key] += value
+            else:
+                partial[key] = value
+
+
+class _Converter:
+    """Turns a slab into tiles. Requests with the same offset share the conversion."""
+
+    def __init__(
+        self, box: Box, shape: tuple[int, ...], rough: Array | None, dtype: type, depth: int
+    ) -> None:
+        self.box, self.shape, self.rough, self.dtype, self.depth = box, shape, rough, dtype, depth
+        self.is_whole = depth >= box[0].stop - box[0].start
+
+    def load(self, slab: Array) -> None:
+        self.slab = slab
+        self._last: tuple[tuple[int, bool], Tile] | None = None
+
+    def tiles(self, request: Request, chosen: Array | None) -> Iterator[Tile]:
+        """The slab, cut along its first feature dimension if it is too large to convert whole."""
+        for start in range(0, self.slab.shape[1], self.depth):
+            key = (id(request.offset), request.gaps)
+            if not self.is_whole or self._last is None or self._last[0] != key:
+                self._last = key, self._convert(request, start)
+            yield self._last[1] if chosen is None else _choose(self._last[1], chosen)
+
+    def _convert(self, request: Request, start: int) -> Tile:
+        raw = self.slab[:, start : start + self.depth]
+        first = self.box[0].start + start
+        box = (slice(first, first + raw.shape[1]), *self.box[1:])
+        if isinstance(request.offset, str):
+            offset = None if self.rough is None else self.rough[start : start + self.depth]
+        else:
+            offset = None if request.offset is None else in_box(request.offset, box, self.shape)
+        if offset is None:
+            values: Array = raw.astype(self.dtype, copy=False)
+        else:
+            offset = offset.reshape(raw.shape[1:]).astype(self.dtype, copy=False)
+            values = np.subtract(raw, offset, dtype=self.dtype, order="C")
+        values = values.reshape(len(raw), -1)
+        tile = Tile(values, None, None, box, self.shape)
+        return _find_gaps(tile) if request.gaps else tile
+
+
+def _find_gaps(tile: Tile) -> Tile:
+    """The sum of squares is needed anyway, and is finite unless a value is not."""
+    values, missing = tile.values, None
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.vecdot(values, values)
+        if not np.isfinite(squares).all():
+            missing = np.isnan(values)
+            values = np.where(missing, 0, values)
+            squares = np.vecdot(values, values)
+    if not np.isfinite(squares).all():
+        if np.isinf(values).any():
+            raise ValueError(
+                "The data holds infinite values. Replace them, or mark them as missing with "
+                "da.where(np.isfinite(da))."
+            )
+        raise ValueError("The data is too large to square in float64. Divide it by a constant.")
+    return replace(tile, values=values, missing=missing, squares=squares)
+
+
+def _choose(tile: Tile, chosen: Array) -> Tile:
+    missing, squares = (None if a is None else a[chosen] for a in (tile.missing, tile.squares))
+    if missing is not None and not missing.any():
+        missing = None
+    return replace(tile, values=tile.values[chosen], missing=missing, squares=squares)
+
+
+def rough_mean(block: Array) -> Array | None:
+    """The mean of the first few samples, or None if subtracting it would save no digits."""
+    cells = prod(block.shape[1:])
+    head = block[: max(2, min(16, TILE_CELLS // cells))]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = head.mean(axis=0, dtype=np.float64)
+        if np.isfinite(mean).all():
+            step = head[-1].astype(np.float64)
+            step -= head[0]
+            if np.vdot(mean, mean) <= np.vdot(step, step):
+                return None
+        else:
+            seen = np.isfinite(head)
+            sums, counts = np.sum(head, axis=0, dtype=np.float64, where=seen), seen.sum(axis=0)
+            overall = sums.sum() / max(counts.sum(), 1)
+            mean = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
+    # Rounded, so that float32 and float64 products subtract the very same numbers.
+    return mean.astype(np.float32) if np.can_cast(block.dtype, np.float32) else mean

@@ -1,0 +1,111 @@
+"""Climbing the likelihood on a summary, from many starts at once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .likelihood import Covariance, Evaluation, evaluate, tolerance, unknown_ratio
+from .results import Array
+from .summary import Summary
+from .tensor import normalise
+from .updates import Iteration
+
+
+class Candidates(NamedTuple):
+    """Loadings from several starts, each with its variance ratio and its likelihood."""
+
+    loadings: Array  # (starts, rank, summed mode lengths), unit length in each mode
+    ratio: Array  # (starts, rank, rank)
+    log_likelihood: Array  # (starts,)
+    converged: Array  # (starts,)
+
+    @classmethod
+    def at(cls, loadings: Array, ratio: Array | None = None) -> "Candidates":
+        """Starts that have not been evaluated yet."""
+        ratio = unknown_ratio(loadings) if ratio is None else ratio
+        return cls(loadings, ratio, np.full(len(loadings), -np.inf), np.zeros(len(loadings), bool))
+
+    @classmethod
+    def of(cls, groups: Sequence["Candidates"]) -> "Candidates":
+        return cls(*map(np.concatenate, zip(*groups, strict=True)))
+
+    def take(self, index: Array | slice) -> "Candidates":
+        return Candidates(*(field[index] for field in self))
+
+    def best(self, count: int = 1) -> "Candidates":
+        return self.take(np.argsort(-self.log_likelihood, kind="stable")[:count])
+
+
+def assess(summary: Summary, candidates: Candidates, covariance: Covariance) -> Evaluation:
+    """The likelihood and scores of candidates where they stand."""
+    step = Iteration(summary, candidates.loadings)
+    return evaluate(step.overlap(), step.products(), summary.totals, covariance, candidates.ratio)
+
+
+def ascend(
+    summary: Summary,
+    starts: Candidates,
+    covariance: Covariance,
+    max_iter: int,
+    tol: float,
+    trace: list[float] | None = None,
+) -> Candidates:
+    """Run EM on the loadings of every start until it converges, or for `max_iter` iterations.
+
+    Each iteration begins a little beyond the last update, in the direction it moved. If the
+    likelihood is lower there, the start goes back to the plain update, which cannot be lower.
+    `trace` receives the best likelihood at the start and after each iteration.
+    """
+    best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
+    active = np.arange(len(best.loadings))
+    point = plain = starts.loadings
+    run = np.zeros(len(active))  # iterations since the last step back
+    calm = np.zeros(len(active), int)  # iterations in a row without a gain
+    for iteration in range(max_iter + 1):
+        step = Iteration(summary, point)
+        now = evaluate(
+            step.overlap(), step.products(), summary.totals, covariance, best.ratio[active]
+        )
+        gain = now.log_likelihood - best.log_likelihood[active]
+        rose = gain >= 0
+        index = active[rose]
+        best.loadings[index], best.ratio[index] = point[rose], now.ratio[rose]
+        best.log_likelihood[index] = now.log_likelihood[rose]
+        if trace is not None:
+            trace.append(float(best.log_likelihood.max()))
+
+        small = gain < tolerance(summary.totals, now.noise_variance, tol)
+        calm = np.where(rose | (run <= 1), (calm + 1) * small, calm)
+        going = calm < 2
+        best.converged[active] = ~going
+        if iteration == max_iter or not going.any():
+            break
+
+        updated = normalise(step.update(now.scores, now.spread), summary.shape)
+        updated[~rose] = plain[~rose]
+        run = (run + 1) * rose
+        momentum = np.maximum(run - 1, 0) / (run + 2)
+        point = normalise(updated + momentum[:, None, None] * (updated - plain), summary.shape)
+        plain = updated
+        if not going.all():
+            active, point, plain, run, calm = (a[going] for a in (active, point, plain, run, calm))
+    return best
+
+
+def anneal(
+    summary: Summary,
+    starts: Candidates,
+    covariance: Covariance,
+    iterations: int,
+    rng: np.random.Generator,
+) -> Candidates:
+    """Run EM with noise in the scores that falls to nothing, to shake starts off poor maxima."""
+    loadings, ratio = starts.loadings, starts.ratio
+    for iteration in range(iterations):
+        step = Iteration(summary, loadings)
+        now = evaluate(step.overlap(), step.products(), summary.totals, covariance, ratio)
+        variance = np.mean(now.scores**2, axis=-1, keepdims=True) * (1 - iteration / iterations)
+        scores = now.scores + np.sqrt(variance) * rng.standard_normal(now.scores.shape)
+        loadings, ratio = normalise(step.update(scores, now.spread), summary.shape), now.ratio
+    return Candidates.at(loadings, ratio)

@@ -1,0 +1,77 @@
+"""The choices that leave the likelihood unchanged: the rotation, order and signs of components."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from .results import Array, Fit
+from .task import Task
+from .tensor import gram
+
+Order = Literal["total", "residual", "covariates"]
+Sign = Literal["sum", "first"]
+
+# Below this, an entry or the sum of a unit loading has no sign to speak of.
+NEGLIGIBLE = 1e-8
+
+
+def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
+    """The same model, with its components in the agreed form."""
+    if fit.parameters.rank == 0:
+        return fit
+    if task.is_matrix:
+        fit = _orthogonalise(fit, task)
+    residual = np.diag(fit.parameters.factor_covariance)
+    if task.settings.least_squares:
+        covariates = np.mean(fit.scores**2, axis=0)
+    else:
+        covariates = np.mean(fit.parameters.expected_scores(task.design) ** 2, axis=0)
+    total = residual + covariates
+    key = {"total": total, "residual": residual, "covariates": covariates}[order]
+    index = np.lexsort((-total, -key))
+
+    loadings = [loading[:, index] for loading in fit.parameters.loadings]
+    signs = [_signs(np.nan_to_num(loading), sign) for loading in loadings]
+    change = np.eye(len(index))[:, index] * np.prod(signs, axis=0)
+    return _change_basis(fit, [v * s for v, s in zip(loadings, signs, strict=True)], change)
+
+
+def _signs(loading: Array, sign: Sign) -> Array:
+    first = loading[np.argmax(np.abs(loading) > NEGLIGIBLE, axis=0), np.arange(loading.shape[1])]
+    total = loading.sum(axis=0)
+    decides = np.where(np.abs(total) > NEGLIGIBLE, total, first) if sign == "sum" else first
+    return np.where(decides < 0, -1.0, 1.0)
+
+
+def _orthogonalise(fit: Fit, task: Task) -> Fit:
+    """With one mode, rotate to orthonormal loadings and a diagonal Σ_f, as SupSVD does."""
+    loadings = list(fit.parameters.loadings)
+    mode = int(np.argmax(task.shape))
+    others = np.prod([loading[0] for k, loading in enumerate(loadings) if k != mode], axis=0)
+    unseen = np.isnan(loadings[mode])
+    basis, triangle = np.linalg.qr(np.nan_to_num(loadings[mode]) * others)
+    covariance = triangle @ fit.parameters.factor_covariance @ triangle.T
+    variances, rotation = np.linalg.eigh(covariance)
+    # Directions without residual variance can turn freely: their scores settle them.
+    idle = variances <= 1e-12 * variances.max()
+    variances[idle] = 0
+    scores = fit.scores @ triangle.T @ rotation[:, idle]
+    rotation[:, idle] = rotation[:, idle] @ np.linalg.eigh(gram(scores.T))[1]
+
+    loadings = [np.ones_like(loading) for loading in loadings]
+    loadings[mode] = np.where(unseen, np.nan, basis @ rotation)
+    fit = _change_basis(fit, loadings, triangle.T @ rotation)
+    return replace(fit, parameters=replace(fit.parameters, factor_covariance=np.diag(variances)))
+
+
+def _change_basis(fit: Fit, loadings: list[Array], change: Array) -> Fit:
+    """The fit with new loadings, whose scores are the old scores times `change`."""
+    covariance = change.T @ fit.parameters.factor_covariance @ change
+    parameters = replace(
+        fit.parameters,
+        loadings=tuple(loadings),
+        coefficients=fit.parameters.coefficients @ change,
+        factor_covariance=(covariance + covariance.T) / 2,
+    )
+    return replace(fit, parameters=parameters, scores=fit.scores @ change)

@@ -1,0 +1,160 @@
+"""The paper's EM algorithm, step for step, with one read per iteration."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .finish import noise_only
+from .likelihood import NOISE_FLOOR, RIDGE, condition, log_density, tolerance
+from .passes import Solver, read, together
+from .results import Array, Fit, Parameters
+from .solver import solve
+from .starts import random_starts
+from .survey import Probe, Survey, take_survey
+from .task import Journal, Task
+from .tensor import gram, hadamard, join, split, unit
+from .updates import LoadingUpdate
+
+# On a small problem, several starts run for a while, and the best goes on alone.
+STARTS, TRIAL_ITERATIONS, SMALL = 4, 25, 1e7
+
+
+@dataclass
+class Run:
+    """The parameters of one start, with Q_yᵀYB in the place of B."""
+
+    loadings: Array
+    explained: Array | None = None  # None until the first read
+    covariance: Array = field(default_factory=lambda: np.empty((0, 0)))
+    noise_variance: float = 0.0
+    history: list[float] = field(default_factory=list)
+    fit: Fit | None = None  # at the parameters of the last E-step
+
+
+def solve_em(task: Task, rank: int) -> Solver[Fit]:
+    """Run EM from each start, and return the best."""
+    settings = task.settings
+    survey, _ = yield from take_survey(task, Probe(task.shape, np.empty((0, sum(task.shape)))))
+    if rank == 0:
+        return noise_only(survey)
+    runs = [Run(loadings) for loadings in (yield from _starts(task, rank))]
+    n_starts, n_agreeing = len(runs), 1
+    if n_starts > 1:
+        # Asked-for starts all run to the end, so that their agreement means something.
+        trial = settings.max_iter if settings.n_starts else settings.anneal + TRIAL_ITERATIONS
+        yield from together([_iterate(survey, run, index, trial) for index, run in enumerate(runs)])
+        values = np.array([run.history[-1] for run in runs])
+        runs, n_agreeing = [runs[values.argmax()]], int((values > values.max() - 0.05).sum())
+    yield from _iterate(survey, runs[0], 0, settings.max_iter)
+    assert runs[0].fit is not None
+    history = np.array(runs[0].history)
+    return replace(runs[0].fit, history=history, n_starts=n_starts, n_agreeing=n_agreeing)
+
+
+def _starts(task: Task, rank: int) -> Solver[Array]:
+    init, count = task.settings.init, task.settings.n_starts
+    is_random = isinstance(init, str) and init != "cp"
+    if count is None:
+        count = STARTS if is_random and task.n_samples * task.n_cells * rank <= SMALL else 1
+    starts = random_starts(task.shape, rank, count, task.settings.rng(3))
+    if not isinstance(init, str):
+        starts[0] = init
+    elif init == "cp":
+        plain = replace(task.settings, least_squares=True, n_starts=1, anneal=0, max_iter=500)
+        tasks = [replace(task, settings=replace(plain, init=s), journal=Journal()) for s in starts]
+        fits = yield from together([solve(each, rank) for each in tasks])
+        starts = np.array([join([v.T for v in fit.parameters.loadings]) for fit in fits])
+    return starts
+
+
+def _iterate(survey: Survey, run: Run, index: int, until: int) -> Solver[None]:
+    task, settings = survey.task, survey.task.settings
+    n, basis = task.n_samples, task.regression.basis
+    while len(run.history) < min(until, settings.max_iter) and not (run.fit and run.fit.converged):
+        iteration = len(run.history)
+        probe = Probe(task.shape, run.loadings, keep=len(run.loadings))
+        noise = None
+        if iteration < settings.anneal:
+            noise = settings.rng(4, index, iteration).standard_normal((n, len(run.loadings)))
+        sums = yield from read(survey.request(probe, noise))
+        products = survey.centred(sums.samples["products"], probe)
+        update = LoadingUpdate(run.loadings, task.shape)
+        overlap = update.overlap()
+        if run.explained is None:
+            _initialise(run, survey, products, overlap)
+        assert run.explained is not None
+        if task.covariance == "zero":  # The scores are YB, so EM could never move B.
+            ridged = overlap + RIDGE * np.eye(len(overlap))
+            run.explained = np.linalg.solve(ridged, products.T @ basis).T
+
+        # E-step.
+        ratio = run.covariance / run.noise_variance
+        scores, fitted, gain, log_det = condition(overlap, products, basis @ run.explained, ratio)
+        left = survey.totals.squares - fitted.sum()
+        value = float(log_density(survey.totals.n_values, left, n * log_det, run.noise_variance))
+        least = tolerance(survey.totals, run.noise_variance, settings.tol)
+        converged = (
+            iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
+        )
+        run.history.append(value)
+        run.fit = Fit(_parameters(run, survey), scores, value, bool(converged), np.empty(0))
+        task.journal.report(value)
+
+        # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
+        cross = sums.cells["cross"]
+        weighted = gain @ survey.residual_cross(probe, cross[: probe.width])
+        weighted += (scores.T @ basis) @ survey.fixed_rows
+        if noise is not None:
+            size = scores.std(axis=0) * np.sqrt(1 - iteration / settings.anneal)
+            scores = scores + noise * size
+            weighted += size[:, None] * (
+                cross[probe.width :] - np.outer(noise.sum(0), survey.shift)
+            )
+        _maximise(run, survey, update, scores, n * run.noise_variance * gain, weighted)
+
+
+def _initialise(run: Run, survey: Survey, products: Array, overlap: Array) -> None:
+    """The paper's start takes U = XW. Given loadings deserve their least-squares scores."""
+    task, scores = survey.task, products
+    if not isinstance(task.settings.init, str) or task.settings.init == "cp":
+        scores = np.linalg.solve(overlap + RIDGE * np.eye(len(overlap)), products.T).T
+    run.explained = task.regression.basis.T @ scores
+    variances = np.mean((scores - task.regression.basis @ run.explained) ** 2, axis=0)
+    run.covariance = np.diag(variances) * (task.covariance != "zero")
+    run.noise_variance = _noise(survey, np.vdot(scores, 2 * products - scores @ overlap))
+
+
+def _maximise(
+    run: Run, survey: Survey, update: LoadingUpdate, scores: Array, spread: Array, weighted: Array
+) -> None:
+    """The M-step, from the scores, their summed posterior covariance and ÛᵀX."""
+    task, last = survey.task, len(survey.task.shape) - 1
+    moment = gram(scores.T) + spread
+    target = update.sweep(range(last + 1), weighted, moment)
+    fitted = 2 * np.vdot(target, update.factors[last]) - np.vdot(update.overlap(), moment)
+    run.noise_variance = _noise(survey, fitted)
+
+    explained = task.regression.basis.T @ scores
+    covariance = (gram((scores - task.regression.basis @ explained).T) + spread) / task.n_samples
+    if task.covariance != "full":
+        covariance = np.diag(np.diag(covariance)) * (task.covariance != "zero")
+    size = hadamard([np.linalg.norm(factor, axis=1) for factor in update.factors])
+    run.loadings = join([unit(factor) for factor in update.factors])
+    run.explained, run.covariance = explained * size, covariance * np.outer(size, size)
+
+
+def _noise(survey: Survey, fitted: float | np.floating) -> float:
+    squares = survey.totals.squares
+    return max(squares - float(fitted), NOISE_FLOOR * squares) / survey.totals.n_values
+
+
+def _parameters(run: Run, survey: Survey) -> Parameters:
+    regression = survey.task.regression
+    return Parameters(
+        tuple(factor.T.copy() for factor in split(run.loadings, survey.task.shape)),
+        regression.to_coefficients @ run.explained,
+        run.covariance,
+        run.noise_variance,
+        survey.mean,
+        regression.mean,
+    )

@@ -1,0 +1,176 @@
+"""The likelihood at given loadings, with B, Σ_f and σ² set to their best values.
+
+Everything is written in the ratio Θ = Σ_f/σ² and K = (I + ΓΘ)⁻¹, where Γ = WᵀW:
+
+    −2L = N·log 2πσ² + n·log det(I + ΓΘ) + (‖X‖² − tr(Z_yᵀΓ⁺Z_y) − tr(Z_fᵀΘKZ_f))/σ²
+
+N counts the values, and Z_y and Z_f are the products of W with the covariate rows and with the
+other rows. Σ_f is never inverted, and K exists even when Γ is singular.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .results import Array
+from .summary import Totals
+from .tensor import TINY, diagonal, gram
+
+Covariance = Literal["diagonal", "full", "zero"]
+
+EPSILON = float(np.finfo(float).eps)
+# Keeps Γ invertible when loadings coincide.
+RIDGE = 1e-12
+# The residual is a difference of sums of squares, so below this share of them it is rounding.
+NOISE_FLOOR = 1e-14
+# A component of variance zero gets no update. At this ratio it still turns to whatever is left.
+RATIO_FLOOR = 1e-12
+
+
+class Evaluation(NamedTuple):
+    """The likelihood and the posterior of the scores, for each start."""
+
+    log_likelihood: Array  # (starts,)
+    noise_variance: Array  # (starts,)
+    ratio: Array  # (starts, rank, rank)
+    scores: Array  # (starts, rank, rows)
+    spread: Array  # (starts, rank, rank): the posterior covariance, summed over samples
+
+
+def evaluate(
+    overlap: Array,
+    products: Array,
+    totals: Totals,
+    covariance: Covariance,
+    ratio: Array,
+    floor: float = RATIO_FLOOR,
+) -> Evaluation:
+    """Maximise over B and σ², and improve Θ by one exact coordinate sweep.
+
+    Parameters
+    ----------
+    overlap : (starts, rank, rank)
+        Γ.
+    products : (starts, rank, rows)
+        The products of W with the rows of a summary.
+    totals : Totals
+    covariance : {"diagonal", "full", "zero"}
+    ratio : (starts, rank, rank)
+        Θ from the last iteration, or NaN to begin from a moment estimate.
+    floor : float
+        The least variance ratio.
+    """
+    n, rank = totals.n_samples, overlap.shape[-1]
+    identity = np.eye(rank)
+    free = products[..., totals.n_fixed :]
+    least = np.linalg.solve(overlap + RIDGE * identity, products)
+    fitted = np.vecdot(least, products + RIDGE * least, axis=-2)
+    left = totals.squares - fitted[..., : totals.n_fixed].sum(-1)
+
+    def noise(explained: Array | float) -> Array:
+        return np.maximum(left - explained, NOISE_FLOOR * totals.squares) / totals.n_values
+
+    if covariance == "zero":
+        ratio = np.zeros_like(overlap)
+    else:
+        if np.isnan(ratio).any():
+            variance = noise(fitted[..., totals.n_fixed :].sum(-1))
+            moment = identity * (np.vecdot(free, free) / (n * variance[:, None]))[..., None]
+            ratio = np.where(np.isnan(ratio), moment, ratio)
+        solved = np.linalg.solve(identity + overlap @ ratio, np.concatenate([overlap, free], -1))
+        scale = n * noise(((ratio @ solved[..., rank:]) * free).sum((-2, -1)))
+        if covariance == "diagonal":
+            ratio = identity * _sweep_diagonal(solved, diagonal(ratio), scale, floor)[..., None]
+        else:
+            ratio = _best_full(overlap, free, scale) + floor * identity
+
+    system = identity + overlap @ ratio
+    gain = np.linalg.solve(system.mT, ratio)  # ΘK
+    shrunk = gain @ free
+    variance = noise((shrunk * free).sum((-2, -1)))
+    deviance = totals.n_values * np.log((2 * np.pi * np.e) * variance)
+    deviance += n * np.linalg.slogdet(system)[1]
+    least[..., totals.n_fixed :] = shrunk
+    return Evaluation(-deviance / 2, variance, ratio, least, gain * (n * variance)[:, None, None])
+
+
+def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) -> Array:
+    """Set each variance ratio in turn to its best value. `solved` is K[Γ, Z_f], and is used up."""
+    rank = ratios.shape[-1]
+    ratios = ratios.copy()
+    for r in range(rank):
+        row = solved[:, r]
+        precision, signal = np.maximum(row[:, r], 1e-100), row[:, rank:]
+        step = (np.vecdot(signal, signal) / (scale * precision) - 1) / precision
+        step = np.maximum(step, floor - ratios[:, r])
+        ratios[:, r] += step
+        if r + 1 < rank:
+            # Sherman–Morrison, for the rows still to come.
+            weight = step / np.maximum(1 + step * precision, EPSILON)
+            solved[:, r + 1 :] -= solved[:, r + 1 :, r, None] * (weight[:, None] * row)[:, None]
+    return np.maximum(ratios, floor)
+
+
+def _best_full(overlap: Array, free: Array, scale: Array) -> Array:
+    """The best unrestricted Θ at a given noise: probabilistic PCA within the span of W."""
+    values, vectors = np.linalg.eigh(overlap)
+    whiten = vectors * np.where(values > RIDGE, np.maximum(values, TINY) ** -0.5, 0)[..., None, :]
+    values, vectors = np.linalg.eigh(gram(whiten.mT @ free))
+    excess = np.maximum(values / scale[:, None] - 1, 0)
+    return gram((whiten @ vectors) * np.sqrt(excess)[..., None, :])
+
+
+def tolerance(totals: Totals, noise_variance: Array | float, tol: float) -> Array:
+    """The gain that counts as none: `tol` per value, or the rounding error if that is larger."""
+    return np.maximum(tol * totals.n_values, 16 * EPSILON * totals.squares / noise_variance)
+
+
+def unknown_ratio(loadings: Array) -> Array:
+    """The placeholder that makes `evaluate` begin from a moment estimate."""
+    n_starts, rank = loadings.shape[:2]
+    return np.full((n_starts, rank, rank), np.nan)
+
+
+def posterior_gain(overlap: Array, ratio: Array) -> tuple[Array, Array]:
+    """ΘK, which takes the products of a residual with W to its scores, and log det(I + ΓΘ)."""
+    system = np.eye(ratio.shape[-1]) + overlap @ ratio
+    gain = np.linalg.solve(system.mT, np.broadcast_to(ratio, system.shape))
+    return gain, np.linalg.slogdet(system)[1]
+
+
+def condition(
+    overlap: Array, products: Array, expected: Array, ratio: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The posterior of samples at fixed parameters.
+
+    Parameters
+    ----------
+    overlap : (rank, rank), or (samples, rank, rank) if each sample has its own cells
+    products : (samples, rank)
+        XW, for X less its mean.
+    expected : (samples, rank)
+        YB.
+    ratio : (rank, rank)
+
+    Returns
+    -------
+    scores : (samples, rank)
+    explained : (samples,)
+        What to take from ‖x‖² to leave σ² times the squared Mahalanobis distance.
+    gain, log_det
+        As from `posterior_gain`.
+    """
+    gain, log_det = posterior_gain(overlap, ratio)
+    surprise = products - _apply(overlap, expected)
+    deviation = _apply(gain, surprise)
+    explained = np.vecdot(expected, products + surprise) + np.vecdot(deviation, surprise)
+    return expected + deviation, explained, gain, log_det
+
+
+def _apply(symmetric: Array, rows: Array) -> Array:
+    return rows @ symmetric if symmetric.ndim == 2 else np.vecdot(symmetric, rows[:, None])
+
+
+def log_density(count: Array | int, left: Array | float, log_det: Array, variance: float) -> Array:
+    """The log-likelihood of `count` values, from what `condition` leaves of their squares."""
+    return -(count * np.log(2 * np.pi * variance) + log_det + np.maximum(left, 0) / variance) / 2

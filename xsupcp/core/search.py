@@ -1,0 +1,177 @@
+"""Looking for the best maximum on a summary: a quick look, and a long one if that leaves doubt."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .ascent import Candidates, anneal, ascend, assess
+from .likelihood import Covariance, tolerance
+from .moves import grow, prune, residual, worth
+from .results import Array
+from .starts import random_starts, spectral_starts
+from .summary import ALL_ROWS, Compressed, Summary, compress
+from .task import Settings
+from .tensor import gram, split
+
+QUICK_STARTS, QUICK_ITERATIONS = 4, 30
+# Starts stop this much sooner than the fit: they only have to be told apart.
+LOOSENESS = 30
+# A thorough search runs up to this many starts, and ends when enough of them agree,
+MOST_STARTS, ENOUGH = 8, 3
+# or after this many rounds without a gain,
+PATIENCE = 4
+# or after about this many multiplications, which is a few seconds.
+BUDGET = 3e10
+ROUND_ITERATIONS, GROWN_ITERATIONS = 100, 20
+
+
+class Found(NamedTuple):
+    """The best candidate of a search, and how far to trust it."""
+
+    best: Candidates
+    n_starts: int
+    n_agreeing: int
+    settled: bool  # whether a longer search would be wasted
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search at one rank."""
+
+    summary: Summary
+    rank: int
+    covariance: Covariance
+    settings: Settings
+    rng: np.random.Generator
+
+    def first(self) -> Found:
+        """The starts that the settings ask for, or else a quick look."""
+        settings = self.settings
+        is_auto = isinstance(settings.init, str) and settings.init == "auto"
+        if is_auto and settings.n_starts is None and not settings.anneal:
+            return self._quick()
+        starts = anneal(self.summary, self._starts(), self.covariance, settings.anneal, self.rng)
+        if len(starts.loadings) == 1:
+            return Found(starts, 1, 1, True)
+        found = self._climb(starts, 3 * ROUND_ITERATIONS)
+        return Found(found.best(), len(found.loadings), self._agreeing(found), True)
+
+    def beyond(self, found: Found, smaller: Candidates | None) -> Found:
+        """Also try the fit of a lower rank, with the components that its residual suggests."""
+        best = self._climb(found.best, 2)
+        smaller = best if smaller is None else smaller
+        space = self._space(best, smaller)
+        inner, start = replace(self, summary=space.summary), _shrunk(space, smaller)
+        if extra := self.rank - smaller.ratio.shape[-1]:
+            grown = grow(space.summary, start, self.covariance, extra, 8, self.rng)
+        else:
+            grown = inner._round(start, 0)
+        both = inner._climb(Candidates.of([_shrunk(space, best), grown]), QUICK_ITERATIONS)
+        return found._replace(best=_expanded(space, both.best()))
+
+    def thorough(self, found: Found) -> Found:
+        """Improve several starts side by side until they agree.
+
+        In each round a start takes on the strongest components of its residual, climbs, and
+        drops its weakest again. That frees it where two components share one, or one fits noise.
+        """
+        space = self._space(self._climb(found.best, GROWN_ITERATIONS))
+        inner = replace(self, summary=space.summary)
+        cost = 2 * self.rank * (space.summary.rows.size + self.rank * sum(space.summary.shape))
+        count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
+        fresh = Candidates.at(inner._mixed_starts(count - 1))
+        pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), ROUND_ITERATIONS)
+
+        stale = 0
+        for turn in range(max(3 * PATIENCE, int(BUDGET / (ROUND_ITERATIONS * cost * count)))):
+            before = pool.log_likelihood.max()
+            pool = inner._round(pool, turn)
+            gained = pool.log_likelihood.max() > before + inner._margin(pool)
+            stale = 0 if gained else stale + 1
+            if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
+                break
+        return Found(_expanded(space, pool.best()), count, inner._agreeing(pool), True)
+
+    def _round(self, pool: Candidates, turn: int) -> Candidates:
+        extra = max(1 + turn % 2, self.rank // 10)
+        tries = int(
+            np.clip(BUDGET / (1500 * self.summary.rows.size), 2 * extra, 16 << min(turn, 4))
+        )
+        grown = grow(self.summary, pool, self.covariance, extra, tries, self.rng)
+        moved = prune(self.summary, self._climb(grown, GROWN_ITERATIONS), self.covariance, extra)
+        moved = self._climb(moved, ROUND_ITERATIONS)
+        better = np.arange(len(pool.loadings))
+        better += len(better) * (moved.log_likelihood > pool.log_likelihood)
+        return Candidates.of([pool, moved]).take(better)
+
+    def _quick(self) -> Found:
+        space = compress(self.summary, self.rank + 2, self.rng)
+        inner = replace(self, summary=space.summary)
+        cost = 2 * self.rank * space.summary.rows.size * QUICK_ITERATIONS
+        count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
+        starts = Candidates.at(spectral_starts(space.summary, self.rank, count, self.rng))
+        found = inner._climb(starts, QUICK_ITERATIONS)
+        best, n_agreeing = found.best(), inner._agreeing(found)
+        settled = n_agreeing > 1 and inner._stands_clear(best)
+        return Found(_expanded(space, best), count, n_agreeing, settled)
+
+    def _stands_clear(self, best: Candidates) -> bool:
+        """Whether the weakest component explains well more than any direction that is left."""
+        left = residual(self.summary, best, self.covariance).rows
+        largest = np.linalg.eigvalsh(gram(left if len(left) < left.shape[1] else left.T))[-1]
+        return bool(worth(self.summary, best, self.covariance).min() > 2 * largest)
+
+    def _space(self, *known: Candidates) -> Compressed:
+        """The leading directions of each mode, unless the components found so far reach beyond."""
+        space = compress(self.summary, self.rank + 10, self.rng)
+        for candidate in known:
+            factors = split(space.project(candidate.loadings), space.summary.shape)
+            if min(np.vecdot(factor, factor).min() for factor in factors) < 0.9:
+                return Compressed(self.summary, [None] * len(space.bases), space.shape)
+        return space.with_rows(2 * self.rank + 10)
+
+    def _starts(self) -> Candidates:
+        init, count, shape = self.settings.init, self.settings.n_starts, self.summary.shape
+        if not isinstance(init, str):
+            others = random_starts(shape, self.rank, (count or 1) - 1, self.rng)
+            return Candidates.at(np.concatenate([init[None], others]))
+        count = count or MOST_STARTS
+        if init == "auto":
+            return Candidates.at(self._mixed_starts(count))
+        starts = Candidates.at(random_starts(shape, self.rank, count, self.rng))
+        if init == "random":
+            return starts
+        plain = replace(self.summary, totals=replace(self.summary.totals, n_fixed=ALL_ROWS))
+        fitted = replace(self, summary=plain, covariance="zero")._climb(starts, ROUND_ITERATIONS)
+        return Candidates.at(fitted.loadings)
+
+    def _mixed_starts(self, count: int) -> Array:
+        random = random_starts(self.summary.shape, self.rank, count // 2, self.rng)
+        if count == 0:
+            return random
+        spectral = spectral_starts(self.summary, self.rank, count - count // 2, self.rng)
+        return np.concatenate([spectral, random])
+
+    def _climb(self, starts: Candidates, iterations: int) -> Candidates:
+        iterations, tol = min(iterations, self.settings.max_iter), LOOSENESS * self.settings.tol
+        return ascend(self.summary, starts, self.covariance, iterations, tol)
+
+    def _margin(self, candidates: Candidates) -> float:
+        """The difference in likelihood within which two starts have reached the same maximum."""
+        noise = assess(self.summary, candidates.best(), self.covariance).noise_variance
+        return max(
+            0.05, 10 * tolerance(self.summary.totals, noise, LOOSENESS * self.settings.tol)[0]
+        )
+
+    def _agreeing(self, candidates: Candidates) -> int:
+        values = candidates.log_likelihood
+        return int((values >= values.max() - self._margin(candidates)).sum())
+
+
+def _expanded(space: Compressed, candidates: Candidates) -> Candidates:
+    return candidates._replace(loadings=space.expand(candidates.loadings))
+
+
+def _shrunk(space: Compressed, candidates: Candidates) -> Candidates:
+    return Candidates.at(space.shrink(candidates.loadings), candidates.ratio)

@@ -1,0 +1,161 @@
+"""Reads that turn the data into a summary."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .likelihood import EPSILON
+from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, as_float64, read
+from .results import Array
+from .summary import ALL_ROWS, Summary, Totals
+from .task import Task
+from .tensor import khatri_rao, split
+
+# The error in the log-likelihood, per value, that float32 products may bring.
+SINGLE_ERROR = 2e-9
+
+
+@dataclass(frozen=True)
+class Probe(Reduction):
+    """Z = XP and ZᵀX, for a probe P made of rank-one components and of free directions."""
+
+    shape: tuple[int, ...]
+    loadings: Array  # (components, summed mode lengths): they travel small and expand on arrival
+    directions: Array | None = None  # (directions, cells)
+    keep: int = 0  # how many columns of Z to return
+    sums_down: bool = True
+    _single: list[Array] = field(default_factory=list, repr=False)
+
+    @property
+    def width(self) -> int:
+        return len(self.loadings) + (0 if self.directions is None else len(self.directions))
+
+    @cached_property
+    def rows(self) -> Array:
+        components = khatri_rao(split(self.loadings, self.shape))
+        return components if self.directions is None else np.vstack([components, self.directions])
+
+    def across(self, tile: Tile) -> Arrays:
+        rows = self.rows
+        if tile.values.dtype == np.float32:
+            if not self._single:
+                self._single.append(rows.astype(np.float32))
+            rows = self._single[0]
+        return {"products": as_float64(tile.values @ tile.cells(rows).T)}
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        products = sums["products"]
+        return Sums(samples={"products": products[:, : self.keep].copy()}), np.hstack(
+            [products, inputs]
+        )
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        cross = as_float64(weights.T.astype(tile.values.dtype, copy=False) @ tile.values)
+        sums = Sums(cells={"cross": cross})
+        if tile.squares is not None:
+            sums.totals["squares"] = tile.squares.sum()
+        if tile.missing is not None:
+            sums.cells["missing"] = tile.missing.sum(axis=0)
+        return sums
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # The expanded rows stay behind.
+        return Probe, (self.shape, self.loadings, self.directions, self.keep, self.sums_down)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the first read finds out, and later reads need not find again."""
+
+    task: Task
+    offset: Array | None  # what reads subtract; the rest of the mean is a correction to their sums
+    shift: Array  # the mean less the offset
+    cell_sums: Array  # of the data less the offset
+    fixed_rows: Array  # Q_yᵀX
+    totals: Totals
+    raw_squares: float  # of the data less the offset
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.shift if self.offset is None else self.shift + self.offset
+
+    def request(
+        self, reduction: Reduction, inputs: Array | None = None, single: bool = False
+    ) -> Request:
+        return Request(reduction, inputs, self.offset, single=single)
+
+    def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
+        """Whether float32 products would do. Their errors average out over samples and cells."""
+        mean_square = self.raw_squares / self.totals.n_values
+        error = np.finfo(np.float32).eps * mean_square / noise_variance
+        error /= np.sqrt(min(self.task.n_samples, self.task.n_cells))
+        return 1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR)
+
+    def centred(self, products: Array, probe: Probe) -> Array:
+        """The kept products of a read, as if the exact mean had been subtracted."""
+        return products - probe.rows[: probe.keep] @ self.shift
+
+    def residual_cross(self, probe: Probe, cross: Array) -> Array:
+        """PᵀX⊥ᵀX⊥, in the place of a read's ZᵀX: the mean and covariates are corrections to it."""
+        known = np.vstack([self.fixed_rows, self.cell_sums, self.shift])
+        weights = probe.rows @ known.T
+        at_sums, at_shift = weights[:, -2].copy(), weights[:, -1].copy()
+        weights[:, -2], weights[:, -1] = at_shift, at_sums - self.task.n_samples * at_shift
+        cross -= weights @ known
+        return cross
+
+    def summarise(self, probe: Probe, cross: Array) -> Summary:
+        """The summary whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
+        n, fixed = self.task.n_samples, self.fixed_rows
+        size = np.vecdot(cross, probe.rows).max(initial=0.0)
+        cross = self.residual_cross(probe, cross)
+        overlap = cross @ probe.rows.T
+        values, vectors = np.linalg.eigh(overlap + overlap.T)
+        values = values / 2
+        # The asymmetry shows the rounding error. Adding it keeps the summary a lower bound.
+        error = np.linalg.norm(overlap - overlap.T) + 4 * EPSILON * max(size, *values, 0.0)
+        n_free = n - len(fixed) - self.task.settings.center
+        kept = np.flatnonzero(values > 2 * error)[::-1][: max(n_free, 0)]
+        rows = np.empty((len(fixed) + len(kept), self.task.n_cells))
+        rows[: len(fixed)] = fixed
+        whiten = vectors[:, kept] / np.sqrt(values[kept] + error)
+        np.matmul(whiten.T, cross, out=rows[len(fixed) :])
+        return Summary(
+            rows if len(rows) else np.zeros((1, rows.shape[1])), self.task.shape, self.totals
+        )
+
+
+def take_survey(task: Task, probe: Probe) -> Solver[tuple[Survey, Sums]]:
+    """The first read: the mean, the sum of squares and the covariate rows, beside a probe."""
+    n, basis = task.n_samples, task.regression.basis
+    inputs = np.hstack([basis, np.ones((n, 1))])
+    sums = yield from read(Request(probe, inputs, "rough", gaps=True))
+    if "missing" in sums.cells:
+        raise ValueError("The data holds NaN. Fill or drop the missing cells first.")
+    offset = sums.cells["offset"]
+    cell_sums, raw = sums.cells["cross"][-1].copy(), float(sums.totals["squares"])
+    shift = cell_sums / n if task.settings.center else -offset
+    fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
+    squares = raw - 2 * shift @ cell_sums + n * shift @ shift
+    _check_spread(raw - cell_sums @ cell_sums / n, raw, squares, task)
+    n_fixed = ALL_ROWS if task.settings.least_squares else len(fixed_rows)
+    totals = Totals(n, n * task.n_cells, float(squares), n_fixed)
+    kept_offset = offset if offset.any() else None
+    return Survey(task, kept_offset, shift, cell_sums, fixed_rows, totals, raw), sums
+
+
+def _check_spread(spread: float, raw: float, squares: float, task: Task) -> None:
+    """Refuse data whose variation between samples is lost in the sums of squares."""
+    if not np.isfinite(squares):
+        raise ValueError("The data is too large to square in float64. Divide it by a constant.")
+    varies = spread > 64 * EPSILON * raw and spread > 1e-280
+    if not varies and (task.settings.center or task.n_samples > 1 or squares == 0):
+        raise ValueError(
+            "The data is constant: every sample is the same, so there is nothing to factorize."
+        )
+    if varies and spread < 1e-11 * squares:
+        raise ValueError(
+            f"The data's mean is {np.sqrt(squares / spread):.0e} times its spread, which float64 "
+            "cannot resolve without centring. Use center=True, or subtract the offset first."
+        )

@@ -1,0 +1,116 @@
+"""What a solver is asked to fit, and with which settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
+from typing import Literal
+
+import numpy as np
+
+from .likelihood import Covariance
+from .passes import Arrays
+from .results import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a fit that bear on its numbers."""
+
+    center: bool = True
+    covariance: Covariance = "diagonal"
+    method: Literal["auto", "em"] = "auto"
+    init: Literal["auto", "random", "cp"] | Array = "auto"  # or joined loadings
+    n_starts: int | None = None  # None: as many as the data turn out to need
+    anneal: int = 0
+    max_iter: int = 10_000
+    tol: float = 1e-9
+    seed: int = 0
+    least_squares: bool = False  # free scores, as in plain CP
+    quick: bool = False  # a lighter search and fewer reads, for the many fits of rank selection
+
+    def rng(self, *stage: int) -> np.random.Generator:
+        """A stream for each stage, so that a resumed fit draws the same numbers."""
+        return np.random.default_rng([self.seed, *stage])
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Least squares on the covariates, through an orthonormal basis of them."""
+
+    mean: Array  # (covariates,)
+    basis: Array  # Q_y, (samples, independent covariates)
+    to_coefficients: Array  # takes Q_yᵀU to B
+
+    @classmethod
+    def on(cls, design: Array, center: bool) -> "Regression":
+        """A fold can lack a category, so the design may be short of full rank."""
+        mean = design.mean(axis=0) if center else np.zeros(design.shape[1])
+        centred = design - mean
+        size = np.linalg.norm(centred, axis=0)
+        # A constant column centres to rounding error, which must not be scaled up.
+        size[size <= 1e-14 * np.linalg.norm(design, axis=0)] = np.inf
+        basis, values, vectors = np.linalg.svd(centred / size, full_matrices=False)
+        kept = int((values > 1e-13 * np.sqrt(len(design))).sum())
+        return cls(mean, basis[:, :kept], vectors[:kept].T / values[:kept] / size[:, None])
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Where solvers leave their state before each read, and find it again after a restart."""
+
+    entries: dict[str, Arrays] = field(default_factory=dict)
+    report: Callable[[float], None] = lambda log_likelihood: None
+    name: str = "fit"
+
+    def within(self, name: str) -> "Journal":
+        """The journal of a part of the work, whose likelihoods are not the fit's own."""
+        return Journal(self.entries, name=f"{self.name}.{name}")
+
+    def recall(self) -> Arrays | None:
+        return self.entries.get(self.name)
+
+    def note(self, state: Arrays) -> None:
+        """Keep a state, in place of the states of its parts."""
+        for name in [name for name in self.entries if name.startswith(f"{self.name}.")]:
+            del self.entries[name]
+        self.entries[self.name] = state
+
+
+@dataclass(frozen=True)
+class Task:
+    """The shape of the data, its covariates, and the settings."""
+
+    shape: tuple[int, ...]  # of the modes
+    design: Array  # (samples, covariates), not centred
+    settings: Settings
+    journal: Journal = field(default_factory=Journal)
+    max_rows: int = 1 << 30  # the most rows of a summary that the memory limit allows
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.design)
+
+    @property
+    def n_cells(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether there is in effect one mode, which makes the model SupSVD."""
+        return self.n_cells == max(self.shape)
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance to fit. With one mode, a rotation makes a full one diagonal."""
+        if self.settings.least_squares or self.settings.covariance == "zero":
+            return "zero"
+        return "full" if self.is_matrix else self.settings.covariance
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.on(self.design, self.settings.center)
+
+    def part(self, chosen: Array, name: str) -> "Task":
+        """The task on some of the samples."""
+        return replace(self, design=self.design[chosen], journal=self.journal.within(name))

@@ -1,0 +1,144 @@
+"""Choosing the rank by the likelihood of held-out samples."""
+
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .alerts import RankWarning, warn
+from .core.dispatch import held_out, highest_rank
+from .core.passes import together
+from .core.results import Array
+from .diagnostics import RankSelection
+from .job import Job, open_job
+from .labels import Covariates, groups
+from .options import Options, check_count
+
+CrossValidation = int | float | str | None
+
+DEFAULT_CV = None
+N_FOLDS = 5
+# The ranks of the automatic search, in batches that share their reads.
+BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
+# The search ends once this many higher ranks have failed to beat the best.
+PATIENCE = 2
+# A higher rank must gain more than this, so that a component that does nothing is not chosen.
+LEAST_GAIN = 0.05
+# Folds that share reads. More of them would multiply the memory.
+FOLDS_AT_ONCE = 10
+
+Scores = dict[int, Array]  # the held-out log-likelihood of each rank, by fold
+
+
+def select_rank(
+    da: xr.DataArray,
+    covariates: Covariates,
+    sample_dim: str | None,
+    ranks: Iterable[int] | None,
+    cv: CrossValidation,
+    options: Options,
+) -> RankSelection:
+    """The work of ``da.supcp.select_rank``."""
+    if ranks is not None:
+        if isinstance(ranks, str) or not isinstance(ranks, Iterable):
+            raise TypeError(f"ranks must list the ranks to try, such as range(8), not {ranks!r}.")
+        ranks = sorted({check_count("Each of ranks", rank, 0) for rank in ranks})
+        if not ranks:
+            raise ValueError("ranks is empty. List the ranks to try, or pass None to search.")
+    with open_job(da, covariates, sample_dim, options) as job:
+        folds = make_folds(da, job, cv)
+        if ranks is None:
+            return search_ranks(job, folds)
+        return _conclude(_score(job, folds, list(ranks)), highest_rank(job.task))
+
+
+def search_ranks(job: Job, folds: list[Array]) -> RankSelection:
+    """Try rising ranks until the held-out likelihood has stopped rising."""
+    limit = highest_rank(job.task.part(~max(folds, key=np.sum), "limit"))
+    scores: Scores = {}
+    for batch in _within(limit):
+        scores |= _score(job, folds, batch)
+        if sum(rank > _best(scores) for rank in scores) >= PATIENCE:
+            break
+    # The steps are long at high rank, so look on both sides of the best.
+    best = _best(scores)
+    if higher := [rank for rank in scores if rank > best]:
+        lower = max((rank for rank in scores if rank < best), default=best)
+        between = [rank for rank in range(lower, min(higher)) if rank not in scores]
+        if between:
+            scores |= _score(job, folds, between[:: -(-len(between) // 6)])
+    return _conclude(scores, limit)
+
+
+def _within(limit: int) -> Iterator[list[int]]:
+    for batch in BATCHES:
+        yield sorted({min(rank, limit) for rank in batch})
+        if max(batch) >= limit:
+            return
+
+
+def _score(job: Job, folds: list[Array], ranks: list[int]) -> Scores:
+    job.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
+    table = []
+    for start in range(0, len(folds), FOLDS_AT_ONCE):
+        group = enumerate(folds[start : start + FOLDS_AT_ONCE], start)
+        table += job.run(
+            together([held_out(job.task, test, ranks, f"fold{i}") for i, test in group])
+        )
+    return dict(zip(ranks, np.array(table).T, strict=True))
+
+
+def _best(scores: Scores) -> int:
+    top = max(values.sum() for values in scores.values())
+    return min(rank for rank, values in scores.items() if values.sum() >= top - LEAST_GAIN)
+
+
+def _conclude(scores: Scores, limit: int) -> RankSelection:
+    best, ranks = _best(scores), sorted(scores)
+    if best == 0 and len(ranks) > 1:
+        warn(
+            "Rank selection chose rank 0: no component raises the likelihood of held-out samples. "
+            "Pass a rank to fit components regardless.",
+            RankWarning,
+        )
+    elif best == ranks[-1] and len(ranks) > 1:
+        advice = (
+            "The data's shape allows no more."
+            if best >= limit
+            else "Try higher ones with select_rank(ranks=...)."
+        )
+        warn(
+            f"The held-out likelihood was still rising at rank {best}, the highest tried. {advice}",
+            RankWarning,
+        )
+    table = np.array([scores[rank] for rank in ranks])
+    coords = {"rank": ranks, "fold": np.arange(1, table.shape[1] + 1)}
+    return RankSelection(best, xr.DataArray(table, coords, ("rank", "fold"), "log_likelihood"))
+
+
+def make_folds(da: xr.DataArray, job: Job, cv: Any) -> list[Array]:
+    """A mask of the held-out samples for each fold."""
+    n = job.task.n_samples
+    order = job.task.settings.rng(5).permutation(n)
+    if cv is None:
+        labels = order % N_FOLDS
+    elif isinstance(cv, str):
+        labels = np.arange(n) if cv == "loo" else groups(da, job.problem.layout, cv)
+    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= n:
+        labels = order % int(cv)
+    elif isinstance(cv, Real) and 0 < float(cv) < 1:
+        labels = np.where(order < max(1, round(float(cv) * n)), 0, -1)
+    else:
+        raise ValueError(
+            f"cv must be a number of folds from 2 to the {n} samples, a test fraction between 0 "
+            f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
+        )
+    folds = [labels == label for label in np.unique(labels) if label >= 0]
+    if (left := n - max(fold.sum() for fold in folds)) < 1 + job.task.settings.center:
+        raise ValueError(
+            f"Too few samples to choose the rank: a fold would leave {left} of the {n} to train "
+            "on. Pass a rank, or a cv with smaller folds."
+        )
+    return folds
