@@ -1,0 +1,106 @@
+"""A fitted model in a few lines, as text and as HTML."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import numpy as np
+
+from xsupcp.record import Record
+
+_MAX_COVARIATES = 8
+_MAX_COMPONENTS = 6
+_MAX_LABEL = 32
+
+
+def as_text(record: Record) -> str:
+    lines = [f"<{_title(record)}>"]
+    lines += [f"  {key + ':':<16}{value}" for key, value in _facts(record)]
+    if table := _components(record):
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines.append("")
+        for label, *cells in table:
+            padded = map(str.rjust, cells, widths[1:])
+            lines.append("  ".join(["", label.ljust(widths[0]), *padded]).rstrip())
+    return "\n".join(lines)
+
+
+def as_html(record: Record) -> str:
+    parts = [f"<strong>{escape(_title(record))}</strong>", _html_table(_facts(record), "left")]
+    if table := _components(record):
+        parts.append(_html_table(table, "right"))
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _html_table(rows: Iterable[Sequence[str]], align: str) -> str:
+    body = ""
+    for label, *cells in rows:
+        data = "".join(f'<td style="text-align:{align}">{escape(cell)}</td>' for cell in cells)
+        body += f'<tr><th style="text-align:left;white-space:pre">{escape(label)}</th>{data}</tr>'
+    return f"<table>{body}</table>"
+
+
+def _title(record: Record) -> str:
+    subject = "" if record.layout.name is None else f" of {_label(record.layout.name)}"
+    return f"SupCPModel{subject}: rank {record.fit.parameters.rank}"
+
+
+def _facts(record: Record) -> list[tuple[str, str]]:
+    layout, fit = record.layout, record.fit
+
+    def sized(dims: Sequence[str]) -> str:
+        return " × ".join(f"{_label(dim)} ({layout.sizes[dim]})" for dim in dims)
+
+    names = _abridged([_label(name) for name in record.coding.names], _MAX_COVARIATES)
+    status = ["converged" if fit.converged else "NOT converged"]
+    if fit.n_starts > 1:
+        status.append(f"{fit.n_agreeing} of {fit.n_starts} starts reached this maximum")
+    if record.chunks is not None:
+        status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
+    facts = [
+        ("samples", sized(layout.sample_dims)),
+        ("modes", ", ".join(map(sized, layout.mode_dims))),
+        ("covariates", ", ".join(names) or "none"),
+        ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
+        ("noise variance", f"{fit.parameters.noise_variance:.4g}"),
+        ("fit", ", ".join(status)),
+    ]
+    if record.rank_selection is not None:
+        ranks = record.rank_selection.log_likelihood["rank"].values
+        facts.append(("rank", f"by held-out likelihood, from {ranks.min()} to {ranks.max()}"))
+    if record.options:
+        facts.append(("options", ", ".join(f"{k}={v!r}" for k, v in record.options.items())))
+    return facts
+
+
+def _components(record: Record) -> list[list[str]]:
+    """A table with a column for each of the first components."""
+    parameters = record.fit.parameters
+    if parameters.rank == 0:
+        return []
+
+    def row(label: str, values: Iterable[float]) -> list[str]:
+        return [label, *_abridged([f"{value:.4g}" for value in values], _MAX_COMPONENTS)]
+
+    residual_variances = np.maximum(np.diag(parameters.factor_covariance), 0)
+    table = [
+        row("component", range(1, parameters.rank + 1)),
+        row("score sd", record.fit.scores.std(axis=0)),
+        row("residual sd", np.sqrt(residual_variances)),
+    ]
+    names, blank = record.coding.names, [""] * (len(table[0]) - 1)
+    if names:
+        table.append(["coefficients", *blank])
+    for name, values in zip(names[:_MAX_COVARIATES], parameters.coefficients, strict=False):
+        table.append(row(f"  {_label(name)}", values))
+    if len(names) > _MAX_COVARIATES:
+        table.append([f"  ... {len(names) - _MAX_COVARIATES} more", *blank])
+    return table
+
+
+def _abridged(items: list[str], limit: int) -> list[str]:
+    return items if len(items) <= limit else [*items[:limit], "..."]
+
+
+def _label(name: object) -> str:
+    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(name))
+    return text if len(text) <= _MAX_LABEL else f"{text[: _MAX_LABEL - 3]}..."

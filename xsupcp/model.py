@@ -1,0 +1,293 @@
+"""The fitted model."""
+
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp import blocks, display, storage
+from xsupcp.blocks.expand import Chunks, draw, expand
+from xsupcp.core.results import Array, Fit, Parameters, Posterior
+from xsupcp.diagnostics import RankSelection
+from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
+from xsupcp.labels.layout import Mode
+from xsupcp.plot import Plots
+from xsupcp.record import Record
+
+
+class SupCPModel:
+    """A fitted SupCP model, from ``da.supcp.fit`` or `xsupcp.load`.
+
+    A sample x with covariates y is ``mean + W u + e``, where W is the Khatri–Rao product of the
+    loadings, the scores are ``u = Bᵀ(y - covariate_mean) + f``, f has covariance Σ_f and e is
+    white noise (Lock and Li, 2018). Components are labelled from 1 along ``component``.
+
+    The model is immutable. Its arrays are read-only: ``.copy()`` one to edit it.
+    """
+
+    __slots__ = ("_record",)
+
+    def __init__(
+        self,
+        *,
+        layout: Layout,
+        coding: Coding,
+        design: Array,
+        fit: Fit,
+        options: Mapping[str, Any],
+        n_passes: int,
+        chunks: Chunks | None = None,
+        rank_selection: RankSelection | None = None,
+    ) -> None:
+        self._record = Record(
+            layout, coding, design, fit, options, n_passes, chunks, rank_selection
+        )
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return self._parameters.rank
+
+    @property
+    def loadings(self) -> dict[Mode, xr.DataArray]:
+        """The loadings V_k of each mode, along the mode and ``component``, with unit columns."""
+        layout = self._record.layout
+        pairs = zip(layout.modes, self._parameters.loadings, strict=True)
+        return {mode: layout.label_loadings(mode, values) for mode, values in pairs}
+
+    @property
+    def scores(self) -> xr.DataArray:
+        """The training samples' expected scores, given their data and covariates."""
+        return self._record.layout.label_samples(self._record.fit.scores, "scores")
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """B: the change in each score for one unit of each covariate."""
+        return self._by_covariate(self._parameters.coefficients, "coefficients")
+
+    @property
+    def factor_covariance(self) -> xr.DataArray:
+        """Σ_f: the covariance of the scores that the covariates leave unexplained."""
+        values = self._parameters.factor_covariance
+        return self._record.layout.label_covariance(values, "factor_covariance")
+
+    @property
+    def noise_variance(self) -> float:
+        """σ²_e: the variance of the noise in each cell."""
+        return float(self._parameters.noise_variance)
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The mean over the training samples. Zeros when ``center=False``."""
+        return self._record.layout.label_cells(self._parameters.mean, "mean")
+
+    @property
+    def covariate_mean(self) -> xr.DataArray:
+        """The mean of each training covariate. Zeros when ``center=False``."""
+        return self._by_covariate(self._parameters.covariate_mean, "covariate_mean")
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the training data, with its 2π term."""
+        return float(self._record.fit.log_likelihood)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its tolerance."""
+        return bool(self._record.fit.converged)
+
+    @property
+    def history(self) -> xr.DataArray:
+        """The log-likelihood along ``iteration``."""
+        values = self._record.fit.history
+        coords = {"iteration": np.arange(1, len(values) + 1)}
+        return xr.DataArray(values, dims="iteration", coords=coords, name="log_likelihood")
+
+    @property
+    def n_passes(self) -> int:
+        """How many times the fit read the data."""
+        return int(self._record.n_passes)
+
+    @property
+    def n_starts(self) -> int:
+        """How many starting points the solver tried."""
+        return int(self._record.fit.n_starts)
+
+    @property
+    def n_agreeing(self) -> int:
+        """How many starts reached this maximum. If few did, more may find a higher one."""
+        return int(self._record.fit.n_agreeing)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of the fit, such as ``center`` and ``covariance``."""
+        return copy.deepcopy(dict(self._record.options))
+
+    @property
+    def rank_selection(self) -> RankSelection | None:
+        """The search that chose the rank, or None if the rank was given."""
+        selection = self._record.rank_selection
+        return None if selection is None else replace(selection)
+
+    @property
+    def plot(self) -> Plots:
+        """Plots of the model, such as ``model.plot.loadings()``."""
+        return Plots(self)
+
+    def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """The expected scores of samples, given their data and covariates.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            Samples with the modes of the training data. Dask data is read once, by blocks.
+        covariates : optional
+            As for the fit. If that named coordinates, None takes the same ones from `da`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along the samples and ``component``.
+        """
+        problem, posterior = self._infer(da, covariates)
+        return problem.layout.label_samples(posterior.scores, "scores")
+
+    def score_samples(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """The log-likelihood of each sample. The arguments are those of `transform`."""
+        problem, posterior = self._infer(da, covariates)
+        return problem.layout.label_samples(posterior.log_likelihood, "log_likelihood")
+
+    def score(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+        """The total log-likelihood of the samples. The arguments are those of `transform`."""
+        return float(self._infer(da, covariates)[1].log_likelihood.sum())
+
+    def reconstruct(
+        self, da: xr.DataArray | None = None, covariates: Covariates = None
+    ) -> xr.DataArray:
+        """The low-rank estimate of samples, plus the mean.
+
+        Parameters
+        ----------
+        da : xarray.DataArray, optional
+            As for `transform`. By default, the training samples.
+        covariates : optional
+            Those of `da`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Labelled like the data, and lazy if that was.
+        """
+        if da is not None:
+            problem, posterior = self._infer(da, covariates)
+            chunks = getattr(problem.array, "chunks", None)
+            return self._expand(posterior.scores, problem.layout, chunks)
+        if covariates is not None:
+            raise ValueError(
+                "reconstruct() got covariates without da. Pass the array they belong to, or call "
+                "predict(covariates) for the array expected from covariates alone."
+            )
+        return self._expand(self._record.fit.scores, self._record.layout, self._record.chunks)
+
+    def predict(self, covariates: Covariates = None) -> xr.DataArray:
+        """The array expected from covariates alone.
+
+        Parameters
+        ----------
+        covariates : Dataset, DataArray, DataFrame, Series, array or dict
+            A row for each sample. A dict of values is one sample, with the rest at their means.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy if the training data was.
+        """
+        design, layout = self._design(covariates)
+        return self._expand(self._parameters.expected_scores(design), layout, self._record.chunks)
+
+    def sample(
+        self, covariates: Covariates = None, random_state: int | np.random.Generator | None = None
+    ) -> xr.DataArray:
+        """Draw from the fitted distribution, with both factor residuals and noise.
+
+        Parameters
+        ----------
+        covariates : Dataset, DataArray, DataFrame, Series, array or dict
+            As for `predict`: each row gives one draw.
+        random_state : int or numpy.random.Generator, optional
+            The same integer gives the same draws from the same model.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy if the training data was, with the same values each time it is computed.
+        """
+        try:
+            rng = np.random.default_rng(random_state)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                "random_state must be an integer from 0, a numpy Generator or None, "
+                f"not {random_state!r}."
+            ) from None
+        design, layout = self._design(covariates)
+        draws = draw(design, self._parameters, layout.feature_shape, rng, self._record.chunks)
+        return layout.label_whole(draws)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Store the whole model, for `xsupcp.load` and for plain xarray.
+
+        A save that fails leaves `path` as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            A local netCDF file if it ends in ``.nc``, else a Zarr store.
+        overwrite : bool
+            Replace a model saved there before. Nothing else is ever replaced.
+        """
+        storage.save(self._record, path, overwrite)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._record)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._record.fit.parameters
+
+    def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
+        return self._record.layout.label_covariates(values, self._record.coding.names, name)
+
+    def _infer(self, da: xr.DataArray, covariates: Covariates) -> tuple[Problem, Posterior]:
+        problem = prepare_new(self._record.layout, self._record.coding, da, covariates)
+        return problem, blocks.infer(problem.array, self._parameters, problem.design)
+
+    def _design(self, covariates: Covariates) -> tuple[Array, Layout]:
+        record = self._record
+        return prepare_covariates(
+            record.layout, record.coding, covariates, self._parameters.covariate_mean
+        )
+
+    def _expand(self, scores: Array, layout: Layout, chunks: Chunks | None) -> xr.DataArray:
+        return layout.label_whole(expand(scores, self._parameters, layout.feature_shape, chunks))
+
+
+def load(path: str | os.PathLike[str]) -> SupCPModel:
+    """Read a model that `SupCPModel.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A Zarr store or a netCDF file. It is read whole and closed, and nothing in it is executed.
+
+    Returns
+    -------
+    SupCPModel
+    """
+    return SupCPModel(**vars(storage.load(path)))

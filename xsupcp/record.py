@@ -1,0 +1,49 @@
+"""All that a fitted model keeps, before the labels go on."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xsupcp.blocks.expand import Chunks
+from xsupcp.core.results import Array, Fit
+from xsupcp.diagnostics import RankSelection
+from xsupcp.labels import Coding, Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The state that a model shows, prints and saves. Its arrays are read-only."""
+
+    layout: Layout
+    coding: Coding
+    design: Array  # the training covariates, not centred
+    fit: Fit
+    options: Mapping[str, Any]
+    n_passes: int
+    chunks: Chunks | None  # of the (samples, *feature_shape) training array, if it was lazy
+    rank_selection: RankSelection | None
+
+    def __post_init__(self) -> None:
+        # The design may be the caller's own array. The fit is large, and nobody else's.
+        object.__setattr__(self, "design", _read_only(np.array(self.design)))
+        object.__setattr__(self, "fit", _read_only(self.fit))
+        object.__setattr__(self, "options", copy.deepcopy(dict(self.options)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, since pickle makes arrays writeable again.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        view = value.view()
+        view.setflags(write=False)
+        return view
+    if isinstance(value, tuple):
+        return tuple(_read_only(item) for item in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{f.name: _read_only(getattr(value, f.name)) for f in fields(value)})
+    return value

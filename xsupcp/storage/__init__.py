@@ -1,0 +1,25 @@
+"""Saved models. docs/format.md describes the files."""
+
+import os
+
+from xsupcp.record import Record
+from xsupcp.storage import files, schema
+from xsupcp.storage.atomic import atomic_write
+from xsupcp.storage.files import FORMAT_VERSION
+
+__all__ = ["FORMAT_VERSION", "atomic_write", "load", "save"]
+
+
+def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
+    files.write(schema.to_dataset(record), path, overwrite)
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    with files.open_model(path) as dataset:
+        try:
+            return schema.from_dataset(dataset.load())
+        except (KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"The model at path '{path}' is damaged or was edited ({error}). "
+                "Copy it again from the original, or fit again."
+            ) from error

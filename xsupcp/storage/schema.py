@@ -1,0 +1,134 @@
+"""A model as one Dataset: its arrays as variables, and the rest in a JSON manifest.
+
+A field of `Fit`, `Parameters` or `Layout` that has no variable here goes into the manifest
+unasked. So a new field needs only a default, for the files that were written without it.
+"""
+
+import json
+import zlib
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.diagnostics import RankSelection
+from xsupcp.labels import Coding, Layout
+from xsupcp.record import Record
+from xsupcp.storage import coordinates
+from xsupcp.storage.values import decode, encode, storable_attrs
+
+_MANIFEST_ATTR = "xsupcp_manifest"
+_PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
+_RESULTS = ("scores", "log_likelihood", "history")
+_HELD_OUT = "held_out_log_likelihood"
+_RESERVED = (*_PARAMETERS, *_RESULTS, _HELD_OUT, "design", "iteration", "rank", "fold")
+
+
+def to_dataset(record: Record) -> xr.Dataset:
+    layout, fit, parameters = record.layout, record.fit, record.fit.parameters
+    names = coordinates.Names(_RESERVED)
+    samples = [names[dim] for dim in layout.sample_dims]
+    component, other = names[layout.component_dim], names[layout.other_component_dim]
+    covariate = names[layout.covariate_dim]
+    coords, entries = coordinates.pack(layout.coords.coords, names)
+    coords |= {
+        component: xr.Variable(component, np.arange(1, parameters.rank + 1)),
+        other: xr.Variable(other, np.arange(1, parameters.rank + 1)),
+        covariate: xr.Variable(covariate, coordinates.as_text(np.array(record.coding.names))),
+    }
+
+    def by_sample(values: Array, dim: str) -> xr.Variable:
+        return xr.Variable([*samples, dim], values.reshape(*layout.sample_shape, values.shape[1]))
+
+    arrays = {
+        "scores": by_sample(fit.scores, component),
+        "coefficients": xr.Variable([covariate, component], parameters.coefficients),
+        "factor_covariance": xr.Variable([component, other], parameters.factor_covariance),
+        "noise_variance": xr.Variable((), parameters.noise_variance),
+        "mean": xr.Variable(
+            [names[dim] for dim in layout.feature_dims],
+            parameters.mean.reshape(layout.feature_shape),
+            coordinates.descriptive(layout.attrs),
+        ),
+        "covariate_mean": xr.Variable(covariate, parameters.covariate_mean),
+        "design": by_sample(record.design, covariate),
+        "log_likelihood": xr.Variable((), fit.log_likelihood),
+        "history": xr.Variable("iteration", fit.history),
+    }
+    loadings = [names.fresh("_".join(["loadings", *map(str, dims)])) for dims in layout.mode_dims]
+    for name, dims, values in zip(loadings, layout.mode_dims, parameters.loadings, strict=True):
+        shaped = values.reshape(*(layout.sizes[dim] for dim in dims), parameters.rank)
+        arrays[name] = xr.Variable([*(names[dim] for dim in dims), component], shaped)
+
+    manifest: dict[str, Any] = {
+        "layout": vars(layout) | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
+        "coding": record.coding.to_json(),
+        "parameters": _without(parameters, _PARAMETERS) | {"loadings": loadings},
+        "fit": _without(fit, (*_RESULTS, "parameters")),
+        "model": _without(record, ("layout", "coding", "design", "fit", "rank_selection")),
+        "rank_selection": None,
+    }
+    if (selection := record.rank_selection) is not None:
+        table = selection.log_likelihood
+        own: dict[Hashable, str] = {name: names.fresh(name) for name in table.coords}
+        labels, entries = coordinates.pack(table.coords, own | {"rank": "rank", "fold": "fold"})
+        coords |= labels
+        arrays[_HELD_OUT] = xr.Variable(table.dims, table.values)
+        described = {"name": table.name, "attrs": storable_attrs(table.attrs), "coords": entries}
+        manifest["rank_selection"] = vars(selection) | {"log_likelihood": described}
+
+    dataset = xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={}))
+    manifest["checksums"] = {name: _checksum(v.values) for name, v in dataset.variables.items()}
+    return dataset.assign_attrs({_MANIFEST_ATTR: json.dumps(encode(manifest), allow_nan=False)})
+
+
+def from_dataset(dataset: xr.Dataset) -> Record:
+    manifest = decode(json.loads(dataset.attrs[_MANIFEST_ATTR]))
+    # Zarr reads a missing chunk as fill values, without a word.
+    for name, checksum in manifest["checksums"].items():
+        if name not in dataset.variables or _checksum(dataset[name].values) != checksum:
+            raise ValueError(f"the variable {name!r} is missing or has changed")
+
+    def read(name: str) -> Any:
+        values = dataset[name].values
+        return values if values.ndim else float(values)
+
+    def as_matrix(name: str) -> Array:
+        *rows, columns = dataset[name].shape
+        return read(name).reshape(np.prod(rows, dtype=int), columns)
+
+    layout = manifest["layout"]
+    parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}
+    parameters["loadings"] = tuple(map(as_matrix, parameters["loadings"]))
+    parameters["mean"] = parameters["mean"].ravel()
+    fit = manifest["fit"] | {name: read(name) for name in _RESULTS}
+    fit |= {"scores": as_matrix("scores"), "parameters": Parameters(**parameters)}
+    return Record(
+        layout=Layout(**layout | {"coords": coordinates.unpack(dataset, layout["coords"])}),
+        coding=Coding.from_json(manifest["coding"]),
+        design=as_matrix("design"),
+        fit=Fit(**fit),
+        rank_selection=_read_selection(dataset, manifest["rank_selection"]),
+        **manifest["model"],
+    )
+
+
+def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankSelection | None:
+    if fields is None:
+        return None
+    described, stored = fields["log_likelihood"], dataset[_HELD_OUT]
+    coords = coordinates.unpack(dataset, described["coords"]).coords
+    table = xr.DataArray(stored.values, dims=stored.dims, **described | {"coords": coords})
+    return RankSelection(**{**fields, "log_likelihood": table})
+
+
+def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name, value in vars(instance).items() if name not in names}
+
+
+def _checksum(values: Array) -> int:
+    if values.dtype.kind in "OUT":
+        return zlib.crc32("\0".join(values.ravel().tolist()).encode())
+    return zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel().data)
