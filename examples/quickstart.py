@@ -22,7 +22,9 @@ with tempfile.TemporaryDirectory() as folder:
     reference_data.serology().chunk(sample=110).to_zarr(store, zarr_format=2)
 
     da = xr.open_zarr(store)["binding"]  # (sample, antigen, receptor), lazy
-    model = da.supcp.fit(covariates="severity", sample_dim="sample")
+    # Without a rank, held-out likelihood chooses one. On this data it keeps rising for dozens of
+    # components, so ask for few enough to read.
+    model = da.supcp.fit(covariates="severity", sample_dim="sample", rank=4)
 
 print(model)
 model.plot.loadings().savefig(output, dpi=120)
