@@ -12,7 +12,7 @@ from tests.datasets import AMINO_ACIDS
 def opened(request, tmp_path):
     def through_zarr(da):
         plain = {name: c.astype(object) for name, c in da.coords.items() if c.dtype.kind == "U"}
-        chunked = da.assign_coords(plain).chunk(sample=-(-da.sizes["sample"] // 3))
+        chunked = da.chunk(sample=-(-da.sizes["sample"] // 3)).assign_coords(plain)
         chunked.to_dataset(name="x").to_zarr(tmp_path / "x.zarr", consolidated=False)
         return xr.open_zarr(tmp_path / "x.zarr", consolidated=False)["x"]
 

@@ -39,7 +39,7 @@ class Source:
                 between()
                 requests = solver.send(self.answer(requests))
         except StopIteration as stop:
-            return stop.value  # type: ignore[no-any-return]
+            return stop.value
 
     def answer(self, requests: Sequence[Request]) -> list[Sums]:
         """One pass: a single read, or two if the weights of a sample need several chunks."""

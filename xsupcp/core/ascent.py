@@ -18,13 +18,13 @@ class Candidates(NamedTuple):
     loadings: Array  # (starts, rank, summed mode lengths), unit length in each mode
     ratio: Array  # (starts, rank, rank)
     log_likelihood: Array  # (starts,)
-    converged: Array  # (starts,)
+    noise_variance: Array  # (starts,)
 
     @classmethod
     def at(cls, loadings: Array, ratio: Array | None = None) -> "Candidates":
         """Starts that have not been evaluated yet."""
         ratio = unknown_ratio(loadings) if ratio is None else ratio
-        return cls(loadings, ratio, np.full(len(loadings), -np.inf), np.zeros(len(loadings), bool))
+        return cls(loadings, ratio, np.full(len(loadings), -np.inf), np.zeros(len(loadings)))
 
     @classmethod
     def of(cls, groups: Sequence["Candidates"]) -> "Candidates":
@@ -58,39 +58,42 @@ def ascend(
     `trace` receives the best likelihood at the start and after each iteration.
     """
     best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
-    active = np.arange(len(best.loadings))
+    active: Array = np.arange(len(best.loadings))
     point = plain = starts.loadings
-    run = np.zeros(len(active))  # iterations since the last step back
-    calm = np.zeros(len(active), int)  # iterations in a row without a gain
+    run: Array = np.zeros(len(active))  # iterations since the last step back
+    last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
     for iteration in range(max_iter + 1):
         step = Iteration(summary, point)
-        now = evaluate(
-            step.overlap(), step.products(), summary.totals, covariance, best.ratio[active]
-        )
+        ratio = best.ratio[active]
+        now = evaluate(step.overlap(), step.products(), summary.totals, covariance, ratio)
         gain = now.log_likelihood - best.log_likelihood[active]
         rose = gain >= 0
-        index = active[rose]
-        best.loadings[index], best.ratio[index] = point[rose], now.ratio[rose]
-        best.log_likelihood[index] = now.log_likelihood[rose]
+        found = Candidates(point, now.ratio, now.log_likelihood, now.noise_variance)
+        for kept, new in zip(best, found, strict=True):
+            kept[active[rose]] = new[rose]
         if trace is not None:
             trace.append(float(best.log_likelihood.max()))
 
-        small = gain < tolerance(summary.totals, now.noise_variance, tol)
-        calm = np.where(rose | (run <= 1), (calm + 1) * small, calm)
-        going = calm < 2
-        best.converged[active] = ~going
+        least = tolerance(summary.totals, now.noise_variance, tol)
+        # A plain update falls only by rounding error.
+        going = np.where(rose, ~_has_converged(gain, last, least), run > 1)
         if iteration == max_iter or not going.any():
             break
 
         updated = normalise(step.update(now.scores, now.spread), summary.shape)
         updated[~rose] = plain[~rose]
-        run = (run + 1) * rose
+        run, last = (run + 1) * rose, gain
         momentum = np.maximum(run - 1, 0) / (run + 2)
         point = normalise(updated + momentum[:, None, None] * (updated - plain), summary.shape)
         plain = updated
         if not going.all():
-            active, point, plain, run, calm = (a[going] for a in (active, point, plain, run, calm))
+            active, point, plain, run, last = (a[going] for a in (active, point, plain, run, last))
     return best
+
+
+def _has_converged(gain: Array, last: Array, least: Array) -> Array:
+    """Gains must be small and shrinking: in a long valley they start small and grow."""
+    return (gain <= least / 100) | ((gain <= last) & (last + gain < least))
 
 
 def anneal(

@@ -64,7 +64,7 @@ def evaluate(
     identity = np.eye(rank)
     free = products[..., totals.n_fixed :]
     least = np.linalg.solve(overlap + RIDGE * identity, products)
-    fitted = np.vecdot(least, products + RIDGE * least, axis=-2)
+    fitted = (least * (products + RIDGE * least)).sum(-2)
     left = totals.squares - fitted[..., : totals.n_fixed].sum(-1)
 
     def noise(explained: Array | float) -> Array:

@@ -54,7 +54,7 @@ class Tile:
 def in_box(array: Array, box: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
     """The part of a (..., cells) array within a box of the unflattened cells, flattened again."""
     lead = array.shape[:-1]
-    part = array.reshape(*lead, *shape)[(..., *box)]
+    part = array.reshape(*lead, *shape)[(slice(None),) * len(lead) + box]
     return part.reshape(*lead, prod(part.shape[len(lead) :]))
 
 
@@ -140,7 +140,7 @@ def among(solver: Solver[T], chosen: Array) -> Solver[T]:
         while True:
             requests = solver.send((yield [replace(each, chosen=chosen) for each in requests]))
     except StopIteration as stop:
-        return stop.value  # type: ignore[no-any-return]
+        return stop.value
 
 
 def as_float64(array: Array) -> Array:

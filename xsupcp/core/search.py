@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ascent import Candidates, anneal, ascend, assess
-from .likelihood import Covariance, tolerance
+from .ascent import Candidates, anneal, ascend
+from .likelihood import NOISE_FLOOR, Covariance, tolerance
 from .moves import grow, prune, residual, worth
 from .results import Array
 from .starts import random_starts, spectral_starts
@@ -24,6 +24,8 @@ PATIENCE = 4
 # or after about this many multiplications, which is a few seconds.
 BUDGET = 3e10
 ROUND_ITERATIONS, GROWN_ITERATIONS = 100, 20
+# Components this many times stronger than the rest of the data leave no room for doubt.
+CLEAR = 20
 
 
 class Found(NamedTuple):
@@ -33,6 +35,7 @@ class Found(NamedTuple):
     n_starts: int
     n_agreeing: int
     settled: bool  # whether a longer search would be wasted
+    clearance: float = 0.0  # how many times the weakest component outweighs whatever is left
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,8 @@ class Search:
             stale = 0 if gained else stale + 1
             if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
                 break
-        return Found(_expanded(space, pool.best()), count, inner._agreeing(pool), True)
+        best = inner._climb(pool.best(), int(BUDGET / cost))
+        return Found(_expanded(space, best), count, inner._agreeing(pool), True)
 
     def _round(self, pool: Candidates, turn: int) -> Candidates:
         extra = max(1 + turn % 2, self.rank // 10)
@@ -106,21 +110,25 @@ class Search:
         return Candidates.of([pool, moved]).take(better)
 
     def _quick(self) -> Found:
-        space = compress(self.summary, self.rank + 2, self.rng)
+        # Two spare directions per mode, unless there are so many modes that they multiply up.
+        size = self.rank + 2 * (len(self.summary.shape) < 3 or self.rank < 3)
+        space = compress(self.summary, size, self.rng)
         inner = replace(self, summary=space.summary)
         cost = 2 * self.rank * space.summary.rows.size * QUICK_ITERATIONS
         count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
         starts = Candidates.at(spectral_starts(space.summary, self.rank, count, self.rng))
         found = inner._climb(starts, QUICK_ITERATIONS)
         best, n_agreeing = found.best(), inner._agreeing(found)
-        settled = n_agreeing > 1 and inner._stands_clear(best)
-        return Found(_expanded(space, best), count, n_agreeing, settled)
+        clearance = inner._clearance(best)
+        settled = clearance > (2 if n_agreeing > 1 else CLEAR)
+        return Found(_expanded(space, best), count, n_agreeing, settled, clearance)
 
-    def _stands_clear(self, best: Candidates) -> bool:
-        """Whether the weakest component explains well more than any direction that is left."""
+    def _clearance(self, best: Candidates) -> float:
+        """No missed component could explain more than the leading direction of the residual."""
         left = residual(self.summary, best, self.covariance).rows
         largest = np.linalg.eigvalsh(gram(left if len(left) < left.shape[1] else left.T))[-1]
-        return bool(worth(self.summary, best, self.covariance).min() > 2 * largest)
+        weakest = float(worth(self.summary, best, self.covariance).min())
+        return weakest / max(float(largest), NOISE_FLOOR * self.summary.totals.squares)
 
     def _space(self, *known: Candidates) -> Compressed:
         """The leading directions of each mode, unless the components found so far reach beyond."""
@@ -159,10 +167,8 @@ class Search:
 
     def _margin(self, candidates: Candidates) -> float:
         """The difference in likelihood within which two starts have reached the same maximum."""
-        noise = assess(self.summary, candidates.best(), self.covariance).noise_variance
-        return max(
-            0.05, 10 * tolerance(self.summary.totals, noise, LOOSENESS * self.settings.tol)[0]
-        )
+        noise, tol = candidates.noise_variance.min(), LOOSENESS * self.settings.tol
+        return max(0.05, 10 * float(tolerance(self.summary.totals, noise, tol)))
 
     def _agreeing(self, candidates: Candidates) -> int:
         values = candidates.log_likelihood

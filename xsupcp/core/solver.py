@@ -11,11 +11,14 @@ from .likelihood import tolerance
 from .passes import Solver
 from .reader import Reader
 from .results import Fit, Parameters
-from .search import LOOSENESS, ROUND_ITERATIONS, Found, Search
+from .search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
 from .task import Task
 
 # Reads that refine the fits of rank selection.
 QUICK_READS = 2
+FIRST_CLIMB = 50
+# A pass holds many iterations, so it is allowed this many times the gain of one.
+PASS_TOLERANCE = 10
 
 
 def solve(task: Task, rank: int) -> Solver[Fit]:
@@ -26,26 +29,29 @@ def solve(task: Task, rank: int) -> Solver[Fit]:
         return noise_only(reader.survey)
     found = yield from _search(reader, rank)
     history: list[float] = []
-    best = ascend(
-        reader.summary, found.best, task.covariance, settings.max_iter, settings.tol, history
-    )
+    # A rough summary is not worth a long climb.
+    most = settings.max_iter if reader.is_exact else min(settings.max_iter, FIRST_CLIMB)
+    best = ascend(reader.summary, found.best, task.covariance, most, settings.tol, history)
     before = None
 
     for n_reads in range(settings.max_iter + 1):
-        noise = float(assess(reader.summary, best, task.covariance).noise_variance[0])
-        # The last step joins the probe only once convergence proves slow.
-        directions = reader.directions(best.loadings[0], before if n_reads > 1 else None)
-        products = yield from reader.revisit(best.loadings[0], directions, noise)
+        loadings, noise = best.loadings[0], float(best.noise_variance[0])
+        directions = None
+        if found.clearance < CLEAR or n_reads > 1:
+            # The last step joins the probe only once convergence proves slow.
+            directions = reader.directions(loadings, before if n_reads > 1 else None)
+        products = yield from reader.revisit(loadings, directions, noise)
 
         trace: list[float] = []
         left = settings.max_iter + 1 - len(history)
         better = ascend(reader.summary, best, task.covariance, max(left, 2), settings.tol, trace)
         task.journal.report(trace[0])
-        converged = trace[-1] - trace[0] < tolerance(reader.survey.totals, noise, settings.tol)
+        least = tolerance(reader.survey.totals, noise, PASS_TOLERANCE * settings.tol)
+        converged = trace[-1] - trace[0] < least
         if converged or left < 2:
             break  # The loadings that were read are the fit, so its likelihood is exact.
         history[-1:] = trace
-        best, before = better, best.loadings[0]
+        best, before = better, loadings
 
     fit = finish(reader.survey, best, products)
     return replace(
@@ -93,7 +99,7 @@ def solve_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
         fits[rank] = climb(found.best)
 
     for _ in range(QUICK_READS if fits and not reader.is_exact else 0):
-        noise = float(assess(reader.summary, fits[top], task.covariance).noise_variance[0])
+        noise = float(fits[top].noise_variance[0])
         loadings = np.vstack([fit.loadings[0] for fit in fits.values()])
         yield from reader.revisit(loadings, reader.directions(fits[top].loadings[0]), noise, False)
         fits = {rank: climb(fit) for rank, fit in fits.items()}
