@@ -3,17 +3,21 @@
 from importlib.metadata import version
 
 from .accessor import SupCPAccessor
-from .alerts import ConvergenceWarning, RankWarning
+from .alerts import ChunkingWarning, ConvergenceWarning, RankWarning
 from .diagnostics import RankSelection
 from .model import SupCPModel, load
+from .simulation import Simulation, simulate
 
 __version__ = version("xsupcp")
 
 __all__ = [
+    "ChunkingWarning",
     "ConvergenceWarning",
     "RankSelection",
     "RankWarning",
+    "Simulation",
     "SupCPAccessor",
     "SupCPModel",
     "load",
+    "simulate",
 ]

@@ -1,5 +1,6 @@
 """``DataArray.supcp``: the entry point."""
 
+import os
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -28,12 +29,14 @@ class SupCPAccessor:
         center: bool = True,
         covariance: Literal["diagonal", "full"] = "diagonal",
         method: Literal["auto", "em"] = "auto",
-        init: Literal["auto", "random"] = "auto",
+        init: Literal["auto", "random"] | SupCPModel = "auto",
         n_starts: int | Literal["auto"] = "auto",
         max_iter: int = Options.max_iter,
         tol: float = Options.tol,
         order: Literal["total", "residual", "covariates"] = "total",
         sign: Literal["sum", "first"] = "sum",
+        memory_limit: int | str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | Literal["auto"] = "auto",
         random_state: RandomState = 0,
     ) -> SupCPModel:
@@ -59,8 +62,8 @@ class SupCPAccessor:
             The form of the covariance of the scores' residuals.
         method : {"auto", "em"}
             The fast solver, or the paper's EM algorithm, which reads the data every iteration.
-        init : {"auto", "random"}
-            Where the starts begin.
+        init : {"auto", "random"} or SupCPModel
+            Where the starts begin. A model gives its loadings, and settles the rank.
         n_starts : int or "auto"
             "auto" tries a few, and searches on only if they leave doubt.
         max_iter : int
@@ -72,6 +75,11 @@ class SupCPAccessor:
             The variance of the scores by which components are sorted, largest first.
         sign : {"sum", "first"}
             Whether each loading's sum or its first entry is made positive.
+        memory_limit : int or str, optional
+            A budget for the solver's own state, such as "2GiB". A leaner solver takes over to
+            keep within it, and a job that cannot is refused before any read.
+        checkpoint : str or path, optional
+            A file that is written after each pass. The same call resumes from it.
         progress : bool or "auto"
             "auto" shows a bar on long work in a terminal or notebook.
         random_state : int, numpy.random.Generator or None
@@ -96,6 +104,8 @@ class SupCPAccessor:
             tol=tol,
             order=order,
             sign=sign,
+            memory_limit=memory_limit,
+            checkpoint=checkpoint,
             progress=progress,
             random_state=random_state,
         )

@@ -13,6 +13,10 @@ class RankWarning(UserWarning):
     """Rank selection found no component, or was still gaining at the highest rank it tried."""
 
 
+class ChunkingWarning(UserWarning):
+    """The data's chunks make a fit slower than it need be."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the caller's program, however deep in the package this is."""
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1

@@ -24,7 +24,15 @@ def fit(
     """The work of ``da.supcp.fit``."""
     if not is_auto(rank):
         check_count("rank", rank, 0, " or 'auto'")
-    with open_job(da, covariates, sample_dim, options) as job:
+    if isinstance(options.init, SupCPModel):
+        if not is_auto(rank) and rank != options.init.rank:
+            raise ValueError(
+                f"init is a model of rank {options.init.rank}, but rank={rank}. Leave rank out, "
+                "or start from a model of that rank."
+            )
+        rank = options.init.rank
+    asked = rank if is_auto(rank) else int(rank)
+    with open_job(da, covariates, sample_dim, options, rank=asked) as job:
         selection = None
         if is_auto(rank):
             selection = search_ranks(job, make_folds(da, job, DEFAULT_CV))

@@ -1,23 +1,39 @@
 """What fitting and rank selection share: the data, the task, and the running of solvers."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
+from .alerts import ChunkingWarning, warn
 from .blocks import Source
-from .core.passes import Solver
+from .blocks.scheduler import machine_memory
+from .core.fingerprint import Fingerprint
+from .core.memory import Budget
+from .core.passes import Request, Solver
+from .core.results import Array
 from .core.task import Journal, Task
 from .labels import Covariates, Problem, prepare
+from .labels.warm import loadings_on
+from .model import SupCPModel
 from .options import Options
 from .progress import Progress
+from .storage.checkpoint import Checkpoint
 
 T = TypeVar("T")
 
+# Without a memory_limit, a leaner solver takes over above this many bytes.
+PREFERRED_MEMORY = 1 << 30
+# With more chunks than this, each smaller than that, scheduling takes longer than reading.
+MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
 
-@dataclass(frozen=True)
+
+@dataclass
 class Job:
     """One call's data, with its labels off."""
 
@@ -25,18 +41,94 @@ class Job:
     task: Task
     source: Source
     progress: Progress
+    checkpoint: Checkpoint | None
+    _has_warned: bool = False
 
     def run(self, solver: Solver[T]) -> T:
-        return self.source.run(solver, self.progress.count_pass)
+        """Run a solver, with progress and a checkpoint after each pass."""
+        return self.source.run(self._watched(solver))
+
+    def _watched(self, solver: Solver[T]) -> Solver[T]:
+        try:
+            requests = next(solver)
+            while True:
+                self._check_chunks(requests)
+                self.progress.count_pass()
+                if self.checkpoint is None:
+                    answers = yield requests
+                elif self.source.n_reads:
+                    self.checkpoint.write()
+                    answers = yield requests
+                else:
+                    *answers, sums = yield [*requests, Request(Fingerprint())]
+                    self.checkpoint.claim(data_digest=Fingerprint.digest(sums))
+                requests = solver.send(answers)
+                answers.clear()  # Sums can be large, and must not outlive their pass.
+        except StopIteration as stop:
+            if self.checkpoint is not None and self.source.n_reads:
+                self.checkpoint.write()
+            return stop.value
+
+    def _check_chunks(self, requests: list[Request]) -> None:
+        source, layout = self.source, self.problem.layout
+        if self._has_warned or source.chunks is None:
+            return
+        count = prod(map(len, source.chunks))
+        twice = any(r.reduction.sums_across and r.reduction.sums_down for r in requests)
+        if twice and source.splits_samples:
+            cost = "The chunks split the samples, so each pass reads the data twice"
+        elif count > MANY_CHUNKS and source.array.nbytes < count * TINY_CHUNK:
+            cost = (
+                f"The data is in {count:,} small chunks, which take longer to schedule than to read"
+            )
+        else:
+            return
+        whole = (32 << 20) * layout.n_samples // source.array.nbytes
+        better = dict.fromkeys(layout.sample_dims[1:] + layout.feature_dims, -1)
+        height = min(whole, layout.n_samples // 4) // prod(layout.sample_shape[1:])
+        better = {layout.sample_dims[0]: max(height, 1)} | better
+        warn(f"{cost}. A store written with .chunk({better}) would be faster.", ChunkingWarning)
+        self._has_warned = True
 
 
 @contextmanager
 def open_job(
-    da: xr.DataArray, covariates: Covariates, sample_dim: str | None, options: Options
+    da: xr.DataArray, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
 ) -> Iterator[Job]:
-    """Check the input, and hold a progress bar for as long as the work lasts."""
+    """Check the input, and hold a progress bar for as long as the work lasts.
+
+    `call` holds the other arguments that a checkpoint must share.
+    """
     problem = prepare(da, covariates, sample_dim, center=bool(options.center))
+    settings, limit = options.settings(), options.memory_bytes()
+    if isinstance(options.init, SupCPModel):
+        settings = replace(settings, init=loadings_on(problem.layout, options.init.loadings))
+
+    source = Source(problem.array, limit or float("inf"))
+    # An array that is in memory shows that there is room for as much again.
+    usual = max(PREFERRED_MEMORY, problem.array.nbytes if source.chunks is None else 0)
+    budget = Budget(
+        limit or min(usual, machine_memory()), limit or machine_memory(), source.in_flight
+    )
+
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    if checkpoint is not None:
+        if options.random_state is None:
+            settings = replace(settings, seed=checkpoint.call.get("random_state", settings.seed))
+        recorded = options.recorded(settings)
+        del recorded["max_iter"]  # A fit that stopped short may go on.
+        checkpoint.claim(
+            **call, **recorded, shape=[len(problem.design), *problem.layout.mode_shape]
+        )
+        checkpoint.claim(covariates_digest=_digest(problem.design))
+        if not isinstance(settings.init, str):
+            checkpoint.claim(init_digest=_digest(settings.init))
+
     with closing(Progress(options.progress)) as progress:
-        journal = Journal(report=progress.report)
-        task = Task(problem.layout.mode_shape, problem.design, options.settings(), journal)
-        yield Job(problem, task, Source(problem.array), progress)
+        journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
+        task = Task(problem.layout.mode_shape, problem.design, settings, journal, budget)
+        yield Job(problem, task, source, progress, checkpoint)
+
+
+def _digest(array: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(array, "<f8").ravel().data).hexdigest()

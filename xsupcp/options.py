@@ -1,14 +1,18 @@
 """The options of a fit, checked before any data is read."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 
+from .blocks.scheduler import parse_bytes
 from .core.conventions import Order, Sign
 from .core.likelihood import Covariance
 from .core.task import Settings
+from .model import SupCPModel
 
 RandomState = int | np.random.Generator | None
 
@@ -34,6 +38,8 @@ class Options:
     tol: float = Settings.tol
     order: Order = "total"
     sign: Sign = "sum"
+    memory_limit: int | str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
     progress: bool | Literal["auto"] = "auto"
     random_state: RandomState = 0
 
@@ -47,8 +53,14 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
+            if name == "init" and isinstance(value, SupCPModel):
+                continue
             if not (isinstance(value, str) and value in choices):
-                raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
+                model = " or a fitted model" * (name == "init")
+                raise ValueError(f"{name} must be one of {list(choices)}{model}, not {value!r}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be a path, not {self.checkpoint!r}.")
+        self.memory_bytes()
         if not isinstance(self.center, bool | np.bool_):
             raise TypeError(f"center must be True or False, not {self.center!r}.")
         if not (isinstance(self.progress, bool) or is_auto(self.progress)):
@@ -63,6 +75,20 @@ class Options:
         if not isinstance(self.random_state, np.random.Generator | None):
             check_count("random_state", self.random_state, 0, ", a numpy Generator or None")
 
+    def memory_bytes(self) -> int | None:
+        """`memory_limit` as a number."""
+        if self.memory_limit is None:
+            return None
+        with suppress(AttributeError, OverflowError, TypeError, ValueError):
+            text = str(self.memory_limit)
+            # parse_bytes would take a bare unit for one of it.
+            if any(map(str.isdigit, text)) and (count := parse_bytes(text)) > 0:
+                return int(count)
+        raise ValueError(
+            f"memory_limit must be a number of bytes or a size like '2GiB', "
+            f"not {self.memory_limit!r}."
+        )
+
     def settings(self) -> Settings:
         """The options as the solvers take them. This draws the seed."""
         seed = self.random_state
@@ -72,7 +98,7 @@ class Options:
             center=bool(self.center),
             covariance=self.covariance,
             method=self.method,
-            init=self.init,
+            init="auto" if isinstance(self.init, SupCPModel) else self.init,
             n_starts=None if is_auto(self.n_starts) else int(self.n_starts),
             max_iter=int(self.max_iter),
             tol=float(self.tol),
@@ -85,7 +111,7 @@ class Options:
             "center": settings.center,
             "covariance": self.covariance,
             "method": self.method,
-            "init": self.init,
+            "init": self.init if isinstance(self.init, str) else "model",
             "n_starts": settings.n_starts or "auto",
             "max_iter": settings.max_iter,
             "tol": settings.tol,

@@ -1,6 +1,7 @@
 """Choosing the rank by the likelihood of held-out samples."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .alerts import RankWarning, warn
-from .core.dispatch import held_out, highest_rank
+from .core.dispatch import fits_at_once, held_out, highest_rank
 from .core.passes import together
 from .core.results import Array
 from .diagnostics import RankSelection
@@ -26,8 +27,6 @@ BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
 PATIENCE = 2
 # A higher rank must gain more than this, so that a component that does nothing is not chosen.
 LEAST_GAIN = 0.05
-# Folds that share reads. More of them would multiply the memory.
-FOLDS_AT_ONCE = 10
 
 Scores = dict[int, Array]  # the held-out log-likelihood of each rank, by fold
 
@@ -47,7 +46,9 @@ def select_rank(
         ranks = sorted({check_count("Each of ranks", rank, 0) for rank in ranks})
         if not ranks:
             raise ValueError("ranks is empty. List the ranks to try, or pass None to search.")
-    with open_job(da, covariates, sample_dim, options) as job:
+    if not isinstance(options.init, str):
+        raise ValueError("init cannot be a model here, since a model has one rank. Leave it out.")
+    with open_job(da, covariates, sample_dim, options, rank=ranks or "auto", cv=str(cv)) as job:
         folds = make_folds(da, job, cv)
         if ranks is None:
             return search_ranks(job, folds)
@@ -56,7 +57,7 @@ def select_rank(
 
 def search_ranks(job: Job, folds: list[Array]) -> RankSelection:
     """Try rising ranks until the held-out likelihood has stopped rising."""
-    limit = highest_rank(job.task.part(~max(folds, key=np.sum), "limit"))
+    limit = highest_rank(job.task.part(~max(folds, key=np.sum)))
     scores: Scores = {}
     for batch in _within(limit):
         scores |= _score(job, folds, batch)
@@ -81,13 +82,16 @@ def _within(limit: int) -> Iterator[list[int]]:
 
 def _score(job: Job, folds: list[Array], ranks: list[int]) -> Scores:
     job.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
-    table = []
-    for start in range(0, len(folds), FOLDS_AT_ONCE):
-        group = enumerate(folds[start : start + FOLDS_AT_ONCE], start)
-        table += job.run(
-            together([held_out(job.task, test, ranks, f"fold{i}") for i, test in group])
+    journal = job.task.journal.apart(f"ranks {' '.join(map(str, ranks))}")
+    table = (journal.recall() or {"held_out": np.empty((0, len(ranks)))})["held_out"]
+    count = min(fits_at_once(job.task, max(ranks)), len(folds))
+    task = replace(job.task, budget=job.task.budget.shared_by(count))
+    while group := folds[len(table) : len(table) + count]:
+        table = np.vstack(
+            [table, job.run(together([held_out(task, test, ranks) for test in group]))]
         )
-    return dict(zip(ranks, np.array(table).T, strict=True))
+        journal.note({"held_out": table})
+    return dict(zip(ranks, table.T, strict=True))
 
 
 def _best(scores: Scores) -> int:

@@ -10,6 +10,8 @@ Chunks = tuple[tuple[int, ...], ...]
 
 # Chunks are joined up to this size. A task holds them twice while it joins them.
 BAND_BYTES = 128 << 20
+# An array up to this size may be joined whole. A larger one takes at least four bands.
+SMALL_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -21,15 +23,21 @@ class Piece:
     box: Box
 
 
-def joins_samples(chunks: Chunks, itemsize: int) -> bool:
+def band_cells(chunks: Chunks, itemsize: int, memory_limit: float) -> int:
+    """The most values that a task may join."""
+    quarter = prod(map(sum, chunks)) * itemsize // 4
+    return int(min(BAND_BYTES, memory_limit / 2, max(quarter, SMALL_BYTES)) // itemsize)
+
+
+def joins_samples(chunks: Chunks, most: int) -> bool:
     """Whether the chunks hold whole samples, or can be joined into bands of them that fit."""
     if all(len(sizes) == 1 for sizes in chunks[1:]):
         return True
-    return max(chunks[0]) * prod(map(sum, chunks[1:])) * itemsize <= BAND_BYTES
+    return max(chunks[0]) * prod(map(sum, chunks[1:])) <= most
 
 
-def pieces(chunks: Chunks, itemsize: int, height: int, whole: bool) -> list[Piece]:
-    """Cut the array into pieces of at least `height` samples, as far as they fit in a band.
+def pieces(chunks: Chunks, most: int, height: int, whole: bool) -> list[Piece]:
+    """Cut the array into pieces of at least `height` samples, of up to `most` values.
 
     With `whole`, each piece holds whole samples. Pieces of the same box come together.
     """
@@ -38,8 +46,8 @@ def pieces(chunks: Chunks, itemsize: int, height: int, whole: bool) -> list[Piec
         [range(len(sizes))] if whole else [range(i, i + 1) for i, size in enumerate(sizes) if size]
         for sizes in chunks[1:]
     ]
-    sample_bytes = prod(sum(sizes) if whole else max(sizes) for sizes in chunks[1:]) * itemsize
-    bands = _bands(chunks[0], height, BAND_BYTES // sample_bytes)
+    cells = prod(sum(sizes) if whole else max(sizes) for sizes in chunks[1:])
+    bands = _bands(chunks[0], height, most // cells)
     found = []
     for *span, band in product(*spans, bands):
         indices = (band, *span)

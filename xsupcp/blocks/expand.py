@@ -82,10 +82,20 @@ def draw(
     residuals = rng.standard_normal((len(design), parameters.rank)) @ root.T
     scores = parameters.expected_scores(design) + residuals
     signal = expand(scores, parameters, feature_shape, chunks)
-    scale, seed = float(np.sqrt(parameters.noise_variance)), int(rng.integers(2**63))
-    if chunks is None:
+    return add_noise(signal, parameters.noise_variance, rng)
+
+
+def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
+    """White noise added to a NumPy or Dask array."""
+    scale, seed = float(np.sqrt(variance)), int(rng.integers(2**63))
+    if isinstance(signal, np.ndarray):
         return _add_noise(signal, scale, seed)
     return signal.map_blocks(_add_noise, scale, seed, meta=signal._meta)
+
+
+def regular_chunks(sizes: Sequence[int], shape: tuple[int, ...]) -> Chunks:
+    """Chunks of the given sizes, where -1 is a whole axis."""
+    return tuple(dask.array.core.normalize_chunks(tuple(sizes), shape))
 
 
 def _mode_axes(lengths: Sequence[int], feature_shape: Sequence[int]) -> list[range]:

@@ -1,28 +1,26 @@
 """One read of a Dask array, as a graph that is the same size for every pass."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache
+from math import prod
 from typing import Any
 from uuid import uuid4
 
-import dask
 import numpy as np
-from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.local import get_sync
-from dask.utils import parse_bytes
-from threadpoolctl import ThreadpoolController
 
 from ..core.passes import Request
 from ..core.results import Array
 from .bands import Piece
-from .combine import merge
-from .tiles import Box, Partial, Share, reduce_block, rough_mean
+from .combine import absorb, merge
+from .scheduler import computing, n_threads
+from .tiles import Partial, Share, corners, reduce_block, rough_mean
 
 Graph = dict[Any, Any]
-_GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
+Shares = Callable[[slice], list[Share]]
+Means = dict[Any, Array | None]  # by the corners of a box
+
+TREE_BYTES = 100 << 20
 
 
 @dataclass(frozen=True)
@@ -42,66 +40,60 @@ class ChunkReader:
         self._graph = dict(chunks.flat[0].dask)
 
     def read(
-        self,
-        requests: Sequence[Request],
-        pieces: Sequence[Piece],
-        shares: Callable[[slice], list[Share]],
-    ) -> tuple[Partial, dict[Any, Array | None]]:
+        self, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
+    ) -> tuple[Partial, Means]:
         """The merged results of all pieces, and the rough mean of each box if one was wanted."""
+        width = sum(request.reduction.width * request.reduction.sums_down for request in requests)
+        largest = max(prod(side.stop - side.start for side in piece.box) for piece in pieces)
+        # A tree holds one partial sum per level. Huge ones go to a running sum instead, in waves.
+        step = n_threads() if 8 * width * largest > TREE_BYTES else len(pieces)
+        total: Partial = {}
+        means: Means = {}
+        for start in range(0, len(pieces), step):
+            absorb(total, self._compute(requests, pieces[start : start + step], shares, means))
+        return total, means
+
+    def _compute(
+        self, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares, means: Means
+    ) -> Partial:
         token = uuid4().hex
         graph = dict(self._graph)
         # One key of the graph: the scheduler holds it, so it outlives any worker.
         sent = f"supcp-probe-{token}"
         graph[sent] = (_open, _Parcel([replace(r, inputs=None, chosen=None) for r in requests]))
 
-        rough: dict[Any, Any] = {}
+        offsets: dict[Any, Any] = {}
         if any(isinstance(request.offset, str) for request in requests):
-            for index, piece in enumerate(p for p in pieces if p.samples.start == 0):
-                rough[_corners(piece.box)] = key = (f"supcp-offset-{token}", index)
-                graph[key] = (_rough_mean, self._chunk_keys(piece))
+            for piece in pieces:
+                if (box := corners(piece.box)) not in offsets:
+                    offsets[box] = key = (f"supcp-offset-{token}", len(offsets))
+                    found = _rough_mean, self._chunk_keys(piece)
+                    graph[key] = (_open, _Parcel(means[box])) if box in means else found
+        fresh = {box: key for box, key in offsets.items() if box not in means}
 
         leaves = [(f"supcp-reduce-{token}", index) for index in range(len(pieces))]
         for key, piece in zip(leaves, pieces, strict=True):
             local = _Parcel((shares(piece.samples), piece.box, self._shape))
-            offset = rough.get(_corners(piece.box))
+            offset = offsets.get(corners(piece.box))
             graph[key] = (_reduce, sent, local, self._chunk_keys(piece), offset)
         root = f"supcp-result-{token}"
-        graph[root] = (_pair, _tree(graph, leaves, f"supcp-merge-{token}"), list(rough.values()))
+        graph[root] = (_pair, _tree(graph, leaves, f"supcp-merge-{token}"), list(fresh.values()))
 
-        with ExitStack() as stack:
-            if len(pieces) > 1 and get_scheduler() is not get_sync:
-                # Dask's threads already fill the cores.
-                stack.enter_context(blas_threads(1))
-            # The warning is meant for data put in a graph by mistake, not for the probe.
-            if (limit := dask.config.get(_GRAPH_WARNING, None)) is not None:
-                allowed = parse_bytes(limit) + _payload(requests)
-                stack.enter_context(dask.config.set({_GRAPH_WARNING: allowed}))
-            partial, means = Delayed(root, graph).compute()
-        return partial, dict(zip(rough, means, strict=True))
+        sent_bytes = _payload(requests) + sum(m.nbytes for m in means.values() if m is not None)
+        with computing(len(pieces), sent_bytes):
+            partial, values = Delayed(root, graph).compute()
+        means.update(zip(fresh, values, strict=True))
+        return partial
 
     def _chunk_keys(self, piece: Piece) -> list[Any]:
         parcels = self._keys[tuple(slice(r.start, r.stop) for r in piece.indices)]
         return _nested(parcels)
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def blas_threads(count: int) -> Any:
-    """A context in which BLAS uses at most `count` threads."""
-    return _controller().limit(limits=count, user_api="blas")
-
-
 def _nested(parcels: Any) -> Any:
     return (
         [_nested(each) for each in parcels] if isinstance(parcels, np.ndarray) else parcels.contents
     )
-
-
-def _corners(box: Box) -> tuple[tuple[int, int], ...]:
-    return tuple((side.start, side.stop) for side in box)
 
 
 def _tree(graph: Graph, keys: list[Any], name: str) -> Any:
@@ -118,6 +110,7 @@ def _tree(graph: Graph, keys: list[Any], name: str) -> Any:
 def _payload(requests: Sequence[Request]) -> int:
     holders = [*requests, *(request.reduction for request in requests)]
     values = [value for holder in holders for value in vars(holder).values()]
+    values += [item for value in values if isinstance(value, list | tuple) for item in value]
     return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.passes import Arrays, Reduction, Request, Solver, Sums, Tile
 from ..core.results import Array
-from .bands import Chunks, joins_samples, pieces
+from .bands import Chunks, band_cells, joins_samples, pieces
 from .combine import assemble
 from .graph import ChunkReader
-from .tiles import Share, reduce_block, rough_mean
+from .tiles import Share, corners, reduce_block, rough_mean
 
 T = TypeVar("T")
 
@@ -20,23 +20,28 @@ T = TypeVar("T")
 class Source:
     """A NumPy or Dask array of shape (samples, ...), with a count of its reads."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, memory_limit: float = float("inf")) -> None:
         self.array = array
         self.shape: tuple[int, ...] = array.shape[1:]
         self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
         self.n_reads = 0
+        self._band = (self.chunks and band_cells(self.chunks, array.itemsize, memory_limit)) or 0
 
     @property
     def splits_samples(self) -> bool:
         """Whether chunks split the samples, and are too large to join."""
-        return self.chunks is not None and not joins_samples(self.chunks, self.array.itemsize)
+        return self.chunks is not None and not joins_samples(self.chunks, self._band)
 
-    def run(self, solver: Solver[T], between: Callable[[], None] = lambda: None) -> T:
-        """Answer a solver's requests until it returns, calling `between` before each pass."""
+    @property
+    def in_flight(self) -> int:
+        """About how many partial sums a read holds: one per thread and level of its tree."""
+        return 1 if self.chunks is None else 2 + min(len(self.chunks[0]).bit_length(), 8)
+
+    def run(self, solver: Solver[T]) -> T:
+        """Answer a solver's requests until it returns."""
         try:
             requests = next(solver)
             while True:
-                between()
                 requests = solver.send(self.answer(requests))
         except StopIteration as stop:
             return stop.value
@@ -97,10 +102,10 @@ class Source:
             rough = rough_mean(self.array) if any(wants_rough) else None
             band = slice(0, len(self.array))
             partial = reduce_block(requests, shares(band), self.array, box, self.shape, rough)
-            means = {tuple((0, size) for size in self.shape): rough}
+            means = {corners(box): rough}
         else:
             height = 2 * max(request.reduction.width for request in requests)
-            cut = pieces(self.chunks, self.array.itemsize, height, whole)
+            cut = pieces(self.chunks, self._band, height, whole)
             if not any(request.reduction.sums_down for request in requests):
                 cut.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
             partial, means = self._reader.read(requests, cut, shares)
@@ -108,9 +113,9 @@ class Source:
         results = assemble(partial, [len(rows) for rows in inputs], self.shape)
         if any(wants_rough):
             offset = np.zeros(self.shape)
-            for corners, mean in means.items():
+            for sides, mean in means.items():
                 if mean is not None:
-                    offset[tuple(slice(*side) for side in corners)] = mean
+                    offset[tuple(slice(*side) for side in sides)] = mean
             flat = offset.ravel()
             for sums, wanted in zip(results, wants_rough, strict=True):
                 if wanted:

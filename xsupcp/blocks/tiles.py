@@ -77,9 +77,13 @@ def _reduce_slab(
             yield reduction.down(tile, weights), tile.box
 
 
+def corners(box: Box) -> tuple[tuple[int, int], ...]:
+    """A box in a form that can be a key."""
+    return tuple((side.start, side.stop) for side in box)
+
+
 def _add(partial: Partial, index: int, sums: Sums, first: int, box: Box) -> None:
-    corners = tuple((side.start, side.stop) for side in box)
-    for kind, place in (("samples", first), ("cells", corners), ("totals", None)):
+    for kind, place in (("samples", first), ("cells", corners(box)), ("totals", None)):
         for name, value in getattr(sums, kind).items():
             key = (index, kind, name, place)
             if key in partial:
@@ -156,12 +160,13 @@ def _choose(tile: Tile, chosen: Array) -> Tile:
 def rough_mean(block: Array) -> Array | None:
     """The mean of the first few samples, or None if subtracting it would save no digits."""
     cells = prod(block.shape[1:])
-    head = block[: max(2, min(16, TILE_CELLS // cells))]
+    head = block[: max(1, min(16, TILE_CELLS // cells))]
+    # Rounded, so that float32 and float64 products subtract the very same numbers.
+    dtype = np.float32 if np.can_cast(block.dtype, np.float32) else np.float64
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = head.mean(axis=0, dtype=np.float64)
+        mean = head.mean(axis=0, dtype=np.float64) if len(head) > 1 else head[0].astype(dtype)
         if np.isfinite(mean).all():
-            step = head[-1].astype(np.float64)
-            step -= head[0]
+            step = np.subtract(head[-1], head[0], dtype=np.float64) if len(head) > 1 else 0.0
             if np.vdot(mean, mean) <= np.vdot(step, step):
                 return None
         else:
@@ -169,5 +174,4 @@ def rough_mean(block: Array) -> Array | None:
             sums, counts = np.sum(head, axis=0, dtype=np.float64, where=seen), seen.sum(axis=0)
             overall = sums.sum() / max(counts.sum(), 1)
             mean = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
-    # Rounded, so that float32 and float64 products subtract the very same numbers.
-    return mean.astype(np.float32) if np.can_cast(block.dtype, np.float32) else mean
+    return mean.astype(dtype, copy=False)

@@ -24,9 +24,10 @@ def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
         fit = _orthogonalise(fit, task)
     residual = np.diag(fit.parameters.factor_covariance)
     if task.settings.least_squares:
-        covariates = np.mean(fit.scores**2, axis=0)
+        covariates = np.vecdot(fit.scores.T, fit.scores.T) / task.n_samples
     else:
-        covariates = np.mean(fit.parameters.expected_scores(task.design) ** 2, axis=0)
+        explained = (task.regression.basis.T @ task.design) @ fit.parameters.coefficients
+        covariates = np.sum(explained**2, axis=0) / task.n_samples
     total = residual + covariates
     key = {"total": total, "residual": residual, "covariates": covariates}[order]
     index = np.lexsort((-total, -key))

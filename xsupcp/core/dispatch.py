@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .em import solve_em
+from .memory import refusal
 from .passes import Solver, among, together
 from .posterior import log_likelihoods
 from .results import Array, Fit, Parameters
 from .solver import solve, solve_ranks
+from .subspace import solve_in_subspace, solve_ranks_in_subspace
 from .task import Task
 
 
@@ -19,6 +21,32 @@ def highest_rank(task: Task) -> int:
     return task.n_samples * task.n_cells // max(sizes)
 
 
+def needs_subspace(task: Task, rank: int) -> bool:
+    """Whether the samples are too large for a summary. Refuses a task that no solver can hold."""
+    needs, budget, is_em = task.needs(rank), task.budget, task.settings.method == "em"
+    if needs.summary(budget.in_flight) <= budget.preferred:
+        return False
+    leaner = needs.subspace() < needs.summary() and not task.is_matrix
+    if leaner and not is_em and needs.subspace() <= budget.limit:
+        return True
+    if needs.summary() <= budget.limit:
+        return False
+    advice = "lower the rank, or coarsen the modes"
+    if needs.samples > needs.summary() / 2:
+        advice = "lower the rank, or fit on fewer samples and transform the rest"
+    elif leaner and is_em:
+        advice = "use method='auto'"
+    raise refusal(needs.subspace() if leaner and not is_em else needs.summary(), budget, advice)
+
+
+def fits_at_once(task: Task, rank: int) -> int:
+    """How many fits of this rank may share their reads."""
+    needs = task.needs(rank)
+    lean = needs_subspace(task, rank)
+    each = needs.subspace() + 16 * task.n_cells if lean else needs.summary(task.budget.in_flight)
+    return int(max(1, min(task.budget.preferred / each, 10)))
+
+
 def fit_rank(task: Task, rank: int) -> Solver[Fit]:
     """Fit one rank."""
     if task.is_matrix and rank > min(task.n_cells, task.n_samples):
@@ -27,20 +55,21 @@ def fit_rank(task: Task, rank: int) -> Solver[Fit]:
             f"{task.n_samples} samples of {task.n_cells} values have at most "
             f"{min(task.n_cells, task.n_samples)} such directions. Lower the rank."
         )
+    if needs_subspace(task, rank):
+        return solve_in_subspace(task, rank)
     return solve_em(task, rank) if task.settings.method == "em" else solve(task, rank)
 
 
-def held_out(task: Task, test: Array, ranks: Sequence[int], name: str) -> Solver[list[float]]:
+def held_out(task: Task, test: Array, ranks: Sequence[int]) -> Solver[list[float]]:
     """The log-likelihood of the samples in the mask `test`, under each rank's fit to the others."""
-    training = task.part(~test, name)
-    models = yield from among(_fit_ranks(training, ranks), ~test)
+    models = yield from among(_fit_ranks(task.part(~test), ranks), ~test)
     return (yield from among(log_likelihoods(models, task.design[test]), test))
 
 
 def _fit_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
     task = replace(task, settings=replace(task.settings, quick=True))
-    if task.settings.method == "auto":
-        return (yield from solve_ranks(task, ranks))
-    parts = [replace(task, journal=task.journal.within(f"rank{rank}")) for rank in ranks]
-    fits = yield from together([fit_rank(*each) for each in zip(parts, ranks, strict=True)])
-    return [fit.parameters for fit in fits]
+    if task.settings.method == "em":
+        fits = yield from together([fit_rank(task, rank) for rank in ranks])
+        return [fit.parameters for fit in fits]
+    solver = solve_ranks_in_subspace if needs_subspace(task, max(ranks)) else solve_ranks
+    return (yield from solver(task, ranks))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .finish import noise_only
 from .likelihood import NOISE_FLOOR, RIDGE, condition, log_density, tolerance
-from .passes import Solver, read, together
+from .passes import Arrays, Solver, read, together
 from .results import Array, Fit, Parameters
 from .solver import solve
 from .starts import random_starts
@@ -30,6 +30,14 @@ class Run:
     history: list[float] = field(default_factory=list)
     fit: Fit | None = None  # at the parameters of the last E-step
 
+    def to_arrays(self) -> Arrays:
+        return {name: np.array(value) for name, value in vars(self).items() if name != "fit"}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Run":
+        noise, history = float(arrays["noise_variance"]), arrays["history"].tolist()
+        return cls(arrays["loadings"], arrays["explained"], arrays["covariance"], noise, history)
+
 
 def solve_em(task: Task, rank: int) -> Solver[Fit]:
     """Run EM from each start, and return the best."""
@@ -37,18 +45,24 @@ def solve_em(task: Task, rank: int) -> Solver[Fit]:
     survey, _ = yield from take_survey(task, Probe(task.shape, np.empty((0, sum(task.shape)))))
     if rank == 0:
         return noise_only(survey)
-    runs = [Run(loadings) for loadings in (yield from _starts(task, rank))]
-    n_starts, n_agreeing = len(runs), 1
-    if n_starts > 1:
-        # Asked-for starts all run to the end, so that their agreement means something.
-        trial = settings.max_iter if settings.n_starts else settings.anneal + TRIAL_ITERATIONS
-        yield from together([_iterate(survey, run, index, trial) for index, run in enumerate(runs)])
-        values = np.array([run.history[-1] for run in runs])
-        runs, n_agreeing = [runs[values.argmax()]], int((values > values.max() - 0.05).sum())
-    yield from _iterate(survey, runs[0], 0, settings.max_iter)
-    assert runs[0].fit is not None
-    history = np.array(runs[0].history)
-    return replace(runs[0].fit, history=history, n_starts=n_starts, n_agreeing=n_agreeing)
+    journal = task.journal.apart("em")
+    if saved := journal.recall():
+        run, counts = Run.from_arrays(saved), saved["counts"]
+    else:
+        runs = [Run(loadings) for loadings in (yield from _starts(task, rank))]
+        run, counts = runs[0], np.array([len(runs), 1])
+        if len(runs) > 1:
+            # Asked-for starts all run to the end, so that their agreement means something.
+            trial = settings.max_iter if settings.n_starts else settings.anneal + TRIAL_ITERATIONS
+            yield from together([_iterate(survey, r, index, trial) for index, r in enumerate(runs)])
+            values = np.array([each.history[-1] for each in runs])
+            run, counts[1] = runs[values.argmax()], (values > values.max() - 0.05).sum()
+    while not run.fit or not (run.fit.converged or len(run.history) >= settings.max_iter):
+        if run.explained is not None:
+            journal.note(run.to_arrays() | {"counts": counts})
+        yield from _step(survey, run, 0)
+        journal.report(run.history[-1])
+    return run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
 
 
 def _starts(task: Task, rank: int) -> Solver[Array]:
@@ -68,49 +82,50 @@ def _starts(task: Task, rank: int) -> Solver[Array]:
 
 
 def _iterate(survey: Survey, run: Run, index: int, until: int) -> Solver[None]:
+    until = min(until, survey.task.settings.max_iter)
+    while len(run.history) < until and not (run.fit and run.fit.converged):
+        yield from _step(survey, run, index)
+
+
+def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
+    """One read, one E-step and one M-step."""
     task, settings = survey.task, survey.task.settings
     n, basis = task.n_samples, task.regression.basis
-    while len(run.history) < min(until, settings.max_iter) and not (run.fit and run.fit.converged):
-        iteration = len(run.history)
-        probe = Probe(task.shape, run.loadings, keep=len(run.loadings))
-        noise = None
-        if iteration < settings.anneal:
-            noise = settings.rng(4, index, iteration).standard_normal((n, len(run.loadings)))
-        sums = yield from read(survey.request(probe, noise))
-        products = survey.centred(sums.samples["products"], probe)
-        update = LoadingUpdate(run.loadings, task.shape)
-        overlap = update.overlap()
-        if run.explained is None:
-            _initialise(run, survey, products, overlap)
-        assert run.explained is not None
-        if task.covariance == "zero":  # The scores are YB, so EM could never move B.
-            ridged = overlap + RIDGE * np.eye(len(overlap))
-            run.explained = np.linalg.solve(ridged, products.T @ basis).T
+    iteration = len(run.history)
+    probe = Probe(task.shape, run.loadings, keep=len(run.loadings))
+    noise = None
+    if iteration < settings.anneal:
+        noise = settings.rng(4, index, iteration).standard_normal((n, len(run.loadings)))
+    sums = yield from read(survey.request(probe, noise))
+    products = survey.centred(sums.samples["products"], probe)
+    update = LoadingUpdate(run.loadings, task.shape)
+    overlap = update.overlap()
+    if run.explained is None:
+        _initialise(run, survey, products, overlap)
+    assert run.explained is not None
+    if task.covariance == "zero":  # The scores are YB, so EM could never move B.
+        ridged = overlap + RIDGE * np.eye(len(overlap))
+        run.explained = np.linalg.solve(ridged, products.T @ basis).T
 
-        # E-step.
-        ratio = run.covariance / run.noise_variance
-        scores, fitted, gain, log_det = condition(overlap, products, basis @ run.explained, ratio)
-        left = survey.totals.squares - fitted.sum()
-        value = float(log_density(survey.totals.n_values, left, n * log_det, run.noise_variance))
-        least = tolerance(survey.totals, run.noise_variance, settings.tol)
-        converged = (
-            iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
-        )
-        run.history.append(value)
-        run.fit = Fit(_parameters(run, survey), scores, value, bool(converged), np.empty(0))
-        task.journal.report(value)
+    # E-step.
+    ratio = run.covariance / run.noise_variance
+    scores, fitted, gain, log_det = condition(overlap, products, basis @ run.explained, ratio)
+    left = survey.totals.squares - fitted.sum()
+    value = float(log_density(survey.totals.n_values, left, n * log_det, run.noise_variance))
+    least = tolerance(survey.totals, run.noise_variance, settings.tol)
+    converged = iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
+    run.history.append(value)
+    run.fit = Fit(_parameters(run, survey), scores, value, bool(converged), np.empty(0))
 
-        # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
-        cross = sums.cells["cross"]
-        weighted = gain @ survey.residual_cross(probe, cross[: probe.width])
-        weighted += (scores.T @ basis) @ survey.fixed_rows
-        if noise is not None:
-            size = scores.std(axis=0) * np.sqrt(1 - iteration / settings.anneal)
-            scores = scores + noise * size
-            weighted += size[:, None] * (
-                cross[probe.width :] - np.outer(noise.sum(0), survey.shift)
-            )
-        _maximise(run, survey, update, scores, n * run.noise_variance * gain, weighted)
+    # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
+    cross = sums.cells["cross"]
+    weighted = gain @ survey.residual_cross(probe, cross[: probe.width])
+    weighted += (scores.T @ basis) @ survey.fixed_rows
+    if noise is not None:
+        size = scores.std(axis=0) * np.sqrt(1 - iteration / settings.anneal)
+        scores = scores + noise * size
+        weighted += size[:, None] * (cross[probe.width :] - np.outer(noise.sum(0), survey.shift))
+    _maximise(run, survey, update, scores, n * run.noise_variance * gain, weighted)
 
 
 def _initialise(run: Run, survey: Survey, products: Array, overlap: Array) -> None:

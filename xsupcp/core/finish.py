@@ -5,20 +5,23 @@ import numpy as np
 from .ascent import Candidates
 from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, posterior_gain
 from .results import Array, Fit, Parameters
-from .survey import Survey
+from .survey import Moments
 from .tensor import gram, hadamard, split
 
 MAX_SWEEPS = 200
+BAND_VALUES = 1 << 16
 
 
-def finish(survey: Survey, candidate: Candidates, products: Array) -> Fit:
-    """The exact best B, Σ_f and σ² at a candidate's loadings, given Z = XW for every sample."""
-    task, totals = survey.task, survey.totals
+def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
+    """The exact best B, Σ_f and σ² at a candidate's loadings, given Z = XW for every sample.
+
+    The scores take the place of `products`.
+    """
+    task, totals = moments.task, moments.totals
     overlap = hadamard([gram(factor) for factor in split(candidate.loadings, task.shape)])
     basis = task.regression.basis
-    fixed = basis.T @ products
-    free = products - basis @ fixed
-    rows = np.vstack([fixed, np.linalg.qr(free, mode="r")]).T[None]
+    fixed, free = reduce_rows(products, basis)
+    rows = np.vstack([fixed, free]).T[None]
 
     # Without the floor of the search, a variance can now reach zero.
     best = evaluate(overlap, rows, totals, task.covariance, candidate.ratio, floor=0.0)
@@ -28,29 +31,46 @@ def finish(survey: Survey, candidate: Candidates, products: Array) -> Fit:
             break
 
     if task.settings.least_squares:
-        scores = free @ np.linalg.inv(overlap[0] + RIDGE * np.eye(free.shape[1]))
+        gain = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
     else:
-        scores = free @ posterior_gain(overlap[0], best.ratio[0])[0]
-    scores += basis @ best.scores[0, :, : len(fixed)].T
-    parameters = parameters_at(survey, candidate, best)
-    return Fit(parameters, scores, float(best.log_likelihood[0]), True, best.log_likelihood)
+        gain = posterior_gain(overlap[0], best.ratio[0])[0]
+    explained = best.scores[0, :, : len(fixed)].T - fixed @ gain
+    for band in _bands(products):
+        products[band] = products[band] @ gain + basis[band] @ explained
+    parameters = parameters_at(moments, candidate.loadings[0], best)
+    return Fit(parameters, products, float(best.log_likelihood[0]), True, best.log_likelihood)
 
 
-def parameters_at(survey: Survey, candidate: Candidates, evaluation: Evaluation) -> Parameters:
+def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
+    """Q_yᵀM, and a few rows with the same cross-products as the rest of a (samples, k) matrix M."""
+    fixed, free = basis.T @ matrix, matrix[:0]
+    for band in _bands(matrix):
+        free = np.vstack([free, matrix[band] - basis[band] @ fixed])
+        free = np.linalg.qr(free, mode="r") if len(free) > free.shape[1] else free
+    return fixed, free
+
+
+def _bands(matrix: Array) -> list[slice]:
+    """Bands of samples, so that no temporary is as large as the scores."""
+    height = max(BAND_VALUES // max(matrix.shape[1], 1), 4 * matrix.shape[1])
+    return [slice(start, start + height) for start in range(0, len(matrix), height)]
+
+
+def parameters_at(moments: Moments, loadings: Array, evaluation: Evaluation) -> Parameters:
     """The parameters of one candidate, from its evaluation on a summary."""
-    regression, noise_variance = survey.task.regression, float(evaluation.noise_variance[0])
+    regression, noise_variance = moments.task.regression, float(evaluation.noise_variance[0])
     explained = evaluation.scores[0, :, : regression.basis.shape[1]].T
     return Parameters(
-        loadings=tuple(f.T.copy() for f in split(candidate.loadings[0], survey.task.shape)),
+        loadings=tuple(f.T.copy() for f in split(loadings, moments.task.shape)),
         coefficients=regression.to_coefficients @ explained,
         factor_covariance=noise_variance * evaluation.ratio[0],
         noise_variance=noise_variance,
-        mean=survey.mean,
+        mean=moments.mean,
         covariate_mean=regression.mean,
     )
 
 
-def noise_only(survey: Survey) -> Fit:
+def noise_only(moments: Moments) -> Fit:
     """The fit of rank 0."""
-    nothing = Candidates.at(np.empty((1, 0, sum(survey.task.shape))))
-    return finish(survey, nothing, np.empty((survey.task.n_samples, 0)))
+    nothing = Candidates.at(np.empty((1, 0, sum(moments.task.shape))))
+    return finish(moments, nothing, np.empty((moments.task.n_samples, 0)))

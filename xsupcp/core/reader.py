@@ -1,10 +1,11 @@
 """Choosing the probe of each read, so that few reads give a summary that is good enough."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .likelihood import RIDGE
+from .memory import SPARE
 from .passes import Solver, read
 from .results import Array
 from .starts import random_starts
@@ -13,52 +14,57 @@ from .survey import Probe, Survey, take_survey
 from .task import Task
 from .tensor import gram, khatri_rao, leading_rows, split, unit
 
-# Directions in a probe besides the components.
-SPARE = 10
 # The whole data is its own summary when that holds no more values than this.
 SMALL = 1 << 17
 # A summary for a thorough search may grow to this many values.
 WIDE = 1 << 21
 
 
-@dataclass
 class Reader:
-    """The present summary of the data, and the reads that improve it."""
+    """The present summary of the data, and the reads that improve it.
+
+    Whichever read comes first also takes the survey, so a resumed fit wastes none.
+    """
 
     survey: Survey
     summary: Summary
-    is_exact: bool  # whether the summary holds the whole data
 
-    @classmethod
-    def begin(cls, task: Task, rank: int) -> Solver["Reader"]:
-        """The first read, with a random probe."""
-        width, whole = rank + SPARE, min(task.n_samples, task.n_cells)
-        is_exact = whole <= min(max(2 * width, SMALL // task.n_cells), task.max_rows - SPARE)
-        probe = _random_probe(task, 0 if rank == 0 else None if is_exact else width)
-        survey, sums = yield from take_survey(task, probe)
-        return cls(survey, survey.summarise(probe, sums.cells["cross"][: probe.width]), is_exact)
+    def __init__(self, task: Task, rank: int) -> None:
+        self.task, self.rank = task, rank
+        self.max_rows = task.needs(rank).max_rows(task.budget)
+        self.is_exact = False  # whether the summary holds the whole data
+        self._n_reads = 0
+        most = min(max(2 * (rank + SPARE), SMALL // task.n_cells), self.max_rows - SPARE)
+        self._is_small = min(task.n_samples, task.n_cells) <= most
+
+    def begin(self) -> Solver[None]:
+        """A first read, with a random probe."""
+        width = 0 if self.rank == 0 else None if self._is_small else self.rank + SPARE
+        yield from self._read(_random_probe(self.task, width))
+        self.is_exact = self._is_small
 
     def leading(self, count: int) -> Array:
         """The leading directions of what the covariates leave."""
-        return leading_rows(self._free_rows(), count)
+        return leading_rows(self._free_rows()[: 0 if self.is_exact else None], count)
 
-    def sharpen(self, rank: int) -> Solver[None]:
+    def sharpen(self, directions: Array) -> Solver[None]:
         """A step of subspace iteration, which turns the summary to the leading directions."""
-        if not self.is_exact:
-            probe = _random_probe(self.survey.task, 0)
-            yield from self._read(replace(probe, directions=self.leading(rank + SPARE)))
+        if not self._is_small:
+            yield from self._read(replace(_random_probe(self.task, 0), directions=directions))
+        elif not self._n_reads:
+            yield from self.begin()
 
-    def widen(self, rank: int) -> Solver[None]:
+    def widen(self) -> Solver[None]:
         """More rows, for components too faint or too many to be among the leading directions."""
-        task = self.survey.task
-        width = min(WIDE // task.n_cells, 10 * (rank + SPARE), task.max_rows - SPARE)
-        if self.is_exact or width < 2 * (rank + SPARE):
+        task, usual = self.task, self.rank + SPARE
+        width = min(WIDE // task.n_cells, 10 * usual, self.max_rows - SPARE)
+        if self.is_exact or width < 2 * usual:
             return
         if width >= min(task.n_samples, task.n_cells):
             yield from self._read(_random_probe(task, None), noise_variance=0.0)
             self.is_exact = True
         elif not task.settings.quick:
-            directions = self.leading(rank + SPARE)
+            directions = self.leading(usual)
             probe = _random_probe(task, width - len(directions))
             yield from self._read(replace(probe, directions=directions))
 
@@ -84,24 +90,33 @@ class Reader:
         self, loadings: Array, directions: Array | None, noise_variance: float, keep: bool = True
     ) -> Solver[Array]:
         """Make the summary exact at some components. With `keep`, return their products XW."""
-        shape, count = self.summary.shape, len(loadings) * keep
-        probe = Probe(shape, loadings, directions, count, sums_down=not self.is_exact)
+        if self._is_small and not self._n_reads:
+            yield from self.begin()
+        count = len(loadings) * keep
+        probe = Probe(self.task.shape, loadings, directions, count, sums_down=not self.is_exact)
         return (yield from self._read(probe, noise_variance))
 
     def _read(self, probe: Probe, noise_variance: float | None = None) -> Solver[Array]:
         """Without a noise variance the read only explores, and needs less accuracy."""
+        if self._n_reads:
+            request = self.survey.request(probe, single=self._allows_single(noise_variance))
+            if probe.sums_down:
+                del self.summary  # Make room for the next.
+            sums = yield from read(request)
+        else:
+            self.survey, sums = yield from take_survey(self.task, probe)
+        self._n_reads += 1
+        if probe.sums_down:
+            self.summary = self.survey.summarise(probe, sums.cells["cross"][: probe.width])
+        return self.survey.centred(sums.samples["products"], probe)
+
+    def _allows_single(self, noise_variance: float | None) -> bool:
         totals, exploring = self.survey.totals, noise_variance is None
         if noise_variance is None:
             # No fit on this summary could explain more than the summary holds.
             left = totals.squares - np.vdot(self.summary.rows, self.summary.rows)
             noise_variance = float(left) / totals.n_values
-        single = noise_variance > 0 and self.survey.allows_single(noise_variance, exploring)
-        if probe.sums_down:
-            self.summary = replace(self.summary, rows=self.summary.rows[:0].copy())  # Make room.
-        sums = yield from read(self.survey.request(probe, single=single))
-        if probe.sums_down:
-            self.summary = self.survey.summarise(probe, sums.cells["cross"])
-        return self.survey.centred(sums.samples["products"], probe)
+        return noise_variance > 0 and self.survey.allows_single(noise_variance, exploring)
 
     def _free_rows(self) -> Array:
         return self.summary.rows[len(self.survey.fixed_rows) :]

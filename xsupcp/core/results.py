@@ -1,8 +1,9 @@
 """What the solvers hand back: plain arrays, without labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -42,6 +43,16 @@ class Fit:
     history: Array  # the log-likelihood by iteration
     n_starts: int = 1
     n_agreeing: int = 1  # the starts that reached the best maximum
+
+    def reached(self, trace: list[float], converged: Any, n_starts: int, n_agreeing: int) -> "Fit":
+        """The fit with its story. `trace` runs from the start to a rough value of the end."""
+        return replace(
+            self,
+            converged=bool(converged),
+            history=np.array([*trace[1:-1], self.log_likelihood]),
+            n_starts=int(n_starts),
+            n_agreeing=int(n_agreeing),
+        )
 
 
 @dataclass(frozen=True)

@@ -136,7 +136,7 @@ class Search:
         for candidate in known:
             factors = split(space.project(candidate.loadings), space.summary.shape)
             if min(np.vecdot(factor, factor).min() for factor in factors) < 0.9:
-                return Compressed(self.summary, [None] * len(space.bases), space.shape)
+                return Compressed.whole(self.summary)
         return space.with_rows(2 * self.rank + 10)
 
     def _starts(self) -> Candidates:

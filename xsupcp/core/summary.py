@@ -53,6 +53,10 @@ class Compressed:
     bases: Sequence[Array | None]  # orthonormal rows per mode; None keeps the mode whole
     shape: tuple[int, ...]  # before compression
 
+    @classmethod
+    def whole(cls, summary: Summary) -> "Compressed":
+        return cls(summary, [None] * len(summary.shape), summary.shape)
+
     def expand(self, loadings: Array) -> Array:
         factors = zip(split(loadings, self.summary.shape), self.bases, strict=True)
         return join([factor if basis is None else factor @ basis for factor, basis in factors])

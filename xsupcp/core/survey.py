@@ -13,7 +13,7 @@ from .task import Task
 from .tensor import khatri_rao, split
 
 # The error in the log-likelihood, per value, that float32 products may bring.
-SINGLE_ERROR = 2e-9
+SINGLE_ERROR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -65,20 +65,23 @@ class Probe(Reduction):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What the first read finds out, and later reads need not find again."""
+class Moments:
+    """The mean of the data, and its sum of squares about that."""
 
     task: Task
+    mean: Array
+    totals: Totals
+
+
+@dataclass(frozen=True)
+class Survey(Moments):
+    """What the first read finds out, and later reads need not find again."""
+
     offset: Array | None  # what reads subtract; the rest of the mean is a correction to their sums
     shift: Array  # the mean less the offset
     cell_sums: Array  # of the data less the offset
     fixed_rows: Array  # Q_yᵀX
-    totals: Totals
     raw_squares: float  # of the data less the offset
-
-    @cached_property
-    def mean(self) -> Array:
-        return self.shift if self.offset is None else self.shift + self.offset
 
     def request(
         self, reduction: Reduction, inputs: Array | None = None, single: bool = False
@@ -94,7 +97,8 @@ class Survey:
 
     def centred(self, products: Array, probe: Probe) -> Array:
         """The kept products of a read, as if the exact mean had been subtracted."""
-        return products - probe.rows[: probe.keep] @ self.shift
+        products -= probe.rows[: probe.keep] @ self.shift
+        return products
 
     def residual_cross(self, probe: Probe, cross: Array) -> Array:
         """PᵀX⊥ᵀX⊥, in the place of a read's ZᵀX: the mean and covariates are corrections to it."""
@@ -135,14 +139,25 @@ def take_survey(task: Task, probe: Probe) -> Solver[tuple[Survey, Sums]]:
         raise ValueError("The data holds NaN. Fill or drop the missing cells first.")
     offset = sums.cells["offset"]
     cell_sums, raw = sums.cells["cross"][-1].copy(), float(sums.totals["squares"])
+    moments = moments_of(task, offset, cell_sums.copy(), raw)
     shift = cell_sums / n if task.settings.center else -offset
     fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
-    squares = raw - 2 * shift @ cell_sums + n * shift @ shift
-    _check_spread(raw - cell_sums @ cell_sums / n, raw, squares, task)
-    n_fixed = ALL_ROWS if task.settings.least_squares else len(fixed_rows)
-    totals = Totals(n, n * task.n_cells, float(squares), n_fixed)
-    kept_offset = offset if offset.any() else None
-    return Survey(task, kept_offset, shift, cell_sums, fixed_rows, totals, raw), sums
+    kept = offset if offset.any() else None
+    return Survey(task, moments.mean, moments.totals, kept, shift, cell_sums, fixed_rows, raw), sums
+
+
+def moments_of(task: Task, offset: Array, cell_sums: Array, raw: float | Array) -> Moments:
+    """From the sums and squares of the data less an offset. `cell_sums` is used up."""
+    n, mean = task.n_samples, cell_sums
+    mean /= n
+    squares = spread = float(raw - n * (mean @ mean))
+    mean += offset
+    if not task.settings.center:
+        squares += float(n * (mean @ mean))
+        mean[:] = 0
+    _check_spread(spread, float(raw), squares, task)
+    n_fixed = ALL_ROWS if task.settings.least_squares else task.regression.basis.shape[1]
+    return Moments(task, mean, Totals(n, n * task.n_cells, squares, n_fixed))
 
 
 def _check_spread(spread: float, raw: float, squares: float, task: Task) -> None:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from .likelihood import Covariance
+from .memory import Budget, Needs
 from .passes import Arrays
 from .results import Array
 
@@ -50,31 +51,30 @@ class Regression:
         size = np.linalg.norm(centred, axis=0)
         # A constant column centres to rounding error, which must not be scaled up.
         size[size <= 1e-14 * np.linalg.norm(design, axis=0)] = np.inf
-        basis, values, vectors = np.linalg.svd(centred / size, full_matrices=False)
+        centred /= size
+        basis, values, vectors = np.linalg.svd(centred, full_matrices=False)
         kept = int((values > 1e-13 * np.sqrt(len(design))).sum())
         return cls(mean, basis[:, :kept], vectors[:kept].T / values[:kept] / size[:, None])
 
 
 @dataclass(frozen=True)
 class Journal:
-    """Where solvers leave their state before each read, and find it again after a restart."""
+    """Where a solver leaves its state before each read, and finds it again after a restart."""
 
-    entries: dict[str, Arrays] = field(default_factory=dict)
+    entries: dict[str, Arrays] | None = None  # None keeps nothing
     report: Callable[[float], None] = lambda log_likelihood: None
-    name: str = "fit"
+    name: str = ""
 
-    def within(self, name: str) -> "Journal":
-        """The journal of a part of the work, whose likelihoods are not the fit's own."""
-        return Journal(self.entries, name=f"{self.name}.{name}")
+    def apart(self, name: str) -> "Journal":
+        """The entry of one solver or stage."""
+        return replace(self, name=name)
 
     def recall(self) -> Arrays | None:
-        return self.entries.get(self.name)
+        return None if self.entries is None else self.entries.get(self.name)
 
     def note(self, state: Arrays) -> None:
-        """Keep a state, in place of the states of its parts."""
-        for name in [name for name in self.entries if name.startswith(f"{self.name}.")]:
-            del self.entries[name]
-        self.entries[self.name] = state
+        if self.entries is not None:
+            self.entries[self.name] = state
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Task:
     design: Array  # (samples, covariates), not centred
     settings: Settings
     journal: Journal = field(default_factory=Journal)
-    max_rows: int = 1 << 30  # the most rows of a summary that the memory limit allows
+    budget: Budget = field(default_factory=Budget)
 
     @property
     def n_samples(self) -> int:
@@ -111,6 +111,9 @@ class Task:
     def regression(self) -> Regression:
         return Regression.on(self.design, self.settings.center)
 
-    def part(self, chosen: Array, name: str) -> "Task":
+    def needs(self, rank: int) -> Needs:
+        return Needs(self.n_samples, self.shape, self.design.shape[1], rank)
+
+    def part(self, chosen: Array) -> "Task":
         """The task on some of the samples."""
-        return replace(self, design=self.design[chosen], journal=self.journal.within(name))
+        return replace(self, design=self.design[chosen], journal=Journal())

@@ -122,6 +122,8 @@ def orthonormal(rows: Array) -> Array:
 
 
 def leading_rows(matrix: Array, count: int) -> Array:
-    """Up to `count` leading right singular vectors of a wide matrix, as rows."""
+    """Up to `count` leading right singular vectors of a matrix, as rows."""
+    if len(matrix) > matrix.shape[1]:
+        return np.linalg.eigh(gram(matrix.T))[1].T[::-1][:count].copy()
     vectors = np.linalg.eigh(gram(matrix))[1][:, ::-1]
     return unit(np.ascontiguousarray(vectors[:, :count].T) @ matrix)

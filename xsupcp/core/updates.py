@@ -19,9 +19,13 @@ class LoadingUpdate:
         """Γ = WᵀW."""
         return hadamard(self._grams)
 
+    def normal(self, mode: int, moment: Array) -> Array:
+        """The matrix of one mode's normal equations, from E[UᵀU]."""
+        return hadamard([moment, *self._grams[:mode], *self._grams[mode + 1 :]])
+
     def solve(self, mode: int, target: Array, moment: Array) -> None:
         """Update one mode from `target`, ÛᵀX contracted with the other modes, and E[UᵀU]."""
-        normal = hadamard([moment, *self._grams[:mode], *self._grams[mode + 1 :]])
+        normal = self.normal(mode, moment)
         # Scaled to a unit diagonal, since components can differ in size by many orders.
         scale = (np.maximum(diagonal(normal), 0) + TINY)[..., None] ** -0.5
         normal = scale * normal * scale.mT

@@ -1,0 +1,190 @@
+"""Measure reads, time and memory on large Zarr stores.
+
+    pip install ".[distributed]"
+    python examples/benchmarks/scale.py FOLDER [--cases large samples cells chunks faces workers]
+
+Each store is simulated, written under FOLDER and deleted afterwards. Each measurement runs in a
+fresh process, whose peak resident memory is reported. That needs Linux.
+"""
+
+import argparse
+import multiprocessing
+import statistics
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from math import prod
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+import xsupcp
+
+
+@contextmanager
+def store(folder, shape, rank, n_covariates, chunks):
+    """A float32 store with the signal-to-noise ratio of the paper's setting 2, and its truth."""
+    with tempfile.TemporaryDirectory(dir=folder) as path:
+        apart(write, Path(path), shape, rank, n_covariates, chunks)
+        yield Path(path)
+
+
+def write(path, shape, rank, n_covariates, chunks):
+    noise = 4 * rank * (n_covariates + 11) / prod(shape[1:])
+    made = xsupcp.simulate(shape, rank, n_covariates, noise_variance=noise, chunks=chunks)
+    dataset = xr.Dataset({"data": made.data.astype("float32"), "covariates": made.covariates})
+    dataset.to_zarr(path / "data.zarr", zarr_format=2)
+    made.truth.save(path / "truth.zarr")
+
+
+def apart(function, *arguments, **options):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def opened(path):
+    dataset = xr.open_zarr(path / "data.zarr")
+    return dataset["data"], dataset["covariates"].load()
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def peak_gib():
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
+
+
+def recovery(model, truth):
+    """The least congruence of a true component with its match."""
+    pairs = [(model.loadings[mode].values, v.values) for mode, v in truth.loadings.items()]
+    congruence = np.abs(prod(ours.T @ true for ours, true in pairs))
+    return congruence[linear_sum_assignment(-congruence)].min()
+
+
+def fit(path, rank, in_memory=False):
+    data, covariates = opened(path)
+    data = data.load() if in_memory else data
+    with warnings.catch_warnings(action="ignore", category=xsupcp.ChunkingWarning):
+        seconds, model = timed(lambda: data.supcp.fit(covariates, "sample", rank))
+    peak = peak_gib()
+    return {
+        "rank": model.rank,
+        "seconds": seconds,
+        "reads": model.n_passes,
+        "peak GiB": peak,
+        "converged": model.converged,
+        "least congruence": recovery(model, xsupcp.load(path / "truth.zarr")),
+        "log-likelihood": model.log_likelihood,
+    }
+
+
+def time_sum(path):
+    return timed(opened(path)[0].sum().compute)[0]
+
+
+def report(title, figures):
+    shown = [f"{k} {v:.6g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items()]
+    print(f"{title}: {', '.join(shown)}", flush=True)
+
+
+def large(options):
+    """A store larger than memory, beside the time of summing it."""
+    shape = (int(options.gib * 2**30 / (4 * 128 * 128)), 128, 128)
+    with store(options.folder, shape, 10, 4, 512) as path:
+        summing, figures = apart(time_sum, path), apart(fit, path, 10)
+    report(f"{shape}", figures | {"sum seconds": summing, "sums": figures["seconds"] / summing})
+
+
+def samples(options):
+    """Ten times the samples."""
+    for n in (200_000, 2_000_000):
+        with store(options.folder, (n, 24, 24), 5, 4, 10_000) as path:
+            figures = apart(fit, path, 5)
+        report(f"{n} samples", figures | {"scores GiB": n * 5 * 8 / 2**30})
+
+
+def cells(options):
+    """Samples of 20 million cells."""
+    for shape, chunks in [((24, 4500, 4500), 1), ((24, 272, 272, 272), {"sample": 4, "mode1": 34})]:
+        with store(options.folder, shape, 5, 2, chunks) as path:
+            report(f"{shape}", apart(fit, path, 5))
+
+
+def chunks(options):
+    """Layouts of one shape, each beside the same values in memory."""
+    layouts = {
+        "by sample": {"sample": 250},
+        "one sample each": {"sample": 1},
+        "by mode": {"mode1": 16, "mode2": 32},
+        "by both": {"sample": 1000, "mode1": 32, "mode2": 32},
+    }
+    for name, layout in layouts.items():
+        with store(options.folder, (2000, 128, 128), 10, 4, layout) as path:
+            figures, whole = apart(fit, path, 10), apart(fit, path, 10, in_memory=True)
+            error = abs(figures["log-likelihood"] / whole["log-likelihood"] - 1)
+            report(name, figures | {"relative difference": error})
+            if name == "by sample":
+                report("rank='auto'", apart(fit, path, "auto"))
+
+
+def time_em(path, rank):
+    """The times of a pair of products and of an EM iteration, on float64 in memory."""
+    data, covariates = opened(path)
+    data = data.astype(float).load()
+    x = data.values.reshape(len(data), -1)
+    w = np.random.default_rng(0).standard_normal((x.shape[1], rank))
+    pair = statistics.median(timed(lambda: (x @ w).T @ x)[0] for _ in range(5))
+
+    def run(iterations):
+        return data.supcp.fit(covariates, "sample", rank, method="em", max_iter=iterations)
+
+    with warnings.catch_warnings(action="ignore", category=xsupcp.ConvergenceWarning):
+        short, long = (timed(lambda count=count: run(count))[0] for count in (2, 12))
+    return pair, (long - short) / 10
+
+
+def faces(options):
+    """The shape and rank of the paper's largest job."""
+    with store(options.folder, (4000, 90, 90, 3), 200, 72, 400) as path:
+        pair, iteration = apart(time_em, path, 200)
+        report("products", {"pair seconds": pair, "EM iteration in pairs": iteration / pair})
+        figures = apart(fit, path, 200)
+    report("rank 200", figures | {"pairs": figures["seconds"] / pair})
+
+
+def fit_on_cluster(path, n_workers):
+    from distributed import Client, LocalCluster
+
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(n_workers=n_workers, threads_per_worker=1, **addresses)
+    with cluster, Client(cluster), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figures = fit(path, 10)
+    return figures | {"large-graph warnings": sum("large graph" in str(w.message) for w in caught)}
+
+
+def workers(options):
+    """One and two single-threaded workers, on 1,000 chunks."""
+    with store(options.folder, (128_000, 128, 128), 10, 4, 128) as path:
+        one, two = (apart(fit_on_cluster, path, count) for count in (1, 2))
+    report("one worker", one)
+    report("two workers", two | {"speed-up": one["seconds"] / two["seconds"]})
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (large, samples, cells, chunks, faces, workers)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="where to write the stores")
+    parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))
+    parser.add_argument("--gib", type=float, default=30, help="size of the large store")
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        cases[name](arguments)

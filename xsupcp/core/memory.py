@@ -1,0 +1,68 @@
+"""How much memory each solver's own state needs, and how much it may have."""
+
+from dataclasses import dataclass
+from math import prod
+
+# Directions in a probe besides the components.
+SPARE = 10
+# A summary's rows are held this many times: as the probe, its sums, the result and a temporary.
+COPIES = 4
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """The solver's own state would not fit."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Bytes for the solver's own state. Blocks of data on their way are not counted."""
+
+    preferred: float = float("inf")  # above this, a leaner solver takes over if there is one
+    limit: float = float("inf")  # above this, the job is refused
+    in_flight: int = 0  # partial sums that a read holds at once
+
+    def shared_by(self, count: int) -> "Budget":
+        return Budget(self.preferred / count, self.limit / count, self.in_flight)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The sizes of one fit, in bytes."""
+
+    n_samples: int
+    shape: tuple[int, ...]
+    n_covariates: int
+    rank: int
+
+    @property
+    def samples(self) -> int:
+        """The scores and the covariates, with their working copies."""
+        return 8 * self.n_samples * (4 * self.rank + 3 * self.n_covariates)
+
+    def summary(self, in_flight: int = 0) -> int:
+        whole = min(self.n_samples + SPARE, prod(self.shape))
+        rows = 1 + self.n_covariates + (self.rank and min(self.rank + SPARE, whole))
+        return self.samples + 8 * prod(self.shape) * rows * (COPIES + in_flight)
+
+    def subspace(self) -> int:
+        """The mean, each sample in twice the rank of directions per mode, and those directions."""
+        core = prod(min(size, 2 * self.rank) for size in self.shape)
+        pieces = 8 * self.rank * sum(self.shape)
+        return self.samples + 8 * (prod(self.shape) + 2 * self.n_samples * core + pieces)
+
+    def max_rows(self, budget: Budget) -> int:
+        """The most rows that a probe may have."""
+        row = 8 * prod(self.shape) * (COPIES + budget.in_flight)
+        return int(min((budget.preferred - self.samples) / row - self.n_covariates, 1 << 30))
+
+
+def refusal(needed: float, budget: Budget, advice: str) -> MemoryLimitError:
+    return MemoryLimitError(
+        f"This fit needs {_size(needed)} for its own state, and may have {_size(budget.limit)} "
+        f"(memory_limit, or else the machine's memory). Raise memory_limit, or {advice}."
+    )
+
+
+def _size(count: float) -> str:
+    power = min(max(int(count).bit_length() - 1, 0) // 10, 4)
+    return f"{count / 1024**power:.1f} {['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}"

@@ -1,0 +1,42 @@
+"""A fitted model's loadings as the start of another fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import join, unit
+from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Layout, Mode
+
+
+def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
+    """The loadings, matched by label to the modes of `layout` and joined end to end."""
+    if set(loadings) != set(layout.modes):
+        raise ValueError(
+            f"init is a model of the modes {listing(list(loadings))}, but this fit has "
+            f"{listing(layout.modes)}. Start from a model of the same modes."
+        )
+    factors = []
+    for mode, dims in zip(layout.modes, layout.mode_dims, strict=True):
+        loading = loadings[mode]
+        for dim in dims:
+            loading = _along(loading, dim, layout)
+        *_, rank = loading.shape
+        values = loading.transpose(*dims, ...).values.reshape(loading.size // max(rank, 1), rank)
+        factors.append(unit(np.nan_to_num(values.T)))
+    return join(factors)
+
+
+def _along(loading: xr.DataArray, dim: str, layout: Layout) -> xr.DataArray:
+    ours, theirs = layout.coords.indexes.get(dim), loading.indexes.get(dim)
+    if ours is None or theirs is None:
+        if loading.sizes[dim] == layout.sizes[dim]:
+            return loading
+    elif ((order := theirs.get_indexer(ours)) >= 0).all():
+        return loading.isel({dim: order})
+    raise ValueError(
+        f"init is a model on another grid along {dim!r}. Start from a model that has all the "
+        "labels of da, or leave init out."
+    )
