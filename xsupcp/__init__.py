@@ -3,7 +3,8 @@
 from importlib.metadata import version
 
 from .accessor import SupCPAccessor
-from .alerts import ChunkingWarning, ConvergenceWarning, RankWarning
+from .alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
+from .cp import CPModel
 from .diagnostics import RankSelection
 from .model import SupCPModel, load
 from .simulation import Simulation, simulate
@@ -11,8 +12,10 @@ from .simulation import Simulation, simulate
 __version__ = version("xsupcp")
 
 __all__ = [
+    "CPModel",
     "ChunkingWarning",
     "ConvergenceWarning",
+    "DegeneracyWarning",
     "RankSelection",
     "RankWarning",
     "Simulation",

@@ -1,12 +1,13 @@
 """``DataArray.supcp``: the entry point."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import xarray as xr
 
 from . import fitting, labels, selection
+from .cp import CPModel
 from .diagnostics import RankSelection
 from .labels import Covariates
 from .model import SupCPModel
@@ -26,11 +27,13 @@ class SupCPAccessor:
         sample_dim: str | None = None,
         rank: int | Literal["auto"] = "auto",
         *,
+        modes: Sequence[str | Sequence[str]] | None = None,
         center: bool = True,
-        covariance: Literal["diagonal", "full"] = "diagonal",
+        covariance: Literal["diagonal", "full", "zero"] = "diagonal",
         method: Literal["auto", "em"] = "auto",
-        init: Literal["auto", "random"] | SupCPModel = "auto",
+        init: Literal["auto", "random", "cp"] | SupCPModel = "auto",
         n_starts: int | Literal["auto"] = "auto",
+        anneal: int = 0,
         max_iter: int = Options.max_iter,
         tol: float = Options.tol,
         order: Literal["total", "residual", "covariates"] = "total",
@@ -55,17 +58,24 @@ class SupCPAccessor:
             The dimension of the samples. May be left out when the covariates settle it.
         rank : int or "auto"
             The number of components, from 0. "auto" is the choice of `select_rank`.
+        modes : sequence, optional
+            By default each other dimension is a mode. ``[("y", "x"), "band"]`` makes one mode of
+            two dimensions. A single mode is SupSVD, whose loadings are orthonormal.
         center : bool
             Subtract the means over samples from data and covariates. If False, nothing is
             subtracted and the first categorical keeps all its levels.
-        covariance : {"diagonal", "full"}
-            The form of the covariance of the scores' residuals.
+        covariance : {"diagonal", "full", "zero"}
+            The form of the covariance of the scores' residuals. "zero" is tensor-response
+            regression.
         method : {"auto", "em"}
             The fast solver, or the paper's EM algorithm, which reads the data every iteration.
-        init : {"auto", "random"} or SupCPModel
-            Where the starts begin. A model gives its loadings, and settles the rank.
+        init : {"auto", "random", "cp"} or SupCPModel
+            Where the starts begin. "cp" is a least-squares fit. A model gives its loadings, and
+            settles the rank.
         n_starts : int or "auto"
             "auto" tries a few, and searches on only if they leave doubt.
+        anneal : int
+            How many of each start's first iterations have noise added to their scores.
         max_iter : int
             The most iterations. Reaching it gives a `ConvergenceWarning`.
         tol : float
@@ -95,11 +105,13 @@ class SupCPAccessor:
         >>> model.loadings["emission"].sel(component=1)
         """
         options = Options(
+            modes=modes,
             center=center,
             covariance=covariance,
             method=method,
             init=init,
             n_starts=n_starts,
+            anneal=anneal,
             max_iter=max_iter,
             tol=tol,
             order=order,
@@ -144,6 +156,24 @@ class SupCPAccessor:
         """
         options = Options.of(fit_options)
         return selection.select_rank(self._da, covariates, sample_dim, ranks, cv, options)
+
+    def parafac(self, rank: int, sample_dim: str, **fit_options: Any) -> CPModel:
+        """Fit a CP factorization by least squares, with the solver and the reads of `fit`.
+
+        Parameters
+        ----------
+        rank : int
+        sample_dim : str
+            The dimension whose factor takes the scale, and along which the data is read.
+        **fit_options
+            As for `fit`, but for ``covariance``, ``method`` and ``order``. Here ``center`` is
+            False unless it is given.
+
+        Returns
+        -------
+        CPModel
+        """
+        return fitting.parafac(self._da, rank, sample_dim, fit_options)
 
     def unfold(self, dim: str) -> xr.DataArray:
         """The matrix with a row for each index of `dim`, and the other dimensions stacked.

@@ -13,6 +13,10 @@ class RankWarning(UserWarning):
     """Rank selection found no component, or was still gaining at the highest rank it tried."""
 
 
+class DegeneracyWarning(UserWarning):
+    """Some components nearly cancel each other, so they mean nothing one by one."""
+
+
 class ChunkingWarning(UserWarning):
     """The data's chunks make a fit slower than it need be."""
 

@@ -1,13 +1,17 @@
 """Fitting a model: labels off, blocks reduced, numbers solved, labels on."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import xarray as xr
 
-from .alerts import ConvergenceWarning, warn
+from .alerts import ConvergenceWarning, DegeneracyWarning, warn
 from .core.conventions import standardise
+from .core.degeneracy import cancelling_pairs
 from .core.dispatch import fit_rank
-from .job import open_job
+from .cp import CPModel
+from .diagnostics import RankSelection
+from .job import Job, open_job
 from .labels import Covariates
 from .model import SupCPModel
 from .options import Options, check_count, is_auto
@@ -24,12 +28,8 @@ def fit(
     """The work of ``da.supcp.fit``."""
     if not is_auto(rank):
         check_count("rank", rank, 0, " or 'auto'")
-    if isinstance(options.init, SupCPModel):
-        if not is_auto(rank) and rank != options.init.rank:
-            raise ValueError(
-                f"init is a model of rank {options.init.rank}, but rank={rank}. Leave rank out, "
-                "or start from a model of that rank."
-            )
+        _check_init(options, int(rank))
+    elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
     asked = rank if is_auto(rank) else int(rank)
     with open_job(da, covariates, sample_dim, options, rank=asked) as job:
@@ -37,18 +37,49 @@ def fit(
         if is_auto(rank):
             selection = search_ranks(job, make_folds(da, job, DEFAULT_CV))
         chosen = int(rank) if selection is None else selection.rank
-        result = job.run(fit_rank(job.task, chosen))
+        return _fit(job, chosen, options, selection)
+
+
+def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
+    """The work of ``da.supcp.parafac``."""
+    rank = check_count("rank", rank, 0)
+    if unsuited := [name for name in ("covariance", "method", "order") if name in given]:
+        raise TypeError(f"parafac has no option {unsuited[0]!r}: it has no model of the scores.")
+    options = Options.of({"center": False} | given)
+    _check_init(options, rank)
+    with open_job(da, None, sample_dim, options, rank=rank, objective="least squares") as job:
+        job.task = replace(job.task, settings=replace(job.task.settings, least_squares=True))
+        return CPModel(_fit(job, rank, options, None))
+
+
+def _check_init(options: Options, rank: int) -> None:
+    if isinstance(options.init, SupCPModel) and rank != options.init.rank:
+        raise ValueError(
+            f"init is a model of rank {options.init.rank}, but rank={rank}. Start from a model of "
+            "that rank, or ask for this one."
+        )
+
+
+def _fit(job: Job, rank: int, options: Options, selection: RankSelection | None) -> SupCPModel:
+    result = standardise(job.run(fit_rank(job.task, rank)), job.task, options.order, options.sign)
     if not result.converged:
         warn(
             f"The fit did not converge in max_iter={options.max_iter} iterations. Raise max_iter "
             "or tol, or lower the rank.",
             ConvergenceWarning,
         )
+    elif pairs := cancelling_pairs(result):
+        listed = ", ".join(f"{r + 1} and {s + 1} (cosine {c:.2f})" for r, s, c in pairs[:3])
+        warn(
+            f"The fit is degenerate: components {listed} nearly cancel. Their sum is sound, but "
+            "not each alone. Try a lower rank, or other modes.",
+            DegeneracyWarning,
+        )
     return SupCPModel(
         layout=job.problem.layout,
         coding=job.problem.coding,
         design=job.problem.design,
-        fit=standardise(result, job.task, options.order, options.sign),
+        fit=result,
         options=options.recorded(job.task.settings),
         n_passes=job.source.n_reads,
         chunks=job.source.chunks,

@@ -99,7 +99,7 @@ def open_job(
 
     `call` holds the other arguments that a checkpoint must share.
     """
-    problem = prepare(da, covariates, sample_dim, center=bool(options.center))
+    problem = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
     settings, limit = options.settings(), options.memory_bytes()
     if isinstance(options.init, SupCPModel):
         settings = replace(settings, init=loadings_on(problem.layout, options.init.loadings))

@@ -17,9 +17,9 @@ from .model import SupCPModel
 RandomState = int | np.random.Generator | None
 
 _CHOICES = {
-    "covariance": ("diagonal", "full"),
+    "covariance": ("diagonal", "full", "zero"),
     "method": ("auto", "em"),
-    "init": ("auto", "random"),
+    "init": ("auto", "random", "cp"),
     "order": ("total", "residual", "covariates"),
     "sign": ("sum", "first"),
 }
@@ -29,11 +29,13 @@ _CHOICES = {
 class Options:
     """The keyword arguments of ``da.supcp.fit``, which describes them."""
 
+    modes: Any = None
     center: bool = True
     covariance: Covariance = "diagonal"
     method: Literal["auto", "em"] = "auto"
     init: Any = "auto"
     n_starts: int | Literal["auto"] = "auto"
+    anneal: int = 0
     max_iter: int = Settings.max_iter
     tol: float = Settings.tol
     order: Order = "total"
@@ -68,6 +70,11 @@ class Options:
         if not is_auto(self.n_starts):
             check_count("n_starts", self.n_starts, 1, " or 'auto'")
         check_count("max_iter", self.max_iter, 1)
+        check_count("anneal", self.anneal, 0)
+        if self.method == "em" and self.anneal >= self.max_iter:
+            raise ValueError(
+                f"anneal={self.anneal} leaves no iterations to converge. Raise max_iter."
+            )
         if isinstance(self.tol, bool) or not isinstance(self.tol, Real):
             raise TypeError(f"tol must be a number, not {self.tol!r}.")
         if not 0 <= self.tol < np.inf:
@@ -100,6 +107,7 @@ class Options:
             method=self.method,
             init="auto" if isinstance(self.init, SupCPModel) else self.init,
             n_starts=None if is_auto(self.n_starts) else int(self.n_starts),
+            anneal=int(self.anneal),
             max_iter=int(self.max_iter),
             tol=float(self.tol),
             seed=int(seed),
@@ -113,6 +121,7 @@ class Options:
             "method": self.method,
             "init": self.init if isinstance(self.init, str) else "model",
             "n_starts": settings.n_starts or "auto",
+            "anneal": settings.anneal,
             "max_iter": settings.max_iter,
             "tol": settings.tol,
             "order": self.order,

@@ -36,7 +36,12 @@ class Problem:
 
 
 def prepare(
-    da: xr.DataArray, covariates: Covariates, sample_dim: str | None, *, center: bool = True
+    da: xr.DataArray,
+    covariates: Covariates,
+    sample_dim: str | None,
+    *,
+    center: bool = True,
+    modes: Any = None,
 ) -> Problem:
     """Check training data and take its labels off.
 
@@ -55,6 +60,8 @@ def prepare(
     -------
     Problem
     """
+    if modes is not None:
+        raise NotImplementedError
     check_array(da)
     dim = infer_sample_dim(da, covariates) if sample_dim is None else sample_dim
     check_dim(da, dim, "sample_dim")
