@@ -50,15 +50,20 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     def sized(dims: Sequence[str]) -> str:
         return " × ".join(f"{_label(dim)} ({layout.sizes[dim]})" for dim in dims)
 
+    def mode(dims: Sequence[str]) -> str:
+        return sized(dims) if len(dims) == 1 else f"[{sized(dims)}]"
+
     names = _abridged([_label(name) for name in record.coding.names], _MAX_COVARIATES)
     status = ["converged" if fit.converged else "NOT converged"]
     if fit.n_starts > 1:
         status.append(f"{fit.n_agreeing} of {fit.n_starts} starts reached this maximum")
+    else:
+        status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
     facts = [
         ("samples", sized(layout.sample_dims)),
-        ("modes", ", ".join(map(sized, layout.mode_dims))),
+        ("modes", ", ".join(map(mode, layout.mode_dims))),
         ("covariates", ", ".join(names) or "none"),
         ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
         ("noise variance", f"{fit.parameters.noise_variance:.4g}"),

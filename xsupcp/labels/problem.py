@@ -21,6 +21,7 @@ from xsupcp.labels.coding import Coding
 from xsupcp.labels.design import check_independent, check_sample_count
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.matching import infer_sample_dim, match_grid, match_rows
+from xsupcp.labels.modes import group_dims
 from xsupcp.labels.samples import keep_lazy, lazy_array
 from xsupcp.labels.table import Covariates, Table, coordinate_names, from_coords, read
 
@@ -55,13 +56,13 @@ def prepare(
         None if the covariates settle it.
     center : bool
         Whether the fit will subtract means, which decides the coding of categories.
+    modes : sequence, optional
+        Each is a dimension, or a tuple of them to merge. By default each dimension is a mode.
 
     Returns
     -------
     Problem
     """
-    if modes is not None:
-        raise NotImplementedError
     check_array(da)
     dim = infer_sample_dim(da, covariates) if sample_dim is None else sample_dim
     check_dim(da, dim, "sample_dim")
@@ -72,7 +73,7 @@ def prepare(
         )
     check_unique_labels(da, da.dims)
     sizes = _sizes(da)
-    mode_dims = tuple((other,) for other in sizes if other != dim)
+    mode_dims = group_dims(modes, list(sizes), (dim,))
     layout = Layout(sizes, (dim,), mode_dims, snapshot(da.coords), da.name, _attrs(da))
     check_free_names(layout)
 

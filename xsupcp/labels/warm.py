@@ -13,14 +13,16 @@ from xsupcp.labels.layout import Layout, Mode
 
 def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
     """The loadings, matched by label to the modes of `layout` and joined end to end."""
-    if set(loadings) != set(layout.modes):
+    # The order of the dimensions within a merged mode does not matter.
+    by_dims = {frozenset(loading.dims[:-1]): loading for loading in loadings.values()}
+    if set(by_dims) != set(map(frozenset, layout.mode_dims)):
         raise ValueError(
             f"init is a model of the modes {listing(list(loadings))}, but this fit has "
             f"{listing(layout.modes)}. Start from a model of the same modes."
         )
     factors = []
-    for mode, dims in zip(layout.modes, layout.mode_dims, strict=True):
-        loading = loadings[mode]
+    for dims in layout.mode_dims:
+        loading = by_dims[frozenset(dims)]
         for dim in dims:
             loading = _along(loading, dim, layout)
         *_, rank = loading.shape
