@@ -12,7 +12,10 @@ import xarray as xr
 from xsupcp import blocks, display, storage
 from xsupcp.blocks.expand import Chunks, draw, expand
 from xsupcp.core.results import Array, Fit, Parameters, Posterior
-from xsupcp.diagnostics import RankSelection
+from xsupcp.diagnostics import Identifiability, RankSelection
+from xsupcp.diagnostics.complexity import n_parameters
+from xsupcp.diagnostics.identifiability import identifiability
+from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
 from xsupcp.labels.layout import Mode
 from xsupcp.plot import Plots
@@ -137,6 +140,39 @@ class SupCPModel:
     def plot(self) -> Plots:
         """Plots of the model, such as ``model.plot.loadings()``."""
         return Plots(self)
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters, as the paper counts them: the means are not among them."""
+        return n_parameters(self._parameters, self._record.options.get("covariance", "diagonal"))
+
+    def explained_variance(self, *, by_component: bool = False) -> xr.DataArray:
+        """The shares of the model's variance about `mean`, at the training covariates.
+
+        Parameters
+        ----------
+        by_component : bool
+            Split the shares of covariates and factors along ``component``, and leave out noise.
+            Two components that overlap each take half of their covariance, so the parts add up,
+            and one that cancels others can be negative.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``source``: "covariates", "factors" and "noise", which sum to 1.
+        """
+        dim = self._record.layout.component_dim if by_component else None
+        return explained_variance(self._parameters, self._record.design, dim)
+
+    def identifiability(self) -> Identifiability:
+        """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.
+
+        Returns
+        -------
+        Identifiability
+            True if that is shown. False does not mean that they are not.
+        """
+        return identifiability(self._parameters, self._record.design, self._record.layout.modes)
 
     def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """The expected scores of samples, given their data and covariates.

@@ -1,5 +1,6 @@
 """Ways to judge a fit."""
 
+from xsupcp.diagnostics.identifiability import Identifiability
 from xsupcp.diagnostics.rank_selection import RankSelection
 
-__all__ = ["RankSelection"]
+__all__ = ["Identifiability", "RankSelection"]
