@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsupcp.plot import style
-from xsupcp.plot.maps import Maps
+from xsupcp.plot.maps import Maps, aspect
+from xsupcp.plot.pictures import Picture
 from xsupcp.plot.profiles import Profiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 MOST_OVERLAID = 6  # more curves than this in one panel cannot be followed
@@ -36,46 +38,62 @@ def overlaid(modes: Sequence[Profiles], components: Sequence[int]) -> Figure:
 
 
 def by_component(modes: Sequence[Profiles], components: Sequence[int], maps: Maps | None) -> Figure:
-    """A stack of panels for each component: its map, if any, above its loading on each mode."""
+    """A stack of panels for each component: its maps, if any, above its loading on each mode."""
+    pictures = maps.pictures if maps else []
     width = _panel_width(modes, 2.1, 4.5)
-    heights = [0.95] * len(modes)
+    heights = [_map_height(picture, width) for picture in pictures] + [0.95] * len(modes)
     margins = [mode.scale.margin for mode in modes]
-    left = _LABELS
-    if maps:
-        tallest = max(width * maps.aspect, min(maps.vertical.scale.room_needed, 4.5))
-        heights.insert(0, float(np.clip(tallest, 0.8, 4.5)))
-        margins.append(maps.horizontal.scale.margin)
-        left += maps.vertical.scale.margin
-    stack_width = width + left
+    margins += [picture.horizontal.margin + 0.2 * bool(picture.caption) for picture in pictures]
+    stack_width = width + _LABELS + max((p.vertical.margin for p in pictures), default=0)
     stack_height = sum(heights) + sum(margins) + _LABELS * len(heights) + 0.2
     rows, columns = _grid_shape(len(components), stack_height / stack_width)
     figure = style.new_figure(columns * stack_width + 0.9 * bool(maps), rows * stack_height)
+    if not modes:
+        # With only panels of a fixed aspect, the usual layout cuts off their labels.
+        figure.set_layout_engine("compressed")
     grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
 
-    tops = []
+    stacks = []
     for i, component in enumerate(components):
         row, column = divmod(i, columns)
         stack = [
             figure.add_subplot(grid[row * len(heights) + k, column]) for k in range(len(heights))
         ]
-        tops.append(stack[0])
-        _add_title(stack[0], component)
-        for ax, mode in zip(stack[-len(modes) :], modes, strict=True):
+        stacks.append(stack)
+        _add_titles(stack, component, [picture.caption for picture in pictures])
+        for ax, mode in zip(stack[len(pictures) :], modes, strict=True):
             mode.draw(ax, [component], width - 0.1)
             ax.locator_params(axis="y", nbins=3)
             if column == 0:
                 ax.set_ylabel("loading")
     if maps:
-        colors = maps.draw(tops, width - 0.1, heights[0] - 0.1)
-        bar = figure.colorbar(colors, ax=tops[:columns], aspect=14, pad=0.05 / columns)
-        bar.set_ticks([tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= colors.get_clim()[0]])
-        bar.set_label("product of loadings\nover its peak", fontsize=style.LABEL_SIZE)
-        bar.ax.tick_params(labelsize=style.TICK_SIZE)
+        for k, picture in enumerate(pictures):
+            axes = [stack[k] for stack in stacks]
+            for ax, component in zip(axes, components, strict=True):
+                colors = maps.draw(picture, ax, component, width - 0.1, heights[k] - 0.1)
+            _add_color_bar(figure, colors, axes[:columns], picture)
     return figure
 
 
+def _map_height(picture: Picture, width: float) -> float:
+    return float(np.clip(max(width * aspect(picture), picture.vertical.room_needed), 0.8, 4.5))
+
+
+def _add_color_bar(
+    figure: Figure, colors: ScalarMappable, axes: list[Axes], picture: Picture
+) -> None:
+    bar = figure.colorbar(colors, ax=axes, aspect=14, pad=0.05 / len(axes))
+    bar.set_ticks([tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= colors.get_clim()[0]])
+    lines = ["product of loadings" if picture.is_product else "loading", "over its peak"]
+    if picture.channels:
+        lines.append(style.plain_text(picture.channels, 32))
+    bar.set_label("\n".join(lines), fontsize=style.LABEL_SIZE)
+    bar.ax.tick_params(labelsize=style.TICK_SIZE)
+
+
 def _panel_width(modes: Sequence[Profiles], least: float, most: float) -> float:
-    return float(np.clip(max(mode.scale.room_needed for mode in modes) + 0.25, least, most))
+    needed = max((mode.scale.room_needed for mode in modes), default=0)
+    return float(np.clip(needed + 0.25, least, most))
 
 
 def _grid_shape(n: int, aspect: float) -> tuple[int, int]:
@@ -84,9 +102,12 @@ def _grid_shape(n: int, aspect: float) -> tuple[int, int]:
     return rows, math.ceil(n / rows)
 
 
-def _add_title(ax: Axes, component: int) -> None:
+def _add_titles(stack: Sequence[Axes], component: int, captions: Sequence[str]) -> None:
     color = style.component_color(component)
-    ax.set_title(f"Component {component}", color=color, size=style.TITLE_SIZE, weight="bold")
+    titles = [style.plain_text(caption, 28) for caption in captions] or [""]
+    titles[0] = f"Component {component}\n{titles[0]}".strip()
+    for ax, title in zip(stack, titles, strict=False):
+        ax.set_title(title, color=color, size=style.TITLE_SIZE, weight="bold")
 
 
 def _add_legend(figure: Figure, components: Sequence[int], columns: int) -> None:

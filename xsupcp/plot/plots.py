@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.plot.loadings import MOST_OVERLAID, by_component, overlaid
-from xsupcp.plot.maps import Maps, picture_axes
+from xsupcp.plot.maps import Maps
+from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Plots:
 
     def loadings(
         self,
-        modes: str | Sequence[str] | None = None,
+        modes: str | Sequence[str | tuple[str, ...]] | None = None,
         *,
         components: int | Iterable[int] | None = None,
         kind: Kind = "auto",
@@ -50,8 +51,8 @@ class Plots:
 
         Parameters
         ----------
-        modes : str or sequence of str, optional
-            The modes to draw; all by default. Of two that make a map, the first is vertical.
+        modes : str, tuple or sequence of those, optional
+            Keys of ``loadings``; all by default. Of two that make a map, the first is vertical.
         components : int or iterable of int, optional
             Their labels, from 1; all by default. Each keeps its colour in every plot.
         kind : {"auto", "profile", "image", "contour"}
@@ -60,6 +61,9 @@ class Plots:
             two modes' loadings, over its peak, with the loadings below. "auto" is "image" if two
             modes span a picture, and otherwise "profile". A picture's modes are named like y and
             x, row and column or lat and lon, or have ``units="pixel"``; y is always vertical.
+            A merged mode is always a map, with up to six evenly spaced slices if it has further
+            dimensions. Images are in colour if a dimension of length 3 is labelled red, green and
+            blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
         yincrease : bool, optional
             Whether a map's vertical axis rises upward. By default pixel rows and categories run
             down from the top, and any other axis runs up.
@@ -79,10 +83,13 @@ class Plots:
             raise TypeError(f"yincrease must be True, False or None, not {yincrease!r}.")
         labels = _choose_components(components, self._model.rank)
         loadings = self._model.loadings
-        chosen = [Profiles.of(loadings[mode]) for mode in _choose("modes", modes, list(loadings))]
-        pair = _modes_to_map(chosen, kind)
-        if pair:
-            return by_component(chosen, labels, Maps(*pair, labels, kind == "contour", yincrease))
+        if isinstance(modes, tuple) and modes in list(loadings):
+            modes = [modes]
+        arrays = [loadings[mode] for mode in _choose("modes", modes, list(loadings))]
+        chosen = [Profiles.of(array) for array in arrays if array.ndim == 2]
+        wide = [array for array in arrays if array.ndim > 2]
+        if pictures := _pictures(wide, chosen, labels, kind):
+            return by_component(chosen, labels, Maps(pictures, kind == "contour", yincrease))
         if yincrease is not None:
             raise ValueError("yincrease applies to maps. Leave it out, or pass kind='image'.")
         if len(labels) <= MOST_OVERLAID:
@@ -117,15 +124,27 @@ def _choose(argument: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
     return [known[known.index(label)] for label in labels]
 
 
-def _modes_to_map(modes: Sequence[Profiles], kind: Kind) -> tuple[Profiles, Profiles] | None:
+def _pictures(
+    wide: Sequence[xr.DataArray], modes: Sequence[Profiles], components: Sequence[int], kind: Kind
+) -> list[Picture]:
+    """The maps to draw: those of the merged modes in `wide`, and one of two plain modes."""
     if kind == "profile":
-        return None
-    picture = picture_axes(modes)
-    if picture or kind == "auto":
-        return picture
-    if len(modes) != 2:
-        raise ValueError(
-            f"kind={kind!r} needs two modes, not {[mode.scale.dim for mode in modes]}. "
-            "Pass modes=[vertical, horizontal], or kind='profile'."
-        )
-    return modes[0], modes[1]
+        if wide:
+            raise ValueError(
+                f"kind='profile' cannot draw the merged mode {wide[0].dims[:-1]}. Leave it out of "
+                "modes, or pass kind='image'."
+            )
+        return []
+    color = kind != "contour"
+    pictures = [picture for array in wide for picture in merged(array, components, color)]
+    by_scale = {mode.scale: mode for mode in modes}
+    if axes := picture_axes(list(by_scale)):
+        pictures.append(product(by_scale[axes[0]], by_scale[axes[1]], components))
+    elif kind != "auto" and not wide:
+        if len(modes) != 2:
+            raise ValueError(
+                f"kind={kind!r} needs two modes, not {[mode.scale.dim for mode in modes]}. "
+                "Pass modes=[vertical, horizontal], or kind='profile'."
+            )
+        pictures.append(product(modes[0], modes[1], components))
+    return [picture.colored(modes) for picture in pictures] if color else pictures

@@ -1,0 +1,133 @@
+"""Which loadings make a picture, and its pixels: in one colour or three."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.plot.profiles import Profiles
+from xsupcp.plot.scales import Scale, scale_of
+
+_VERTICAL = {"y", "row", "rows", "height", "lat", "latitude"}
+_HORIZONTAL = {"x", "col", "cols", "column", "columns", "width", "lon", "longitude"}
+_GEOGRAPHIC = {"lat", "latitude"}
+_PIXEL_UNITS = {"px", "pixel", "pixels"}
+_COLOR_DIMS = {"band", "channel", "color", "colour", "rgb"}
+_WAVELENGTH_UNITS = {"nm", "um", "µm", "μm"}
+MOST_SLICES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Some components over two dimensions, each divided by its peak."""
+
+    vertical: Scale
+    horizontal: Scale
+    values: Mapping[int, Array]  # (rows, columns), and then red, green and blue if in colour
+    is_product: bool  # of several modes' loadings
+    channels: str = ""  # in colour: what red, green and blue stand for
+    caption: str = ""  # which slice it is, of a mode with more dimensions
+
+    def colored(self, modes: Sequence[Profiles]) -> Picture:
+        """The product with the colour mode, if exactly one of these is such."""
+        found = [(mode, order) for mode in modes if (order := _rgb_order(mode.scale))]
+        if len(found) != 1 or self.channels or self.caption or not self._is_spatial:
+            return self
+        ((mode, order),) = found
+        values = {
+            c: _over_peak(z[..., None] * mode.values[c][order]) for c, z in self.values.items()
+        }
+        return replace(self, values=values, is_product=True, channels=_key(mode.scale, order))
+
+    @property
+    def _is_spatial(self) -> bool:
+        return picture_axes([self.vertical, self.horizontal]) is not None
+
+
+def product(vertical: Profiles, horizontal: Profiles, components: Sequence[int]) -> Picture:
+    """The outer product of two modes' loadings."""
+    values = {c: _over_peak(np.outer(vertical.values[c], horizontal.values[c])) for c in components}
+    return Picture(vertical.scale, horizontal.scale, values, is_product=True)
+
+
+def merged(loadings: xr.DataArray, components: Sequence[int], color: bool) -> list[Picture]:
+    """A merged mode: one picture, or evenly spaced slices if it has further dimensions."""
+    *dims, component_dim = map(str, loadings.dims)
+    scales = [scale_of(loadings, dim) for dim in dims]
+    plain = [scale for scale in scales if not _rgb_order(scale)]
+    y, x = picture_axes(scales) or (plain if len(plain) > 1 else scales)[-2:]
+    others = [scale for scale in scales if scale not in (y, x)]
+    ordered = loadings.isel({scale.dim: scale.order for scale in scales})
+    colors = [(scale, order) for scale in others if color and (order := _rgb_order(scale))]
+    last, channels = [], ""
+    if len(colors) == 1:
+        ((scale, order),) = colors
+        others.remove(scale)
+        ordered, last, channels = ordered.isel({scale.dim: order}), [scale.dim], _key(scale, order)
+    ordered = ordered.transpose(..., y.dim, x.dim, *last)
+    whole = {c: _over_peak(ordered.sel({component_dim: c}).values) for c in components}
+
+    shape = [len(scale.order) for scale in others]
+    count = int(np.prod(shape))
+    pictures = []
+    for flat in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):
+        index = np.unravel_index(flat, shape) if shape else ()
+        caption = ", ".join(
+            f"{s.dim} {_label(s, int(i))}" for s, i in zip(others, index, strict=True)
+        )
+        values = {c: z[index] for c, z in whole.items()}
+        pictures.append(Picture(y, x, values, False, channels, caption))
+    return pictures
+
+
+def picture_axes(scales: Sequence[Scale]) -> tuple[Scale, Scale] | None:
+    """The vertical and the horizontal, if names or units show that two of these span a picture."""
+    scales = [scale for scale in scales if not scale.names and not scale.is_dates]
+    vertical = [scale for scale in scales if scale.dim.lower() in _VERTICAL]
+    horizontal = [scale for scale in scales if scale.dim.lower() in _HORIZONTAL]
+    if len(vertical) == len(horizontal) == 1:
+        return vertical[0], horizontal[0]
+    pixels = [scale for scale in scales if scale.units.lower() in _PIXEL_UNITS]
+    return (pixels[0], pixels[1]) if len(pixels) == 2 else None
+
+
+def in_pixels(scale: Scale) -> bool:
+    """Whether an axis counts pixels, whose rows go down from the top."""
+    if scale.units:
+        return scale.units.lower() in _PIXEL_UNITS
+    counts = not scale.is_dates and bool(np.all(np.diff(scale.positions) % 1 == 0))
+    named = scale.dim.lower() in (_VERTICAL | _HORIZONTAL) - _GEOGRAPHIC
+    return named and counts and scale.positions[0] >= 0 and scale.positions[0] % 1 == 0
+
+
+def _rgb_order(scale: Scale) -> list[int]:
+    """Where red, green and blue are on a scale. Empty if it is not one of colours."""
+    if len(scale.order) != 3:
+        return []
+    names = [name.lower() for name in scale.names]
+    for primaries in (("red", "green", "blue"), ("r", "g", "b")):
+        if set(names) == set(primaries):
+            return [names.index(primary) for primary in primaries]
+    if scale.dim.lower().removesuffix("s") not in _COLOR_DIMS:
+        return []
+    return [2, 1, 0] if scale.units in _WAVELENGTH_UNITS and not names else [0, 1, 2]
+
+
+def _key(scale: Scale, order: Sequence[int]) -> str:
+    return f"RGB: {', '.join(_label(scale, i) for i in order)}"
+
+
+def _label(scale: Scale, i: int) -> str:
+    if scale.names:
+        return scale.names[i]
+    if scale.is_dates:
+        return str(np.datetime_as_string(scale.positions[i], unit="auto"))
+    return f"{scale.positions[i]:.10g} {scale.units}".strip()
+
+
+def _over_peak(values: Array) -> Array:
+    return values / (np.abs(np.nan_to_num(values)).max() or 1)
