@@ -52,12 +52,16 @@ def held_out(da: xr.DataArray, ranks: list[int]) -> pd.DataFrame:
 
 
 def plot_held_out(table: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(6.5, 4), layout="constrained")
-    axes = figure.subplots()
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    axes, gain = figure.subplots(1, 2)
     for (name, values), style in zip(table.items(), ["o-", "x--", "s-"], strict=True):
         axes.plot(values, style, label=name)
     axes.set(xlabel="rank", ylabel="held-out log-likelihood per image")
     axes.legend()
+    # The two SupCP curves are too close to tell apart.
+    gain.plot(table["SupCP"] - table["SupCP without covariates"], "o-")
+    gain.axhline(0, color="grey", linewidth=0.5)
+    gain.set(xlabel="rank", ylabel="SupCP's gain per image from its covariates")
     return figure
 
 
