@@ -1,7 +1,7 @@
 """``DataArray.supcp``: the entry point."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import xarray as xr
@@ -10,8 +10,11 @@ from . import fitting, labels, selection
 from .cp import CPModel
 from .diagnostics import RankSelection
 from .labels import Covariates
+from .labels.layout import Mode
 from .model import SupCPModel
 from .options import Options, RandomState
+
+ModeNames = Mode | Sequence[Mode]
 
 
 @xr.register_dataarray_accessor("supcp")
@@ -38,6 +41,9 @@ class SupCPAccessor:
         tol: float = Options.tol,
         order: Literal["total", "residual", "covariates"] = "total",
         sign: Literal["sum", "first"] = "sum",
+        nonnegative: bool | ModeNames = False,
+        smooth: bool | ModeNames | Mapping[Mode, float | None] = False,
+        sparse: bool | ModeNames | Mapping[Mode, float | None] = False,
         memory_limit: int | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | Literal["auto"] = "auto",
@@ -46,7 +52,8 @@ class SupCPAccessor:
         """Fit the SupCP model by maximum likelihood.
 
         Each sample is a sum of rank-one components plus white noise, and its scores on them are
-        a linear function of its covariates plus a Gaussian residual (Lock and Li, 2018).
+        a linear function of its covariates plus a Gaussian residual (Lock and Li, 2018). NaN
+        marks a missing cell: the likelihood is that of the observed ones.
 
         Parameters
         ----------
@@ -85,6 +92,12 @@ class SupCPAccessor:
             The variance of the scores by which components are sorted, largest first.
         sign : {"sum", "first"}
             Whether each loading's sum or its first entry is made positive.
+        nonnegative : bool, or names of modes
+            Keep the loadings of these modes, or with True of all, from being negative.
+        smooth, sparse : bool, names of modes, or a mapping from them to strengths
+            Penalise the loadings' second derivative along their coordinates, or their absolute
+            sum. Strengths have no units. Those not given are chosen from the data, and
+            ``model.options`` reports them.
         memory_limit : int or str, optional
             A budget for the solver's own state, such as "2GiB". A leaner solver takes over to
             keep within it, and a job that cannot is refused before any read.
@@ -116,6 +129,9 @@ class SupCPAccessor:
             tol=tol,
             order=order,
             sign=sign,
+            nonnegative=nonnegative,
+            smooth=smooth,
+            sparse=sparse,
             memory_limit=memory_limit,
             checkpoint=checkpoint,
             progress=progress,

@@ -13,6 +13,7 @@ from .cp import CPModel
 from .diagnostics import RankSelection
 from .job import Job, open_job
 from .labels import Covariates
+from .labels.rules import named
 from .model import SupCPModel
 from .options import Options, check_count, is_auto
 from .selection import DEFAULT_CV, make_folds, search_ranks
@@ -80,7 +81,8 @@ def _fit(job: Job, rank: int, options: Options, selection: RankSelection | None)
         coding=job.problem.coding,
         design=job.problem.design,
         fit=result,
-        options=options.recorded(job.task.settings),
+        options=options.recorded(job.task.settings)
+        | named(job.problem.layout, job.task.settings.rules, result.strengths),
         n_passes=job.source.n_reads,
         chunks=job.source.chunks,
         rank_selection=selection,

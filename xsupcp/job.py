@@ -19,6 +19,7 @@ from .core.passes import Request, Solver
 from .core.results import Array
 from .core.task import Journal, Task
 from .labels import Covariates, Problem, prepare
+from .labels.rules import rules_for
 from .labels.warm import loadings_on
 from .model import SupCPModel
 from .options import Options
@@ -101,6 +102,8 @@ def open_job(
     """
     problem = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
     settings, limit = options.settings(), options.memory_bytes()
+    rules = rules_for(problem.layout, options.nonnegative, options.smooth, options.sparse)
+    settings = replace(settings, rules=rules)
     if isinstance(options.init, SupCPModel):
         settings = replace(settings, init=loadings_on(problem.layout, options.init.loadings))
 
@@ -121,6 +124,7 @@ def open_job(
             **call, **recorded, shape=[len(problem.design), *problem.layout.mode_shape]
         )
         checkpoint.claim(covariates_digest=_digest(problem.design))
+        checkpoint.claim(constraints=[f"{r.nonnegative} {r.smooth} {r.sparse}" for r in rules])
         if not isinstance(settings.init, str):
             checkpoint.claim(init_digest=_digest(settings.init))
 

@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from xsupcp import blocks, display, storage
-from xsupcp.blocks.expand import Chunks, draw, expand
+from xsupcp.blocks.expand import Chunks, draw, expand, fill
+from xsupcp.core.imputation import with_whole_mean
 from xsupcp.core.results import Array, Fit, Parameters, Posterior
 from xsupcp.diagnostics import Identifiability, RankSelection
 from xsupcp.diagnostics.complexity import n_parameters
 from xsupcp.diagnostics.identifiability import identifiability
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
+from xsupcp.labels.filling import filled_like
 from xsupcp.labels.layout import Mode
 from xsupcp.plot import Plots
 from xsupcp.record import Record
@@ -228,6 +230,30 @@ class SupCPModel:
                 "predict(covariates) for the array expected from covariates alone."
             )
         return self._expand(self._record.fit.scores, self._record.layout, self._record.chunks)
+
+    def impute(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """Fill each missing cell with its expected value, given the rest of its sample.
+
+        A wavelength or pixel that has NaN loadings stays missing. In other cells that no training
+        sample had, the mean is extended along the components.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `transform`.
+
+        Returns
+        -------
+        xarray.DataArray
+            `da`, with its observed cells as they were, and lazy if it was.
+        """
+        problem, posterior = self._infer(da, covariates)
+        parameters, chunks = (
+            with_whole_mean(self._parameters),
+            getattr(problem.array, "chunks", None),
+        )
+        expected = expand(posterior.scores, parameters, problem.layout.feature_shape, chunks)
+        return filled_like(da, problem.layout.label_whole(fill(problem.array, expected)))
 
     def predict(self, covariates: Covariates = None) -> xr.DataArray:
         """The array expected from covariates alone.

@@ -40,6 +40,9 @@ class Options:
     tol: float = Settings.tol
     order: Order = "total"
     sign: Sign = "sum"
+    nonnegative: Any = False
+    smooth: Any = False
+    sparse: Any = False
     memory_limit: int | str | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | Literal["auto"] = "auto"

@@ -93,6 +93,14 @@ def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
     return signal.map_blocks(_add_noise, scale, seed, meta=signal._meta)
 
 
+def fill(array: Any, expected: Any) -> Any:
+    """`array`, with its NaN replaced from `expected`. Floating-point data keeps its precision."""
+    if not isinstance(array, np.ndarray):
+        array = array.rechunk(expected.chunks)
+    filled = np.where(np.isnan(array), expected, array)
+    return filled.astype(array.dtype) if array.dtype.kind == "f" else filled
+
+
 def regular_chunks(sizes: Sequence[int], shape: tuple[int, ...]) -> Chunks:
     """Chunks of the given sizes, where -1 is a whole axis."""
     return tuple(dask.array.core.normalize_chunks(tuple(sizes), shape))

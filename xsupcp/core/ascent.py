@@ -17,7 +17,7 @@ class Candidates(NamedTuple):
 
     loadings: Array  # (starts, rank, summed mode lengths), unit length in each mode
     ratio: Array  # (starts, rank, rank)
-    log_likelihood: Array  # (starts,)
+    log_likelihood: Array  # (starts,), less any penalty
     noise_variance: Array  # (starts,)
 
     @classmethod
@@ -60,15 +60,17 @@ def ascend(
     best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
     active: Array = np.arange(len(best.loadings))
     point = plain = starts.loadings
+    penalty = summary.penalty
     run: Array = np.zeros(len(active))  # iterations since the last step back
     last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
     for iteration in range(max_iter + 1):
         step = Iteration(summary, point)
         ratio = best.ratio[active]
         now = evaluate(step.overlap(), step.products(), summary.totals, covariance, ratio)
-        gain = now.log_likelihood - best.log_likelihood[active]
+        value = now.log_likelihood - (0 if penalty is None else penalty.cost(point))
+        gain = value - best.log_likelihood[active]
         rose = gain >= 0
-        found = Candidates(point, now.ratio, now.log_likelihood, now.noise_variance)
+        found = Candidates(point, now.ratio, value, now.noise_variance)
         for kept, new in zip(best, found, strict=True):
             kept[active[rose]] = new[rose]
         if trace is not None:
@@ -80,11 +82,12 @@ def ascend(
         if iteration == max_iter or not going.any():
             break
 
-        updated = normalise(step.update(now.scores, now.spread), summary.shape)
+        updated = normalise(step.update(now.scores, now.spread, now.noise_variance), summary.shape)
         updated[~rose] = plain[~rose]
         run, last = (run + 1) * rose, gain
         momentum = np.maximum(run - 1, 0) / (run + 2)
-        point = normalise(updated + momentum[:, None, None] * (updated - plain), summary.shape)
+        point = updated + momentum[:, None, None] * (updated - plain)
+        point = normalise(penalty.restrain(point, updated) if penalty else point, summary.shape)
         plain = updated
         if not going.all():
             active, point, plain, run, last = (a[going] for a in (active, point, plain, run, last))
@@ -110,5 +113,8 @@ def anneal(
         now = evaluate(step.overlap(), step.products(), summary.totals, covariance, ratio)
         variance = np.mean(now.scores**2, axis=-1, keepdims=True) * (1 - iteration / iterations)
         scores = now.scores + np.sqrt(variance) * rng.standard_normal(now.scores.shape)
-        loadings, ratio = normalise(step.update(scores, now.spread), summary.shape), now.ratio
+        loadings, ratio = (
+            normalise(step.update(scores, now.spread, now.noise_variance), summary.shape),
+            now.ratio,
+        )
     return Candidates.at(loadings, ratio)

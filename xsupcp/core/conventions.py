@@ -20,7 +20,7 @@ def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
     """The same model, with its components in the agreed form."""
     if fit.parameters.rank == 0:
         return fit
-    if task.is_matrix:
+    if task.can_rotate:
         fit = _orthogonalise(fit, task)
     residual = np.diag(fit.parameters.factor_covariance)
     if task.settings.least_squares:
@@ -75,4 +75,5 @@ def _change_basis(fit: Fit, loadings: list[Array], change: Array) -> Fit:
         coefficients=fit.parameters.coefficients @ change,
         factor_covariance=(covariance + covariance.T) / 2,
     )
-    return replace(fit, parameters=parameters, scores=fit.scores @ change)
+    spread = None if fit.score_covariance is None else change.T @ fit.score_covariance @ change
+    return replace(fit, parameters=parameters, scores=fit.scores @ change, score_covariance=spread)

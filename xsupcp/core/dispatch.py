@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from .em import solve_em
 from .memory import refusal
+from .missing import solve_ranks_with_gaps, solve_with_gaps
 from .passes import Solver, among, together
 from .posterior import log_likelihoods
 from .results import Array, Fit, Parameters
 from .solver import solve, solve_ranks
-from .subspace import solve_in_subspace, solve_ranks_in_subspace
+from .subspace import NeedsSummary, solve_in_subspace, solve_ranks_in_subspace
+from .survey import NeedsExpectation
 from .task import Task
 
 
@@ -26,7 +28,7 @@ def needs_subspace(task: Task, rank: int) -> bool:
     needs, budget, is_em = task.needs(rank), task.budget, task.settings.method == "em"
     if needs.summary(budget.in_flight) <= budget.preferred:
         return False
-    leaner = needs.subspace() < needs.summary() and not task.is_matrix
+    leaner = needs.subspace() < needs.summary() and not task.is_matrix and not task.settings.rules
     if leaner and not is_em and needs.subspace() <= budget.limit:
         return True
     if needs.summary() <= budget.limit:
@@ -49,15 +51,28 @@ def fits_at_once(task: Task, rank: int) -> int:
 
 def fit_rank(task: Task, rank: int) -> Solver[Fit]:
     """Fit one rank."""
-    if task.is_matrix and rank > min(task.n_cells, task.n_samples):
+    if task.can_rotate and rank > min(task.n_cells, task.n_samples):
         raise ValueError(
             f"rank={rank} is too high: with a single mode the loadings are orthonormal, and "
             f"{task.n_samples} samples of {task.n_cells} values have at most "
             f"{min(task.n_cells, task.n_samples)} such directions. Lower the rank."
         )
     if needs_subspace(task, rank):
-        return solve_in_subspace(task, rank)
-    return solve_em(task, rank) if task.settings.method == "em" else solve(task, rank)
+        try:
+            return (yield from solve_in_subspace(task, rank))
+        except NeedsSummary:
+            _check_room_for_gaps(task, rank)
+    try:
+        return (yield from (solve_em if task.settings.method == "em" else solve)(task, rank))
+    except NeedsExpectation as found:
+        gaps = found.gaps
+    return (yield from solve_with_gaps(task, gaps, rank))
+
+
+def _check_room_for_gaps(task: Task, rank: int) -> None:
+    if (needed := task.needs(rank).summary()) > task.budget.limit:
+        advice = "drop or fill the missing cells (NaN), which rule out the solver for large samples"
+        raise refusal(needed, task.budget, advice) from None
 
 
 def held_out(task: Task, test: Array, ranks: Sequence[int]) -> Solver[list[float]]:
@@ -71,5 +86,13 @@ def _fit_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
     if task.settings.method == "em":
         fits = yield from together([fit_rank(task, rank) for rank in ranks])
         return [fit.parameters for fit in fits]
-    solver = solve_ranks_in_subspace if needs_subspace(task, max(ranks)) else solve_ranks
-    return (yield from solver(task, ranks))
+    if needs_subspace(task, max(ranks)):
+        try:
+            return (yield from solve_ranks_in_subspace(task, ranks))
+        except NeedsSummary:
+            _check_room_for_gaps(task, max(ranks))
+    try:
+        return (yield from solve_ranks(task, ranks))
+    except NeedsExpectation as found:
+        gaps = found.gaps
+    return [fit.parameters for fit in (yield from solve_ranks_with_gaps(task, gaps, ranks))]

@@ -103,9 +103,9 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
     if run.explained is None:
         _initialise(run, survey, products, overlap)
     assert run.explained is not None
+    inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(overlap)))
     if task.covariance == "zero":  # The scores are YB, so EM could never move B.
-        ridged = overlap + RIDGE * np.eye(len(overlap))
-        run.explained = np.linalg.solve(ridged, products.T @ basis).T
+        run.explained = basis.T @ products @ inverse
 
     # E-step.
     ratio = run.covariance / run.noise_variance
@@ -115,7 +115,15 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
     least = tolerance(survey.totals, run.noise_variance, settings.tol)
     converged = iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
     run.history.append(value)
-    run.fit = Fit(_parameters(run, survey), scores, value, bool(converged), np.empty(0))
+    run.fit = Fit(
+        _parameters(run, survey),
+        scores,
+        value,
+        bool(converged),
+        np.empty(0),
+        score_covariance=run.covariance + run.noise_variance * inverse,
+        design_variance=task.regression.variance(),
+    )
 
     # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
     cross = sums.cells["cross"]

@@ -1,12 +1,16 @@
 """From final loadings and their products with the data to the parameters and scores."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from . import masks
 from .ascent import Candidates
 from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, posterior_gain
 from .results import Array, Fit, Parameters
 from .survey import Moments
-from .tensor import gram, hadamard, split
+from .task import Task
+from .tensor import split
 
 MAX_SWEEPS = 200
 BAND_VALUES = 1 << 16
@@ -18,7 +22,9 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     The scores take the place of `products`.
     """
     task, totals = moments.task, moments.totals
-    overlap = hadamard([gram(factor) for factor in split(candidate.loadings, task.shape)])
+    overlap = masks.overlap(
+        split(candidate.loadings, task.shape), moments.mask if candidate.ratio.size else None
+    )
     basis = task.regression.basis
     fixed, free = reduce_rows(products, basis)
     rows = np.vstack([fixed, free]).T[None]
@@ -30,15 +36,21 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
         if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
             break
 
-    if task.settings.least_squares:
-        gain = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
-    else:
-        gain = posterior_gain(overlap[0], best.ratio[0])[0]
+    inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
+    gain = inverse if task.settings.least_squares else posterior_gain(overlap[0], best.ratio[0])[0]
     explained = best.scores[0, :, : len(fixed)].T - fixed @ gain
     for band in _bands(products):
         products[band] = products[band] @ gain + basis[band] @ explained
     parameters = parameters_at(moments, candidate.loadings[0], best)
-    return Fit(parameters, products, float(best.log_likelihood[0]), True, best.log_likelihood)
+    return Fit(
+        parameters,
+        products,
+        float(best.log_likelihood[0]),
+        True,
+        best.log_likelihood,
+        score_covariance=parameters.noise_variance * (best.ratio[0] + inverse),
+        design_variance=task.regression.variance(),
+    )
 
 
 def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
@@ -60,7 +72,7 @@ def parameters_at(moments: Moments, loadings: Array, evaluation: Evaluation) -> 
     """The parameters of one candidate, from its evaluation on a summary."""
     regression, noise_variance = moments.task.regression, float(evaluation.noise_variance[0])
     explained = evaluation.scores[0, :, : regression.basis.shape[1]].T
-    return Parameters(
+    parameters = Parameters(
         loadings=tuple(f.T.copy() for f in split(loadings, moments.task.shape)),
         coefficients=regression.to_coefficients @ explained,
         factor_covariance=noise_variance * evaluation.ratio[0],
@@ -68,6 +80,18 @@ def parameters_at(moments: Moments, loadings: Array, evaluation: Evaluation) -> 
         mean=moments.mean,
         covariate_mean=regression.mean,
     )
+    return blanked(parameters, moments.mask, moments.task)
+
+
+def blanked(parameters: Parameters, mask: Array | None, task: Task) -> Parameters:
+    """The parameters, with NaN for those of which the observed cells say nothing."""
+    if mask is None:
+        return parameters
+    seen = masks.seen_positions(mask, task.shape)
+    pairs = zip(seen, parameters.loadings, strict=True)
+    loadings = tuple(np.where(known[:, None], loading, np.nan) for known, loading in pairs)
+    mean = np.where(mask > 0, parameters.mean, np.nan) if task.settings.center else parameters.mean
+    return replace(parameters, loadings=loadings, mean=mean)
 
 
 def noise_only(moments: Moments) -> Fit:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from . import masks
 from .ascent import Candidates, ascend, assess
 from .likelihood import Covariance
 from .results import Array
 from .starts import random_starts
 from .summary import Summary
-from .tensor import diagonal, gram, hadamard, khatri_rao, split
+from .tensor import diagonal, split
 
 # Rank-one tries climb for this many iterations, then the better half for as many again, and so on.
 HEAT_ITERATIONS, HEATS = 8, 3
@@ -18,7 +19,7 @@ HEAT_ITERATIONS, HEATS = 8, 3
 def residual(summary: Summary, candidate: Candidates, covariance: Covariance) -> Summary:
     """The summary of what one candidate leaves unexplained."""
     scores = assess(summary, candidate, covariance).scores[0]
-    rows = summary.rows - scores.T @ khatri_rao(split(candidate.loadings[0], summary.shape))
+    rows = summary.rows - scores.T @ summary.components(candidate.loadings[0])
     outside = max(summary.totals.squares - np.vdot(summary.rows, summary.rows), 0.0)
     totals = replace(summary.totals, squares=float(outside + np.vdot(rows, rows)) + 1e-300)
     return replace(summary, rows=rows, totals=totals)
@@ -70,7 +71,7 @@ def prune(
 
 
 def _inverse_overlap(loadings: Array, summary: Summary) -> Array:
-    overlap = hadamard([gram(factor) for factor in split(loadings, summary.shape)])
+    overlap = masks.overlap(split(loadings, summary.shape), summary.mask)
     return np.linalg.inv(overlap + 1e-9 * np.eye(overlap.shape[-1]))
 
 
@@ -78,6 +79,6 @@ def _distinct(
     loadings: Array, shape: tuple[int, ...], count: int, rng: np.random.Generator
 ) -> Array:
     """The first components that are unlike those before them, made up with random ones."""
-    overlap = np.abs(hadamard([gram(factor) for factor in split(loadings, shape)]))
+    overlap = np.abs(masks.overlap(split(loadings, shape)))
     fresh = loadings[np.tril(overlap, -1).max(axis=1) < 0.8]
     return np.vstack([fresh, random_starts(shape, count, 1, rng)[0]])[:count]

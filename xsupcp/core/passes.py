@@ -6,6 +6,7 @@ mathematics free of Dask, and lets any number of solvers share each read.
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import Literal, TypeVar
 
@@ -26,6 +27,15 @@ class Tile:
     squares: Array | None  # of each sample; only when the request looks for gaps
     box: tuple[slice, ...]
     shape: tuple[int, ...]  # of a whole sample
+
+    @cached_property
+    def patterns(self) -> tuple[Array, Array]:
+        """The distinct rows of observed cells, as zeros and ones, and which each sample has."""
+        assert self.missing is not None
+        packed = np.ascontiguousarray(np.packbits(self.missing, axis=1))
+        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        return (~self.missing[first]).astype(float), pattern
 
     def cells(self, array: Array) -> Array:
         """The part of a (..., all cells) array that lies in the box."""

@@ -1,14 +1,42 @@
 """The scores and likelihood of samples under given parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
+from . import masks
 from .likelihood import condition, log_density
 from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
 from .results import Array, Parameters, Posterior
-from .tensor import gram, hadamard, project
+from .tensor import project
+
+
+def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
+    """Each sample's XW, Γ, sum of squares and count, over its observed cells in a tile."""
+    assert tile.squares is not None
+    factors, (n, cells) = tile.factors(factors), tile.values.shape
+    if tile.missing is None:
+        overlap, count = masks.overlap(factors), np.full(n, float(cells))
+        overlap = np.broadcast_to(overlap, (n, *overlap.shape))
+    else:
+        observed, pattern = tile.patterns
+        overlap, count = masks.sample_overlaps(factors, observed)[pattern], observed.sum(1)[pattern]
+    products = project(tile.values, factors)
+    return {"products": products, "overlap": overlap, "squares": tile.squares, "count": count}
+
+
+def known_part(parameters: Parameters) -> tuple[tuple[Array, ...], Array]:
+    """The factors with zero for NaN, and the mean with NaN wherever the model knows nothing.
+
+    Subtracting that mean turns such cells into missing ones.
+    """
+    factors, mean = tuple(loading.T for loading in parameters.loadings), parameters.mean
+    unseen = [np.isnan(factor).any(axis=0) for factor in factors]
+    if any(each.any() for each in unseen):
+        mean = np.where(reduce(np.logical_or.outer, unseen).ravel(), np.nan, mean)
+    return tuple(np.nan_to_num(factor) for factor in factors), mean
 
 
 @dataclass(frozen=True)
@@ -22,21 +50,14 @@ class _Score(Reduction):
     sums_down = False
 
     def across(self, tile: Tile) -> Arrays:
-        assert tile.squares is not None
-        if tile.missing is not None:
-            raise ValueError("The data holds NaN. Fill or drop the missing cells first.")
-        return {
-            "products": project(tile.values, tile.factors(self.factors)),
-            "squares": tile.squares,
-            "count": np.full(len(tile.values), tile.values.shape[1]),
-        }
+        return observed_sums(tile, self.factors)
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap = hadamard([gram(factor) for factor in self.factors])
-        ratio = self.factor_covariance / self.noise_variance
+        overlap, ratio = sums["overlap"], self.factor_covariance / self.noise_variance
+        if overlap.strides[0] == 0 or (overlap == overlap[0]).all():
+            overlap = overlap[0]
         scores, explained, _, log_det = condition(overlap, sums["products"], inputs, ratio)
-        left = sums["squares"] - explained
-        each = log_density(sums["count"], left, log_det, self.noise_variance)
+        each = log_density(sums["count"], sums["squares"] - explained, log_det, self.noise_variance)
         if self.total_only:
             return Sums(totals={"log_likelihood": each.sum()}), inputs
         return Sums(samples={"scores": scores, "log_likelihood": each}), inputs
@@ -49,12 +70,17 @@ def posterior(parameters: Parameters, design: Array) -> Solver[Posterior]:
 
 
 def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[list[float]]:
-    """The total log-likelihood of the samples under each model, from one read."""
-    answers = yield [_request(parameters, design, total_only=True) for parameters in models]
+    """The total log-likelihood of the samples under each model, on the cells that all know."""
+    requests = [_request(parameters, design, total_only=True) for parameters in models]
+    unknown = reduce(np.logical_or, (np.isnan(request.offset) for request in requests))  # type: ignore[arg-type]
+    if unknown.any():
+        means = (np.where(unknown, np.nan, parameters.mean) for parameters in models)
+        requests = [replace(r, offset=mean) for r, mean in zip(requests, means, strict=True)]
+    answers = yield requests
     return [float(sums.totals["log_likelihood"]) for sums in answers]
 
 
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:
-    factors = tuple(loading.T for loading in parameters.loadings)
+    factors, mean = known_part(parameters)
     score = _Score(factors, parameters.factor_covariance, parameters.noise_variance, total_only)
-    return Request(score, parameters.expected_scores(design), parameters.mean, gaps=True)
+    return Request(score, parameters.expected_scores(design), mean, gaps=True)

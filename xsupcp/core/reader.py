@@ -10,9 +10,9 @@ from .passes import Solver, read
 from .results import Array
 from .starts import random_starts
 from .summary import Summary
-from .survey import Probe, Survey, take_survey
+from .survey import Gaps, Probe, Survey, take_survey
 from .task import Task
-from .tensor import gram, khatri_rao, leading_rows, split, unit
+from .tensor import gram, leading_rows, unit
 
 # The whole data is its own summary when that holds no more values than this.
 SMALL = 1 << 17
@@ -29,8 +29,8 @@ class Reader:
     survey: Survey
     summary: Summary
 
-    def __init__(self, task: Task, rank: int) -> None:
-        self.task, self.rank = task, rank
+    def __init__(self, task: Task, rank: int, filled: Gaps | None = None) -> None:
+        self.task, self.rank, self._filled = task, rank, filled
         self.max_rows = task.needs(rank).max_rows(task.budget)
         self.is_exact = False  # whether the summary holds the whole data
         self._n_reads = 0
@@ -72,19 +72,7 @@ class Reader:
         """The leading directions that the components leave, and the way they came from `before`."""
         if self.is_exact:
             return None
-        shape, rows = self.summary.shape, self._free_rows()
-        components = khatri_rao(split(loadings, shape))
-        inverse = np.linalg.inv(gram(components) + RIDGE * np.eye(len(components)))
-        products = rows @ components.T
-        scores = products @ inverse
-        mixes = np.linalg.eigh(gram(rows) - scores @ products.T)[1][:, : -SPARE - 1 : -1].T.copy()
-        directions = mixes @ rows
-        directions -= (mixes @ scores) @ components
-        if before is not None:
-            moved = khatri_rao(split(before, shape))
-            moved = moved - ((moved @ components.T) @ inverse) @ components
-            directions = np.vstack([directions, moved])
-        return unit(directions)
+        return leftover_directions(self.summary, self._free_rows(), loadings, SPARE, before)
 
     def revisit(
         self, loadings: Array, directions: Array | None, noise_variance: float, keep: bool = True
@@ -104,7 +92,7 @@ class Reader:
                 del self.summary  # Make room for the next.
             sums = yield from read(request)
         else:
-            self.survey, sums = yield from take_survey(self.task, probe)
+            self.survey, sums = yield from take_survey(self.task, probe, self._filled)
         self._n_reads += 1
         if probe.sums_down:
             self.summary = self.survey.summarise(probe, sums.cells["cross"][: probe.width])
@@ -120,6 +108,25 @@ class Reader:
 
     def _free_rows(self) -> Array:
         return self.summary.rows[len(self.survey.fixed_rows) :]
+
+
+def leftover_directions(
+    summary: Summary, rows: Array, loadings: Array, count: int, before: Array | None = None
+) -> Array:
+    """The leading directions of `rows` beyond the components, and those of `before` beyond them."""
+    components = summary.components(loadings)
+    inverse = np.linalg.inv(gram(components) + RIDGE * np.eye(len(components)))
+    products = rows @ components.T
+    scores = products @ inverse
+    mixes = np.linalg.eigh(gram(rows) - scores @ products.T)[1][:, : -count - 1 : -1].T.copy()
+    directions = mixes @ rows
+    directions -= (mixes @ scores) @ components
+    if before is not None:
+        moved = summary.components(before)
+        directions = np.vstack(
+            [directions, moved - ((moved @ components.T) @ inverse) @ components]
+        )
+    return unit(directions)
 
 
 def _random_probe(task: Task, width: int | None) -> Probe:

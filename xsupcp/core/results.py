@@ -40,16 +40,28 @@ class Fit:
     scores: Array  # (samples, rank)
     log_likelihood: float
     converged: bool
-    history: Array  # the log-likelihood by iteration
+    history: Array  # the log-likelihood by iteration, less any penalty
     n_starts: int = 1
     n_agreeing: int = 1  # the starts that reached the best maximum
+    # Given the loadings, B[j, r] has variance design_variance[j] * score_covariance[r, r].
+    score_covariance: Array | None = None  # Σ_f + σ²Γ⁻¹, over the observed cells
+    design_variance: Array | None = None
+    n_observed_samples: int | None = None  # None: all of them
+    strengths: Array | None = None  # (modes, 2): of smoothness and of sparseness
 
-    def reached(self, trace: list[float], converged: Any, n_starts: int, n_agreeing: int) -> "Fit":
+    def reached(
+        self,
+        trace: list[float],
+        converged: Any,
+        n_starts: int,
+        n_agreeing: int,
+        penalty: float = 0.0,
+    ) -> "Fit":
         """The fit with its story. `trace` runs from the start to a rough value of the end."""
         return replace(
             self,
             converged=bool(converged),
-            history=np.array([*trace[1:-1], self.log_likelihood]),
+            history=np.array([*trace[1:-1], self.log_likelihood - penalty]),
             n_starts=int(n_starts),
             n_agreeing=int(n_agreeing),
         )

@@ -51,8 +51,7 @@ class Search:
     def first(self) -> Found:
         """The starts that the settings ask for, or else a quick look."""
         settings = self.settings
-        is_auto = isinstance(settings.init, str) and settings.init == "auto"
-        if is_auto and settings.n_starts is None and not settings.anneal:
+        if settings.is_own_search:
             return self._quick()
         starts = anneal(self.summary, self._starts(), self.covariance, settings.anneal, self.rng)
         if len(starts.loadings) == 1:

@@ -1,18 +1,19 @@
 """The fast solver: read the data into a summary, maximise on the summary, and repeat."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .ascent import Candidates, ascend, assess
+from .constraining import constrain, penalty_for
 from .finish import finish, noise_only, parameters_at
 from .likelihood import tolerance
 from .memory import SPARE
 from .passes import Arrays, Solver
 from .reader import Reader
 from .results import Array, Fit, Parameters
-from .search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Search
+from .search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
 from .summary import Compressed, Summary
 from .survey import Moments
 from .task import Task
@@ -36,6 +37,7 @@ class State:
     n_agreeing: int = 1
     is_clear: bool = False  # whether the components stand far above the rest of the data
     n_reads: int = 0
+    strengths: Array | None = None  # of the penalty, if there is one
 
     def to_arrays(self) -> Arrays:
         fields = {name: value for name, value in vars(self).items() if name != "best"}
@@ -46,7 +48,8 @@ class State:
     def from_arrays(cls, arrays: Arrays) -> "State":
         best = Candidates(*(arrays[name] for name in Candidates._fields))
         rest = ("history", "n_starts", "n_agreeing", "is_clear", "n_reads")
-        return cls(best, arrays.get("directions"), *(arrays[name].tolist() for name in rest))
+        values = (arrays[name].tolist() for name in rest)
+        return cls(best, arrays.get("directions"), *values, strengths=arrays.get("strengths"))  # type: ignore[misc]
 
 
 def solve(task: Task, rank: int) -> Solver[Fit]:
@@ -65,7 +68,9 @@ def solve(task: Task, rank: int) -> Solver[Fit]:
 
         trace: list[float] = []
         left = settings.max_iter + 1 - len(state.history)
-        better = ascend(reader.summary, best, task.covariance, max(left, 2), settings.tol, trace)
+        penalty = penalty_for(task, reader.survey.mask, state.strengths)
+        summary = replace(reader.summary, penalty=penalty)
+        better = ascend(summary, best, task.covariance, max(left, 2), settings.tol, trace)
         journal.report(trace[0])
         noise = better.noise_variance[0]
         converged = trace[-1] - trace[0] < tolerance(
@@ -73,10 +78,11 @@ def solve(task: Task, rank: int) -> Solver[Fit]:
         )
         if converged or left < 2:
             # The loadings that were read are the fit, so that its likelihood is exact.
-            fit = finish(reader.survey, best, products)
-            return fit.reached(state.history, converged, state.n_starts, state.n_agreeing)
+            fit = replace(finish(reader.survey, best, products), strengths=state.strengths)
+            cost = 0.0 if penalty is None else float(penalty.cost(loadings))
+            return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)
 
-        del products
+        del products, summary
         state.best, state.history[-1:], state.directions = better, trace, None
         state.n_reads += 1
         is_slow = state.n_reads > 1
@@ -85,27 +91,37 @@ def solve(task: Task, rank: int) -> Solver[Fit]:
 
 
 def _start(reader: Reader) -> Solver[State]:
-    """Read roughly, and search that summary for the best maximum."""
-    task, rank, settings = reader.task, reader.rank, reader.task.settings
-    if not isinstance(settings.init, str) and (settings.n_starts or 1) == 1 and not settings.anneal:
+    task, settings = reader.task, reader.task.settings
+    is_plain = (settings.n_starts or 1) == 1 and not settings.anneal and not settings.rules
+    if not isinstance(settings.init, str) and is_plain:
         return State(Candidates.at(settings.init[None]), None, [-np.inf])
 
-    journal = task.journal.apart("summary")
+    found = yield from rough_search(reader)
+    most = settings.max_iter if reader.is_exact else min(settings.max_iter, FIRST_CLIMB)
+    if settings.rules:
+        found = found._replace(best=_climb(reader.summary, task, found.best))
+    found, penalty = constrain(reader.summary, found, task)
+    history: list[float] = []
+    summary = replace(reader.summary, penalty=penalty)
+    best = ascend(summary, found.best, task.covariance, most, settings.tol, history)
+    is_clear = found.clearance > CLEAR
+    directions = None if is_clear else reader.directions(best.loadings[0])
+    strengths = None if penalty is None else penalty.strengths
+    return State(best, directions, history, *found[1:3], is_clear, strengths=strengths)
+
+
+def rough_search(reader: Reader) -> Solver[Found]:
+    """Read roughly, and search that summary for the best maximum without constraints."""
+    task, rank, journal = reader.task, reader.rank, reader.task.journal.apart("summary")
     if (saved := journal.recall()) is None:
         yield from reader.begin()
         journal.note(saved := {"directions": reader.leading(rank + SPARE)})
     yield from reader.sharpen(saved["directions"])
     found = _search(reader.summary, task, rank, 1).first()
-    if not found.settled:
-        yield from reader.widen()
-        found = _search(reader.summary, task, rank, 2).thorough(found)
-
-    history: list[float] = []
-    most = settings.max_iter if reader.is_exact else min(settings.max_iter, FIRST_CLIMB)
-    best = ascend(reader.summary, found.best, task.covariance, most, settings.tol, history)
-    is_clear = found.clearance > CLEAR
-    directions = None if is_clear else reader.directions(best.loadings[0])
-    return State(best, directions, history, found.n_starts, found.n_agreeing, is_clear)
+    if found.settled:
+        return found
+    yield from reader.widen()
+    return _search(reader.summary, task, rank, 2).thorough(found)
 
 
 def _search(summary: Summary, task: Task, rank: int, stage: int) -> Search:
@@ -116,19 +132,32 @@ def solve_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
     """Fit several rising ranks on one summary, well enough to compare them on held-out data."""
     top = max(ranks)
     reader = Reader(task, top)
-    yield from reader.begin()
-    if top:
-        yield from reader.sharpen(reader.leading(top + SPARE))
-        yield from reader.widen()
-    fits = climb_ranks(reader.summary, task, ranks)
+    fits, penalties = (yield from rough_ranks(reader, ranks)), {}
+
+    def climb(rank: int) -> Candidates:
+        return _climb(replace(reader.summary, penalty=penalties.get(rank)), task, fits[rank])
+
+    for rank in fits if task.settings.rules else ():
+        found, penalties[rank] = constrain(reader.summary, Found(fits[rank], 1, 1, True), task)
+        fits[rank] = found.best
+        fits[rank] = climb(rank)
     for _ in range(QUICK_READS if fits and not reader.is_exact else 0):
         # As many ranks as the memory allows are made exact, the highest first.
         loadings = np.vstack([fits[rank].loadings[0] for rank in reversed(fits)])
         loadings = loadings[: max(top, reader.max_rows - SPARE)]
         directions = reader.directions(fits[top].loadings[0])
         yield from reader.revisit(loadings, directions, fits[top].noise_variance[0], keep=False)
-        fits = {rank: _climb(reader.summary, task, fit) for rank, fit in fits.items()}
+        fits = {rank: climb(rank) for rank in fits}
     return parameters_by_rank(reader.survey, Compressed.whole(reader.summary), fits, ranks)
+
+
+def rough_ranks(reader: Reader, ranks: Sequence[int]) -> Solver[dict[int, Candidates]]:
+    """Read roughly, and search that summary at each rank."""
+    yield from reader.begin()
+    if reader.rank:
+        yield from reader.sharpen(reader.leading(reader.rank + SPARE))
+        yield from reader.widen()
+    return climb_ranks(reader.summary, reader.task, ranks)
 
 
 def climb_ranks(summary: Summary, task: Task, ranks: Sequence[int]) -> dict[int, Candidates]:

@@ -16,7 +16,7 @@ from .ascent import Candidates, ascend, assess
 from .contractions import CellSums, Core, Sketch, Targets
 from .finish import finish, noise_only, reduce_rows
 from .likelihood import tolerance
-from .memory import SPARE, refusal
+from .memory import SPARE
 from .passes import Request, Solver, read
 from .results import Array, Fit, Parameters
 from .search import Found, Search
@@ -29,6 +29,10 @@ from .updates import LoadingUpdate
 
 # The most bytes in the sketch of a block.
 SKETCH_BYTES = 16 << 20
+
+
+class NeedsSummary(Exception):
+    """The data has missing cells, and a mask does not survive a change of basis."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Subspace:
             update = LoadingUpdate(best.loadings[0], task.shape)
             update.solve(mode, sums.totals[str(mode)], moment)
             step = update.factors[mode] - factor
-            gain += float(np.vdot(step, update.normal(mode, moment) @ step))
+            gain += float(np.vdot(step, update.normal(mode, moment)[0] @ step))
             earlier = [] if before is None else [split(before, task.shape)[mode]]
             bases.append(orthonormal(np.vstack([factor, step, *earlier])))
         return bases, gain / (2 * float(now.noise_variance[0]))
@@ -165,8 +169,7 @@ def _begin(task: Task, rank: int, sketch: bool) -> Solver[tuple[Moments, list[Ar
     sketch = sketch and rank > 0
     sums, *answers = yield [Request(CellSums(), offset="rough", gaps=True), *(sketches() * sketch)]
     if "missing" in sums.totals:
-        advice = "drop or fill the missing cells (NaN), which rule out the solver for large samples"
-        raise refusal(task.needs(rank).summary(), task.budget, advice)
+        raise NeedsSummary
     moments = moments_of(
         task, sums.cells.pop("offset"), sums.cells.pop("sums"), sums.totals["squares"]
     )

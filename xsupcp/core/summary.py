@@ -7,8 +7,19 @@ from math import prod
 
 import numpy as np
 
+from .penalties import Penalty
 from .results import Array
-from .tensor import gram, join, mode_product, normalise, orthonormal, split, squarest_cut, unfolding
+from .tensor import (
+    gram,
+    join,
+    khatri_rao,
+    mode_product,
+    normalise,
+    orthonormal,
+    split,
+    squarest_cut,
+    unfolding,
+)
 
 # As `Totals.n_fixed`, this frees every score, which turns the likelihood into least squares.
 ALL_ROWS = 1 << 30
@@ -35,6 +46,13 @@ class Summary:
     rows: Array  # (rows, cells)
     shape: tuple[int, ...]
     totals: Totals
+    mask: Array | None = None  # one in the cells that are observed; the rows are zero elsewhere
+    penalty: Penalty | None = None
+
+    def components(self, loadings: Array) -> Array:
+        """Wᵀ, with zeros in the cells that are not observed."""
+        components = khatri_rao(split(loadings, self.shape))
+        return components if self.mask is None else components * self.mask
 
     @cached_property
     def cut(self) -> int:
@@ -81,6 +99,8 @@ class Compressed:
 
 def compress(summary: Summary, size: int, rng: np.random.Generator) -> Compressed:
     """Keep about the `size` leading directions of each mode, one mode after another."""
+    if summary.mask is not None:  # A mask does not survive a change of basis.
+        return Compressed.whole(summary)
     tensor = summary.rows.reshape(-1, *summary.shape)
     bases: list[Array | None] = [None] * len(summary.shape)
     for mode in reversed(range(len(bases))):

@@ -71,6 +71,7 @@ class Moments:
     task: Task
     mean: Array
     totals: Totals
+    mask: Array | None  # the cells that are observed, if not all are
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,12 @@ class Survey(Moments):
     cell_sums: Array  # of the data less the offset
     fixed_rows: Array  # Q_yᵀX
     raw_squares: float  # of the data less the offset
+    has_gaps: bool
 
     def request(
         self, reduction: Reduction, inputs: Array | None = None, single: bool = False
     ) -> Request:
-        return Request(reduction, inputs, self.offset, single=single)
+        return Request(reduction, inputs, self.offset, self.has_gaps, single)
 
     def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
         """Whether float32 products would do. Their errors average out over samples and cells."""
@@ -125,28 +127,94 @@ class Survey(Moments):
         rows[: len(fixed)] = fixed
         whiten = vectors[:, kept] / np.sqrt(values[kept] + error)
         np.matmul(whiten.T, cross, out=rows[len(fixed) :])
-        return Summary(
-            rows if len(rows) else np.zeros((1, rows.shape[1])), self.task.shape, self.totals
-        )
+        rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
+        return Summary(rows, self.task.shape, self.totals, self.mask)
 
 
-def take_survey(task: Task, probe: Probe) -> Solver[tuple[Survey, Sums]]:
-    """The first read: the mean, the sum of squares and the covariate rows, beside a probe."""
-    n, basis = task.n_samples, task.regression.basis
+@dataclass(frozen=True)
+class Gaps:
+    """What the first read finds of data with missing cells."""
+
+    n_samples: int
+    counts: Array  # of the samples that have each cell
+    mean: Array  # of each cell, or zero if no sample has it
+    squares: float  # about that mean
+
+    @classmethod
+    def from_sums(cls, task: Task, sums: Sums) -> "Gaps":
+        counts = task.n_samples - sums.cells.get("missing", np.zeros(task.n_cells, int))
+        if not counts.any():
+            raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
+        shift, raw = sums.cells["cross"][-1] / np.maximum(counts, 1), float(sums.totals["squares"])
+        mean, spread = (sums.cells["offset"] + shift) * (counts > 0), raw - counts @ shift**2
+        _check_spread(spread, raw, spread + (not task.settings.center) * counts @ mean**2, task)
+        return cls(task.n_samples, counts, mean, float(spread))
+
+    @cached_property
+    def mask(self) -> Array | None:
+        return None if self.counts.all() else (self.counts > 0).astype(float)
+
+    @property
+    def n_observed(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def is_common(self) -> bool:
+        """Whether every sample misses the same cells."""
+        return self.share_observed == 1
+
+    @cached_property
+    def share_observed(self) -> float:
+        """Among the cells that some sample has."""
+        return self.n_observed / (self.n_samples * np.count_nonzero(self.counts))
+
+    def stretch_by_index(self, shape: tuple[int, ...]) -> Array:
+        """One over that share, for each index of each mode, joined end to end."""
+        counts, stretches = self.counts.reshape(shape), []
+        for mode in range(len(shape)):
+            others = tuple(axis for axis in range(len(shape)) if axis != mode)
+            stretches.append(
+                self.n_samples * (counts > 0).sum(others) / np.maximum(counts.sum(others), 1)
+            )
+        return np.concatenate(stretches)
+
+
+class NeedsExpectation(Exception):
+    """The solver that made the first read cannot go on with the gaps that it found."""
+
+    def __init__(self, gaps: Gaps) -> None:
+        self.gaps = gaps
+
+
+def take_survey(
+    task: Task, probe: Probe, filled: Gaps | None = None
+) -> Solver[tuple[Survey, Sums]]:
+    """The first read: the mean, the sum of squares and the covariate rows, beside a probe.
+
+    With `filled`, this and later reads take each missing cell to be at its mean.
+    """
+    n, basis, center = task.n_samples, task.regression.basis, task.settings.center
     inputs = np.hstack([basis, np.ones((n, 1))])
-    sums = yield from read(Request(probe, inputs, "rough", gaps=True))
-    if "missing" in sums.cells:
-        raise ValueError("The data holds NaN. Fill or drop the missing cells first.")
-    offset = sums.cells["offset"]
+    sums = yield from read(Request(probe, inputs, filled.mean if filled else "rough", gaps=True))
+    gaps, offset = filled, filled.mean if filled else sums.cells["offset"]
+    is_em = task.settings.method == "em"
+    if not filled and ("missing" in sums.cells or (is_em and task.settings.rules)):
+        gaps = Gaps.from_sums(task, sums)
+        if is_em or not gaps.is_common:
+            raise NeedsExpectation(gaps)
+        offset = offset * (gaps.counts > 0)
+
     cell_sums, raw = sums.cells["cross"][-1].copy(), float(sums.totals["squares"])
-    moments = moments_of(task, offset, cell_sums.copy(), raw)
-    shift = cell_sums / n if task.settings.center else -offset
+    moments = moments_of(task, offset, cell_sums.copy(), raw, gaps.mask if gaps else None)
+    shift = cell_sums / n if center else -offset
     fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
-    kept = offset if offset.any() else None
-    return Survey(task, moments.mean, moments.totals, kept, shift, cell_sums, fixed_rows, raw), sums
+    rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, gaps is not None
+    return Survey(task, moments.mean, moments.totals, moments.mask, *rest), sums
 
 
-def moments_of(task: Task, offset: Array, cell_sums: Array, raw: float | Array) -> Moments:
+def moments_of(
+    task: Task, offset: Array, cell_sums: Array, raw: float | Array, mask: Array | None = None
+) -> Moments:
     """From the sums and squares of the data less an offset. `cell_sums` is used up."""
     n, mean = task.n_samples, cell_sums
     mean /= n
@@ -157,7 +225,8 @@ def moments_of(task: Task, offset: Array, cell_sums: Array, raw: float | Array) 
         mean[:] = 0
     _check_spread(spread, float(raw), squares, task)
     n_fixed = ALL_ROWS if task.settings.least_squares else task.regression.basis.shape[1]
-    return Moments(task, mean, Totals(n, n * task.n_cells, squares, n_fixed))
+    n_values = n * (task.n_cells if mask is None else int(mask.sum()))
+    return Moments(task, mean, Totals(n, n_values, squares, n_fixed), mask)
 
 
 def _check_spread(spread: float, raw: float, squares: float, task: Task) -> None:

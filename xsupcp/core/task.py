@@ -11,6 +11,7 @@ import numpy as np
 from .likelihood import Covariance
 from .memory import Budget, Needs
 from .passes import Arrays
+from .penalties import Rule
 from .results import Array
 
 
@@ -27,8 +28,15 @@ class Settings:
     max_iter: int = 10_000
     tol: float = 1e-9
     seed: int = 0
+    rules: tuple[Rule, ...] = ()  # one for each mode, or none at all
     least_squares: bool = False  # free scores, as in plain CP
     quick: bool = False  # a lighter search and fewer reads, for the many fits of rank selection
+
+    @property
+    def is_own_search(self) -> bool:
+        """Whether the caller left the starts to the solver."""
+        is_auto = isinstance(self.init, str) and self.init == "auto"
+        return is_auto and self.n_starts is None and not self.anneal
 
     def rng(self, *stage: int) -> np.random.Generator:
         """A stream for each stage, so that a resumed fit draws the same numbers."""
@@ -55,6 +63,15 @@ class Regression:
         basis, values, vectors = np.linalg.svd(centred, full_matrices=False)
         kept = int((values > 1e-13 * np.sqrt(len(design))).sum())
         return cls(mean, basis[:, :kept], vectors[:kept].T / values[:kept] / size[:, None])
+
+    def variance(self, weights: Array | None = None, center: bool = True) -> Array:
+        """The diagonal of (YᵀY)⁻¹, with the samples weighted relative to their mean."""
+        if weights is None:
+            return np.vecdot(self.to_coefficients, self.to_coefficients)
+        weights = weights / weights.mean()
+        basis = self.basis - center * (weights @ self.basis) / len(weights)
+        inverse = np.linalg.pinv((basis.T * weights) @ basis, hermitian=True)
+        return np.vecdot(self.to_coefficients @ inverse, self.to_coefficients)
 
 
 @dataclass(frozen=True)
@@ -101,11 +118,16 @@ class Task:
         return self.n_cells == max(self.shape)
 
     @property
+    def can_rotate(self) -> bool:
+        """Whether only the span of the loadings matters."""
+        return self.is_matrix and not self.settings.rules
+
+    @property
     def covariance(self) -> Covariance:
         """The covariance to fit. With one mode, a rotation makes a full one diagonal."""
         if self.settings.least_squares or self.settings.covariance == "zero":
             return "zero"
-        return "full" if self.is_matrix else self.settings.covariance
+        return "full" if self.can_rotate else self.settings.covariance
 
     @cached_property
     def regression(self) -> Regression:

@@ -1,0 +1,155 @@
+"""From a free fit to a constrained one: choosing the strengths, and the start."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .ascent import Candidates, ascend, assess
+from .masks import seen_positions
+from .penalties import ModePenalty, Penalty, Rule
+from .results import Array
+from .search import LOOSENESS, MOST_STARTS, ROUND_ITERATIONS, Found
+from .starts import random_starts
+from .summary import Summary
+from .task import Task
+from .tensor import diagonal, gram, unit
+from .updates import LoadingUpdate
+
+# A free fit that loses less than this share of any loading to non-negativity is the only start.
+LITTLE_LOSS = 0.02
+N_PROBES = 4
+
+
+def penalty_for(task: Task, mask: Array | None, strengths: Array | None = None) -> Penalty | None:
+    """The penalty that the settings ask for, with strengths that were chosen earlier."""
+    rules = task.settings.rules
+    if not rules:
+        return None
+    if strengths is not None:
+        rules = tuple(
+            replace(r, smooth=a, sparse=b)
+            for r, (a, b) in zip(rules, strengths.tolist(), strict=True)
+        )
+    seen = seen_positions(mask, task.shape)
+    return Penalty(tuple(map(ModePenalty.of, rules, seen)), task.shape)
+
+
+def constrain(summary: Summary, found: Found, task: Task) -> tuple[Found, Penalty | None]:
+    """A start that obeys the rules, and their penalty, from the free maximum in `found`."""
+    asked = penalty_for(task, summary.mask)
+    if asked is None:
+        return found, None
+    free = found.best.loadings
+    start = Candidates.at(asked.feasible(free))
+    if any(mode.nonnegative for mode in asked.modes):
+        kept = np.vecdot(np.abs(start.loadings), np.abs(free)) - len(task.shape) + 1
+        found = _nonnegative(
+            summary, found._replace(best=start), task, kept.min() < 1 - LITTLE_LOSS
+        )
+        start = found.best
+    penalty = replace(asked, modes=tuple(_choose(summary, start, task, asked)))
+    return found._replace(best=Candidates.at(start.loadings, start.ratio)), penalty
+
+
+def _nonnegative(summary: Summary, found: Found, task: Task, restart: bool) -> Found:
+    settings, starts = task.settings, found.best
+    rules = [Rule(rule.nonnegative) for rule in settings.rules]
+    seen = seen_positions(summary.mask, task.shape)
+    penalty = Penalty(tuple(map(ModePenalty.of, rules, seen)), task.shape)
+    count = settings.n_starts or (MOST_STARTS // (1 + settings.quick))
+    if restart and (isinstance(settings.init, str) or settings.n_starts):
+        fresh = random_starts(task.shape, starts.ratio.shape[-1], count - 1, settings.rng(7))
+        starts = Candidates.of([starts, Candidates.at(penalty.feasible(fresh))])
+    iterations = min(settings.max_iter, 3 * ROUND_ITERATIONS)
+    ends = ascend(
+        replace(summary, penalty=penalty),
+        starts,
+        task.covariance,
+        iterations,
+        LOOSENESS * settings.tol,
+    )
+    values = ends.log_likelihood
+    if len(values) == 1:
+        return found._replace(best=ends)
+    margin = max(0.05, 10 * LOOSENESS * settings.tol * summary.totals.n_values)
+    return Found(ends.best(), len(values), int((values > values.max() - margin).sum()), True)
+
+
+def _choose(summary: Summary, start: Candidates, task: Task, asked: Penalty) -> list[ModePenalty]:
+    """Fill in the strengths by Stein's unbiased estimate of the loadings' error.
+
+    Given everything else, a free loading is the true one plus noise of known variance.
+    """
+    now = assess(summary, start, task.covariance)
+    moment, rng = gram(now.scores) + now.spread, task.settings.rng(8)
+    update = LoadingUpdate(start.loadings, task.shape, summary.mask)
+    weighted, chosen = now.scores @ summary.rows, []
+    for index, mode in enumerate(asked.modes):
+        if np.isnan([mode.smooth, mode.sparse]).any():
+            normal, factor = update.normal(index, moment), update.factors[index]
+            curvature = np.broadcast_to(diagonal(normal).mT, factor.shape) + 1e-300
+            pull = update.target(index, weighted) - np.vecdot(normal, factor.mT[:, :, None]).mT
+            rows = (factor + pull / curvature)[0][:, mode.positions]
+            precision = curvature[0][:, mode.positions] / now.noise_variance[0]
+            if np.isnan(mode.smooth):
+                mode = replace(mode, smooth=_smoothness(mode, rows, precision, rng))
+            if np.isnan(mode.sparse):
+                mode = replace(mode, sparse=_sparseness(rows, precision))
+        chosen.append(mode)
+    return chosen
+
+
+def _smoothness(
+    mode: ModePenalty, rows: Array, precision: Array, rng: np.random.Generator
+) -> float:
+    roughness, length = mode.roughness, rows.shape[1]
+    assert roughness is not None
+    probes = rng.choice([-1.0, 1.0], (max(1, min(N_PROBES, 4000 // length)), length))
+
+    def risk(strength: float) -> float:
+        total = 0.0
+        for row, weights in zip(rows, precision, strict=True):
+            smoothed = roughness.solve(weights, strength * length, weights * row)
+            total += _misfit(row, smoothed, weights)
+            # The smoother's degrees of freedom, by Hutchinson's estimate of its trace.
+            for probe in probes * np.sqrt(weights):
+                total += (
+                    2 * probe @ roughness.solve(weights, strength * length, probe) / len(probes)
+                )
+        return total
+
+    return _least(risk, np.median(precision) / length * 1e-3, factor=3.0)
+
+
+def _sparseness(rows: Array, precision: Array) -> float:
+    root = rows.shape[1] ** 0.5
+
+    def risk(strength: float) -> float:
+        kept = np.sign(rows) * np.maximum(np.abs(rows) - strength * root / precision, 0)
+        misfit = sum(map(_misfit, rows, kept, precision))
+        return misfit + 2 * np.count_nonzero(kept)
+
+    scale = np.median(precision) ** 0.5 / root
+    return float(min(scale * np.linspace(0, 4, 41), key=risk))
+
+
+def _misfit(row: Array, estimate: Array, weights: Array) -> float:
+    """The weighted squared distance, once the scores have made up for any shrinkage."""
+    direction = unit(estimate * np.sqrt(weights))
+    scaled = row * np.sqrt(weights)
+    return float(np.sum((scaled - (scaled @ direction) * direction) ** 2))
+
+
+def _least(risk: Callable[[float], float], strength: float, factor: float) -> float:
+    """Raise the strength until the risk has stopped falling."""
+    best, lowest, misses = strength, np.inf, 0
+    for _ in range(30):
+        value = risk(strength)
+        best, lowest, misses = (
+            (strength, value, 0) if value < lowest else (best, lowest, misses + 1)
+        )
+        if misses == 2:
+            break
+        strength *= factor
+    return float(best)
