@@ -96,5 +96,5 @@ def test_float32_whose_squares_leave_its_range(scale):
 @pytest.mark.parametrize("dtype", [complex, str])
 def test_complex_and_text_are_refused(dtype):
     da, design = example()
-    with pytest.raises((TypeError, ValueError), match=r"complex|text"):
+    with pytest.raises((TypeError, ValueError), match="real numbers"):
         da.astype(dtype).supcp.fit(design, "sample", 2)

@@ -28,7 +28,7 @@ PATIENCE = 2
 # A higher rank must gain more than this, so that a component that does nothing is not chosen.
 LEAST_GAIN = 0.05
 
-Scores = dict[int, Array]  # the held-out log-likelihood of each rank, by fold
+Scores = dict[int, Array]  # the held-out log-likelihood of each rank, and its rounding: (folds, 2)
 
 
 def select_rank(
@@ -83,7 +83,7 @@ def _within(limit: int) -> Iterator[list[int]]:
 def _score(job: Job, folds: list[Array], ranks: list[int]) -> Scores:
     job.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
     journal = job.task.journal.apart(f"ranks {' '.join(map(str, ranks))}")
-    table = (journal.recall() or {"held_out": np.empty((0, len(ranks)))})["held_out"]
+    table = (journal.recall() or {"held_out": np.empty((0, len(ranks), 2))})["held_out"]
     count = min(fits_at_once(job.task, max(ranks)), len(folds))
     task = replace(job.task, budget=job.task.budget.shared_by(count))
     while group := folds[len(table) : len(table) + count]:
@@ -91,12 +91,13 @@ def _score(job: Job, folds: list[Array], ranks: list[int]) -> Scores:
             [table, job.run(together([held_out(task, test, ranks) for test in group]))]
         )
         journal.note({"held_out": table})
-    return dict(zip(ranks, table.T, strict=True))
+    return dict(zip(ranks, table.swapaxes(0, 1), strict=True))
 
 
 def _best(scores: Scores) -> int:
-    top = max(values.sum() for values in scores.values())
-    return min(rank for rank, values in scores.items() if values.sum() >= top - LEAST_GAIN)
+    totals = {rank: values.sum(axis=0) for rank, values in scores.items()}
+    top = max(value for value, _ in totals.values())
+    return min(rank for rank, (value, slack) in totals.items() if value + slack >= top - LEAST_GAIN)
 
 
 def _conclude(scores: Scores, limit: int) -> RankSelection:
@@ -117,7 +118,7 @@ def _conclude(scores: Scores, limit: int) -> RankSelection:
             f"The held-out likelihood was still rising at rank {best}, the highest tried. {advice}",
             RankWarning,
         )
-    table = np.array([scores[rank] for rank in ranks])
+    table = np.array([scores[rank][:, 0] for rank in ranks])
     coords = {"rank": ranks, "fold": np.arange(1, table.shape[1] + 1)}
     return RankSelection(best, xr.DataArray(table, coords, ("rank", "fold"), "log_likelihood"))
 

@@ -75,7 +75,7 @@ def _check_room_for_gaps(task: Task, rank: int) -> None:
         raise refusal(needed, task.budget, advice) from None
 
 
-def held_out(task: Task, test: Array, ranks: Sequence[int]) -> Solver[list[float]]:
+def held_out(task: Task, test: Array, ranks: Sequence[int]) -> Solver[Array]:
     """The log-likelihood of the samples in the mask `test`, under each rank's fit to the others."""
     models = yield from among(_fit_ranks(task.part(~test), ranks), ~test)
     return (yield from among(log_likelihoods(models, task.design[test]), test))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .finish import noise_only
-from .likelihood import NOISE_FLOOR, RIDGE, condition, log_density, tolerance
+from .likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
 from .passes import Arrays, Solver, read, together
 from .results import Array, Fit, Parameters
 from .solver import solve
@@ -103,9 +103,9 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
     if run.explained is None:
         _initialise(run, survey, products, overlap)
     assert run.explained is not None
-    inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(overlap)))
+    ridged = overlap + RIDGE * np.eye(len(overlap))
     if task.covariance == "zero":  # The scores are YB, so EM could never move B.
-        run.explained = basis.T @ products @ inverse
+        run.explained = np.linalg.solve(ridged, products.T @ basis).T
 
     # E-step.
     ratio = run.covariance / run.noise_variance
@@ -121,13 +121,13 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
         value,
         bool(converged),
         np.empty(0),
-        score_covariance=run.covariance + run.noise_variance * inverse,
+        score_covariance=run.covariance + run.noise_variance * np.linalg.inv(ridged),
         design_variance=task.regression.variance(),
     )
 
     # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
     cross = sums.cells["cross"]
-    weighted = gain @ survey.residual_cross(probe, cross[: probe.width])
+    weighted = shrink(overlap, ratio, survey.residual_cross(probe, cross[: probe.width]))[0]
     weighted += (scores.T @ basis) @ survey.fixed_rows
     if noise is not None:
         size = scores.std(axis=0) * np.sqrt(1 - iteration / settings.anneal)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import masks
-from .likelihood import EPSILON, NOISE_FLOOR, RIDGE, condition, log_density, posterior_gain
+from .likelihood import EPSILON, NOISE_FLOOR, RIDGE, condition, log_density, shrink
 from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
 from .posterior import observed_sums
 from .results import Array
@@ -78,7 +78,7 @@ class _Complete(Reduction):
             scores, fitted, gain, log_det = condition(
                 own, products, inputs[:, 1:] @ self.explained, self.ratio
             )
-            precision = np.linalg.solve(identity + own @ self.ratio, own)
+            precision = np.linalg.solve(identity + (own + RIDGE * identity) @ self.ratio, own)
         lost = self.overlap - own
         added, spread = np.vecdot(lost, scores[:, None]), gain @ lost
         mixes = np.hstack([inputs, products + added, sums["more"]])
@@ -158,8 +158,9 @@ def expect(task: Task, gaps: Gaps, point: Point, directions: Array) -> Solver[Ex
         rows.append(np.sqrt(variance) * _whitened(spread, inner, inner))
         n_values = n * int((gaps.counts > 0).sum())
         squares += variance * (n_values - gaps.n_observed + float(totals["spread"]))
-        log_det = n * float(posterior_gain(complete.overlap, ratio)[1])
+        log_det = n * float(shrink(complete.overlap, ratio, ratio)[2])
 
+    left = max(float(totals["left"]), 0) + variance * (n_values - gaps.n_observed)
     whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else q)
     return Expected(
         log_likelihood=value,
@@ -168,7 +169,7 @@ def expect(task: Task, gaps: Gaps, point: Point, directions: Array) -> Solver[Ex
         precision=totals["precision"] / (n * variance),
         weights=sums.samples["weights"],
         summary=Summary(np.vstack(rows), task.shape, whole, gaps.mask),
-        base=float(log_density(n_values, n_values * variance, np.array(log_det), variance)),
+        base=float(log_density(n_values, left, np.array(log_det), variance)),
         mean=point.mean + shift,
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import masks
 from .ascent import Candidates
-from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, posterior_gain
+from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
 from .results import Array, Fit, Parameters
 from .survey import Moments
 from .task import Task
@@ -37,10 +37,13 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
             break
 
     inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
-    gain = inverse if task.settings.least_squares else posterior_gain(overlap[0], best.ratio[0])[0]
-    explained = best.scores[0, :, : len(fixed)].T - fixed @ gain
     for band in _bands(products):
-        products[band] = products[band] @ gain + basis[band] @ explained
+        free = (products[band] - basis[band] @ fixed).T
+        if task.settings.least_squares:
+            free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
+        else:
+            free = shrink(overlap[0], best.ratio[0], free)[0]
+        products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
     parameters = parameters_at(moments, candidate.loadings[0], best)
     return Fit(
         parameters,

@@ -22,7 +22,7 @@ EPSILON = float(np.finfo(float).eps)
 # Keeps Γ invertible when loadings coincide.
 RIDGE = 1e-12
 # The residual is a difference of sums of squares, so below this share of them it is rounding.
-NOISE_FLOOR = 1e-14
+NOISE_FLOOR = 1e-13
 # A component of variance zero gets no update. At this ratio it still turns to whatever is left.
 RATIO_FLOOR = 1e-12
 
@@ -67,7 +67,7 @@ def evaluate(
     fitted = (least * (products + RIDGE * least)).sum(-2)
     left = totals.squares - fitted[..., : totals.n_fixed].sum(-1)
 
-    def noise(explained: Array | float) -> Array:
+    def noise(explained: Array) -> Array:
         return np.maximum(left - explained, NOISE_FLOOR * totals.squares) / totals.n_values
 
     if covariance == "zero":
@@ -75,23 +75,51 @@ def evaluate(
     else:
         if np.isnan(ratio).any():
             variance = noise(fitted[..., totals.n_fixed :].sum(-1))
+            if n * rank >= totals.n_values:  # Least squares fits every value, noise and all.
+                variance = noise(0.9 * left)
             moment = identity * (np.vecdot(free, free) / (n * variance[:, None]))[..., None]
             ratio = np.where(np.isnan(ratio), moment, ratio)
-        solved = np.linalg.solve(identity + overlap @ ratio, np.concatenate([overlap, free], -1))
-        scale = n * noise(((ratio @ solved[..., rank:]) * free).sum((-2, -1)))
         if covariance == "diagonal":
-            ratio = identity * _sweep_diagonal(solved, diagonal(ratio), scale, floor)[..., None]
+            ratios, guarded = diagonal(ratio), _guarded(overlap)
+            solved = np.linalg.solve(
+                identity + guarded * ratios[:, None], np.concatenate([guarded, free], -1)
+            )
+            scale = n * noise(np.vecdot(ratios, np.vecdot(solved[..., rank:], free)))
+            ratio = identity * _sweep_diagonal(solved, ratios, scale, floor)[..., None]
         else:
+            scale = n * noise((shrink(overlap, ratio, free)[0] * free).sum((-2, -1)))
             ratio = _best_full(overlap, free, scale) + floor * identity
 
-    system = identity + overlap @ ratio
-    gain = np.linalg.solve(system.mT, ratio)  # ΘK
-    shrunk = gain @ free
-    variance = noise((shrunk * free).sum((-2, -1)))
-    deviance = totals.n_values * np.log((2 * np.pi * np.e) * variance)
-    deviance += n * np.linalg.slogdet(system)[1]
+    shrunk, gain, log_det = shrink(overlap, ratio, free)
+    explained = (shrunk * free).sum((-2, -1))
+    variance = noise(explained)
+    value = log_density(totals.n_values, left - explained, n * log_det, variance)
     least[..., totals.n_fixed :] = shrunk
-    return Evaluation(-deviance / 2, variance, ratio, least, gain * (n * variance)[:, None, None])
+    return Evaluation(value, variance, ratio, least, gain * (n * variance)[:, None, None])
+
+
+def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """ΘK times some columns, ΘK itself, and log det(I + ΓΘ).
+
+    ΘK takes the products of a residual with W to its scores, and σ²ΘK is their covariance. The
+    columns are solved for: multiplying them by ΘK would lose all digits where Γ is singular.
+    """
+    rank = ratio.shape[-1]
+    if np.count_nonzero(ratio) == np.count_nonzero(diagonal(ratio)):
+        root = np.sqrt(np.maximum(ratio, 0))
+    else:
+        values, vectors = np.linalg.eigh(ratio)
+        root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    system = root.mT @ _guarded(overlap) @ root + np.eye(rank)
+    turned = np.broadcast_to(root.mT, system.shape)
+    solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))
+    return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
+
+
+def _guarded(overlap: Array) -> Array:
+    """Γ plus its rounding error, so that it is positive definite however large Θ is."""
+    rank = overlap.shape[-1]
+    return overlap + EPSILON * (4 + rank) * np.eye(rank)
 
 
 def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) -> Array:
@@ -131,13 +159,6 @@ def unknown_ratio(loadings: Array) -> Array:
     return np.full((n_starts, rank, rank), np.nan)
 
 
-def posterior_gain(overlap: Array, ratio: Array) -> tuple[Array, Array]:
-    """ΘK, which takes the products of a residual with W to its scores, and log det(I + ΓΘ)."""
-    system = np.eye(ratio.shape[-1]) + overlap @ ratio
-    gain = np.linalg.solve(system.mT, np.broadcast_to(ratio, system.shape))
-    return gain, np.linalg.slogdet(system)[1]
-
-
 def condition(
     overlap: Array, products: Array, expected: Array, ratio: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -158,19 +179,22 @@ def condition(
     explained : (samples,)
         What to take from ‖x‖² to leave σ² times the squared Mahalanobis distance.
     gain, log_det
-        As from `posterior_gain`.
+        As from `shrink`.
     """
-    gain, log_det = posterior_gain(overlap, ratio)
-    surprise = products - _apply(overlap, expected)
-    deviation = _apply(gain, surprise)
+    if overlap.ndim == 2:
+        surprise = products - expected @ overlap
+        columns, gain, log_det = shrink(overlap, ratio, surprise.T)
+        deviation = columns.T
+    else:
+        surprise = products - np.vecdot(overlap, expected[:, None])
+        columns, gain, log_det = shrink(overlap, ratio, surprise[..., None])
+        deviation = columns[..., 0]
     explained = np.vecdot(expected, products + surprise) + np.vecdot(deviation, surprise)
     return expected + deviation, explained, gain, log_det
 
 
-def _apply(symmetric: Array, rows: Array) -> Array:
-    return rows @ symmetric if symmetric.ndim == 2 else np.vecdot(symmetric, rows[:, None])
-
-
-def log_density(count: Array | int, left: Array | float, log_det: Array, variance: float) -> Array:
+def log_density(
+    count: Array | int, left: Array | float, log_det: Array, variance: Array | float
+) -> Array:
     """The log-likelihood of `count` values, from what `condition` leaves of their squares."""
     return -(count * np.log(2 * np.pi * variance) + log_det + np.maximum(left, 0) / variance) / 2

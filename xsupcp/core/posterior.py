@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from . import masks
-from .likelihood import condition, log_density
+from .likelihood import NOISE_FLOOR, condition, log_density
 from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
 from .results import Array, Parameters, Posterior
 from .tensor import project
@@ -59,7 +59,9 @@ class _Score(Reduction):
         scores, explained, _, log_det = condition(overlap, sums["products"], inputs, ratio)
         each = log_density(sums["count"], sums["squares"] - explained, log_det, self.noise_variance)
         if self.total_only:
-            return Sums(totals={"log_likelihood": each.sum()}), inputs
+            return Sums(
+                totals={"log_likelihood": each.sum(), "squares": sums["squares"].sum()}
+            ), inputs
         return Sums(samples={"scores": scores, "log_likelihood": each}), inputs
 
 
@@ -69,15 +71,20 @@ def posterior(parameters: Parameters, design: Array) -> Solver[Posterior]:
     return Posterior(sums.samples["scores"], sums.samples["log_likelihood"])
 
 
-def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[list[float]]:
-    """The total log-likelihood of the samples under each model, on the cells that all know."""
+def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array]:
+    """The total log-likelihood of the samples under each model, on the cells that all know.
+
+    Each has a second column: how much of it could be rounding, when there is hardly any noise.
+    """
     requests = [_request(parameters, design, total_only=True) for parameters in models]
     unknown = reduce(np.logical_or, (np.isnan(request.offset) for request in requests))  # type: ignore[arg-type]
     if unknown.any():
         means = (np.where(unknown, np.nan, parameters.mean) for parameters in models)
         requests = [replace(r, offset=mean) for r, mean in zip(requests, means, strict=True)]
     answers = yield requests
-    return [float(sums.totals["log_likelihood"]) for sums in answers]
+    values = np.array([[sums.totals["log_likelihood"], sums.totals["squares"]] for sums in answers])
+    values[:, 1] *= [NOISE_FLOOR / parameters.noise_variance for parameters in models]
+    return values
 
 
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:

@@ -93,7 +93,7 @@ class Survey(Moments):
     def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
         """Whether float32 products would do. Their errors average out over samples and cells."""
         mean_square = self.raw_squares / self.totals.n_values
-        error = np.finfo(np.float32).eps * mean_square / noise_variance
+        error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
         error /= np.sqrt(min(self.task.n_samples, self.task.n_cells))
         return 1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR)
 
