@@ -5,7 +5,7 @@ from importlib.metadata import version
 from .accessor import SupCPAccessor
 from .alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
 from .cp import CPModel
-from .diagnostics import RankSelection
+from .diagnostics import Identifiability, RankSelection
 from .model import SupCPModel, load
 from .simulation import Simulation, simulate
 
@@ -16,6 +16,7 @@ __all__ = [
     "ChunkingWarning",
     "ConvergenceWarning",
     "DegeneracyWarning",
+    "Identifiability",
     "RankSelection",
     "RankWarning",
     "Simulation",

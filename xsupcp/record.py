@@ -39,7 +39,7 @@ class Record:
 
 def _read_only(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        view = value.view()
+        view = value.view() if value.ndim < 2 else np.ascontiguousarray(value).view()
         view.setflags(write=False)
         return view
     if isinstance(value, tuple):

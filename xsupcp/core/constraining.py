@@ -128,7 +128,7 @@ def _sparseness(rows: Array, precision: Array) -> float:
     def risk(strength: float) -> float:
         kept = np.sign(rows) * np.maximum(np.abs(rows) - strength * root / precision, 0)
         misfit = sum(map(_misfit, rows, kept, precision))
-        return misfit + 2 * np.count_nonzero(kept)
+        return float(misfit + 2 * np.count_nonzero(kept))
 
     scale = np.median(precision) ** 0.5 / root
     return float(min(scale * np.linspace(0, 4, 41), key=risk))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .results import Array, Fit
 from .task import Task
-from .tensor import gram
+from .tensor import gram, transform_rows
 
 Order = Literal["total", "residual", "covariates"]
 Sign = Literal["sum", "first"]
@@ -17,7 +17,7 @@ NEGLIGIBLE = 1e-8
 
 
 def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
-    """The same model, with its components in the agreed form."""
+    """The same model, with its components in the agreed form. `fit` is used up."""
     if fit.parameters.rank == 0:
         return fit
     if task.can_rotate:
@@ -76,4 +76,9 @@ def _change_basis(fit: Fit, loadings: list[Array], change: Array) -> Fit:
         factor_covariance=(covariance + covariance.T) / 2,
     )
     spread = None if fit.score_covariance is None else change.T @ fit.score_covariance @ change
-    return replace(fit, parameters=parameters, scores=fit.scores @ change, score_covariance=spread)
+    return replace(
+        fit,
+        parameters=parameters,
+        scores=transform_rows(fit.scores, change),
+        score_covariance=spread,
+    )

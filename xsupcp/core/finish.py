@@ -10,10 +10,9 @@ from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
 from .results import Array, Fit, Parameters
 from .survey import Moments
 from .task import Task
-from .tensor import split
+from .tensor import bands, split
 
 MAX_SWEEPS = 200
-BAND_VALUES = 1 << 16
 
 
 def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
@@ -37,7 +36,7 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
             break
 
     inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
-    for band in _bands(products):
+    for band in bands(products):
         free = (products[band] - basis[band] @ fixed).T
         if task.settings.least_squares:
             free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
@@ -59,16 +58,10 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
 def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
     """Q_yᵀM, and a few rows with the same cross-products as the rest of a (samples, k) matrix M."""
     fixed, free = basis.T @ matrix, matrix[:0]
-    for band in _bands(matrix):
+    for band in bands(matrix):
         free = np.vstack([free, matrix[band] - basis[band] @ fixed])
-        free = np.linalg.qr(free, mode="r") if len(free) > free.shape[1] else free
+        free = np.asarray(np.linalg.qr(free, mode="r")) if len(free) > free.shape[1] else free
     return fixed, free
-
-
-def _bands(matrix: Array) -> list[slice]:
-    """Bands of samples, so that no temporary is as large as the scores."""
-    height = max(BAND_VALUES // max(matrix.shape[1], 1), 4 * matrix.shape[1])
-    return [slice(start, start + height) for start in range(0, len(matrix), height)]
 
 
 def parameters_at(moments: Moments, loadings: Array, evaluation: Evaluation) -> Parameters:

@@ -41,7 +41,7 @@ def seen_positions(mask: Array | None, shape: tuple[int, ...]) -> list[Array]:
     if mask is None:
         return [np.ones(size, bool) for size in shape]
     cells, axes = mask.reshape(shape) > 0, set(range(len(shape)))
-    return [cells.any(axis=tuple(axes - {mode})) for mode in range(len(shape))]
+    return [np.asarray(cells.any(axis=tuple(axes - {mode}))) for mode in range(len(shape))]
 
 
 def _outer(factor: Array) -> Array:

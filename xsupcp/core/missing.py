@@ -134,7 +134,9 @@ def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
 
         if settings.rules and penalty is None:
             if converged or len(state.history) >= min(FREE_READS, most) or not _chooses(task):
-                found, penalty = constrain(summary, Found(best, *state.counts[:2], True), task)
+                found, penalty = constrain(
+                    summary, Found(best, state.counts[0], state.counts[1], True), task
+                )
                 assert penalty is not None
                 best = other = ascend(
                     replace(summary, penalty=penalty), found.best, task.covariance, 20, settings.tol
@@ -142,7 +144,9 @@ def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
                 state.counts[:2], state.history, state.strengths = found[1:3], [], penalty.strengths
         elif converged or len(state.history) >= most:
             fit = _fit(task, gaps, point, here, penalty)
-            return fit.reached([-np.inf, *state.history], converged, *state.counts[:2], cost)
+            return fit.reached(
+                [-np.inf, *state.history], converged, state.counts[0], state.counts[1], cost
+            )
 
         state.point = state.plain = _point(task, summary, best, here.mean)
         state.directions = _directions(task, summary, state.plain, state.counts)

@@ -131,7 +131,9 @@ class Search:
 
     def _space(self, *known: Candidates) -> Compressed:
         """The leading directions of each mode, unless the components found so far reach beyond."""
-        space = compress(self.summary, self.rank + 10, self.rng)
+        # A single mode's loadings are mixtures of the rows, so that many directions lose nothing.
+        size = len(self.summary.rows) * (self.summary.rows.shape[1] == max(self.summary.shape))
+        space = compress(self.summary, max(size, self.rank + 10), self.rng)
         for candidate in known:
             factors = split(space.project(candidate.loadings), space.summary.shape)
             if min(np.vecdot(factor, factor).min() for factor in factors) < 0.9:

@@ -11,6 +11,7 @@ from .finish import finish, noise_only, parameters_at
 from .likelihood import tolerance
 from .memory import SPARE
 from .passes import Arrays, Solver
+from .penalties import Penalty
 from .reader import Reader
 from .results import Array, Fit, Parameters
 from .search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
@@ -132,7 +133,8 @@ def solve_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
     """Fit several rising ranks on one summary, well enough to compare them on held-out data."""
     top = max(ranks)
     reader = Reader(task, top)
-    fits, penalties = (yield from rough_ranks(reader, ranks)), {}
+    fits = yield from rough_ranks(reader, ranks)
+    penalties: dict[int, Penalty | None] = {}
 
     def climb(rank: int) -> Candidates:
         return _climb(replace(reader.summary, penalty=penalties.get(rank)), task, fits[rank])

@@ -194,7 +194,7 @@ def take_survey(
     With `filled`, this and later reads take each missing cell to be at its mean.
     """
     n, basis, center = task.n_samples, task.regression.basis, task.settings.center
-    inputs = np.hstack([basis, np.ones((n, 1))])
+    inputs = task.regression.columns
     sums = yield from read(Request(probe, inputs, filled.mean if filled else "rough", gaps=True))
     gaps, offset = filled, filled.mean if filled else sums.cells["offset"]
     is_em = task.settings.method == "em"

@@ -12,6 +12,7 @@ from .likelihood import Covariance
 from .memory import Budget, Needs
 from .passes import Arrays
 from .penalties import Rule
+from .regression import Regression
 from .results import Array
 
 
@@ -41,37 +42,6 @@ class Settings:
     def rng(self, *stage: int) -> np.random.Generator:
         """A stream for each stage, so that a resumed fit draws the same numbers."""
         return np.random.default_rng([self.seed, *stage])
-
-
-@dataclass(frozen=True)
-class Regression:
-    """Least squares on the covariates, through an orthonormal basis of them."""
-
-    mean: Array  # (covariates,)
-    basis: Array  # Q_y, (samples, independent covariates)
-    to_coefficients: Array  # takes Q_yᵀU to B
-
-    @classmethod
-    def on(cls, design: Array, center: bool) -> "Regression":
-        """A fold can lack a category, so the design may be short of full rank."""
-        mean = design.mean(axis=0) if center else np.zeros(design.shape[1])
-        centred = design - mean
-        size = np.linalg.norm(centred, axis=0)
-        # A constant column centres to rounding error, which must not be scaled up.
-        size[size <= 1e-14 * np.linalg.norm(design, axis=0)] = np.inf
-        centred /= size
-        basis, values, vectors = np.linalg.svd(centred, full_matrices=False)
-        kept = int((values > 1e-13 * np.sqrt(len(design))).sum())
-        return cls(mean, basis[:, :kept], vectors[:kept].T / values[:kept] / size[:, None])
-
-    def variance(self, weights: Array | None = None, center: bool = True) -> Array:
-        """The diagonal of (YᵀY)⁻¹, with the samples weighted relative to their mean."""
-        if weights is None:
-            return np.vecdot(self.to_coefficients, self.to_coefficients)
-        weights = weights / weights.mean()
-        basis = self.basis - center * (weights @ self.basis) / len(weights)
-        inverse = np.linalg.pinv((basis.T * weights) @ basis, hermitian=True)
-        return np.vecdot(self.to_coefficients @ inverse, self.to_coefficients)
 
 
 @dataclass(frozen=True)

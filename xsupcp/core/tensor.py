@@ -116,6 +116,19 @@ def unfolding(tensor: Array, axis: int) -> Array:
     return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
 
 
+def bands(matrix: Array) -> list[slice]:
+    """Bands of rows, so that no temporary is as large as a matrix with a row per sample."""
+    height = max((1 << 16) // max(matrix.shape[1], 1), 4 * matrix.shape[1])
+    return [slice(start, start + height) for start in range(0, len(matrix), height)]
+
+
+def transform_rows(matrix: Array, change: Array) -> Array:
+    """`matrix @ change`, in the place of the matrix's first columns."""
+    for band in bands(matrix):
+        matrix[band, : change.shape[1]] = matrix[band] @ change
+    return matrix[:, : change.shape[1]]
+
+
 def orthonormal(rows: Array) -> Array:
     """Orthonormal rows, as many as fit, whose span holds the given ones."""
     return np.linalg.qr(rows.T)[0].T
