@@ -1,12 +1,9 @@
 """Take the labels off an array and its covariates."""
 
 import copy
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
@@ -18,12 +15,13 @@ from xsupcp.labels.checks import (
     listing,
 )
 from xsupcp.labels.coding import Coding
-from xsupcp.labels.design import check_independent, check_sample_count
+from xsupcp.labels.covariates import design_alone, learn_design, new_design
 from xsupcp.labels.layout import Layout, snapshot
-from xsupcp.labels.matching import infer_sample_dim, match_grid, match_rows
+from xsupcp.labels.matching import match_grid
 from xsupcp.labels.modes import group_dims
+from xsupcp.labels.rows import infer_sample_dims
 from xsupcp.labels.samples import keep_lazy, lazy_array
-from xsupcp.labels.table import Covariates, Table, coordinate_names, from_coords, read
+from xsupcp.labels.table import Covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def prepare(
     Problem
     """
     check_array(da)
-    dim = infer_sample_dim(da, covariates) if sample_dim is None else sample_dim
+    dim = infer_sample_dims(da, covariates)[0] if sample_dim is None else sample_dim
     check_dim(da, dim, "sample_dim")
     if da.ndim < 2:
         raise ValueError(
@@ -77,18 +75,7 @@ def prepare(
     layout = Layout(sizes, (dim,), mode_dims, snapshot(da.coords), da.name, _attrs(da))
     check_free_names(layout)
 
-    names = coordinate_names(covariates)
-    if names is None:
-        _check_has_variables(covariates)
-        table = match_rows(read(covariates, dim), da, dim)
-    else:
-        # The snapshot has read lazy coordinates already.
-        table = from_coords(layout.coords, names, dim) if names else Table({}, sizes[dim])
-    samples = da.get_index(dim)
-    coding = Coding.learn(table, samples, center=center, from_coords=bool(names))
-    check_sample_count(coding, layout.n_samples, dim, center)
-    design = coding.encode(table, samples)
-    check_independent(coding, design, center)
+    coding, design = learn_design(da, layout.coords, covariates, (dim,), center=center)
     return Problem(layout, coding, design, _samples_first(da, dim, layout))
 
 
@@ -131,7 +118,7 @@ def prepare_new(
     (dim,) = sample_dims or layout.sample_dims
     if not sample_dims:
         da = lazy_array(da, dim).expand_dims(dim)
-    design = coding.encode(_new_table(coding, da, covariates, dim), da.get_index(dim))
+    design = new_design(coding, da, covariates, (dim,))
     return Problem(new, coding, design, _samples_first(da, dim, new))
 
 
@@ -155,37 +142,10 @@ def prepare_covariates(
     layout : Layout
         It labels the results for these samples.
     """
-    if coordinate_names(covariates) is not None:
-        if coding.terms or covariates:
-            raise TypeError(
-                f"covariates must hold the values of {listing(coding.covariates)}, since there is "
-                "no array to take them from. Pass a dict, DataFrame or Dataset."
-            )
-        covariates = {}
-    (dim,) = layout.sample_dims
-    fill = (
-        covariate_mean if isinstance(covariates, Mapping) and not _is_xarray(covariates) else None
-    )
-    if fill is not None:
-        _check_known(coding, covariates)
-    values: Any = _lone_values(coding, _own_coords(layout, coding, covariates))
-    coords = xr.Dataset()
-    if _is_xarray(values):
-        dim = _sample_dim_of(values, dim, coding)
-        others = [name for name, coord in values.coords.items() if coord.dims != (dim,)]
-        coords = snapshot(values.drop_vars(others).coords)
-    table = read(values, dim)
-    if table.n_rows == 0:
-        raise ValueError("covariates is empty. Give at least one row.")
-    if isinstance(table.index, pd.MultiIndex) and not _is_xarray(values):
-        coords = xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(table.index, dim))
-    elif table.index is not None and not _is_xarray(values):
-        coords = xr.Dataset(coords={dim: (dim, table.index.rename(dim))})
-    samples = pd.RangeIndex(table.n_rows) if table.index is None else table.index
-    is_lone = isinstance(values, Mapping) and all(np.ndim(values[name]) == 0 for name in values)
-    new = layout.with_samples({} if is_lone and not coords.sizes else {dim: table.n_rows}, coords)
+    design, sizes, coords = design_alone(layout, coding, covariates, covariate_mean)
+    new = layout.with_samples(sizes, coords)
     check_free_names(new)
-    return coding.encode(table, samples, fill), new
+    return design, new
 
 
 def _sizes(da: xr.DataArray) -> dict[str, int]:
@@ -196,96 +156,5 @@ def _attrs(da: xr.DataArray) -> dict[Any, Any]:
     return copy.deepcopy(da.attrs)
 
 
-def _is_xarray(covariates: Any) -> bool:
-    return isinstance(covariates, xr.DataArray | xr.Dataset)
-
-
 def _samples_first(da: xr.DataArray, dim: str, layout: Layout) -> Any:
     return keep_lazy(da.variable, dim).transpose(dim, *layout.feature_dims).data
-
-
-def _new_table(coding: Coding, da: xr.DataArray, covariates: Covariates, dim: str) -> Table:
-    names = coordinate_names(covariates)
-    if not coding.terms and names != () and (names or read(covariates, dim).columns):
-        raise ValueError("The model was fitted without covariates. Pass covariates=None.")
-    if names == () and coding.terms and not coding.from_coords:
-        raise ValueError(
-            f"covariates is needed: the model was fitted on {listing(coding.covariates)}, which "
-            "were not given as names of coordinates. Pass their values for these samples."
-        )
-    if names is not None:
-        return from_coords(da, names or coding.covariates, dim)
-    values: Any = covariates
-    if _is_xarray(values) and dim in values.coords and dim not in values.dims:
-        values = values.expand_dims(dim)  # so that a lone sample's label is checked
-    return match_rows(read(_lone_values(coding, _wanted(coding, values)), dim), da, dim)
-
-
-def _wanted(coding: Coding, covariates: Any) -> Any:
-    """Of a Dataset that has all the model's covariates, as variables or coordinates, only those."""
-    names = list(coding.covariates)
-    if not (
-        isinstance(covariates, xr.Dataset) and names and set(names) <= set(covariates.variables)
-    ):
-        return covariates
-    if any(name in covariates.xindexes for name in names):
-        return covariates
-    return covariates.reset_coords([name for name in names if name in covariates.coords])[names]
-
-
-def _own_coords(layout: Layout, coding: Coding, covariates: Any) -> Any:
-    """An array like the training data stands for the covariates among its coordinates."""
-    if isinstance(covariates, xr.DataArray) and set(layout.feature_dims) <= set(covariates.dims):
-        covariates = covariates.coords.to_dataset().drop_dims(layout.feature_dims, errors="ignore")
-    return _wanted(coding, covariates)
-
-
-def _lone_values(coding: Coding, covariates: Any) -> Any:
-    """One row taken out of a table, as a dict. Anything else is returned as it is."""
-    names = coding.covariates
-    if isinstance(covariates, xr.Dataset) and not covariates.sizes:
-        return {name: covariates[name].to_numpy() for name in covariates.data_vars}
-    if isinstance(covariates, xr.DataArray) and covariates.ndim == 0:
-        name = names[0] if covariates.name is None and len(names) == 1 else covariates.name
-        return {name: covariates.to_numpy()}
-    if isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1 and names:
-        row = covariates if isinstance(covariates, pd.Series) else covariates.to_series()
-        if row.name not in names and row.index.is_unique and set(names) <= set(map(str, row.index)):
-            return row.to_dict()
-    if isinstance(covariates, np.ndarray) and len(names) > 1 and covariates.shape == (len(names),):
-        return covariates if covariates.dtype.names else dict(zip(names, covariates, strict=True))
-    return covariates
-
-
-def _check_has_variables(covariates: Covariates) -> None:
-    """ds[["age"]] has no variable if age is a coordinate, and must not pass for no covariates."""
-    if isinstance(covariates, xr.Dataset) and not covariates.data_vars:
-        raise ValueError(
-            f"covariates has no data variables, only the coordinates {listing(covariates.coords)}. "
-            "Turn those you mean into variables with reset_coords, or pass their names."
-        )
-
-
-def _check_known(coding: Coding, values: Any) -> None:
-    """A misspelt name must not pass for a covariate left at its mean."""
-    if unknown := [name for name in values if str(name) not in coding.covariates]:
-        raise ValueError(
-            f"covariates names {listing(unknown)}, which the model was not fitted on. Choose from "
-            f"{listing(coding.covariates)}."
-        )
-
-
-def _sample_dim_of(covariates: xr.DataArray | xr.Dataset, usual: str, coding: Coding) -> str:
-    """The model's sample dimension, or else the one that does not list the covariates."""
-    if usual in covariates.dims:
-        return usual
-    dims = list(covariates.dims)
-    if len(dims) > 1:
-        wanted = set(coding.covariates)
-        dims = [dim for dim in dims if not wanted <= set(map(str, covariates.get_index(dim)))]
-    if len(dims) != 1:
-        raise ValueError(
-            f"covariates has the dimensions {listing(covariates.dims)}. Rename the one that holds "
-            f"the samples to {usual!r}."
-        )
-    return str(dims[0])
