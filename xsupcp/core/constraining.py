@@ -42,23 +42,24 @@ def constrain(summary: Summary, found: Found, task: Task) -> tuple[Found, Penalt
         return found, None
     free = found.best.loadings
     start = Candidates.at(asked.feasible(free))
+    found = found._replace(best=start)
     if any(mode.nonnegative for mode in asked.modes):
-        kept = np.vecdot(np.abs(start.loadings), np.abs(free)) - len(task.shape) + 1
-        found = _nonnegative(
-            summary, found._replace(best=start), task, kept.min() < 1 - LITTLE_LOSS
-        )
-        start = found.best
-    penalty = replace(asked, modes=tuple(_choose(summary, start, task, asked)))
-    return found._replace(best=Candidates.at(start.loadings, start.ratio)), penalty
+        loss = len(task.shape) - np.vecdot(np.abs(start.loadings), np.abs(free))
+        if loss.max() > LITTLE_LOSS:
+            found = _restarted(summary, found, task)
+    if task.settings.chooses_strengths:
+        asked = replace(asked, modes=tuple(_choose(summary, found.best, task, asked)))
+    return found._replace(best=Candidates.at(found.best.loadings, found.best.ratio)), asked
 
 
-def _nonnegative(summary: Summary, found: Found, task: Task, restart: bool) -> Found:
+def _restarted(summary: Summary, found: Found, task: Task) -> Found:
+    """Search again among non-negative loadings, since the free fit is far from them."""
     settings, starts = task.settings, found.best
     rules = [Rule(rule.nonnegative) for rule in settings.rules]
     seen = seen_positions(summary.mask, task.shape)
     penalty = Penalty(tuple(map(ModePenalty.of, rules, seen)), task.shape)
     count = settings.n_starts or (MOST_STARTS // (1 + settings.quick))
-    if restart and (isinstance(settings.init, str) or settings.n_starts):
+    if isinstance(settings.init, str) or settings.n_starts:
         fresh = random_starts(task.shape, starts.ratio.shape[-1], count - 1, settings.rng(7))
         starts = Candidates.of([starts, Candidates.at(penalty.feasible(fresh))])
     iterations = min(settings.max_iter, 3 * ROUND_ITERATIONS)

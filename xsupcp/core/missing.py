@@ -133,7 +133,11 @@ def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
         )
 
         if settings.rules and penalty is None:
-            if converged or len(state.history) >= min(FREE_READS, most) or not _chooses(task):
+            if (
+                converged
+                or len(state.history) >= min(FREE_READS, most)
+                or not settings.chooses_strengths
+            ):
                 found, penalty = constrain(
                     summary, Found(best, state.counts[0], state.counts[1], True), task
                 )
@@ -154,10 +158,6 @@ def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
             state.steps = state.steps[:0]
         else:
             _extrapolate(state, point, here, gaps, task, penalty)
-
-
-def _chooses(task: Task) -> bool:
-    return any(np.isnan([rule.smooth, rule.sparse]).any() for rule in task.settings.rules)
 
 
 def _point(task: Task, summary: Summary, candidate: Candidates, mean: Array) -> Point:

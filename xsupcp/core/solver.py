@@ -19,8 +19,8 @@ from .summary import Compressed, Summary
 from .survey import Moments
 from .task import Task
 
-# A rough summary is not worth a longer climb than this.
-FIRST_CLIMB = 50
+# A rough summary is not worth a longer climb than this, nor less than this many tolerances.
+FIRST_CLIMB, FIRST_TOLERANCE = 50, 1000
 # A pass holds many iterations, so it is allowed this many times the gain of one.
 PASS_TOLERANCE = 10
 # Reads that refine the fits of rank selection.
@@ -98,13 +98,15 @@ def _start(reader: Reader) -> Solver[State]:
         return State(Candidates.at(settings.init[None]), None, [-np.inf])
 
     found = yield from rough_search(reader)
-    most = settings.max_iter if reader.is_exact else min(settings.max_iter, FIRST_CLIMB)
-    if settings.rules:
+    most, tol = settings.max_iter, settings.tol
+    if not reader.is_exact:
+        most, tol = min(most, FIRST_CLIMB), FIRST_TOLERANCE * tol
+    if settings.chooses_strengths:
         found = found._replace(best=_climb(reader.summary, task, found.best))
     found, penalty = constrain(reader.summary, found, task)
     history: list[float] = []
     summary = replace(reader.summary, penalty=penalty)
-    best = ascend(summary, found.best, task.covariance, most, settings.tol, history)
+    best = ascend(summary, found.best, task.covariance, most, tol, history)
     is_clear = found.clearance > CLEAR
     directions = None if is_clear else reader.directions(best.loadings[0])
     strengths = None if penalty is None else penalty.strengths

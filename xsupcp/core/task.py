@@ -39,6 +39,10 @@ class Settings:
         is_auto = isinstance(self.init, str) and self.init == "auto"
         return is_auto and self.n_starts is None and not self.anneal
 
+    @property
+    def chooses_strengths(self) -> bool:
+        return any(np.isnan([rule.smooth, rule.sparse]).any() for rule in self.rules)
+
     def rng(self, *stage: int) -> np.random.Generator:
         """A stream for each stage, so that a resumed fit draws the same numbers."""
         return np.random.default_rng([self.seed, *stage])
