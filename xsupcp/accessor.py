@@ -27,7 +27,7 @@ class SupCPAccessor:
     def fit(
         self,
         covariates: Covariates = None,
-        sample_dim: str | None = None,
+        sample_dim: str | Sequence[str] | None = None,
         rank: int | Literal["auto"] = "auto",
         *,
         modes: Sequence[str | Sequence[str]] | None = None,
@@ -61,8 +61,10 @@ class SupCPAccessor:
             The name or names of coordinates; a DataArray, Dataset, DataFrame or Series, matched
             to the samples by label; or an array, matched by position. Strings, booleans and
             categoricals are dummy-coded. None gives probabilistic CP.
-        sample_dim : str, optional
-            The dimension of the samples. May be left out when the covariates settle it.
+        sample_dim : str or sequence of str, optional
+            The dimension of the samples, or several, such as ``["subject", "visit"]``: each
+            combination is then an independent sample, and one that was not measured is all NaN.
+            May be left out when the covariates settle it.
         rank : int or "auto"
             The number of components, from 0. "auto" is the choice of `select_rank`.
         modes : sequence, optional
@@ -142,7 +144,7 @@ class SupCPAccessor:
     def select_rank(
         self,
         covariates: Covariates = None,
-        sample_dim: str | None = None,
+        sample_dim: str | Sequence[str] | None = None,
         ranks: Iterable[int] | None = None,
         *,
         cv: int | float | str | None = None,
@@ -161,8 +163,8 @@ class SupCPAccessor:
             By default, rising ranks up to 50, until the likelihood has stopped rising.
         cv : int, float or str, optional
             A number of folds, a test fraction, "loo" to leave one out, or the name of a
-            coordinate whose groups are left out in turn. By default five folds, or one for each
-            sample if there are fewer.
+            coordinate or sample dimension whose groups are left out in turn. By default five
+            folds, or one for each sample if there are fewer.
         **fit_options
             As for `fit`.
 
@@ -173,13 +175,13 @@ class SupCPAccessor:
         options = Options.of(fit_options)
         return selection.select_rank(self._da, covariates, sample_dim, ranks, cv, options)
 
-    def parafac(self, rank: int, sample_dim: str, **fit_options: Any) -> CPModel:
+    def parafac(self, rank: int, sample_dim: str | Sequence[str], **fit_options: Any) -> CPModel:
         """Fit a CP factorization by least squares, with the solver and the reads of `fit`.
 
         Parameters
         ----------
         rank : int
-        sample_dim : str
+        sample_dim : str or sequence of str
             The dimension whose factor takes the scale, and along which the data is read.
         **fit_options
             As for `fit`, but for ``covariance``, ``method`` and ``order``. Here ``center`` is

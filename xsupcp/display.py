@@ -61,20 +61,34 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
+    empty = layout.n_samples - (fit.n_observed_samples or layout.n_samples)
     facts = [
-        ("samples", sized(layout.sample_dims)),
+        ("samples", sized(layout.sample_dims) + (f", {empty} with no data" if empty else "")),
         ("modes", ", ".join(map(mode, layout.mode_dims))),
         ("covariates", ", ".join(names) or "none"),
         ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
         ("noise variance", f"{fit.parameters.noise_variance:.4g}"),
         ("fit", ", ".join(status)),
     ]
+    if unseen := _never_observed(record):
+        facts.insert(2, ("never observed", ", ".join(unseen)))
     if record.rank_selection is not None:
         ranks = record.rank_selection.log_likelihood["rank"].values
         facts.append(("rank", f"by held-out likelihood, from {ranks.min()} to {ranks.max()}"))
-    if record.options:
-        facts.append(("options", ", ".join(f"{k}={v!r}" for k, v in record.options.items())))
+    if options := [f"{k}={v!r}" for k, v in record.options.items() if v not in ([], {})]:
+        facts.append(("options", ", ".join(options)))
     return facts
+
+
+def _never_observed(record: Record) -> list[str]:
+    """How many positions have NaN loadings, and how many cells a NaN mean."""
+    parameters, counts = record.fit.parameters, []
+    for dims, loading in zip(record.layout.mode_dims, parameters.loadings, strict=True):
+        if count := np.isnan(loading).any(axis=1).sum():
+            counts.append(f"{count:,} of {len(loading):,} along {' × '.join(map(_label, dims))}")
+    if count := np.isnan(parameters.mean).sum():
+        counts.append(f"{count:,} of {parameters.mean.size:,} cells")
+    return counts
 
 
 def _components(record: Record) -> list[list[str]]:
@@ -88,7 +102,7 @@ def _components(record: Record) -> list[list[str]]:
 
     residual_variances = np.maximum(np.diag(parameters.factor_covariance), 0)
     table = [
-        row("component", range(1, parameters.rank + 1)),
+        row(record.layout.component_dim, range(1, parameters.rank + 1)),
         row("score sd", record.fit.scores.std(axis=0)),
         row("residual sd", np.sqrt(residual_variances)),
     ]

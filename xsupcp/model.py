@@ -18,8 +18,9 @@ from xsupcp.diagnostics.complexity import n_parameters
 from xsupcp.diagnostics.identifiability import identifiability
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
-from xsupcp.labels.filling import filled_like
+from xsupcp.labels.filling import on_grid_of
 from xsupcp.labels.layout import Mode
+from xsupcp.labels.samples import lazy_array
 from xsupcp.plot import Plots
 from xsupcp.record import Record
 
@@ -30,6 +31,9 @@ class SupCPModel:
     A sample x with covariates y is ``mean + W u + e``, where W is the Khatri–Rao product of the
     loadings, the scores are ``u = Bᵀ(y - covariate_mean) + f``, f has covariance Σ_f and e is
     white noise (Lock and Li, 2018). Components are labelled from 1 along ``component``.
+
+    If the data has a dimension or coordinate named ``component``, ``other_component`` or
+    ``covariate``, it keeps that name, and the model's gets an underscore: ``component_``.
 
     The model is immutable. Its arrays are read-only: ``.copy()`` one to edit it.
     """
@@ -59,7 +63,10 @@ class SupCPModel:
 
     @property
     def loadings(self) -> dict[Mode, xr.DataArray]:
-        """The loadings V_k of each mode, along the mode and ``component``, with unit columns."""
+        """The loadings V_k of each mode, along the mode and ``component``, with unit columns.
+
+        They are NaN at a position that no sample had.
+        """
         layout = self._record.layout
         pairs = zip(layout.modes, self._parameters.loadings, strict=True)
         return {mode: layout.label_loadings(mode, values) for mode, values in pairs}
@@ -87,7 +94,7 @@ class SupCPModel:
 
     @property
     def mean(self) -> xr.DataArray:
-        """The mean over the training samples. Zeros when ``center=False``."""
+        """The training samples' mean, NaN in cells that none had. Zeros when ``center=False``."""
         return self._record.layout.label_cells(self._parameters.mean, "mean")
 
     @property
@@ -151,6 +158,8 @@ class SupCPModel:
     def explained_variance(self, *, by_component: bool = False) -> xr.DataArray:
         """The shares of the model's variance about `mean`, at the training covariates.
 
+        They are over every cell that has loadings, whether or not the samples had it.
+
         Parameters
         ----------
         by_component : bool
@@ -169,6 +178,8 @@ class SupCPModel:
     def identifiability(self) -> Identifiability:
         """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.
 
+        Positions with NaN loadings are left out. The theorem takes all other cells as observed.
+
         Returns
         -------
         Identifiability
@@ -182,7 +193,9 @@ class SupCPModel:
         Parameters
         ----------
         da : xarray.DataArray
-            Samples with the modes of the training data. Dask data is read once, by blocks.
+            Samples on the grid of the training data, matched by label: in any order, with any
+            rounding noise, and with the labels that it lacks as missing cells. The dimensions
+            that are not modes hold the samples. Dask data is read once, by blocks.
         covariates : optional
             As for the fit. If that named coordinates, None takes the same ones from `da`.
 
@@ -218,18 +231,17 @@ class SupCPModel:
         Returns
         -------
         xarray.DataArray
-            Labelled like the data, and lazy if that was.
+            Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
         if da is not None:
             problem, posterior = self._infer(da, covariates)
-            chunks = getattr(problem.array, "chunks", None)
-            return self._expand(posterior.scores, problem.layout, chunks)
+            return self._expand(posterior.scores, problem.layout, _chunks_of(problem))
         if covariates is not None:
             raise ValueError(
                 "reconstruct() got covariates without da. Pass the array they belong to, or call "
                 "predict(covariates) for the array expected from covariates alone."
             )
-        return self._expand(self._record.fit.scores, self._record.layout, self._record.chunks)
+        return self._expand(self._record.fit.scores, self._record.layout, self._chunks)
 
     def impute(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """Fill each missing cell with its expected value, given the rest of its sample.
@@ -245,15 +257,14 @@ class SupCPModel:
         Returns
         -------
         xarray.DataArray
-            `da`, with its observed cells as they were, and lazy if it was.
+            `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
         problem, posterior = self._infer(da, covariates)
-        parameters, chunks = (
-            with_whole_mean(self._parameters),
-            getattr(problem.array, "chunks", None),
-        )
-        expected = expand(posterior.scores, parameters, problem.layout.feature_shape, chunks)
-        return filled_like(da, problem.layout.label_whole(fill(problem.array, expected)))
+        layout, chunks = problem.layout, _chunks_of(problem)
+        scores, parameters = layout.from_rows(posterior.scores), with_whole_mean(self._parameters)
+        expected = layout.label_whole(expand(scores, parameters, layout.feature_shape, chunks))
+        values = lazy_array(da, *layout.sample_dims).data
+        return da.copy(deep=False, data=fill(values, on_grid_of(da, expected, layout).data))
 
     def predict(self, covariates: Covariates = None) -> xr.DataArray:
         """The array expected from covariates alone.
@@ -269,7 +280,7 @@ class SupCPModel:
             Lazy if the training data was.
         """
         design, layout = self._design(covariates)
-        return self._expand(self._parameters.expected_scores(design), layout, self._record.chunks)
+        return self._expand(self._parameters.expected_scores(design), layout, self._chunks)
 
     def sample(
         self, covariates: Covariates = None, random_state: int | np.random.Generator | None = None
@@ -296,7 +307,9 @@ class SupCPModel:
                 f"not {random_state!r}."
             ) from None
         design, layout = self._design(covariates)
-        draws = draw(design, self._parameters, layout.feature_shape, rng, self._record.chunks)
+        draws = draw(
+            layout.from_rows(design), self._parameters, layout.feature_shape, rng, self._chunks
+        )
         return layout.label_whole(draws)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -323,6 +336,10 @@ class SupCPModel:
     def _parameters(self) -> Parameters:
         return self._record.fit.parameters
 
+    @property
+    def _chunks(self) -> Chunks | None:
+        return _whole_chunks(self._record.layout, self._record.chunks)
+
     def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
         return self._record.layout.label_covariates(values, self._record.coding.names, name)
 
@@ -337,7 +354,17 @@ class SupCPModel:
         )
 
     def _expand(self, scores: Array, layout: Layout, chunks: Chunks | None) -> xr.DataArray:
+        scores = layout.from_rows(scores)
         return layout.label_whole(expand(scores, self._parameters, layout.feature_shape, chunks))
+
+
+def _chunks_of(problem: Problem) -> Chunks | None:
+    return _whole_chunks(problem.layout, getattr(problem.array, "chunks", None))
+
+
+def _whole_chunks(layout: Layout, of_rows: Chunks | None) -> Chunks | None:
+    """The chunks that the data had before its samples became rows."""
+    return of_rows and (*(layout.sample_chunks or of_rows[:1]), *of_rows[1:])
 
 
 def load(path: str | os.PathLike[str]) -> SupCPModel:

@@ -13,6 +13,7 @@ from .blocks.expand import add_noise, expand, regular_chunks
 from .core.results import Array, Fit, Parameters
 from .core.tensor import orthonormal, unit
 from .labels import prepare
+from .labels.layout import free_name
 from .model import SupCPModel
 from .options import RandomState, check_count
 
@@ -110,7 +111,8 @@ def simulate(
 
     coords = {dim: np.arange(size) for dim, size in sizes.items()}
     data = xr.DataArray(values, coords, tuple(sizes), name="data")
-    labels = {sample_dim: coords[sample_dim], "covariate": [f"y{i + 1}" for i in range(q)]}
+    names = [f"y{i + 1}" for i in range(q)]
+    labels = {sample_dim: coords[sample_dim], free_name("covariate", sizes): names}
     covariates = xr.DataArray(design, labels, tuple(labels), name="covariates") if q else None
     problem = prepare(data, covariates, sample_dim, center=False)
     model = SupCPModel(

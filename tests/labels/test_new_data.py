@@ -51,7 +51,6 @@ def test_lone_sample(da, frame, design, fitted):
         (lambda da: da.reindex(emission=[300, 305, 310, 320, 330]), "not seen: 305"),
         (lambda da: da.drop_vars("emission")[:2], "length 2 along 'emission'"),
         (lambda da: da.isel(time=0), "lacks the model's dimension 'time'"),
-        (lambda da: da.expand_dims("visit"), "'visit', 'individual'"),
         (lambda da: da.assign_coords(site="z"), "'site' has the unseen level 'z'"),
         (lambda da: da.drop_vars("age"), "'age' is not a coordinate"),
     ],

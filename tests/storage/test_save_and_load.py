@@ -7,7 +7,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tests.fixtures.models import assert_same_model, make_model, selection, spectra
+from tests.fixtures.models import (
+    assert_same_model,
+    fitted_model,
+    gappy_images,
+    make_model,
+    selection,
+    spectra,
+)
 from xsupcp.diagnostics import RankSelection
 from xsupcp.model import load
 from xsupcp.storage import files
@@ -227,6 +234,24 @@ def test_bad_paths(tmp_path):
 @pytest.mark.parametrize("name", ["model-v1.zarr", "model-v1.nc"])
 def test_files_of_every_format_version_still_load(name):
     model = load(FIXTURES / name)
-    assert model.scores.sel(individual="a", component=2) == pytest.approx(np.sin(10))
-    assert model.coefficients.sel(covariate="site[y]", component=1) == pytest.approx(np.sin(11))
-    assert_same_model(model, make_model(rank_selection=selection()), close=True)
+    da, fit = gappy_images(), model._record.fit
+    # Not against a new fit: a better solver must not make an old file look wrong.
+    assert model.score(da) == pytest.approx(model.log_likelihood)
+    xr.testing.assert_allclose(model.transform(da), model.scores, atol=1e-6)
+    assert float(abs(model.reconstruct() - da).max()) < 0.3
+    assert list(model.coefficients.covariate) == ["age", "site[y]", "site[z]"]
+    assert model.loadings["y", "x"][0, 1].isnull().all()
+    assert model.options["nonnegative"] == ["emission"]
+    assert model.options["smooth"] == {"emission": 0.01}
+    assert model.options["sparse"] == {("y", "x"): 0.02}
+    assert fit.strengths.tolist() == [[0, 0.02], [0.01, 0]]
+    assert fit.n_observed_samples == 14
+    assert (np.linalg.eigvalsh(fit.score_covariance) > 0).all()
+    assert fit.design_variance.shape == (3,)
+    xr.testing.assert_identical(model.rank_selection.log_likelihood, selection().log_likelihood)
+
+
+def test_a_real_fit_keeps_every_field(path):
+    model = fitted_model()
+    model.save(path)
+    assert_same_model(load(path), model)

@@ -25,7 +25,7 @@ def expand(
 
     Parameters
     ----------
-    scores : (samples, rank) array
+    scores : (*sample_shape, rank) array
     parameters : Parameters
     feature_shape : sequence of int
         The shape of one sample. A mode may span several consecutive axes.
@@ -35,7 +35,7 @@ def expand(
 
     Returns
     -------
-    (samples, *feature_shape) NumPy or Dask array
+    (*sample_shape, *feature_shape) NumPy or Dask array
     """
     mean = parameters.mean.reshape(feature_shape)
     spans = _mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
@@ -46,22 +46,24 @@ def expand(
     if chunks is None:
         return _signal(mean, scores, *loadings)
 
-    n_rows, *sizes = _block_shape(chunks, len(scores))
+    n_axes = scores.ndim - 1
+    block = _block_shape(chunks, scores.shape[:-1], len(feature_shape))
+    heights, sizes = block[:n_axes], block[n_axes:]
     features = tuple(range(len(feature_shape)))
-    sample, component = len(features), len(features) + 1
+    *samples, component = range(len(features), len(features) + scores.ndim)
     operands = [
         *(dask.array.from_array(mean, chunks=tuple(sizes)), features),
-        *(_in_pieces(scores, [n_rows]), (sample, component)),
+        *(_in_pieces(scores, heights), (*samples, component)),
     ]
     for loading, span in zip(loadings, spans, strict=True):
         operands += [_in_pieces(loading, [sizes[axis] for axis in span]), (*span, component)]
     return dask.array.blockwise(
         _signal,
-        (sample, *features),
+        (*samples, *features),
         *operands,
         concatenate=True,
         token="supcp-expand",
-        meta=np.empty((0,) * (1 + len(features))),
+        meta=np.empty((0,) * (n_axes + len(features))),
     )
 
 
@@ -79,7 +81,7 @@ def draw(
     # Not Cholesky: the factor covariance may be singular.
     variances, axes = np.linalg.eigh(parameters.factor_covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    residuals = rng.standard_normal((len(design), parameters.rank)) @ root.T
+    residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.expected_scores(design) + residuals
     signal = expand(scores, parameters, feature_shape, chunks)
     return add_noise(signal, parameters.noise_variance, rng)
@@ -96,7 +98,7 @@ def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
 def fill(array: Any, expected: Any) -> Any:
     """`array`, with its NaN replaced from `expected`. Floating-point data keeps its precision."""
     if not isinstance(array, np.ndarray):
-        array = array.rechunk(expected.chunks)
+        expected = dask.array.asarray(expected).rechunk(array.chunks)
     filled = np.where(np.isnan(array), expected, array)
     return filled.astype(array.dtype) if array.dtype.kind == "f" else filled
 
@@ -118,10 +120,15 @@ def _mode_axes(lengths: Sequence[int], feature_shape: Sequence[int]) -> list[ran
     return [*spans, range(start, len(feature_shape))]
 
 
-def _block_shape(chunks: Chunks, n_samples: int) -> list[int]:
+def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:
     """One size for each axis, since Zarr takes no ragged chunks."""
-    shape = [max(1, *sizes) for sizes in chunks]
-    shape[0] = max(1, min(shape[0], n_samples))
+    largest = [max(1, *sizes) for sizes in chunks]
+    heights = largest[:-n_features]
+    if len(heights) != len(sample_shape):
+        rows = prod(heights)
+        heights = [rows // prod(sample_shape[axis + 1 :]) for axis in range(len(sample_shape))]
+    shape = [max(1, min(pair)) for pair in zip(heights, sample_shape, strict=True)]
+    shape += largest[-n_features:]
     # Leading axes give way first, so that samples stay whole for as long as they fit.
     for axis in range(len(shape)):
         shape[axis] = max(1, min(shape[axis], _MAX_BLOCK_CELLS // prod(shape[axis + 1 :])))

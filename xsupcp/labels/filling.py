@@ -2,10 +2,16 @@
 
 import xarray as xr
 
+from xsupcp.labels.grids import locate
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.matching import take
 
-def filled_like(da: xr.DataArray, filled: xr.DataArray) -> xr.DataArray:
-    """The values of `filled`, which is on the model's grid, with the labels and order of `da`."""
-    for dim, index in da.indexes.items():
-        if dim in da.dims and dim in filled.indexes and not index.equals(filled.indexes[dim]):
-            filled = filled.isel({dim: filled.indexes[dim].get_indexer(index)})
-    return da.copy(deep=False, data=filled.transpose(*da.dims).data)
+
+def on_grid_of(da: xr.DataArray, result: xr.DataArray, layout: Layout) -> xr.Variable:
+    """The cells of `result`, which is on the grid of `layout`, that `da` has, in its order."""
+    variable = result.variable
+    for dim in layout.feature_dims:
+        ours, theirs = layout.coords.indexes.get(dim), da.indexes.get(dim)
+        if ours is not None and theirs is not None:
+            variable = take(variable, dim, locate(theirs, ours))
+    return variable.transpose(*da.dims)

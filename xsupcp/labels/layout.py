@@ -1,8 +1,9 @@
 """The labels of an array, kept so that they can be put back on plain results."""
 
 import copy
+import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,9 @@ class Layout:
 
     New samples get a layout of their own, with the same modes, so the same methods label their
     results. A lone sample has no sample dimension, and neither have its results.
+
+    Plain arrays have a row for each sample. With several sample dimensions the rows are in C order,
+    or for Dask data chunk by chunk: `to_rows` and `from_rows` convert.
     """
 
     sizes: Mapping[str, int]  # in the input's order of dimensions
@@ -35,6 +39,7 @@ class Layout:
     component_dim: str = "component"
     other_component_dim: str = "other_component"
     covariate_dim: str = "covariate"
+    sample_chunks: tuple[tuple[int, ...], ...] | None = None  # of several lazy sample dimensions
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -65,6 +70,16 @@ class Layout:
     def mode_shape(self) -> tuple[int, ...]:
         return tuple(math.prod(self._shape(dims)) for dims in self.mode_dims)
 
+    def to_rows(self, values: Array) -> Array:
+        """Put (samples, ...) values that are in C order in the order of the rows."""
+        return values if self.sample_chunks is None else values[self._row_positions()]
+
+    def from_rows(self, rows: Array) -> Array:
+        """Give (samples, ...) values an axis for each sample dimension. A lone sample keeps one."""
+        if self.sample_chunks is not None:
+            rows = rows[np.argsort(self._row_positions())]
+        return rows.reshape(*(self.sample_shape or (1,)), *rows.shape[1:])
+
     def label_loadings(self, mode: Mode, values: Array) -> xr.DataArray:
         """Label the loadings of one of `modes`, given as (mode length, rank)."""
         dims = self.mode_dims[self.modes.index(mode)]
@@ -73,14 +88,14 @@ class Layout:
     def label_samples(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per sample, (samples,), or one per component too, (samples, rank)."""
         extra = self._components(values.shape[1]) if values.ndim == 2 else {}
-        return self._label(values, self.sample_dims, name, extra)
+        return self._label(self.from_rows(values), self.sample_dims, name, extra)
 
     def label_cells(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per cell, flat or of `feature_shape`, in the units of the data."""
         return self._like_data(self._label(values, self.feature_dims, name, {}))
 
     def label_whole(self, values: Any) -> xr.DataArray:
-        """Label a NumPy or Dask array of (samples, *feature_shape) as the input was labelled."""
+        """Label a NumPy or Dask array of (*sample_shape, *feature_shape) like the input."""
         whole = self._label(values, self.sample_dims + self.feature_dims, self.name, {})
         return self._like_data(whole)
 
@@ -102,16 +117,40 @@ class Layout:
     def with_samples(self, sizes: Mapping[str, int], coords: xr.Dataset) -> "Layout":
         """The same modes, with other samples where the present ones stand."""
         new_sizes: dict[str, int] = {}
+        same = set(sizes) == set(self.sample_dims)
         for dim, size in self.sizes.items():
-            new_sizes |= sizes if dim in self.sample_dims else {dim: size}
+            if dim not in self.sample_dims:
+                new_sizes[dim] = size
+            else:
+                new_sizes |= {dim: sizes[dim]} if same else sizes
         kept = self.coords_along(self.feature_dims)
         taken = [name for name in coords.coords if name in self.feature_dims or name in kept]
         merged = kept.assign_coords(coords.drop_vars(taken).coords)
-        return replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
+        new = replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
+        return replace(new, sample_chunks=None).with_free_names()
+
+    def with_free_names(self) -> "Layout":
+        """The dimensions of results give way to the input's names, as in ``component_``."""
+        taken = {*self.sizes, *self.coords.variables}
+        return replace(
+            self,
+            component_dim=free_name(self.component_dim, taken),
+            other_component_dim=free_name(self.other_component_dim, taken),
+            covariate_dim=free_name(self.covariate_dim, taken),
+        )
 
     def coords_along(self, dims: Sequence[str]) -> xr.Dataset:
         """The coordinates that need no other dimensions than these."""
         return self.coords.drop_dims([dim for dim in self.coords.sizes if dim not in dims])
+
+    def _row_positions(self) -> Array:
+        """Where each row's sample comes in C order."""
+        positions = np.arange(self.n_samples).reshape(self.sample_shape)
+        sides = [
+            [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+            for sizes in self.sample_chunks or ()
+        ]
+        return np.concatenate([positions[box].ravel() for box in itertools.product(*sides)])
 
     def _shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
@@ -136,6 +175,13 @@ class Layout:
             if order == labelled.dims
             else labelled.transpose(*order, transpose_coords=False)
         )
+
+
+def free_name(name: str, taken: Container[Hashable]) -> str:
+    """`name`, with as many underscores appended as make it new."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _result_coords(

@@ -1,26 +1,23 @@
 """Take the labels off an array and its covariates."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xsupcp.blocks.rows import as_rows
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import (
-    check_array,
-    check_dim,
-    check_free_names,
-    check_unique_labels,
-    listing,
-)
+from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
 from xsupcp.labels.coding import Coding
 from xsupcp.labels.covariates import design_alone, learn_design, new_design
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.matching import match_grid
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.rows import infer_sample_dims
-from xsupcp.labels.samples import keep_lazy, lazy_array
+from xsupcp.labels.samples import keep_lazy
 from xsupcp.labels.table import Covariates
 
 
@@ -31,13 +28,13 @@ class Problem:
     layout: Layout
     coding: Coding
     design: Array  # (samples, covariates) float64, not centred, without an intercept
-    array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the input's dtype
+    array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
 
 
 def prepare(
     da: xr.DataArray,
     covariates: Covariates,
-    sample_dim: str | None,
+    sample_dim: str | Sequence[str] | None,
     *,
     center: bool = True,
     modes: Any = None,
@@ -47,10 +44,10 @@ def prepare(
     Parameters
     ----------
     da : DataArray
-        Its values are neither copied nor read.
+        Lazy values are not read. Others are copied only if several sample dimensions need it.
     covariates : None, str, list of str, DataArray, Dataset, DataFrame, Series or ndarray
         Names of coordinates, or values: matched by label if they have labels, else by position.
-    sample_dim : str or None
+    sample_dim : str, sequence of str or None
         None if the covariates settle it.
     center : bool
         Whether the fit will subtract means, which decides the coding of categories.
@@ -62,21 +59,14 @@ def prepare(
     Problem
     """
     check_array(da)
-    dim = infer_sample_dims(da, covariates)[0] if sample_dim is None else sample_dim
-    check_dim(da, dim, "sample_dim")
-    if da.ndim < 2:
-        raise ValueError(
-            f"da has no mode to factorize: its only dimension, {dim!r}, holds the samples. "
-            "Pass an array with at least one more dimension."
-        )
+    given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
+    dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
     sizes = _sizes(da)
-    mode_dims = group_dims(modes, list(sizes), (dim,))
-    layout = Layout(sizes, (dim,), mode_dims, snapshot(da.coords), da.name, _attrs(da))
-    check_free_names(layout)
-
-    coding, design = learn_design(da, layout.coords, covariates, (dim,), center=center)
-    return Problem(layout, coding, design, _samples_first(da, dim, layout))
+    mode_dims = group_dims(modes, list(sizes), dims)
+    layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
+    coding, design = learn_design(da, layout.coords, covariates, dims, center=center)
+    return _problem(da, layout, coding, design)
 
 
 def prepare_new(
@@ -89,8 +79,8 @@ def prepare_new(
     layout, coding
         The model's.
     da : DataArray
-        On the model's grid, in any order. The one dimension that is not a mode holds the samples,
-        whatever its name. Without one, `da` is a lone sample.
+        On the model's grid or part of it, in any order. The dimensions that are not modes hold the
+        samples, whatever their names. Without any, `da` is a lone sample.
     covariates : optional
         As for `prepare`. By default, the coordinates that the model was fitted on.
 
@@ -101,25 +91,17 @@ def prepare_new(
     """
     check_array(da)
     da = match_grid(layout, da)
-    sample_dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
-    if len(sample_dims) > 1:
-        raise ValueError(
-            f"da has the dimensions {listing(sample_dims)} beside the model's modes, but only one "
-            "can hold the samples. Select along the others, or stack them into one."
-        )
-    coords = snapshot(da.coords)
-    known = layout.coords_along(layout.feature_dims)
-    not_needed = [name for name in known.coords if name in coords or not known[name].ndim]
-    coords = coords.assign_coords(known.drop_vars(not_needed).coords)
-    new = replace(layout, sizes=_sizes(da), sample_dims=sample_dims, coords=coords)
-    new = replace(new, name=da.name, attrs=_attrs(da))
-    check_free_names(new)
-
-    (dim,) = sample_dims or layout.sample_dims
-    if not sample_dims:
-        da = lazy_array(da, dim).expand_dims(dim)
-    design = new_design(coding, da, covariates, (dim,))
-    return Problem(new, coding, design, _samples_first(da, dim, new))
+    dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
+    matched = dims
+    if set(dims) <= set(layout.sample_dims):
+        dims = tuple(dim for dim in layout.sample_dims if dim in dims)
+        # A dimension that was selected away still says which rows of the covariates are meant.
+        matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
+    selected = [dim for dim in matched if dim not in dims]
+    design = new_design(coding, da.expand_dims(selected) if selected else da, covariates, matched)
+    coords = _with_grid(snapshot(da.coords), layout)
+    new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
+    return _problem(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design)
 
 
 def prepare_covariates(
@@ -143,9 +125,14 @@ def prepare_covariates(
         It labels the results for these samples.
     """
     design, sizes, coords = design_alone(layout, coding, covariates, covariate_mean)
-    new = layout.with_samples(sizes, coords)
-    check_free_names(new)
-    return design, new
+    if isinstance(covariates, xr.DataArray) and set(layout.dims) == set(covariates.dims):
+        # An array like the data asks for all its samples, even where its covariates are constant.
+        every = {dim: covariates.sizes[dim] for dim in layout.sample_dims}
+        if set(sizes) < set(every):
+            rows = xr.Variable(tuple(sizes), np.arange(len(design)).reshape(tuple(sizes.values())))
+            design, sizes = design[rows.set_dims(every).values.ravel()], every
+            coords = snapshot(covariates.coords).drop_dims(layout.feature_dims, errors="ignore")
+    return design, layout.with_samples(sizes, coords)
 
 
 def _sizes(da: xr.DataArray) -> dict[str, int]:
@@ -156,5 +143,23 @@ def _attrs(da: xr.DataArray) -> dict[Any, Any]:
     return copy.deepcopy(da.attrs)
 
 
-def _samples_first(da: xr.DataArray, dim: str, layout: Layout) -> Any:
-    return keep_lazy(da.variable, dim).transpose(dim, *layout.feature_dims).data
+def _is_scalar(da: xr.DataArray, name: str) -> bool:
+    return name in da.coords and not da.coords[name].ndim
+
+
+def _with_grid(coords: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """New data's coordinates, and those of the model's grid that it lacks."""
+    known = layout.coords_along(layout.feature_dims)
+    unlabelled = [dim for dim in known.xindexes.dims if dim not in coords.xindexes]
+    labels = {name for name in known.xindexes if set(known[name].dims) & set(unlabelled)}
+    own = [name for name in known.coords if name in coords or not known[name].ndim]
+    return coords.assign_coords(known.drop_vars(set(own) - labels).coords)
+
+
+def _problem(da: xr.DataArray, layout: Layout, coding: Coding, design: Array) -> Problem:
+    """Make rows of the samples of `da`, and put the design, which is in C order, in theirs."""
+    dims = layout.sample_dims
+    array = keep_lazy(da.variable, *dims).transpose(*dims, *layout.feature_dims)
+    chunks = array.chunks[: len(dims)] if array.chunks and len(dims) > 1 else None
+    layout = replace(layout, sample_chunks=chunks).with_free_names()
+    return Problem(layout, coding, layout.to_rows(design), as_rows(array.data, len(dims)))

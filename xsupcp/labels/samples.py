@@ -6,14 +6,14 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_dim, listing
-from xsupcp.labels.layout import Layout
+from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.table import coordinate
 
 
-def keep_lazy(variable: xr.Variable, dim: str) -> xr.Variable:
+def keep_lazy(variable: xr.Variable, *dims: str) -> xr.Variable:
     """Give Dask chunks to values that are still in their file, since any use would load them all.
 
-    The chunks are the store's own, or else bands along `dim`.
+    The chunks are the store's own, or else bands along `dims`.
     """
     # xarray has no public test for this.
     if variable.chunks is not None or variable._in_memory:
@@ -21,12 +21,12 @@ def keep_lazy(variable: xr.Variable, dim: str) -> xr.Variable:
     stored = variable.encoding.get("preferred_chunks", {})
     if stored:
         return variable.chunk({name: stored.get(name, "auto") for name in variable.dims})
-    return variable.chunk({name: "auto" if name == dim else -1 for name in variable.dims})
+    return variable.chunk({name: "auto" if name in dims else -1 for name in variable.dims})
 
 
-def lazy_array(da: xr.DataArray, dim: str) -> xr.DataArray:
+def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
     """`da`, with `keep_lazy` applied to its values."""
-    variable = keep_lazy(da.variable, dim)
+    variable = keep_lazy(da.variable, *dims)
     return da if variable is da.variable else da.copy(deep=False, data=variable.data)
 
 
@@ -49,9 +49,7 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
     others = [other for other in da.dims if other != dim]
     if not others:
         raise ValueError(f"da has only the dimension {dim!r}. Unfolding needs at least two.")
-    columns = "cell"
-    while columns in da.dims or columns in da.coords:
-        columns += "_"
+    columns = free_name("cell", {*da.dims, *da.coords})
     if stacked := [other for other in others if isinstance(da.indexes.get(other), pd.MultiIndex)]:
         da = da.reset_index(stacked)  # a MultiIndex cannot be a level of another
     return lazy_array(da, dim).stack({columns: others})
@@ -66,14 +64,17 @@ def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
     layout : Layout
         Of `da`.
     name : str
-        A coordinate along the samples.
+        A coordinate along the samples, or one of their dimensions.
 
     Returns
     -------
     ndarray
-        One integer per sample, from 0, in order of first appearance.
+        One integer per row of `layout`, from 0, in order of first appearance in C order.
     """
-    variable = coordinate(da, name, "cv")
+    if name in layout.sample_dims:
+        variable = xr.Variable(name, np.arange(layout.sizes[name]))
+    else:
+        variable = coordinate(da, name, "cv")
     if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
         raise ValueError(
             f"cv: the coordinate {name!r} does not lie along {listing(layout.sample_dims)} alone. "
@@ -87,4 +88,4 @@ def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
             f"cv: the coordinate {name!r} is missing for the samples at positions "
             f"{listing(np.flatnonzero(codes < 0))}. Give every sample a group."
         )
-    return codes
+    return layout.to_rows(codes)

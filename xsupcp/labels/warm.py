@@ -1,14 +1,18 @@
 """A fitted model's loadings as the start of another fit."""
 
 from collections.abc import Mapping
+from math import prod
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.core.tensor import join, unit
 from xsupcp.labels.checks import listing
+from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout, Mode
+from xsupcp.labels.matching import take
 
 
 def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
@@ -22,23 +26,25 @@ def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
         )
     factors = []
     for dims in layout.mode_dims:
-        loading = by_dims[frozenset(dims)]
+        labelled = by_dims[frozenset(dims)]
+        loading = labelled.variable
         for dim in dims:
-            loading = _along(loading, dim, layout)
-        *_, rank = loading.shape
-        values = loading.transpose(*dims, ...).values.reshape(loading.size // max(rank, 1), rank)
+            loading = _along(loading, dim, labelled.indexes.get(dim), layout)
+        *lengths, rank = loading.shape
+        values = loading.transpose(*dims, ...).values.reshape(prod(lengths), rank)
         factors.append(unit(np.nan_to_num(values.T)))
     return join(factors)
 
 
-def _along(loading: xr.DataArray, dim: str, layout: Layout) -> xr.DataArray:
-    ours, theirs = layout.coords.indexes.get(dim), loading.indexes.get(dim)
-    if ours is None or theirs is None:
+def _along(loading: xr.Variable, dim: str, grid: pd.Index | None, layout: Layout) -> xr.Variable:
+    """One grid must hold the other. Positions that the model lacks are NaN."""
+    labels = layout.coords.indexes.get(dim)
+    if labels is None or grid is None:
         if loading.sizes[dim] == layout.sizes[dim]:
             return loading
-    elif ((order := theirs.get_indexer(ours)) >= 0).all():
-        return loading.isel({dim: order})
+    elif ((order := locate(labels, grid)) >= 0).sum() == min(len(labels), len(grid)):
+        return take(loading, dim, order)
     raise ValueError(
-        f"init is a model on another grid along {dim!r}. Start from a model that has all the "
-        "labels of da, or leave init out."
+        f"init is a model on another grid along {dim!r}. Bring da to its labels, for numbers with "
+        "da.interp_like(init.mean), or leave init out."
     )

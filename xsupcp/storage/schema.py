@@ -40,7 +40,7 @@ def to_dataset(record: Record) -> xr.Dataset:
     }
 
     def by_sample(values: Array, dim: str) -> xr.Variable:
-        return xr.Variable([*samples, dim], values.reshape(*layout.sample_shape, values.shape[1]))
+        return xr.Variable([*samples, dim], layout.from_rows(values))
 
     arrays = {
         "scores": by_sample(fit.scores, component),
@@ -99,16 +99,17 @@ def from_dataset(dataset: xr.Dataset) -> Record:
         *rows, columns = dataset[name].shape
         return read(name).reshape(np.prod(rows, dtype=int), columns)
 
-    layout = manifest["layout"]
+    described = manifest["layout"]
+    layout = Layout(**described | {"coords": coordinates.unpack(dataset, described["coords"])})
     parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}
     parameters["loadings"] = tuple(map(as_matrix, parameters["loadings"]))
     parameters["mean"] = parameters["mean"].ravel()
     fit = manifest["fit"] | {name: read(name) for name in _RESULTS}
-    fit |= {"scores": as_matrix("scores"), "parameters": Parameters(**parameters)}
+    fit |= {"scores": layout.to_rows(as_matrix("scores")), "parameters": Parameters(**parameters)}
     return Record(
-        layout=Layout(**layout | {"coords": coordinates.unpack(dataset, layout["coords"])}),
+        layout=layout,
         coding=Coding.from_json(manifest["coding"]),
-        design=as_matrix("design"),
+        design=layout.to_rows(as_matrix("design")),
         fit=Fit(**fit),
         rank_selection=_read_selection(dataset, manifest["rank_selection"]),
         **manifest["model"],
