@@ -9,7 +9,8 @@ import pandas as pd
 
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
-from xsupcp.labels.columns import Level, check_complete, factorize, find_levels, to_numbers
+from xsupcp.labels.columns import Level, check_complete, find_levels, level_positions, to_numbers
+from xsupcp.labels.formula import Formula
 from xsupcp.labels.table import Column, Table
 
 
@@ -32,14 +33,7 @@ class Term:
         check_complete(self.name, column, samples)
         if self.levels is None:
             return to_numbers(self.name, column, samples)[:, np.newaxis]
-        codes, present = factorize(column)
-        positions = {level: position for position, level in enumerate(self.levels)}
-        if unseen := [level for level in present if level not in positions]:
-            raise ValueError(
-                f"The covariate {self.name!r} has the unseen level {listing(unseen)}. The model "
-                f"knows {listing(self.levels)}: use one of those, or fit again with the new level."
-            )
-        codes = np.array([positions[level] for level in present])[codes]
+        codes = level_positions(self.name, column, self.levels)
         return codes[:, np.newaxis] == np.arange(int(self.has_reference), len(self.levels))
 
 
@@ -49,18 +43,28 @@ class Coding:
 
     terms: tuple[Term, ...]
     from_coords: bool  # whether the covariates were coordinates of the array, given by name
+    formula: Formula | None = None  # it then does the coding, and the terms only name its inputs
 
     @classmethod
-    def learn(cls, table: Table, samples: pd.Index, *, center: bool, from_coords: bool) -> "Coding":
+    def learn(
+        cls,
+        table: Table,
+        samples: pd.Index,
+        *,
+        center: bool,
+        from_coords: bool,
+        formula: str | None = None,
+    ) -> "Coding":
         """Find the levels. Without centring, the first category stands in for an intercept."""
         terms = []
         has_intercept = center
         for name, column in table.columns.items():
             check_complete(name, column, samples)
-            levels = find_levels(name, column)
+            levels = None if formula else find_levels(name, column)
             terms.append(Term(name, levels, levels is None or has_intercept))
             has_intercept = has_intercept or levels is not None
-        coding = cls(tuple(terms), from_coords)
+        learnt = Formula.learn(formula, table.columns, samples, center=center) if formula else None
+        coding = cls(tuple(terms), from_coords, learnt)
         if repeated := [name for name, count in Counter(coding.names).items() if count > 1]:
             raise ValueError(
                 f"covariates gives two columns the name {listing(repeated)}. Rename a covariate "
@@ -76,11 +80,25 @@ class Coding:
     @property
     def names(self) -> tuple[str, ...]:
         """The design's columns: `age`, `site[b]`."""
+        if self.formula is not None:
+            return self.formula.names
         return tuple(name for term in self.terms for name in term.names)
+
+    @property
+    def categories(self) -> dict[str, tuple[Level, ...]]:
+        """The levels of each category."""
+        if self.formula is not None:
+            return {part.label: part.levels for part in self.formula.factors if part.levels}
+        return {term.name: term.levels for term in self.terms if term.levels}
 
     def encode(self, table: Table, samples: pd.Index, fill: Array | None = None) -> Array:
         """The design matrix. `fill`, one value per column, stands in for absent covariates."""
         columns = self._columns(table, complete=fill is None)
+        if self.formula is not None:
+            columns = {name: columns[name] for name in self.covariates if name in columns}
+            for name, column in columns.items():
+                check_complete(name, column, samples)
+            return self.formula.encode(columns, samples)
         design = np.empty((table.n_rows, len(self.names)))
         if fill is not None:
             design[:] = fill
@@ -94,7 +112,8 @@ class Coding:
 
     def to_json(self) -> dict[str, Any]:
         """Plain data that `from_json` reads."""
-        return asdict(self)
+        stored = {"terms": [asdict(term) for term in self.terms], "from_coords": self.from_coords}
+        return stored if self.formula is None else stored | {"formula": self.formula.to_json()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Coding":
@@ -102,7 +121,8 @@ class Coding:
             Term(term["name"], term["levels"] and tuple(term["levels"]), term["has_reference"])
             for term in stored["terms"]
         )
-        return cls(tuple(terms), stored["from_coords"])
+        formula = Formula.from_json(stored["formula"]) if "formula" in stored else None
+        return cls(tuple(terms), stored["from_coords"], formula)
 
     def _columns(self, table: Table, complete: bool) -> dict[str, Column]:
         if not table.named:

@@ -8,12 +8,17 @@ import pandas as pd
 
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
+from xsupcp.labels.identifiers import spelling
 from xsupcp.labels.table import Column
 
 Level = str | bool | int | float
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
-_NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥~]?\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*'?([<>]=?|[≤≥~$€£(])?\s*[-+−–]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)*]?\s*"
+)
+_STARTS_WITH_NUMBER = re.compile(r"\W*\d")
+_NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
 
 
 def check_complete(name: str, column: Column, samples: pd.Index) -> None:
@@ -37,8 +42,32 @@ def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
         raise TypeError(_unusable(name, column, kind))
     codes, levels = factorize(column)
     if kind != "boolean":
-        _check_text(name, [str(level) for level in levels], np.bincount(codes))
+        _check_text(name, [str(level) for level in levels], len(codes))
     return tuple(sorted(levels))
+
+
+def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
+    """The levels of a column that the caller has declared a category, be it of numbers."""
+    if not isinstance(column, pd.Categorical):
+        column = pd.Categorical(np.asarray(column))
+        _check_spelling(name, [level for level in column.categories if isinstance(level, str)])
+    return find_levels(name, column) or ()
+
+
+def level_positions(name: str, column: Column, levels: tuple[Level, ...]) -> Array:
+    """Each row's position among the levels that a model knows."""
+    codes, present = factorize(column)
+    positions = {level: position for position, level in enumerate(levels)}
+    if unseen := [level for level in present if level not in positions]:
+        raise ValueError(
+            f"The covariate {name!r} has the unseen level {listing(unseen)}. The model "
+            f"knows {listing(levels)}: use one of those, or fit again with the new level."
+        )
+    return np.array([positions[level] for level in present])[codes]
+
+
+def is_numeric(column: Column) -> bool:
+    return not isinstance(column, pd.Categorical) and _kind(column) in _NUMERIC
 
 
 def factorize(column: Column) -> tuple[Array, list[Level]]:
@@ -50,9 +79,10 @@ def factorize(column: Column) -> tuple[Array, list[Level]]:
 def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
     """The column in float64, all finite."""
     if _kind(column) not in _NUMERIC:
+        odd = [value for value in column if not _is_number(value)] or column
         raise TypeError(
             f"The covariate {name!r} held numbers when the model was fitted, but now holds "
-            f"{listing(column[:1])}. Convert it, for example with pd.to_numeric."
+            f"{listing(odd[:1])}. Convert it, for example with pd.to_numeric."
         )
     numbers = np.asarray(column, dtype=np.float64)
     infinite = np.isinf(numbers)
@@ -62,6 +92,14 @@ def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
             "Correct the values, or drop those samples."
         )
     return numbers
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _kind(column: Column) -> str:
@@ -96,25 +134,43 @@ def _unusable(name: str, column: Column, kind: str) -> str:
     )
 
 
-def _check_text(name: str, levels: list[str], counts: Array) -> None:
+def _check_text(name: str, levels: list[str], n_rows: int) -> None:
     """Refuse text that may not be meant as the categories it spells."""
     numbers = [level for level in levels if _NUMBER_AS_TEXT.fullmatch(level)]
-    # Whole numbers that all recur are the codes of groups, such as batches.
-    are_codes = all(level.isdecimal() for level in levels) and counts.min() > 1
-    if 2 * len(numbers) > len(levels) and not are_codes:
-        examples = numbers[:2] + [level for level in levels if level not in numbers][:2]
+    blanks = [level for level in levels if _NO_VALUE.fullmatch(spelling(level))]
+    # Codes padded with zeros, such as batches "01" to "12", are no measurements.
+    are_codes = all(
+        level.isdecimal() and len(level) == len(levels[0]) > 1 for level in levels
+    ) and min(levels).startswith("0")
+    if 2 * len(levels) > n_rows:  # too varied for groups: numbers with units, or dates
+        numbers = [level for level in levels if _STARTS_WITH_NUMBER.match(level)]
+    if numbers and 2 * len(numbers) >= len(levels) - len(blanks) and not are_codes:
+        odd = [level for level in levels if not _is_number(level)]
+        odd.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
         raise ValueError(
-            f"The covariate {name!r} seems to hold numbers as text, such as {listing(examples)}. "
-            "Convert it with pd.to_numeric, or with pd.Categorical if these are categories."
+            f"The covariate {name!r} seems to hold numbers as text, such as "
+            f"{listing(dict.fromkeys(odd[:3] + numbers[:2]))}. Convert it with pd.to_numeric, or "
+            "read the file with decimal= and na_values=. If these are categories, say so with "
+            "pd.Categorical, or C() in a formula."
         )
+    if blanks := [level for level in blanks if level != "-" or "+" not in levels]:
+        raise ValueError(
+            f"The covariate {name!r} is missing (blank, or {listing(blanks)}) for some samples. "
+            "Fill in the values, or use pd.Categorical if this is a category."
+        )
+    _check_spelling(name, levels)
+    if len(levels) == n_rows > 2:
+        raise ValueError(
+            f"The covariate {name!r} seems to hold unique IDs, such as {listing(levels[:2])}: no "
+            "two samples share a value. Drop it, or name it like the sample dimension to match "
+            "rows by it."
+        )
+
+
+def _check_spelling(name: str, levels: list[str]) -> None:
     spellings: dict[str, str] = {}
     for level in levels:
-        if not level.strip():
-            raise ValueError(
-                f"The covariate {name!r} is missing (blank) for some samples. Fill in the values, "
-                "or use pd.Categorical if blank is a category."
-            )
-        if (other := spellings.setdefault(level.strip().casefold(), level)) != level:
+        if (other := spellings.setdefault(spelling(level), level)) != level:
             raise ValueError(
                 f"The covariate {name!r} has the levels {other!r} and {level!r}, which differ "
                 "only by case or spaces. Spell them alike, or use pd.Categorical to keep both."

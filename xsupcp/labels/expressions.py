@@ -1,0 +1,164 @@
+"""The Python inside a formula: a small subset, interpreted here and never passed to eval.
+
+A formula is saved with its model, and a file must not be able to run code.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+_STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
+_NUMPY = (
+    *("abs", "arccos", "arcsin", "arcsinh", "arctan", "ceil", "clip", "cos", "cosh", "exp"),
+    *("exp2", "expm1", "floor", "log", "log10", "log1p", "log2", "maximum", "minimum", "power"),
+    *("sign", "sin", "sinh", "sqrt", "square", "tan", "tanh", "where"),
+)
+# Each acts on one row at a time. A mean or a lag would depend on which samples come together.
+_FUNCTIONS: dict[str, Any] = {
+    prefix + name: getattr(np, name) for name in _NUMPY for prefix in ("", "np.")
+} | {"I": lambda values: values}
+_CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.float_power,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_COUNTING = (ast.Add, ast.Sub, ast.Mult, ast.USub, ast.UAdd)
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+
+
+def parse(source: str) -> ast.expr:
+    """The syntax tree, with each back-quoted name turned into Q("name")."""
+    plain = _QUOTED.sub(lambda found: f"Q({found[1]!r})" if found[1] else found[0], source)
+    try:
+        return ast.parse(plain, mode="eval").body
+    except SyntaxError:
+        raise ValueError(f"covariates: {source!r} in the formula is not an expression.") from None
+
+
+def variable_name(node: ast.expr) -> str | None:
+    """The covariate that the node names, if it is no more than a name."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
+def variables(node: ast.expr) -> list[str]:
+    """The covariates that an expression reads. Anything outside the subset is refused."""
+    if (name := variable_name(node)) is not None:
+        return [name]
+    parts: list[ast.expr]
+    match node:
+        case ast.Constant(str() | int() | float() | None):
+            parts = []
+        case ast.Attribute() if ast.unparse(node) in _CONSTANTS:
+            parts = []
+        case ast.List(items) | ast.Tuple(items):
+            parts = items
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            parts = [operand]
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            parts = [left, right]
+        case ast.Call(function, args, keywords) if _is_allowed(function, args, keywords):
+            parts = [*args, *(keyword.value for keyword in keywords)]
+        case _:
+            raise ValueError(
+                f"covariates: {ast.unparse(node)!r} is not allowed in a formula, which may hold "
+                f"names, literals, arithmetic, comparisons, C, I, {', '.join(_STATEFUL)} and "
+                "elementwise NumPy functions such as np.log. Compute anything else first, and "
+                "attach it with da.assign_coords."
+            )
+    return [name for part in parts for name in variables(part)]
+
+
+def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) -> Any:
+    """The value of a vetted expression. Transforms learn into `state`, or replay what it holds."""
+
+    def value(part: ast.expr) -> Any:
+        return evaluate(part, columns, state)
+
+    if (name := variable_name(node)) is not None:
+        return columns[name]
+    match node:
+        case ast.Constant(constant):
+            return constant
+        case ast.List(items) | ast.Tuple(items):
+            return [value(item) for item in items]
+        case ast.UnaryOp(op, operand):
+            return _operate(op, value(operand))
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+            return _operate(op, value(left), value(right))
+        case ast.Call(function, args, keywords):
+            called = ast.unparse(function)
+            if called not in _STATEFUL:
+                return _FUNCTIONS[called](*map(value, args))
+            from formulaic.transforms import TRANSFORMS
+
+            transform: Any = TRANSFORMS[called]
+            options = {str(keyword.arg): value(keyword.value) for keyword in keywords}
+            learnt = state.setdefault(ast.unparse(node), {})
+            result = transform(*map(value, args), **options, _state=learnt)
+            result = getattr(result, "__wrapped__", result)
+            return np.column_stack(list(result.values())) if isinstance(result, dict) else result
+    return _CONSTANTS[ast.unparse(node)]
+
+
+def state_to_json(state: Any) -> Any:
+    """What transforms have learnt, as plain data: they use arrays, and integers as keys."""
+    if isinstance(state, dict):
+        return {"items": [[key, state_to_json(value)] for key, value in state.items()]}
+    if isinstance(state, np.ndarray):
+        return {"array": state.tolist()}
+    return state.item() if isinstance(state, np.generic) else state
+
+
+def state_from_json(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if "array" in stored:
+        return np.array(stored["array"], dtype=np.float64)
+    return {key: state_from_json(value) for key, value in stored["items"]}
+
+
+def _is_allowed(function: ast.expr, args: list[ast.expr], keywords: list[ast.keyword]) -> bool:
+    name = ast.unparse(function)
+    if name in _STATEFUL:
+        return all(keyword.arg and not keyword.arg.startswith("_") for keyword in keywords)
+    # A further argument would be NumPy's `out`, and overwrite the caller's coordinate.
+    n_inputs = getattr(_FUNCTIONS.get(name), "nin", 1 if name == "I" else 3)
+    return name in _FUNCTIONS and not keywords and len(args) == n_inputs
+
+
+def _operate(op: ast.AST, *operands: Any) -> Any:
+    if isinstance(op, _COUNTING):  # in NumPy, True + True is True
+        operands = tuple(x * 1.0 if np.asarray(x).dtype == bool else x for x in operands)
+    if isinstance(op, ast.Eq | ast.NotEq):
+        _check_comparable(*operands)
+    return _OPERATORS[type(op)](*operands)
+
+
+def _check_comparable(left: Any, right: Any) -> None:
+    """Text never equals a number, so the comparison would be false throughout."""
+    if len({isinstance(np.ravel(side)[0], str) for side in (left, right)}) > 1:
+        raise TypeError("it compares text with numbers")

@@ -1,0 +1,95 @@
+"""Look up sample IDs in a table, and say why one is not found."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import listing
+
+_INVISIBLE = re.compile("[\u200b-\u200d\u2060\ufeff]")
+
+
+def spelling(text: str) -> str:
+    """Text without the differences that a reader overlooks: case, spaces and Unicode forms."""
+    return " ".join(unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).casefold().split())
+
+
+def plain_index(values: Any) -> pd.Index:
+    """IDs that compare by value, whatever nullable, Arrow or categorical type held them."""
+    index: Any = values if isinstance(values, pd.Index) else pd.Index(values)
+    if isinstance(index.dtype, np.dtype) or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    return pd.Index(index.to_numpy(dtype=object, na_value=None), dtype=object)
+
+
+def find_rows(keys: Mapping[str, pd.Index], labels: Mapping[str, pd.Index]) -> Array:
+    """The row whose keys equal each sample's labels."""
+    for name, key in keys.items():
+        _check_ids(name, key, labels[name])
+    index, samples = _joined(keys), _joined(labels)
+    wanted = np.flatnonzero(index.isin(samples))
+    found = index[wanted]
+    if not found.is_unique:
+        raise ValueError(
+            f"covariates has duplicate labels along {listing(keys)}: "
+            f"{listing(found[found.duplicated()].unique())}. Keep one row for each sample."
+        )
+    rows = found.get_indexer(samples) if len(found) else np.full(len(samples), -1)
+    if (rows < 0).any():
+        raise ValueError(
+            f"covariates has no row for these samples along {listing(keys)}: "
+            f"{listing(samples[rows < 0].unique())}. Add the rows, or drop those samples."
+        )
+    return wanted[rows]
+
+
+def _joined(parts: Mapping[str, pd.Index]) -> pd.Index:
+    first, *others = parts.values()
+    return pd.MultiIndex.from_arrays([first, *others]) if others else first
+
+
+def _check_ids(name: str, key: pd.Index, labels: pd.Index) -> None:
+    if key.nlevels == labels.nlevels:
+        lacking, spare = labels[~labels.isin(key)].unique(), key[~key.isin(labels)].dropna()
+    else:
+        lacking, spare = labels, key
+    # A spare row that is spelt nearly like a sample may be the one that was meant.
+    if len(spare) and (len(lacking) or isinstance(spare[0], str)):
+        _check_near_misses(name, spare, lacking if len(lacking) else labels.unique())
+    if len(lacking):
+        raise ValueError(
+            f"covariates has no row for these samples along {name!r}: {listing(lacking)}. Rows "
+            f"are matched by label, and theirs are {listing(key)}. Put the IDs in the index or in "
+            f"a column named {name!r}, add the rows or drop those samples; a NumPy array is "
+            "matched by position."
+        )
+
+
+def _check_near_misses(name: str, spare: pd.Index, labels: pd.Index) -> None:
+    known = {_loosely(label): label for label in labels}
+    if len(known) < len(labels):  # da itself tells such spellings apart
+        return
+    for given in spare:
+        if (label := known.get(_loosely(given))) is None:
+            continue
+        pair = f"covariates has the ID {listing([given])} in {name!r}, where da has "
+        if isinstance(given, str) != isinstance(label, str):
+            raise ValueError(
+                f"{pair}{listing([label])}: one is a string, the other an integer, number or date. "
+                "Give both one type, with astype, pd.to_datetime or the dtype of read_csv."
+            )
+        if isinstance(given, str) and spelling(given) == spelling(label):
+            raise ValueError(
+                f"{pair}{listing([label])}: they differ only by case or spaces. Spell them alike, "
+                "as with .str.strip(), or drop that row if it is another sample."
+            )
+
+
+def _loosely(label: Any) -> Any:
+    text = spelling(str(label)).removesuffix(" 00:00:00")
+    return int(whole[1]) if (whole := re.fullmatch(r"(-?\d+)(\.0*)?", text)) else text
