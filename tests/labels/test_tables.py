@@ -89,6 +89,7 @@ def test_empty_rows_are_skipped_where_there_are_no_labels(da, table):
         (["low", "high", "n.d."], "missing.*'n.d.'"),
         (["low", "Low", "high"], "'low' and 'Low'"),
         (["low", "low\u00a0", "high"], "case or spaces"),
+        (["low", "low\x00", "high"], "case or spaces"),
         ([f"tube{i}" for i in range(N)], "unique IDs.*'tube0'"),
         (["low", None, "high"], "missing.*102"),
     ],
@@ -124,6 +125,11 @@ def test_ids_do_not_become_covariates(da, table):
         da.supcp.fit(pd.read_csv(io.StringIO(table.to_csv())), rank=1)
     with pytest.raises(ValueError, match=r"'Subject '.*Rename it to 'subject'"):
         da.supcp.fit(table.rename(columns={"subject": "Subject "}), "subject", rank=1)
+
+
+def test_a_wrong_separator_is_named(da, table):
+    with pytest.raises(ValueError, match="looks like several"):
+        da.supcp.fit(pd.read_csv(io.StringIO(table.to_csv(sep=";"))), "subject", rank=1)
 
 
 def test_a_coordinate_of_a_dataset_is_not_left_out(da, table):

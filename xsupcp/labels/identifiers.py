@@ -11,7 +11,7 @@ import pandas as pd
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 
-_INVISIBLE = re.compile("[\u200b-\u200d\u2060\ufeff]")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\u200b-\u200d\u2060\ufeff]")
 
 
 def spelling(text: str) -> str:

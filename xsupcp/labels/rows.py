@@ -1,6 +1,7 @@
 """Match the rows of covariates to samples, which are flattened in C order."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -161,6 +162,11 @@ def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd
 
 def _check_id_spelling(table: Table, dims: list[str]) -> None:
     for dim, name in ((dim, name) for dim in dims for name in table.columns):
+        if dim in re.split("[;\t,]", name):
+            raise ValueError(
+                f"covariates has a column {name!r}, which looks like several. Read the file with "
+                "its separator, as in pd.read_csv(path, sep=';', decimal=',')."
+            )
         if spelling(name) == spelling(dim):
             raise ValueError(
                 f"covariates has a column {name!r}, which differs from the sample dimension "
