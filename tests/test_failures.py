@@ -141,6 +141,12 @@ def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
+def test_an_empty_folder_can_hold_the_checkpoint(tmp_path):
+    first, second = (DA.supcp.fit(DESIGN, "sample", 3, checkpoint=tmp_path) for _ in range(2))
+    assert_same_model(first, second, tol=1e-8)
+    assert second.n_passes == 1
+
+
 def test_an_unreadable_chunk_gives_an_error(store):
     (store / "x" / "c" / "5" / "0" / "0").write_bytes(b"not a chunk")
     with pytest.raises(RuntimeError, match=r"(?i)zstd"):

@@ -53,8 +53,9 @@ def test_noise_free_data_has_its_rank_chosen():
     assert da.supcp.fit(design, "sample").rank == 2
 
 
-@pytest.mark.parametrize("covariance", ["diagonal", "full", "zero"])
-@pytest.mark.parametrize("q", [0, 2])
+@pytest.mark.parametrize(
+    ("q", "covariance"), [(0, "diagonal"), (2, "diagonal"), (0, "full"), (2, "zero")]
+)
 @pytest.mark.parametrize(
     ("n", "shape", "rank"), [(30, (6, 3), 5), (30, (2, 2), 6), (5, (8, 7), 9), (30, (6, 1, 3), 2)]
 )

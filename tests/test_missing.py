@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask.array
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -45,6 +46,7 @@ def hide(da, *kinds, share=0.2, seed=0):
 def test_any_mask_agrees_with_a_dense_normal(
     kinds, shape, rank, q, center, covariance, method, seed
 ):
+    q = max(q, covariance == "zero")
     da, design = example(25, shape, q=q, seed=seed, offset=3 * center)
     da = hide(da, *kinds, seed=seed)
     options = {"center": center, "covariance": covariance, "method": method, "max_iter": 12}
@@ -168,6 +170,12 @@ def test_resuming(tmp_path):
     resumed = da.supcp.fit(DESIGN, "sample", 3, checkpoint=path)
     assert_same_model(whole, resumed, tol=1e-8)
     assert resumed.n_passes == 2
+
+
+def test_masked_chunks_are_missing_cells():
+    da = hide(DA, "scattered")
+    masked = da.copy(data=dask.array.ma.masked_equal(da.fillna(-999).chunk(sample=50).data, -999))
+    assert_same_model(da.supcp.fit(DESIGN, "sample", 3), masked.supcp.fit(DESIGN, "sample", 3))
 
 
 def test_errors():

@@ -101,6 +101,11 @@ def open_job(
     `call` holds the other arguments that a checkpoint must share.
     """
     problem = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
+    if options.covariance == "zero" and problem.design.shape[1] == 0:
+        raise ValueError(
+            "covariance='zero' takes the scores from the covariates alone, but there are none. "
+            "Pass covariates, or another covariance."
+        )
     settings, limit = options.settings(), options.memory_bytes()
     rules = rules_for(problem.layout, options.nonnegative, options.smooth, options.sparse)
     settings = replace(settings, rules=rules)

@@ -124,11 +124,16 @@ def _pair(first: Any, second: Any) -> tuple[Any, Any]:
 
 def _join(chunks: Any) -> Array:
     """One array from nested lists of chunks, without a copy if there is just one."""
-    inner = chunks
+    plain = inner = _unmasked(chunks)
     while isinstance(inner, list) and len(inner) == 1:
         inner = inner[0]
-    block = np.block(chunks) if isinstance(inner, list) else inner
-    return np.asarray(block)
+    return np.block(plain) if isinstance(inner, list) else inner
+
+
+def _unmasked(chunks: Any) -> Any:
+    if isinstance(chunks, list):
+        return [_unmasked(each) for each in chunks]
+    return chunks.astype(float).filled(np.nan) if np.ma.is_masked(chunks) else np.asarray(chunks)
 
 
 def _rough_mean(chunks: Any) -> Array | None:

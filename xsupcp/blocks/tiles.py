@@ -138,7 +138,8 @@ def _find_gaps(tile: Tile) -> Tile:
         squares = np.vecdot(values, values)
         if not np.isfinite(squares).all():
             missing = np.isnan(values)
-            values = np.where(missing, 0, values)
+            # On the bits, which is several times faster than np.where on a scattered mask.
+            values = (values.view(f"i{values.itemsize}") * ~missing).view(values.dtype)
             squares = np.vecdot(values, values)
     if not np.isfinite(squares).all():
         if np.isinf(values).any():

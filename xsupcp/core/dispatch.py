@@ -65,8 +65,8 @@ def fit_rank(task: Task, rank: int) -> Solver[Fit]:
     try:
         return (yield from (solve_em if task.settings.method == "em" else solve)(task, rank))
     except NeedsExpectation as found:
-        gaps = found.gaps
-    return (yield from solve_with_gaps(task, gaps, rank))
+        solver = solve_with_gaps(task, found.gaps, rank, found.rows)
+    return (yield from solver)
 
 
 def _check_room_for_gaps(task: Task, rank: int) -> None:

@@ -22,6 +22,9 @@ from .survey import Gaps
 from .task import Task
 from .tensor import diagonal, khatri_rao, split
 
+# The most values in a temporary of size rank × rank × cells.
+BATCH_VALUES = 1 << 21
+
 
 class Point(NamedTuple):
     """Parameters, but for σ², which each read sets to its best value."""
@@ -111,11 +114,14 @@ class _Complete(Reduction):
         # CW/σ²: the noise of each missing cell, and the doubt about its sample's scores.
         observed, pattern = tile.patterns
         shared = np.zeros((len(observed), rank, rank))
-        np.add.at(shared, pattern, spread.reshape(-1, rank, rank))
-        missing = 1 - observed
-        rows = components * (np.bincount(pattern) @ missing)
-        for s in range(rank):
-            rows += (shared[:, s].T @ missing) * components[s]
+        np.add.at(shared, pattern, spread.reshape(-1, rank, rank) + np.eye(rank))
+        rows, step = np.zeros_like(components), max(BATCH_VALUES // components.size, 1)
+        for start in range(0, rank, step):
+            part = shared[:, start : start + step].reshape(len(shared), -1)
+            lost = part.T @ observed
+            np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
+            lost = lost.reshape(-1, *components.shape)
+            rows += np.einsum("src,sc->rc", lost, components[start : start + step])
         return Sums(cells={"cross": mixes.T @ completed, "spread": rows})
 
     @cached_property

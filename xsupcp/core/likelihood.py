@@ -8,6 +8,7 @@ N counts the values, and Z_y and Z_f are the products of W with the covariate ro
 other rows. Σ_f is never inverted, and K exists even when Γ is singular.
 """
 
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def evaluate(
         The least variance ratio.
     """
     n, rank = totals.n_samples, overlap.shape[-1]
-    identity = np.eye(rank)
+    identity = _identity(rank)
     free = products[..., totals.n_fixed :]
     least = np.linalg.solve(overlap + RIDGE * identity, products)
     fitted = (least * (products + RIDGE * least)).sum(-2)
@@ -110,16 +111,23 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
     else:
         values, vectors = np.linalg.eigh(ratio)
         root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-    system = root.mT @ _guarded(overlap) @ root + np.eye(rank)
+    system = root.mT @ _guarded(overlap) @ root + _identity(rank)
     turned = np.broadcast_to(root.mT, system.shape)
     solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))
     return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
 
 
+@cache
+def _identity(rank: int) -> Array:
+    identity = np.eye(rank)
+    identity.setflags(write=False)
+    return identity
+
+
 def _guarded(overlap: Array) -> Array:
     """Γ plus its rounding error, so that it is positive definite however large Θ is."""
     rank = overlap.shape[-1]
-    return overlap + EPSILON * (4 + rank) * np.eye(rank)
+    return overlap + (EPSILON * (4 + rank)) * _identity(rank)
 
 
 def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) -> Array:

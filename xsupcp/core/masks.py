@@ -1,6 +1,7 @@
 """Inner products of the components over some of the cells only."""
 
 from collections.abc import Sequence
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -49,12 +50,18 @@ def _outer(factor: Array) -> Array:
 
 
 def _pairs(factor: Array) -> Array:
-    first, second = np.triu_indices(factor.shape[-2])
+    first, second, _ = _triangle(factor.shape[-2])
     return factor[..., first, :] * factor[..., second, :]
 
 
 def _symmetric(pairs: Array, rank: int) -> Array:
+    return pairs[..., _triangle(rank)[2]]
+
+
+@cache
+def _triangle(rank: int) -> tuple[Array, Array, Array]:
+    """The pairs r ≤ s, and for each entry of a symmetric matrix, its pair."""
     index = np.zeros((rank, rank), int)
     first, second = np.triu_indices(rank)
     index[first, second] = index[second, first] = np.arange(len(first))
-    return pairs[..., index]
+    return first, second, index

@@ -26,7 +26,7 @@ from .starts import random_starts
 from .summary import Summary
 from .survey import Gaps
 from .task import Journal, Task
-from .tensor import gram, normalise, split
+from .tensor import gram, leading_rows, normalise, split
 
 # Earlier reads that an extrapolation draws on.
 MEMORY = 5
@@ -65,8 +65,8 @@ class State:
         return cls(point, plain, saved["directions"], saved["counts"], *rest)
 
 
-def solve_with_gaps(task: Task, gaps: Gaps, rank: int) -> Solver[Fit]:
-    """Maximise the likelihood of the observed cells at one rank."""
+def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fit]:
+    """Maximise the likelihood of the observed cells, given the rough `rows` of a first read."""
     if rank == 0:
         return noise_only(task, gaps)
     if saved := task.journal.apart("missing").recall():
@@ -79,7 +79,9 @@ def solve_with_gaps(task: Task, gaps: Gaps, rank: int) -> Solver[Fit]:
             Candidates.at(random_starts(task.shape, rank, 1, task.settings.rng(3))), 1, 1, True
         )
     else:
-        found = yield from rough_search(reader)
+        width = rank + SPARE
+        directions = leading_rows(rows, width) if len(rows) >= width else None
+        found = yield from rough_search(reader, directions)
     return (
         yield from refine(task, gaps, start_at(task, reader.summary, reader.survey.mean, found))
     )

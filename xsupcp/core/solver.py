@@ -113,13 +113,18 @@ def _start(reader: Reader) -> Solver[State]:
     return State(best, directions, history, *found[1:3], is_clear, strengths=strengths)
 
 
-def rough_search(reader: Reader) -> Solver[Found]:
-    """Read roughly, and search that summary for the best maximum without constraints."""
+def rough_search(reader: Reader, directions: Array | None = None) -> Solver[Found]:
+    """Read roughly, and search that summary for the best maximum without constraints.
+
+    `directions` are leading ones that an earlier read found.
+    """
     task, rank, journal = reader.task, reader.rank, reader.task.journal.apart("summary")
-    if (saved := journal.recall()) is None:
+    directions = (journal.recall() or {}).get("directions", directions)
+    if directions is None:
         yield from reader.begin()
-        journal.note(saved := {"directions": reader.leading(rank + SPARE)})
-    yield from reader.sharpen(saved["directions"])
+        directions = reader.leading(rank + SPARE)
+        journal.note({"directions": directions})
+    yield from reader.sharpen(directions)
     found = _search(reader.summary, task, rank, 1).first()
     if found.settled:
         return found

@@ -182,8 +182,9 @@ class Gaps:
 class NeedsExpectation(Exception):
     """The solver that made the first read cannot go on with the gaps that it found."""
 
-    def __init__(self, gaps: Gaps) -> None:
+    def __init__(self, gaps: Gaps, rows: Array) -> None:
         self.gaps = gaps
+        self.rows = rows  # PᵀXᵀX with the gaps roughly filled, which spares the next solver a read
 
 
 def take_survey(
@@ -201,7 +202,7 @@ def take_survey(
     if not filled and ("missing" in sums.cells or (is_em and task.settings.rules)):
         gaps = Gaps.from_sums(task, sums)
         if is_em or not gaps.is_common:
-            raise NeedsExpectation(gaps)
+            raise NeedsExpectation(gaps, sums.cells["cross"][: probe.width])
         offset = offset * (gaps.counts > 0)
 
     cell_sums, raw = sums.cells["cross"][-1].copy(), float(sums.totals["squares"])

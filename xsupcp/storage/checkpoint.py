@@ -12,6 +12,7 @@ from xsupcp.core.passes import Arrays
 from xsupcp.storage.atomic import atomic_write
 
 FORMAT_VERSION = 1
+_NAME = "checkpoint.npz"
 _HEADER = "xsupcp_checkpoint"
 
 
@@ -22,6 +23,8 @@ class Checkpoint:
         if "://" in os.fspath(path):
             raise ValueError(f"checkpoint must be a local path, not '{path}'.")
         self.path = Path(path).expanduser()
+        if self.path.is_dir() and all(_NAME in each.name for each in self.path.iterdir()):
+            self.path /= _NAME  # A folder set aside for it.
         self.entries: dict[str, Arrays] = {}
         self.call: dict[str, Any] = {}
         if self.path.exists():
