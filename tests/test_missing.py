@@ -46,7 +46,7 @@ def hide(da, *kinds, share=0.2, seed=0):
 def test_any_mask_agrees_with_a_dense_normal(
     kinds, shape, rank, q, center, covariance, method, seed
 ):
-    q = max(q, covariance == "zero")
+    q = max(q, int(covariance == "zero"))
     da, design = example(25, shape, q=q, seed=seed, offset=3 * center)
     da = hide(da, *kinds, seed=seed)
     options = {"center": center, "covariance": covariance, "method": method, "max_iter": 12}

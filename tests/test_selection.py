@@ -33,6 +33,15 @@ def test_kinds_of_fold(cv, n_folds):
     assert selection.log_likelihood.sizes["fold"] == n_folds
 
 
+def test_folds_over_several_sample_dimensions_do_not_depend_on_chunks():
+    da = DA.drop_vars("sample").coarsen(sample=5).construct(sample=("subject", "visit"))
+    tables = [
+        x.supcp.select_rank(None, ["subject", "visit"], [1, 3, 5]).log_likelihood[:2]
+        for x in (da, da.chunk(subject=4, visit=2))
+    ]
+    np.testing.assert_allclose(*tables, rtol=1e-5)
+
+
 def test_pure_noise_has_rank_zero_and_warns():
     da, design = example(60, (8, 7), rank=0)
     with pytest.warns(xsupcp.RankWarning, match="rank 0"):

@@ -1,5 +1,6 @@
 """Fitting a model: labels off, blocks reduced, numbers solved, labels on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -22,7 +23,7 @@ from .selection import DEFAULT_CV, make_folds, search_ranks
 def fit(
     da: xr.DataArray,
     covariates: Covariates,
-    sample_dim: str | None,
+    sample_dim: str | Sequence[str] | None,
     rank: int | Literal["auto"],
     options: Options,
 ) -> SupCPModel:

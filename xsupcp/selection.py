@@ -1,6 +1,6 @@
 """Choosing the rank by the likelihood of held-out samples."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -34,7 +34,7 @@ Scores = dict[int, Array]  # the held-out log-likelihood of each rank, and its r
 def select_rank(
     da: xr.DataArray,
     covariates: Covariates,
-    sample_dim: str | None,
+    sample_dim: str | Sequence[str] | None,
     ranks: Iterable[int] | None,
     cv: CrossValidation,
     options: Options,
@@ -126,11 +126,12 @@ def _conclude(scores: Scores, limit: int) -> RankSelection:
 def make_folds(da: xr.DataArray, job: Job, cv: Any) -> list[Array]:
     """A mask of the held-out samples for each fold."""
     n = job.task.n_samples
-    order = job.task.settings.rng(5).permutation(n)
+    to_rows = job.problem.layout.to_rows  # so that the folds do not depend on the chunks
+    order = to_rows(job.task.settings.rng(5).permutation(n))
     if cv is None:
         labels = order % N_FOLDS
     elif isinstance(cv, str):
-        labels = np.arange(n) if cv == "loo" else groups(da, job.problem.layout, cv)
+        labels = to_rows(np.arange(n)) if cv == "loo" else groups(da, job.problem.layout, cv)
     elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= n:
         labels = order % int(cv)
     elif isinstance(cv, Real) and 0 < float(cv) < 1:
