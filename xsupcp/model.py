@@ -13,7 +13,7 @@ from xsupcp import blocks, display, storage
 from xsupcp.blocks.expand import Chunks, draw, expand, fill
 from xsupcp.core.imputation import with_whole_mean
 from xsupcp.core.results import Array, Fit, Parameters, Posterior
-from xsupcp.diagnostics import Identifiability, RankSelection
+from xsupcp.diagnostics import Identifiability, RankSelection, inference
 from xsupcp.diagnostics.complexity import n_parameters
 from xsupcp.diagnostics.identifiability import identifiability
 from xsupcp.diagnostics.variance import explained_variance
@@ -186,6 +186,45 @@ class SupCPModel:
             True if that is shown. False does not mean that they are not.
         """
         return identifiability(self._parameters, self._record.design, self._record.layout.modes)
+
+    def summary(self) -> xr.Dataset:
+        """Standard errors, 95% intervals and p-values for the coefficients.
+
+        They take the loadings and the rank as known, and the samples as independent. That is
+        close to the truth for well-determined components. A faint component has partly been fitted
+        to the covariates, so its p-values are too small. None is adjusted for multiple tests.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, along ``covariate``
+            and ``component``.
+        """
+        record = self._record
+        return inference.summary(record.fit, record.layout, record.coding, record.options["center"])
+
+    def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
+        """Estimate the covariates of samples from their data alone, such as concentrations.
+
+        New samples are taken to vary as the training ones did, so where the data says little the
+        estimate stays near the training mean. Any covariates among the coordinates of `da` are
+        not used. A dummy column's estimate is linear, not a probability.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for `transform`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate`` and ``std_error``, along the samples and ``covariate``. The estimate plus
+            or minus 1.96 standard errors is a 95% interval.
+        """
+        record = self._record
+        return inference.predict_covariates(
+            record.fit, record.layout, record.coding, record.design, da
+        )
 
     def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """The expected scores of samples, given their data and covariates.

@@ -27,6 +27,11 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
     return {"products": products, "overlap": overlap, "squares": tile.squares, "count": count}
 
 
+def shared(overlaps: Array) -> Array:
+    """The one Γ of samples that all have the same cells, or else each sample's own."""
+    return overlaps[0] if overlaps.strides[0] == 0 or (overlaps == overlaps[0]).all() else overlaps
+
+
 def known_part(parameters: Parameters) -> tuple[tuple[Array, ...], Array]:
     """The factors with zero for NaN, and the mean with NaN wherever the model knows nothing.
 
@@ -53,9 +58,7 @@ class _Score(Reduction):
         return observed_sums(tile, self.factors)
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap, ratio = sums["overlap"], self.factor_covariance / self.noise_variance
-        if overlap.strides[0] == 0 or (overlap == overlap[0]).all():
-            overlap = overlap[0]
+        overlap, ratio = shared(sums["overlap"]), self.factor_covariance / self.noise_variance
         scores, explained, _, log_det = condition(overlap, sums["products"], inputs, ratio)
         each = log_density(sums["count"], sums["squares"] - explained, log_det, self.noise_variance)
         if self.total_only:

@@ -1,0 +1,70 @@
+"""What the covariates do, and what the data says of them, with standard errors."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.blocks import Source
+from xsupcp.core.calibration import calibrate
+from xsupcp.core.results import Array, Fit
+from xsupcp.labels import Coding, Layout, prepare_new
+
+LEVEL = 0.95
+
+
+def summary(fit: Fit, layout: Layout, coding: Coding, center: bool) -> xr.Dataset:
+    """The t-tests of the coefficients.
+
+    Given the loadings, each sample's least-squares scores are YB plus Gaussian error of
+    covariance Σ_f + σ²Γ⁻¹, and B is their ordinary regression on the covariates.
+    """
+    from scipy.special import stdtr, stdtrit
+
+    estimate = fit.parameters.coefficients
+    n = len(fit.scores) if fit.n_observed_samples is None else fit.n_observed_samples
+    n_free = n - len(estimate) - center
+    if estimate.size == 0:
+        error = np.empty(estimate.shape)
+    elif fit.score_covariance is None or fit.design_variance is None:
+        raise ValueError("This model was not fitted to data, so it has no standard errors.")
+    elif n_free < 1:
+        raise ValueError(
+            f"Only {n} samples have observed cells, which leaves no degrees of freedom for "
+            f"{len(estimate)} covariates. Fit with fewer covariates."
+        )
+    else:
+        error = np.sqrt(np.outer(fit.design_variance, np.diag(fit.score_covariance)) * n / n_free)
+    reach = stdtrit(n_free, (1 + LEVEL) / 2) * error
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+        "p_value": 2 * stdtr(n_free, -np.abs(estimate) / error),
+    }
+    return xr.Dataset(
+        {name: layout.label_covariates(values, coding.names) for name, values in columns.items()},
+        attrs={
+            "conditional_on": "the loadings and the rank",
+            "level": LEVEL,
+            "degrees_of_freedom": n_free,
+        },
+    )
+
+
+def predict_covariates(
+    fit: Fit, layout: Layout, coding: Coding, design: Array, da: xr.DataArray
+) -> xr.Dataset:
+    """The posterior mean and standard error of each design column, from one read of `da`."""
+    if not coding.names:
+        raise ValueError("The model was fitted without covariates, so it has none to predict.")
+    problem = prepare_new(layout, Coding((), False), da)
+    results = Source(problem.array).run(calibrate(fit.parameters, design))
+    # Labelled as scores are, with the covariates in the place of the components.
+    dim = problem.layout.covariate_dim
+    by_covariate = replace(problem.layout, component_dim=dim)
+    labelled = dict(
+        zip(["estimate", "std_error"], map(by_covariate.label_samples, results), strict=True)
+    )
+    return xr.Dataset(labelled).assign_coords({dim: np.array(coding.names, dtype=object)})
