@@ -1,11 +1,14 @@
 """Supervised CP factorization (SupCP) for xarray. Importing it registers ``DataArray.supcp``."""
 
+from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 
 from .accessor import SupCPAccessor
 from .alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
 from .cp import CPModel
-from .diagnostics import Identifiability, RankSelection
+from .diagnostics import Identifiability, RankSelection, congruence
+from .halves import SplitHalf
 from .model import SupCPModel, load
 from .simulation import Simulation, simulate
 
@@ -20,8 +23,17 @@ __all__ = [
     "RankSelection",
     "RankWarning",
     "Simulation",
+    "SplitHalf",
     "SupCPAccessor",
     "SupCPModel",
+    "congruence",
     "load",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # On first use, since scikit-learn is optional and slow to import.
+    if name == "sklearn":
+        return import_module(".sklearn", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from . import fitting, labels, selection
+from . import fitting, halves, labels, selection
 from .cp import CPModel
 from .diagnostics import RankSelection
+from .halves import SplitHalf
 from .labels import Covariates
 from .labels.layout import Mode
 from .model import SupCPModel
@@ -59,8 +60,9 @@ class SupCPAccessor:
         ----------
         covariates : optional
             The name or names of coordinates; a DataArray, Dataset, DataFrame or Series, matched
-            to the samples by label; or an array, matched by position. Strings, booleans and
-            categoricals are dummy-coded. None gives probabilistic CP.
+            to the samples by label; an array, matched by position; or a formula over
+            coordinates, such as ``"~ age * site"``. Strings, booleans and categoricals are
+            dummy-coded. None gives probabilistic CP.
         sample_dim : str or sequence of str, optional
             The dimension of the samples, or several, such as ``["subject", "visit"]``: each
             combination is then an independent sample, and one that was not measured is all NaN.
@@ -174,6 +176,34 @@ class SupCPAccessor:
         """
         options = Options.of(fit_options)
         return selection.select_rank(self._da, covariates, sample_dim, ranks, cv, options)
+
+    def split_half(
+        self,
+        covariates: Covariates = None,
+        sample_dim: str | Sequence[str] | None = None,
+        rank: int | None = None,
+        **fit_options: Any,
+    ) -> SplitHalf:
+        """Fit two random halves of the samples, and compare their components.
+
+        Components that are real come back in both. Each level of a category is shared out
+        between the halves, so it needs two samples. The two fits share their reads.
+
+        Parameters
+        ----------
+        covariates, sample_dim
+            As for `fit`. The halves' models have several sample dimensions stacked into one.
+        rank : int
+            Required.
+        **fit_options
+            As for `fit`, but for ``checkpoint`` and a model as ``init``. ``random_state`` also
+            draws the halves.
+
+        Returns
+        -------
+        SplitHalf
+        """
+        return halves.split_half(self._da, covariates, sample_dim, rank, Options.of(fit_options))
 
     def parafac(self, rank: int, sample_dim: str | Sequence[str], **fit_options: Any) -> CPModel:
         """Fit a CP factorization by least squares, with the solver and the reads of `fit`.

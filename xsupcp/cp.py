@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from .diagnostics.export import CPTensor
 from .labels.layout import Mode
 from .model import SupCPModel
 
@@ -52,6 +53,10 @@ class CPModel:
     def reconstruct(self) -> xr.DataArray:
         """The sum of the components and the mean, labelled like the data and lazy if that was."""
         return self._model.reconstruct()
+
+    def to_tensorly(self) -> CPTensor:
+        """The weights and factors for TensorLy and TLViz, as from `SupCPModel.to_tensorly`."""
+        return self._model.to_tensorly()
 
     def __repr__(self) -> str:
         modes = ", ".join(map(str, self.loadings))

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,11 @@ from xsupcp.core.imputation import with_whole_mean
 from xsupcp.core.results import Array, Fit, Parameters, Posterior
 from xsupcp.diagnostics import Identifiability, RankSelection, inference
 from xsupcp.diagnostics.complexity import n_parameters
+from xsupcp.diagnostics.core_consistency import core_consistency
+from xsupcp.diagnostics.export import CPTensor, to_tensorly
 from xsupcp.diagnostics.identifiability import identifiability
+from xsupcp.diagnostics.outliers import outliers
+from xsupcp.diagnostics.residuals import residuals
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
 from xsupcp.labels.filling import on_grid_of
@@ -225,6 +229,87 @@ class SupCPModel:
         return inference.predict_covariates(
             record.fit, record.layout, record.coding, record.design, da
         )
+
+    def residuals(
+        self,
+        da: xr.DataArray,
+        covariates: Covariates = None,
+        *,
+        along: str | Sequence[str] | None = None,
+    ) -> xr.DataArray:
+        """The data less its low-rank estimate and the mean.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for `transform`.
+        covariates : optional
+            As for `transform`, but never needed. Without them, a sample with the label and the
+            scores of a training sample gets that one's. For any other they are averaged over
+            their training distribution.
+        along : str or sequence of str, optional
+            Give the mean squared residual for each label of these dimensions instead.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the grid of `da`, with NaN where it or the model has no value. Without `along` it
+            is lazy if `da` is, after one read for the scores.
+        """
+        return residuals(self._record, da, covariates, along)
+
+    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset:
+        """Flag samples with extreme scores, or that the model fits badly, from one read.
+
+        The leverage limit is a quantile for Gaussian scores, and is wider if any sample is new.
+        The residual limit is the larger of a χ² quantile and 3.5 robust standard deviations above
+        the median, in logarithms. Fewer than eight samples are held to twice the model's noise
+        instead. Each quantile is set so that a clean training set passes it once in a hundred.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `residuals`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along the samples: ``leverage`` against the training scores; ``residual``, the sum of
+            squares over the ``n_observed`` cells; ``mean_squared_residual``; and ``outlier``, true
+            above either limit. The attributes are ``leverage_limit`` and ``residual_limit``, which
+            is for the samples with the most cells: those with fewer are held to a lower one.
+        """
+        return outliers(self._record, da, covariates)
+
+    def core_consistency(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+        """How near the best Tucker core for these factors is to CP's (Bro and Kiers, 2003).
+
+        It is 100 (1 − ‖G − I‖² / rank), for the data less `mean`, with unit loadings. Near 100
+        the components do not interact. A fall towards zero or below suggests too high a rank.
+
+        Missing cells are filled from the fit, which flatters it if they are many. Where the rank
+        is above a mode's length or a component is dead, many cores fit equally. The shortest is
+        taken, as in TLViz, and even a perfect fit then stays below 100.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `residuals`.
+
+        Returns
+        -------
+        float
+        """
+        return core_consistency(self._record, da, covariates)
+
+    def to_tensorly(self) -> CPTensor:
+        """The pair ``(weights, factors)`` that TensorLy and TLViz take, without `mean`.
+
+        The factors are NumPy arrays in the order of the data's dimensions. The scores carry the
+        scale, so the weights are ones. Dimensions that share a factor are flattened into it, and
+        NaN loadings become zeros.
+        """
+        return to_tensorly(self._record.fit, self._record.layout)
 
     def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """The expected scores of samples, given their data and covariates.

@@ -1,0 +1,32 @@
+"""Whether the data needs interactions between the components (Bro and Kiers, 2003)."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.blocks import Source
+from xsupcp.core.residuals import tucker_core
+from xsupcp.diagnostics.samples import prepare_samples
+from xsupcp.labels import Covariates
+
+if TYPE_CHECKING:
+    from xsupcp.record import Record
+
+LARGEST_CORE = 1 << 25  # entries: 256 MiB
+
+
+def core_consistency(record: "Record", da: xr.DataArray, covariates: Covariates) -> float:
+    """The work of ``model.core_consistency``."""
+    rank, ways = record.fit.parameters.rank, len(record.layout.modes) + 1
+    if rank == 0:
+        raise ValueError("A model of rank 0 has no core. Fit one component or more.")
+    if rank**ways > LARGEST_CORE:
+        raise ValueError(
+            f"At rank {rank}, the core of a {ways}-way array has {rank**ways:,} entries, which is "
+            "too many to hold. Judge the rank with select_rank or split_half."
+        )
+    problem, prior = prepare_samples(record, da, covariates)
+    core = Source(problem.array).run(tucker_core(prior))
+    core[np.diag_indices(rank, ways)] -= 1
+    return float(100 * (1 - np.vdot(core, core) / rank))

@@ -1,0 +1,102 @@
+"""Samples that pull hard on a model, or that it does not describe."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.blocks import Source
+from xsupcp.core.likelihood import NOISE_FLOOR
+from xsupcp.core.residuals import by_sample
+from xsupcp.core.results import Array, Parameters
+from xsupcp.diagnostics.samples import prepare_samples
+from xsupcp.labels import Covariates
+
+if TYPE_CHECKING:
+    from xsupcp.record import Record
+
+# The chance that either limit is passed by any sample of a training set that follows the model.
+FALSE_ALARM = 0.01
+# Real samples differ in noise. An outlier's is this many robust standard deviations higher.
+REACH = 3.5
+# Fewer samples than this do not show how much they differ, and are allowed this ratio.
+FEWEST, UNSEEN_RATIO = 8, 2.0
+
+
+def outliers(record: "Record", da: xr.DataArray, covariates: Covariates) -> xr.Dataset:
+    """The work of ``model.outliers``."""
+    problem, prior = prepare_samples(record, da, covariates)
+    sums = Source(problem.array).run(by_sample(prior))
+    fit, center = record.fit, bool(record.options["center"])
+    n = fit.n_observed_samples or len(fit.scores)
+    residual, count = sums["residual"], sums["count"]
+    seen = count > 0
+    if not seen.any():
+        raise ValueError("da has no observed cell that the model knows. Pass samples with data.")
+
+    leverage = _leverage(sums["scores"], fit.scores)
+    is_training = bool(sums["is_training"][seen].all())
+    leverage_limit = _leverage_limit(n, prior.parameters.rank, center, is_training)
+    limits = _residual_limits(residual[seen], count[seen], prior.parameters, n, center)
+    limits = np.maximum(limits, 10 * NOISE_FLOOR * sums["squares"][seen].max())
+    flagged = seen.copy()
+    flagged[seen] = (residual[seen] > limits) | (leverage[seen] > leverage_limit)
+    columns = {
+        "leverage": leverage,
+        "residual": residual,
+        "mean_squared_residual": residual / np.where(seen, count, np.nan),
+        "n_observed": count.astype(np.int64),
+        "outlier": flagged,
+    }
+    labelled = {name: problem.layout.label_samples(values) for name, values in columns.items()}
+    taken = [name for name in columns if name in labelled["outlier"].coords]
+    return xr.Dataset(
+        {name: each.rename({old: f"{old}_" for old in taken}) for name, each in labelled.items()},
+        attrs={"leverage_limit": leverage_limit, "residual_limit": float(limits.max())},
+    )
+
+
+def _leverage(scores: Array, training: Array) -> Array:
+    """uᵀ(UᵀU)⁺u, which for the training scores U is the diagonal of their hat matrix."""
+    if scores.shape[1] == 0:
+        return np.zeros(len(scores))
+    whitened = scores @ np.linalg.pinv(np.linalg.qr(training, mode="r"), rtol=1e-10)
+    return np.vecdot(whitened, whitened)
+
+
+def _leverage_limit(n: int, rank: int, center: bool, is_training: bool) -> float:
+    """For Gaussian scores, leverage has a beta distribution, and for a new sample an F."""
+    from scipy.special import betaincinv
+
+    n_free = max(n - center - rank, 0) + (not is_training)
+    if rank == 0 or n_free == 0:
+        return 1 + 1e-9
+    quantile = float(betaincinv(rank / 2, n_free / 2, 1 - FALSE_ALARM / n))
+    if is_training:
+        return (1 - center / n) * quantile + 1e-9  # so that rounding cannot pass a limit of 1
+    return (1 + center / n) * quantile / max(1 - quantile, 1e-16)
+
+
+def _residual_limits(
+    residual: Array, count: Array, parameters: Parameters, n: int, center: bool
+) -> Array:
+    """The largest sum of squares that is usual for each sample's number of cells."""
+    from scipy.special import chdtri
+
+    # A fit leaves less of its own samples than of new ones, by the share of values it spends.
+    n_loadings = parameters.rank * sum(len(loading) - 1 for loading in parameters.loadings)
+    spent = min((center + n_loadings / np.isfinite(parameters.mean).sum()) / n, 0.9)
+    optimism = (1 + spent) / (1 - spent)
+    by_chance = optimism * chdtri(count, FALSE_ALARM / n)
+
+    telling = (count > parameters.rank) & (residual > 0)
+    if telling.sum() < FEWEST:
+        return parameters.noise_variance * np.maximum(by_chance, UNSEEN_RATIO * optimism * count)
+    logs = np.log(residual[telling] / chdtri(count[telling] - parameters.rank, 0.5))
+    middle = np.median(logs)
+    spread = 1.4826 * np.median(np.abs(logs - middle))
+    # Outliers inflate the fitted noise but not the median. A wholly bad batch does the reverse.
+    variance = min(np.exp(middle), optimism * parameters.noise_variance)
+    # The median of few samples is itself uncertain.
+    doubt = np.exp(2 * np.sqrt(np.pi / np.sum(count[telling] - parameters.rank)))
+    return variance * np.maximum(doubt * by_chance, np.exp(REACH * spread) * count)
