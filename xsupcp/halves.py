@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from . import plot
@@ -54,11 +55,10 @@ class SplitHalf:
 
     def __repr__(self) -> str:
         table, (first, second) = self.congruence, (len(model.scores) for model in self.models)
-        frame = table.to_pandas().T
-        frame.index = table["component"].to_index().astype(str) + [
-            f" and {other}" for other in table["other_component"].values
-        ]
-        body = frame.rename_axis(index=None, columns="components").to_string(float_format="%.3f")
+        pairs = zip(table["component"].values, table["other_component"].values, strict=True)
+        modes = pd.Index(table["mode"].values, name="components")
+        frame = pd.DataFrame(table.values.T, [f"{r} and {s}" for r, s in pairs], modes)
+        body = frame.to_string(float_format="{:.3f}".format)
         return (
             f"<SplitHalf: rank {self.models[0].rank}, {first} and {second} samples, "
             f"lowest congruence {float(table.min()):.3f}>\n{body}"

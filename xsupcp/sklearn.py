@@ -117,9 +117,10 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.model_ = fitting.fit(da, table, str(da.dims[0]), rank, Options.of(given))
         self.rank_ = self._n_features_out = self.model_.rank
         self.n_iter_ = len(self.model_.history)
-        self._sample_shape = np.shape(X)[1:] if not isinstance(X, xr.DataArray) else da.shape[1:]
-        self._flat_y = np.ndim(y) == 1
-        vars(self).pop("classes_", None)
+        self._sample_shape = da.shape[1:] if isinstance(X, xr.DataArray) else _shape(X)[1:]
+        self._flat_y = not isinstance(y, xr.Dataset) and len(_shape(y)) == 1
+        if hasattr(self, "classes_"):
+            delattr(self, "classes_")
         if table is not None and table.shape[1] == 1 and self.model_._record.coding.categories:
             self.classes_, self._class_rows, self._class_counts = np.unique(
                 np.asarray(table.iloc[:, 0]), return_index=True, return_counts=True
@@ -219,6 +220,10 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"{da.shape[1:]}. Leave shape out."
             )
         return da
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    return values.shape if hasattr(values, "shape") else np.asarray(values).shape
 
 
 def _table(y: Any) -> pd.DataFrame | None:
