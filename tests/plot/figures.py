@@ -1,6 +1,5 @@
 """Plots of made-up loadings, and a check of what a figure shows."""
 
-from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,8 +25,9 @@ def plots(rank=2, *, signed=True, attrs=None, **coords):
 
 def shown_texts(figure):
     texts = [text for legend in figure.legends for text in legend.get_texts()]
+    texts += [*figure.texts, *(legend.get_title() for legend in figure.legends)]
     for ax in figure.axes:
-        texts.append(ax.title)
+        texts += [ax.title, *ax.texts]
         for axis in (ax.xaxis, ax.yaxis):
             low, high = sorted(axis.get_view_interval())
             ticks = [tick for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high]
@@ -43,5 +43,9 @@ def assert_legible(figure):
     assert boxes
     for text, box in boxes:
         assert all(figure.bbox.contains(*corner) for corner in box.corners()), text
-    for (text, box), (other, other_box) in combinations(boxes, 2):
-        assert not box.overlaps(other_box), (text, other)
+    extents = np.array([box.extents for _, box in boxes])
+    reaches = (extents[:, None, :2] <= extents[None, :, 2:]).all(axis=-1)
+    covered = np.argwhere(np.triu(reaches & reaches.T, 1))
+    assert not [(boxes[i][0], boxes[j][0]) for i, j in covered]
+    for legend in figure.legends:
+        assert not legend.get_window_extent().count_overlaps([ax.bbox for ax in figure.axes])

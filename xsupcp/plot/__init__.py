@@ -1,6 +1,7 @@
 """Figures of a fit, drawn from its labelled arrays. Matplotlib is imported on first use."""
 
+from xsupcp.plot.halves import split_half
 from xsupcp.plot.plots import Plots
 from xsupcp.plot.ranks import rank_selection
 
-__all__ = ["Plots", "rank_selection"]
+__all__ = ["Plots", "rank_selection", "split_half"]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsupcp.core.results import Array
 from xsupcp.plot import style
 from xsupcp.plot.pictures import Picture, in_pixels, picture_axes
 
@@ -40,44 +41,63 @@ class Maps:
     @cached_property
     def low(self) -> float:
         """The bottom of the colour scale, whose top is 1."""
-        arrays = (z for picture in self.pictures for z in picture.values.values())
-        lowest = min(0.0, *(float(np.nan_to_num(z).min()) for z in arrays))
-        return -1.0 if lowest < _DEEPEST_UNSIGNED else lowest
+        arrays = [z for picture in self.pictures for z in picture.values.values()]
+        return color_limits([*arrays, np.ones(1)])[0]
 
     def draw(
         self, picture: Picture, ax: Axes, component: int, width: float, height: float
     ) -> ScalarMappable:
         """Draw one component in a panel of about this size. Returns the colour scale."""
-        y, x = picture.vertical, picture.horizontal
-        colors = self._paint(picture, ax, component)
-        if _has_square_cells(picture):
-            ratio = aspect(picture)
-            width, height = min(width, height / ratio), min(height, width * ratio)
-            ax.set_aspect("equal")
-        top_down = bool(y.names) or in_pixels(y) if self.yincrease is None else not self.yincrease
-        ax.yaxis.set_inverted(top_down)
-        style.tidy(ax)
-        ax.spines[:].set_visible(True)
-        x.mark(ax.xaxis, width)
-        y.mark(ax.yaxis, height)
-        return colors
-
-    def _paint(self, picture: Picture, ax: Axes, component: int) -> ScalarMappable:
-        from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
-
         y, x, z, low = picture.vertical, picture.horizontal, picture.values[component], self.low
-        if picture.channels:
-            rgb = np.clip((np.nan_to_num(z) - low) / (1 - low), 0, 1)
-            opacity = ~np.isnan(z).all(axis=-1)
-            ax.pcolormesh(x.edges, y.edges, np.dstack([rgb, opacity]), rasterized=True)
-            return ScalarMappable(Normalize(low, 1), "gray")
         cmap = style.DIVERGING if low == -1 else style.SEQUENTIAL
+        colors: ScalarMappable
         if self.contour:
             # An odd number of signed bands puts zero inside the white one.
             levels = np.linspace(low, 1, 16 if low == -1 else 11)
-            return ax.contourf(x.centres, y.centres, z, levels=levels, cmap=cmap)
-        return ax.pcolormesh(x.edges, y.edges, z, cmap=cmap, vmin=low, vmax=1, rasterized=True)
+            colors = ax.contourf(x.centres, y.centres, z, levels=levels, cmap=cmap)
+        else:
+            colors = paint(picture, ax, z, (low, 1), cmap)
+        frame(picture, ax, width, height, self.yincrease)
+        return colors
+
+
+def color_limits(arrays: Iterable[Array]) -> tuple[float, float]:
+    """A range that holds zero and every value. It is symmetric if the values are signed."""
+    finite = [z[np.isfinite(z)] for z in arrays]
+    low = min(float(z.min(initial=0)) for z in finite)
+    peak = max(-low, *(float(z.max(initial=0)) for z in finite)) or 1.0
+    return (-peak if low < _DEEPEST_UNSIGNED * peak else low), peak
+
+
+def paint(
+    picture: Picture, ax: Axes, z: Array, limits: tuple[float, float], cmap: str
+) -> ScalarMappable:
+    """Fill the cells of a picture with z. Returns the colour scale."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    y, x, (low, high) = picture.vertical, picture.horizontal, limits
+    if picture.channels:
+        rgb = np.clip((np.nan_to_num(z) - low) / (high - low), 0, 1)
+        opacity = ~np.isnan(z).all(axis=-1)
+        ax.pcolormesh(x.edges, y.edges, np.dstack([rgb, opacity]), rasterized=True)
+        return ScalarMappable(Normalize(low, high), "gray")
+    return ax.pcolormesh(x.edges, y.edges, z, cmap=cmap, vmin=low, vmax=high, rasterized=True)
+
+
+def frame(picture: Picture, ax: Axes, width: float, height: float, yincrease: bool | None) -> None:
+    """Give a painted panel of about this size its shape, direction and labels."""
+    y, x = picture.vertical, picture.horizontal
+    if _has_square_cells(picture):
+        ratio = aspect(picture)
+        width, height = min(width, height / ratio), min(height, width * ratio)
+        ax.set_aspect("equal")
+    ax.yaxis.set_inverted(bool(y.names) or in_pixels(y) if yincrease is None else not yincrease)
+    ax.set_facecolor(style.MISSING)  # white would pass for zero
+    style.tidy(ax)
+    ax.spines[:].set_visible(True)
+    x.mark(ax.xaxis, width)
+    y.mark(ax.yaxis, height)
 
 
 def aspect(picture: Picture) -> float:

@@ -23,7 +23,7 @@ MOST_SLICES = 6
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """Some components over two dimensions, each divided by its peak."""
+    """Some components over two dimensions. Loadings are each divided by their peak."""
 
     vertical: Scale
     horizontal: Scale
@@ -56,6 +56,13 @@ def product(vertical: Profiles, horizontal: Profiles, components: Sequence[int])
 
 def merged(loadings: xr.DataArray, components: Sequence[int], color: bool) -> list[Picture]:
     """A merged mode: one picture, or evenly spaced slices if it has further dimensions."""
+    chosen = loadings.sel({loadings.dims[-1]: list(components)})
+    scaled = np.stack([_over_peak(z) for z in np.moveaxis(chosen.values, -1, 0)], axis=-1)
+    return sliced(chosen.copy(data=scaled), components, color)
+
+
+def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> list[Picture]:
+    """Pictures of the values as they are. The last dimension has the labels `components`."""
     *dims, component_dim = map(str, loadings.dims)
     scales = [scale_of(loadings, dim) for dim in dims]
     plain = [scale for scale in scales if not _rgb_order(scale)]
@@ -69,7 +76,7 @@ def merged(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
         others.remove(scale)
         ordered, last, channels = ordered.isel({scale.dim: order}), [scale.dim], _key(scale, order)
     ordered = ordered.transpose(..., y.dim, x.dim, *last)
-    whole = {c: _over_peak(ordered.sel({component_dim: c}).values) for c in components}
+    whole = {c: ordered.sel({component_dim: c}).values for c in components}
 
     shape = [len(scale.order) for scale in others]
     count = int(np.prod(shape))
@@ -77,7 +84,7 @@ def merged(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
     for flat in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):
         index = np.unravel_index(flat, shape) if shape else ()
         caption = ", ".join(
-            f"{s.dim} {_label(s, int(i))}" for s, i in zip(others, index, strict=True)
+            f"{s.dim} {tick_label(s, int(i))}" for s, i in zip(others, index, strict=True)
         )
         values = {c: z[index] for c, z in whole.items()}
         pictures.append(Picture(y, x, values, False, channels, caption))
@@ -118,10 +125,10 @@ def _rgb_order(scale: Scale) -> list[int]:
 
 
 def _key(scale: Scale, order: Sequence[int]) -> str:
-    return f"RGB: {', '.join(_label(scale, i) for i in order)}"
+    return f"RGB: {', '.join(tick_label(scale, i) for i in order)}"
 
 
-def _label(scale: Scale, i: int) -> str:
+def tick_label(scale: Scale, i: int) -> str:
     if scale.names:
         return scale.names[i]
     if scale.is_dates:

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 
 import numpy as np
 import xarray as xr
 
+from xsupcp.labels import Covariates
+from xsupcp.labels.checks import check_array
+from xsupcp.plot import coefficients, convergence, misfit, ranks, sample, scores, variance
+from xsupcp.plot.choices import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.covariates import default_color, sample_variable
 from xsupcp.plot.loadings import MOST_OVERLAID, by_component, overlaid
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
+from xsupcp.plot.scales import quantity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from xsupcp.record import Record
 
 Kind = Literal["auto", "profile", "image", "contour"]
 
@@ -29,6 +37,25 @@ class Fitted(Protocol):
     @property
     def loadings(self) -> Mapping[Any, xr.DataArray]: ...
 
+    @property
+    def scores(self) -> xr.DataArray: ...
+
+    @property
+    def history(self) -> xr.DataArray: ...
+
+    @property
+    def _record(self) -> Record: ...
+
+    def summary(self) -> xr.Dataset: ...
+
+    def explained_variance(self, *, by_component: bool = False) -> xr.DataArray: ...
+
+    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset: ...
+
+    def residuals(
+        self, da: xr.DataArray, covariates: Covariates = None, *, along: str
+    ) -> xr.DataArray: ...
+
 
 @dataclass(frozen=True, repr=False)
 class Plots:
@@ -41,9 +68,9 @@ class Plots:
 
     def loadings(
         self,
-        modes: str | Sequence[str | tuple[str, ...]] | None = None,
+        modes: Modes = None,
         *,
-        components: int | Iterable[int] | None = None,
+        components: Components = None,
         kind: Kind = "auto",
         yincrease: bool | None = None,
     ) -> Figure:
@@ -79,13 +106,10 @@ class Plots:
         """
         if kind not in get_args(Kind):
             raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
-        if yincrease is not None and not isinstance(yincrease, bool | np.bool_):
-            raise TypeError(f"yincrease must be True, False or None, not {yincrease!r}.")
-        labels = _choose_components(components, self._model.rank)
+        _check_switch("yincrease", yincrease)
+        labels = choose_components(components, self._model.rank)
         loadings = self._model.loadings
-        if isinstance(modes, tuple) and modes in list(loadings):
-            modes = [modes]
-        arrays = [loadings[mode] for mode in _choose("modes", modes, list(loadings))]
+        arrays = [loadings[mode] for mode in choose_modes(modes, loadings)]
         chosen = [Profiles.of(array) for array in arrays if array.ndim == 2]
         wide = [array for array in arrays if array.ndim > 2]
         if pictures := _pictures(wide, chosen, labels, kind):
@@ -96,32 +120,136 @@ class Plots:
             return overlaid(chosen, labels)
         return by_component(chosen, labels, None)
 
+    def scores(
+        self, color: str | bool = True, *, components: Components = None, x: str | None = None
+    ) -> Figure:
+        """Draw the training samples' scores, one component against another.
 
-def _choose_components(components: int | Iterable[int] | None, rank: int) -> list[int]:
-    if rank == 0:
-        raise ValueError(
-            "This model has rank 0, so it has no components to plot. Fit it with rank=1 or more."
+        Up to three components are shown in every pair, and more as 1 with 2, 3 with 4 and so on.
+        A lone component is drawn along the samples.
+
+        Parameters
+        ----------
+        color : str or bool
+            A covariate, or any coordinate along the samples. Categories get a legend and numbers
+            a colour bar. True takes the first covariate, if there is one, and False none.
+        components : int or iterable of int, optional
+            As for `loadings`. They are paired in this order.
+        x : str, optional
+            A covariate or coordinate to draw each component against, in place of pairs.
+
+        Examples
+        --------
+        >>> model.plot.scores("site", components=[1, 3])
+        >>> model.plot.scores(x="age")
+        """
+        record = self._model._record
+        labels = choose_components(components, self._model.rank)
+        name = default_color(record) if color is True else color
+        hue = None if name is None or name is False else sample_variable(record, name, "color")
+        across = None if x is None else sample_variable(record, x, "x")
+        return scores.draw(self._model.scores, labels, hue, across)
+
+    def coefficients(
+        self, *, components: Components = None, standardize: bool | None = None
+    ) -> Figure:
+        """Draw the coefficients with the 95% intervals of ``model.summary()``.
+
+        A point is hollow if its interval holds zero.
+
+        Parameters
+        ----------
+        components : int or iterable of int, optional
+            As for `loadings`.
+        standardize : bool, optional
+            Give the effect of one standard deviation (n − 1) of each column, not of one unit.
+            Columns of only 0 and 1 are left as they are. By default this is done if there are
+            several other columns, since their units may not compare.
+        """
+        _check_switch("standardize", standardize)
+        labels = choose_components(components, self._model.rank)
+        return coefficients.draw(self._model.summary(), self._model._record, labels, standardize)
+
+    def explained_variance(self) -> Figure:
+        """Draw the shares of ``model.explained_variance()``, in all and for each component."""
+        model = self._model
+        choose_components(None, model.rank)
+        return variance.draw(
+            model.explained_variance(), model.explained_variance(by_component=True)
         )
-    return _choose("components", components, range(1, rank + 1))
+
+    def convergence(self) -> Figure:
+        """Draw ``model.history``, and on a log scale how far each iteration was from the best."""
+        fit = self._model._record.fit
+        options = self._model._record.options
+        is_penalized = bool(options.get("smooth") or options.get("sparse"))
+        return convergence.draw(self._model.history, bool(fit.converged), is_penalized)
+
+    def rank_selection(self) -> Figure:
+        """Draw the held-out log-likelihood of each rank that ``rank="auto"`` tried."""
+        selection = self._model._record.rank_selection
+        if selection is None:
+            raise ValueError(
+                "This model's rank was given, so there is no search to plot. Fit with "
+                "rank='auto', or call da.supcp.select_rank(...).plot()."
+            )
+        return ranks.rank_selection(selection)
+
+    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> Figure:
+        """Draw each sample's residual against its leverage, and name the most extreme.
+
+        The arguments, the values and the limits are those of ``model.outliers``. A sample with
+        missing cells has a lower limit than the line, so it can be flagged beneath it.
+        """
+        return misfit.outliers(self._model.outliers(da, covariates))
+
+    def residuals(self, da: xr.DataArray, covariates: Covariates = None) -> Figure:
+        """Draw the root mean square of the residuals along each dimension, the samples' too.
+
+        The arguments are those of ``model.residuals``. Dask data is read once for each dimension.
+        """
+        record = self._model._record
+        noise = float(record.fit.parameters.noise_variance)
+        check_array(da)
+        means = [self._model.residuals(da, covariates, along=str(dim)) for dim in da.dims]
+        return misfit.residuals(means, record.layout.feature_dims, quantity(da)[1], noise)
+
+    def sample(
+        self,
+        da: xr.DataArray,
+        label: Any = None,
+        covariates: Covariates = None,
+        *,
+        yincrease: bool | None = None,
+    ) -> Figure:
+        """Draw one sample's data beside its fit, on one scale, and the residual on its own.
+
+        One dimension gives curves or bars, two give maps, and more give up to six evenly spaced
+        slices. Pictures are found and coloured as in `loadings`. Missing cells are light grey.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for ``model.transform``. Of Dask data, only the chunks with this sample are read.
+        label : optional
+            The sample's label, or a dict of one for each sample dimension. The first by default.
+        covariates : optional
+            Those of all of `da`, as for ``model.residuals``.
+        yincrease : bool, optional
+            As for `loadings`.
+
+        Examples
+        --------
+        >>> model.plot.sample(da, 5)
+        >>> model.plot.sample(da, {"patient": "p07", "visit": 2})
+        """
+        _check_switch("yincrease", yincrease)
+        return sample.draw(*sample.pick(self._model._record, da, label, covariates), yincrease)
 
 
-def _choose(argument: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
-    """One label, several or (for None) all, checked against those that the model has."""
-    if wanted is None:
-        return list(known)
-    if isinstance(wanted, np.ndarray | xr.DataArray):
-        wanted = np.asarray(wanted).tolist()
-    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    labels = list(wanted) if several else [wanted]
-    options = f"1 to {len(known)}" if isinstance(known, range) else ", ".join(map(repr, known))
-    if not labels:
-        raise ValueError(f"{argument} is empty. Choose from {options}.")
-    for label in labels:
-        if isinstance(label, bool | np.bool_) or label not in known:
-            raise ValueError(f"{argument} has {label!r}, which is unknown. Choose from {options}.")
-        if labels.count(label) > 1:
-            raise ValueError(f"{argument} has {label!r} more than once. Give each once.")
-    return [known[known.index(label)] for label in labels]
+def _check_switch(argument: str, value: object) -> None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{argument} must be True, False or None, not {value!r}.")
 
 
 def _pictures(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
@@ -25,6 +26,7 @@ class Profiles:
 
     scale: Scale
     values: dict[int, Array]
+    rivals: dict[int, Array] | None = None  # another fit's, to compare
 
     @classmethod
     def of(cls, loadings: xr.DataArray) -> Profiles:
@@ -35,18 +37,48 @@ class Profiles:
 
     def draw(self, ax: Axes, components: Sequence[int], inches: float) -> None:
         """Draw components together in a panel of about this width."""
-        x, width = self.scale.centres, 0.8 / len(components)
-        for i, component in enumerate(components):
-            y, color = self.values[component], style.component_color(component)
-            beside = x + (i + 0.5) * width - 0.4
-            if not self.scale.names:
-                marker = "o" if len(x) <= _MOST_MARKERS else ""
-                ax.plot(x, y, color=color, linewidth=1.4, marker=marker, markersize=2.5)
-            elif len(x) <= _MOST_BARS:
-                ax.bar(beside, y, width, color=color)
-            else:
-                ax.vlines(beside, 0, y, color=color, linewidth=0.6)
-        style.zero_line(ax)
-        style.tidy(ax)
-        ax.set_xlim(*self.scale.edges[[0, -1]])
-        self.scale.mark(ax.xaxis, inches)
+        series = [Series(self.values[c], style.component_color(c)) for c in components]
+        if self.rivals:
+            series += [Series(self.rivals[c], style.INK, is_rival=True) for c in components]
+        draw_series(ax, self.scale, series, inches)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values in the order of a scale. A rival is dashed or hollow, so that it hides nothing."""
+
+    values: Array
+    color: str
+    is_rival: bool = False
+    is_joined: bool = True  # false for samples, which have nothing between them
+
+
+def draw_series(ax: Axes, scale: Scale, series: Sequence[Series], inches: float) -> None:
+    """Draw curves, or bars over categories, in a panel of about this width."""
+    x, width = scale.centres, 0.8 / len(series)
+    for i, one in enumerate(series):
+        y, color, beside = one.values, one.color, x + (i + 0.5) * width - 0.4
+        if not one.is_joined:
+            size = style.marker_size(len(x))
+            ax.scatter(
+                x, y, s=size, color=color, linewidths=0, rasterized=len(x) > style.MOST_DRAWN
+            )
+        elif not scale.names:
+            gaps = np.isnan(np.r_[np.nan, y, np.nan])
+            # A value between two gaps has no line to show it.
+            marked = (gaps[:-2] & gaps[2:]) | (len(x) <= _MOST_MARKERS and not one.is_rival)
+            (line,) = ax.plot(x, y, color=color, linewidth=1.4, markersize=2.5)
+            if marked.any():
+                line.set(marker="o", markevery=marked.tolist())
+            if one.is_rival:
+                line.set(linestyle=(0, (3, 2)), linewidth=1)
+        elif len(x) > _MOST_BARS:
+            ax.vlines(beside, 0, y, color=color, linewidth=0.6)
+        elif one.is_rival:
+            ax.bar(beside, y, width, fill=False, edgecolor=color, linewidth=0.7)
+        else:
+            ax.bar(beside, y, width, color=color)
+    style.zero_line(ax)
+    style.tidy(ax)
+    ax.set_xlim(*scale.edges[[0, -1]])
+    scale.mark(ax.xaxis, inches)

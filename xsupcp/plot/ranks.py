@@ -59,11 +59,5 @@ def rank_selection(selection: Selection) -> Figure:
     right.set_yscale("symlog", linthresh=10)
     right.autoscale_view()
     style.zero_line(right)
-    figure.legend(
-        handles=right.get_legend_handles_labels()[0],
-        loc="outside upper center",
-        ncols=3,
-        frameon=False,
-        fontsize=style.LABEL_SIZE,
-    )
+    style.top_legend(figure, right.get_legend_handles_labels()[0])
     return figure

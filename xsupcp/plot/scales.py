@@ -66,11 +66,7 @@ class Scale:
 
     def mark(self, axis: Axis, inches: float) -> None:
         """Title an axis of about this length, and give it as many ticks as fit."""
-        label = f"{self.title} ({self.units})" if self.units else self.title
-        lines = textwrap.wrap(
-            label, max(16, int(inches / _LETTER) + 4), max_lines=3, placeholder="…"
-        )
-        axis.set_label_text("\n".join(plain_text(line, len(line)) for line in lines))
+        axis.set_label_text(axis_title(self.title, self.units, inches))
         if self.names:
             self._mark_categories(axis, inches)
         elif self.is_dates:
@@ -86,6 +82,19 @@ class Scale:
         axis.set_ticks(self.positions[::step], names)
         if _is_horizontal(axis) and (self.margin + _LETTER) * len(names) > inches:
             axis.set_tick_params(labelrotation=90)
+
+
+def axis_title(title: str, units: str, inches: float) -> str:
+    """A title with its units, as plain text in lines of about this length."""
+    label = f"{title} ({units})" if units else title
+    lines = textwrap.wrap(label, max(16, int(inches / _LETTER) + 4), max_lines=3, placeholder="…")
+    return "\n".join(plain_text(line, len(line)) for line in lines)
+
+
+def quantity(array: xr.DataArray) -> tuple[str, str]:
+    """What an array's values are called, and their units."""
+    name = "value" if array.name is None else array.name
+    return str(array.attrs.get("long_name", name)), str(array.attrs.get("units", ""))
 
 
 def scale_of(array: xr.DataArray, dim: str) -> Scale:

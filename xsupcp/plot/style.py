@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import colorsys
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
 TICK_SIZE, LABEL_SIZE, TITLE_SIZE = 8, 9, 10  # points
-INK, GUIDE = "#333333", "#b0b0b0"
+LABELS = 0.65  # inches beside and below a panel, for its ticks and titles
+MOST_DRAWN = 5000  # more points than this become pixels, even in a PDF
+INK, GUIDE, MISSING, ALERT = "#333333", "#b0b0b0", "#cfcfcf", "#c1121f"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
@@ -59,3 +66,39 @@ def tidy(ax: Axes) -> None:
 
 def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=GUIDE, linewidth=0.6, zorder=0)
+
+
+def marker_size(n_points: int) -> float:
+    """In square points: smaller as the panel fills."""
+    return min(max(340 / math.sqrt(n_points), 1), 36)
+
+
+def grid_shape(n: int, aspect: float) -> tuple[int, int]:
+    """Rows and columns for n cells of this height over width: one row, or a roughly square page."""
+    rows = math.ceil(n / max(5, math.ceil(math.sqrt(n * aspect))))
+    return rows, math.ceil(n / rows)
+
+
+def component_title(ax: Axes, component: int, text: str | None = None) -> None:
+    text = f"Component {component}" if text is None else text
+    ax.set_title(text, color=component_color(component), size=TITLE_SIZE, weight="bold")
+
+
+def top_legend(figure: Figure, keys: Sequence[Artist], columns: int | None = None) -> None:
+    figure.legend(
+        handles=keys,
+        loc="outside upper center",
+        ncols=columns or len(keys),
+        frameon=False,
+        fontsize=LABEL_SIZE,
+        handlelength=1.6,
+    )
+
+
+def color_bar(figure: Figure, colors: ScalarMappable, axes: Sequence[Axes], label: str) -> Colorbar:
+    """A colour bar to the right of a row of panels. The label is already plain text."""
+    bar = figure.colorbar(colors, ax=list(axes), aspect=14, pad=0.05 / len(axes))
+    bar.set_label(label, fontsize=LABEL_SIZE)
+    bar.ax.tick_params(labelsize=TICK_SIZE)
+    bar.ax.yaxis.get_offset_text().set(fontsize=TICK_SIZE, horizontalalignment="left")
+    return bar

@@ -1,0 +1,104 @@
+"""The coefficients with their intervals: a row for each covariate, a panel for each component."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels import Coding
+from xsupcp.plot import style
+from xsupcp.plot.scales import axis_title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from xsupcp.record import Record
+
+_PANEL, _ROW, _LETTER = 2.2, 0.16, 0.075  # inches
+_MOST_ROWS = 120  # that are named; beyond this, names are thinned
+
+
+def draw(
+    summary: xr.Dataset, record: Record, components: Sequence[int], standardize: bool | None
+) -> Figure:
+    if not record.coding.names:
+        raise ValueError(
+            "This model has no covariates, so it has no coefficients to plot. Fit it with "
+            "covariates, or see model.plot.scores()."
+        )
+    names, steps = _rows(record, standardize)
+    table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
+    table = table * steps[:, np.newaxis]
+    height = max(_ROW * min(len(names), _MOST_ROWS), 1.3) + 0.75
+    rows, columns = style.grid_shape(len(components), height / _PANEL)
+    width = max(columns * _PANEL, 3) + _LETTER * max(map(len, names)) + 0.3
+    note = axis_title(
+        "; ".join(
+            [
+                "change in score, with 95% interval (hollow if it holds 0)",
+                *_references(record.coding),
+            ]
+        ),
+        "",
+        width - 1,
+    )
+    figure = style.new_figure(width, rows * height + 0.3 + 0.15 * note.count("\n"))
+    grid = figure.add_gridspec(rows, columns, wspace=0.25 / _PANEL)
+    every = -(-len(names) // _MOST_ROWS)
+    for i, component in enumerate(components):
+        ax = figure.add_subplot(grid[divmod(i, columns)])
+        _draw_intervals(ax, table[..., component - 1], style.component_color(component))
+        style.component_title(ax, component)
+        if i % columns == 0:
+            ax.set_yticks(range(0, len(names), every), names[::every])
+        else:
+            ax.set_yticks([])
+    figure.supxlabel(note, fontsize=style.LABEL_SIZE)
+    return figure
+
+
+def _draw_intervals(ax: Axes, table: Array, color: str) -> None:
+    estimate, lower, upper = table
+    y = np.arange(len(estimate))
+    ax.hlines(y, lower, upper, color=color, linewidth=1.4)
+    fill = np.where((lower > 0) | (upper < 0), color, "#ffffff").tolist()
+    ax.scatter(estimate, y, s=22, c=fill, edgecolors=color, zorder=3)
+    ax.barh(y[::2], 1, 1, color="#f3f3f3", transform=ax.get_yaxis_transform(), zorder=0)
+    ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=1)
+    low, high = np.nanmin(np.r_[lower, 0]), np.nanmax(np.r_[upper, 0])
+    margin = 0.07 * (high - low) or 1
+    ax.set(xlim=(low - margin, high + margin), ylim=(len(y) - 0.5, -0.5))
+    ax.locator_params(axis="x", nbins=3, steps=[1, 2, 2.5, 5, 10])
+    ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
+    style.tidy(ax)
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+
+
+def _rows(record: Record, standardize: bool | None) -> tuple[list[str], Array]:
+    """Each design column's name, and the step in it whose effect is drawn."""
+    design, coding, coords = record.design, record.coding, record.layout.coords
+    is_number = ~((design == 0) | (design == 1)).all(axis=0) & (np.ptp(design, axis=0) > 0)
+    if standardize is None:
+        standardize = bool(is_number.sum() > 1)
+    names = []
+    for name, number in zip(coding.names, is_number, strict=True):
+        attrs = coords[name].attrs if coding.from_coords and name in coords.variables else {}
+        per = "SD" if standardize else attrs.get("units")
+        title = style.plain_text(attrs.get("long_name", name), 48)
+        names.append(f"{title} (per {style.plain_text(per, 16)})" if number and per else title)
+    return names, np.where(is_number & standardize, design.std(axis=0, ddof=1), 1)
+
+
+def _references(coding: Coding) -> list[str]:
+    """The level that each category's coefficients are differences from."""
+    return [
+        f"{name} relative to {levels[0]}"
+        for name, levels in coding.categories.items()
+        if f"{name}[{levels[0]}]" not in coding.names and f"{name}[{levels[-1]}]" in coding.names
+    ]

@@ -1,0 +1,99 @@
+"""The loadings from two halves of the samples, one over the other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.plot import style
+from xsupcp.plot.choices import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.loadings import by_component
+from xsupcp.plot.maps import Maps
+from xsupcp.plot.pictures import merged
+from xsupcp.plot.plots import Fitted
+from xsupcp.plot.profiles import Profiles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Halves(Protocol):
+    """What the plot reads from a split-half analysis."""
+
+    @property
+    def models(self) -> Sequence[Fitted]: ...
+
+    @property
+    def congruence(self) -> xr.DataArray: ...
+
+
+def split_half(result: Halves, modes: Modes = None, *, components: Components = None) -> Figure:
+    """Draw each loading of the first half under its match from the second, with their congruence.
+
+    The second half's signs are turned to agree with the first's. A merged mode gets a map for
+    each half.
+
+    Parameters
+    ----------
+    result : SplitHalf
+        From ``da.supcp.split_half``.
+    modes, components : optional
+        As for ``model.plot.loadings``. Components have the first half's labels.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    first, second = (model.loadings for model in result.models)
+    labels = choose_components(components, result.models[0].rank)
+    table = result.congruence
+    matches = table["other_component"]
+    profiles, pictures = [], []
+    map_notes: dict[int, list[str]] = {c: [] for c in labels}
+    profile_notes: dict[int, list[str]] = {c: [] for c in labels}
+    for mode in choose_modes(modes, first):
+        ours, theirs = first[mode], _aligned(second[mode], first[mode], matches)
+        values = table.values[list(first).index(mode)]
+        notes = {c: f"congruence {values[c - 1]:.3f}" for c in labels}
+        if ours.ndim == 2:
+            profiles.append(replace(Profiles.of(ours), rivals=Profiles.of(theirs).values))
+            for c in labels:
+                profile_notes[c].append(notes[c])
+            continue
+        for a, b in zip(merged(ours, labels, True), merged(theirs, labels, True), strict=True):
+            pictures += [a, b]
+            for c in labels:
+                map_notes[c] += [f"first half {a.caption}", f"second, {notes[c]}"]
+    captions = {c: map_notes[c] + profile_notes[c] for c in labels}
+    maps = Maps(pictures, False, None) if pictures else None
+    figure = by_component(profiles, labels, maps, captions)
+    if profiles:
+        _add_legend(figure, profiles)
+    return figure
+
+
+def _aligned(theirs: xr.DataArray, ours: xr.DataArray, matches: xr.DataArray) -> xr.DataArray:
+    """Their loadings with our order, labels and signs."""
+    values = theirs.sel({theirs.dims[-1]: matches.values}).values
+    overlap = np.nansum(values * ours.values, axis=tuple(range(ours.ndim - 1)))
+    return ours.copy(data=np.where(overlap < 0, -values, values))
+
+
+def _add_legend(figure: Figure, profiles: Sequence[Profiles]) -> None:
+    from matplotlib.artist import Artist
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    keys: list[Artist] = []
+    if any(not profile.scale.names for profile in profiles):
+        keys.append(Line2D([], [], color=style.GUIDE, lw=2, label="first half, in colour"))
+        keys.append(Line2D([], [], color=style.INK, lw=1, ls=(0, (3, 2)), label="second half"))
+    else:
+        keys.append(Patch(color=style.GUIDE, label="first half, in colour"))
+        keys.append(Patch(fill=False, edgecolor=style.INK, label="second half"))
+    figure.set_figheight(figure.get_figheight() + 0.4)
+    style.top_legend(figure, keys, 2 if figure.get_figwidth() > 4 else 1)

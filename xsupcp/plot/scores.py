@@ -1,0 +1,155 @@
+"""The samples as points, coloured by what is known of them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.plot import style
+from xsupcp.plot.covariates import Variable, along_samples
+from xsupcp.plot.scales import axis_title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Paul Tol's muted colours: not those of the components, which a level must not be taken for.
+_COLORS = ("#332288", "#882255", "#117733", "#ddcc77", "#cc6677", "#88ccee", "#44aa99", "#aa4499")
+_MARKERS = "os^DvPX*<>"
+_MOST_LEVELS = len(_COLORS) * len(_MARKERS)
+_PANEL, _KEY = 2.6, 0.19  # inches: a panel's side, and a line of the legend
+
+
+def draw(
+    scores: xr.DataArray, components: Sequence[int], hue: Variable | None, x: Variable | None
+) -> Figure:
+    """Pairs of components, or each one against `x`."""
+    _check(hue, x)
+    values = scores.values.reshape(-1, scores.shape[-1])
+    if x is None and len(components) == 1:
+        sizes = {str(dim): scores.sizes[dim] for dim in scores.dims[:-1]}
+        x = along_samples(scores[max(sizes, key=sizes.__getitem__)], sizes)
+    panels = _pairs(components) if x is None else [(0, c) for c in components]
+    width = _PANEL if x is None else float(np.clip(x.scale.room_needed + 0.25, _PANEL, 6.5))
+    cell = width + style.LABELS, _PANEL + style.LABELS + (x.scale.margin if x else 0)
+    rows, columns = style.grid_shape(len(panels), cell[1] / cell[0])
+    # The axis already names the colours if both show the same thing.
+    key = None if hue and x and hue.scale.dim == x.scale.dim else hue
+    key_columns, key_width = _key_size(key, rows * cell[1])
+    figure = style.new_figure(columns * cell[0] + key_width, rows * cell[1])
+
+    for i, (across, up) in enumerate(panels):
+        ax = figure.add_subplot(rows, columns, i + 1)
+        _scatter(ax, values[:, across - 1] if x is None else _spread(x), values[:, up - 1], hue)
+        style.tidy(ax)
+        style.zero_line(ax)
+        ax.locator_params(nbins=5)
+        ax.set_ylabel(f"Component {up} score", color=style.component_color(up), weight="bold")
+        if x is None:
+            ax.axvline(0, color=style.GUIDE, linewidth=0.6, zorder=0)
+            color = style.component_color(across)
+            ax.set_xlabel(f"Component {across} score", color=color, weight="bold")
+            ax.ticklabel_format(scilimits=(-3, 5))
+        else:
+            if x.scale.names:
+                ax.set_xlim(*x.scale.edges[[0, -1]])
+            x.scale.mark(ax.xaxis, width - 0.2)
+    if key and key.scale.names:
+        _add_legend(figure, key, key_columns)
+    elif key:
+        _add_color_bar(figure, key, figure.axes[:columns])
+    return figure
+
+
+def _check(hue: Variable | None, x: Variable | None) -> None:
+    for argument, variable in (("color", hue), ("x", x)):
+        if variable and (variable.codes < 0).all():
+            raise ValueError(f"{argument}: {variable.scale.dim!r} is missing for every sample.")
+    if hue and len(hue.scale.names) > _MOST_LEVELS:
+        raise ValueError(
+            f"color: {hue.scale.dim!r} has {len(hue.scale.names)} levels, and at most "
+            f"{_MOST_LEVELS} can be told apart. Pass color=False, with x={hue.scale.dim!r} to "
+            "put them along an axis."
+        )
+
+
+def _pairs(components: Sequence[int]) -> list[tuple[int, int]]:
+    if len(components) <= 3:
+        return list(itertools.combinations(components, 2))
+    starts = (min(i, len(components) - 2) for i in range(0, len(components), 2))
+    return [(components[i], components[i + 1]) for i in starts]
+
+
+def _spread(x: Variable) -> Array:
+    """Positions, with the samples that share a category spread across its width."""
+    if not x.scale.names or len(x.codes) == len(x.scale.names):
+        return x.positions
+    return x.positions + np.random.default_rng(0).uniform(-0.25, 0.25, len(x.codes))
+
+
+def _scatter(ax: Axes, x: Array, y: Array, hue: Variable | None) -> None:
+    from matplotlib.colors import to_rgba_array
+
+    look: dict[str, Any] = {
+        "s": style.marker_size(len(x)),
+        "linewidths": 0,
+        "rasterized": len(x) > style.MOST_DRAWN,
+    }
+    if hue is None:
+        ax.scatter(x, y, color=style.INK, alpha=0.8, **look)
+        return
+    if (unknown := hue.codes < 0).any():
+        ax.scatter(x[unknown], y[unknown], color=style.GUIDE, **look)
+    # In the order of the data, the last group would cover the others.
+    order = np.random.default_rng(0).permutation(np.flatnonzero(~unknown))
+    if not hue.scale.names:
+        ax.scatter(x[order], y[order], c=hue.positions[order], cmap=style.SEQUENTIAL, **look)
+        return
+    shapes, colors = np.divmod(hue.codes[order], len(_COLORS))
+    for shape in np.unique(shapes):
+        own, fill = order[shapes == shape], to_rgba_array(_COLORS)[colors[shapes == shape]]
+        ax.scatter(x[own], y[own], c=fill, marker=_MARKERS[shape], alpha=0.9, **look)
+
+
+def _key_size(hue: Variable | None, height: float) -> tuple[int, float]:
+    """The columns of the legend, and the inches that it or the colour bar takes."""
+    if hue is None or not hue.scale.names:
+        return 0, 1.1 * bool(hue)
+    columns = math.ceil((len(hue.scale.names) + 1) / int((height - 0.7) / _KEY))
+    return columns, max(columns * (max(hue.scale.margin, 0.5) + 0.4), 1.5)
+
+
+def _add_legend(figure: Figure, hue: Variable, columns: int) -> None:
+    from matplotlib.lines import Line2D
+
+    names = [style.plain_text(name, 24) for name in hue.scale.names]
+    looks = [(c, marker) for marker in _MARKERS for c in _COLORS][: len(names)]
+    if (hue.codes < 0).any():
+        names, looks = [*names, "missing"], [*looks, (style.GUIDE, "o")]
+    keys = [Line2D([], [], color=c, marker=m, linestyle="", markeredgewidth=0) for c, m in looks]
+    legend = figure.legend(
+        keys,
+        ["level"] * len(keys),
+        loc="outside right upper",
+        ncols=columns,
+        title=axis_title(hue.scale.title, hue.scale.units, 1),
+        title_fontsize=style.LABEL_SIZE,
+        fontsize=style.TICK_SIZE,
+        frameon=False,
+        handletextpad=0.1,
+        columnspacing=0.5,
+    )
+    # Given up front, a name that starts with an underscore would be dropped.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
+def _add_color_bar(figure: Figure, hue: Variable, axes: Sequence[Axes]) -> None:
+    bar = style.color_bar(figure, axes[0].collections[-1], axes, "")
+    hue.scale.mark(bar.ax.yaxis, _PANEL - 0.2)

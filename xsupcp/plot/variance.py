@@ -1,0 +1,53 @@
+"""The shares of the variance, by source and by component."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.plot import style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PALE = 0.35  # the opacity of the factors' part of a bar
+
+
+def draw(totals: xr.DataArray, parts: xr.DataArray) -> Figure:
+    """`totals` is along the sources, and `parts` along the first two and the components."""
+    from matplotlib.colors import to_rgba
+    from matplotlib.patches import Patch
+
+    components = parts[parts.dims[1]].values
+    width = float(np.clip(0.22 * len(components), 2.8, 11))
+    figure = style.new_figure(3.6 + width, 3.3)
+    left, right = figure.subplots(1, 2, width_ratios=[2.4, width])
+
+    fills = [to_rgba(style.INK), to_rgba(style.INK, _PALE), to_rgba("white")]
+    bars = left.bar(totals["source"].values, 100 * totals.values, color=fills, edgecolor=style.INK)
+    left.bar_label(bars, [_percent(x) for x in totals.values], fontsize=style.TICK_SIZE, padding=2)
+    left.set(xlabel="source", ylim=(0, 108))
+
+    colors = [style.component_color(c) for c in components]
+    explained, free = 100 * parts.values
+    right.bar(components, explained, color=colors)
+    # A part of the other sign starts from zero, so that neither hides the other.
+    bottom = np.where(explained * free > 0, explained, 0)
+    right.bar(components, free, bottom=bottom, color=[to_rgba(c, _PALE) for c in colors])
+    right.set(xlabel="component", xlim=(0.3, len(components) + 0.7))
+    right.set_xticks(components[:: -(-len(components) // 50)])
+    right.use_sticky_edges = False
+    right.set_ylim(bottom=None if (parts.values < 0).any() else 0)
+    style.zero_line(right)
+    for ax in (left, right):
+        ax.set_ylabel("share of variance (%)")
+        style.tidy(ax)
+    labels = ["explained by covariates", "factors: not explained by covariates"]
+    style.top_legend(figure, [Patch(fc=c, label=x) for c, x in zip(fills, labels, strict=False)])
+    return figure
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.01 else f"{100 * share:.1f}%"
