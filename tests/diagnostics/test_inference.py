@@ -27,8 +27,8 @@ def test_summary_is_the_regression_of_least_squares_scores(method, tmp_path):
 
 def test_empty_samples_add_no_precision():
     da, design = example(40)
-    expected = da[:25].supcp.fit(design[:25], "sample", 2).summary()
-    model = da.where(da["sample"] < 25).supcp.fit(design, "sample", 2, tol=1e-12)
+    expected = da[:25].supcp.fit(design[:25], "sample", 2, order="residual").summary()
+    model = da.where(da["sample"] < 25).supcp.fit(design, "sample", 2, order="residual", tol=1e-12)
     xr.testing.assert_allclose(model.summary(), expected, rtol=2e-3)
 
 

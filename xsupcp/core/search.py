@@ -24,6 +24,8 @@ PATIENCE = 4
 # or after about this many multiplications, which is a few seconds.
 BUDGET = 3e10
 ROUND_ITERATIONS, GROWN_ITERATIONS = 100, 20
+# A summary of fewer values than this gains nothing by shrinking.
+FEW_VALUES = 20_000
 # Components this many times stronger than the rest of the data leave no room for doubt.
 CLEAR = 20
 
@@ -138,7 +140,13 @@ class Search:
             factors = split(space.project(candidate.loadings), space.summary.shape)
             if min(np.vecdot(factor, factor).min() for factor in factors) < 0.9:
                 return Compressed.whole(self.summary)
-        return space.with_rows(2 * self.rank + 10)
+        # Fewer rows too, unless a component is faint enough to be spread over all of them.
+        fewer = space.with_rows(2 * self.rank + 10)
+        if fewer is space or space.summary.rows.size < FEW_VALUES:
+            return space
+        start = _shrunk(space, known[0])
+        kept, whole = (worth(each.summary, start, self.covariance) for each in (fewer, space))
+        return fewer if (kept > 0.95 * whole).all() else space
 
     def _starts(self) -> Candidates:
         init, count, shape = self.settings.init, self.settings.n_starts, self.summary.shape
