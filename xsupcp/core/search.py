@@ -23,7 +23,7 @@ MOST_STARTS, ENOUGH = 8, 3
 PATIENCE = 4
 # or after about this many multiplications, which is a few seconds.
 BUDGET = 3e10
-ROUND_ITERATIONS, GROWN_ITERATIONS = 100, 20
+LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 2000, 100, 20
 # A summary of fewer values than this gains nothing by shrinking.
 FEW_VALUES = 20_000
 # Components this many times stronger than the rest of the data leave no room for doubt.
@@ -85,10 +85,13 @@ class Search:
         cost = 2 * self.rank * (space.summary.rows.size + self.rank * sum(space.summary.shape))
         count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
         fresh = Candidates.at(inner._mixed_starts(count - 1))
-        pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), ROUND_ITERATIONS)
+        # Real data has long, shallow valleys, which only an unbroken climb gets through.
+        iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, LONG_ITERATIONS))
+        pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), iterations)
 
         stale = 0
-        for turn in range(max(3 * PATIENCE, int(BUDGET / (ROUND_ITERATIONS * cost * count)))):
+        affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
+        for turn in range(max(3 * PATIENCE // min(count, 2), affordable)):
             before = pool.log_likelihood.max()
             pool = inner._round(pool, turn)
             gained = pool.log_likelihood.max() > before + inner._margin(pool)
