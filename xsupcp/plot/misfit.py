@@ -103,6 +103,7 @@ def _name_points(figure: Figure, ax: Axes, points: Array, names: Sequence[str]) 
     figure.draw_without_rendering()
     reach = 2 * figure.dpi / 72
     taken = [Bbox([p - reach, p + reach]) for p in ax.transData.transform(points)]
+    taken += [line.get_window_extent().padded(1) for line in ax.lines]
     for point, name in zip(points, names, strict=False):
         for right, up in _SIDES:
             text = ax.annotate(
