@@ -1,0 +1,83 @@
+"""Run the Python blocks of each page from top to bottom, in an empty folder.
+
+A block is left out if the line before it is ``<!-- not run: the reason -->``.
+"""
+
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import xsupcp
+from tests import datasets
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n+)?```python\n(.*?)^```$", re.M | re.S)
+OUTSIDE_DATA = ["claus.mat", "dorrit.mat", "orl_faces"]
+
+
+def name(page):
+    return page.name
+
+
+def blocks(text):
+    """The code to run, padded so that a traceback has the page's line numbers."""
+    return [
+        "\n" * text.count("\n", 0, match.start(2)) + match[2]
+        for match in BLOCK.finditer(text)
+        if not match[1]
+    ]
+
+
+def write_spectra(path):
+    """The store that stands for the reader's own data."""
+    made = xsupcp.simulate({"individual": 60, "emission": 30, "excitation": 8}, 2, 1)
+    da = made.data.rename("intensity").assign_coords(
+        emission=range(250, 550, 10),
+        excitation=range(240, 320, 10),
+        age=("individual", 50 + 10 * made.covariates.values[:, 0]),
+        site=("individual", ["a", "b"] * 30),
+    )
+    da.chunk(individual=20).to_zarr(path, zarr_format=2)
+
+
+def test_blocks_keep_their_lines_and_need_a_reason_to_be_left_out():
+    text = "```python\na\n```\n<!-- not run: slow -->\n```python\nb\n```\n"
+    text += "```sh\nc\n```\n<!-- not run -->\n```python\nd\n```\n"
+    assert blocks(text) == ["\na\n", "\n" * 12 + "d\n"]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p.read_text("utf-8"))], ids=name)
+def test_the_code_runs_and_writes_its_plots(page, tmp_path, monkeypatch):
+    code = blocks(page.read_text("utf-8"))
+    whole = "".join(code)
+    for file in OUTSIDE_DATA:
+        if f'"{file}"' in whole:
+            (tmp_path / file).symlink_to(datasets.locate(file).resolve())
+    if '"spectra.zarr"' in whole:
+        write_spectra(tmp_path / "spectra.zarr")
+    monkeypatch.chdir(tmp_path)
+
+    namespace = {"__name__": "__main__"}
+    try:
+        for block in code:
+            exec(compile(block, page, "exec"), namespace)
+    finally:
+        pyplot.close("all")
+    plots = set(re.findall(r'savefig\("(.+?\.png)"', whole))
+    assert plots == {path.name for path in tmp_path.glob("*.png")}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_and_paths_lead_to_files(page):
+    text = page.read_text("utf-8")
+    links = [page.parent / link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text)]
+    paths = [ROOT / path for path in re.findall(r"`((?:examples|tests|\.ci)/[\w./]+)`", text)]
+    assert [path for path in links + paths if not path.exists()] == []
+
+
+def test_the_api_page_has_every_public_name():
+    shown = re.findall(r"^::: xsupcp\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert set(xsupcp.__all__) <= set(shown)

@@ -1,0 +1,127 @@
+"""Run each example, and each study at its smallest size."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+from tests import datasets
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(script, *arguments, folder, warnings="error"):
+    command = [sys.executable, "-W", warnings, EXAMPLES / script, *arguments]
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def row(output, title):
+    """The first number in each cell of a row of a Markdown table."""
+    cells = re.search(rf"^\| {title} \|(.*)\|$", output, re.M)[1].split("|")
+    return [float(cell.split()[0].rstrip("%")) for cell in cells if cell.strip()]
+
+
+@pytest.fixture
+def load(monkeypatch):
+    """The names in a script whose smallest run would be slow."""
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    return lambda script: runpy.run_path(str(EXAMPLES / script))
+
+
+def test_the_quickstart_prints_the_model_and_leaves_only_its_plot(tmp_path):
+    assert "-33,694.2" in run("quickstart.py", folder=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["loadings.png"]
+    assert imread(tmp_path / "loadings.png").std() > 0
+
+
+def test_the_amino_acids_give_the_papers_rank_and_table(tmp_path):
+    output = run("amino_acids.py", datasets.locate("claus.mat"), folder=tmp_path)
+    assert "RankSelection: rank 3" in output
+    assert {"11734", "8514", "7638"} <= set(output.split())
+    assert imread(tmp_path / "amino_acids.png").std() > 0
+
+
+def test_dorrit_recovers_each_fluorophore(tmp_path):
+    output = run("dorrit.py", datasets.locate("dorrit.mat"), folder=tmp_path)
+    rows = {line.split()[0]: line.split()[1:] for line in output.splitlines() if line}
+    for name in datasets.FLUOROPHORES:
+        assert max(map(float, rows[name])) >= 0.975
+    assert sorted(int(rows[c][0]) for c in "1234") == pytest.approx([283, 316, 330, 360], abs=1)
+    assert imread(tmp_path / "dorrit.png").std() > 0
+
+
+def test_kinetic_imputes_far_better_than_the_mean(tmp_path):
+    output = run("kinetic.py", folder=tmp_path)
+    errors = re.search(r"imputed +(\S+)\s+mean over samples +(\S+)", output)
+    assert float(errors[1]) < float(errors[2]) / 10
+    assert "\n0 cells are missing after" in output
+    assert imread(tmp_path / "kinetic.png").std() > 0
+
+
+def test_the_cluster_removes_the_noise_and_leaves_no_files(tmp_path):
+    output = run("cluster.py", folder=tmp_path)
+    errors = re.search(r"data: (\S+)\s+reconstruction: (\S+)", output)
+    assert float(errors[2]) < float(errors[1]) / 100
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_accuracy_study_sets_each_method_beside_the_paper(tmp_path):
+    output = run("paper/accuracy.py", "--settings", "2", "--runs", "1", folder=tmp_path)
+    supcp, published, cp, _, supsvd, _ = row(output, "SE")
+    assert published == 42.45
+    assert supcp < min(cp, supsvd)
+
+
+def test_the_face_study_gains_with_the_rank_and_draws_its_plots(tmp_path):
+    options = ["--ranks", "1", "2", "--rank", "2"]
+    output = run("paper/faces.py", datasets.locate("orl_faces"), *options, folder=tmp_path)
+    assert min(row(output, "2")) > max(row(output, "1"))
+    assert imread(tmp_path / "faces" / "faces_generated.png").std() > 0
+
+
+def test_the_rank_study_finds_the_rank_of_a_clear_case(load):
+    script = load("paper/rank_selection.py")
+    rows = script["run"]("1", 2, 0)
+    assert [each["error"] for each in rows] == [0, 0]
+
+
+def test_the_initialization_study_reaches_the_true_start_of_a_clear_case(load):
+    script = load("paper/initialization.py")
+    summary = script["summarise"](pd.DataFrame(script["run"]("table", 0, False)), ("", ""))
+    assert "2 of 2 (100%)" in summary
+
+
+def test_the_speed_benchmark_races_three_tools(tmp_path):
+    options = ["--cases", "amino", "--amino", datasets.locate("claus.mat"), "--seeds", "1"]
+    output = run("benchmarks/speed.py", *options, folder=tmp_path)
+    tools = re.findall(r"^\| amino \| (\w+) \| \S+ \| 1/1 ", output, re.M)
+    assert tools == ["xsupcp", "TensorLy", "pyttb"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its peak memory from /proc")
+def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(tmp_path):
+    output = run("benchmarks/scale.py", ".", "--cases", "large", "--gib", "0.02", folder=tmp_path)
+    assert float(re.search(r"least congruence ([\d.]+)", output)[1]) > 0.99
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_inference_benchmark_covers_most_covariates(tmp_path):
+    # Some of its random cases are degenerate, and warn.
+    output = run("benchmarks/inference.py", "--runs", "1", folder=tmp_path, warnings="default")
+    assert row(output, "6 covariates")[1] > 80
+
+
+@pytest.mark.filterwarnings("ignore::xsupcp.DegeneracyWarning")
+def test_the_missing_benchmark_measures_both_tools(load):
+    script = load("benchmarks/missing.py")
+    masked = script["masked"]((100, 10, 10), 0.3, 0)
+    assert 0 < masked["xsupcp error"] < masked["TensorLy error"]
+    positive = script["non_negative"]((40, 12, 12), 0)
+    assert 0 < positive["xsupcp error"] < positive["MU error"]
