@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import xsupcp  # noqa: F401
+import xsupcp
 from tests.datasets import AMINO_ACIDS
 
 
@@ -47,6 +47,12 @@ def test_amino_has_rank_three_by_leave_one_out(amino, opened, seed):
         list(AMINO_ACIDS), "sample", range(1, 7), cv="loo", center=False, random_state=seed
     )
     assert selection.rank == 3
+
+
+def test_amino_with_no_other_argument(amino):
+    with pytest.warns(xsupcp.RankWarning, match="chosen on uncentred data"):
+        model = amino.supcp.fit(list(AMINO_ACIDS), "sample")
+    assert model.log_likelihood == pytest.approx(-166007.13, abs=0.01)
 
 
 def test_serology(serology, opened):

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 import xsupcp
 from tests.reference import Counted, assert_same_model, dense, example
 from xsupcp.blocks import bands, graph, tiles
-from xsupcp.core.survey import Probe
+from xsupcp.core.probe import Probe
 
 DA, DESIGN = example(240, (30, 26), rank=3, offset=10.0)
 CHUNKS = {

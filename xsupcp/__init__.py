@@ -4,13 +4,13 @@ from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
 
-from .accessor import SupCPAccessor
-from .alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
-from .cp import CPModel
-from .diagnostics import Identifiability, RankSelection, congruence
-from .halves import SplitHalf
-from .model import SupCPModel, load
-from .simulation import Simulation, simulate
+from xsupcp.accessor import SupCPAccessor
+from xsupcp.alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
+from xsupcp.cp import CPModel
+from xsupcp.diagnostics import Identifiability, RankSelection, congruence
+from xsupcp.halves import SplitHalf
+from xsupcp.model import SupCPModel, load
+from xsupcp.simulation import Simulation, simulate
 
 __version__ = version("xsupcp")
 

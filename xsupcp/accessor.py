@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from . import fitting, halves, labels, selection
-from .cp import CPModel
-from .diagnostics import RankSelection
-from .halves import SplitHalf
-from .labels import Covariates
-from .labels.layout import Mode
-from .model import SupCPModel
-from .options import Options, RandomState
+from xsupcp import fitting, halves, labels, selection
+from xsupcp.cp import CPModel
+from xsupcp.diagnostics import RankSelection
+from xsupcp.halves import SplitHalf
+from xsupcp.labels import Covariates
+from xsupcp.labels.layout import Mode
+from xsupcp.model import SupCPModel
+from xsupcp.options import Options, RandomState
 
 ModeNames = Mode | Sequence[Mode]
 

@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from .diagnostics.export import CPTensor
-from .labels.layout import Mode
-from .model import SupCPModel
+from xsupcp.diagnostics.export import CPTensor
+from xsupcp.labels.layout import Mode
+from xsupcp.model import SupCPModel
 
 
 class CPModel:

@@ -6,18 +6,18 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from .alerts import ConvergenceWarning, DegeneracyWarning, warn
-from .core.conventions import standardise
-from .core.degeneracy import cancelling_pairs
-from .core.dispatch import fit_rank
-from .cp import CPModel
-from .diagnostics import RankSelection
-from .job import Job, open_job
-from .labels import Covariates
-from .labels.rules import named
-from .model import SupCPModel
-from .options import Options, check_count, is_auto
-from .selection import DEFAULT_CV, make_folds, search_ranks
+from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
+from xsupcp.core.conventions import standardise
+from xsupcp.core.degeneracy import cancelling_pairs
+from xsupcp.core.dispatch import fit_rank
+from xsupcp.cp import CPModel
+from xsupcp.diagnostics import RankSelection
+from xsupcp.job import Job, open_job
+from xsupcp.labels import Covariates
+from xsupcp.labels.rules import named
+from xsupcp.model import SupCPModel
+from xsupcp.options import Options, check_count, is_auto
+from xsupcp.selection import choose_rank
 
 
 def fit(
@@ -35,9 +35,7 @@ def fit(
         rank = options.init.rank
     asked = rank if is_auto(rank) else int(rank)
     with open_job(da, covariates, sample_dim, options, rank=asked) as job:
-        selection = None
-        if is_auto(rank):
-            selection = search_ranks(job, make_folds(da, job, DEFAULT_CV))
+        selection = choose_rank(da, job) if is_auto(rank) else None
         chosen = int(rank) if selection is None else selection.rank
         return _fit(job, chosen, options, selection)
 

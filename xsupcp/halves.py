@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import plot
-from .alerts import ConvergenceWarning, DegeneracyWarning, warn
-from .blocks.expand import regular_chunks
-from .core.conventions import standardise
-from .core.degeneracy import cancelling_pairs
-from .core.dispatch import fit_rank, fits_at_once
-from .core.passes import among, together
-from .core.results import Array, Fit
-from .diagnostics import congruence
-from .job import Job, open_job
-from .labels import Covariates, Layout, Problem
-from .labels.design import check_independent, check_sample_count
-from .labels.layout import free_name
-from .labels.rules import named
-from .model import SupCPModel
-from .options import Options, check_count
+from xsupcp import plot
+from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
+from xsupcp.blocks.expand import regular_chunks
+from xsupcp.core.conventions import standardise
+from xsupcp.core.degeneracy import cancelling_pairs
+from xsupcp.core.dispatch import fit_rank, fits_at_once
+from xsupcp.core.passes import among, together
+from xsupcp.core.results import Array, Fit
+from xsupcp.diagnostics import congruence
+from xsupcp.job import Job, open_job
+from xsupcp.labels import Covariates, Layout, Problem
+from xsupcp.labels.design import check_independent, check_sample_count
+from xsupcp.labels.layout import free_name
+from xsupcp.labels.rules import named
+from xsupcp.model import SupCPModel
+from xsupcp.options import Options, check_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,21 +10,21 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from .alerts import ChunkingWarning, warn
-from .blocks import Source
-from .blocks.scheduler import machine_memory
-from .core.fingerprint import Fingerprint
-from .core.memory import Budget
-from .core.passes import Request, Solver
-from .core.results import Array
-from .core.task import Journal, Task
-from .labels import Covariates, Problem, prepare
-from .labels.rules import rules_for
-from .labels.warm import loadings_on
-from .model import SupCPModel
-from .options import Options
-from .progress import Progress
-from .storage.checkpoint import Checkpoint
+from xsupcp.alerts import ChunkingWarning, warn
+from xsupcp.blocks import Source
+from xsupcp.blocks.scheduler import machine_memory
+from xsupcp.core.fingerprint import Fingerprint
+from xsupcp.core.memory import Budget
+from xsupcp.core.passes import Request, Solver
+from xsupcp.core.results import Array
+from xsupcp.core.task import Journal, Task
+from xsupcp.labels import Covariates, Problem, prepare
+from xsupcp.labels.rules import rules_for
+from xsupcp.labels.warm import loadings_on
+from xsupcp.model import SupCPModel
+from xsupcp.options import Options
+from xsupcp.progress import Progress
+from xsupcp.storage.checkpoint import Checkpoint
 
 T = TypeVar("T")
 

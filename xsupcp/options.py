@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .blocks.scheduler import parse_bytes
-from .core.conventions import Order, Sign
-from .core.likelihood import Covariance
-from .core.task import Settings
-from .model import SupCPModel
+from xsupcp.blocks.scheduler import parse_bytes
+from xsupcp.core.conventions import Order, Sign
+from xsupcp.core.likelihood import Covariance
+from xsupcp.core.task import Settings
+from xsupcp.model import SupCPModel
 
 RandomState = int | np.random.Generator | None
 

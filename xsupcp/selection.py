@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .alerts import RankWarning, warn
-from .core.dispatch import fits_at_once, held_out, highest_rank
-from .core.passes import together
-from .core.results import Array
-from .diagnostics import RankSelection
-from .job import Job, open_job
-from .labels import Covariates, groups
-from .options import Options, check_count
+from xsupcp.alerts import RankWarning, warn
+from xsupcp.core.dispatch import fits_at_once, held_out, highest_rank
+from xsupcp.core.passes import together
+from xsupcp.core.results import Array
+from xsupcp.diagnostics import RankSelection
+from xsupcp.job import Job, open_job
+from xsupcp.labels import Covariates, groups
+from xsupcp.options import Options, check_count
 
 CrossValidation = int | float | str | None
 
-DEFAULT_CV = None
 N_FOLDS = 5
 # The ranks of the automatic search, in batches that share their reads.
 BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
@@ -51,12 +50,31 @@ def select_rank(
     with open_job(da, covariates, sample_dim, options, rank=ranks or "auto", cv=str(cv)) as job:
         folds = make_folds(da, job, cv)
         if ranks is None:
-            return search_ranks(job, folds)
+            return _conclude(*_search(job, folds))
         return _conclude(_score(job, folds, list(ranks)), highest_rank(job.task))
 
 
-def search_ranks(job: Job, folds: list[Array]) -> RankSelection:
-    """Try rising ranks until the held-out likelihood has stopped rising."""
+def choose_rank(da: xr.DataArray, job: Job) -> RankSelection:
+    """The choice of ``rank="auto"``."""
+    task, folds = job.task, make_folds(da, job, None)
+    scores, limit = _search(job, folds)
+    n_training = task.n_samples - max(fold.sum() for fold in folds)
+    if _best(scores) == 0 and task.settings.center and n_training <= task.design.shape[1] + 1:
+        # The mean and the covariates fit such a fold exactly, so every component looks certain.
+        warn(
+            f"With {task.n_samples} samples, centring leaves the folds nothing to judge the "
+            "scores' variance by, so the rank was chosen on uncentred data. Pass a rank to set it "
+            "yourself.",
+            RankWarning,
+        )
+        job.task = replace(task, settings=replace(task.settings, center=False))
+        scores, limit = _search(job, folds)
+        job.task = task
+    return _conclude(scores, limit)
+
+
+def _search(job: Job, folds: list[Array]) -> tuple[Scores, int]:
+    """Try rising ranks until the held-out likelihood has stopped rising, or a limit is reached."""
     limit = highest_rank(job.task.part(~max(folds, key=np.sum)))
     scores: Scores = {}
     for batch in _within(limit):
@@ -70,7 +88,7 @@ def search_ranks(job: Job, folds: list[Array]) -> RankSelection:
         between = [rank for rank in range(lower, min(higher)) if rank not in scores]
         if between:
             scores |= _score(job, folds, between[:: -(-len(between) // 6)])
-    return _conclude(scores, limit)
+    return scores, limit
 
 
 def _within(limit: int) -> Iterator[list[int]]:
@@ -82,7 +100,8 @@ def _within(limit: int) -> Iterator[list[int]]:
 
 def _score(job: Job, folds: list[Array], ranks: list[int]) -> Scores:
     job.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
-    journal = job.task.journal.apart(f"ranks {' '.join(map(str, ranks))}")
+    kind = "centred" if job.task.settings.center else "uncentred"
+    journal = job.task.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
     table = (journal.recall() or {"held_out": np.empty((0, len(ranks), 2))})["held_out"]
     count = min(fits_at_once(job.task, max(ranks)), len(folds))
     task = replace(job.task, budget=job.task.budget.shared_by(count))

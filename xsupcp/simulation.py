@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .blocks.expand import add_noise, expand, regular_chunks
-from .core.results import Array, Fit, Parameters
-from .core.tensor import orthonormal, unit
-from .labels import prepare
-from .labels.layout import free_name
-from .model import SupCPModel
-from .options import RandomState, check_count
+from xsupcp.blocks.expand import add_noise, expand, regular_chunks
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.tensor import orthonormal, unit
+from xsupcp.labels import prepare
+from xsupcp.labels.layout import free_name
+from xsupcp.model import SupCPModel
+from xsupcp.options import RandomState, check_count
 
 
 @dataclass(frozen=True, eq=False)

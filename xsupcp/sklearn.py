@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import fitting
-from .blocks import Source, infer
-from .blocks.expand import expand
-from .core.passes import together
-from .core.posterior import posterior
-from .core.residuals import without_covariates
-from .core.results import Array, Posterior
-from .labels import Coding, prepare_new
-from .labels.checks import check_dim
-from .options import Options
+from xsupcp import fitting
+from xsupcp.blocks import Source, infer
+from xsupcp.blocks.expand import expand
+from xsupcp.core.passes import together
+from xsupcp.core.posterior import posterior
+from xsupcp.core.residuals import without_covariates
+from xsupcp.core.results import Array, Posterior
+from xsupcp.labels import Coding, prepare_new
+from xsupcp.labels.checks import check_dim
+from xsupcp.options import Options
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..core.posterior import posterior
-from ..core.results import Array, Parameters, Posterior
-from .source import Source
+from xsupcp.blocks.source import Source
+from xsupcp.core.posterior import posterior
+from xsupcp.core.results import Array, Parameters, Posterior
 
 __all__ = ["Source", "infer"]
 

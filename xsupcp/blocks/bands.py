@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import accumulate, product
 from math import prod
 
-from .tiles import Box
+from xsupcp.blocks.tiles import Box
 
 Chunks = tuple[tuple[int, ...], ...]
 

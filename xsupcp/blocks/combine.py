@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 
-from ..core.passes import Sums
-from .tiles import Partial
+from xsupcp.blocks.tiles import Partial
+from xsupcp.core.passes import Sums
 
 
 def merge(first: Partial, second: Partial) -> Partial:

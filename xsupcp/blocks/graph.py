@@ -9,12 +9,12 @@ from uuid import uuid4
 import numpy as np
 from dask.delayed import Delayed
 
-from ..core.passes import Request
-from ..core.results import Array
-from .bands import Piece
-from .combine import absorb, merge
-from .scheduler import computing, n_threads
-from .tiles import Partial, Share, corners, reduce_block, rough_mean
+from xsupcp.blocks.bands import Piece
+from xsupcp.blocks.combine import absorb, merge
+from xsupcp.blocks.scheduler import computing, n_threads
+from xsupcp.blocks.tiles import Partial, Share, corners, reduce_block, rough_mean
+from xsupcp.core.passes import Request
+from xsupcp.core.results import Array
 
 Graph = dict[Any, Any]
 Shares = Callable[[slice], list[Share]]

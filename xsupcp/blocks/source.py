@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..core.passes import Arrays, Reduction, Request, Solver, Sums, Tile
-from ..core.results import Array
-from .bands import Chunks, band_cells, joins_samples, pieces
-from .combine import assemble
-from .graph import ChunkReader
-from .tiles import Share, corners, reduce_block, rough_mean
+from xsupcp.blocks.bands import Chunks, band_cells, joins_samples, pieces
+from xsupcp.blocks.combine import assemble
+from xsupcp.blocks.graph import ChunkReader
+from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
+from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile
+from xsupcp.core.results import Array
 
 T = TypeVar("T")
 

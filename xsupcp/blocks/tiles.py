@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.passes import Arrays, Request, Sums, Tile, in_box
-from ..core.results import Array
+from xsupcp.core.passes import Arrays, Request, Sums, Tile, in_box
+from xsupcp.core.results import Array
 
 Box = tuple[slice, ...]
 # (request, kind of sum, name, place): the place is a first sample, a box's corners, or None.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import Covariance, Evaluation, evaluate, tolerance, unknown_ratio
-from .results import Array
-from .summary import Summary
-from .tensor import normalise
-from .updates import Iteration
+from xsupcp.core.likelihood import Covariance, Evaluation, evaluate, tolerance, unknown_ratio
+from xsupcp.core.results import Array
+from xsupcp.core.summary import Summary
+from xsupcp.core.tensor import normalise
+from xsupcp.core.updates import Iteration
 
 
 class Candidates(NamedTuple):

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .likelihood import condition
-from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
-from .posterior import known_part, observed_sums, shared
-from .results import Array, Parameters
-from .tensor import diagonal
+from xsupcp.core.likelihood import condition
+from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
+from xsupcp.core.posterior import known_part, observed_sums, shared
+from xsupcp.core.results import Array, Parameters
+from xsupcp.core.tensor import diagonal
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .ascent import Candidates, ascend, assess
-from .masks import seen_positions
-from .penalties import ModePenalty, Penalty, Rule
-from .results import Array
-from .search import LOOSENESS, MOST_STARTS, ROUND_ITERATIONS, Found
-from .starts import random_starts
-from .summary import Summary
-from .task import Task
-from .tensor import diagonal, gram, unit
-from .updates import LoadingUpdate
+from xsupcp.core.ascent import Candidates, ascend, assess
+from xsupcp.core.masks import seen_positions
+from xsupcp.core.penalties import ModePenalty, Penalty, Rule
+from xsupcp.core.results import Array
+from xsupcp.core.search import LOOSENESS, MOST_STARTS, ROUND_ITERATIONS, Found
+from xsupcp.core.starts import random_starts
+from xsupcp.core.summary import Summary
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import diagonal, gram, unit
+from xsupcp.core.updates import LoadingUpdate
 
 # A free fit that loses less than this share of any loading to non-negativity is the only start.
 LITTLE_LOSS = 0.02

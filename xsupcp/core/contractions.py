@@ -9,9 +9,9 @@ from math import prod
 
 import numpy as np
 
-from .passes import Arrays, Reduction, Sums, Tile
-from .results import Array
-from .tensor import contract, mode_product, times, unfolding
+from xsupcp.core.passes import Arrays, Reduction, Sums, Tile
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import contract, mode_product, times, unfolding
 
 
 class CellSums(Reduction):

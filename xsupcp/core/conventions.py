@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from .results import Array, Fit
-from .task import Task
-from .tensor import gram, transform_rows
+from xsupcp.core.results import Array, Fit
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import gram, transform_rows
 
 Order = Literal["total", "residual", "covariates"]
 Sign = Literal["sum", "first"]

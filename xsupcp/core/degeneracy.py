@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .results import Fit
-from .tensor import gram, hadamard, unit
+from xsupcp.core.results import Fit
+from xsupcp.core.tensor import gram, hadamard, unit
 
 # Two components whose whole terms have a cosine below this mostly cancel. The usual alarm in
 # three-way analysis is set at about this level.

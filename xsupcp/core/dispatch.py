@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .em import solve_em
-from .memory import refusal
-from .missing import solve_ranks_with_gaps, solve_with_gaps
-from .passes import Solver, among, together
-from .posterior import log_likelihoods
-from .results import Array, Fit, Parameters
-from .solver import solve, solve_ranks
-from .subspace import NeedsSummary, solve_in_subspace, solve_ranks_in_subspace
-from .survey import NeedsExpectation
-from .task import Task
+from xsupcp.core.em import solve_em
+from xsupcp.core.gaps import NeedsExpectation
+from xsupcp.core.memory import refusal
+from xsupcp.core.missing import solve_ranks_with_gaps, solve_with_gaps
+from xsupcp.core.passes import Solver, among, together
+from xsupcp.core.posterior import log_likelihoods
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.solver import solve, solve_ranks
+from xsupcp.core.subspace import NeedsSummary, solve_in_subspace, solve_ranks_in_subspace
+from xsupcp.core.task import Task
 
 
 def highest_rank(task: Task) -> int:

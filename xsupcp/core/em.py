@@ -4,16 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .finish import noise_only
-from .likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
-from .passes import Arrays, Solver, read, together
-from .results import Array, Fit, Parameters
-from .solver import solve
-from .starts import random_starts
-from .survey import Probe, Survey, take_survey
-from .task import Journal, Task
-from .tensor import gram, hadamard, join, split, unit
-from .updates import LoadingUpdate
+from xsupcp.core.finish import noise_only
+from xsupcp.core.likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
+from xsupcp.core.passes import Arrays, Solver, read, together
+from xsupcp.core.probe import Probe
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.solver import solve
+from xsupcp.core.starts import random_starts
+from xsupcp.core.survey import Survey, take_survey
+from xsupcp.core.task import Journal, Task
+from xsupcp.core.tensor import gram, hadamard, join, split, unit
+from xsupcp.core.updates import LoadingUpdate
 
 # On a small problem, several starts run for a while, and the best goes on alone.
 STARTS, TRIAL_ITERATIONS, SMALL = 4, 25, 1e7

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import masks
-from .likelihood import EPSILON, NOISE_FLOOR, RIDGE, condition, log_density, shrink
-from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
-from .posterior import observed_sums
-from .results import Array
-from .summary import ALL_ROWS, Summary, Totals
-from .survey import Gaps
-from .task import Task
-from .tensor import diagonal, khatri_rao, split
+from xsupcp.core import masks
+from xsupcp.core.gaps import Gaps
+from xsupcp.core.likelihood import EPSILON, NOISE_FLOOR, RIDGE, condition, log_density, shrink
+from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
+from xsupcp.core.posterior import observed_sums
+from xsupcp.core.results import Array
+from xsupcp.core.summary import ALL_ROWS, Summary, Totals
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import diagonal, khatri_rao, split
 
 # The most values in a temporary of size rank × rank × cells.
 BATCH_VALUES = 1 << 21

@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 
-from .passes import Arrays, Reduction, Sums, Tile
-from .tensor import khatri_rao
+from xsupcp.core.passes import Arrays, Reduction, Sums, Tile
+from xsupcp.core.tensor import khatri_rao
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 

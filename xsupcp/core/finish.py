@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import masks
-from .ascent import Candidates
-from .likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
-from .results import Array, Fit, Parameters
-from .survey import Moments
-from .task import Task
-from .tensor import bands, split
+from xsupcp.core import masks
+from xsupcp.core.ascent import Candidates
+from xsupcp.core.likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
+from xsupcp.core.moments import Moments
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import bands, split
 
 MAX_SWEEPS = 200
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import masks
-from .results import Parameters
-from .tensor import khatri_rao, project
+from xsupcp.core import masks
+from xsupcp.core.results import Parameters
+from xsupcp.core.tensor import khatri_rao, project
 
 
 def with_whole_mean(parameters: Parameters) -> Parameters:

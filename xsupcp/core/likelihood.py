@@ -13,9 +13,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .results import Array
-from .summary import Totals
-from .tensor import TINY, diagonal, gram
+from xsupcp.core.results import Array
+from xsupcp.core.summary import Totals
+from xsupcp.core.tensor import TINY, diagonal, gram
 
 Covariance = Literal["diagonal", "full", "zero"]
 

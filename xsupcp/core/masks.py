@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
-from .results import Array
-from .tensor import contract, gram, hadamard, project, times
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import contract, gram, hadamard, project, times
 
 
 def overlap(factors: Sequence[Array], mask: Array | None = None) -> Array:

@@ -10,26 +10,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .ascent import Candidates, ascend, assess
-from .constraining import constrain, penalty_for
-from .expectation import Expected, Point, expect
-from .finish import blanked
-from .likelihood import RATIO_FLOOR, log_density, tolerance
-from .memory import SPARE
-from .passes import Arrays, Solver, together
-from .penalties import Penalty
-from .reader import Reader, leftover_directions
-from .results import Array, Fit, Parameters
-from .search import CLEAR, ROUND_ITERATIONS, Found, Search
-from .solver import PASS_TOLERANCE, rough_ranks, rough_search
-from .starts import random_starts
-from .summary import Summary
-from .survey import Gaps
-from .task import Journal, Task
-from .tensor import gram, leading_rows, normalise, split
+from xsupcp.core.ascent import Candidates, ascend, assess
+from xsupcp.core.constraining import constrain, penalty_for
+from xsupcp.core.expectation import Expected, Point, expect
+from xsupcp.core.finish import blanked
+from xsupcp.core.gaps import Gaps
+from xsupcp.core.likelihood import RATIO_FLOOR, log_density, tolerance
+from xsupcp.core.memory import SPARE
+from xsupcp.core.mixing import extrapolate
+from xsupcp.core.passes import Arrays, Solver, together
+from xsupcp.core.penalties import Penalty
+from xsupcp.core.reader import Reader, leftover_directions
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found, Search
+from xsupcp.core.solver import PASS_TOLERANCE, rough_ranks, rough_search
+from xsupcp.core.starts import random_starts
+from xsupcp.core.summary import Summary
+from xsupcp.core.task import Journal, Task
+from xsupcp.core.tensor import leading_rows, split
 
-# Earlier reads that an extrapolation draws on.
-MEMORY = 5
 # Rank selection stops a fit after this many reads, or at this many times the tolerance.
 QUICK_READS, QUICK_TOLERANCE = 8, 1000
 # Strengths are chosen on a free fit that has come this near.
@@ -43,7 +42,9 @@ class State:
     point: Point  # to be read next
     plain: Point  # the last EM step, which cannot be lower than the last read
     directions: Array
-    counts: Array  # starts, how many agreed, and whether the components stand clear
+    n_starts: int
+    n_agreeing: int
+    is_clear: bool  # whether the components stand far above the rest of the data
     history: list[float] = field(default_factory=list)
     strengths: Array = field(default_factory=lambda: np.empty(0))  # empty while the fit is free
     steps: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # ends and lengths
@@ -61,8 +62,9 @@ class State:
         point, plain = (
             Point(*(saved[lead + name] for name in Point._fields)) for lead in ("", "plain_")
         )
-        rest = saved["history"].tolist(), saved["strengths"], saved["steps"]
-        return cls(point, plain, saved["directions"], saved["counts"], *rest)
+        rest = {name: saved[name] for name in ("directions", "strengths", "steps")}
+        rest |= {n: saved[n].tolist() for n in ("n_starts", "n_agreeing", "is_clear", "history")}
+        return cls(point, plain, **rest)  # type: ignore[arg-type]
 
 
 def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fit]:
@@ -70,21 +72,19 @@ def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fi
     if rank == 0:
         return noise_only(task, gaps)
     if saved := task.journal.apart("missing").recall():
-        return (yield from refine(task, gaps, State.from_arrays(saved)))
+        return (yield from _refine(task, gaps, State.from_arrays(saved)))
     # The start comes from the data with each missing cell at its mean.
     reader = Reader(replace(task, journal=Journal()), rank, gaps)
     if task.settings.method == "em" and task.settings.is_own_search:
         yield from reader.begin()
-        found = Found(
-            Candidates.at(random_starts(task.shape, rank, 1, task.settings.rng(3))), 1, 1, True
-        )
+        start = random_starts(task.shape, rank, 1, task.settings.rng(3))
+        found = Found(Candidates.at(start), 1, 1, True)
     else:
         width = rank + SPARE
         directions = leading_rows(rows, width) if len(rows) >= width else None
         found = yield from rough_search(reader, directions)
-    return (
-        yield from refine(task, gaps, start_at(task, reader.summary, reader.survey.mean, found))
-    )
+    state = _start_at(task, reader.summary, reader.survey.mean, found)
+    return (yield from _refine(task, gaps, state))
 
 
 def solve_ranks_with_gaps(task: Task, gaps: Gaps, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -92,24 +92,25 @@ def solve_ranks_with_gaps(task: Task, gaps: Gaps, ranks: Sequence[int]) -> Solve
     reader = Reader(task, max(ranks), gaps)
     starts = yield from rough_ranks(reader, ranks)
     mean = reader.survey.mean
-    states = [start_at(task, reader.summary, mean, Found(s, 1, 1, True)) for s in starts.values()]
-    fits = yield from together([refine(task, gaps, state) for state in states])
+    states = [_start_at(task, reader.summary, mean, Found(s, 1, 1, True)) for s in starts.values()]
+    fits = yield from together([_refine(task, gaps, state) for state in states])
     return [noise_only(task, gaps)] * (0 in ranks) + fits
 
 
-def start_at(task: Task, summary: Summary, mean: Array, found: Found) -> State:
+def _start_at(task: Task, summary: Summary, mean: Array, found: Found) -> State:
     """The state that begins at a fit of the mean-filled data."""
     point = _point(task, summary, found.best, mean)
-    counts = np.array([found.n_starts, found.n_agreeing, found.clearance > CLEAR])
-    return State(point, point, _directions(task, summary, point, counts), counts)
+    is_clear = found.clearance > CLEAR
+    directions = _directions(task, summary, point, is_clear)
+    return State(point, point, directions, found.n_starts, found.n_agreeing, is_clear)
 
 
-def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
+def _refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
     """Read and maximise until the likelihood has stopped rising."""
     settings, journal = task.settings, task.journal.apart("missing")
     most = min(settings.max_iter, QUICK_READS) if settings.quick else settings.max_iter
-    tol = settings.tol * (QUICK_TOLERANCE if settings.quick else PASS_TOLERANCE)
     is_em = settings.method == "em"
+    tol = settings.tol * (QUICK_TOLERANCE if settings.quick else 1 if is_em else PASS_TOLERANCE)
     penalty = penalty_for(task, gaps.mask, state.strengths) if state.strengths.size else None
     while True:
         journal.note(state.to_arrays())
@@ -122,44 +123,47 @@ def refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
         journal.report(state.history[-1])
 
         summary = replace(here.summary, penalty=penalty)
-        start = Candidates.at(point.loadings[None], point.ratio[None])
-        best = ascend(
-            summary, start, task.covariance, 1 if is_em else ROUND_ITERATIONS, settings.tol
-        )
-        other = None if is_em or penalty else _better_maximum(task, summary, best, state)
-        best = other or best
+        near = best = _climb(task, summary, Candidates.at(point.loadings[None], point.ratio[None]))
+        if not (is_em or penalty or state.is_clear):
+            best = _look_again(task, summary, best, len(state.history))
         # The step is short by the share of the data that is missing, and so is its gain.
         gain = (best.log_likelihood[0] + cost - here.base) / gaps.share_observed
-        converged = gain < tolerance(
-            summary.totals, here.noise_variance, settings.tol if is_em else tol
-        )
+        converged = gain < tolerance(summary.totals, here.noise_variance, tol)
+        done = converged or len(state.history) >= most
 
-        if settings.rules and penalty is None:
-            if (
-                converged
-                or len(state.history) >= min(FREE_READS, most)
-                or not settings.chooses_strengths
-            ):
-                found, penalty = constrain(
-                    summary, Found(best, state.counts[0], state.counts[1], True), task
-                )
-                assert penalty is not None
-                best = other = ascend(
-                    replace(summary, penalty=penalty), found.best, task.covariance, 20, settings.tol
-                )
-                state.counts[:2], state.history, state.strengths = found[1:3], [], penalty.strengths
-        elif converged or len(state.history) >= most:
-            fit = _fit(task, gaps, point, here, penalty)
-            return fit.reached(
-                [-np.inf, *state.history], converged, state.counts[0], state.counts[1], cost
-            )
+        if penalty is not None or not settings.rules:
+            if done:
+                fit, trace = _fit(task, gaps, point, here, penalty), [-np.inf, *state.history]
+                return fit.reached(trace, converged, state.n_starts, state.n_agreeing, cost)
+        elif done or len(state.history) >= (FREE_READS if settings.chooses_strengths else 1):
+            best, penalty = _begin_constraints(task, summary, best, state)
 
         state.point = state.plain = _point(task, summary, best, here.mean)
-        state.directions = _directions(task, summary, state.plain, state.counts)
-        if other or is_em:
-            state.steps = state.steps[:0]
+        state.directions = _directions(task, summary, state.plain, state.is_clear)
+        if best is near and not is_em:
+            steps, plain = state.steps, state.plain
+            state.point, state.steps = extrapolate(steps, point, plain, here.scores, gaps, penalty)
         else:
-            _extrapolate(state, point, here, gaps, task, penalty)
+            state.steps = state.steps[:0]
+
+
+def _climb(task: Task, summary: Summary, starts: Candidates) -> Candidates:
+    iterations, tol = ROUND_ITERATIONS, task.settings.tol
+    if task.settings.quick:
+        iterations, tol = QUICK_ITERATIONS, tol * QUICK_TOLERANCE
+    iterations = 1 if task.settings.method == "em" else iterations
+    return ascend(summary, starts, task.covariance, iterations, tol).best()
+
+
+def _begin_constraints(
+    task: Task, summary: Summary, free: Candidates, state: State
+) -> tuple[Candidates, Penalty]:
+    """End the free fit. The objective changes, so its history begins anew."""
+    found, penalty = constrain(summary, Found(free, state.n_starts, state.n_agreeing, True), task)
+    assert penalty is not None
+    state.n_starts, state.n_agreeing = found.n_starts, found.n_agreeing
+    state.history, state.strengths = [], penalty.strengths
+    return _climb(task, replace(summary, penalty=penalty), found.best), penalty
 
 
 def _point(task: Task, summary: Summary, candidate: Candidates, mean: Array) -> Point:
@@ -168,65 +172,26 @@ def _point(task: Task, summary: Summary, candidate: Candidates, mean: Array) -> 
     return Point(candidate.loadings[0], mean, explained, now.ratio[0])
 
 
-def _directions(task: Task, summary: Summary, point: Point, counts: Array) -> Array:
-    if counts[2] or task.settings.method == "em":
+def _directions(task: Task, summary: Summary, point: Point, is_clear: bool) -> Array:
+    if is_clear or task.settings.method == "em":
         return np.empty((0, task.n_cells))
     free = summary.rows[task.regression.basis.shape[1] :]
     return leftover_directions(summary, free, point.loadings, SPARE)
 
 
-def _better_maximum(
-    task: Task, summary: Summary, best: Candidates, state: State
-) -> Candidates | None:
-    """Filling with means hides faint components, so look again as the filling improves."""
-    settings, count = task.settings, len(state.history)
-    if state.counts[2] or not settings.is_own_search or count.bit_count() > 1:
-        return None
-    search = Search(
-        summary, best.ratio.shape[-1], task.covariance, settings, settings.rng(9, count)
-    )
-    others = Candidates.of(
-        [search.first().best, search.beyond(Found(best, 1, 1, False), None).best]
-    )
-    other = ascend(summary, others, task.covariance, ROUND_ITERATIONS, settings.tol).best()
-    return other if other.log_likelihood > best.log_likelihood + 1 else None
-
-
-def _extrapolate(
-    state: State, point: Point, here: Expected, gaps: Gaps, task: Task, penalty: Penalty | None
-) -> None:
-    """Anderson's mixing of the last steps, each lengthened by what its parameters miss."""
-    plain, n = state.plain, task.n_samples
-    sizes = np.sqrt(np.diag(gram(here.scores.T)))[:, None]
-    stretches = (
-        gaps.stretch_by_index(task.shape),
-        n / np.maximum(gaps.counts, 1),
-        1 / gaps.share_observed,
-    )
-    # How much a unit of each parameter moves the fitted values.
-    scales = (
-        np.broadcast_to(sizes, plain.loadings.shape),
-        np.full(task.n_cells, np.sqrt(n)),
-        np.ones_like(plain.explained),
-    )
-
-    def flat(parts: list[Array] | tuple[Array, ...]) -> Array:
-        return np.concatenate([part.ravel() for part in parts])
-
-    step = flat(
-        [(new - old) * by for new, old, by in zip(plain[:3], point[:3], stretches, strict=True)]
-    )
-    latest = np.array([[flat(point[:3]) + step, step]])
-    state.steps = np.concatenate([state.steps[-MEMORY:], latest]) if state.steps.size else latest
-    ends, steps = np.diff(state.steps, axis=0).swapaxes(0, 1)
-    mix = np.linalg.lstsq((steps * flat(scales)).T, step * flat(scales), rcond=1e-8)[0]
-    leap = np.split(latest[0, 0] - mix @ ends, np.cumsum([part.size for part in plain[:2]]))
-
-    loadings = leap[0].reshape(plain.loadings.shape)
-    loadings = loadings if penalty is None else penalty.restrain(loadings, plain.loadings)
-    if all(factor.any(axis=1).all() for factor in split(loadings, task.shape)):
-        explained = leap[2].reshape(plain.explained.shape)
-        state.point = Point(normalise(loadings, task.shape), leap[1], explained, plain.ratio)
+def _look_again(task: Task, summary: Summary, best: Candidates, n_reads: int) -> Candidates:
+    """Filling with means hides faint components, so search again as the filling improves."""
+    settings = task.settings
+    is_due = n_reads == 2 if settings.quick else n_reads.bit_count() == 1
+    if not (is_due and settings.is_own_search):
+        return best
+    rank, rng = best.ratio.shape[-1], settings.rng(9, n_reads)
+    search = Search(summary, rank, task.covariance, settings, rng)
+    others = [search.beyond(Found(best, 1, 1, False), None).best]
+    if not settings.quick:
+        others.append(search.first().best)
+    other = _climb(task, summary, Candidates.of(others))
+    return other if other.log_likelihood > best.log_likelihood + 1 else best
 
 
 def _fit(task: Task, gaps: Gaps, point: Point, here: Expected, penalty: Penalty | None) -> Fit:

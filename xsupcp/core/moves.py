@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import masks
-from .ascent import Candidates, ascend, assess
-from .likelihood import Covariance
-from .results import Array
-from .starts import random_starts
-from .summary import Summary
-from .tensor import diagonal, split
+from xsupcp.core import masks
+from xsupcp.core.ascent import Candidates, ascend, assess
+from xsupcp.core.likelihood import Covariance
+from xsupcp.core.results import Array
+from xsupcp.core.starts import random_starts
+from xsupcp.core.summary import Summary
+from xsupcp.core.tensor import diagonal, split
 
 # Rank-one tries climb for this many iterations, then the better half for as many again, and so on.
 HEAT_ITERATIONS, HEATS = 8, 3

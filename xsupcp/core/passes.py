@@ -12,7 +12,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from .results import Array
+from xsupcp.core.results import Array
 
 T = TypeVar("T")
 Arrays = dict[str, Array]

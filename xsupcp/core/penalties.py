@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .results import Array
-from .roughness import Roughness
-from .tensor import TINY, join, split, unit
+from xsupcp.core.results import Array
+from xsupcp.core.roughness import Roughness
+from xsupcp.core.tensor import TINY, join, split, unit
 
 # Sweeps over the components in one update of a mode that is only non-negative. They are cheap.
 SWEEPS = 3

@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from . import masks
-from .likelihood import NOISE_FLOOR, condition, log_density
-from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
-from .results import Array, Parameters, Posterior
-from .tensor import project
+from xsupcp.core import masks
+from xsupcp.core.likelihood import NOISE_FLOOR, condition, log_density
+from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
+from xsupcp.core.results import Array, Parameters, Posterior
+from xsupcp.core.tensor import project
 
 
 def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .likelihood import RIDGE
-from .memory import SPARE
-from .passes import Solver, read
-from .results import Array
-from .starts import random_starts
-from .summary import Summary
-from .survey import Gaps, Probe, Survey, take_survey
-from .task import Task
-from .tensor import gram, leading_rows, unit
+from xsupcp.core.gaps import Gaps
+from xsupcp.core.likelihood import RIDGE
+from xsupcp.core.memory import SPARE
+from xsupcp.core.passes import Solver, read
+from xsupcp.core.probe import Probe
+from xsupcp.core.results import Array
+from xsupcp.core.starts import random_starts
+from xsupcp.core.summary import Summary
+from xsupcp.core.survey import Survey, take_survey
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import gram, leading_rows, unit
 
 # The whole data is its own summary when that holds no more values than this.
 SMALL = 1 << 17

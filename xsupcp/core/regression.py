@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .results import Array
-from .tensor import bands, transform_rows
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import bands, transform_rows
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .likelihood import condition
-from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
-from .posterior import known_part, observed_sums, shared
-from .results import Array, Parameters
-from .tensor import khatri_rao, mode_product
+from xsupcp.core.likelihood import condition
+from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
+from xsupcp.core.posterior import known_part, observed_sums, shared
+from xsupcp.core.results import Array, Parameters
+from xsupcp.core.tensor import khatri_rao, mode_product
 
 # A sample is a training one if its scores come this near to that one's, relative to their length.
 SAME_SCORES = 1e-4

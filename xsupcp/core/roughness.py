@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .results import Array
+from xsupcp.core.results import Array
 
 
 @dataclass(frozen=True)

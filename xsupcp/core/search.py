@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ascent import Candidates, anneal, ascend
-from .likelihood import NOISE_FLOOR, Covariance, tolerance
-from .moves import grow, prune, residual, worth
-from .results import Array
-from .starts import random_starts, spectral_starts
-from .summary import ALL_ROWS, Compressed, Summary, compress
-from .task import Settings
-from .tensor import gram, split
+from xsupcp.core.ascent import Candidates, anneal, ascend
+from xsupcp.core.likelihood import NOISE_FLOOR, Covariance, tolerance
+from xsupcp.core.moves import grow, prune, residual, worth
+from xsupcp.core.results import Array
+from xsupcp.core.starts import random_starts, spectral_starts
+from xsupcp.core.summary import ALL_ROWS, Compressed, Summary, compress
+from xsupcp.core.task import Settings
+from xsupcp.core.tensor import gram, split
 
 QUICK_STARTS, QUICK_ITERATIONS = 4, 30
 # Starts stop this much sooner than the fit: they only have to be told apart.
@@ -82,7 +82,7 @@ class Search:
         """
         space = self._space(self._climb(found.best, GROWN_ITERATIONS))
         inner = replace(self, summary=space.summary)
-        cost = 2 * self.rank * (space.summary.rows.size + self.rank * sum(space.summary.shape))
+        cost = inner._cost()
         count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
         fresh = Candidates.at(inner._mixed_starts(count - 1))
         # Real data has long, shallow valleys, which only an unbroken climb gets through.
@@ -100,6 +100,14 @@ class Search:
                 break
         best = inner._climb(pool.best(), int(BUDGET / cost))
         return Found(_expanded(space, best), count, inner._agreeing(pool), True)
+
+    def _cost(self) -> int:
+        """About the time of one start's iteration, in multiplications."""
+        summary, rank = self.summary, self.rank
+        cost = 2 * rank * (summary.rows.size + rank * sum(summary.shape)) + 100 * rank**3
+        if summary.mask is not None:  # Each index has its own normal equations.
+            cost += rank**2 * (3 * summary.mask.size + 200 * sum(summary.shape))
+        return cost
 
     def _round(self, pool: Candidates, turn: int) -> Candidates:
         extra = max(1 + turn % 2, self.rank // 10)

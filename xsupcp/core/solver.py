@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .ascent import Candidates, ascend, assess
-from .constraining import constrain, penalty_for
-from .finish import finish, noise_only, parameters_at
-from .likelihood import tolerance
-from .memory import SPARE
-from .passes import Arrays, Solver
-from .penalties import Penalty
-from .reader import Reader
-from .results import Array, Fit, Parameters
-from .search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
-from .summary import Compressed, Summary
-from .survey import Moments
-from .task import Task
+from xsupcp.core.ascent import Candidates, ascend, assess
+from xsupcp.core.constraining import constrain, penalty_for
+from xsupcp.core.finish import finish, noise_only, parameters_at
+from xsupcp.core.likelihood import tolerance
+from xsupcp.core.memory import SPARE
+from xsupcp.core.moments import Moments
+from xsupcp.core.passes import Arrays, Solver
+from xsupcp.core.penalties import Penalty
+from xsupcp.core.reader import Reader
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
+from xsupcp.core.summary import Compressed, Summary
+from xsupcp.core.task import Task
 
 # A rough summary is not worth a longer climb than this, nor less than this many tolerances.
 FIRST_CLIMB, FIRST_TOLERANCE = 50, 1000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .results import Array
-from .summary import Summary
-from .tensor import contract, join, leading_rows, normalise, split, unfolding, unit
+from xsupcp.core.results import Array
+from xsupcp.core.summary import Summary
+from xsupcp.core.tensor import contract, join, leading_rows, normalise, split, unfolding, unit
 
 
 def random_starts(shape: tuple[int, ...], rank: int, count: int, rng: np.random.Generator) -> Array:

@@ -12,20 +12,20 @@ from math import prod
 
 import numpy as np
 
-from .ascent import Candidates, ascend, assess
-from .contractions import CellSums, Core, Sketch, Targets
-from .finish import finish, noise_only, reduce_rows
-from .likelihood import tolerance
-from .memory import SPARE
-from .passes import Request, Solver, read
-from .results import Array, Fit, Parameters
-from .search import Found, Search
-from .solver import PASS_TOLERANCE, climb_ranks, parameters_by_rank
-from .summary import Compressed, Summary
-from .survey import Moments, moments_of
-from .task import Task
-from .tensor import gram, leading_rows, orthonormal, project, split
-from .updates import LoadingUpdate
+from xsupcp.core.ascent import Candidates, ascend, assess
+from xsupcp.core.contractions import CellSums, Core, Sketch, Targets
+from xsupcp.core.finish import finish, noise_only, reduce_rows
+from xsupcp.core.likelihood import tolerance
+from xsupcp.core.memory import SPARE
+from xsupcp.core.moments import Moments, moments_of
+from xsupcp.core.passes import Request, Solver, read
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search import Found, Search
+from xsupcp.core.solver import PASS_TOLERANCE, climb_ranks, parameters_by_rank
+from xsupcp.core.summary import Compressed, Summary
+from xsupcp.core.task import Task
+from xsupcp.core.tensor import gram, leading_rows, orthonormal, project, split
+from xsupcp.core.updates import LoadingUpdate
 
 # The most bytes in the sketch of a block.
 SKETCH_BYTES = 16 << 20

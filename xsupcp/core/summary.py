@@ -7,9 +7,9 @@ from math import prod
 
 import numpy as np
 
-from .penalties import Penalty
-from .results import Array
-from .tensor import (
+from xsupcp.core.penalties import Penalty
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import (
     gram,
     join,
     khatri_rao,

@@ -1,77 +1,20 @@
 """Reads that turn the data into a summary."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from .likelihood import EPSILON
-from .passes import Arrays, Reduction, Request, Solver, Sums, Tile, as_float64, read
-from .results import Array
-from .summary import ALL_ROWS, Summary, Totals
-from .task import Task
-from .tensor import khatri_rao, split
+from xsupcp.core.gaps import Gaps, NeedsExpectation
+from xsupcp.core.likelihood import EPSILON
+from xsupcp.core.moments import Moments, moments_of
+from xsupcp.core.passes import Reduction, Request, Solver, Sums, read
+from xsupcp.core.probe import Probe
+from xsupcp.core.results import Array
+from xsupcp.core.summary import Summary
+from xsupcp.core.task import Task
 
 # The error in the log-likelihood, per value, that float32 products may bring.
 SINGLE_ERROR = 1e-8
-
-
-@dataclass(frozen=True)
-class Probe(Reduction):
-    """Z = XP and ZᵀX, for a probe P made of rank-one components and of free directions."""
-
-    shape: tuple[int, ...]
-    loadings: Array  # (components, summed mode lengths): they travel small and expand on arrival
-    directions: Array | None = None  # (directions, cells)
-    keep: int = 0  # how many columns of Z to return
-    sums_down: bool = True
-    _single: list[Array] = field(default_factory=list, repr=False)
-
-    @property
-    def width(self) -> int:
-        return len(self.loadings) + (0 if self.directions is None else len(self.directions))
-
-    @cached_property
-    def rows(self) -> Array:
-        components = khatri_rao(split(self.loadings, self.shape))
-        return components if self.directions is None else np.vstack([components, self.directions])
-
-    def across(self, tile: Tile) -> Arrays:
-        rows = self.rows
-        if tile.values.dtype == np.float32:
-            if not self._single:
-                self._single.append(rows.astype(np.float32))
-            rows = self._single[0]
-        return {"products": as_float64(tile.values @ tile.cells(rows).T)}
-
-    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        products = sums["products"]
-        return Sums(samples={"products": products[:, : self.keep].copy()}), np.hstack(
-            [products, inputs]
-        )
-
-    def down(self, tile: Tile, weights: Array) -> Sums:
-        cross = as_float64(weights.T.astype(tile.values.dtype, copy=False) @ tile.values)
-        sums = Sums(cells={"cross": cross})
-        if tile.squares is not None:
-            sums.totals["squares"] = tile.squares.sum()
-        if tile.missing is not None:
-            sums.cells["missing"] = tile.missing.sum(axis=0)
-        return sums
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        # The expanded rows stay behind.
-        return Probe, (self.shape, self.loadings, self.directions, self.keep, self.sums_down)
-
-
-@dataclass(frozen=True)
-class Moments:
-    """The mean of the data, and its sum of squares about that."""
-
-    task: Task
-    mean: Array
-    totals: Totals
-    mask: Array | None  # the cells that are observed, if not all are
 
 
 @dataclass(frozen=True)
@@ -131,62 +74,6 @@ class Survey(Moments):
         return Summary(rows, self.task.shape, self.totals, self.mask)
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """What the first read finds of data with missing cells."""
-
-    n_samples: int
-    counts: Array  # of the samples that have each cell
-    mean: Array  # of each cell, or zero if no sample has it
-    squares: float  # about that mean
-
-    @classmethod
-    def from_sums(cls, task: Task, sums: Sums) -> "Gaps":
-        counts = task.n_samples - sums.cells.get("missing", np.zeros(task.n_cells, int))
-        if not counts.any():
-            raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
-        shift, raw = sums.cells["cross"][-1] / np.maximum(counts, 1), float(sums.totals["squares"])
-        mean, spread = (sums.cells["offset"] + shift) * (counts > 0), raw - counts @ shift**2
-        _check_spread(spread, raw, spread + (not task.settings.center) * counts @ mean**2, task)
-        return cls(task.n_samples, counts, mean, float(spread))
-
-    @cached_property
-    def mask(self) -> Array | None:
-        return None if self.counts.all() else (self.counts > 0).astype(float)
-
-    @property
-    def n_observed(self) -> int:
-        return int(self.counts.sum())
-
-    @property
-    def is_common(self) -> bool:
-        """Whether every sample misses the same cells."""
-        return self.share_observed == 1
-
-    @cached_property
-    def share_observed(self) -> float:
-        """Among the cells that some sample has."""
-        return self.n_observed / (self.n_samples * np.count_nonzero(self.counts))
-
-    def stretch_by_index(self, shape: tuple[int, ...]) -> Array:
-        """One over that share, for each index of each mode, joined end to end."""
-        counts, stretches = self.counts.reshape(shape), []
-        for mode in range(len(shape)):
-            others = tuple(axis for axis in range(len(shape)) if axis != mode)
-            stretches.append(
-                self.n_samples * (counts > 0).sum(others) / np.maximum(counts.sum(others), 1)
-            )
-        return np.concatenate(stretches)
-
-
-class NeedsExpectation(Exception):
-    """The solver that made the first read cannot go on with the gaps that it found."""
-
-    def __init__(self, gaps: Gaps, rows: Array) -> None:
-        self.gaps = gaps
-        self.rows = rows  # PᵀXᵀX with the gaps roughly filled, which spares the next solver a read
-
-
 def take_survey(
     task: Task, probe: Probe, filled: Gaps | None = None
 ) -> Solver[tuple[Survey, Sums]]:
@@ -211,36 +98,3 @@ def take_survey(
     fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
     rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, gaps is not None
     return Survey(task, moments.mean, moments.totals, moments.mask, *rest), sums
-
-
-def moments_of(
-    task: Task, offset: Array, cell_sums: Array, raw: float | Array, mask: Array | None = None
-) -> Moments:
-    """From the sums and squares of the data less an offset. `cell_sums` is used up."""
-    n, mean = task.n_samples, cell_sums
-    mean /= n
-    squares = spread = float(raw - n * (mean @ mean))
-    mean += offset
-    if not task.settings.center:
-        squares += float(n * (mean @ mean))
-        mean[:] = 0
-    _check_spread(spread, float(raw), squares, task)
-    n_fixed = ALL_ROWS if task.settings.least_squares else task.regression.basis.shape[1]
-    n_values = n * (task.n_cells if mask is None else int(mask.sum()))
-    return Moments(task, mean, Totals(n, n_values, squares, n_fixed), mask)
-
-
-def _check_spread(spread: float, raw: float, squares: float, task: Task) -> None:
-    """Refuse data whose variation between samples is lost in the sums of squares."""
-    if not np.isfinite(squares):
-        raise ValueError("The data is too large to square in float64. Divide it by a constant.")
-    varies = spread > 64 * EPSILON * raw and spread > 1e-280
-    if not varies and (task.settings.center or task.n_samples > 1 or squares == 0):
-        raise ValueError(
-            "The data is constant: every sample is the same, so there is nothing to factorize."
-        )
-    if varies and spread < 1e-11 * squares:
-        raise ValueError(
-            f"The data's mean is {np.sqrt(squares / spread):.0e} times its spread, which float64 "
-            "cannot resolve without centring. Use center=True, or subtract the offset first."
-        )

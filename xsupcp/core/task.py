@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from .likelihood import Covariance
-from .memory import Budget, Needs
-from .passes import Arrays
-from .penalties import Rule
-from .regression import Regression
-from .results import Array
+from xsupcp.core.likelihood import Covariance
+from xsupcp.core.memory import Budget, Needs
+from xsupcp.core.passes import Arrays
+from xsupcp.core.penalties import Rule
+from xsupcp.core.regression import Regression
+from xsupcp.core.results import Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from .results import Array
+from xsupcp.core.results import Array
 
 TINY = 1e-300
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from . import masks
-from .likelihood import RIDGE
-from .penalties import Penalty
-from .results import Array
-from .summary import Summary
-from .tensor import TINY, contract, diagonal, gram, hadamard, join, split, times
+from xsupcp.core import masks
+from xsupcp.core.likelihood import RIDGE
+from xsupcp.core.penalties import Penalty
+from xsupcp.core.results import Array
+from xsupcp.core.summary import Summary
+from xsupcp.core.tensor import TINY, contract, diagonal, gram, hadamard, join, split, times
 
 
 class LoadingUpdate:

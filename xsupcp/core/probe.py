@@ -1,0 +1,58 @@
+"""The read that every iteration on complete data comes down to."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from xsupcp.core.passes import Arrays, Reduction, Sums, Tile, as_float64
+from xsupcp.core.results import Array
+from xsupcp.core.tensor import khatri_rao, split
+
+
+@dataclass(frozen=True)
+class Probe(Reduction):
+    """Z = XP and ZᵀX, for a probe P made of rank-one components and of free directions."""
+
+    shape: tuple[int, ...]
+    loadings: Array  # (components, summed mode lengths): they travel small and expand on arrival
+    directions: Array | None = None  # (directions, cells)
+    keep: int = 0  # how many columns of Z to return
+    sums_down: bool = True
+    _single: list[Array] = field(default_factory=list, repr=False)
+
+    @property
+    def width(self) -> int:
+        return len(self.loadings) + (0 if self.directions is None else len(self.directions))
+
+    @cached_property
+    def rows(self) -> Array:
+        components = khatri_rao(split(self.loadings, self.shape))
+        return components if self.directions is None else np.vstack([components, self.directions])
+
+    def across(self, tile: Tile) -> Arrays:
+        rows = self.rows
+        if tile.values.dtype == np.float32:
+            if not self._single:
+                self._single.append(rows.astype(np.float32))
+            rows = self._single[0]
+        return {"products": as_float64(tile.values @ tile.cells(rows).T)}
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        products = sums["products"]
+        return Sums(samples={"products": products[:, : self.keep].copy()}), np.hstack(
+            [products, inputs]
+        )
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        cross = as_float64(weights.T.astype(tile.values.dtype, copy=False) @ tile.values)
+        sums = Sums(cells={"cross": cross})
+        if tile.squares is not None:
+            sums.totals["squares"] = tile.squares.sum()
+        if tile.missing is not None:
+            sums.cells["missing"] = tile.missing.sum(axis=0)
+        return sums
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # The expanded rows stay behind.
+        return Probe, (self.shape, self.loadings, self.directions, self.keep, self.sums_down)
