@@ -49,8 +49,9 @@ def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
 def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
     """The levels of a column that the caller has declared a category, be it of numbers."""
     if not isinstance(column, pd.Categorical):
+        values = np.asarray(column, dtype=object)
+        _check_spelling(name, sorted({str(value) for value in values if isinstance(value, str)}))
         column = pd.Categorical(np.asarray(column))
-        _check_spelling(name, [level for level in column.categories if isinstance(level, str)])
     return find_levels(name, column) or ()
 
 
@@ -72,8 +73,11 @@ def is_numeric(column: Column) -> bool:
 
 def factorize(column: Column) -> tuple[Array, list[Level]]:
     """Each row's position among the distinct values, and those values."""
-    codes, distinct = pd.factorize(np.asarray(column, dtype=object))
-    return codes, [_level(value) for value in distinct]
+    # Not pd.factorize: some versions end a string at its first NUL, and so merge levels.
+    positions: dict[Any, int] = {}
+    values = np.asarray(column, dtype=object)
+    codes = [positions.setdefault(value, len(positions)) for value in values]
+    return np.array(codes, dtype=np.intp), [_level(value) for value in positions]
 
 
 def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
