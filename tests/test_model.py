@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from scipy.stats import multivariate_normal
 
+import xsupcp
 from tests.fixtures.models import ARRAYS, assert_same_model, make_model, selection, spectra
 
 PEOPLE = pd.DataFrame(
@@ -107,3 +108,16 @@ def test_mistakes_name_the_argument():
         make_model().sample(PEOPLE, random_state="seed")
     with pytest.raises(ValueError, match="random_state"):
         make_model().sample(PEOPLE, random_state=-1)
+
+
+@pytest.mark.parametrize("center", [True, False])
+def test_a_dict_leaves_the_other_covariates_at_their_training_means(center):
+    simulation = xsupcp.simulate((30, 5, 4), rank=1, n_covariates=2, noise_variance=0.01)
+    table = simulation.covariates.to_pandas() + 3
+    table["site"] = ["x", "y", "y"] * 10
+    model = simulation.data.supcp.fit(table, "sample", rank=1, center=center)
+    at_each_site = [
+        model.predict({"y1": 2, "y2": table["y2"].mean(), "site": site}) for site in "xy"
+    ]
+    expected = (at_each_site[0] + 2 * at_each_site[1]) / 3
+    xr.testing.assert_allclose(model.predict({"y1": 2}), expected)

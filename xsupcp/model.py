@@ -9,22 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsupcp import blocks, display, storage
-from xsupcp.blocks.expand import Chunks, draw, expand, fill
-from xsupcp.core.imputation import with_whole_mean
-from xsupcp.core.results import Array, Fit, Parameters, Posterior
+from xsupcp import display, prediction, storage
+from xsupcp.blocks.bands import Chunks
+from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.diagnostics import Identifiability, RankSelection, inference
 from xsupcp.diagnostics.complexity import n_parameters
 from xsupcp.diagnostics.core_consistency import core_consistency
 from xsupcp.diagnostics.export import CPTensor, to_tensorly
 from xsupcp.diagnostics.identifiability import identifiability
+from xsupcp.diagnostics.one_sample import beside_fit
 from xsupcp.diagnostics.outliers import outliers
 from xsupcp.diagnostics.residuals import residuals
 from xsupcp.diagnostics.variance import explained_variance
-from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_covariates, prepare_new
-from xsupcp.labels.filling import on_grid_of
+from xsupcp.labels import Coding, Covariates, Layout
 from xsupcp.labels.layout import Mode
-from xsupcp.labels.samples import lazy_array
 from xsupcp.plot import Plots
 from xsupcp.record import Record
 
@@ -204,8 +202,7 @@ class SupCPModel:
             ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, along ``covariate``
             and ``component``.
         """
-        record = self._record
-        return inference.summary(record.fit, record.layout, record.coding, record.options["center"])
+        return inference.summary(self._record)
 
     def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
         """Estimate the covariates of samples from their data alone, such as concentrations.
@@ -225,10 +222,7 @@ class SupCPModel:
             ``estimate`` and ``std_error``, along the samples and ``covariate``. The estimate plus
             or minus 1.96 standard errors is a 95% interval.
         """
-        record = self._record
-        return inference.predict_covariates(
-            record.fit, record.layout, record.coding, record.design, da
-        )
+        return inference.predict_covariates(self._record, da)
 
     def residuals(
         self,
@@ -328,17 +322,18 @@ class SupCPModel:
         xarray.DataArray
             Along the samples and ``component``.
         """
-        problem, posterior = self._infer(da, covariates)
+        problem, posterior = prediction.infer(self._record, da, covariates)
         return problem.layout.label_samples(posterior.scores, "scores")
 
     def score_samples(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """The log-likelihood of each sample. The arguments are those of `transform`."""
-        problem, posterior = self._infer(da, covariates)
+        problem, posterior = prediction.infer(self._record, da, covariates)
         return problem.layout.label_samples(posterior.log_likelihood, "log_likelihood")
 
     def score(self, da: xr.DataArray, covariates: Covariates = None) -> float:
         """The total log-likelihood of the samples. The arguments are those of `transform`."""
-        return float(self._infer(da, covariates)[1].log_likelihood.sum())
+        _, posterior = prediction.infer(self._record, da, covariates)
+        return float(posterior.log_likelihood.sum())
 
     def reconstruct(
         self, da: xr.DataArray | None = None, covariates: Covariates = None
@@ -357,15 +352,7 @@ class SupCPModel:
         xarray.DataArray
             Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
-        if da is not None:
-            problem, posterior = self._infer(da, covariates)
-            return self._expand(posterior.scores, problem.layout, _chunks_of(problem))
-        if covariates is not None:
-            raise ValueError(
-                "reconstruct() got covariates without da. Pass the array they belong to, or call "
-                "predict(covariates) for the array expected from covariates alone."
-            )
-        return self._expand(self._record.fit.scores, self._record.layout, self._chunks)
+        return prediction.reconstruct(self._record, da, covariates)
 
     def impute(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
         """Fill each missing cell with its expected value, given the rest of its sample.
@@ -383,12 +370,7 @@ class SupCPModel:
         xarray.DataArray
             `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
-        problem, posterior = self._infer(da, covariates)
-        layout, chunks = problem.layout, _chunks_of(problem)
-        scores, parameters = layout.from_rows(posterior.scores), with_whole_mean(self._parameters)
-        expected = layout.label_whole(expand(scores, parameters, layout.feature_shape, chunks))
-        values = lazy_array(da, *layout.sample_dims).data
-        return da.copy(deep=False, data=fill(values, on_grid_of(da, expected, layout).data))
+        return prediction.impute(self._record, da, covariates)
 
     def predict(self, covariates: Covariates = None) -> xr.DataArray:
         """The array expected from covariates alone.
@@ -396,15 +378,15 @@ class SupCPModel:
         Parameters
         ----------
         covariates : Dataset, DataArray, DataFrame, Series, array or dict
-            A row for each sample. A dict of values is one sample, with the rest at their means.
+            A row for each sample. A dict of values is one sample, with the other covariates at
+            their training means.
 
         Returns
         -------
         xarray.DataArray
             Lazy if the training data was.
         """
-        design, layout = self._design(covariates)
-        return self._expand(self._parameters.expected_scores(design), layout, self._chunks)
+        return prediction.predict(self._record, covariates)
 
     def sample(
         self, covariates: Covariates = None, random_state: int | np.random.Generator | None = None
@@ -423,18 +405,7 @@ class SupCPModel:
         xarray.DataArray
             Lazy if the training data was, with the same values each time it is computed.
         """
-        try:
-            rng = np.random.default_rng(random_state)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                "random_state must be an integer from 0, a numpy Generator or None, "
-                f"not {random_state!r}."
-            ) from None
-        design, layout = self._design(covariates)
-        draws = draw(
-            layout.from_rows(design), self._parameters, layout.feature_shape, rng, self._chunks
-        )
-        return layout.label_whole(draws)
+        return prediction.sample(self._record, covariates, random_state)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the whole model, for `xsupcp.load` and for plain xarray.
@@ -460,35 +431,13 @@ class SupCPModel:
     def _parameters(self) -> Parameters:
         return self._record.fit.parameters
 
-    @property
-    def _chunks(self) -> Chunks | None:
-        return _whole_chunks(self._record.layout, self._record.chunks)
-
     def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
         return self._record.layout.label_covariates(values, self._record.coding.names, name)
 
-    def _infer(self, da: xr.DataArray, covariates: Covariates) -> tuple[Problem, Posterior]:
-        problem = prepare_new(self._record.layout, self._record.coding, da, covariates)
-        return problem, blocks.infer(problem.array, self._parameters, problem.design)
-
-    def _design(self, covariates: Covariates) -> tuple[Array, Layout]:
-        record = self._record
-        return prepare_covariates(
-            record.layout, record.coding, covariates, self._parameters.covariate_mean
-        )
-
-    def _expand(self, scores: Array, layout: Layout, chunks: Chunks | None) -> xr.DataArray:
-        scores = layout.from_rows(scores)
-        return layout.label_whole(expand(scores, self._parameters, layout.feature_shape, chunks))
-
-
-def _chunks_of(problem: Problem) -> Chunks | None:
-    return _whole_chunks(problem.layout, getattr(problem.array, "chunks", None))
-
-
-def _whole_chunks(layout: Layout, of_rows: Chunks | None) -> Chunks | None:
-    """The chunks that the data had before its samples became rows."""
-    return of_rows and (*(layout.sample_chunks or of_rows[:1]), *of_rows[1:])
+    def _beside_fit(
+        self, da: xr.DataArray, label: Any, covariates: Covariates
+    ) -> tuple[xr.DataArray, xr.DataArray, str]:
+        return beside_fit(self._record, da, label, covariates)
 
 
 def load(path: str | os.PathLike[str]) -> SupCPModel:

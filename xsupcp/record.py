@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xsupcp.blocks.expand import Chunks
+from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Fit
 from xsupcp.diagnostics import RankSelection
 from xsupcp.labels import Coding, Layout
@@ -31,6 +31,11 @@ class Record:
         object.__setattr__(self, "design", _read_only(np.array(self.design)))
         object.__setattr__(self, "fit", _read_only(self.fit))
         object.__setattr__(self, "options", copy.deepcopy(dict(self.options)))
+
+    @property
+    def whole_chunks(self) -> Chunks | None:
+        """The chunks of the training data, with an axis for each sample dimension."""
+        return self.layout.whole_chunks(self.chunks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.

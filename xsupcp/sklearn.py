@@ -15,7 +15,7 @@ from xsupcp.core.passes import together
 from xsupcp.core.posterior import posterior
 from xsupcp.core.residuals import without_covariates
 from xsupcp.core.results import Array, Posterior
-from xsupcp.labels import Coding, prepare_new
+from xsupcp.labels import NO_COVARIATES, prepare_new
 from xsupcp.labels.checks import check_dim
 from xsupcp.options import Options
 
@@ -182,7 +182,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return infer(array, parameters, np.tile(usual, (len(array), 1)))
 
     def _rows(self, X: Any) -> Any:
-        return prepare_new(self.model_._record.layout, Coding((), False), self._labelled(X)).array
+        return prepare_new(self.model_._record.layout, NO_COVARIATES, self._labelled(X)).array
 
     def _labelled(self, X: Any, reset: bool = False) -> xr.DataArray:
         """`X` as a DataArray whose samples come first, and have no labels to match `y` by."""

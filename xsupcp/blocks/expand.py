@@ -1,16 +1,15 @@
 """From scores back to arrays as large as the data, a block at a time."""
 
 from collections.abc import Sequence
-from functools import reduce
 from math import prod
 from typing import Any
 
 import dask.array
 import numpy as np
 
+from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Parameters
-
-Chunks = tuple[tuple[int, ...], ...]
+from xsupcp.core.tensor import khatri_rao, squarest_cut
 
 _MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
 
@@ -142,17 +141,12 @@ def _in_pieces(factor: Array, sizes: Sequence[int]) -> Any:
 def _signal(mean: Array, *factors: Array) -> Array:
     """One block, as the product of two Khatri–Rao matrices that are as short as can be."""
     shape = tuple(size for factor in factors for size in factor.shape[:-1])
-    matrices = [factor.reshape(prod(factor.shape[:-1]), factor.shape[-1]) for factor in factors]
-    rows = [len(matrix) for matrix in matrices]
-    split = min(range(1, len(rows)), key=lambda k: prod(rows[:k]) + prod(rows[k:]))
-    left, right = reduce(_khatri_rao, matrices[:split]), reduce(_khatri_rao, matrices[split:])
-    block = (left @ right.T).reshape(shape)
+    matrices = [factor.reshape(prod(factor.shape[:-1]), factor.shape[-1]).T for factor in factors]
+    n_samples, *modes = (matrix.shape[1] for matrix in matrices)
+    cut = 1 + squarest_cut(n_samples, modes)
+    block = (khatri_rao(matrices[:cut]).T @ khatri_rao(matrices[cut:])).reshape(shape)
     block += mean
     return block
-
-
-def _khatri_rao(a: Array, b: Array) -> Array:
-    return (a[:, None] * b).reshape(len(a) * len(b), a.shape[1])
 
 
 def _add_noise(block: Array, scale: float, seed: int, block_id: tuple[int, ...] = ()) -> Array:

@@ -22,7 +22,7 @@ def as_rows(array: Any, n_axes: int) -> Any:
         return array.reshape(-1, *array.shape[n_axes:])
     name = f"supcp-rows-{tokenize(array, n_axes)}"
     heights = tuple(map(prod, product(*array.chunks[:n_axes])))
-    tasks = {}
+    tasks: dict[Any, Any] = {}
     for band, lead in enumerate(np.ndindex(array.numblocks[:n_axes])):
         for rest in np.ndindex(array.numblocks[n_axes:]):
             tasks[(name, band, *rest)] = (_merge, (array.name, *lead, *rest), n_axes)

@@ -1,19 +1,22 @@
 """What the covariates do, and what the data says of them, with standard errors."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.blocks import Source
 from xsupcp.core.calibration import calibrate
-from xsupcp.core.results import Array, Fit
-from xsupcp.labels import Coding, Layout, prepare_new
+from xsupcp.labels import NO_COVARIATES, prepare_new
+
+if TYPE_CHECKING:
+    from xsupcp.record import Record
 
 LEVEL = 0.95
 
 
-def summary(fit: Fit, layout: Layout, coding: Coding, center: bool) -> xr.Dataset:
+def summary(record: "Record") -> xr.Dataset:
     """The t-tests of the coefficients.
 
     Given the loadings, each sample's least-squares scores are YB plus Gaussian error of
@@ -21,9 +24,10 @@ def summary(fit: Fit, layout: Layout, coding: Coding, center: bool) -> xr.Datase
     """
     from scipy.special import stdtr, stdtrit
 
+    fit, layout, coding = record.fit, record.layout, record.coding
     estimate = fit.parameters.coefficients
     n = len(fit.scores) if fit.n_observed_samples is None else fit.n_observed_samples
-    n_free = n - len(estimate) - center
+    n_free = n - len(estimate) - record.options["center"]
     if estimate.size == 0:
         error = np.empty(estimate.shape)
     elif fit.score_covariance is None or fit.design_variance is None:
@@ -53,18 +57,16 @@ def summary(fit: Fit, layout: Layout, coding: Coding, center: bool) -> xr.Datase
     )
 
 
-def predict_covariates(
-    fit: Fit, layout: Layout, coding: Coding, design: Array, da: xr.DataArray
-) -> xr.Dataset:
+def predict_covariates(record: "Record", da: xr.DataArray) -> xr.Dataset:
     """The posterior mean and standard error of each design column, from one read of `da`."""
-    if not coding.names:
+    if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    problem = prepare_new(layout, Coding((), False), da)
-    results = Source(problem.array).run(calibrate(fit.parameters, design))
+    problem = prepare_new(record.layout, NO_COVARIATES, da)
+    results = Source(problem.array).run(calibrate(record.fit.parameters, record.design))
     # Labelled as scores are, with the covariates in the place of the components.
     dim = problem.layout.covariate_dim
     by_covariate = replace(problem.layout, component_dim=dim)
     labelled = dict(
         zip(["estimate", "std_error"], map(by_covariate.label_samples, results), strict=True)
     )
-    return xr.Dataset(labelled).assign_coords({dim: np.array(coding.names, dtype=object)})
+    return xr.Dataset(labelled).assign_coords({dim: np.array(record.coding.names, dtype=object)})

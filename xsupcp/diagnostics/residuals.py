@@ -39,9 +39,8 @@ def residuals(
 
 
 def _whole(da: xr.DataArray, problem: Problem, prior: Prior) -> xr.DataArray:
-    layout, source = problem.layout, Source(problem.array)
-    scores = layout.from_rows(source.run(by_sample(prior))["scores"])
-    chunks = source.chunks and (*(layout.sample_chunks or source.chunks[:1]), *source.chunks[1:])
+    layout, chunks = problem.layout, problem.whole_chunks
+    scores = layout.from_rows(Source(problem.array).run(by_sample(prior))["scores"])
     fitted = layout.label_whole(expand(scores, prior.parameters, layout.feature_shape, chunks))
     values, fit = lazy_array(da, *layout.sample_dims).variable, on_grid_of(da, fitted, layout)
     if values.chunks is not None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsupcp.core.residuals import Prior
 from xsupcp.core.results import Array
-from xsupcp.labels import Coding, Covariates, Layout, Problem, prepare_new
+from xsupcp.labels import NO_COVARIATES, Covariates, Layout, Problem, prepare_new
 from xsupcp.labels.checks import check_array
 from xsupcp.labels.grids import locate
 
@@ -23,7 +23,7 @@ def prepare_samples(
     coding, fit = record.coding, record.fit
     in_coords = coding.from_coords and any(name in da.coords for name in coding.covariates)
     known = covariates is not None or in_coords or not coding.terms
-    problem = prepare_new(record.layout, coding if known else Coding((), False), da, covariates)
+    problem = prepare_new(record.layout, coding if known else NO_COVARIATES, da, covariates)
     rows = _training_rows(record.layout, problem.layout)
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
     if known:

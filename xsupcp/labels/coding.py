@@ -139,3 +139,6 @@ class Coding:
                 f"{listing(table.columns)}: add or rename columns."
             )
         return dict(table.columns)
+
+
+NO_COVARIATES = Coding((), from_coords=False)

@@ -15,7 +15,7 @@ from xsupcp.labels.coding import Coding
 from xsupcp.labels.columns import is_numeric
 from xsupcp.labels.design import check_independent, check_sample_count
 from xsupcp.labels.identifiers import plain_index
-from xsupcp.labels.layout import Layout, snapshot
+from xsupcp.labels.layout import Layout, free_name, snapshot
 from xsupcp.labels.rows import id_columns, matched_table, named_coordinates, sample_index
 from xsupcp.labels.table import Covariates, IndexCopy, Table, from_coords, is_formula, read
 
@@ -94,9 +94,7 @@ def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr
     """The rows as samples: on a grid if their IDs fill one, or else along one dimension."""
     dims, dim = layout.sample_dims, layout.sample_dims[0]
     if len(dims) > 1:
-        dim = "sample"
-        while dim in layout.sizes or dim in layout.coords.variables:
-            dim += "_"
+        dim = free_name("sample", {*layout.sizes, *layout.coords.variables})
     if table.index is None:
         return table, {dim: table.n_rows}, xr.Dataset()
     table = _indexed_by_ids(table, dims)

@@ -1,5 +1,7 @@
 """Find the labels of one grid on another, allowing for rounding."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -23,7 +25,7 @@ def locate(labels: pd.Index, grid: pd.Index) -> Array:
         return _locate_numbers(theirs, ours)
     if labels.dtype != grid.dtype and kinds not in ({"M"}, {"m"}):
         # Or pandas would parse text as dates, and take a number for the interval around it.
-        labels, grid = (pd.Index(list(x), object, tupleize_cols=False) for x in (labels, grid))
+        labels, grid = _as_objects(labels), _as_objects(grid)
     try:
         return grid.get_indexer(labels)
     except TypeError:  # dates of different calendars
@@ -38,13 +40,21 @@ def sources(positions: Array, length: int) -> Array:
     return inverse
 
 
+def _as_objects(index: pd.Index) -> pd.Index:
+    return pd.Index(list(index), dtype=np.dtype(object), tupleize_cols=False)
+
+
+def _factorize_level(index: pd.MultiIndex, name: Any) -> tuple[Array, Any]:
+    return index.get_level_values(name).factorize(use_na_sentinel=False)
+
+
 def _locate_levels(labels: pd.MultiIndex, grid: pd.MultiIndex) -> Array:
     if set(labels.names) != set(grid.names):
         return np.full(len(labels), -1)
     ours, theirs = [], []
     for name in grid.names:
-        codes, level = grid.get_level_values(name).factorize(use_na_sentinel=False)
-        their_codes, their_level = labels.get_level_values(name).factorize(use_na_sentinel=False)
+        codes, level = _factorize_level(grid, name)
+        their_codes, their_level = _factorize_level(labels, name)
         ours.append(codes)
         theirs.append(locate(their_level, level)[their_codes])
     return pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array
 
 Mode = str | tuple[str, ...]
@@ -39,7 +40,7 @@ class Layout:
     component_dim: str = "component"
     other_component_dim: str = "other_component"
     covariate_dim: str = "covariate"
-    sample_chunks: tuple[tuple[int, ...], ...] | None = None  # of several lazy sample dimensions
+    sample_chunks: Chunks | None = None  # of several lazy sample dimensions
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -79,6 +80,10 @@ class Layout:
         if self.sample_chunks is not None:
             rows = rows[np.argsort(self._row_positions())]
         return rows.reshape(*(self.sample_shape or (1,)), *rows.shape[1:])
+
+    def whole_chunks(self, of_rows: Chunks | None) -> Chunks | None:
+        """The chunks that lazy data had before its samples became rows."""
+        return of_rows and (*(self.sample_chunks or of_rows[:1]), *of_rows[1:])
 
     def label_loadings(self, mode: Mode, values: Array) -> xr.DataArray:
         """Label the loadings of one of `modes`, given as (mode length, rank)."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.rows import as_rows
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
@@ -29,6 +30,11 @@ class Problem:
     coding: Coding
     design: Array  # (samples, covariates) float64, not centred, without an intercept
     array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
+
+    @property
+    def whole_chunks(self) -> Chunks | None:
+        """The chunks of lazy data, with an axis for each sample dimension."""
+        return self.layout.whole_chunks(getattr(self.array, "chunks", None))
 
 
 def prepare(

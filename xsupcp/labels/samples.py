@@ -1,5 +1,8 @@
 """An array seen as rows: unfolded, in groups, or in chunks."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -89,3 +92,10 @@ def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
             f"{listing(np.flatnonzero(codes < 0))}. Give every sample a group."
         )
     return layout.to_rows(codes)
+
+
+def label_at(array: xr.DataArray, dim: Hashable, position: Any) -> str:
+    """The label at a position along a dimension, as text."""
+    label = array.get_index(dim)[position]
+    parts = label if isinstance(label, tuple) else [label]
+    return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)

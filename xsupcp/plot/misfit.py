@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.labels.samples import label_at
 from xsupcp.plot import style
 from xsupcp.plot.profiles import Series, draw_series
-from xsupcp.plot.sample import label_at
 from xsupcp.plot.scales import axis_title, scale_of
 
 if TYPE_CHECKING:

@@ -56,6 +56,10 @@ class Fitted(Protocol):
         self, da: xr.DataArray, covariates: Covariates = None, *, along: str
     ) -> xr.DataArray: ...
 
+    def _beside_fit(
+        self, da: xr.DataArray, label: Any, covariates: Covariates
+    ) -> tuple[xr.DataArray, xr.DataArray, str]: ...
+
 
 @dataclass(frozen=True, repr=False)
 class Plots:
@@ -244,7 +248,7 @@ class Plots:
         >>> model.plot.sample(da, {"patient": "p07", "visit": 2})
         """
         _check_switch("yincrease", yincrease)
-        return sample.draw(*sample.pick(self._model._record, da, label, covariates), yincrease)
+        return sample.draw(*self._model._beside_fit(da, label, covariates), yincrease)
 
 
 def _check_switch(argument: str, value: object) -> None:

@@ -2,19 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xsupcp.blocks import Source
-from xsupcp.blocks.expand import expand
-from xsupcp.core.residuals import by_sample
-from xsupcp.labels import Covariates
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
 from xsupcp.plot import maps, style
 from xsupcp.plot.loadings import map_height
@@ -25,37 +18,7 @@ from xsupcp.plot.scales import Scale, axis_title, quantity, scale_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from xsupcp.record import Record
-
 _PARTS = ("Data", "Fit", "Residual")
-
-
-def pick(
-    record: Record, da: xr.DataArray, label: Any, covariates: Covariates
-) -> tuple[xr.DataArray, xr.DataArray, str]:
-    """One sample and its fit, in memory and on the model's grid, and what it is called."""
-    from xsupcp.diagnostics.samples import prepare_samples  # late: the diagnostics import plots
-
-    # Covariates are matched before the sample is taken out: some go by position.
-    problem, prior = prepare_samples(record, da, covariates)
-    layout, parameters = problem.layout, record.fit.parameters
-    positions = _locate(da, layout.sample_dims, label)
-    row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
-    values = np.asarray(problem.array[row : row + 1], dtype=float)
-    prior = replace(prior, design=prior.design[[row]], remembered=prior.remembered[[row]])
-    scores = Source(values).run(by_sample(prior))["scores"]
-    fit = expand(scores, parameters, layout.feature_shape, None)
-    names = [f"{dim} {label_at(da, dim, i)}" for dim, i in positions.items()] or [
-        f"{dim} {da[dim].values}" for dim in record.layout.sample_dims if dim in da.coords
-    ]
-    return layout.label_cells(values).rename(da.name), layout.label_cells(fit), ", ".join(names)
-
-
-def label_at(array: xr.DataArray, dim: Hashable, position: Any) -> str:
-    """The label at a position along a dimension, as text."""
-    label = array.get_index(dim)[position]
-    parts = label if isinstance(label, tuple) else [label]
-    return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
 
 
 def draw(data: xr.DataArray, fit: xr.DataArray, name: str, yincrease: bool | None) -> Figure:
@@ -74,37 +37,6 @@ def draw(data: xr.DataArray, fit: xr.DataArray, name: str, yincrease: bool | Non
         raise ValueError("yincrease applies to maps, and this sample is a curve. Leave it out.")
     figure.suptitle(style.plain_text(name, 80), fontsize=style.TITLE_SIZE, weight="bold")
     return figure
-
-
-def _locate(da: xr.DataArray, dims: Sequence[str], label: Any) -> dict[str, int]:
-    """The position of the sample along each sample dimension."""
-    if label is None:
-        return dict.fromkeys(dims, 0)
-    if not dims:
-        raise ValueError(
-            f"da is a single sample, so label={label!r} selects nothing. Leave it out."
-        )
-    labels = label if isinstance(label, Mapping) else {dims[0]: label}
-    if set(labels) != set(dims):
-        raise ValueError(
-            f"label must be a dict with one label for each of {listing(dims)}, not {label!r}."
-        )
-    return {dim: _position(da.get_index(dim), dim, labels[dim]) for dim in dims}
-
-
-def _position(index: pd.Index, dim: str, label: Any) -> int:
-    if isinstance(label, xr.DataArray | np.ndarray) and label.ndim == 0:
-        label = np.asarray(label)[()]
-    try:
-        found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        found = np.empty(0, int)
-    if len(found) != 1:
-        raise ValueError(
-            f"label {label!r} matches {len(found)} samples along {dim!r}. Give one of "
-            f"{listing(index)}."
-        )
-    return int(found[0])
 
 
 def _as_profiles(parts: xr.DataArray, scale: Scale, title: str, units: str) -> Figure:

@@ -4,10 +4,9 @@ import os
 
 from xsupcp.record import Record
 from xsupcp.storage import files, schema
-from xsupcp.storage.atomic import atomic_write
 from xsupcp.storage.files import FORMAT_VERSION
 
-__all__ = ["FORMAT_VERSION", "atomic_write", "load", "save"]
+__all__ = ["FORMAT_VERSION", "load", "save"]
 
 
 def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
