@@ -105,6 +105,15 @@ def test_great_smoothness_gives_a_line_in_the_real_coordinate(times):
     np.testing.assert_allclose(line @ np.linalg.lstsq(line, loading)[0], loading, atol=1e-4)
 
 
+def test_a_chosen_smoothness_keeps_a_fast_rise_on_a_very_uneven_grid():
+    hours = np.array([0, 0.08, 0.25, 0.5, 1, 2, 4, 8, 12, 24, 48, 72, 168])
+    curves = np.exp(-np.outer(hours, [0.3, 0.02])) - np.exp(-np.outer(hours, [5, 0.5]))
+    _, made = noisy(curves)
+    da = (made.signal + 0.1 * (made.data - made.signal)).assign_coords(mode1=hours)
+    free, model = (da.supcp.fit(made.covariates, rank=2, smooth=s) for s in (False, "mode1"))
+    assert error(model, made) < 1.1 * error(free, made)
+
+
 def test_roughness_is_the_integral_of_the_squared_second_derivative():
     x = np.sort(np.random.default_rng(0).random(400))
     roughness, f = Roughness.along([x], np.ones(400, bool)), np.sin(np.pi * x)

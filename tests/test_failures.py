@@ -123,6 +123,19 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
 
 
+def test_a_checkpoint_of_other_folds_or_coordinates_is_refused(tmp_path):
+    da, design = example()
+    options = {"cv": "batch", "ranks": [1, 2, 3], "smooth": "m0", "checkpoint": tmp_path}
+    da = da.assign_coords(batch=da["sample"] % 2)
+    da.supcp.select_rank(design, "sample", **options)
+    for name, changed in {
+        "folds": {"batch": da["sample"] // 20},
+        "coordinates": {"m0": da["m0"] ** 2},
+    }.items():
+        with pytest.raises(ValueError, match=f"other {name}"):
+            da.assign_coords(changed).supcp.select_rank(design, "sample", **options)
+
+
 def test_a_fit_that_stopped_short_goes_on(tmp_path):
     options = {"checkpoint": tmp_path / "fit.npz", "random_state": None}
     with pytest.warns(xsupcp.ConvergenceWarning):

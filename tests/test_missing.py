@@ -5,6 +5,7 @@ import warnings
 import dask.array
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -119,6 +120,33 @@ def test_an_empty_sample_gets_the_scores_of_its_covariates():
     model = hide(DA, "sample").supcp.fit(DESIGN, "sample", 3)
     expected = (DESIGN[2] - model.covariate_mean.values) @ model.coefficients.values
     np.testing.assert_allclose(model.scores[2], expected)
+
+
+@pytest.mark.parametrize("kinds", [[], ["common"], ["scattered"]])
+def test_empty_samples_change_nothing_else(kinds):
+    da, design = hide(DA, *kinds), DESIGN + 10.0 * (np.arange(240) >= 150)[:, None]
+    expected = da[:150].supcp.fit(design[:150], "sample", 3)
+    padded = da.where(da["sample"] < 150).chunk(sample=70)
+    model = padded.supcp.fit(design, "sample", 3)
+    assert model.n_passes == expected.n_passes + 1
+    xr.testing.assert_allclose(model.summary(), expected.summary(), rtol=1e-4)
+    xr.testing.assert_allclose(model.explained_variance(), expected.explained_variance())
+    xr.testing.assert_allclose(model.predict_covariates(da), expected.predict_covariates(da))
+    assert padded.supcp.select_rank(design, "sample", [2, 3, 4], cv=2).rank == 3
+
+
+@pytest.mark.parametrize(("level", "message"), [("a", "collinear"), ("b", r"constant.*group\[b\]")])
+def test_a_category_without_data_is_refused(level, message):
+    da = DA.assign_coords(group=("sample", list("abc") * 80))
+    with pytest.raises(ValueError, match=f"80 samples that are all NaN.*{message}"):
+        da.where(da["group"] != level).supcp.fit("group", rank=2)
+
+
+def test_loadings_have_unit_length_when_a_start_has_weight_on_unseen_positions():
+    start, da = DA.supcp.fit(DESIGN, "sample", 3), DA.where(DA["m0"] > 10)
+    model = da.supcp.fit(DESIGN, "sample", init=start, tol=1e-2)
+    np.testing.assert_allclose((model.loadings["m0"] ** 2).sum("m0"), 1)
+    np.testing.assert_allclose(model.transform(da, DESIGN), model.scores, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["scattered", "common"])

@@ -19,6 +19,7 @@ from xsupcp.core.passes import Request, Solver
 from xsupcp.core.results import Array
 from xsupcp.core.task import Journal, Task
 from xsupcp.labels import Covariates, Problem, prepare
+from xsupcp.labels.design import check_independent, check_sample_count
 from xsupcp.labels.rules import rules_for
 from xsupcp.labels.warm import loadings_on
 from xsupcp.model import SupCPModel
@@ -128,16 +129,28 @@ def open_job(
         checkpoint.claim(
             **call, **recorded, shape=[len(problem.design), *problem.layout.mode_shape]
         )
-        checkpoint.claim(covariates_digest=_digest(problem.design))
+        checkpoint.claim(covariates_digest=digest(problem.design))
         checkpoint.claim(constraints=[f"{r.nonnegative} {r.smooth} {r.sparse}" for r in rules])
+        if axes := [axis for rule in rules for axis in rule.axes]:
+            checkpoint.claim(coordinates_digest=digest(np.concatenate(axes)))
         if not isinstance(settings.init, str):
-            checkpoint.claim(init_digest=_digest(settings.init))
+            checkpoint.claim(init_digest=digest(settings.init))
+
+    def check(design: Array) -> None:
+        try:
+            name = " × ".join(problem.layout.sample_dims)
+            check_sample_count(problem.coding, len(design), name, settings.center)
+            check_independent(problem.coding, design, settings.center)
+        except ValueError as error:
+            count = len(problem.design) - len(design)
+            raise ValueError(f"Leaving out {count} samples that are all NaN: {error}") from None
 
     with closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
-        task = Task(problem.layout.mode_shape, problem.design, settings, journal, budget)
+        task = Task(problem.layout.mode_shape, problem.design, settings, journal, budget, check)
         yield Job(problem, task, source, progress, checkpoint)
 
 
-def _digest(array: Array) -> str:
+def digest(array: Array) -> str:
+    """What a checkpoint keeps of an array, to know it again."""
     return hashlib.sha256(np.ascontiguousarray(array, "<f8").ravel().data).hexdigest()

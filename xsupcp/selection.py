@@ -13,7 +13,7 @@ from xsupcp.core.dispatch import fits_at_once, held_out, highest_rank
 from xsupcp.core.passes import together
 from xsupcp.core.results import Array
 from xsupcp.diagnostics import RankSelection
-from xsupcp.job import Job, open_job
+from xsupcp.job import Job, digest, open_job
 from xsupcp.labels import Covariates, groups
 from xsupcp.options import Options, check_count
 
@@ -160,6 +160,8 @@ def make_folds(da: xr.DataArray, job: Job, cv: Any) -> list[Array]:
             f"cv must be a number of folds from 2 to the {n} samples, a test fraction between 0 "
             f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
         )
+    if job.checkpoint is not None:
+        job.checkpoint.claim(folds_digest=digest(labels))
     folds = [labels == label for label in np.unique(labels) if label >= 0]
     if (left := n - max(fold.sum() for fold in folds)) < 1 + job.task.settings.center:
         raise ValueError(

@@ -19,6 +19,8 @@ from xsupcp.core.updates import LoadingUpdate
 # A free fit that loses less than this share of any loading to non-negativity is the only start.
 LITTLE_LOSS = 0.02
 N_PROBES = 4
+# The risk is a sum of squares in units of the noise, and has shelves that it later falls from.
+MOST_STEPS, CLEARLY_WORSE = 40, 10
 
 
 def penalty_for(task: Task, mask: Array | None, strengths: Array | None = None) -> Penalty | None:
@@ -120,7 +122,9 @@ def _smoothness(
                 )
         return total
 
-    return _least(risk, np.median(precision) / length * 1e-3, factor=3.0)
+    # From a strength that hardly touches the roughest shape, which dense spacing makes very rough.
+    weakest = 0.01 * precision.min(axis=0).mean() / (length * max(roughness.bound, 1.0))
+    return _least(risk, weakest, factor=3.0)
 
 
 def _sparseness(rows: Array, precision: Array) -> float:
@@ -143,14 +147,12 @@ def _misfit(row: Array, estimate: Array, weights: Array) -> float:
 
 
 def _least(risk: Callable[[float], float], strength: float, factor: float) -> float:
-    """Raise the strength until the risk has stopped falling."""
-    best, lowest, misses = strength, np.inf, 0
-    for _ in range(30):
-        value = risk(strength)
-        best, lowest, misses = (
-            (strength, value, 0) if value < lowest else (best, lowest, misses + 1)
-        )
-        if misses == 2:
+    """Raise the strength until the risk has clearly passed its least."""
+    best, lowest = strength, np.inf
+    for _ in range(MOST_STEPS):
+        if (value := risk(strength)) < lowest:
+            best, lowest = strength, value
+        elif value > lowest + CLEARLY_WORSE:
             break
         strength *= factor
     return float(best)

@@ -7,7 +7,7 @@ import numpy as np
 
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.task import Task
-from xsupcp.core.tensor import gram, transform_rows
+from xsupcp.core.tensor import TINY, gram, transform_rows
 
 Order = Literal["total", "residual", "covariates"]
 Sign = Literal["sum", "first"]
@@ -20,6 +20,9 @@ def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
     """The same model, with its components in the agreed form. `fit` is used up."""
     if fit.parameters.rank == 0:
         return fit
+    if fit.empty_rows is not None:
+        task = replace(task, design=fit.observed(task.design))
+    fit = _rescale(fit)
     if task.can_rotate:
         fit = _orthogonalise(fit, task)
     residual = np.diag(fit.parameters.factor_covariance)
@@ -36,6 +39,16 @@ def standardise(fit: Fit, task: Task, order: Order, sign: Sign) -> Fit:
     signs = [_signs(np.nan_to_num(loading), sign) for loading in loadings]
     change = np.eye(len(index))[:, index] * np.prod(signs, axis=0)
     return _change_basis(fit, [v * s for v, s in zip(loadings, signs, strict=True)], change)
+
+
+def _rescale(fit: Fit) -> Fit:
+    """A start can leave weight on positions that were never observed, and are now NaN."""
+    loadings = fit.parameters.loadings
+    if not any(np.isnan(loading).any() for loading in loadings):
+        return fit
+    sizes = [np.sqrt(np.nansum(loading**2, axis=0) + TINY) for loading in loadings]
+    scaled = [loading / size for loading, size in zip(loadings, sizes, strict=True)]
+    return _change_basis(fit, scaled, np.diag(np.prod(sizes, axis=0)))
 
 
 def _signs(loading: Array, sign: Sign) -> Array:
@@ -57,7 +70,7 @@ def _orthogonalise(fit: Fit, task: Task) -> Fit:
     # Directions without residual variance can turn freely: their scores settle them.
     idle = variances <= 1e-12 * variances.max()
     variances[idle] = 0
-    scores = fit.scores @ triangle.T @ rotation[:, idle]
+    scores = fit.observed(fit.scores) @ triangle.T @ rotation[:, idle]
     rotation[:, idle] = rotation[:, idle] @ np.linalg.eigh(gram(scores.T))[1]
 
     loadings = [np.ones_like(loading) for loading in loadings]

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from xsupcp.core.em import solve_em
-from xsupcp.core.gaps import NeedsExpectation
+from xsupcp.core.gaps import HasEmptySamples, NeedsExpectation
 from xsupcp.core.memory import refusal
 from xsupcp.core.missing import solve_ranks_with_gaps, solve_with_gaps
 from xsupcp.core.passes import Solver, among, together
@@ -64,9 +66,21 @@ def fit_rank(task: Task, rank: int) -> Solver[Fit]:
             _check_room_for_gaps(task, rank)
     try:
         return (yield from (solve_em if task.settings.method == "em" else solve)(task, rank))
+    except HasEmptySamples as found:
+        solver = _fit_others(task, rank, found.empty)
     except NeedsExpectation as found:
         solver = solve_with_gaps(task, found.gaps, rank, found.rows)
     return (yield from solver)
+
+
+def _fit_others(task: Task, rank: int, empty: Array) -> Solver[Fit]:
+    """Fit the samples that have data. The empty ones get the scores of their covariates."""
+    others = replace(task.part(~empty), journal=task.journal)
+    task.check_design(others.design)
+    fit = yield from among(fit_rank(others, rank), ~empty)
+    scores = fit.parameters.expected_scores(task.design)
+    scores[~empty] = fit.scores
+    return replace(fit, scores=scores, empty_rows=np.flatnonzero(empty))
 
 
 def _check_room_for_gaps(task: Task, rank: int) -> None:
@@ -93,6 +107,8 @@ def _fit_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
             _check_room_for_gaps(task, max(ranks))
     try:
         return (yield from solve_ranks(task, ranks))
+    except HasEmptySamples as found:
+        solver = among(_fit_ranks(task.part(~found.empty), ranks), ~found.empty)
     except NeedsExpectation as found:
-        gaps = found.gaps
-    return [fit.parameters for fit in (yield from solve_ranks_with_gaps(task, gaps, ranks))]
+        solver = solve_ranks_with_gaps(task, found.gaps, ranks)
+    return (yield from solver)

@@ -61,6 +61,13 @@ class Gaps:
         return np.concatenate(stretches)
 
 
+class HasEmptySamples(Exception):
+    """Some samples have no observed cell. The fit is that of the others."""
+
+    def __init__(self, empty: Array) -> None:
+        self.empty = empty
+
+
 class NeedsExpectation(Exception):
     """The solver that made the first read cannot go on with the gaps that it found."""
 

@@ -87,14 +87,14 @@ def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fi
     return (yield from _refine(task, gaps, state))
 
 
-def solve_ranks_with_gaps(task: Task, gaps: Gaps, ranks: Sequence[int]) -> Solver[list[Fit]]:
+def solve_ranks_with_gaps(task: Task, gaps: Gaps, ranks: Sequence[int]) -> Solver[list[Parameters]]:
     """Fit several rising ranks from one rough summary, sharing their reads."""
     reader = Reader(task, max(ranks), gaps)
     starts = yield from rough_ranks(reader, ranks)
     mean = reader.survey.mean
     states = [_start_at(task, reader.summary, mean, Found(s, 1, 1, True)) for s in starts.values()]
     fits = yield from together([_refine(task, gaps, state) for state in states])
-    return [noise_only(task, gaps)] * (0 in ranks) + fits
+    return [fit.parameters for fit in [noise_only(task, gaps)] * (0 in ranks) + fits]
 
 
 def _start_at(task: Task, summary: Summary, mean: Array, found: Found) -> State:
@@ -212,7 +212,6 @@ def _fit(task: Task, gaps: Gaps, point: Point, here: Expected, penalty: Penalty 
         np.empty(0),
         score_covariance=np.linalg.pinv(here.precision, hermitian=True),
         design_variance=regression.variance(here.weights, task.settings.center),
-        n_observed_samples=int(np.count_nonzero(here.weights > 0)),
         strengths=None if penalty is None else penalty.strengths,
     )
 

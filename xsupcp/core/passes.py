@@ -148,9 +148,16 @@ def among(solver: Solver[T], chosen: Array) -> Solver[T]:
     try:
         requests = next(solver)
         while True:
-            requests = solver.send((yield [replace(each, chosen=chosen) for each in requests]))
+            requests = solver.send((yield [_within(each, chosen) for each in requests]))
     except StopIteration as stop:
         return stop.value
+
+
+def _within(request: Request, chosen: Array) -> Request:
+    if request.chosen is not None:
+        chosen = chosen.copy()
+        chosen[chosen] = request.chosen
+    return replace(request, chosen=chosen)
 
 
 def as_float64(array: Array) -> Array:

@@ -1,6 +1,6 @@
 """The read that every iteration on complete data comes down to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -36,13 +36,16 @@ class Probe(Reduction):
             if not self._single:
                 self._single.append(rows.astype(np.float32))
             rows = self._single[0]
-        return {"products": as_float64(tile.values @ tile.cells(rows).T)}
+        sums = {"products": as_float64(tile.values @ tile.cells(rows).T)}
+        if tile.missing is not None:
+            # It adds up to the number of cells if, and only if, the sample is empty.
+            sums["missing"] = tile.missing.all(axis=1) * tile.missing.shape[1]
+        return sums
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         products = sums["products"]
-        return Sums(samples={"products": products[:, : self.keep].copy()}), np.hstack(
-            [products, inputs]
-        )
+        kept = sums | {"products": products[:, : self.keep].copy()}
+        return Sums(samples=kept), np.hstack([products, inputs])
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         cross = as_float64(weights.T.astype(tile.values.dtype, copy=False) @ tile.values)
@@ -55,4 +58,4 @@ class Probe(Reduction):
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # The expanded rows stay behind.
-        return Probe, (self.shape, self.loadings, self.directions, self.keep, self.sums_down)
+        return Probe, tuple(getattr(self, each.name) for each in fields(self)[:-1])

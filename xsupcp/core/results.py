@@ -46,8 +46,16 @@ class Fit:
     # Given the loadings, B[j, r] has variance design_variance[j] * score_covariance[r, r].
     score_covariance: Array | None = None  # Σ_f + σ²Γ⁻¹, over the observed cells
     design_variance: Array | None = None
-    n_observed_samples: int | None = None  # None: all of them
+    empty_rows: Array | None = None  # the samples with no observed cell, which the fit left out
     strengths: Array | None = None  # (modes, 2): of smoothness and of sparseness
+
+    @property
+    def n_observed_samples(self) -> int:
+        return len(self.scores) - (0 if self.empty_rows is None else len(self.empty_rows))
+
+    def observed(self, rows: Array) -> Array:
+        """Of an array with a row per sample, the rows of those that had data."""
+        return rows if self.empty_rows is None else np.delete(rows, self.empty_rows, axis=0)
 
     def reached(
         self,

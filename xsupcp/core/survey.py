@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsupcp.core.gaps import Gaps, NeedsExpectation
+from xsupcp.core.gaps import Gaps, HasEmptySamples, NeedsExpectation
 from xsupcp.core.likelihood import EPSILON
 from xsupcp.core.moments import Moments, moments_of
 from xsupcp.core.passes import Reduction, Request, Solver, Sums, read
@@ -88,6 +88,8 @@ def take_survey(
     is_em = task.settings.method == "em"
     if not filled and ("missing" in sums.cells or (is_em and task.settings.rules)):
         gaps = Gaps.from_sums(task, sums)
+        if (empty := np.asarray(sums.samples.get("missing", 0) == task.n_cells)).any():
+            raise HasEmptySamples(empty)
         if is_em or not gaps.is_common:
             raise NeedsExpectation(gaps, sums.cells["cross"][: probe.width])
         offset = offset * (gaps.counts > 0)

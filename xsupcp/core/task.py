@@ -77,6 +77,8 @@ class Task:
     settings: Settings
     journal: Journal = field(default_factory=Journal)
     budget: Budget = field(default_factory=Budget)
+    # Refuses the covariates of the samples that turn out to have data, if they determine no B.
+    check_design: Callable[[Array], None] = lambda design: None
 
     @property
     def n_samples(self) -> int:
@@ -112,4 +114,4 @@ class Task:
 
     def part(self, chosen: Array) -> "Task":
         """The task on some of the samples."""
-        return replace(self, design=self.design[chosen], journal=Journal())
+        return Task(self.shape, self.design[chosen], self.settings, budget=self.budget)
