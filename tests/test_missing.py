@@ -138,7 +138,7 @@ def test_empty_samples_change_nothing_else(kinds):
 @pytest.mark.parametrize(("level", "message"), [("a", "collinear"), ("b", r"constant.*group\[b\]")])
 def test_a_category_without_data_is_refused(level, message):
     da = DA.assign_coords(group=("sample", list("abc") * 80))
-    with pytest.raises(ValueError, match=f"80 samples that are all NaN.*{message}"):
+    with pytest.raises(ValueError, match=f"samples that are all NaN.*{message}"):
         da.where(da["group"] != level).supcp.fit("group", rank=2)
 
 
@@ -207,6 +207,8 @@ def test_masked_chunks_are_missing_cells():
 
 
 def test_errors():
+    with pytest.raises(ValueError, match="no observed cell"):
+        DA.supcp.fit(DESIGN, "sample", 3).core_consistency(DA * np.nan)
     with pytest.raises(ValueError, match="Every cell"):
         (DA * np.nan).supcp.fit(DESIGN, "sample", 2)
     with pytest.raises(ValueError, match="missing cells"):

@@ -61,7 +61,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
-    empty = layout.n_samples - (fit.n_observed_samples or layout.n_samples)
+    empty = layout.n_samples - fit.n_observed_samples
     facts = [
         ("samples", sized(layout.sample_dims) + (f", {empty} with no data" if empty else "")),
         ("modes", ", ".join(map(mode, layout.mode_dims))),

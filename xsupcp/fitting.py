@@ -14,7 +14,6 @@ from xsupcp.cp import CPModel
 from xsupcp.diagnostics import RankSelection
 from xsupcp.job import Job, open_job
 from xsupcp.labels import Covariates
-from xsupcp.labels.rules import named
 from xsupcp.model import SupCPModel
 from xsupcp.options import Options, check_count, is_auto
 from xsupcp.selection import choose_rank
@@ -80,8 +79,7 @@ def _fit(job: Job, rank: int, options: Options, selection: RankSelection | None)
         coding=job.problem.coding,
         design=job.problem.design,
         fit=result,
-        options=options.recorded(job.task.settings)
-        | named(job.problem.layout, job.task.settings.rules, result.strengths),
+        options=job.recorded(options, result),
         n_passes=job.source.n_reads,
         chunks=job.source.chunks,
         rank_selection=selection,

@@ -16,12 +16,12 @@ from xsupcp.core.degeneracy import cancelling_pairs
 from xsupcp.core.dispatch import fit_rank, fits_at_once
 from xsupcp.core.passes import among, together
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.task import Stream
 from xsupcp.diagnostics import congruence
 from xsupcp.job import Job, open_job
 from xsupcp.labels import Covariates, Layout, Problem
 from xsupcp.labels.design import check_independent, check_sample_count
 from xsupcp.labels.layout import free_name
-from xsupcp.labels.rules import named
 from xsupcp.model import SupCPModel
 from xsupcp.options import Options, check_count
 
@@ -82,10 +82,11 @@ def split_half(
             "Leave it out."
         )
     with open_job(da, covariates, sample_dim, options) as job:
-        halves = _split(job.problem, job.task.settings.center, job.task.settings.rng(6))
+        halves = _split(job.problem, job.task.settings.center, job.task.settings.rng(Stream.HALVES))
         at_once = min(fits_at_once(job.task, rank), 2)
         task = replace(job.task, budget=job.task.budget.shared_by(at_once))
-        solvers = [among(fit_rank(task.part(half), rank), half) for half in halves]
+        parts = [replace(task.part(half), check_design=task.check_design) for half in halves]
+        solvers = [among(fit_rank(p, rank), half) for p, half in zip(parts, halves, strict=True)]
         fits = job.run(together(solvers)) if at_once == 2 else [job.run(s) for s in solvers]
         first, second = (_model(job, *pair, options) for pair in zip(halves, fits, strict=True))
     for name, model in (("first", first), ("second", second)):
@@ -124,6 +125,8 @@ def _model(job: Job, half: Array, fit: Fit, options: Options) -> SupCPModel:
     fit = standardise(fit, task, options.order, options.sign)
     positions = whole.to_rows(np.arange(len(half)))[half]
     order = np.argsort(positions)
+    if fit.empty_rows is not None:
+        fit = replace(fit, empty_rows=np.flatnonzero(np.isin(order, fit.empty_rows)))
     if chunks is not None:
         chunks = (*regular_chunks([max(chunks[0])], (len(order),)), *chunks[1:])
     return SupCPModel(
@@ -131,7 +134,7 @@ def _model(job: Job, half: Array, fit: Fit, options: Options) -> SupCPModel:
         coding=job.problem.coding,
         design=task.design[order],
         fit=replace(fit, scores=fit.scores[order]),
-        options=options.recorded(task.settings) | named(whole, task.settings.rules, fit.strengths),
+        options=job.recorded(options, fit),
         n_passes=job.source.n_reads,
         chunks=chunks,
     )

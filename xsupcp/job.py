@@ -16,11 +16,11 @@ from xsupcp.blocks.scheduler import machine_memory
 from xsupcp.core.fingerprint import Fingerprint
 from xsupcp.core.memory import Budget
 from xsupcp.core.passes import Request, Solver
-from xsupcp.core.results import Array
+from xsupcp.core.results import Array, Fit
 from xsupcp.core.task import Journal, Task
 from xsupcp.labels import Covariates, Problem, prepare
 from xsupcp.labels.design import check_independent, check_sample_count
-from xsupcp.labels.rules import rules_for
+from xsupcp.labels.rules import named, rules_for
 from xsupcp.labels.warm import loadings_on
 from xsupcp.model import SupCPModel
 from xsupcp.options import Options
@@ -49,6 +49,13 @@ class Job:
     def run(self, solver: Solver[T]) -> T:
         """Run a solver, with progress and a checkpoint after each pass."""
         return self.source.run(self._watched(solver))
+
+    def recorded(self, options: Options, fit: Fit) -> dict[str, Any]:
+        """The options that a model remembers, with the strengths that its fit chose."""
+        settings = self.task.settings
+        return options.recorded(settings) | named(
+            self.problem.layout, settings.rules, fit.strengths
+        )
 
     def _watched(self, solver: Solver[T]) -> Solver[T]:
         try:
@@ -142,8 +149,7 @@ def open_job(
             check_sample_count(problem.coding, len(design), name, settings.center)
             check_independent(problem.coding, design, settings.center)
         except ValueError as error:
-            count = len(problem.design) - len(design)
-            raise ValueError(f"Leaving out {count} samples that are all NaN: {error}") from None
+            raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
 
     with closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)

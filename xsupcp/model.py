@@ -175,7 +175,7 @@ class SupCPModel:
             Along ``source``: "covariates", "factors" and "noise", which sum to 1.
         """
         dim = self._record.layout.component_dim if by_component else None
-        return explained_variance(self._parameters, self._record.design, dim)
+        return explained_variance(self._parameters, self._record.observed_design, dim)
 
     def identifiability(self) -> Identifiability:
         """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.
@@ -187,7 +187,9 @@ class SupCPModel:
         Identifiability
             True if that is shown. False does not mean that they are not.
         """
-        return identifiability(self._parameters, self._record.design, self._record.layout.modes)
+        return identifiability(
+            self._parameters, self._record.observed_design, self._record.layout.modes
+        )
 
     def summary(self) -> xr.Dataset:
         """Standard errors, 95% intervals and p-values for the coefficients.

@@ -70,7 +70,9 @@ def sample(
 def _design(record: Record, covariates: Covariates) -> tuple[Array, Layout]:
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
-    means = record.fit.parameters.covariate_mean if is_centred else record.design.mean(axis=0)
+    means = (
+        record.fit.parameters.covariate_mean if is_centred else record.observed_design.mean(axis=0)
+    )
     return prepare_covariates(record.layout, record.coding, covariates, means)
 
 

@@ -37,6 +37,11 @@ class Record:
         """The chunks of the training data, with an axis for each sample dimension."""
         return self.layout.whole_chunks(self.chunks)
 
+    @property
+    def observed_design(self) -> Array:
+        """The covariates of the training samples that had data."""
+        return self.fit.observed(self.design)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))

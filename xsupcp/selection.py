@@ -12,6 +12,7 @@ from xsupcp.alerts import RankWarning, warn
 from xsupcp.core.dispatch import fits_at_once, held_out, highest_rank
 from xsupcp.core.passes import together
 from xsupcp.core.results import Array
+from xsupcp.core.task import Stream
 from xsupcp.diagnostics import RankSelection
 from xsupcp.job import Job, digest, open_job
 from xsupcp.labels import Covariates, groups
@@ -146,7 +147,7 @@ def make_folds(da: xr.DataArray, job: Job, cv: Any) -> list[Array]:
     """A mask of the held-out samples for each fold."""
     n = job.task.n_samples
     to_rows = job.problem.layout.to_rows  # so that the folds do not depend on the chunks
-    order = to_rows(job.task.settings.rng(5).permutation(n))
+    order = to_rows(job.task.settings.rng(Stream.FOLDS).permutation(n))
     if cv is None:
         labels = order % N_FOLDS
     elif isinstance(cv, str):

@@ -178,7 +178,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _posterior(self, X: Any) -> Posterior:
         check_is_fitted(self)
         record, array = self.model_._record, self._rows(X)
-        parameters, usual = without_covariates(record.fit.parameters, record.design)
+        parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
         return infer(array, parameters, np.tile(usual, (len(array), 1)))
 
     def _rows(self, X: Any) -> Any:

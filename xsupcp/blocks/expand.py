@@ -9,7 +9,7 @@ import numpy as np
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Parameters
-from xsupcp.core.tensor import khatri_rao, squarest_cut
+from xsupcp.core.tensor import covariance_root, khatri_rao, mode_axes, squarest_cut
 
 _MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
 
@@ -37,7 +37,7 @@ def expand(
     (*sample_shape, *feature_shape) NumPy or Dask array
     """
     mean = parameters.mean.reshape(feature_shape)
-    spans = _mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
+    spans = mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
     loadings = [
         loading.reshape(*(feature_shape[axis] for axis in span), parameters.rank)
         for loading, span in zip(parameters.loadings, spans, strict=True)
@@ -77,9 +77,7 @@ def draw(
 
     A lazy result is seeded block by block, so it has the same values each time it is computed.
     """
-    # Not Cholesky: the factor covariance may be singular.
-    variances, axes = np.linalg.eigh(parameters.factor_covariance)
-    root = axes * np.sqrt(np.maximum(variances, 0))
+    root = covariance_root(parameters.factor_covariance)
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.expected_scores(design) + residuals
     signal = expand(scores, parameters, feature_shape, chunks)
@@ -105,18 +103,6 @@ def fill(array: Any, expected: Any) -> Any:
 def regular_chunks(sizes: Sequence[int], shape: tuple[int, ...]) -> Chunks:
     """Chunks of the given sizes, where -1 is a whole axis."""
     return tuple(dask.array.core.normalize_chunks(tuple(sizes), shape))
-
-
-def _mode_axes(lengths: Sequence[int], feature_shape: Sequence[int]) -> list[range]:
-    """The consecutive feature axes that make up each mode."""
-    spans, start = [], 0
-    for length in lengths[:-1]:
-        stop = start + 1
-        while stop < len(feature_shape) and prod(feature_shape[start:stop]) < length:
-            stop += 1
-        spans.append(range(start, stop))
-        start = stop
-    return [*spans, range(start, len(feature_shape))]
 
 
 def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:

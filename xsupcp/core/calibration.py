@@ -13,7 +13,7 @@ from xsupcp.core.likelihood import condition
 from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile, read
 from xsupcp.core.posterior import known_part, observed_sums, shared
 from xsupcp.core.results import Array, Parameters
-from xsupcp.core.tensor import diagonal
+from xsupcp.core.tensor import covariance_root, diagonal
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ def calibrate(parameters: Parameters, design: Array) -> Solver[tuple[Array, Arra
     """Estimates and standard errors, (samples, covariates), given the training `design`."""
     (n, q), mean = design.shape, design.mean(axis=0)
     to_covariates = np.linalg.qr(design - mean, mode="r") / np.sqrt(n)
-    variances, axes = np.linalg.eigh(parameters.factor_covariance)
-    residuals = (axes * np.sqrt(np.maximum(variances, 0))).T
+    residuals = covariance_root(parameters.factor_covariance).T
     mixing = np.vstack([to_covariates @ parameters.coefficients, residuals])
     factors, offset = known_part(parameters)
     reduction = _Calibrate(

@@ -12,7 +12,7 @@ from xsupcp.core.results import Array
 from xsupcp.core.search import LOOSENESS, MOST_STARTS, ROUND_ITERATIONS, Found
 from xsupcp.core.starts import random_starts
 from xsupcp.core.summary import Summary
-from xsupcp.core.task import Task
+from xsupcp.core.task import Stream, Task
 from xsupcp.core.tensor import diagonal, gram, unit
 from xsupcp.core.updates import LoadingUpdate
 
@@ -62,7 +62,9 @@ def _restarted(summary: Summary, found: Found, task: Task) -> Found:
     penalty = Penalty(tuple(map(ModePenalty.of, rules, seen)), task.shape)
     count = settings.n_starts or (MOST_STARTS // (1 + settings.quick))
     if isinstance(settings.init, str) or settings.n_starts:
-        fresh = random_starts(task.shape, starts.ratio.shape[-1], count - 1, settings.rng(7))
+        fresh = random_starts(
+            task.shape, starts.ratio.shape[-1], count - 1, settings.rng(Stream.NONNEGATIVE_STARTS)
+        )
         starts = Candidates.of([starts, Candidates.at(penalty.feasible(fresh))])
     iterations = min(settings.max_iter, 3 * ROUND_ITERATIONS)
     ends = ascend(
@@ -85,7 +87,7 @@ def _choose(summary: Summary, start: Candidates, task: Task, asked: Penalty) -> 
     Given everything else, a free loading is the true one plus noise of known variance.
     """
     now = assess(summary, start, task.covariance)
-    moment, rng = gram(now.scores) + now.spread, task.settings.rng(8)
+    moment, rng = gram(now.scores) + now.spread, task.settings.rng(Stream.STRENGTHS)
     update = LoadingUpdate(start.loadings, task.shape, summary.mask)
     weighted, chosen = now.scores @ summary.rows, []
     for index, mode in enumerate(asked.modes):

@@ -12,7 +12,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.solver import solve
 from xsupcp.core.starts import random_starts
 from xsupcp.core.survey import Survey, take_survey
-from xsupcp.core.task import Journal, Task
+from xsupcp.core.task import Journal, Stream, Task
 from xsupcp.core.tensor import gram, hadamard, join, split, unit
 from xsupcp.core.updates import LoadingUpdate
 
@@ -71,7 +71,7 @@ def _starts(task: Task, rank: int) -> Solver[Array]:
     is_random = isinstance(init, str) and init != "cp"
     if count is None:
         count = STARTS if is_random and task.n_samples * task.n_cells * rank <= SMALL else 1
-    starts = random_starts(task.shape, rank, count, task.settings.rng(3))
+    starts = random_starts(task.shape, rank, count, task.settings.rng(Stream.EM_STARTS))
     if not isinstance(init, str):
         starts[0] = init
     elif init == "cp":
@@ -96,7 +96,9 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
     probe = Probe(task.shape, run.loadings, keep=len(run.loadings))
     noise = None
     if iteration < settings.anneal:
-        noise = settings.rng(4, index, iteration).standard_normal((n, len(run.loadings)))
+        noise = settings.rng(Stream.ANNEALING, index, iteration).standard_normal(
+            (n, len(run.loadings))
+        )
     sums = yield from read(survey.request(probe, noise))
     products = survey.centred(sums.samples["products"], probe)
     update = LoadingUpdate(run.loadings, task.shape)

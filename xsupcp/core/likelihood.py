@@ -15,7 +15,7 @@ import numpy as np
 
 from xsupcp.core.results import Array
 from xsupcp.core.summary import Totals
-from xsupcp.core.tensor import TINY, diagonal, gram
+from xsupcp.core.tensor import TINY, covariance_root, diagonal, gram
 
 Covariance = Literal["diagonal", "full", "zero"]
 
@@ -109,8 +109,7 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
     if np.count_nonzero(ratio) == np.count_nonzero(diagonal(ratio)):
         root = np.sqrt(np.maximum(ratio, 0))
     else:
-        values, vectors = np.linalg.eigh(ratio)
-        root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+        root = covariance_root(ratio)
     system = root.mT @ _guarded(overlap) @ root + _identity(rank)
     turned = np.broadcast_to(root.mT, system.shape)
     solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))

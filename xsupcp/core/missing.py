@@ -26,7 +26,7 @@ from xsupcp.core.search import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found,
 from xsupcp.core.solver import PASS_TOLERANCE, rough_ranks, rough_search
 from xsupcp.core.starts import random_starts
 from xsupcp.core.summary import Summary
-from xsupcp.core.task import Journal, Task
+from xsupcp.core.task import Journal, Stream, Task
 from xsupcp.core.tensor import leading_rows, split
 
 # Rank selection stops a fit after this many reads, or at this many times the tolerance.
@@ -77,7 +77,7 @@ def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fi
     reader = Reader(replace(task, journal=Journal()), rank, gaps)
     if task.settings.method == "em" and task.settings.is_own_search:
         yield from reader.begin()
-        start = random_starts(task.shape, rank, 1, task.settings.rng(3))
+        start = random_starts(task.shape, rank, 1, task.settings.rng(Stream.EM_STARTS))
         found = Found(Candidates.at(start), 1, 1, True)
     else:
         width = rank + SPARE
@@ -185,7 +185,7 @@ def _look_again(task: Task, summary: Summary, best: Candidates, n_reads: int) ->
     is_due = n_reads == 2 if settings.quick else n_reads.bit_count() == 1
     if not (is_due and settings.is_own_search):
         return best
-    rank, rng = best.ratio.shape[-1], settings.rng(9, n_reads)
+    rank, rng = best.ratio.shape[-1], settings.rng(Stream.SEARCH_AGAIN, n_reads)
     search = Search(summary, rank, task.covariance, settings, rng)
     others = [search.beyond(Found(best, 1, 1, False), None).best]
     if not settings.quick:

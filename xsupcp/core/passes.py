@@ -13,6 +13,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from xsupcp.core.results import Array
+from xsupcp.core.tensor import mode_axes
 
 T = TypeVar("T")
 Arrays = dict[str, Array]
@@ -43,15 +44,11 @@ class Tile:
 
     def positions(self, modes: tuple[int, ...]) -> list[Array]:
         """For each mode, its indices that lie in the box. A mode may span several dimensions."""
-        found, start = [], 0
-        for mode, length in enumerate(modes):
-            stop = start + 1
-            while prod(self.shape[start:stop]) < length:
-                stop += 1
-            stop = len(self.shape) if mode == len(modes) - 1 else stop
-            found.append(in_box(np.arange(length), self.box[start:stop], self.shape[start:stop]))
-            start = stop
-        return found
+        spans = [slice(axes.start, axes.stop) for axes in mode_axes(modes, self.shape)]
+        return [
+            in_box(np.arange(length), self.box[span], self.shape[span])
+            for length, span in zip(modes, spans, strict=True)
+        ]
 
     def factors(self, factors: Sequence[Array]) -> list[Array]:
         """The part of each (..., mode length) factor that lies in the box."""

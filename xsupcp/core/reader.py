@@ -13,7 +13,7 @@ from xsupcp.core.results import Array
 from xsupcp.core.starts import random_starts
 from xsupcp.core.summary import Summary
 from xsupcp.core.survey import Survey, take_survey
-from xsupcp.core.task import Task
+from xsupcp.core.task import Stream, Task
 from xsupcp.core.tensor import gram, leading_rows, unit
 
 # The whole data is its own summary when that holds no more values than this.
@@ -136,4 +136,6 @@ def _random_probe(task: Task, width: int | None) -> Probe:
     if width is None and task.n_cells <= task.n_samples + SPARE:
         return Probe(task.shape, np.empty((0, sum(task.shape))), np.eye(task.n_cells))
     width = task.n_samples + SPARE if width is None else width
-    return Probe(task.shape, random_starts(task.shape, width, 1, task.settings.rng(0, width))[0])
+    return Probe(
+        task.shape, random_starts(task.shape, width, 1, task.settings.rng(Stream.PROBE, width))[0]
+    )

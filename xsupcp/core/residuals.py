@@ -126,6 +126,7 @@ def tucker_core(prior: Prior) -> Solver[Array]:
     factors = known_part(prior.parameters)[0]
     inverses = tuple(np.linalg.pinv(factor.T) for factor in factors)
     sums = yield from _read(prior, _InCore, inverses)
+    require_data(sums.samples["count"])
     scores = sums.samples["scores"]
     inverse = np.linalg.pinv(scores, rtol=1e-7)  # It is squared below.
     of_residuals = mode_product(sums.totals["core"], inverse @ inverse.T, 0)
@@ -134,6 +135,12 @@ def tucker_core(prior: Prior) -> Solver[Array]:
         for factor, each in zip((scores.T, *factors), (inverse, *inverses), strict=True)
     )
     return of_residuals + (first.T @ khatri_rao(others)).reshape(of_residuals.shape)
+
+
+def require_data(counts: Array) -> None:
+    """Refuse to judge a fit by samples that are all empty."""
+    if not counts.any():
+        raise ValueError("da has no observed cell that the model knows. Pass samples with data.")
 
 
 def _read(prior: Prior, kind: type[_BySample], *more: tuple[Array, ...]) -> Solver[Sums]:

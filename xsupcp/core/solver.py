@@ -17,7 +17,7 @@ from xsupcp.core.reader import Reader
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
 from xsupcp.core.summary import Compressed, Summary
-from xsupcp.core.task import Task
+from xsupcp.core.task import Stream, Task
 
 # A rough summary is not worth a longer climb than this, nor less than this many tolerances.
 FIRST_CLIMB, FIRST_TOLERANCE = 50, 1000
@@ -125,15 +125,15 @@ def rough_search(reader: Reader, directions: Array | None = None) -> Solver[Foun
         directions = reader.leading(rank + SPARE)
         journal.note({"directions": directions})
     yield from reader.sharpen(directions)
-    found = _search(reader.summary, task, rank, 1).first()
+    found = _search(reader.summary, task, rank, Stream.QUICK_SEARCH).first()
     if found.settled:
         return found
     yield from reader.widen()
-    return _search(reader.summary, task, rank, 2).thorough(found)
+    return _search(reader.summary, task, rank, Stream.THOROUGH_SEARCH).thorough(found)
 
 
-def _search(summary: Summary, task: Task, rank: int, stage: int) -> Search:
-    return Search(summary, rank, task.covariance, task.settings, task.settings.rng(stage, rank))
+def _search(summary: Summary, task: Task, rank: int, stream: Stream) -> Search:
+    return Search(summary, rank, task.covariance, task.settings, task.settings.rng(stream, rank))
 
 
 def solve_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
@@ -173,7 +173,7 @@ def climb_ranks(summary: Summary, task: Task, ranks: Sequence[int]) -> dict[int,
     """A light search at each rank above 0, helped by the fit of the rank before."""
     fits: dict[int, Candidates] = {}
     for rank in filter(None, ranks):
-        search = _search(summary, task, rank, 1)
+        search = _search(summary, task, rank, Stream.QUICK_SEARCH)
         found = search.first()
         if not found.settled:
             found = search.beyond(found, fits[max(fits)] if fits else None)

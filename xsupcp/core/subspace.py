@@ -23,7 +23,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search import Found, Search
 from xsupcp.core.solver import PASS_TOLERANCE, climb_ranks, parameters_by_rank
 from xsupcp.core.summary import Compressed, Summary
-from xsupcp.core.task import Task
+from xsupcp.core.task import Stream, Task
 from xsupcp.core.tensor import gram, leading_rows, orthonormal, project, split
 from xsupcp.core.updates import LoadingUpdate
 
@@ -141,7 +141,9 @@ def _search(here: Subspace, rank: int) -> Found:
     settings = task.settings
     if not isinstance(settings.init, str):
         settings = replace(settings, init=space.shrink(settings.init))
-    search = Search(space.summary, rank, task.covariance, settings, settings.rng(1, rank))
+    search = Search(
+        space.summary, rank, task.covariance, settings, settings.rng(Stream.QUICK_SEARCH, rank)
+    )
     found = search.first()
     found = found if found.settled or settings.quick else search.thorough(found)
     return found._replace(best=found.best._replace(loadings=space.expand(found.best.loadings)))
@@ -149,7 +151,7 @@ def _search(here: Subspace, rank: int) -> Found:
 
 def _begin(task: Task, rank: int, sketch: bool) -> Solver[tuple[Moments, list[Array]]]:
     """Find the mean, and the leading directions of each mode by two steps of subspace iteration."""
-    rng, init = task.settings.rng(6), task.settings.init
+    rng, init = task.settings.rng(Stream.SKETCH), task.settings.init
     room = min(SKETCH_BYTES, task.budget.preferred / 16) / 8
 
     def values(width: int) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from math import prod
 from typing import Literal
@@ -14,6 +15,22 @@ from xsupcp.core.passes import Arrays
 from xsupcp.core.penalties import Rule
 from xsupcp.core.regression import Regression
 from xsupcp.core.results import Array
+
+
+class Stream(IntEnum):
+    """The uses of random numbers. Each has its own, so that a resumed fit draws the same ones."""
+
+    PROBE = 0
+    QUICK_SEARCH = 1
+    THOROUGH_SEARCH = 2
+    EM_STARTS = 3
+    ANNEALING = 4
+    FOLDS = 5
+    SKETCH = 6
+    NONNEGATIVE_STARTS = 7
+    STRENGTHS = 8
+    SEARCH_AGAIN = 9
+    HALVES = 10
 
 
 @dataclass(frozen=True)
@@ -43,9 +60,8 @@ class Settings:
     def chooses_strengths(self) -> bool:
         return any(np.isnan([rule.smooth, rule.sparse]).any() for rule in self.rules)
 
-    def rng(self, *stage: int) -> np.random.Generator:
-        """A stream for each stage, so that a resumed fit draws the same numbers."""
-        return np.random.default_rng([self.seed, *stage])
+    def rng(self, stream: Stream, *stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, int(stream), *stage])
 
 
 @dataclass(frozen=True)

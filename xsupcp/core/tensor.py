@@ -44,6 +44,18 @@ def squarest_cut(n_rows: int, shape: Sequence[int]) -> int:
     return min(range(len(shape)), key=lambda k: n_rows * prod(shape[:k]) + prod(shape[k:]))
 
 
+def mode_axes(lengths: Sequence[int], shape: Sequence[int]) -> list[range]:
+    """The consecutive axes of a sample that make up each mode."""
+    spans, start = [], 0
+    for length in lengths[:-1]:
+        stop = start + 1
+        while stop < len(shape) and prod(shape[start:stop]) < length:
+            stop += 1
+        spans.append(range(start, stop))
+        start = stop
+    return [*spans, range(start, len(shape))]
+
+
 def times(factors: Sequence[Array], matrix: Array) -> Array:
     """The Khatri–Rao product of all starts times a matrix, as one matrix product."""
     product = khatri_rao(factors)
@@ -127,6 +139,12 @@ def transform_rows(matrix: Array, change: Array) -> Array:
     for band in bands(matrix):
         matrix[band, : change.shape[1]] = matrix[band] @ change
     return matrix[:, : change.shape[1]]
+
+
+def covariance_root(covariance: Array) -> Array:
+    """L with LLᵀ equal to the covariance. Not Cholesky's, since that may be singular."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
 
 
 def orthonormal(rows: Array) -> Array:

@@ -26,17 +26,12 @@ def summary(record: "Record") -> xr.Dataset:
 
     fit, layout, coding = record.fit, record.layout, record.coding
     estimate = fit.parameters.coefficients
-    n = len(fit.scores) if fit.n_observed_samples is None else fit.n_observed_samples
+    n = fit.n_observed_samples
     n_free = n - len(estimate) - record.options["center"]
     if estimate.size == 0:
         error = np.empty(estimate.shape)
     elif fit.score_covariance is None or fit.design_variance is None:
         raise ValueError("This model was not fitted to data, so it has no standard errors.")
-    elif n_free < 1:
-        raise ValueError(
-            f"Only {n} samples have observed cells, which leaves no degrees of freedom for "
-            f"{len(estimate)} covariates. Fit with fewer covariates."
-        )
     else:
         error = np.sqrt(np.outer(fit.design_variance, np.diag(fit.score_covariance)) * n / n_free)
     reach = stdtrit(n_free, (1 + LEVEL) / 2) * error
@@ -62,7 +57,7 @@ def predict_covariates(record: "Record", da: xr.DataArray) -> xr.Dataset:
     if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
     problem = prepare_new(record.layout, NO_COVARIATES, da)
-    results = Source(problem.array).run(calibrate(record.fit.parameters, record.design))
+    results = Source(problem.array).run(calibrate(record.fit.parameters, record.observed_design))
     # Labelled as scores are, with the covariates in the place of the components.
     dim = problem.layout.covariate_dim
     by_covariate = replace(problem.layout, component_dim=dim)

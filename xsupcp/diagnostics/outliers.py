@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsupcp.blocks import Source
 from xsupcp.core.likelihood import NOISE_FLOOR
-from xsupcp.core.residuals import by_sample
+from xsupcp.core.residuals import by_sample, require_data
 from xsupcp.core.results import Array, Parameters
 from xsupcp.diagnostics.samples import prepare_samples
 from xsupcp.labels import Covariates
@@ -28,13 +28,12 @@ def outliers(record: "Record", da: xr.DataArray, covariates: Covariates) -> xr.D
     problem, prior = prepare_samples(record, da, covariates)
     sums = Source(problem.array).run(by_sample(prior))
     fit, center = record.fit, bool(record.options["center"])
-    n = fit.n_observed_samples or len(fit.scores)
+    n = fit.n_observed_samples
     residual, count = sums["residual"], sums["count"]
+    require_data(count)
     seen = count > 0
-    if not seen.any():
-        raise ValueError("da has no observed cell that the model knows. Pass samples with data.")
 
-    leverage = _leverage(sums["scores"], fit.scores)
+    leverage = _leverage(sums["scores"], fit.observed(fit.scores))
     is_training = bool(sums["is_training"][seen].all())
     leverage_limit = _leverage_limit(n, prior.parameters.rank, center, is_training)
     limits = _residual_limits(residual[seen], count[seen], prior.parameters, n, center)

@@ -28,7 +28,7 @@ def prepare_samples(
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
     if known:
         return problem, Prior(fit.parameters, problem.design, remembered)
-    return problem, Prior(fit.parameters, record.design[rows], remembered, record.design)
+    return problem, Prior(fit.parameters, record.design[rows], remembered, record.observed_design)
 
 
 def _training_rows(training: Layout, new: Layout) -> Array:
