@@ -142,8 +142,9 @@ def test_zero_strength_is_the_free_fit_and_strengths_are_saved(tmp_path):
     da, made = noisy(SMOOTH)
     free = da.supcp.fit(made.covariates, rank=2)
     assert_same_model(free, da.supcp.fit(made.covariates, rank=2, smooth={"mode1": 0}))
-    model = hide(da, "wavelength").supcp.fit(made.covariates, smooth=True, nonnegative="mode1")
-    assert model.rank == 2
+    options = {"smooth": True, "nonnegative": "mode1"}
+    model = hide(da, "wavelength").supcp.fit(made.covariates, rank=2, **options)
+    assert da.supcp.select_rank(made.covariates, ranks=range(4), cv=2, **options).rank == 2
     model.save(tmp_path / "model.zarr")
     assert xsupcp.load(tmp_path / "model.zarr").options == model.options
     assert model.options["smooth"]["mode1"] > 0
