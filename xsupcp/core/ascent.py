@@ -50,12 +50,14 @@ def ascend(
     max_iter: int,
     tol: float,
     trace: list[float] | None = None,
+    enough: int | None = None,
 ) -> Candidates:
     """Run EM on the loadings of every start until it converges, or for `max_iter` iterations.
 
     Each iteration begins a little beyond the last update, in the direction it moved. If the
     likelihood is lower there, the start goes back to the plain update, which cannot be lower.
-    `trace` receives the best likelihood at the start and after each iteration.
+    `trace` receives the best likelihood at the start and after each iteration. The others stop
+    once `enough` starts have converged to the highest likelihood.
     """
     best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
     active: Array = np.arange(len(best.loadings))
@@ -81,6 +83,10 @@ def ascend(
         going = np.where(rose, ~_has_converged(gain, last, least), run > 1)
         if iteration == max_iter or not going.any():
             break
+        if enough and len(best.loadings) - going.sum() >= enough:
+            done = np.delete(best.log_likelihood, active[going])
+            if (done > best.log_likelihood.max() - 10 * least.min()).sum() >= enough:
+                break
 
         updated = normalise(step.update(now.scores, now.spread, now.noise_variance), summary.shape)
         updated[~rose] = plain[~rose]

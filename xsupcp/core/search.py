@@ -129,7 +129,7 @@ class Search:
         cost = 2 * self.rank * space.summary.rows.size * QUICK_ITERATIONS
         count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
         starts = Candidates.at(spectral_starts(space.summary, self.rank, count, self.rng))
-        found = inner._climb(starts, QUICK_ITERATIONS)
+        found = inner._climb(starts, QUICK_ITERATIONS, enough=2)
         best, n_agreeing = found.best(), inner._agreeing(found)
         clearance = inner._clearance(best)
         settled = clearance > (2 if n_agreeing > 1 else CLEAR)
@@ -181,9 +181,9 @@ class Search:
         spectral = spectral_starts(self.summary, self.rank, count - count // 2, self.rng)
         return np.concatenate([spectral, random])
 
-    def _climb(self, starts: Candidates, iterations: int) -> Candidates:
+    def _climb(self, starts: Candidates, iterations: int, enough: int | None = None) -> Candidates:
         iterations, tol = min(iterations, self.settings.max_iter), LOOSENESS * self.settings.tol
-        return ascend(self.summary, starts, self.covariance, iterations, tol)
+        return ascend(self.summary, starts, self.covariance, iterations, tol, enough=enough)
 
     def _margin(self, candidates: Candidates) -> float:
         """The difference in likelihood within which two starts have reached the same maximum."""
