@@ -8,6 +8,7 @@ Each simulation fits rank 3 to 100 samples of 20 × 15, and predicts the covaria
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ import reference_data
 CASES = {
     "2 covariates": {"n_covariates": 2},
     "6 covariates": {"n_covariates": 6},
+    "6 covariates, no factor variance": {"n_covariates": 6, "factor_variance": 0, "effect": 2},
     "2 covariates, no factor variance": {"n_covariates": 2, "factor_variance": 0, "effect": 4},
     "2 covariates, 20% missing": {"n_covariates": 2, "missing": 0.2},
     "2 covariates without effect": {"n_covariates": 2, "effect": 0},
@@ -81,6 +83,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--dorrit", type=Path, help="path of dorrit.mat")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", xsupcp.DegeneracyWarning)  # No fit is thrown away.
     print("| case | coefficients covered | covariates covered | p < 0.05 |\n" + "| --- " * 4 + "|")
     for title, case in CASES.items():
         shares = np.mean([run(seed, **case) for seed in range(arguments.runs)], axis=0)

@@ -24,6 +24,8 @@ PATIENCE = 4
 # or after about this many multiplications, which is a few seconds.
 BUDGET = 3e10
 LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 2000, 100, 20
+# From this rank there are so many maxima that starts which all differ get as many again.
+MANY_COMPONENTS = 12
 # A summary of fewer values than this gains nothing by shrinking.
 FEW_VALUES = 20_000
 # Components this many times stronger than the rest of the data leave no room for doubt.
@@ -88,6 +90,10 @@ class Search:
         # Real data has long, shallow valleys, which only an unbroken climb gets through.
         iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, LONG_ITERATIONS))
         pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), iterations)
+        n_starts = count
+        if count > 1 and self.rank >= MANY_COMPONENTS and inner._agreeing(pool) == 1:
+            more = inner._climb(Candidates.at(inner._mixed_starts(count)), iterations)
+            pool, n_starts = Candidates.of([pool, more]).best(count), 2 * count
 
         stale = 0
         affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
@@ -99,7 +105,7 @@ class Search:
             if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
                 break
         best = inner._climb(pool.best(), int(BUDGET / cost))
-        return Found(_expanded(space, best), count, inner._agreeing(pool), True)
+        return Found(_expanded(space, best), n_starts, inner._agreeing(pool), True)
 
     def _cost(self) -> int:
         """About the time of one start's iteration, in multiplications."""
