@@ -207,6 +207,8 @@ def test_masked_chunks_are_missing_cells():
 
 
 def test_errors():
+    with pytest.raises(ValueError, match="all NaN: Too few samples: 'sample' has 2"):
+        DA.where(DA["sample"] < 2).supcp.fit(DESIGN, "sample", 1)
     with pytest.raises(ValueError, match="no observed cell"):
         DA.supcp.fit(DESIGN, "sample", 3).core_consistency(DA * np.nan)
     with pytest.raises(ValueError, match="Every cell"):

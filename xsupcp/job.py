@@ -145,8 +145,8 @@ def open_job(
 
     def check(design: Array) -> None:
         try:
-            name = " × ".join(problem.layout.sample_dims)
-            check_sample_count(problem.coding, len(design), name, settings.center)
+            dims = problem.layout.sample_dims
+            check_sample_count(problem.coding, len(design), dims, settings.center)
             check_independent(problem.coding, design, settings.center)
         except ValueError as error:
             raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None

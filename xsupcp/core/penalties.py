@@ -13,10 +13,10 @@ import numpy as np
 
 from xsupcp.core.results import Array
 from xsupcp.core.roughness import Roughness
-from xsupcp.core.tensor import TINY, join, split, unit
+from xsupcp.core.tensor import TINY, diagonal, join, split, unit
 
 # Sweeps over the components in one update of a mode that is only non-negative. They are cheap.
-SWEEPS = 3
+SWEEPS = 2
 
 
 @dataclass(frozen=True)
@@ -61,20 +61,16 @@ class ModePenalty:
 
     def update(self, factor: Array, target: Array, normal: Array, noise: Array) -> Array:
         """Improve each component in turn. `normal` is (starts, length or 1, rank, rank)."""
-        factor, is_plain = factor.copy(), not (self.smooth or self.sparse)
-        for r in [*range(factor.shape[1])] * (SWEEPS if is_plain else 1):
-            row, curvature = factor[:, r], normal[..., r, r] + TINY
-            pull = target[:, r] - np.vecdot(normal[..., r, :], factor.mT) + curvature * row
-            if is_plain:
-                best = np.maximum(pull, 0) / curvature
-                # A loading of zeros has no direction. Its scores can change sign instead.
-                factor[:, r] = np.where(best.any(axis=1, keepdims=True), best, row)
-                continue
-            curvature = np.broadcast_to(curvature, row.shape)
+        if not (self.smooth or self.sparse):
+            return _clipped_sweeps(factor, target, normal)
+        factor = factor.copy()
+        for r in range(factor.shape[1]):
+            row = factor[:, r]
+            curvature = np.broadcast_to(normal[..., r, r] + TINY, row.shape) / noise[:, None]
+            pull = (target[:, r] - np.vecdot(normal[..., r, :], factor.mT)) / noise[:, None]
+            pull += curvature * row
             for s, at in enumerate([self.positions] * len(row)):
-                best = self._improve(
-                    row[s, at], pull[s, at] / noise[s], curvature[s, at] / noise[s]
-                )
+                best = self._improve(row[s, at], pull[s, at], curvature[s, at])
                 row[s] = 0
                 row[s, at] = best
         return factor
@@ -120,6 +116,22 @@ class ModePenalty:
         if self.roughness is None:
             return np.zeros_like(rows)
         return (self.roughness.matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
+
+
+def _clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
+    """Each component in turn goes to its least-squares loading, clipped at zero."""
+    curvature = diagonal(normal) + TINY
+    aims, others = target / curvature.mT, normal / curvature[..., None]
+    diagonal(others)[...] = 0
+    factor = factor.copy()
+    for r in [*range(factor.shape[1])] * SWEEPS:
+        if others.shape[1] == 1:
+            best = aims[:, r] - (others[:, :, r] @ factor)[:, 0]
+        else:
+            best = aims[:, r] - np.vecdot(others[:, :, r], factor.mT)
+        # A loading of zeros has no direction. Its scores can change sign instead.
+        np.maximum(best, 0, out=factor[:, r], where=best.max(axis=1, keepdims=True) > 0)
+    return factor
 
 
 @dataclass(frozen=True)

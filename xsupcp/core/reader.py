@@ -86,6 +86,11 @@ class Reader:
         probe = Probe(self.task.shape, loadings, directions, count, sums_down=not self.is_exact)
         return (yield from self._read(probe, noise_variance))
 
+    def products(self, loadings: Array, noise_variance: float) -> Solver[Array]:
+        """XW alone, at half the arithmetic. The summary stays as it is."""
+        probe = Probe(self.task.shape, loadings, keep=len(loadings), sums_down=False)
+        return (yield from self._read(probe, noise_variance))
+
     def _read(self, probe: Probe, noise_variance: float | None = None) -> Solver[Array]:
         """Without a noise variance the read only explores, and needs less accuracy."""
         if self._n_reads:

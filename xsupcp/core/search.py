@@ -40,6 +40,7 @@ class Found(NamedTuple):
     n_agreeing: int
     settled: bool  # whether a longer search would be wasted
     clearance: float = 0.0  # how many times the weakest component outweighs whatever is left
+    weakest: float = 0.0  # the sum of squares that it explains
 
 
 @dataclass(frozen=True)
@@ -137,16 +138,16 @@ class Search:
         starts = Candidates.at(spectral_starts(space.summary, self.rank, count, self.rng))
         found = inner._climb(starts, QUICK_ITERATIONS, enough=2)
         best, n_agreeing = found.best(), inner._agreeing(found)
-        clearance = inner._clearance(best)
+        weakest = float(worth(space.summary, best, self.covariance).min())
+        clearance = weakest / inner._largest_left(best)
         settled = clearance > (2 if n_agreeing > 1 else CLEAR)
-        return Found(_expanded(space, best), count, n_agreeing, settled, clearance)
+        return Found(_expanded(space, best), count, n_agreeing, settled, clearance, weakest)
 
-    def _clearance(self, best: Candidates) -> float:
+    def _largest_left(self, best: Candidates) -> float:
         """No missed component could explain more than the leading direction of the residual."""
         left = residual(self.summary, best, self.covariance).rows
         largest = np.linalg.eigvalsh(gram(left if len(left) < left.shape[1] else left.T))[-1]
-        weakest = float(worth(self.summary, best, self.covariance).min())
-        return weakest / max(float(largest), NOISE_FLOOR * self.summary.totals.squares)
+        return max(float(largest), NOISE_FLOOR * self.summary.totals.squares)
 
     def _space(self, *known: Candidates) -> Compressed:
         """The leading directions of each mode, unless the components found so far reach beyond."""

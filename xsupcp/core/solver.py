@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class State:
     history: list[float]
     n_starts: int = 1
     n_agreeing: int = 1
-    is_clear: bool = False  # whether the components stand far above the rest of the data
+    weakest: float = 0.0  # the least that a component explains, if all stand clear of the rest
     n_reads: int = 0
     strengths: Array | None = None  # of the penalty, if there is one
 
@@ -48,7 +49,7 @@ class State:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "State":
         best = Candidates(*(arrays[name] for name in Candidates._fields))
-        rest = ("history", "n_starts", "n_agreeing", "is_clear", "n_reads")
+        rest = ("history", "n_starts", "n_agreeing", "weakest", "n_reads")
         values = (arrays[name].tolist() for name in rest)
         return cls(best, arrays.get("directions"), *values, strengths=arrays.get("strengths"))  # type: ignore[misc]
 
@@ -74,21 +75,34 @@ def solve(task: Task, rank: int) -> Solver[Fit]:
         better = ascend(summary, best, task.covariance, max(left, 2), settings.tol, trace)
         journal.report(trace[0])
         noise = better.noise_variance[0]
-        converged = trace[-1] - trace[0] < tolerance(
-            reader.survey.totals, noise, PASS_TOLERANCE * settings.tol
-        )
+        least = tolerance(summary.totals, noise, PASS_TOLERANCE * settings.tol)
+        gain = trace[-1] - trace[0]
+        converged = gain < least
         if converged or left < 2:
             # The loadings that were read are the fit, so that its likelihood is exact.
-            fit = replace(finish(reader.survey, best, products), strengths=state.strengths)
-            cost = 0.0 if penalty is None else float(penalty.cost(loadings))
-            return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)
+            return _conclude(state, finish(reader.survey, best, products), penalty, converged)
 
         del products, summary
         state.best, state.history[-1:], state.directions = better, trace, None
         state.n_reads += 1
+        # The summary overlooks noise of n·σ² per direction, against the components' own squares.
+        is_near = gain * task.n_samples * noise < state.weakest * least / 2
+        if is_near and len(trace) <= left:
+            journal.note(state.to_arrays())
+            products = yield from reader.products(better.loadings[0], noise)
+            fit = _conclude(state, finish(reader.survey, better, products), penalty, True)
+            # Another pass could gain only a share of what the bound fell short by.
+            if fit.history[-1] - trace[-1] < least:
+                return fit
         is_slow = state.n_reads > 1
-        if is_slow or not state.is_clear:
+        if is_slow or not state.weakest:
             state.directions = reader.directions(better.loadings[0], loadings if is_slow else None)
+
+
+def _conclude(state: State, fit: Fit, penalty: Penalty | None, converged: Any) -> Fit:
+    cost = 0.0 if penalty is None else float(penalty.cost(state.best.loadings[0]))
+    fit = replace(fit, strengths=state.strengths)
+    return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)
 
 
 def _start(reader: Reader) -> Solver[State]:
@@ -110,7 +124,9 @@ def _start(reader: Reader) -> Solver[State]:
     is_clear = found.clearance > CLEAR
     directions = None if is_clear else reader.directions(best.loadings[0])
     strengths = None if penalty is None else penalty.strengths
-    return State(best, directions, history, *found[1:3], is_clear, strengths=strengths)
+    return State(
+        best, directions, history, *found[1:3], is_clear * found.weakest, strengths=strengths
+    )
 
 
 def rough_search(reader: Reader, directions: Array | None = None) -> Solver[Found]:

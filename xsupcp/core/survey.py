@@ -98,5 +98,8 @@ def take_survey(
     moments = moments_of(task, offset, cell_sums.copy(), raw, gaps.mask if gaps else None)
     shift = cell_sums / n if center else -offset
     fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
+    if not center and gaps is None:  # Later reads would gain no digits by subtracting anything.
+        cell_sums, raw, shift = cell_sums + n * offset, moments.totals.squares, moments.mean
+        offset = moments.mean
     rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, gaps is not None
     return Survey(task, moments.mean, moments.totals, moments.mask, *rest), sums
