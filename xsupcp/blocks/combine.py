@@ -9,11 +9,18 @@ from xsupcp.blocks.tiles import Partial
 from xsupcp.core.passes import Sums
 
 
-def merge(first: Partial, second: Partial) -> Partial:
-    """Add two partial results. Neither is changed, as a scheduler may use them again."""
-    merged = dict(first)
-    for key, value in second.items():
-        merged[key] = merged[key] + value if key in merged else value
+def merge(first: Partial, *others: Partial) -> Partial:
+    """Add partial results. None is changed, as a scheduler may use them again."""
+    merged, own = dict(first), set()
+    for other in others:
+        for key, value in other.items():
+            if key in own:
+                merged[key] += value
+            elif key in merged:
+                merged[key] = merged[key] + value
+                own.add(key)
+            else:
+                merged[key] = value
     return merged
 
 

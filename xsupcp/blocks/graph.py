@@ -33,8 +33,8 @@ class _Parcel:
 class ChunkReader:
     """Runs requests over the pieces of a Dask array, on the active scheduler."""
 
-    def __init__(self, array: Any) -> None:
-        self._shape = array.shape[1:]
+    def __init__(self, array: Any, room: int) -> None:
+        self._shape, self._room = array.shape[1:], room  # the bytes that one task may hold
         chunks = array.to_delayed()
         self._keys = np.frompyfunc(lambda chunk: _Parcel(chunk.key), 1, 1)(chunks)
         self._graph = dict(chunks.flat[0].dask)
@@ -47,14 +47,22 @@ class ChunkReader:
         largest = max(prod(side.stop - side.start for side in piece.box) for piece in pieces)
         # A tree holds one partial sum per level. Huge ones go to a running sum instead, in waves.
         step = n_threads() if 8 * width * largest > TREE_BYTES else len(pieces)
+        # Small ones are merged eight at a time, which spares the scheduler tasks.
+        fan_in = 8 if 32 * (8 * width * largest) <= self._room else 2
         total: Partial = {}
         means: Means = {}
         for start in range(0, len(pieces), step):
-            absorb(total, self._compute(requests, pieces[start : start + step], shares, means))
+            wave = pieces[start : start + step]
+            absorb(total, self._compute(requests, wave, shares, means, fan_in))
         return total, means
 
     def _compute(
-        self, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares, means: Means
+        self,
+        requests: Sequence[Request],
+        pieces: Sequence[Piece],
+        shares: Shares,
+        means: Means,
+        fan_in: int,
     ) -> Partial:
         token = uuid4().hex
         graph = dict(self._graph)
@@ -77,7 +85,11 @@ class ChunkReader:
             offset = offsets.get(corners(piece.box))
             graph[key] = (_reduce, sent, local, self._chunk_keys(piece), offset)
         root = f"supcp-result-{token}"
-        graph[root] = (_pair, _tree(graph, leaves, f"supcp-merge-{token}"), list(fresh.values()))
+        graph[root] = (
+            _pair,
+            _tree(graph, leaves, f"supcp-merge-{token}", fan_in),
+            list(fresh.values()),
+        )
 
         sent_bytes = _payload(requests) + sum(m.nbytes for m in means.values() if m is not None)
         with computing(len(pieces), sent_bytes):
@@ -96,14 +108,13 @@ def _nested(parcels: Any) -> Any:
     )
 
 
-def _tree(graph: Graph, keys: list[Any], name: str) -> Any:
-    """Merge by pairs, so that only one partial result per level waits at a time."""
+def _tree(graph: Graph, keys: list[Any], name: str, fan_in: int) -> Any:
+    """Merge a few at a time, so that only a few partial results per level ever wait."""
     level = 0
     while len(keys) > 1:
-        merged = [(name, level, index) for index in range(len(keys) // 2)]
-        for key, first, second in zip(merged, keys[::2], keys[1::2], strict=False):
-            graph[key] = (merge, first, second)
-        keys, level = merged + keys[2 * len(merged) :], level + 1
+        groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
+        keys, level = [(name, level, index) for index in range(len(groups))], level + 1
+        graph.update({key: (merge, *group) for key, group in zip(keys, groups, strict=True)})
     return keys[0]
 
 

@@ -129,7 +129,7 @@ class Source:
 
     @cached_property
     def _reader(self) -> ChunkReader:
-        return ChunkReader(self.array)
+        return ChunkReader(self.array, self._band * self.array.itemsize)
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ import numpy as np
 
 from xsupcp.core.finish import noise_only
 from xsupcp.core.likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
-from xsupcp.core.passes import Arrays, Solver, read, together
+from xsupcp.core.passes import Arrays, Reduction, Solver, Sums, Tile, read, together
 from xsupcp.core.probe import Probe
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.solver import solve
 from xsupcp.core.starts import random_starts
 from xsupcp.core.survey import Survey, take_survey
 from xsupcp.core.task import Journal, Stream, Task
-from xsupcp.core.tensor import gram, hadamard, join, split, unit
+from xsupcp.core.tensor import gram, hadamard, join, project, split, unit
 from xsupcp.core.updates import LoadingUpdate
 
 # On a small problem, several starts run for a while, and the best goes on alone.
@@ -25,9 +25,9 @@ class Run:
     """The parameters of one start, with Q_yᵀYB in the place of B."""
 
     loadings: Array
-    explained: Array | None = None  # None until the first read
-    covariance: Array = field(default_factory=lambda: np.empty((0, 0)))
-    noise_variance: float = 0.0
+    explained: Array
+    covariance: Array
+    noise_variance: float
     history: list[float] = field(default_factory=list)
     fit: Fit | None = None  # at the parameters of the last E-step
 
@@ -40,17 +40,48 @@ class Run:
         return cls(arrays["loadings"], arrays["explained"], arrays["covariance"], noise, history)
 
 
+@dataclass(frozen=True)
+class _EStep(Reduction):
+    """Û and ÛᵀX. The inputs are YB, and then any noise to add to the scores."""
+
+    probe: Probe
+    at_mean: Array  # the products of W with the part of the mean that is still in the data
+    overlap: Array
+    ratio: Array
+
+    @property
+    def width(self) -> int:
+        return self.probe.width
+
+    def across(self, tile: Tile) -> Arrays:
+        return self.probe.across(tile)
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        expected, noise = np.split(inputs, [self.width], axis=1)
+        products = sums["products"] - self.at_mean
+        scores, fitted, _, _ = condition(self.overlap, products, expected, self.ratio)
+        kept = Sums(samples={"scores": scores}, totals={"fitted": fitted.sum()})
+        return kept, scores + noise if noise.size else scores
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        return self.probe.down(tile, weights)
+
+
 def solve_em(task: Task, rank: int) -> Solver[Fit]:
     """Run EM from each start, and return the best."""
-    settings = task.settings
-    survey, _ = yield from take_survey(task, Probe(task.shape, np.empty((0, sum(task.shape)))))
+    settings, journal = task.settings, task.journal.apart("em")
+    saved, loadings = journal.recall(), np.empty((0, rank, sum(task.shape)))
+    if rank and not saved:
+        loadings = yield from _starts(task, rank)
+    probe = Probe(task.shape, loadings.reshape(-1, sum(task.shape)), keep=len(loadings) * rank)
+    survey, sums = yield from take_survey(task, probe)
     if rank == 0:
         return noise_only(survey)
-    journal = task.journal.apart("em")
-    if saved := journal.recall():
+    if saved:
         run, counts = Run.from_arrays(saved), saved["counts"]
     else:
-        runs = [Run(loadings) for loadings in (yield from _starts(task, rank))]
+        products = np.split(survey.centred(sums.samples["products"], probe), len(loadings), axis=1)
+        runs = [_begin(survey, *start) for start in zip(loadings, products, strict=True)]
         run, counts = runs[0], np.array([len(runs), 1])
         if len(runs) > 1:
             # Asked-for starts all run to the end, so that their agreement means something.
@@ -58,9 +89,9 @@ def solve_em(task: Task, rank: int) -> Solver[Fit]:
             yield from together([_iterate(survey, r, index, trial) for index, r in enumerate(runs)])
             values = np.array([each.history[-1] for each in runs])
             run, counts[1] = runs[values.argmax()], (values > values.max() - 0.05).sum()
+    del probe, sums
     while not run.fit or not (run.fit.converged or len(run.history) >= settings.max_iter):
-        if run.explained is not None:
-            journal.note(run.to_arrays() | {"counts": counts})
+        journal.note(run.to_arrays() | {"counts": counts})
         yield from _step(survey, run, 0)
         journal.report(run.history[-1])
     return run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
@@ -91,36 +122,32 @@ def _iterate(survey: Survey, run: Run, index: int, until: int) -> Solver[None]:
 def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
     """One read, one E-step and one M-step."""
     task, settings = survey.task, survey.task.settings
-    n, basis = task.n_samples, task.regression.basis
-    iteration = len(run.history)
-    probe = Probe(task.shape, run.loadings, keep=len(run.loadings))
-    noise = None
-    if iteration < settings.anneal:
-        noise = settings.rng(Stream.ANNEALING, index, iteration).standard_normal(
-            (n, len(run.loadings))
-        )
-    sums = yield from read(survey.request(probe, noise))
-    products = survey.centred(sums.samples["products"], probe)
+    n, iteration, rank = task.n_samples, len(run.history), len(run.loadings)
     update = LoadingUpdate(run.loadings, task.shape)
-    overlap = update.overlap()
-    if run.explained is None:
-        _initialise(run, survey, products, overlap)
-    assert run.explained is not None
-    ridged = overlap + RIDGE * np.eye(len(overlap))
+    overlap, ratio = update.overlap(), run.covariance / run.noise_variance
+    ridged = overlap + RIDGE * np.eye(rank)
     if task.covariance == "zero":  # The scores are YB, so EM could never move B.
-        run.explained = np.linalg.solve(ridged, products.T @ basis).T
+        run.explained = np.linalg.solve(ridged, project(survey.fixed_rows, update.factors).T).T
 
-    # E-step.
-    ratio = run.covariance / run.noise_variance
-    scores, fitted, gain, log_det = condition(overlap, products, basis @ run.explained, ratio)
-    left = survey.totals.squares - fitted.sum()
+    inputs, noise = task.regression.basis @ run.explained, np.zeros(rank)
+    if iteration < settings.anneal:
+        variance = np.diag(run.covariance) + np.sum(run.explained**2, axis=0) / n
+        noise = settings.rng(Stream.ANNEALING, index, iteration).standard_normal((n, rank))
+        noise *= np.sqrt(variance * (1 - iteration / settings.anneal))
+        inputs = np.hstack([inputs, noise])
+    at_mean = project(survey.shift[None], update.factors)[0]
+    step = _EStep(Probe(task.shape, run.loadings), at_mean, overlap, ratio)
+    sums = yield from read(survey.request(step, inputs))
+
+    _, gain, log_det = shrink(overlap, ratio, ratio)
+    left = survey.totals.squares - sums.totals["fitted"]
     value = float(log_density(survey.totals.n_values, left, n * log_det, run.noise_variance))
     least = tolerance(survey.totals, run.noise_variance, settings.tol)
     converged = iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
     run.history.append(value)
     run.fit = Fit(
         _parameters(run, survey),
-        scores,
+        sums.samples["scores"],
         value,
         bool(converged),
         np.empty(0),
@@ -128,26 +155,24 @@ def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
         design_variance=task.regression.variance(),
     )
 
-    # The scores are linear in XW, so ÛᵀX follows from the sums of the same read.
-    cross = sums.cells["cross"]
-    weighted = shrink(overlap, ratio, survey.residual_cross(probe, cross[: probe.width]))[0]
-    weighted += (scores.T @ basis) @ survey.fixed_rows
-    if noise is not None:
-        size = scores.std(axis=0) * np.sqrt(1 - iteration / settings.anneal)
-        scores = scores + noise * size
-        weighted += size[:, None] * (cross[probe.width :] - np.outer(noise.sum(0), survey.shift))
+    scores, weighted = run.fit.scores + noise, sums.cells["cross"]
+    for row, total in zip(weighted, scores.sum(axis=0), strict=True):
+        row -= total * survey.shift
     _maximise(run, survey, update, scores, n * run.noise_variance * gain, weighted)
 
 
-def _initialise(run: Run, survey: Survey, products: Array, overlap: Array) -> None:
+def _begin(survey: Survey, loadings: Array, products: Array) -> Run:
     """The paper's start takes U = XW. Given loadings deserve their least-squares scores."""
     task, scores = survey.task, products
+    overlap = LoadingUpdate(loadings, task.shape).overlap()
     if not isinstance(task.settings.init, str) or task.settings.init == "cp":
         scores = np.linalg.solve(overlap + RIDGE * np.eye(len(overlap)), products.T).T
-    run.explained = task.regression.basis.T @ scores
-    variances = np.mean((scores - task.regression.basis @ run.explained) ** 2, axis=0)
-    run.covariance = np.diag(variances) * (task.covariance != "zero")
-    run.noise_variance = _noise(survey, np.vdot(scores, 2 * products - scores @ overlap))
+    explained = task.regression.basis.T @ scores
+    variances = np.mean((scores - task.regression.basis @ explained) ** 2, axis=0)
+    noise_variance = _noise(survey, np.vdot(scores, 2 * products - scores @ overlap))
+    return Run(
+        loadings, explained, np.diag(variances) * (task.covariance != "zero"), noise_variance
+    )
 
 
 def _maximise(

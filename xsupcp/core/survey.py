@@ -45,7 +45,7 @@ class Survey(Moments):
         products -= probe.rows[: probe.keep] @ self.shift
         return products
 
-    def residual_cross(self, probe: Probe, cross: Array) -> Array:
+    def _residual_cross(self, probe: Probe, cross: Array) -> Array:
         """PᵀX⊥ᵀX⊥, in the place of a read's ZᵀX: the mean and covariates are corrections to it."""
         known = np.vstack([self.fixed_rows, self.cell_sums, self.shift])
         weights = probe.rows @ known.T
@@ -58,7 +58,7 @@ class Survey(Moments):
         """The summary whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
         n, fixed = self.task.n_samples, self.fixed_rows
         size = np.vecdot(cross, probe.rows).max(initial=0.0)
-        cross = self.residual_cross(probe, cross)
+        cross = self._residual_cross(probe, cross)
         overlap = cross @ probe.rows.T
         values, vectors = np.linalg.eigh(overlap + overlap.T)
         values = values / 2
