@@ -13,8 +13,8 @@ def opened(request, tmp_path):
     def through_zarr(da):
         plain = {name: c.astype(object) for name, c in da.coords.items() if c.dtype.kind == "U"}
         chunked = da.chunk(sample=-(-da.sizes["sample"] // 3)).assign_coords(plain)
-        chunked.to_dataset(name="x").to_zarr(tmp_path / "x.zarr", consolidated=False)
-        return xr.open_zarr(tmp_path / "x.zarr", consolidated=False)["x"]
+        chunked.to_dataset(name="x").to_zarr(tmp_path / "x.zarr", zarr_format=2)
+        return xr.open_zarr(tmp_path / "x.zarr")["x"]
 
     return through_zarr if request.param == "zarr" else lambda da: da
 

@@ -167,7 +167,7 @@ def test_graphs_do_not_grow_and_blas_keeps_to_one_thread():
     sizes, threads = [], set()
 
     def get(dsk, keys, **kwargs):
-        sizes.append(len(dsk.__dask_graph__()))
+        sizes.append(len(dsk.__dask_graph__() if hasattr(dsk, "__dask_graph__") else dsk))
         threads.update(
             pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
         )

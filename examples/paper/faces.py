@@ -38,8 +38,8 @@ def through_zarr(da: xr.DataArray, store: Path) -> xr.DataArray:
     """The faces from a Zarr store, with the coordinate ``half`` that splits them."""
     halves = np.random.default_rng(0).permuted(np.tile(np.arange(10) % 2, (40, 1)), axis=1)
     da = da.assign_coords(half=("sample", halves.ravel()), subject=da["subject"].astype(object))
-    da.to_zarr(store, consolidated=False, encoding={da.name: {"chunks": (100, *da.shape[1:])}})
-    return xr.open_zarr(store, consolidated=False)[da.name]
+    da.to_zarr(store, zarr_format=2, encoding={da.name: {"chunks": (100, *da.shape[1:])}})
+    return xr.open_zarr(store)[da.name]
 
 
 def held_out(da: xr.DataArray, ranks: list[int]) -> pd.DataFrame:
