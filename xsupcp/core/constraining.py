@@ -7,7 +7,7 @@ import numpy as np
 
 from xsupcp.core.ascent import Candidates, ascend, assess
 from xsupcp.core.masks import seen_positions
-from xsupcp.core.penalties import ModePenalty, Penalty, Rule
+from xsupcp.core.penalties import ModePenalty, Penalty
 from xsupcp.core.results import Array
 from xsupcp.core.search import LOOSENESS, MOST_STARTS, ROUND_ITERATIONS, Found
 from xsupcp.core.starts import random_starts
@@ -57,9 +57,8 @@ def constrain(summary: Summary, found: Found, task: Task) -> tuple[Found, Penalt
 def _restarted(summary: Summary, found: Found, task: Task) -> Found:
     """Search again among non-negative loadings, since the free fit is far from them."""
     settings, starts = task.settings, found.best
-    rules = [Rule(rule.nonnegative) for rule in settings.rules]
-    seen = seen_positions(summary.mask, task.shape)
-    penalty = Penalty(tuple(map(ModePenalty.of, rules, seen)), task.shape)
+    penalty = penalty_for(task, summary.mask, strengths=np.zeros((len(task.shape), 2)))
+    assert penalty is not None
     count = settings.n_starts or (MOST_STARTS // (1 + settings.quick))
     if isinstance(settings.init, str) or settings.n_starts:
         fresh = random_starts(

@@ -1,6 +1,6 @@
 """The read that every iteration on complete data comes down to."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,6 @@ class Probe(Reduction):
     directions: Array | None = None  # (directions, cells)
     keep: int = 0  # how many columns of Z to return
     sums_down: bool = True
-    _single: list[Array] = field(default_factory=list, repr=False)
 
     @property
     def width(self) -> int:
@@ -30,12 +29,12 @@ class Probe(Reduction):
         components = khatri_rao(split(self.loadings, self.shape))
         return components if self.directions is None else np.vstack([components, self.directions])
 
+    @cached_property
+    def _single_rows(self) -> Array:
+        return self.rows.astype(np.float32)
+
     def across(self, tile: Tile) -> Arrays:
-        rows = self.rows
-        if tile.values.dtype == np.float32:
-            if not self._single:
-                self._single.append(rows.astype(np.float32))
-            rows = self._single[0]
+        rows = self._single_rows if tile.values.dtype == np.float32 else self.rows
         sums = {"products": as_float64(tile.values @ tile.cells(rows).T)}
         if tile.missing is not None:
             # It adds up to the number of cells if, and only if, the sample is empty.
@@ -58,4 +57,4 @@ class Probe(Reduction):
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # The expanded rows stay behind.
-        return Probe, tuple(getattr(self, each.name) for each in fields(self)[:-1])
+        return Probe, tuple(getattr(self, each.name) for each in fields(self))
