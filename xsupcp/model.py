@@ -116,7 +116,10 @@ class SupCPModel:
 
     @property
     def history(self) -> xr.DataArray:
-        """The log-likelihood along ``iteration``."""
+        """The log-likelihood along ``iteration`` of the final climb, less any penalty.
+
+        Between reads of the data, the default solver knows only a lower bound, and records that.
+        """
         values = self._record.fit.history
         coords = {"iteration": np.arange(1, len(values) + 1)}
         return xr.DataArray(values, dims="iteration", coords=coords, name="log_likelihood")
