@@ -68,7 +68,7 @@ DEPTH = {"__init__": -1} | {
 def test_the_page_lists_the_files_as_they_are():
     assert set(DEPTH) == set(map(place, MODULES))
     listed = [name for _, names in table("Part of `core/`") for name in names]
-    assert sorted(listed) == sorted(path.stem for path in PACKAGE.glob("core/[!_]*.py"))
+    assert sorted(listed) == sorted(path.stem for path in PACKAGE.glob("core/**/[!_]*.py"))
 
 
 def test_imports_point_down():

@@ -9,7 +9,7 @@ import xarray as xr
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.core.conventions import standardise
 from xsupcp.core.degeneracy import cancelling_pairs
-from xsupcp.core.dispatch import fit_rank
+from xsupcp.core.solvers.choice import fit_rank
 from xsupcp.cp import CPModel
 from xsupcp.diagnostics import RankSelection
 from xsupcp.job import Job, open_job

@@ -13,9 +13,9 @@ from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.blocks.expand import regular_chunks
 from xsupcp.core.conventions import standardise
 from xsupcp.core.degeneracy import cancelling_pairs
-from xsupcp.core.dispatch import fit_rank, fits_at_once
 from xsupcp.core.passes import among, together
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.solvers.choice import fit_rank, fits_at_once
 from xsupcp.core.task import Stream
 from xsupcp.diagnostics import congruence
 from xsupcp.job import Job, open_job

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import RankWarning, warn
-from xsupcp.core.dispatch import fits_at_once, held_out, highest_rank
 from xsupcp.core.passes import together
 from xsupcp.core.results import Array
+from xsupcp.core.solvers.choice import fits_at_once, held_out, highest_rank
 from xsupcp.core.task import Stream
 from xsupcp.diagnostics import RankSelection
 from xsupcp.job import Job, digest, open_job

@@ -7,7 +7,7 @@ import numpy as np
 from xsupcp.core import masks
 from xsupcp.core.ascent import Candidates
 from xsupcp.core.likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
-from xsupcp.core.moments import Moments
+from xsupcp.core.reads.moments import Moments
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.task import Task
 from xsupcp.core.tensor import bands, split

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from xsupcp.core.moments import check_spread
 from xsupcp.core.passes import Sums
+from xsupcp.core.reads.moments import check_spread
 from xsupcp.core.results import Array
 from xsupcp.core.task import Task
 

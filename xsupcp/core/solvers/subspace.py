@@ -17,11 +17,11 @@ from xsupcp.core.contractions import CellSums, Core, Sketch, Targets
 from xsupcp.core.finish import finish, noise_only, reduce_rows
 from xsupcp.core.likelihood import tolerance
 from xsupcp.core.memory import SPARE
-from xsupcp.core.moments import Moments, moments_of
 from xsupcp.core.passes import Request, Solver, read
+from xsupcp.core.reads.moments import Moments, moments_of
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search import Found, Search
-from xsupcp.core.solver import PASS_TOLERANCE, climb_ranks, parameters_by_rank
+from xsupcp.core.solvers.complete import PASS_TOLERANCE, climb_ranks, parameters_by_rank
 from xsupcp.core.summary import Compressed, Summary
 from xsupcp.core.task import Stream, Task
 from xsupcp.core.tensor import gram, leading_rows, orthonormal, project, split

@@ -8,10 +8,10 @@ from xsupcp.core.finish import noise_only
 from xsupcp.core.likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
 from xsupcp.core.passes import Arrays, Reduction, Solver, Sums, Tile, read, together
 from xsupcp.core.probe import Probe
+from xsupcp.core.reads.first import Survey, take_survey
 from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.solver import solve
+from xsupcp.core.solvers.complete import solve
 from xsupcp.core.starts import random_starts
-from xsupcp.core.survey import Survey, take_survey
 from xsupcp.core.task import Journal, Stream, Task
 from xsupcp.core.tensor import gram, hadamard, join, project, split, unit
 from xsupcp.core.updates import LoadingUpdate

@@ -11,10 +11,10 @@ from xsupcp.core.constraining import constrain, penalty_for
 from xsupcp.core.finish import finish, noise_only, parameters_at
 from xsupcp.core.likelihood import tolerance
 from xsupcp.core.memory import SPARE
-from xsupcp.core.moments import Moments
 from xsupcp.core.passes import Arrays, Solver
 from xsupcp.core.penalties import Penalty
-from xsupcp.core.reader import Reader
+from xsupcp.core.reads.moments import Moments
+from xsupcp.core.reads.sketching import Reader
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
 from xsupcp.core.summary import Compressed, Summary

@@ -6,9 +6,9 @@ import numpy as np
 
 from xsupcp.core.gaps import Gaps, HasEmptySamples, NeedsExpectation
 from xsupcp.core.likelihood import EPSILON
-from xsupcp.core.moments import Moments, moments_of
 from xsupcp.core.passes import Reduction, Request, Solver, Sums, read
 from xsupcp.core.probe import Probe
+from xsupcp.core.reads.moments import Moments, moments_of
 from xsupcp.core.results import Array
 from xsupcp.core.summary import Summary
 from xsupcp.core.task import Task

@@ -20,10 +20,10 @@ from xsupcp.core.memory import SPARE
 from xsupcp.core.mixing import extrapolate
 from xsupcp.core.passes import Arrays, Solver, together
 from xsupcp.core.penalties import Penalty
-from xsupcp.core.reader import Reader, leftover_directions
+from xsupcp.core.reads.sketching import Reader, leftover_directions
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found, Search
-from xsupcp.core.solver import PASS_TOLERANCE, rough_ranks, rough_search
+from xsupcp.core.solvers.complete import PASS_TOLERANCE, rough_ranks, rough_search
 from xsupcp.core.starts import random_starts
 from xsupcp.core.summary import Summary
 from xsupcp.core.task import Journal, Stream, Task

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.em import solve_em
 from xsupcp.core.gaps import HasEmptySamples, NeedsExpectation
 from xsupcp.core.memory import refusal
-from xsupcp.core.missing import solve_ranks_with_gaps, solve_with_gaps
 from xsupcp.core.passes import Solver, among, together
 from xsupcp.core.posterior import log_likelihoods
 from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.solver import solve, solve_ranks
-from xsupcp.core.subspace import NeedsSummary, solve_in_subspace, solve_ranks_in_subspace
+from xsupcp.core.solvers.complete import solve, solve_ranks
+from xsupcp.core.solvers.em import solve_em
+from xsupcp.core.solvers.missing import solve_ranks_with_gaps, solve_with_gaps
+from xsupcp.core.solvers.subspace import NeedsSummary, solve_in_subspace, solve_ranks_in_subspace
 from xsupcp.core.task import Task
 
 

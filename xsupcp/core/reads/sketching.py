@@ -9,10 +9,10 @@ from xsupcp.core.likelihood import RIDGE
 from xsupcp.core.memory import SPARE
 from xsupcp.core.passes import Solver, read
 from xsupcp.core.probe import Probe
+from xsupcp.core.reads.first import Survey, take_survey
 from xsupcp.core.results import Array
 from xsupcp.core.starts import random_starts
 from xsupcp.core.summary import Summary
-from xsupcp.core.survey import Survey, take_survey
 from xsupcp.core.task import Stream, Task
 from xsupcp.core.tensor import gram, leading_rows, unit
 

@@ -1,0 +1,1 @@
+"""From reads to a fit. `choice` picks the solver."""
