@@ -22,10 +22,14 @@ class Import(NamedTuple):
     for_types: bool  # under `if TYPE_CHECKING`
 
 
-def table(heading):
-    """The quoted names in each cell of each row of one of the page's tables."""
-    rows = PAGE[PAGE.index(f"| {heading} |") :].split("\n\n")[0].splitlines()[2:]
-    return [[re.findall(r"`(\w+)", cell) for cell in row.split("|")[1:-1]] for row in rows]
+def layers():
+    """The depth of each place in the page's diagram, such as `blocks` and `core.reads`."""
+    lines = PAGE.split("```text\n")[1].split("```")[0].splitlines()
+    return {"__init__": -1} | {
+        "core." * line.startswith(" ") + name: depth
+        for depth, line in enumerate(lines)
+        for name in re.findall(r"(\w+)(?:/|\.py)", line[:25])
+    }
 
 
 def module_name(path):
@@ -51,8 +55,9 @@ def library(module):
 
 
 def place(module):
-    """The file or folder at the top of the package."""
-    return [*module.split("."), "__init__"][1]
+    """The file or folder at the top of the package, or at the top of `core/`."""
+    parts = module.split(".")[1:] or ["__init__"]
+    return ".".join(parts[: 1 + (parts[0] == "core")])
 
 
 MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
@@ -60,15 +65,11 @@ IMPORTS = [
     each for name, path in MODULES.items() for each in imports(name, ast.parse(path.read_bytes()))
 ]
 OWN = [each for each in IMPORTS if library(each.module) == "xsupcp"]
-DEPTH = {"__init__": -1} | {
-    name: depth for depth, (names, _) in enumerate(table("Place")) for name in names
-}
+DEPTH = layers()
 
 
 def test_the_page_lists_the_files_as_they_are():
     assert set(DEPTH) == set(map(place, MODULES))
-    listed = [name for _, names in table("Part of `core/`") for name in names]
-    assert sorted(listed) == sorted(path.stem for path in PACKAGE.glob("core/**/[!_]*.py"))
 
 
 def test_imports_point_down():
@@ -77,22 +78,26 @@ def test_imports_point_down():
         for each in OWN
         if place(each.module) != place(each.importer)
         and DEPTH[place(each.module)] <= DEPTH[place(each.importer)]
-        and not (each.for_types and each.module == "xsupcp.record")
     ]
     assert upward == []
 
 
 def test_no_modules_import_each_other():
+    """Imports within functions and for annotations count too."""
     graph = TopologicalSorter()
     for each in OWN:
-        if not each.for_types:
-            graph.add(each.importer, each.module)
+        graph.add(each.importer, each.module)
     assert list(graph.static_order())[-1] == "xsupcp"  # a cycle raises, and is named
 
 
 @pytest.mark.parametrize(
     ("name", "home"),
-    [("dask", "blocks"), ("matplotlib", "plot"), ("sklearn", "sklearn"), ("formulaic", "labels")],
+    [
+        ("dask", "blocks"),
+        ("matplotlib", "plot"),
+        ("sklearn", "sklearn"),
+        ("formulaic", "covariates"),
+    ],
 )
 def test_a_library_has_one_home(name, home):
     users = {
@@ -105,7 +110,7 @@ def test_a_library_has_one_home(name, home):
 
 
 def test_the_core_needs_only_numpy_and_scipy():
-    needed = {library(each.module) for each in IMPORTS if place(each.importer) == "core"}
+    needed = {library(each.module) for each in IMPORTS if each.importer.startswith("xsupcp.core")}
     assert needed - sys.stdlib_module_names == {"numpy", "scipy", "xsupcp"}
 
 

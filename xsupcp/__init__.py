@@ -6,11 +6,13 @@ from types import ModuleType
 
 from xsupcp.accessor import SupCPAccessor
 from xsupcp.alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
-from xsupcp.cp import CPModel
-from xsupcp.diagnostics import Identifiability, RankSelection, congruence
-from xsupcp.halves import SplitHalf
-from xsupcp.model import SupCPModel, load
-from xsupcp.simulation import Simulation, simulate
+from xsupcp.diagnostics.congruence import congruence
+from xsupcp.diagnostics.identifiability import Identifiability
+from xsupcp.model.cp import CPModel
+from xsupcp.model.rank_selection import RankSelection
+from xsupcp.model.split_half import SplitHalf
+from xsupcp.model.supcp import SupCPModel, load
+from xsupcp.workflows.simulation import Simulation, simulate
 
 __version__ = version("xsupcp")
 

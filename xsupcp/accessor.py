@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, Literal
 
 import xarray as xr
 
-from xsupcp import fitting, halves, labels, selection
-from xsupcp.cp import CPModel
-from xsupcp.diagnostics import RankSelection
-from xsupcp.halves import SplitHalf
-from xsupcp.labels import Covariates
+from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.layout import Mode
-from xsupcp.model import SupCPModel
-from xsupcp.options import Options, RandomState
+from xsupcp.labels.samples import unfold
+from xsupcp.model.cp import CPModel
+from xsupcp.model.rank_selection import RankSelection
+from xsupcp.model.split_half import SplitHalf
+from xsupcp.model.supcp import SupCPModel
+from xsupcp.workflows.fit import fit, parafac
+from xsupcp.workflows.options import Options, RandomState
+from xsupcp.workflows.rank_selection import select_rank
+from xsupcp.workflows.split_half import split_half
 
 ModeNames = Mode | Sequence[Mode]
 
@@ -121,27 +125,9 @@ class SupCPAccessor:
         >>> model = da.supcp.fit(covariates=["age", "site"], sample_dim="individual")
         >>> model.loadings["emission"].sel(component=1)
         """
-        options = Options(
-            modes=modes,
-            center=center,
-            covariance=covariance,
-            method=method,
-            init=init,
-            n_starts=n_starts,
-            anneal=anneal,
-            max_iter=max_iter,
-            tol=tol,
-            order=order,
-            sign=sign,
-            nonnegative=nonnegative,
-            smooth=smooth,
-            sparse=sparse,
-            memory_limit=memory_limit,
-            checkpoint=checkpoint,
-            progress=progress,
-            random_state=random_state,
-        )
-        return fitting.fit(self._da, covariates, sample_dim, rank, options)
+        given = locals()
+        options = Options(**{field.name: given[field.name] for field in fields(Options)})
+        return fit(self._da, covariates, sample_dim, rank, options)
 
     def select_rank(
         self,
@@ -175,7 +161,7 @@ class SupCPAccessor:
         RankSelection
         """
         options = Options.of(fit_options)
-        return selection.select_rank(self._da, covariates, sample_dim, ranks, cv, options)
+        return select_rank(self._da, covariates, sample_dim, ranks, cv, options)
 
     def split_half(
         self,
@@ -203,7 +189,7 @@ class SupCPAccessor:
         -------
         SplitHalf
         """
-        return halves.split_half(self._da, covariates, sample_dim, rank, Options.of(fit_options))
+        return split_half(self._da, covariates, sample_dim, rank, Options.of(fit_options))
 
     def parafac(self, rank: int, sample_dim: str | Sequence[str], **fit_options: Any) -> CPModel:
         """Fit a CP factorization by least squares, with the solver and the reads of `fit`.
@@ -221,7 +207,7 @@ class SupCPAccessor:
         -------
         CPModel
         """
-        return fitting.parafac(self._da, rank, sample_dim, fit_options)
+        return parafac(self._da, rank, sample_dim, fit_options)
 
     def unfold(self, dim: str) -> xr.DataArray:
         """The matrix with a row for each index of `dim`, and the other dimensions stacked.
@@ -233,6 +219,7 @@ class SupCPAccessor:
         Returns
         -------
         xarray.DataArray
-            Labelled, and lazy on Dask data.
+            Lazy on Dask data. The columns are along ``cell``, the last dimension fastest, with a
+            MultiIndex that ``unstack`` undoes.
         """
-        return labels.unfold(self._da, dim)
+        return unfold(self._da, dim)

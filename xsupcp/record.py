@@ -6,11 +6,29 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Fit
-from xsupcp.diagnostics import RankSelection
-from xsupcp.labels import Coding, Layout
+from xsupcp.covariates.coding import Coding
+from xsupcp.labels.layout import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankChoice:
+    """The chosen rank and its evidence. `xsupcp.RankSelection` shows it."""
+
+    rank: int
+    log_likelihood: xr.DataArray
+
+    def __post_init__(self) -> None:
+        table = self.log_likelihood.transpose("rank", "fold").copy(deep=True).load()
+        table.values.setflags(write=False)
+        object.__setattr__(self, "log_likelihood", table)
+        object.__setattr__(self, "rank", int(self.rank))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.rank, self.log_likelihood)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +42,7 @@ class Record:
     options: Mapping[str, Any]
     n_passes: int
     chunks: Chunks | None  # of the (samples, *feature_shape) training array, if it was lazy
-    rank_selection: RankSelection | None
+    rank_selection: RankChoice | None
 
     def __post_init__(self) -> None:
         # The design may be the caller's own array. The fit is large, and nobody else's.

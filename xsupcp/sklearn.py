@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp import fitting
-from xsupcp.blocks import Source, infer
-from xsupcp.blocks.expand import expand
-from xsupcp.core.passes import together
-from xsupcp.core.posterior import posterior
-from xsupcp.core.residuals import without_covariates
+from xsupcp.blocks.reconstruct import expand
+from xsupcp.blocks.source import Source
+from xsupcp.core.reads.protocol import together
+from xsupcp.core.reads.residuals import without_covariates
+from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Posterior
-from xsupcp.labels import NO_COVARIATES, prepare_new
+from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.inputs import prepare_new
 from xsupcp.labels.checks import check_dim
-from xsupcp.options import Options
+from xsupcp.workflows.fit import fit
+from xsupcp.workflows.options import Options
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -114,7 +115,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if isinstance(self.random_state, np.random.RandomState):
             given["random_state"] = int(self.random_state.randint(2**31 - 1))
         da, table = self._labelled(X, reset=True), _table(y)
-        self.model_ = fitting.fit(da, table, str(da.dims[0]), rank, Options.of(given))
+        self.model_ = fit(da, table, str(da.dims[0]), rank, Options.of(given))
         self.rank_ = self._n_features_out = self.model_.rank
         self.n_iter_ = len(self.model_.history)
         self._sample_shape = da.shape[1:] if isinstance(X, xr.DataArray) else _shape(X)[1:]
@@ -179,7 +180,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         record, array = self.model_._record, self._rows(X)
         parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
-        return infer(array, parameters, np.tile(usual, (len(array), 1)))
+        return Source(array).run(posterior(parameters, np.tile(usual, (len(array), 1))))
 
     def _rows(self, X: Any) -> Any:
         return prepare_new(self.model_._record.layout, NO_COVARIATES, self._labelled(X)).array

@@ -4,9 +4,9 @@ import xarray as xr
 from scipy import stats
 
 import xsupcp
+from tests.core.solvers.test_missing import hide
 from tests.datasets import FLUOROPHORES
 from tests.reference import Counted, example, kronecker, parameters
-from tests.test_missing import hide
 
 
 @pytest.mark.parametrize("method", ["auto", "em"])

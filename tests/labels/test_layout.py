@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xsupcp.labels import groups, prepare, unfold
+from xsupcp.inputs import prepare
+from xsupcp.labels.samples import groups, unfold
 
 
 @pytest.mark.parametrize("lazy", [False, True])

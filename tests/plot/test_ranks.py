@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from tests.plot.figures import assert_legible
-from xsupcp.diagnostics import RankSelection
+from xsupcp.model.rank_selection import RankSelection
 
 
 def selection(rank, ranks, values):

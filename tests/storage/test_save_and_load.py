@@ -15,8 +15,8 @@ from tests.fixtures.models import (
     selection,
     spectra,
 )
-from xsupcp.diagnostics import RankSelection
-from xsupcp.model import load
+from xsupcp import load
+from xsupcp.model.rank_selection import RankSelection
 from xsupcp.storage import files
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from xsupcp.blocks.tiles import Partial
-from xsupcp.core.passes import Sums
+from xsupcp.core.reads.protocol import Sums
 
 
 def merge(first: Partial, *others: Partial) -> Partial:

@@ -13,7 +13,7 @@ from xsupcp.blocks.bands import Piece
 from xsupcp.blocks.combine import absorb, merge
 from xsupcp.blocks.scheduler import computing, n_threads
 from xsupcp.blocks.tiles import Partial, Share, corners, reduce_block, rough_mean
-from xsupcp.core.passes import Request
+from xsupcp.core.reads.protocol import Request
 from xsupcp.core.results import Array
 
 Graph = dict[Any, Any]

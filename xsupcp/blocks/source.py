@@ -11,8 +11,8 @@ from xsupcp.blocks.bands import Chunks, band_cells, joins_samples, pieces
 from xsupcp.blocks.combine import assemble
 from xsupcp.blocks.graph import ChunkReader
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
-from xsupcp.core.passes import Arrays, Reduction, Request, Solver, Sums, Tile
-from xsupcp.core.results import Array
+from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile
+from xsupcp.core.results import Array, Arrays
 
 T = TypeVar("T")
 

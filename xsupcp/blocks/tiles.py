@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.passes import Arrays, Request, Sums, Tile, in_box
-from xsupcp.core.results import Array
+from xsupcp.core.reads.protocol import Request, Sums, Tile, in_box
+from xsupcp.core.results import Array, Arrays
 
 Box = tuple[slice, ...]
 # (request, kind of sum, name, place): the place is a first sample, a box's corners, or None.
@@ -108,7 +108,7 @@ class _Converter:
     def tiles(self, request: Request, chosen: Array | None) -> Iterator[Tile]:
         """The slab, cut along its first feature dimension if it is too large to convert whole."""
         for start in range(0, self.slab.shape[1], self.depth):
-            key = (id(request.offset), request.gaps)
+            key = (id(request.offset), request.find_missing)
             if not self.is_whole or self._last is None or self._last[0] != key:
                 self._last = key, self._convert(request, start)
             yield self._last[1] if chosen is None else _choose(self._last[1], chosen)
@@ -128,10 +128,10 @@ class _Converter:
             values = np.subtract(raw, offset, dtype=self.dtype, order="C")
         values = values.reshape(len(raw), -1)
         tile = Tile(values, None, None, box, self.shape)
-        return _find_gaps(tile) if request.gaps else tile
+        return _find_missing(tile) if request.find_missing else tile
 
 
-def _find_gaps(tile: Tile) -> Tile:
+def _find_missing(tile: Tile) -> Tile:
     """The sum of squares is needed anyway, and is finite unless a value is not."""
     values, missing = tile.values, None
     with np.errstate(over="ignore", invalid="ignore"):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import prod
 
-# Directions in a probe besides the components.
+# Directions in a probe besides the components: the usual oversampling of a randomized SVD.
 SPARE = 10
-# A summary's rows are held this many times: as the probe, its sums, the result and a temporary.
+# A sketch's rows are held this many times: as the probe, its sums, the result and a temporary.
 COPIES = 4
 
 
@@ -39,7 +39,7 @@ class Needs:
         """The scores and the covariates, with their working copies."""
         return 8 * self.n_samples * (4 * self.rank + 3 * self.n_covariates)
 
-    def summary(self, in_flight: int = 0) -> int:
+    def sketch(self, in_flight: int = 0) -> int:
         whole = min(self.n_samples + SPARE, prod(self.shape))
         rows = 1 + self.n_covariates + (self.rank and min(self.rank + SPARE, whole))
         return self.samples + 8 * prod(self.shape) * rows * (COPIES + in_flight)

@@ -1,22 +1,18 @@
 """Whether the data needs interactions between the components (Bro and Kiers, 2003)."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
-from xsupcp.blocks import Source
-from xsupcp.core.residuals import tucker_core
-from xsupcp.diagnostics.samples import prepare_samples
-from xsupcp.labels import Covariates
-
-if TYPE_CHECKING:
-    from xsupcp.record import Record
+from xsupcp.blocks.source import Source
+from xsupcp.core.reads.residuals import tucker_core
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.record import Record
 
 LARGEST_CORE = 1 << 25  # entries: 256 MiB
 
 
-def core_consistency(record: "Record", da: xr.DataArray, covariates: Covariates) -> float:
+def core_consistency(record: Record, da: xr.DataArray, covariates: Covariates) -> float:
     """The work of ``model.core_consistency``."""
     rank, ways = record.fit.parameters.rank, len(record.layout.modes) + 1
     if rank == 0:
@@ -26,7 +22,7 @@ def core_consistency(record: "Record", da: xr.DataArray, covariates: Covariates)
             f"At rank {rank}, the core of a {ways}-way array has {rank**ways:,} entries, which is "
             "too many to hold. Judge the rank with select_rank or split_half."
         )
-    problem, prior = prepare_samples(record, da, covariates)
-    core = Source(problem.array).run(tucker_core(prior))
+    inputs, prior = prepare_samples(record, da, covariates)
+    core = Source(inputs.array).run(tucker_core(prior))
     core[np.diag_indices(rank, ways)] -= 1
     return float(100 * (1 - np.vdot(core, core) / rank))

@@ -1,22 +1,20 @@
 """What the covariates do, and what the data says of them, with standard errors."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from xsupcp.blocks import Source
-from xsupcp.core.calibration import calibrate
-from xsupcp.labels import NO_COVARIATES, prepare_new
-
-if TYPE_CHECKING:
-    from xsupcp.record import Record
+from xsupcp.blocks.source import Source
+from xsupcp.core.reads.predict_covariates import calibrate
+from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.inputs import prepare_new
+from xsupcp.record import Record
 
 LEVEL = 0.95
 
 
-def summary(record: "Record") -> xr.Dataset:
+def summary(record: Record) -> xr.Dataset:
     """The t-tests of the coefficients.
 
     Given the loadings, each sample's least-squares scores are YB plus Gaussian error of
@@ -52,15 +50,15 @@ def summary(record: "Record") -> xr.Dataset:
     )
 
 
-def predict_covariates(record: "Record", da: xr.DataArray) -> xr.Dataset:
+def predict_covariates(record: Record, da: xr.DataArray) -> xr.Dataset:
     """The posterior mean and standard error of each design column, from one read of `da`."""
     if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    problem = prepare_new(record.layout, NO_COVARIATES, da)
-    results = Source(problem.array).run(calibrate(record.fit.parameters, record.observed_design))
+    inputs = prepare_new(record.layout, NO_COVARIATES, da)
+    results = Source(inputs.array).run(calibrate(record.fit.parameters, record.observed_design))
     # Labelled as scores are, with the covariates in the place of the components.
-    dim = problem.layout.covariate_dim
-    by_covariate = replace(problem.layout, component_dim=dim)
+    dim = inputs.layout.covariate_dim
+    by_covariate = replace(inputs.layout, component_dim=dim)
     labelled = dict(
         zip(["estimate", "std_error"], map(by_covariate.label_samples, results), strict=True)
     )

@@ -1,19 +1,15 @@
 """Samples that pull hard on a model, or that it does not describe."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
-from xsupcp.blocks import Source
-from xsupcp.core.likelihood import NOISE_FLOOR
-from xsupcp.core.residuals import by_sample, require_data
+from xsupcp.blocks.source import Source
+from xsupcp.core.algebra.likelihood import NOISE_FLOOR
+from xsupcp.core.reads.residuals import by_sample, require_data
 from xsupcp.core.results import Array, Parameters
-from xsupcp.diagnostics.samples import prepare_samples
-from xsupcp.labels import Covariates
-
-if TYPE_CHECKING:
-    from xsupcp.record import Record
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.record import Record
 
 # The chance that either limit is passed by any sample of a training set that follows the model.
 FALSE_ALARM = 0.01
@@ -23,10 +19,10 @@ REACH = 3.5
 FEWEST, UNSEEN_RATIO = 8, 2.0
 
 
-def outliers(record: "Record", da: xr.DataArray, covariates: Covariates) -> xr.Dataset:
+def outliers(record: Record, da: xr.DataArray, covariates: Covariates) -> xr.Dataset:
     """The work of ``model.outliers``."""
-    problem, prior = prepare_samples(record, da, covariates)
-    sums = Source(problem.array).run(by_sample(prior))
+    inputs, prior = prepare_samples(record, da, covariates)
+    sums = Source(inputs.array).run(by_sample(prior))
     fit, center = record.fit, bool(record.options["center"])
     n = fit.n_observed_samples
     residual, count = sums["residual"], sums["count"]
@@ -47,7 +43,7 @@ def outliers(record: "Record", da: xr.DataArray, covariates: Covariates) -> xr.D
         "n_observed": count.astype(np.int64),
         "outlier": flagged,
     }
-    labelled = {name: problem.layout.label_samples(values) for name, values in columns.items()}
+    labelled = {name: inputs.layout.label_samples(values) for name, values in columns.items()}
     taken = [name for name in columns if name in labelled["outlier"].coords]
     return xr.Dataset(
         {name: each.rename({old: f"{old}_" for old in taken}) for name, each in labelled.items()},

@@ -1,36 +1,34 @@
 """The data less the fit: whole, or as a mean square along some dimensions."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xsupcp.blocks import Source
-from xsupcp.blocks.expand import expand
-from xsupcp.core.residuals import Prior, by_cell, by_sample
-from xsupcp.diagnostics.samples import prepare_samples
-from xsupcp.labels import Covariates, Problem
+from xsupcp.blocks.reconstruct import expand
+from xsupcp.blocks.source import Source
+from xsupcp.core.reads.residuals import Prior, by_cell, by_sample
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
-from xsupcp.labels.filling import on_grid_of
+from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.samples import lazy_array
-
-if TYPE_CHECKING:
-    from xsupcp.record import Record
+from xsupcp.record import Record
 
 
 def residuals(
-    record: "Record", da: xr.DataArray, covariates: Covariates, along: str | Sequence[str] | None
+    record: Record, da: xr.DataArray, covariates: Covariates, along: str | Sequence[str] | None
 ) -> xr.DataArray:
     """The work of ``model.residuals``."""
-    problem, prior = prepare_samples(record, da, covariates)
+    inputs, prior = prepare_samples(record, da, covariates)
     if along is None:
-        return _whole(da, problem, prior)
+        return _whole(da, inputs, prior)
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
     for dim in dims:
         check_dim(da, dim, "along")
     if len(set(dims)) < len(dims):
         raise ValueError(f"along names a dimension twice: {along!r}. Name each once.")
-    sums = _sums(da, problem, prior, dims)
+    sums = _sums(da, inputs, prior, dims)
     others = [dim for dim in da.dims if dim not in dims]
     totals = xr.Dataset(dict(enumerate(sums))).sum(set(others) & set(sums[0].dims)).compute()
     mean = totals[0] / totals[1].where(totals[1] > 0)
@@ -38,9 +36,9 @@ def residuals(
     return xr.DataArray(mean.transpose(*dims).data, coords, dims, "mean_squared_residual")
 
 
-def _whole(da: xr.DataArray, problem: Problem, prior: Prior) -> xr.DataArray:
-    layout, chunks = problem.layout, problem.whole_chunks
-    scores = layout.from_rows(Source(problem.array).run(by_sample(prior))["scores"])
+def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
+    layout, chunks = inputs.layout, inputs.whole_chunks
+    scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
     fitted = layout.label_whole(expand(scores, prior.parameters, layout.feature_shape, chunks))
     values, fit = lazy_array(da, *layout.sample_dims).variable, on_grid_of(da, fitted, layout)
     if values.chunks is not None:
@@ -50,9 +48,9 @@ def _whole(da: xr.DataArray, problem: Problem, prior: Prior) -> xr.DataArray:
     return left
 
 
-def _sums(da: xr.DataArray, problem: Problem, prior: Prior, dims: list[str]) -> list[xr.Variable]:
+def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:
     """Sums of squares and counts that still have `dims`, from as little work as will do."""
-    layout, source, names = problem.layout, Source(problem.array), ("residual", "count")
+    layout, source, names = inputs.layout, Source(inputs.array), ("residual", "count")
     if set(dims) <= set(layout.sample_dims):
         sums = source.run(by_sample(prior))
         return [layout.label_samples(sums[name]).variable for name in names]
@@ -60,5 +58,5 @@ def _sums(da: xr.DataArray, problem: Problem, prior: Prior, dims: list[str]) -> 
         sums = source.run(by_cell(prior))
         cells = da.isel(dict.fromkeys(layout.sample_dims, 0))
         return [on_grid_of(cells, layout.label_cells(sums[name]), layout) for name in names]
-    left = _whole(da, problem, prior).variable
+    left = _whole(da, inputs, prior).variable
     return [left**2, left.notnull()]

@@ -93,3 +93,13 @@ def check_sample_dims(da: xr.DataArray, given: Any) -> tuple[str, ...]:
             "Pass an array with at least one more dimension."
         )
     return tuple(map(str, dims))
+
+
+def coordinate(da: xr.DataArray | xr.Dataset, name: str, argument: str) -> xr.Variable:
+    """The coordinate that the caller named in `argument`."""
+    if name not in da.coords:
+        raise ValueError(
+            f"{argument}: {name!r} is not a coordinate of da, which has {listing(da.coords)}. "
+            "Correct the name, or attach the values with da.assign_coords."
+        )
+    return da.coords.variables[name]

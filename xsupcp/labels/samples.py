@@ -8,9 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_dim, listing
+from xsupcp.labels.checks import check_dim, coordinate, listing
 from xsupcp.labels.layout import Layout, free_name
-from xsupcp.labels.table import coordinate
 
 
 def keep_lazy(variable: xr.Variable, *dims: str) -> xr.Variable:
@@ -34,20 +33,7 @@ def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
-    """The labelled unfolding along a dimension.
-
-    Parameters
-    ----------
-    da : DataArray
-    dim : str
-        The dimension of the rows.
-
-    Returns
-    -------
-    DataArray
-        A matrix, lazy if `da` is. Its columns run over the other dimensions, the last fastest,
-        along ``"cell"``, with a MultiIndex that ``unstack`` undoes.
-    """
+    """The work of ``da.supcp.unfold``."""
     check_dim(da, dim, "dim")
     others = [other for other in da.dims if other != dim]
     if not others:
@@ -59,21 +45,7 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
 
 
 def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
-    """Number the groups of samples that share a value of a coordinate.
-
-    Parameters
-    ----------
-    da : DataArray
-    layout : Layout
-        Of `da`.
-    name : str
-        A coordinate along the samples, or one of their dimensions.
-
-    Returns
-    -------
-    ndarray
-        One integer per row of `layout`, from 0, in order of first appearance in C order.
-    """
+    """For each row, the number of its value of a coordinate, by first appearance in C order."""
     if name in layout.sample_dims:
         variable = xr.Variable(name, np.arange(layout.sizes[name]))
     else:

@@ -9,15 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.labels import Coding
+from xsupcp.covariates.coding import Coding
 from xsupcp.plot import style
 from xsupcp.plot.scales import axis_title
+from xsupcp.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from xsupcp.record import Record
 
 _PANEL, _ROW, _LETTER = 2.2, 0.16, 0.075  # inches
 _MOST_ROWS = 120  # that are named; beyond this, names are thinned

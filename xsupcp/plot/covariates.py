@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.labels import Coding
+from xsupcp.covariates.coding import Coding
 from xsupcp.labels.checks import listing
 from xsupcp.plot.scales import Scale, scale_of
-
-if TYPE_CHECKING:
-    from xsupcp.record import Record
+from xsupcp.record import Record
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.plot import style
-from xsupcp.plot.choices import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
 from xsupcp.plot.loadings import by_component
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import merged

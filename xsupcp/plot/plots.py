@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 import numpy as np
 import xarray as xr
 
-from xsupcp.labels import Covariates
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.checks import check_array
 from xsupcp.plot import coefficients, convergence, misfit, ranks, sample, scores, variance
-from xsupcp.plot.choices import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
 from xsupcp.plot.covariates import default_color, sample_variable
 from xsupcp.plot.loadings import MOST_OVERLAID, by_component, overlaid
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import quantity
+from xsupcp.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from xsupcp.record import Record
 
 Kind = Literal["auto", "profile", "image", "contour"]
 
@@ -55,10 +55,6 @@ class Fitted(Protocol):
     def residuals(
         self, da: xr.DataArray, covariates: Covariates = None, *, along: str
     ) -> xr.DataArray: ...
-
-    def _beside_fit(
-        self, da: xr.DataArray, label: Any, covariates: Covariates
-    ) -> tuple[xr.DataArray, xr.DataArray, str]: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -248,7 +244,7 @@ class Plots:
         >>> model.plot.sample(da, {"patient": "p07", "visit": 2})
         """
         _check_switch("yincrease", yincrease)
-        return sample.draw(*self._model._beside_fit(da, label, covariates), yincrease)
+        return sample.draw(*beside_fit(self._model._record, da, label, covariates), yincrease)
 
 
 def _check_switch(argument: str, value: object) -> None:

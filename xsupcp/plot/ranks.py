@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.plot import style
+from xsupcp.record import RankChoice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Selection(Protocol):
-    """What the plot reads from a choice of rank."""
-
-    @property
-    def rank(self) -> int: ...
-
-    @property
-    def log_likelihood(self) -> xr.DataArray: ...
-
-
-def rank_selection(selection: Selection) -> Figure:
+def rank_selection(selection: RankChoice) -> Figure:
     """Draw the held-out log-likelihood of each rank that was tried.
 
     The left panel sums over the folds. Its first steps tend to dwarf the last, so the right one

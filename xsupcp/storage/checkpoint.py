@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xsupcp.core.passes import Arrays
+from xsupcp.core.results import Arrays
 from xsupcp.storage.atomic import atomic_write
 
 FORMAT_VERSION = 1

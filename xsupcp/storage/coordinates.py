@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.storage.values import storable_attrs
+from xsupcp.storage.json_values import storable_attrs
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _DESCRIPTIVE_ATTRS = ("long_name", "standard_name", "description", "units")

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.diagnostics import RankSelection
-from xsupcp.labels import Coding, Layout
-from xsupcp.record import Record
+from xsupcp.covariates.coding import Coding
+from xsupcp.labels.layout import Layout
+from xsupcp.record import RankChoice, Record
 from xsupcp.storage import coordinates
-from xsupcp.storage.values import decode, encode, storable_attrs
+from xsupcp.storage.json_values import decode, encode, storable_attrs
 
 _MANIFEST_ATTR = "xsupcp_manifest"
 _PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
@@ -116,13 +116,13 @@ def from_dataset(dataset: xr.Dataset) -> Record:
     )
 
 
-def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankSelection | None:
+def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankChoice | None:
     if fields is None:
         return None
     described, stored = fields["log_likelihood"], dataset[_HELD_OUT]
     coords = coordinates.unpack(dataset, described["coords"]).coords
     table = xr.DataArray(stored.values, dims=stored.dims, **described | {"coords": coords})
-    return RankSelection(**{**fields, "log_likelihood": table})
+    return RankChoice(**{**fields, "log_likelihood": table})
 
 
 def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,43 +1,43 @@
-"""Reads that turn the data into a summary."""
+"""The first read of a fit: the moments and the missing cells, beside a solver's own probe."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.gaps import Gaps, HasEmptySamples, NeedsExpectation
-from xsupcp.core.likelihood import EPSILON
-from xsupcp.core.passes import Reduction, Request, Solver, Sums, read
-from xsupcp.core.probe import Probe
-from xsupcp.core.reads.moments import Moments, moments_of
+from xsupcp.core.algebra.likelihood import EPSILON
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.moments import MissingPattern, Moments, moments_of
+from xsupcp.core.reads.products import Probe
+from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, read
 from xsupcp.core.results import Array
-from xsupcp.core.summary import Summary
-from xsupcp.core.task import Task
 
 # The error in the log-likelihood, per value, that float32 products may bring.
 SINGLE_ERROR = 1e-8
 
 
 @dataclass(frozen=True)
-class Survey(Moments):
-    """What the first read finds out, and later reads need not find again."""
+class CrossMoments(Moments):
+    """The moments with the covariates too, which turn a read's raw products into a sketch."""
 
     offset: Array | None  # what reads subtract; the rest of the mean is a correction to their sums
     shift: Array  # the mean less the offset
     cell_sums: Array  # of the data less the offset
     fixed_rows: Array  # Q_yᵀX
     raw_squares: float  # of the data less the offset
-    has_gaps: bool
+    has_missing: bool
 
     def request(
         self, reduction: Reduction, inputs: Array | None = None, single: bool = False
     ) -> Request:
-        return Request(reduction, inputs, self.offset, self.has_gaps, single)
+        return Request(reduction, inputs, self.offset, self.has_missing, single)
 
     def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
         """Whether float32 products would do. Their errors average out over samples and cells."""
         mean_square = self.raw_squares / self.totals.n_values
         error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
-        error /= np.sqrt(min(self.task.n_samples, self.task.n_cells))
+        error /= np.sqrt(min(self.problem.n_samples, self.problem.n_cells))
         return 1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR)
 
     def centred(self, products: Array, probe: Probe) -> Array:
@@ -50,56 +50,67 @@ class Survey(Moments):
         known = np.vstack([self.fixed_rows, self.cell_sums, self.shift])
         weights = probe.rows @ known.T
         at_sums, at_shift = weights[:, -2].copy(), weights[:, -1].copy()
-        weights[:, -2], weights[:, -1] = at_shift, at_sums - self.task.n_samples * at_shift
+        weights[:, -2], weights[:, -1] = at_shift, at_sums - self.problem.n_samples * at_shift
         cross -= weights @ known
         return cross
 
-    def summarise(self, probe: Probe, cross: Array) -> Summary:
-        """The summary whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
-        n, fixed = self.task.n_samples, self.fixed_rows
+    def sketch(self, probe: Probe, cross: Array) -> Sketch:
+        """The sketch whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
+        n, fixed = self.problem.n_samples, self.fixed_rows
         size = np.vecdot(cross, probe.rows).max(initial=0.0)
         cross = self._residual_cross(probe, cross)
         overlap = cross @ probe.rows.T
         values, vectors = np.linalg.eigh(overlap + overlap.T)
         values = values / 2
-        # The asymmetry shows the rounding error. Adding it keeps the summary a lower bound.
+        # The asymmetry shows the rounding error. Adding it keeps the sketch a lower bound.
         error = np.linalg.norm(overlap - overlap.T) + 4 * EPSILON * max(size, *values, 0.0)
-        n_free = n - len(fixed) - self.task.settings.center
+        n_free = n - len(fixed) - self.problem.center
         kept = np.flatnonzero(values > 2 * error)[::-1][: max(n_free, 0)]
-        rows = np.empty((len(fixed) + len(kept), self.task.n_cells))
+        rows = np.empty((len(fixed) + len(kept), self.problem.n_cells))
         rows[: len(fixed)] = fixed
         whiten = vectors[:, kept] / np.sqrt(values[kept] + error)
         np.matmul(whiten.T, cross, out=rows[len(fixed) :])
         rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
-        return Summary(rows, self.task.shape, self.totals, self.mask)
+        return Sketch(rows, self.problem.shape, self.totals, self.mask)
 
 
-def take_survey(
-    task: Task, probe: Probe, filled: Gaps | None = None
-) -> Solver[tuple[Survey, Sums]]:
-    """The first read: the mean, the sum of squares and the covariate rows, beside a probe.
+class FirstRead(NamedTuple):
+    """What the first read found. It decides the solver, which uses up the sums."""
 
-    With `filled`, this and later reads take each missing cell to be at its mean.
-    """
-    n, basis, center = task.n_samples, task.regression.basis, task.settings.center
-    inputs = task.regression.columns
-    sums = yield from read(Request(probe, inputs, filled.mean if filled else "rough", gaps=True))
-    gaps, offset = filled, filled.mean if filled else sums.cells["offset"]
-    is_em = task.settings.method == "em"
-    if not filled and ("missing" in sums.cells or (is_em and task.settings.rules)):
-        gaps = Gaps.from_sums(task, sums)
-        if (empty := np.asarray(sums.samples.get("missing", 0) == task.n_cells)).any():
-            raise HasEmptySamples(empty)
-        if is_em or not gaps.is_common:
-            raise NeedsExpectation(gaps, sums.cells["cross"][: probe.width])
-        offset = offset * (gaps.counts > 0)
+    problem: Problem
+    probe: Probe
+    sums: Sums
+    pattern: MissingPattern | None  # None if no cell is missing
 
-    cell_sums, raw = sums.cells["cross"][-1].copy(), float(sums.totals["squares"])
-    moments = moments_of(task, offset, cell_sums.copy(), raw, gaps.mask if gaps else None)
-    shift = cell_sums / n if center else -offset
-    fixed_rows = sums.cells["cross"][probe.width : -1] - np.outer(basis.sum(axis=0), shift)
-    if not center and gaps is None:  # Later reads would gain no digits by subtracting anything.
-        cell_sums, raw, shift = cell_sums + n * offset, moments.totals.squares, moments.mean
-        offset = moments.mean
-    rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, gaps is not None
-    return Survey(task, moments.mean, moments.totals, moments.mask, *rest), sums
+    @property
+    def empty(self) -> Array:
+        """A mask of the samples without an observed cell."""
+        return np.asarray(self.sums.samples.get("missing", 0) == self.problem.n_cells)
+
+    def moments(self) -> CrossMoments:
+        problem, probe, sums, pattern = self
+        n, basis, cross = problem.n_samples, problem.regression.basis, sums.cells["cross"]
+        offset = sums.cells["offset"] * (1 if pattern is None else pattern.counts > 0)
+        cell_sums, raw = cross[-1].copy(), float(sums.totals["squares"])
+        mask = None if pattern is None else pattern.mask
+        moments = moments_of(problem, offset, cell_sums.copy(), raw, mask)
+        shift = cell_sums / n if problem.center else -offset
+        fixed_rows = cross[probe.width : -1] - np.outer(basis.sum(axis=0), shift)
+        if not (problem.center or pattern):  # Later reads would gain no digits by subtracting.
+            cell_sums, raw = cell_sums + n * offset, moments.totals.squares
+            offset = shift = moments.mean
+        rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, bool(pattern)
+        return CrossMoments(problem, moments.mean, moments.totals, mask, *rest)
+
+
+def first_read(
+    problem: Problem, probe: Probe, filled: MissingPattern | None = None
+) -> Solver[FirstRead]:
+    """With `filled`, this and later reads take each missing cell to be at its mean."""
+    columns = problem.regression.columns
+    sums = yield from read(Request(probe, columns, filled.mean if filled else "rough", True))
+    if filled:
+        sums.cells["offset"] = filled.mean
+    elif "missing" in sums.cells:
+        return FirstRead(problem, probe, sums, MissingPattern.from_sums(problem, sums))
+    return FirstRead(problem, probe, sums, filled)

@@ -1,48 +1,100 @@
-"""The mean and the sum of squares of the data."""
+"""The mean of the data, its sum of squares, and which of its cells are missing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from xsupcp.core.likelihood import EPSILON
+from xsupcp.core.algebra.likelihood import EPSILON
+from xsupcp.core.algebra.sketch import ALL_ROWS, Totals
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.protocol import Sums
 from xsupcp.core.results import Array
-from xsupcp.core.summary import ALL_ROWS, Totals
-from xsupcp.core.task import Task
 
 
 @dataclass(frozen=True)
 class Moments:
     """The mean of the data, and its sum of squares about that."""
 
-    task: Task
+    problem: Problem
     mean: Array
     totals: Totals
     mask: Array | None  # the cells that are observed, if not all are
 
 
 def moments_of(
-    task: Task, offset: Array, cell_sums: Array, raw: float | Array, mask: Array | None = None
+    problem: Problem, offset: Array, cell_sums: Array, raw: float | Array, mask: Array | None = None
 ) -> Moments:
     """From the sums and squares of the data less an offset. `cell_sums` is used up."""
-    n, mean = task.n_samples, cell_sums
+    n, mean = problem.n_samples, cell_sums
     mean /= n
     squares = spread = float(raw - n * (mean @ mean))
     mean += offset
-    if not task.settings.center:
+    if not problem.center:
         squares += float(n * (mean @ mean))
         mean[:] = 0
-    check_spread(spread, float(raw), squares, task)
-    n_fixed = ALL_ROWS if task.settings.least_squares else task.regression.basis.shape[1]
-    n_values = n * (task.n_cells if mask is None else int(mask.sum()))
-    return Moments(task, mean, Totals(n, n_values, squares, n_fixed), mask)
+    _check_spread(spread, float(raw), squares, problem)
+    n_fixed = ALL_ROWS if problem.least_squares else problem.regression.basis.shape[1]
+    n_values = n * (problem.n_cells if mask is None else int(mask.sum()))
+    return Moments(problem, mean, Totals(n, n_values, squares, n_fixed), mask)
 
 
-def check_spread(spread: float, raw: float, squares: float, task: Task) -> None:
+@dataclass(frozen=True)
+class MissingPattern:
+    """How often each cell is observed, and the moments of what is."""
+
+    n_samples: int
+    shape: tuple[int, ...]
+    counts: Array  # of the samples that have each cell
+    mean: Array  # of each cell, or zero if no sample has it
+    squares: float  # about that mean
+
+    @classmethod
+    def from_sums(cls, problem: Problem, sums: Sums) -> "MissingPattern":
+        counts = problem.n_samples - sums.cells.get("missing", np.zeros(problem.n_cells, int))
+        if not counts.any():
+            raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
+        shift, raw = sums.cells["cross"][-1] / np.maximum(counts, 1), float(sums.totals["squares"])
+        mean, spread = (sums.cells["offset"] + shift) * (counts > 0), raw - counts @ shift**2
+        _check_spread(spread, raw, spread + (not problem.center) * counts @ mean**2, problem)
+        return cls(problem.n_samples, problem.shape, counts, mean, float(spread))
+
+    @cached_property
+    def mask(self) -> Array | None:
+        return None if self.counts.all() else (self.counts > 0).astype(float)
+
+    @property
+    def n_observed(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def is_common(self) -> bool:
+        """Whether every sample misses the same cells."""
+        return self.share_observed == 1
+
+    @cached_property
+    def share_observed(self) -> float:
+        """Among the cells that some sample has."""
+        return self.n_observed / (self.n_samples * np.count_nonzero(self.counts))
+
+    @cached_property
+    def stretch_by_index(self) -> Array:
+        """One over that share, for each index of each mode, joined end to end."""
+        counts, stretches = self.counts.reshape(self.shape), []
+        for mode in range(counts.ndim):
+            others = tuple(axis for axis in range(counts.ndim) if axis != mode)
+            stretches.append(
+                self.n_samples * (counts > 0).sum(others) / np.maximum(counts.sum(others), 1)
+            )
+        return np.concatenate(stretches)
+
+
+def _check_spread(spread: float, raw: float, squares: float, problem: Problem) -> None:
     """Refuse data whose variation between samples is lost in the sums of squares."""
     if not np.isfinite(squares):
         raise ValueError("The data is too large to square in float64. Divide it by a constant.")
     varies = spread > 64 * EPSILON * raw and spread > 1e-280
-    if not varies and (task.settings.center or task.n_samples > 1 or squares == 0):
+    if not varies and (problem.center or problem.n_samples > 1 or squares == 0):
         raise ValueError(
             "The data is constant: every sample is the same, so there is nothing to factorize."
         )

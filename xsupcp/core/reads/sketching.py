@@ -1,127 +1,113 @@
-"""Choosing the probe of each read, so that few reads give a summary that is good enough."""
+"""Choosing the probe of each read, so that few reads give a sketch that is good enough."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.gaps import Gaps
-from xsupcp.core.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import gram, leading_rows, random_starts, unit
 from xsupcp.core.memory import SPARE
-from xsupcp.core.passes import Solver, read
-from xsupcp.core.probe import Probe
-from xsupcp.core.reads.first import Survey, take_survey
+from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.reads.first import FirstRead
+from xsupcp.core.reads.products import Probe
+from xsupcp.core.reads.protocol import Solver, Sums, read
 from xsupcp.core.results import Array
-from xsupcp.core.starts import random_starts
-from xsupcp.core.summary import Summary
-from xsupcp.core.task import Stream, Task
-from xsupcp.core.tensor import gram, leading_rows, unit
 
-# The whole data is its own summary when that holds no more values than this.
+# Data of this many values is its own sketch: an iteration on it costs little more than the calls.
 SMALL = 1 << 17
-# A summary for a thorough search may grow to this many values.
+# A sketch for a thorough search may grow to this many values, or a few milliseconds an iteration.
 WIDE = 1 << 21
 
 
-class Reader:
-    """The present summary of the data, and the reads that improve it.
+def is_small(problem: Problem, rank: int) -> bool:
+    """Whether the first sketch may as well hold the whole data."""
+    most = max(2 * (rank + SPARE), SMALL // problem.n_cells)
+    return min(problem.n_samples, problem.n_cells) <= min(most, problem.max_rows(rank) - SPARE)
 
-    Whichever read comes first also takes the survey, so a resumed fit wastes none.
+
+def opening_probe(problem: Problem, rank: int, directions: Array | None = None) -> Probe:
+    """The probe of a first read: random, unless an earlier read found the leading `directions`."""
+    if rank and is_small(problem, rank):
+        return _random_probe(problem, None)
+    width = rank + SPARE if rank and directions is None else 0
+    return replace(_random_probe(problem, width), directions=directions)
+
+
+class Sketcher:
+    """The present sketch of the data, and the reads that replace it with a better one.
+
+    It has two states. Until it `is_exact`, it is a lower bound, and each read makes a new one.
+    From then on it holds the whole data, and reads only fetch products for the scores.
     """
 
-    survey: Survey
-    summary: Summary
-
-    def __init__(self, task: Task, rank: int, filled: Gaps | None = None) -> None:
-        self.task, self.rank, self._filled = task, rank, filled
-        self.max_rows = task.needs(rank).max_rows(task.budget)
-        self.is_exact = False  # whether the summary holds the whole data
-        self._n_reads = 0
-        most = min(max(2 * (rank + SPARE), SMALL // task.n_cells), self.max_rows - SPARE)
-        self._is_small = min(task.n_samples, task.n_cells) <= most
-
-    def begin(self) -> Solver[None]:
-        """A first read, with a random probe."""
-        width = 0 if self.rank == 0 else None if self._is_small else self.rank + SPARE
-        yield from self._read(_random_probe(self.task, width))
-        self.is_exact = self._is_small
+    def __init__(self, first: FirstRead, rank: int) -> None:
+        self.problem, self.rank, self.moments = first.problem, rank, first.moments()
+        self.is_exact = is_small(self.problem, rank)
+        self.products = self._take(first.probe, first.sums)
 
     def leading(self, count: int) -> Array:
         """The leading directions of what the covariates leave."""
-        return leading_rows(self._free_rows()[: 0 if self.is_exact else None], count)
+        return leading_rows(self._free_rows(), count)
 
-    def sharpen(self, directions: Array) -> Solver[None]:
-        """A step of subspace iteration, which turns the summary to the leading directions."""
-        if not self._is_small:
-            yield from self._read(replace(_random_probe(self.task, 0), directions=directions))
-        elif not self._n_reads:
-            yield from self.begin()
-
-    def widen(self) -> Solver[None]:
-        """More rows, for components too faint or too many to be among the leading directions."""
-        task, usual = self.task, self.rank + SPARE
-        width = min(WIDE // task.n_cells, 10 * usual, self.max_rows - SPARE)
-        if self.is_exact or width < 2 * usual:
-            return
-        if width >= min(task.n_samples, task.n_cells):
-            yield from self._read(_random_probe(task, None), noise_variance=0.0)
-            self.is_exact = True
-        elif not task.settings.quick:
-            directions = self.leading(usual)
-            probe = _random_probe(task, width - len(directions))
-            yield from self._read(replace(probe, directions=directions))
-
-    def directions(self, loadings: Array, before: Array | None = None) -> Array | None:
+    def leftover(self, loadings: Array, before: Array | None = None) -> Array | None:
         """The leading directions that the components leave, and the way they came from `before`."""
         if self.is_exact:
             return None
-        return leftover_directions(self.summary, self._free_rows(), loadings, SPARE, before)
+        return leftover_directions(self.sketch, self._free_rows(), loadings, SPARE, before)
 
-    def revisit(
-        self, loadings: Array, directions: Array | None, noise_variance: float, keep: bool = True
-    ) -> Solver[Array]:
-        """Make the summary exact at some components. With `keep`, return their products XW."""
-        if self._is_small and not self._n_reads:
-            yield from self.begin()
-        count = len(loadings) * keep
-        probe = Probe(self.task.shape, loadings, directions, count, sums_down=not self.is_exact)
-        return (yield from self._read(probe, noise_variance))
+    def power_iteration(self, directions: Array) -> Solver[None]:
+        """Read along the leading directions, which brings them nearer to those of the data."""
+        yield from self.read(replace(_random_probe(self.problem, 0), directions=directions))
 
-    def products(self, loadings: Array, noise_variance: float) -> Solver[Array]:
-        """XW alone, at half the arithmetic. The summary stays as it is."""
-        probe = Probe(self.task.shape, loadings, keep=len(loadings), sums_down=False)
-        return (yield from self._read(probe, noise_variance))
+    def oversample(self) -> Solver[None]:
+        """More rows, for components too faint or too many to be among the leading directions."""
+        problem, usual = self.problem, self.rank + SPARE
+        width = min(WIDE // problem.n_cells, 10 * usual, problem.max_rows(self.rank) - SPARE)
+        if self.is_exact or width < 2 * usual:
+            return
+        if width >= min(problem.n_samples, problem.n_cells):
+            yield from self.read(_random_probe(problem, None), noise_variance=0.0)
+            self.is_exact = True
+        elif not problem.quick:
+            directions = self.leading(usual)
+            probe = _random_probe(problem, width - len(directions))
+            yield from self.read(replace(probe, directions=directions))
 
-    def _read(self, probe: Probe, noise_variance: float | None = None) -> Solver[Array]:
-        """Without a noise variance the read only explores, and needs less accuracy."""
-        if self._n_reads:
-            request = self.survey.request(probe, single=self._allows_single(noise_variance))
-            if probe.sums_down:
-                del self.summary  # Make room for the next.
-            sums = yield from read(request)
-        else:
-            self.survey, sums = yield from take_survey(self.task, probe, self._filled)
-        self._n_reads += 1
+    def read(self, probe: Probe, noise_variance: float | None = None) -> Solver[None]:
+        """Make the sketch exact along a probe, and keep the `products` XW that it asks for.
+
+        Without a noise variance the read only explores, and needs less accuracy.
+        """
+        probe = replace(probe, sums_down=False) if self.is_exact else probe
+        request = self.moments.request(probe, single=self._allows_single(noise_variance))
+        del self.products
         if probe.sums_down:
-            self.summary = self.survey.summarise(probe, sums.cells["cross"][: probe.width])
-        return self.survey.centred(sums.samples["products"], probe)
+            del self.sketch  # Make room for the next.
+        self.products = self._take(probe, (yield from read(request)))
+
+    def _take(self, probe: Probe, sums: Sums) -> Array:
+        if probe.sums_down:
+            self.sketch = self.moments.sketch(probe, sums.cells.pop("cross")[: probe.width])
+        return self.moments.centred(sums.samples["products"], probe)
 
     def _allows_single(self, noise_variance: float | None) -> bool:
-        totals, exploring = self.survey.totals, noise_variance is None
+        totals, exploring = self.moments.totals, noise_variance is None
         if noise_variance is None:
-            # No fit on this summary could explain more than the summary holds.
-            left = totals.squares - np.vdot(self.summary.rows, self.summary.rows)
+            # No fit on this sketch could explain more than the sketch holds.
+            left = totals.squares - np.vdot(self.sketch.rows, self.sketch.rows)
             noise_variance = float(left) / totals.n_values
-        return noise_variance > 0 and self.survey.allows_single(noise_variance, exploring)
+        return noise_variance > 0 and self.moments.allows_single(noise_variance, exploring)
 
     def _free_rows(self) -> Array:
-        return self.summary.rows[len(self.survey.fixed_rows) :]
+        return self.sketch.rows[len(self.moments.fixed_rows) :]
 
 
 def leftover_directions(
-    summary: Summary, rows: Array, loadings: Array, count: int, before: Array | None = None
+    sketch: Sketch, rows: Array, loadings: Array, count: int, before: Array | None = None
 ) -> Array:
     """The leading directions of `rows` beyond the components, and those of `before` beyond them."""
-    components = summary.components(loadings)
+    components = sketch.components(loadings)
     inverse = np.linalg.inv(gram(components) + RIDGE * np.eye(len(components)))
     products = rows @ components.T
     scores = products @ inverse
@@ -129,18 +115,18 @@ def leftover_directions(
     directions = mixes @ rows
     directions -= (mixes @ scores) @ components
     if before is not None:
-        moved = summary.components(before)
+        moved = sketch.components(before)
         directions = np.vstack(
             [directions, moved - ((moved @ components.T) @ inverse) @ components]
         )
     return unit(directions)
 
 
-def _random_probe(task: Task, width: int | None) -> Probe:
+def _random_probe(problem: Problem, width: int | None) -> Probe:
     """Random rank-one directions. With no width, enough of them to catch the whole data."""
-    if width is None and task.n_cells <= task.n_samples + SPARE:
-        return Probe(task.shape, np.empty((0, sum(task.shape))), np.eye(task.n_cells))
-    width = task.n_samples + SPARE if width is None else width
+    if width is None and problem.n_cells <= problem.n_samples + SPARE:
+        return Probe(problem.shape, np.empty((0, sum(problem.shape))), np.eye(problem.n_cells))
+    width = problem.n_samples + SPARE if width is None else width
     return Probe(
-        task.shape, random_starts(task.shape, width, 1, task.settings.rng(Stream.PROBE, width))[0]
+        problem.shape, random_starts(problem.shape, width, 1, problem.rng(Stream.PROBE, width))[0]
     )

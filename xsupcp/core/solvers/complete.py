@@ -1,36 +1,36 @@
-"""The fast solver: read the data into a summary, maximise on the summary, and repeat."""
+"""The default solver, for samples that all have the same cells: sketch, maximise, and repeat."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from xsupcp.core.ascent import Candidates, ascend, assess
-from xsupcp.core.constraining import constrain, penalty_for
-from xsupcp.core.finish import finish, noise_only, parameters_at
-from xsupcp.core.likelihood import tolerance
+from xsupcp.core.algebra.likelihood import tolerance
+from xsupcp.core.algebra.sketch import Compressed, Sketch
 from xsupcp.core.memory import SPARE
-from xsupcp.core.passes import Arrays, Solver
-from xsupcp.core.penalties import Penalty
-from xsupcp.core.reads.moments import Moments
-from xsupcp.core.reads.sketching import Reader
-from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.search import CLEAR, LOOSENESS, ROUND_ITERATIONS, Found, Search
-from xsupcp.core.summary import Compressed, Summary
-from xsupcp.core.task import Stream, Task
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.first import FirstRead
+from xsupcp.core.reads.products import Probe
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.reads.sketching import Sketcher, is_small, opening_probe
+from xsupcp.core.results import Array, Arrays, Fit
+from xsupcp.core.search.ascent import Candidates, ascend
+from xsupcp.core.search.constrained_start import constrain, penalty_for
+from xsupcp.core.search.multistart import CLEAR, Found, climb, first_looks, settle
+from xsupcp.core.solvers.finish import finish, noise_only, rough_fit
 
-# A rough summary is not worth a longer climb than this, nor less than this many tolerances.
+ENTRY = "summary"  # of this solver in a checkpoint
+# A rough sketch is not worth a longer climb than this, nor less than this many tolerances.
 FIRST_CLIMB, FIRST_TOLERANCE = 50, 1000
 # A pass holds many iterations, so it is allowed this many times the gain of one.
 PASS_TOLERANCE = 10
-# Reads that refine the fits of rank selection.
+# Quick fits get two reads: the second mends what the first showed to lie outside the sketch.
 QUICK_READS = 2
 
 
 @dataclass
 class State:
-    """All that the main loop carries from one read to the next, and so all that a restart needs."""
+    """All that one rank carries from read to read, and so all that a restart needs."""
 
     best: Candidates
     directions: Array | None  # the rest of the next probe
@@ -54,161 +54,146 @@ class State:
         return cls(best, arrays.get("directions"), *values, strengths=arrays.get("strengths"))  # type: ignore[misc]
 
 
-def solve(task: Task, rank: int) -> Solver[Fit]:
-    """Maximise the likelihood at one rank."""
-    settings, journal, reader = task.settings, task.journal.apart("summary"), Reader(task, rank)
-    if rank == 0:
-        yield from reader.begin()
-        return noise_only(reader.survey)
-    saved = journal.recall() or {}
-    state = State.from_arrays(saved) if "loadings" in saved else (yield from _start(reader))
-
-    while True:
-        journal.note(state.to_arrays())
-        best, loadings = state.best, state.best.loadings[0]
-        products = yield from reader.revisit(loadings, state.directions, best.noise_variance[0])
-
-        trace: list[float] = []
-        left = settings.max_iter + 1 - len(state.history)
-        penalty = penalty_for(task, reader.survey.mask, state.strengths)
-        summary = replace(reader.summary, penalty=penalty)
-        better = ascend(summary, best, task.covariance, max(left, 2), settings.tol, trace)
-        journal.report(trace[0])
-        noise = better.noise_variance[0]
-        least = tolerance(summary.totals, noise, PASS_TOLERANCE * settings.tol)
-        gain = trace[-1] - trace[0]
-        converged = gain < least
-        if converged or left < 2:
-            # The loadings that were read are the fit, so that its likelihood is exact.
-            return _conclude(state, finish(reader.survey, best, products), penalty, converged)
-
-        del products, summary
-        state.best, state.history[-1:], state.directions = better, trace, None
-        state.n_reads += 1
-        # The summary overlooks noise of n·σ² per direction, against the components' own squares.
-        is_near = gain * task.n_samples * noise < state.weakest * least / 2
-        if is_near and len(trace) <= left:
-            journal.note(state.to_arrays())
-            products = yield from reader.products(better.loadings[0], noise)
-            fit = _conclude(state, finish(reader.survey, better, products), penalty, True)
-            # Another pass could gain only a share of what the bound fell short by.
-            if fit.history[-1] - trace[-1] < least:
-                return fit
-        is_slow = state.n_reads > 1
-        if is_slow or not state.weakest:
-            state.directions = reader.directions(better.loadings[0], loadings if is_slow else None)
+def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
+    """Where the loadings are known, the first read is already the first step of the loop."""
+    if (known := _known_start(problem)) and not is_small(problem, max(ranks)):
+        return _probe(problem, known)
+    saved = problem.journal.apart(ENTRY).recall() or {}
+    return opening_probe(problem, max(ranks), saved.get("directions"))
 
 
-def _conclude(state: State, fit: Fit, penalty: Penalty | None, converged: Any) -> Fit:
-    cost = 0.0 if penalty is None else float(penalty.cost(state.best.loadings[0]))
-    fit = replace(fit, strengths=state.strengths)
-    return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)
+def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Maximise the likelihood at each rank. The ranks share one sketch."""
+    problem, sketcher = first.problem, Sketcher(first, max(ranks))
+    is_read, is_random = first.probe.keep > 0, first.probe.directions is None
+    del first  # Its probe is as large as a sketch.
+    fits = [noise_only(sketcher.moments)] if 0 in ranks else []
+    if not max(ranks):
+        return fits
+    states = _known_start(problem) or [
+        _start(sketcher, found) for found in (yield from search(sketcher, ranks, is_random))
+    ]
+
+    while not (problem.quick and (sketcher.is_exact or states[-1].n_reads == QUICK_READS)):
+        # 1. Read the data, for a sketch that is exact at the present loadings.
+        problem.journal.apart(ENTRY).note(states[-1].to_arrays())
+        if not is_read:
+            yield from sketcher.read(_probe(problem, states), states[-1].best.noise_variance[0])
+        # 2. Maximise the likelihood on that sketch.
+        before, states = states[-1], [_maximise(sketcher, state) for state in states]
+        if not problem.quick and (fit := (yield from _converged(sketcher, before, states[-1]))):
+            return [fit]
+        states[-1].directions, is_read = _next_directions(sketcher, before, states[-1]), False
+    space = Compressed.whole(sketcher.sketch)
+    return fits + [rough_fit(sketcher.moments, space, state.best) for state in states]
 
 
-def _start(reader: Reader) -> Solver[State]:
-    task, settings = reader.task, reader.task.settings
-    is_plain = (settings.n_starts or 1) == 1 and not settings.anneal and not settings.rules
-    if not isinstance(settings.init, str) and is_plain:
-        return State(Candidates.at(settings.init[None]), None, [-np.inf])
+def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[Found]]:
+    """The best maximum at each rank above 0, without constraints, from a first rough sketch."""
+    problem = sketcher.problem
+    if is_random and not sketcher.is_exact:
+        directions = sketcher.leading(sketcher.rank + SPARE)
+        problem.journal.apart(ENTRY).note({"directions": directions})
+        yield from sketcher.power_iteration(directions)
+    looks = first_looks(sketcher.sketch, problem, ranks)
+    if not all(look.settled for look in looks):
+        yield from sketcher.oversample()
+    return settle(sketcher.sketch, problem, looks)
 
-    found = yield from rough_search(reader)
-    most, tol = settings.max_iter, settings.tol
-    if not reader.is_exact:
+
+def _known_start(problem: Problem) -> list[State]:
+    """The state in a checkpoint, or the caller's loadings if they need no search."""
+    if "loadings" in (saved := problem.journal.apart(ENTRY).recall() or {}):
+        return [State.from_arrays(saved)]
+    needs_search = (problem.n_starts or 1) > 1 or problem.anneal or problem.constraints
+    if isinstance(problem.init, str) or needs_search:
+        return []
+    return [State(Candidates.at(problem.init[None]), None, [-np.inf])]
+
+
+def _start(sketcher: Sketcher, found: Found) -> State:
+    """Bring a free maximum within the constraints, and climb as far as the sketch deserves."""
+    problem, most, tol = sketcher.problem, sketcher.problem.max_iter, sketcher.problem.tol
+    if not sketcher.is_exact:
         most, tol = min(most, FIRST_CLIMB), FIRST_TOLERANCE * tol
-    if settings.chooses_strengths:
-        found = found._replace(best=_climb(reader.summary, task, found.best))
-    found, penalty = constrain(reader.summary, found, task)
-    history: list[float] = []
-    summary = replace(reader.summary, penalty=penalty)
-    best = ascend(summary, found.best, task.covariance, most, tol, history)
-    is_clear = found.clearance > CLEAR
-    directions = None if is_clear else reader.directions(best.loadings[0])
-    strengths = None if penalty is None else penalty.strengths
-    return State(
-        best, directions, history, *found[1:3], is_clear * found.weakest, strengths=strengths
+    if problem.chooses_strengths:
+        found = found._replace(best=climb(sketcher.sketch, problem, found.best))
+    found, penalty = constrain(sketcher.sketch, found, problem)
+    weakest = found.weakest if found.separation > CLEAR and not problem.quick else 0.0
+    state = State(found.best, None, [], found.n_starts, found.n_agreeing, weakest)
+    state.strengths = None if penalty is None else penalty.strengths
+    sketch = replace(sketcher.sketch, penalty=penalty)
+    if not problem.quick:
+        state.best = ascend(sketch, found.best, problem.covariance, most, tol, state.history)
+    elif penalty is not None:
+        state.best = climb(sketch, problem, found.best)
+    if not weakest and len(state.best.ratio[0]) == sketcher.rank:
+        state.directions = sketcher.leftover(state.best.loadings[0])
+    return state
+
+
+def _probe(problem: Problem, states: Sequence[State]) -> Probe:
+    """The loadings of as many ranks as the memory allows, the highest first."""
+    loadings = np.vstack([state.best.loadings[0] for state in reversed(states)])
+    top = len(states[-1].best.ratio[0])
+    loadings = loadings[: max(top, problem.max_rows(top) - SPARE)]
+    return Probe(problem.shape, loadings, states[-1].directions, keep=0 if problem.quick else top)
+
+
+def _penalised(sketcher: Sketcher, state: State) -> Sketch:
+    penalty = penalty_for(sketcher.problem, sketcher.moments.mask, state.strengths)
+    return replace(sketcher.sketch, penalty=penalty)
+
+
+def _maximise(sketcher: Sketcher, state: State) -> State:
+    """The history's last value was a lower bound. The exact one takes its place."""
+    problem, sketch, history = sketcher.problem, _penalised(sketcher, state), state.history[:-1]
+    if problem.quick:
+        best = climb(sketch, problem, state.best)
+    else:
+        left = max(problem.max_iter - len(history), 2)
+        best = ascend(sketch, state.best, problem.covariance, left, problem.tol, history)
+    return replace(state, best=best, directions=None, history=history, n_reads=state.n_reads + 1)
+
+
+def _converged(sketcher: Sketcher, before: State, after: State) -> Solver[Fit | None]:
+    """The fit, if a pass gained nothing or the iterations have run out."""
+    problem, noise = sketcher.problem, after.best.noise_variance[0]
+    exact = after.history[len(before.history) - 1]
+    problem.journal.report(exact)
+    gain = after.history[-1] - exact
+    least = float(tolerance(sketcher.moments.totals, noise, PASS_TOLERANCE * problem.tol))
+    if gain < least or len(before.history) >= problem.max_iter:
+        # The loadings that were read are the fit, so that its likelihood is exact.
+        return _fit(sketcher, before, gain < least)
+    # The sketch overlooks noise of n·σ² per direction, against the components' own squares.
+    is_near = gain * problem.n_samples * noise < after.weakest * least / 2
+    if is_near and len(after.history) <= problem.max_iter:
+        return (yield from _confirm_by_products(sketcher, after, least))
+    return None
+
+
+def _confirm_by_products(sketcher: Sketcher, state: State, least: float) -> Solver[Fit | None]:
+    """A shortcut for the last pass: XW alone is half the arithmetic of a sketch."""
+    sketcher.problem.journal.apart(ENTRY).note(state.to_arrays())
+    probe = replace(_probe(sketcher.problem, [state]), sums_down=False)
+    yield from sketcher.read(probe, state.best.noise_variance[0])
+    fit = _fit(sketcher, state, True)
+    # Another pass could gain only a share of what the bound fell short by.
+    return fit if fit.history[-1] - state.history[-1] < least else None
+
+
+def _next_directions(sketcher: Sketcher, before: State, after: State) -> Array | None:
+    """Clear components need no more than their loadings, unless the climb turns out slow."""
+    if after.n_reads > 1:
+        return sketcher.leftover(after.best.loadings[0], before.best.loadings[0])
+    return None if after.weakest else sketcher.leftover(after.best.loadings[0])
+
+
+def _fit(sketcher: Sketcher, state: State, converged: bool) -> Fit:
+    penalty = _penalised(sketcher, state).penalty
+    cost = 0.0 if penalty is None else float(penalty.cost(state.best.loadings[0]))
+    fit = replace(
+        finish(sketcher.moments, state.best, sketcher.products), strengths=state.strengths
     )
-
-
-def rough_search(reader: Reader, directions: Array | None = None) -> Solver[Found]:
-    """Read roughly, and search that summary for the best maximum without constraints.
-
-    `directions` are leading ones that an earlier read found.
-    """
-    task, rank, journal = reader.task, reader.rank, reader.task.journal.apart("summary")
-    directions = (journal.recall() or {}).get("directions", directions)
-    if directions is None:
-        yield from reader.begin()
-        directions = reader.leading(rank + SPARE)
-        journal.note({"directions": directions})
-    yield from reader.sharpen(directions)
-    found = _search(reader.summary, task, rank, Stream.QUICK_SEARCH).first()
-    if found.settled:
-        return found
-    yield from reader.widen()
-    return _search(reader.summary, task, rank, Stream.THOROUGH_SEARCH).thorough(found)
-
-
-def _search(summary: Summary, task: Task, rank: int, stream: Stream) -> Search:
-    return Search(summary, rank, task.covariance, task.settings, task.settings.rng(stream, rank))
-
-
-def solve_ranks(task: Task, ranks: Sequence[int]) -> Solver[list[Parameters]]:
-    """Fit several rising ranks on one summary, well enough to compare them on held-out data."""
-    top = max(ranks)
-    reader = Reader(task, top)
-    fits = yield from rough_ranks(reader, ranks)
-    penalties: dict[int, Penalty | None] = {}
-
-    def climb(rank: int) -> Candidates:
-        return _climb(replace(reader.summary, penalty=penalties.get(rank)), task, fits[rank])
-
-    for rank in fits if task.settings.rules else ():
-        found, penalties[rank] = constrain(reader.summary, Found(fits[rank], 1, 1, True), task)
-        fits[rank] = found.best
-        fits[rank] = climb(rank)
-    for _ in range(QUICK_READS if fits and not reader.is_exact else 0):
-        # As many ranks as the memory allows are made exact, the highest first.
-        loadings = np.vstack([fits[rank].loadings[0] for rank in reversed(fits)])
-        loadings = loadings[: max(top, reader.max_rows - SPARE)]
-        directions = reader.directions(fits[top].loadings[0])
-        yield from reader.revisit(loadings, directions, fits[top].noise_variance[0], keep=False)
-        fits = {rank: climb(rank) for rank in fits}
-    return parameters_by_rank(reader.survey, Compressed.whole(reader.summary), fits, ranks)
-
-
-def rough_ranks(reader: Reader, ranks: Sequence[int]) -> Solver[dict[int, Candidates]]:
-    """Read roughly, and search that summary at each rank."""
-    yield from reader.begin()
-    if reader.rank:
-        yield from reader.sharpen(reader.leading(reader.rank + SPARE))
-        yield from reader.widen()
-    return climb_ranks(reader.summary, reader.task, ranks)
-
-
-def climb_ranks(summary: Summary, task: Task, ranks: Sequence[int]) -> dict[int, Candidates]:
-    """A light search at each rank above 0, helped by the fit of the rank before."""
-    fits: dict[int, Candidates] = {}
-    for rank in filter(None, ranks):
-        search = _search(summary, task, rank, Stream.QUICK_SEARCH)
-        found = search.first()
-        if not found.settled:
-            found = search.beyond(found, fits[max(fits)] if fits else None)
-        fits[rank] = _climb(summary, task, found.best)
-    return fits
-
-
-def _climb(summary: Summary, task: Task, start: Candidates) -> Candidates:
-    iterations = min(task.settings.max_iter, 2 * ROUND_ITERATIONS)
-    return ascend(summary, start, task.covariance, iterations, LOOSENESS * task.settings.tol)
-
-
-def parameters_by_rank(
-    moments: Moments, space: Compressed, fits: dict[int, Candidates], ranks: Sequence[int]
-) -> list[Parameters]:
-    """The parameters of each rank's candidate, which lies within `space`."""
-
-    def parameters(fit: Candidates) -> Parameters:
-        evaluation = assess(space.summary, fit, moments.task.covariance)
-        return parameters_at(moments, space.expand(fit.loadings[0]), evaluation)
-
-    return [parameters(fits[rank]) if rank else noise_only(moments).parameters for rank in ranks]
+    return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)

@@ -1,22 +1,31 @@
 """The paper's EM algorithm, step for step, with one read per iteration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from xsupcp.core.finish import noise_only
-from xsupcp.core.likelihood import NOISE_FLOOR, RIDGE, condition, log_density, shrink, tolerance
-from xsupcp.core.passes import Arrays, Reduction, Solver, Sums, Tile, read, together
-from xsupcp.core.probe import Probe
-from xsupcp.core.reads.first import Survey, take_survey
-from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.solvers.complete import solve
-from xsupcp.core.starts import random_starts
-from xsupcp.core.task import Journal, Stream, Task
-from xsupcp.core.tensor import gram, hadamard, join, project, split, unit
-from xsupcp.core.updates import LoadingUpdate
+from xsupcp.core.algebra.likelihood import (
+    NOISE_FLOOR,
+    RIDGE,
+    condition,
+    log_density,
+    shrink,
+    tolerance,
+)
+from xsupcp.core.algebra.tensor import gram, hadamard, join, project, random_starts, split, unit
+from xsupcp.core.algebra.updates import LoadingUpdate
+from xsupcp.core.problem import Journal, Problem, Stream
+from xsupcp.core.reads.first import CrossMoments, FirstRead, first_read
+from xsupcp.core.reads.products import Probe
+from xsupcp.core.reads.protocol import Reduction, Solver, Sums, Tile, read, together
+from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.search.multistart import count_agreeing
+from xsupcp.core.solvers import complete
+from xsupcp.core.solvers.finish import noise_only
 
-# On a small problem, several starts run for a while, and the best goes on alone.
+# Where an iteration takes milliseconds, several starts run for a while, and the best goes on.
 STARTS, TRIAL_ITERATIONS, SMALL = 4, 25, 1e7
 
 
@@ -67,145 +76,173 @@ class _EStep(Reduction):
         return self.probe.down(tile, weights)
 
 
-def solve_em(task: Task, rank: int) -> Solver[Fit]:
-    """Run EM from each start, and return the best."""
-    settings, journal = task.settings, task.journal.apart("em")
-    saved, loadings = journal.recall(), np.empty((0, rank, sum(task.shape)))
-    if rank and not saved:
-        loadings = yield from _starts(task, rank)
-    probe = Probe(task.shape, loadings.reshape(-1, sum(task.shape)), keep=len(loadings) * rank)
-    survey, sums = yield from take_survey(task, probe)
-    if rank == 0:
-        return noise_only(survey)
-    if saved:
+def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
+    """The starts of every rank, whose products the first read can bring."""
+    loadings = np.vstack([start for rank in ranks for start in _starts(problem, rank)])
+    count = 0 if problem.journal.apart("em").recall() else len(loadings)
+    return Probe(problem.shape, loadings[:count], keep=count)
+
+
+def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Run EM at each rank. The ranks share their reads."""
+    moments = first.moments()
+    products = moments.centred(first.sums.samples["products"], first.probe)
+    del first
+    starts = [_starts(moments.problem, rank) for rank in ranks]
+    parts = np.split(products, np.cumsum([each[..., 0].size for each in starts])[:-1], axis=1)
+    return (yield from together(list(map(partial(_best_run, moments), starts, parts))))
+
+
+def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver[Fit]:
+    problem, journal = moments.problem, moments.problem.journal.apart("em")
+    if not loadings.size:
+        return noise_only(moments)
+    if saved := journal.recall():
         run, counts = Run.from_arrays(saved), saved["counts"]
     else:
-        products = np.split(survey.centred(sums.samples["products"], probe), len(loadings), axis=1)
-        runs = [_begin(survey, *start) for start in zip(loadings, products, strict=True)]
+        columns = np.split(products, len(loadings), axis=1)
+        if isinstance(problem.init, str) and problem.init == "cp":
+            fitted = yield from together([_least_squares(moments, each) for each in loadings])
+            runs = [_begin(moments, *start) for start in fitted]
+        else:
+            runs = [_begin(moments, *start) for start in zip(loadings, columns, strict=True)]
         run, counts = runs[0], np.array([len(runs), 1])
         if len(runs) > 1:
             # Asked-for starts all run to the end, so that their agreement means something.
-            trial = settings.max_iter if settings.n_starts else settings.anneal + TRIAL_ITERATIONS
-            yield from together([_iterate(survey, r, index, trial) for index, r in enumerate(runs)])
-            values = np.array([each.history[-1] for each in runs])
-            run, counts[1] = runs[values.argmax()], (values > values.max() - 0.05).sum()
-    del probe, sums
-    while not run.fit or not (run.fit.converged or len(run.history) >= settings.max_iter):
+            trial = problem.max_iter if problem.n_starts else problem.anneal + TRIAL_ITERATIONS
+            yield from together([_iterate(moments, r, k, trial) for k, r in enumerate(runs)])
+            values, noise = np.array([[each.history[-1], each.noise_variance] for each in runs]).T
+            run, counts[1] = (
+                runs[values.argmax()],
+                count_agreeing(moments.totals, problem, values, noise),
+            )
+    while not run.fit or not (run.fit.converged or len(run.history) >= problem.max_iter):
         journal.note(run.to_arrays() | {"counts": counts})
-        yield from _step(survey, run, 0)
+        yield from _step(moments, run, 0)
         journal.report(run.history[-1])
     return run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
 
 
-def _starts(task: Task, rank: int) -> Solver[Array]:
-    init, count = task.settings.init, task.settings.n_starts
+def _starts(problem: Problem, rank: int) -> Array:
+    init, size = problem.init, problem.n_samples * problem.n_cells * rank
     is_random = isinstance(init, str) and init != "cp"
-    if count is None:
-        count = STARTS if is_random and task.n_samples * task.n_cells * rank <= SMALL else 1
-    starts = random_starts(task.shape, rank, count, task.settings.rng(Stream.EM_STARTS))
+    count = problem.n_starts or (STARTS if is_random and size <= SMALL else 1)
+    starts = random_starts(problem.shape, rank, count, problem.rng(Stream.EM_STARTS))
     if not isinstance(init, str):
         starts[0] = init
-    elif init == "cp":
-        plain = replace(task.settings, least_squares=True, n_starts=1, anneal=0, max_iter=500)
-        tasks = [replace(task, settings=replace(plain, init=s), journal=Journal()) for s in starts]
-        fits = yield from together([solve(each, rank) for each in tasks])
-        starts = np.array([join([v.T for v in fit.parameters.loadings]) for fit in fits])
     return starts
 
 
-def _iterate(survey: Survey, run: Run, index: int, until: int) -> Solver[None]:
-    until = min(until, survey.task.settings.max_iter)
+def _least_squares(moments: CrossMoments, start: Array) -> Solver[tuple[Array, Array]]:
+    """The loadings of a CP fit from a start, and their products with the data."""
+    plain = replace(moments.problem, init=start, least_squares=True, journal=Journal())
+    plain, ranks = replace(plain, n_starts=1, anneal=0, max_iter=500), [len(start)]
+    first = yield from first_read(plain, complete.first_probe(plain, ranks))
+    (fit,) = yield from complete.solve(first, ranks)
+    factors = [loading.T for loading in fit.parameters.loadings]
+    return join(factors), fit.scores @ hadamard([gram(factor) for factor in factors])
+
+
+def _iterate(moments: CrossMoments, run: Run, index: int, until: int) -> Solver[None]:
+    until = min(until, moments.problem.max_iter)
     while len(run.history) < until and not (run.fit and run.fit.converged):
-        yield from _step(survey, run, index)
+        yield from _step(moments, run, index)
 
 
-def _step(survey: Survey, run: Run, index: int) -> Solver[None]:
+def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
     """One read, one E-step and one M-step."""
-    task, settings = survey.task, survey.task.settings
-    n, iteration, rank = task.n_samples, len(run.history), len(run.loadings)
-    update = LoadingUpdate(run.loadings, task.shape)
+    problem = moments.problem
+    n, iteration, rank = problem.n_samples, len(run.history), len(run.loadings)
+    update = LoadingUpdate(run.loadings, problem.shape)
     overlap, ratio = update.overlap(), run.covariance / run.noise_variance
     ridged = overlap + RIDGE * np.eye(rank)
-    if task.covariance == "zero":  # The scores are YB, so EM could never move B.
-        run.explained = np.linalg.solve(ridged, project(survey.fixed_rows, update.factors).T).T
+    if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
+        run.explained = np.linalg.solve(ridged, project(moments.fixed_rows, update.factors).T).T
 
-    inputs, noise = task.regression.basis @ run.explained, np.zeros(rank)
-    if iteration < settings.anneal:
+    inputs, noise = problem.regression.basis @ run.explained, np.zeros(rank)
+    if iteration < problem.anneal:
         variance = np.diag(run.covariance) + np.sum(run.explained**2, axis=0) / n
-        noise = settings.rng(Stream.ANNEALING, index, iteration).standard_normal((n, rank))
-        noise *= np.sqrt(variance * (1 - iteration / settings.anneal))
+        noise = problem.rng(Stream.ANNEALING, index, iteration).standard_normal((n, rank))
+        noise *= np.sqrt(variance * (1 - iteration / problem.anneal))
         inputs = np.hstack([inputs, noise])
-    at_mean = project(survey.shift[None], update.factors)[0]
-    step = _EStep(Probe(task.shape, run.loadings), at_mean, overlap, ratio)
-    sums = yield from read(survey.request(step, inputs))
+    at_mean = project(moments.shift[None], update.factors)[0]
+    step = _EStep(Probe(problem.shape, run.loadings), at_mean, overlap, ratio)
+    sums = yield from read(moments.request(step, inputs))
 
     _, gain, log_det = shrink(overlap, ratio, ratio)
-    left = survey.totals.squares - sums.totals["fitted"]
-    value = float(log_density(survey.totals.n_values, left, n * log_det, run.noise_variance))
-    least = tolerance(survey.totals, run.noise_variance, settings.tol)
-    converged = iteration > settings.anneal and settings.tol > 0 and value - run.history[-1] < least
+    left = moments.totals.squares - sums.totals["fitted"]
+    value = float(log_density(moments.totals.n_values, left, n * log_det, run.noise_variance))
+    least = tolerance(moments.totals, run.noise_variance, problem.tol)
+    converged = iteration > problem.anneal and problem.tol > 0 and value - run.history[-1] < least
     run.history.append(value)
     run.fit = Fit(
-        _parameters(run, survey),
+        _parameters(run, moments),
         sums.samples["scores"],
         value,
         bool(converged),
         np.empty(0),
         score_covariance=run.covariance + run.noise_variance * np.linalg.inv(ridged),
-        design_variance=task.regression.variance(),
+        design_variance=problem.regression.variance(),
     )
 
     scores, weighted = run.fit.scores + noise, sums.cells["cross"]
     for row, total in zip(weighted, scores.sum(axis=0), strict=True):
-        row -= total * survey.shift
-    _maximise(run, survey, update, scores, n * run.noise_variance * gain, weighted)
+        row -= total * moments.shift
+    _maximise(run, moments, update, scores, n * run.noise_variance * gain, weighted)
 
 
-def _begin(survey: Survey, loadings: Array, products: Array) -> Run:
+def _begin(moments: CrossMoments, loadings: Array, products: Array) -> Run:
     """The paper's start takes U = XW. Given loadings deserve their least-squares scores."""
-    task, scores = survey.task, products
-    overlap = LoadingUpdate(loadings, task.shape).overlap()
-    if not isinstance(task.settings.init, str) or task.settings.init == "cp":
+    problem, scores = moments.problem, products
+    overlap = LoadingUpdate(loadings, problem.shape).overlap()
+    if not isinstance(problem.init, str) or problem.init == "cp":
         scores = np.linalg.solve(overlap + RIDGE * np.eye(len(overlap)), products.T).T
-    explained = task.regression.basis.T @ scores
-    variances = np.mean((scores - task.regression.basis @ explained) ** 2, axis=0)
-    noise_variance = _noise(survey, np.vdot(scores, 2 * products - scores @ overlap))
+    explained = problem.regression.basis.T @ scores
+    variances = np.mean((scores - problem.regression.basis @ explained) ** 2, axis=0)
+    noise_variance = _noise(moments, np.vdot(scores, 2 * products - scores @ overlap))
     return Run(
-        loadings, explained, np.diag(variances) * (task.covariance != "zero"), noise_variance
+        loadings, explained, np.diag(variances) * (problem.covariance != "zero"), noise_variance
     )
 
 
 def _maximise(
-    run: Run, survey: Survey, update: LoadingUpdate, scores: Array, spread: Array, weighted: Array
+    run: Run,
+    moments: CrossMoments,
+    update: LoadingUpdate,
+    scores: Array,
+    spread: Array,
+    weighted: Array,
 ) -> None:
     """The M-step, from the scores, their summed posterior covariance and ÛᵀX."""
-    task, last = survey.task, len(survey.task.shape) - 1
+    problem, last = moments.problem, len(moments.problem.shape) - 1
     moment = gram(scores.T) + spread
     target = update.sweep(range(last + 1), weighted, moment)
     fitted = 2 * np.vdot(target, update.factors[last]) - np.vdot(update.overlap(), moment)
-    run.noise_variance = _noise(survey, fitted)
+    run.noise_variance = _noise(moments, fitted)
 
-    explained = task.regression.basis.T @ scores
-    covariance = (gram((scores - task.regression.basis @ explained).T) + spread) / task.n_samples
-    if task.covariance != "full":
-        covariance = np.diag(np.diag(covariance)) * (task.covariance != "zero")
+    explained = problem.regression.basis.T @ scores
+    covariance = (
+        gram((scores - problem.regression.basis @ explained).T) + spread
+    ) / problem.n_samples
+    if problem.covariance != "full":
+        covariance = np.diag(np.diag(covariance)) * (problem.covariance != "zero")
     size = hadamard([np.linalg.norm(factor, axis=1) for factor in update.factors])
     run.loadings = join([unit(factor) for factor in update.factors])
     run.explained, run.covariance = explained * size, covariance * np.outer(size, size)
 
 
-def _noise(survey: Survey, fitted: float | np.floating) -> float:
-    squares = survey.totals.squares
-    return max(squares - float(fitted), NOISE_FLOOR * squares) / survey.totals.n_values
+def _noise(moments: CrossMoments, fitted: float | np.floating) -> float:
+    squares = moments.totals.squares
+    return max(squares - float(fitted), NOISE_FLOOR * squares) / moments.totals.n_values
 
 
-def _parameters(run: Run, survey: Survey) -> Parameters:
-    regression = survey.task.regression
+def _parameters(run: Run, moments: CrossMoments) -> Parameters:
+    regression = moments.problem.regression
     return Parameters(
-        tuple(factor.T.copy() for factor in split(run.loadings, survey.task.shape)),
+        tuple(factor.T.copy() for factor in split(run.loadings, moments.problem.shape)),
         regression.to_coefficients @ run.explained,
         run.covariance,
         run.noise_variance,
-        survey.mean,
+        moments.mean,
         regression.mean,
     )

@@ -1,7 +1,7 @@
 """The solver for data whose samples miss different cells.
 
 It is EM with the missing cells as the hidden data. Each read completes the data in expectation,
-and the solver for complete data maximises on the summary of that. The reads are the cost, so they
+and the solver for complete data maximises on the sketch of that. The reads are the cost, so they
 are extrapolated; a read that finds a lower likelihood is dropped for the plain step.
 """
 
@@ -10,28 +10,28 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xsupcp.core.ascent import Candidates, ascend, assess
-from xsupcp.core.constraining import constrain, penalty_for
-from xsupcp.core.expectation import Expected, Point, expect
-from xsupcp.core.finish import blanked
-from xsupcp.core.gaps import Gaps
-from xsupcp.core.likelihood import RATIO_FLOOR, log_density, tolerance
+from xsupcp.core.algebra.constraints import Penalty
+from xsupcp.core.algebra.likelihood import RATIO_FLOOR, log_density, tolerance
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import leading_rows, random_starts, split
 from xsupcp.core.memory import SPARE
-from xsupcp.core.mixing import extrapolate
-from xsupcp.core.passes import Arrays, Solver, together
-from xsupcp.core.penalties import Penalty
-from xsupcp.core.reads.sketching import Reader, leftover_directions
-from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.search import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found, Search
-from xsupcp.core.solvers.complete import PASS_TOLERANCE, rough_ranks, rough_search
-from xsupcp.core.starts import random_starts
-from xsupcp.core.summary import Summary
-from xsupcp.core.task import Journal, Stream, Task
-from xsupcp.core.tensor import leading_rows, split
+from xsupcp.core.problem import Journal, Problem, Stream
+from xsupcp.core.reads.e_step import Expected, Point, expect
+from xsupcp.core.reads.first import FirstRead, first_read
+from xsupcp.core.reads.moments import MissingPattern
+from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.sketching import Sketcher, leftover_directions, opening_probe
+from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates, ascend, assess
+from xsupcp.core.search.constrained_start import constrain, penalty_for
+from xsupcp.core.search.multistart import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found, Search
+from xsupcp.core.solvers.anderson import extrapolate
+from xsupcp.core.solvers.complete import PASS_TOLERANCE, search
+from xsupcp.core.solvers.finish import blanked
 
-# Rank selection stops a fit after this many reads, or at this many times the tolerance.
+# Ranks differ by far more than a quick fit leaves after these reads, or at this many tolerances.
 QUICK_READS, QUICK_TOLERANCE = 8, 1000
-# Strengths are chosen on a free fit that has come this near.
+# Strengths depend on the noise variance, which has settled after this many reads of a free fit.
 FREE_READS = 8
 
 
@@ -67,54 +67,58 @@ class State:
         return cls(point, plain, **rest)  # type: ignore[arg-type]
 
 
-def solve_with_gaps(task: Task, gaps: Gaps, rank: int, rows: Array) -> Solver[Fit]:
-    """Maximise the likelihood of the observed cells, given the rough `rows` of a first read."""
-    if rank == 0:
-        return noise_only(task, gaps)
-    if saved := task.journal.apart("missing").recall():
-        return (yield from _refine(task, gaps, State.from_arrays(saved)))
-    # The start comes from the data with each missing cell at its mean.
-    reader = Reader(replace(task, journal=Journal()), rank, gaps)
-    if task.settings.method == "em" and task.settings.is_own_search:
-        yield from reader.begin()
-        start = random_starts(task.shape, rank, 1, task.settings.rng(Stream.EM_STARTS))
-        found = Found(Candidates.at(start), 1, 1, True)
+def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Maximise the likelihood of the observed cells at each rank. The ranks share their reads."""
+    problem, top = first.problem, max(ranks)
+    pattern = first.pattern or MissingPattern.from_sums(problem, first.sums)
+    fits = [_noise_only(problem, pattern)] if 0 in ranks else []
+    if saved := problem.journal.apart("missing").recall():
+        return [(yield from _refine(problem, pattern, State.from_arrays(saved)))]
+    if not top:
+        return fits
+    # The first read filled the missing cells roughly, but well enough for the leading directions.
+    rows = first.sums.cells.pop("cross")[: first.probe.width]
+    directions = leading_rows(rows, top + SPARE) if len(rows) >= top + SPARE else None
+    del first, rows
+    states = yield from _start(replace(problem, journal=Journal()), pattern, ranks, directions)
+    return fits + (yield from together([_refine(problem, pattern, state) for state in states]))
+
+
+def _start(
+    problem: Problem, pattern: MissingPattern, ranks: Sequence[int], directions: Array | None
+) -> Solver[list[State]]:
+    """Fits of the data with each missing cell at its mean."""
+    is_plain_em = problem.method == "em" and problem.is_own_search
+    probe = opening_probe(problem, max(ranks), None if is_plain_em else directions)
+    sketcher = Sketcher((yield from first_read(problem, probe, pattern)), max(ranks))
+    if is_plain_em:
+        starts = [random_starts(problem.shape, r, 1, problem.rng(Stream.EM_STARTS)) for r in ranks]
+        found = [Found(Candidates.at(start), 1, 1, True) for start in starts if start.size]
     else:
-        width = rank + SPARE
-        directions = leading_rows(rows, width) if len(rows) >= width else None
-        found = yield from rough_search(reader, directions)
-    state = _start_at(task, reader.summary, reader.survey.mean, found)
-    return (yield from _refine(task, gaps, state))
+        found = yield from search(sketcher, ranks, directions is None)
+    return [_start_at(problem, sketcher.sketch, sketcher.moments.mean, each) for each in found]
 
 
-def solve_ranks_with_gaps(task: Task, gaps: Gaps, ranks: Sequence[int]) -> Solver[list[Parameters]]:
-    """Fit several rising ranks from one rough summary, sharing their reads."""
-    reader = Reader(task, max(ranks), gaps)
-    starts = yield from rough_ranks(reader, ranks)
-    mean = reader.survey.mean
-    states = [_start_at(task, reader.summary, mean, Found(s, 1, 1, True)) for s in starts.values()]
-    fits = yield from together([_refine(task, gaps, state) for state in states])
-    return [fit.parameters for fit in [noise_only(task, gaps)] * (0 in ranks) + fits]
-
-
-def _start_at(task: Task, summary: Summary, mean: Array, found: Found) -> State:
-    """The state that begins at a fit of the mean-filled data."""
-    point = _point(task, summary, found.best, mean)
-    is_clear = found.clearance > CLEAR
-    directions = _directions(task, summary, point, is_clear)
+def _start_at(problem: Problem, sketch: Sketch, mean: Array, found: Found) -> State:
+    point = _point(problem, sketch, found.best, mean)
+    is_clear = found.separation > CLEAR
+    directions = _directions(problem, sketch, point, is_clear)
     return State(point, point, directions, found.n_starts, found.n_agreeing, is_clear)
 
 
-def _refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
+def _refine(problem: Problem, pattern: MissingPattern, state: State) -> Solver[Fit]:
     """Read and maximise until the likelihood has stopped rising."""
-    settings, journal = task.settings, task.journal.apart("missing")
-    most = min(settings.max_iter, QUICK_READS) if settings.quick else settings.max_iter
-    is_em = settings.method == "em"
-    tol = settings.tol * (QUICK_TOLERANCE if settings.quick else 1 if is_em else PASS_TOLERANCE)
-    penalty = penalty_for(task, gaps.mask, state.strengths) if state.strengths.size else None
+    journal = problem.journal.apart("missing")
+    most = min(problem.max_iter, QUICK_READS) if problem.quick else problem.max_iter
+    is_em = problem.method == "em"
+    tol = problem.tol * (QUICK_TOLERANCE if problem.quick else 1 if is_em else PASS_TOLERANCE)
+    penalty = penalty_for(problem, pattern.mask, state.strengths) if state.strengths.size else None
     while True:
         journal.note(state.to_arrays())
-        point, here = state.point, (yield from expect(task, gaps, state.point, state.directions))
+        point, here = (
+            state.point,
+            (yield from expect(problem, pattern, state.point, state.directions)),
+        )
         cost = 0.0 if penalty is None else float(penalty.cost(point.loadings))
         if state.steps.size and here.log_likelihood - cost < state.history[-1]:
             state.point, state.steps = state.plain, state.steps[:0]
@@ -122,82 +126,87 @@ def _refine(task: Task, gaps: Gaps, state: State) -> Solver[Fit]:
         state.history.append(here.log_likelihood - cost)
         journal.report(state.history[-1])
 
-        summary = replace(here.summary, penalty=penalty)
-        near = best = _climb(task, summary, Candidates.at(point.loadings[None], point.ratio[None]))
+        sketch = replace(here.sketch, penalty=penalty)
+        near = best = _climb(
+            problem, sketch, Candidates.at(point.loadings[None], point.ratio[None])
+        )
         if not (is_em or penalty or state.is_clear):
-            best = _look_again(task, summary, best, len(state.history))
+            best = _look_again(problem, sketch, best, len(state.history))
         # The step is short by the share of the data that is missing, and so is its gain.
-        gain = (best.log_likelihood[0] + cost - here.base) / gaps.share_observed
-        converged = gain < tolerance(summary.totals, here.noise_variance, tol)
+        gain = (best.log_likelihood[0] + cost - here.base) / pattern.share_observed
+        converged = gain < tolerance(sketch.totals, here.noise_variance, tol)
         done = converged or len(state.history) >= most
 
-        if penalty is not None or not settings.rules:
+        if penalty is not None or not problem.constraints:
             if done:
-                fit, trace = _fit(task, gaps, point, here, penalty), [-np.inf, *state.history]
+                fit, trace = _fit(problem, pattern, point, here, penalty), [-np.inf, *state.history]
                 return fit.reached(trace, converged, state.n_starts, state.n_agreeing, cost)
-        elif done or len(state.history) >= (FREE_READS if settings.chooses_strengths else 1):
-            best, penalty = _begin_constraints(task, summary, best, state)
+        elif done or len(state.history) >= (FREE_READS if problem.chooses_strengths else 1):
+            best, penalty = _begin_constraints(problem, sketch, best, state)
 
-        state.point = state.plain = _point(task, summary, best, here.mean)
-        state.directions = _directions(task, summary, state.plain, state.is_clear)
+        state.point = state.plain = _point(problem, sketch, best, here.mean)
+        state.directions = _directions(problem, sketch, state.plain, state.is_clear)
         if best is near and not is_em:
             steps, plain = state.steps, state.plain
-            state.point, state.steps = extrapolate(steps, point, plain, here.scores, gaps, penalty)
+            state.point, state.steps = extrapolate(
+                steps, point, plain, here.scores, pattern, penalty
+            )
         else:
             state.steps = state.steps[:0]
 
 
-def _climb(task: Task, summary: Summary, starts: Candidates) -> Candidates:
-    iterations, tol = ROUND_ITERATIONS, task.settings.tol
-    if task.settings.quick:
+def _climb(problem: Problem, sketch: Sketch, starts: Candidates) -> Candidates:
+    iterations, tol = ROUND_ITERATIONS, problem.tol
+    if problem.quick:
         iterations, tol = QUICK_ITERATIONS, tol * QUICK_TOLERANCE
-    iterations = 1 if task.settings.method == "em" else iterations
-    return ascend(summary, starts, task.covariance, iterations, tol).best()
+    iterations = 1 if problem.method == "em" else iterations
+    return ascend(sketch, starts, problem.covariance, iterations, tol).best()
 
 
 def _begin_constraints(
-    task: Task, summary: Summary, free: Candidates, state: State
+    problem: Problem, sketch: Sketch, free: Candidates, state: State
 ) -> tuple[Candidates, Penalty]:
     """End the free fit. The objective changes, so its history begins anew."""
-    found, penalty = constrain(summary, Found(free, state.n_starts, state.n_agreeing, True), task)
+    found, penalty = constrain(sketch, Found(free, state.n_starts, state.n_agreeing, True), problem)
     assert penalty is not None
     state.n_starts, state.n_agreeing = found.n_starts, found.n_agreeing
     state.history, state.strengths = [], penalty.strengths
-    return _climb(task, replace(summary, penalty=penalty), found.best), penalty
+    return _climb(problem, replace(sketch, penalty=penalty), found.best), penalty
 
 
-def _point(task: Task, summary: Summary, candidate: Candidates, mean: Array) -> Point:
-    now = assess(summary, candidate, task.covariance)
-    explained = now.scores[0, :, : task.regression.basis.shape[1]].T
+def _point(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
+    now = assess(sketch, candidate, problem.covariance)
+    explained = now.scores[0, :, : problem.regression.basis.shape[1]].T
     return Point(candidate.loadings[0], mean, explained, now.ratio[0])
 
 
-def _directions(task: Task, summary: Summary, point: Point, is_clear: bool) -> Array:
-    if is_clear or task.settings.method == "em":
-        return np.empty((0, task.n_cells))
-    free = summary.rows[task.regression.basis.shape[1] :]
-    return leftover_directions(summary, free, point.loadings, SPARE)
+def _directions(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
+    if is_clear or problem.method == "em":
+        return np.empty((0, problem.n_cells))
+    free = sketch.rows[problem.regression.basis.shape[1] :]
+    return leftover_directions(sketch, free, point.loadings, SPARE)
 
 
-def _look_again(task: Task, summary: Summary, best: Candidates, n_reads: int) -> Candidates:
+def _look_again(problem: Problem, sketch: Sketch, best: Candidates, n_reads: int) -> Candidates:
     """Filling with means hides faint components, so search again as the filling improves."""
-    settings = task.settings
-    is_due = n_reads == 2 if settings.quick else n_reads.bit_count() == 1
-    if not (is_due and settings.is_own_search):
+    is_due = n_reads == 2 if problem.quick else n_reads.bit_count() == 1
+    if not (is_due and problem.is_own_search):
         return best
-    rank, rng = best.ratio.shape[-1], settings.rng(Stream.SEARCH_AGAIN, n_reads)
-    search = Search(summary, rank, task.covariance, settings, rng)
-    others = [search.beyond(Found(best, 1, 1, False), None).best]
-    if not settings.quick:
-        others.append(search.first().best)
-    other = _climb(task, summary, Candidates.of(others))
+    rank, rng = best.ratio.shape[-1], problem.rng(Stream.SEARCH_AGAIN, n_reads)
+    again = Search(sketch, problem, rank, rng)
+    others = [again.beyond(Found(best, 1, 1, False), None).best]
+    if not problem.quick:
+        others.append(again.first().best)
+    other = _climb(problem, sketch, Candidates.of(others))
     return other if other.log_likelihood > best.log_likelihood + 1 else best
 
 
-def _fit(task: Task, gaps: Gaps, point: Point, here: Expected, penalty: Penalty | None) -> Fit:
-    regression = task.regression
+def _fit(
+    problem: Problem, pattern: MissingPattern, point: Point, here: Expected, penalty: Penalty | None
+) -> Fit:
+    regression = problem.regression
     parameters = Parameters(
-        tuple(factor.T.copy() for factor in split(point.loadings, task.shape)),
+        tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
         regression.to_coefficients @ point.explained,
         here.noise_variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
         here.noise_variance,
@@ -205,31 +214,30 @@ def _fit(task: Task, gaps: Gaps, point: Point, here: Expected, penalty: Penalty 
         regression.mean,
     )
     return Fit(
-        blanked(parameters, gaps.mask, task),
+        blanked(parameters, pattern.mask, problem),
         here.scores,
         here.log_likelihood,
         True,
         np.empty(0),
         score_covariance=np.linalg.pinv(here.precision, hermitian=True),
-        design_variance=regression.variance(here.weights, task.settings.center),
+        design_variance=regression.variance(here.weights, problem.center),
         strengths=None if penalty is None else penalty.strengths,
     )
 
 
-def noise_only(task: Task, gaps: Gaps) -> Fit:
-    """The fit of rank 0."""
-    center = task.settings.center
-    squares = gaps.squares + (0 if center else float(gaps.counts @ gaps.mean**2))
-    variance, q = squares / gaps.n_observed, task.design.shape[1]
-    value = float(log_density(gaps.n_observed, squares, np.zeros(()), variance))
-    loadings = tuple(np.empty((size, 0)) for size in task.shape)
+def _noise_only(problem: Problem, pattern: MissingPattern) -> Fit:
+    center = problem.center
+    squares = pattern.squares + (0 if center else float(pattern.counts @ pattern.mean**2))
+    variance, q = squares / pattern.n_observed, problem.design.shape[1]
+    value = float(log_density(pattern.n_observed, squares, np.zeros(()), variance))
+    loadings = tuple(np.empty((size, 0)) for size in problem.shape)
     parameters = Parameters(
         loadings,
         np.empty((q, 0)),
         np.empty((0, 0)),
         variance,
-        gaps.mean * center,
-        task.regression.mean,
+        pattern.mean * center,
+        problem.regression.mean,
     )
-    scores = np.empty((task.n_samples, 0))
-    return Fit(blanked(parameters, gaps.mask, task), scores, value, True, np.array([value]))
+    scores = np.empty((problem.n_samples, 0))
+    return Fit(blanked(parameters, pattern.mask, problem), scores, value, True, np.array([value]))

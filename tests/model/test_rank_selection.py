@@ -1,0 +1,27 @@
+import dataclasses
+
+import pytest
+
+from tests.fixtures.models import selection
+from xsupcp.model.rank_selection import RankSelection
+
+
+def test_repr_gives_the_totals_and_marks_the_choice():
+    lines = repr(selection()).splitlines()
+    assert lines[0] == "<RankSelection: rank 2, from 2 folds>"
+    assert lines[3].split() == ["1", "-142.00", "21.00"]
+    assert lines[4].split() == ["2", "-121.00", "0.00", "<-", "chosen"]
+
+
+def test_is_frozen_and_keeps_its_own_table():
+    table = selection().log_likelihood.copy()
+    chosen = RankSelection(2, table)
+    table[:] = 0
+    assert chosen.log_likelihood.sel(rank=0, fold=1) == -90
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        chosen.rank = 3
+
+
+def test_plot_draws_the_totals():
+    lines = selection().plot().axes[0].lines
+    assert [-181, -142, -121] in [list(line.get_ydata())[:3] for line in lines]

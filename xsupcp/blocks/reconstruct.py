@@ -1,0 +1,142 @@
+"""From scores back to arrays as large as the data, a block at a time."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from xsupcp.blocks.bands import Chunks
+from xsupcp.core.algebra.tensor import covariance_root, khatri_rao, mode_axes, squarest_cut
+from xsupcp.core.results import Array, Parameters
+
+_MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
+
+
+def expand(
+    scores: Array,
+    parameters: Parameters,
+    feature_shape: Sequence[int],
+    chunks: Chunks | None = None,
+) -> Any:
+    """The mean plus the low-rank signal of each row of `scores`.
+
+    Parameters
+    ----------
+    scores : (*sample_shape, rank) array
+    parameters : Parameters
+    feature_shape : sequence of int
+        The shape of one sample. A mode may span several consecutive axes.
+    chunks : tuple of tuples of int, optional
+        The Dask chunks of data with these features and any number of samples. The result is then
+        lazy, in regular and bounded chunks that resemble them.
+
+    Returns
+    -------
+    (*sample_shape, *feature_shape) NumPy or Dask array
+    """
+    mean = parameters.mean.reshape(feature_shape)
+    spans = mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
+    loadings = [
+        loading.reshape(*(feature_shape[axis] for axis in span), parameters.rank)
+        for loading, span in zip(parameters.loadings, spans, strict=True)
+    ]
+    if chunks is None:
+        return _signal(mean, scores, *loadings)
+
+    n_axes = scores.ndim - 1
+    block = _block_shape(chunks, scores.shape[:-1], len(feature_shape))
+    heights, sizes = block[:n_axes], block[n_axes:]
+    features = tuple(range(len(feature_shape)))
+    *samples, component = range(len(features), len(features) + scores.ndim)
+    operands = [
+        *(dask.array.from_array(mean, chunks=tuple(sizes)), features),
+        *(_in_pieces(scores, heights), (*samples, component)),
+    ]
+    for loading, span in zip(loadings, spans, strict=True):
+        operands += [_in_pieces(loading, [sizes[axis] for axis in span]), (*span, component)]
+    return dask.array.blockwise(
+        _signal,
+        (*samples, *features),
+        *operands,
+        concatenate=True,
+        token="supcp-expand",
+        meta=np.empty((0,) * (n_axes + len(features))),
+    )
+
+
+def draw(
+    design: Array,
+    parameters: Parameters,
+    feature_shape: Sequence[int],
+    rng: np.random.Generator,
+    chunks: Chunks | None = None,
+) -> Any:
+    """Draw one sample from the model for each row of the uncentred `design`.
+
+    A lazy result is seeded block by block, so it has the same values each time it is computed.
+    """
+    root = covariance_root(parameters.factor_covariance)
+    residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
+    scores = parameters.expected_scores(design) + residuals
+    signal = expand(scores, parameters, feature_shape, chunks)
+    return add_noise(signal, parameters.noise_variance, rng)
+
+
+def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
+    """White noise added to a NumPy or Dask array."""
+    scale, seed = float(np.sqrt(variance)), int(rng.integers(2**63))
+    if isinstance(signal, np.ndarray):
+        return _add_noise(signal, scale, seed)
+    return signal.map_blocks(_add_noise, scale, seed, meta=signal._meta)
+
+
+def fill(array: Any, expected: Any) -> Any:
+    """`array`, with its NaN replaced from `expected`. Floating-point data keeps its precision."""
+    if not isinstance(array, np.ndarray):
+        expected = dask.array.asarray(expected).rechunk(array.chunks)
+    filled = np.where(np.isnan(array), expected, array)
+    return filled.astype(array.dtype) if array.dtype.kind == "f" else filled
+
+
+def regular_chunks(sizes: Sequence[int], shape: tuple[int, ...]) -> Chunks:
+    """Chunks of the given sizes, where -1 is a whole axis."""
+    return tuple(dask.array.core.normalize_chunks(tuple(sizes), shape))
+
+
+def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:
+    """One size for each axis, since Zarr takes no ragged chunks."""
+    largest = [max(1, *sizes) for sizes in chunks]
+    heights = largest[:-n_features]
+    if len(heights) != len(sample_shape):
+        rows = prod(heights)
+        heights = [rows // prod(sample_shape[axis + 1 :]) for axis in range(len(sample_shape))]
+    shape = [max(1, min(pair)) for pair in zip(heights, sample_shape, strict=True)]
+    shape += largest[-n_features:]
+    # Leading axes give way first, so that samples stay whole for as long as they fit.
+    for axis in range(len(shape)):
+        shape[axis] = max(1, min(shape[axis], _MAX_BLOCK_CELLS // prod(shape[axis + 1 :])))
+    return shape
+
+
+def _in_pieces(factor: Array, sizes: Sequence[int]) -> Any:
+    return dask.array.from_array(factor, chunks=(*sizes, max(1, factor.shape[-1])))
+
+
+def _signal(mean: Array, *factors: Array) -> Array:
+    """One block, as the product of two Khatri–Rao matrices that are as short as can be."""
+    shape = tuple(size for factor in factors for size in factor.shape[:-1])
+    matrices = [factor.reshape(prod(factor.shape[:-1]), factor.shape[-1]).T for factor in factors]
+    n_samples, *modes = (matrix.shape[1] for matrix in matrices)
+    cut = 1 + squarest_cut(n_samples, modes)
+    block = (khatri_rao(matrices[:cut]).T @ khatri_rao(matrices[cut:])).reshape(shape)
+    block += mean
+    return block
+
+
+def _add_noise(block: Array, scale: float, seed: int, block_id: tuple[int, ...] = ()) -> Array:
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=block_id))
+    noisy = rng.normal(scale=scale, size=block.shape)
+    noisy += block
+    return noisy

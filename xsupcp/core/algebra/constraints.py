@@ -1,0 +1,173 @@
+"""Non-negative, smooth and sparse loadings.
+
+The objective is the log-likelihood less, for each unit loading v of a mode of length p,
+
+    smooth · p · vᵀΩv / 2  +  sparse · √p · ‖v‖₁.
+
+The loadings have no units and the objective is in nats, so the strengths have none either.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsupcp.core.algebra.roughness import Roughness
+from xsupcp.core.algebra.tensor import TINY, diagonal, join, split, unit
+from xsupcp.core.results import Array
+
+# Sweeps over the components in one update of a mode that is only non-negative. They are cheap.
+SWEEPS = 2
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """What is asked of one mode's loadings. A strength of NaN is yet to be chosen."""
+
+    nonnegative: bool = False
+    smooth: float = 0.0
+    sparse: float = 0.0
+    axes: tuple[Array, ...] = ()  # the coordinates of the mode's dimensions, if it is smooth
+
+
+@dataclass(frozen=True)
+class ModePenalty:
+    """A constraint, made ready for the positions of a mode that were observed."""
+
+    nonnegative: bool
+    smooth: float
+    sparse: float
+    positions: Array
+    roughness: Roughness | None
+
+    @classmethod
+    def of(cls, constraint: Constraint, seen: Array) -> "ModePenalty":
+        roughness = Roughness.along(constraint.axes, seen) if constraint.smooth else None
+        positions = np.flatnonzero(seen) if roughness is None else roughness.positions
+        return cls(
+            constraint.nonnegative, constraint.smooth, constraint.sparse, positions, roughness
+        )
+
+    @property
+    def is_free(self) -> bool:
+        return not (self.nonnegative or self.smooth or self.sparse)
+
+    @property
+    def weights(self) -> tuple[float, float]:
+        """Of vᵀΩv/2 and of ‖v‖₁."""
+        return self.smooth * len(self.positions), self.sparse * len(self.positions) ** 0.5
+
+    def cost(self, rows: Array) -> Array:
+        """The penalty of each unit row, which holds the observed positions only."""
+        bend, spread = self.weights
+        return bend * np.vecdot(rows, self._bent(rows)) / 2 + spread * np.abs(rows).sum(axis=-1)
+
+    def update(self, factor: Array, target: Array, normal: Array, noise: Array) -> Array:
+        """Improve each component in turn. `normal` is (starts, length or 1, rank, rank)."""
+        if not (self.smooth or self.sparse):
+            return _clipped_sweeps(factor, target, normal)
+        factor = factor.copy()
+        for r in range(factor.shape[1]):
+            row = factor[:, r]
+            curvature = np.broadcast_to(normal[..., r, r] + TINY, row.shape) / noise[:, None]
+            pull = (target[:, r] - np.vecdot(normal[..., r, :], factor.mT)) / noise[:, None]
+            pull += curvature * row
+            for s, at in enumerate([self.positions] * len(row)):
+                best = self._improve(row[s, at], pull[s, at], curvature[s, at])
+                row[s] = 0
+                row[s, at] = best
+        return factor
+
+    def _improve(self, row: Array, pull: Array, curvature: Array) -> Array:
+        """Raise pull·x − curvature·x²/2 − cost(x/‖x‖): first the direction, then the length."""
+        length = float(np.linalg.norm(row))
+        v, g, h = row / length, length * pull, length**2 * curvature
+        bend, spread = self.weights
+
+        # A step on a bound of the objective, which cannot fall, and finds the zeros.
+        bound = h.max() + (bend * self.roughness.bound if self.roughness else 0)
+        aim = g + (bound - h) * v - bend * self._bent(v)
+        aim = np.maximum(aim, 0) if self.nonnegative else aim
+        kept = np.sign(aim) * np.maximum(np.abs(aim) - spread, 0)
+        if not kept.any():
+            kept[np.abs(aim).argmax()] = np.sign(aim[np.abs(aim).argmax()])
+        v = unit(kept / np.abs(kept).max()) if kept.any() else v
+        if self.roughness and bend:
+            v = self._newton(v, g, h, self.roughness)
+        best = (pull @ v) / (curvature @ v**2)
+        return v * (best if best > 0 else length)
+
+    def _newton(self, v: Array, g: Array, h: Array, roughness: Roughness) -> Array:
+        """The bound's steps are tiny under strong smoothing. This one is kept if it is better."""
+        bend, spread = self.weights
+        free = v != 0 if self.nonnegative or self.sparse else np.ones(len(v), bool)
+        slope = g - h * v - bend * self._bent(v) - spread * np.sign(v)
+        slope = (slope - (slope @ v) * v) * free
+        step = roughness.solve(np.where(free, h, 1e12 * (h.max() + bend)), bend, slope) * free
+
+        def value(x: Array) -> float:
+            return float(g @ x - h @ x**2 / 2 - self.cost(x))
+
+        for size in (1, 0.3, 0.1, 0.01):
+            moved = v + size * step
+            moved = unit(moved * (moved * v > 0) if self.nonnegative or self.sparse else moved)
+            if moved.any() and value(moved) > value(v):
+                return moved
+        return v
+
+    def _bent(self, rows: Array) -> Array:
+        if self.roughness is None:
+            return np.zeros_like(rows)
+        return (self.roughness.matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
+
+
+def _clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
+    """Each component in turn goes to its least-squares loading, clipped at zero."""
+    curvature = diagonal(normal) + TINY
+    aims, others = target / curvature.mT, normal / curvature[..., None]
+    diagonal(others)[...] = 0
+    factor = factor.copy()
+    for r in [*range(factor.shape[1])] * SWEEPS:
+        if others.shape[1] == 1:
+            best = aims[:, r] - (others[:, :, r] @ factor)[:, 0]
+        else:
+            best = aims[:, r] - np.vecdot(others[:, :, r], factor.mT)
+        # A loading of zeros has no direction. Its scores can change sign instead.
+        np.maximum(best, 0, out=factor[:, r], where=best.max(axis=1, keepdims=True) > 0)
+    return factor
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The penalties of all modes, on joined loadings."""
+
+    modes: tuple[ModePenalty, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def strengths(self) -> Array:
+        return np.array([[mode.smooth, mode.sparse] for mode in self.modes])
+
+    def cost(self, loadings: Array) -> Array:
+        """The penalty of each start."""
+        total = np.zeros(loadings.shape[:-2])
+        for mode, factor in zip(self.modes, split(loadings, self.shape), strict=True):
+            if mode.smooth or mode.sparse:
+                total += mode.cost(factor[..., mode.positions]).sum(axis=-1)
+        return total
+
+    def feasible(self, loadings: Array) -> Array:
+        """Loadings that obey the constraints: non-negative modes keep their larger side."""
+        factors = []
+        for mode, factor in zip(self.modes, split(loadings, self.shape), strict=True):
+            kept = np.zeros_like(factor)
+            kept[..., mode.positions] = factor[..., mode.positions]
+            if mode.nonnegative:
+                side = np.where(np.vecdot(kept, np.abs(kept)) < 0, -1, 1)
+                kept = np.maximum(kept * side[..., None], 0)
+            factors.append(unit(kept))
+        return join(factors)
+
+    def restrain(self, leap: Array, update: Array) -> Array:
+        """An extrapolation that keeps the zeros and signs of the update, where those matter."""
+        matters = np.repeat([bool(m.nonnegative or m.sparse) for m in self.modes], self.shape)
+        return np.where(matters & (leap * update <= 0), 0, leap)

@@ -1,0 +1,53 @@
+"""Least squares on the covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsupcp.core.algebra.tensor import bands, transform_rows
+from xsupcp.core.results import Array
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Least squares on the covariates, through an orthonormal basis of them."""
+
+    mean: Array  # (covariates,)
+    columns: Array  # Q_y and a column of ones, with a row per sample
+    to_coefficients: Array  # takes Q_yᵀU to B
+
+    @classmethod
+    def on(cls, design: Array, center: bool) -> "Regression":
+        """A fold can lack a category, so the design may be short of full rank."""
+        mean = design.mean(axis=0) if center else np.zeros(design.shape[1])
+        columns = np.empty((len(design), design.shape[1] + 1))
+        basis = np.subtract(design, mean, out=columns[:, :-1])
+        size = np.sqrt(np.vecdot(basis.T, basis.T))
+        # A constant column centres to rounding error, which must not be scaled up.
+        size[size <= 1e-14 * np.sqrt(np.vecdot(design.T, design.T))] = np.inf
+        basis /= size
+        change = np.diag(1 / size)
+        for _ in range(2):  # The second round mends what nearly collinear columns cost the first.
+            triangle = np.vstack([np.linalg.qr(basis[band], mode="r") for band in bands(basis)])
+            _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
+            kept = values > 1e-13 * np.sqrt(len(design))
+            step = vectors[kept].T / values[kept]
+            basis, change = transform_rows(basis, step), change @ step
+            if values[kept].min(initial=1) > 0.1:
+                break
+        columns[:, basis.shape[1]] = 1
+        return cls(mean, columns[:, : basis.shape[1] + 1], change)
+
+    @property
+    def basis(self) -> Array:
+        """Q_y, (samples, independent covariates)."""
+        return self.columns[:, :-1]
+
+    def variance(self, weights: Array | None = None, center: bool = True) -> Array:
+        """The diagonal of (YᵀY)⁻¹, with the samples weighted relative to their mean."""
+        if weights is None:
+            return np.vecdot(self.to_coefficients, self.to_coefficients)
+        weights = weights / weights.mean()
+        basis = self.basis - center * (weights @ self.basis) / len(weights)
+        inverse = np.linalg.pinv((basis.T * weights) @ basis, hermitian=True)
+        return np.vecdot(self.to_coefficients @ inverse, self.to_coefficients)

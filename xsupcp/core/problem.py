@@ -1,0 +1,127 @@
+"""What a solver is asked to fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from functools import cached_property
+from math import prod
+from typing import Literal
+
+import numpy as np
+
+from xsupcp.core.algebra.constraints import Constraint
+from xsupcp.core.algebra.likelihood import Covariance
+from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.memory import Budget, Needs
+from xsupcp.core.results import Array, Arrays
+
+
+class Stream(IntEnum):
+    """The uses of random numbers. Each has its own, so that a resumed fit draws the same ones."""
+
+    PROBE = 0
+    QUICK_SEARCH = 1
+    THOROUGH_SEARCH = 2
+    EM_STARTS = 3
+    ANNEALING = 4
+    FOLDS = 5
+    MODE_SKETCH = 6
+    NONNEGATIVE_STARTS = 7
+    STRENGTHS = 8
+    SEARCH_AGAIN = 9
+    HALVES = 10
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Where a solver leaves its state before each read, and finds it again after a restart."""
+
+    entries: dict[str, Arrays] | None = None  # None keeps nothing
+    report: Callable[[float], None] = lambda log_likelihood: None
+    name: str = ""
+
+    def apart(self, name: str) -> "Journal":
+        """The entry of one solver or stage."""
+        return replace(self, name=name)
+
+    def recall(self) -> Arrays | None:
+        return None if self.entries is None else self.entries.get(self.name)
+
+    def note(self, state: Arrays) -> None:
+        if self.entries is not None:
+            self.entries[self.name] = state
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The shape of the data, its covariates, and the options that bear on the numbers."""
+
+    shape: tuple[int, ...]  # of the modes
+    design: Array  # (samples, covariates), not centred
+    center: bool = True
+    covariance: Covariance = "diagonal"
+    method: Literal["auto", "em"] = "auto"
+    init: Literal["auto", "random", "cp"] | Array = "auto"  # or joined loadings
+    n_starts: int | None = None  # None: as many as the data turn out to need
+    anneal: int = 0
+    max_iter: int = 10_000
+    tol: float = 1e-9
+    seed: int = 0
+    constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
+    least_squares: bool = False  # free scores, as in plain CP
+    quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
+    journal: Journal = field(default_factory=Journal)
+    budget: Budget = field(default_factory=Budget)
+    # Refuses the covariates of the samples that turn out to have data, if they determine no B.
+    check_design: Callable[[Array], None] = lambda design: None
+
+    def __post_init__(self) -> None:
+        if self.least_squares:
+            object.__setattr__(self, "covariance", "zero")
+        elif self.can_rotate and self.covariance == "diagonal":  # A rotation will make it so.
+            object.__setattr__(self, "covariance", "full")
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.design)
+
+    @property
+    def n_cells(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether there is in effect one mode, which makes the model SupSVD."""
+        return self.n_cells == max(self.shape)
+
+    @property
+    def can_rotate(self) -> bool:
+        """Whether only the span of the loadings matters."""
+        return self.is_matrix and not self.constraints
+
+    @property
+    def is_own_search(self) -> bool:
+        """Whether the caller left the starts to the solver."""
+        is_auto = isinstance(self.init, str) and self.init == "auto"
+        return is_auto and self.n_starts is None and not self.anneal
+
+    @property
+    def chooses_strengths(self) -> bool:
+        return any(np.isnan([each.smooth, each.sparse]).any() for each in self.constraints)
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.on(self.design, self.center)
+
+    def rng(self, stream: Stream, *stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, int(stream), *stage])
+
+    def needs(self, rank: int) -> Needs:
+        return Needs(self.n_samples, self.shape, self.design.shape[1], rank)
+
+    def max_rows(self, rank: int) -> int:
+        return self.needs(rank).max_rows(self.budget)
+
+    def part(self, chosen: Array) -> "Problem":
+        """The problem on some of the samples."""
+        return replace(self, design=self.design[chosen], journal=Journal())

@@ -1,0 +1,32 @@
+"""A checksum of the data that does not depend on its chunks."""
+
+import hashlib
+
+import numpy as np
+
+from xsupcp.core.algebra.tensor import khatri_rao
+from xsupcp.core.reads.protocol import Reduction, Sums, Tile
+from xsupcp.core.results import Arrays
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Checksum(Reduction):
+    """Each sample's sum, modulo 2⁶⁴, of its values' bits times an odd number for each cell."""
+
+    sums_down = False
+
+    def across(self, tile: Tile) -> Arrays:
+        odds = []
+        for axis, side in enumerate(tile.box):
+            mixed = (
+                np.arange(side.start, side.stop, dtype=np.uint64) + np.uint64((axis + 1) << 40)
+            ) * _ODD
+            odds.append(((mixed ^ (mixed >> np.uint64(29))) * _ODD) | np.uint64(1))
+        bits = np.ascontiguousarray(tile.values).view(np.uint64)
+        # Small integers have no low bits, and a product would push the high ones out.
+        return {"checksum": np.vecdot(bits ^ (bits >> np.uint64(32)), khatri_rao(odds))}
+
+    @staticmethod
+    def digest(sums: Sums) -> str:
+        return hashlib.sha256(sums.samples["checksum"].astype("<u8").tobytes()).hexdigest()

@@ -1,0 +1,200 @@
+"""The E-step over missing cells: one read, from parameters to a sketch of the completed data.
+
+With the missing cells as the hidden data, EM needs only E[XᵀX] = X̂ᵀX̂ + C. Here X̂ holds each
+missing cell's conditional mean, and C sums their conditional covariances. A sketch of both is
+exact at the present loadings and a lower bound elsewhere, so whatever raises the complete-data
+likelihood on it raises the likelihood of the observed cells.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import (
+    EPSILON,
+    NOISE_FLOOR,
+    RIDGE,
+    condition,
+    log_density,
+    shrink,
+)
+from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
+from xsupcp.core.algebra.tensor import diagonal, khatri_rao, split
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.moments import MissingPattern
+from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile, read
+from xsupcp.core.reads.scores import observed_sums
+from xsupcp.core.results import Array, Arrays
+
+# The most values in a temporary of size rank × rank × cells.
+BATCH_VALUES = 1 << 21
+
+
+class Point(NamedTuple):
+    """Parameters, but for σ², which each read sets to its best value."""
+
+    loadings: Array  # (rank, summed mode lengths)
+    mean: Array
+    explained: Array  # Q_yᵀYB
+    ratio: Array
+
+
+class Expected(NamedTuple):
+    """What a read finds at a point."""
+
+    log_likelihood: float  # of the observed cells, exactly
+    noise_variance: float
+    scores: Array
+    precision: Array  # of the mean sample's scores about YB
+    weights: Array  # each sample's share of the precision that a complete one has
+    sketch: Sketch
+    base: float  # the sketch's likelihood at the point
+    mean: Array  # of the completed data
+
+
+@dataclass(frozen=True)
+class _Complete(Reduction):
+    """Takes data less the mean, with the columns of ones and of Q_y as inputs."""
+
+    factors: list[Array]
+    mask: Array | None
+    explained: Array
+    ratio: Array | None  # None for least squares
+    directions: Array  # more rows for the sketch
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.factors[0]) + len(self.directions) + len(self.explained) + 1
+
+    @cached_property
+    def overlap(self) -> Array:
+        return masks.overlap(self.factors, self.mask)
+
+    def across(self, tile: Tile) -> Arrays:
+        return observed_sums(tile, self.factors) | {
+            "more": tile.values @ tile.cells(self.directions).T
+        }
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        own, products, identity = sums["overlap"], sums["products"], np.eye(len(self.overlap))
+        if self.ratio is None:
+            scores = np.linalg.solve(own + RIDGE * identity, products[..., None])[..., 0]
+            fitted = np.vecdot(scores, products + RIDGE * scores)
+            gain, log_det, precision = np.zeros_like(own), np.zeros(len(own)), own
+        else:
+            scores, fitted, gain, log_det = condition(
+                own, products, inputs[:, 1:] @ self.explained, self.ratio
+            )
+            precision = np.linalg.solve(identity + (own + RIDGE * identity) @ self.ratio, own)
+        lost = self.overlap - own
+        added, spread = np.vecdot(lost, scores[:, None]), gain @ lost
+        mixes = np.hstack([inputs, products + added, sums["more"]])
+        totals = {
+            "left": (sums["squares"] - fitted).sum(),
+            "log_det": log_det.sum(),
+            "squares": sums["squares"].sum() + np.vdot(added, scores),
+            "spread": diagonal(spread).sum(),
+            "precision": precision.sum(axis=0),
+            "mixes": mixes.T @ mixes,
+        }
+        kept = {
+            "scores": scores,
+            "weights": np.tensordot(precision, self._full_covariance) / len(identity),
+        }
+        return Sums(kept, totals=totals), np.hstack([scores, spread.reshape(len(own), -1), mixes])
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        rank = len(self.overlap)
+        scores, spread, mixes = np.split(weights, [rank, rank + rank * rank], axis=1)
+        components = khatri_rao(tile.factors(self.factors))
+        if tile.missing is None:
+            return Sums(cells={"cross": mixes.T @ tile.values, "spread": 0 * components})
+        if self.mask is not None:
+            components = components * tile.cells(self.mask)
+        completed = scores @ components
+        completed *= tile.missing
+        completed += tile.values
+
+        # CW/σ²: the noise of each missing cell, and the doubt about its sample's scores.
+        observed, which = tile.patterns
+        shared = np.zeros((len(observed), rank, rank))
+        np.add.at(shared, which, spread.reshape(-1, rank, rank) + np.eye(rank))
+        rows, step = np.zeros_like(components), max(BATCH_VALUES // components.size, 1)
+        for start in range(0, rank, step):
+            part = shared[:, start : start + step].reshape(len(shared), -1)
+            lost = part.T @ observed
+            np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
+            lost = lost.reshape(-1, *components.shape)
+            rows += np.einsum("src,sc->rc", lost, components[start : start + step])
+        return Sums(cells={"cross": mixes.T @ completed, "spread": rows})
+
+    @cached_property
+    def _full_covariance(self) -> Array:
+        inverse = np.linalg.inv(self.overlap + RIDGE * np.eye(len(self.overlap)))
+        return inverse if self.ratio is None else inverse + self.ratio
+
+
+def expect(
+    problem: Problem, pattern: MissingPattern, point: Point, directions: Array
+) -> Solver[Expected]:
+    """Read the data at a point."""
+    n, basis = problem.n_samples, problem.regression.basis
+    factors, q = split(point.loadings, problem.shape), basis.shape[1]
+    ratio = None if problem.least_squares else point.ratio
+    complete = _Complete(factors, pattern.mask, point.explained, ratio, directions)
+    offset = point.mean if problem.center else None
+    sums = yield from read(
+        Request(complete, np.hstack([np.ones((n, 1)), basis]), offset, find_missing=True)
+    )
+    totals, cross = sums.totals, sums.cells["cross"]
+
+    variance = (
+        max(float(totals["left"]), NOISE_FLOOR * float(totals["squares"])) / pattern.n_observed
+    )
+    value = float(log_density(pattern.n_observed, totals["left"], totals["log_det"], variance))
+
+    # The mean and the covariates come out of the other mixes of samples.
+    first = 0 if problem.center else 1
+    norms = np.r_[np.sqrt(n), np.ones(q)][first:]
+    known = cross[first : q + 1] / norms[:, None]
+    shares = totals["mixes"][q + 1 :, first : q + 1] / norms
+    mixes = totals["mixes"][q + 1 :, q + 1 :]
+    rows = [
+        cross[1 : q + 1],
+        _whitened(cross[q + 1 :] - shares @ known, mixes - shares @ shares.T, mixes),
+    ]
+    shift = cross[0] / n * problem.center
+    squares, n_values = float(totals["squares"] - n * shift @ shift), pattern.n_observed
+    log_det = 0.0
+    if ratio is not None:
+        spread = sums.cells["spread"]
+        inner = spread @ khatri_rao(factors).T
+        rows.append(np.sqrt(variance) * _whitened(spread, inner, inner))
+        n_values = n * int((pattern.counts > 0).sum())
+        squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))
+        log_det = n * float(shrink(complete.overlap, ratio, ratio)[2])
+
+    left = max(float(totals["left"]), 0) + variance * (n_values - pattern.n_observed)
+    whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else q)
+    return Expected(
+        log_likelihood=value,
+        noise_variance=variance,
+        scores=sums.samples["scores"],
+        precision=totals["precision"] / (n * variance),
+        weights=sums.samples["weights"],
+        sketch=Sketch(np.vstack(rows), problem.shape, whole, pattern.mask),
+        base=float(log_density(n_values, left, np.array(log_det), variance)),
+        mean=point.mean + shift,
+    )
+
+
+def _whitened(rows: Array, inner: Array, before: Array) -> Array:
+    """Rows ZᵀX as QᵀX, given ZᵀZ. `before` is ZᵀZ uncorrected, which sets the rounding."""
+    size = np.sqrt(np.maximum(np.diag(before), 0)) + 1e-150
+    values, vectors = np.linalg.eigh((inner + inner.T) / 2 / size / size[:, None])
+    error = 8 * EPSILON * len(size)
+    kept = values > 2 * error
+    return (vectors[:, kept] / np.sqrt(values[kept] + error) / size[:, None]).T @ rows

@@ -1,0 +1,156 @@
+"""How a solver asks for a read of the data, without knowing where the data lives.
+
+A solver is a generator. It yields a list of `Request`s and receives their `Sums`. That keeps the
+mathematics free of Dask, and lets any number of solvers share each read.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from xsupcp.core.algebra.tensor import mode_axes
+from xsupcp.core.results import Array, Arrays
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some samples over a box of their cells, less an offset, with zero in the missing cells."""
+
+    values: Array  # (samples, cells of the box)
+    missing: Array | None  # like `values`; None when nothing is missing
+    squares: Array | None  # of each sample; only when the request finds missing cells
+    box: tuple[slice, ...]
+    shape: tuple[int, ...]  # of a whole sample
+
+    @cached_property
+    def patterns(self) -> tuple[Array, Array]:
+        """The distinct rows of observed cells, as zeros and ones, and which each sample has."""
+        assert self.missing is not None
+        packed = np.ascontiguousarray(np.packbits(self.missing, axis=1))
+        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        return (~self.missing[first]).astype(float), pattern
+
+    def cells(self, array: Array) -> Array:
+        """The part of a (..., all cells) array that lies in the box."""
+        return in_box(array, self.box, self.shape)
+
+    def positions(self, modes: tuple[int, ...]) -> list[Array]:
+        """For each mode, its indices that lie in the box. A mode may span several dimensions."""
+        spans = [slice(axes.start, axes.stop) for axes in mode_axes(modes, self.shape)]
+        return [
+            in_box(np.arange(length), self.box[span], self.shape[span])
+            for length, span in zip(modes, spans, strict=True)
+        ]
+
+    def factors(self, factors: Sequence[Array]) -> list[Array]:
+        """The part of each (..., mode length) factor that lies in the box."""
+        if self.values.shape[1] == prod(self.shape):
+            return list(factors)
+        positions = self.positions(tuple(factor.shape[-1] for factor in factors))
+        return [factor[..., index] for factor, index in zip(factors, positions, strict=True)]
+
+
+def in_box(array: Array, box: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
+    """The part of a (..., cells) array within a box of the unflattened cells, flattened again."""
+    lead = array.shape[:-1]
+    part = array.reshape(*lead, *shape)[(slice(None),) * len(lead) + box]
+    return part.reshape(*lead, prod(part.shape[len(lead) :]))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The results of a reduction, by the way that blocks combine."""
+
+    samples: Arrays = field(default_factory=dict)  # (samples, ...)
+    cells: Arrays = field(default_factory=dict)  # (..., cells), added over samples
+    totals: Arrays = field(default_factory=dict)  # added over everything
+
+
+class Reduction:
+    """One read: sum `across` each sample's cells, `weigh` the sample, then sum `down` the samples.
+
+    The steps are apart so that a sample may be split between chunks.
+    """
+
+    sums_across = True
+    sums_down = True
+
+    @property
+    def width(self) -> int:
+        """About how many numbers the result holds per cell."""
+        return 1
+
+    def across(self, tile: Tile) -> Arrays:
+        """Arrays with a row per sample, which add up over the boxes of a sample."""
+        return {}
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        """From the sums over whole samples: results to keep, and a row of weights per sample."""
+        return Sums(samples=sums), inputs
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        """Weighted sums over the tile's samples."""
+        return Sums()
+
+
+@dataclass(frozen=True)
+class Request:
+    """A reduction, and how the data is to be handed to it."""
+
+    reduction: Reduction
+    inputs: Array | None = None  # a row per chosen sample, for `weigh`
+    # Subtracted from each sample. "rough" is a guess at the mean, returned as cells["offset"].
+    offset: Array | Literal["rough"] | None = None
+    find_missing: bool = False  # look for NaN and infinity
+    single: bool = False  # float32 products are accurate enough
+    chosen: Array | None = None  # a mask of the samples to use
+
+
+Solver = Generator[list[Request], list[Sums], T]
+
+
+def read(request: Request) -> Solver[Sums]:
+    """Ask for one read."""
+    (sums,) = yield [request]
+    return sums
+
+
+def together(solvers: Sequence[Solver[T]]) -> Solver[list[T]]:
+    """Run solvers in step, so that they share every read."""
+    results: dict[int, T] = {}
+    answers: dict[int, list[Sums] | None] = dict.fromkeys(range(len(solvers)))
+    while True:
+        asked = {}
+        for index in list(answers):
+            try:
+                asked[index] = solvers[index].send(answers.pop(index))  # type: ignore[arg-type]
+            except StopIteration as stop:
+                results[index] = stop.value
+        if not asked:
+            return [results[index] for index in range(len(solvers))]
+        sums = yield [request for requests in asked.values() for request in requests]
+        answers = {index: [sums.pop(0) for _ in requests] for index, requests in asked.items()}
+
+
+def among(solver: Solver[T], chosen: Array) -> Solver[T]:
+    """Run a solver on the samples in a mask, as if there were no others."""
+    try:
+        requests = next(solver)
+        while True:
+            requests = solver.send((yield [_within(each, chosen) for each in requests]))
+    except StopIteration as stop:
+        return stop.value
+
+
+def _within(request: Request, chosen: Array) -> Request:
+    if request.chosen is not None:
+        chosen = chosen.copy()
+        chosen[chosen] = request.chosen
+    return replace(request, chosen=chosen)

@@ -1,0 +1,150 @@
+"""What a model leaves of the data, summed by sample, by cell, or within the components' span."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsupcp.core.algebra.likelihood import condition
+from xsupcp.core.algebra.tensor import khatri_rao, mode_product
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
+from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.results import Array, Arrays, Parameters
+
+# A sample is a training one if its scores come this near to that one's, relative to their length.
+SAME_SCORES = 1e-4
+
+
+def without_covariates(parameters: Parameters, design: Array) -> tuple[Parameters, Array]:
+    """The model of a sample whose covariates are unknown, and the covariates to give it.
+
+    They are taken to be Gaussian, with the mean and covariance of the training `design`.
+    """
+    mean = design.mean(axis=0)
+    effects = (design - mean) @ parameters.coefficients
+    covariance = parameters.factor_covariance + effects.T @ effects / len(design)
+    return replace(parameters, factor_covariance=covariance), mean
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is known of some samples before they are read."""
+
+    parameters: Parameters
+    design: Array  # a row for each sample
+    remembered: Array  # the scores of the training sample that each may be, or NaN
+    # The training design, if `design` is only a guess that holds for the training samples.
+    otherwise: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Residuals(BySample):
+    """Takes data less the mean. Its inputs are the expected and the remembered scores."""
+
+    ratio: Array
+    fallback: tuple[Array, Array] | None  # expected scores and ratio, without covariates
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        expected, remembered = np.split(inputs, 2, axis=1)
+        overlap, products = shared(sums["overlap"]), sums["products"]
+        scores = condition(overlap, products, expected, self.ratio)[0]
+        gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
+        is_training = gap <= SAME_SCORES * length
+        if self.fallback is not None and not is_training.all():
+            center, ratio = self.fallback
+            others = condition(overlap, products, np.broadcast_to(center, scores.shape), ratio)[0]
+            scores = np.where(is_training[:, None], scores, others)
+        explained = np.vecdot(scores, 2 * products - np.vecdot(overlap, scores[:, None]))
+        kept = {
+            "scores": scores,
+            "is_training": is_training.astype(float),
+            "residual": np.maximum(sums["squares"] - explained, 0),
+            "squares": sums["squares"],
+            "count": sums["count"],
+        }
+        return Sums(samples=kept), scores
+
+    def residuals(self, tile: Tile, scores: Array) -> Array:
+        """The tile less its fit, with zero in the missing cells."""
+        *leading, last = tile.factors(self.factors)
+        fitted = khatri_rao([scores.T, *leading]).T @ last
+        left = tile.values - fitted.reshape(tile.values.shape)
+        return left if tile.missing is None else np.where(tile.missing, 0, left)
+
+
+@dataclass(frozen=True)
+class _ByCell(_Residuals):
+    sums_down = True
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        left = self.residuals(tile, weights)
+        count = np.full(left.shape[1], float(len(left)))
+        if tile.missing is not None:
+            count -= tile.missing.sum(axis=0)
+        return Sums(cells={"residual": np.einsum("ij,ij->j", left, left), "count": count})
+
+
+@dataclass(frozen=True)
+class _InCore(_Residuals):
+    """The residuals times the scores, and times the pseudoinverse of each mode's loadings."""
+
+    inverses: tuple[Array, ...]
+    sums_down = True
+
+    @property
+    def width(self) -> int:
+        return len(self.ratio)
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        inverses = tile.factors(self.inverses)
+        core = weights.T @ self.residuals(tile, weights)
+        core = core.reshape(len(core), *(inverse.shape[1] for inverse in inverses))
+        for mode in np.argsort([-inverse.shape[1] for inverse in inverses]):
+            core = mode_product(core, inverses[mode], int(mode) + 1)
+        return Sums(totals={"core": core})
+
+
+def by_sample(prior: Prior) -> Solver[Arrays]:
+    """Each sample's `scores`, `is_training`, `residual`, `squares` and `count` of cells."""
+    return (yield from _read(prior, _Residuals)).samples
+
+
+def by_cell(prior: Prior) -> Solver[Arrays]:
+    """Each cell's `residual` sum of squares and `count` of samples."""
+    return (yield from _read(prior, _ByCell)).cells
+
+
+def tucker_core(prior: Prior) -> Solver[Array]:
+    """The shortest least-squares core for the scores and loadings, with the fit in missing cells.
+
+    It is linear in the data, so it is the core of the fit plus the core of the residuals.
+    """
+    factors = known_part(prior.parameters)[0]
+    inverses = tuple(np.linalg.pinv(factor.T) for factor in factors)
+    sums = yield from _read(prior, _InCore, inverses)
+    require_data(sums.samples["count"])
+    scores = sums.samples["scores"]
+    inverse = np.linalg.pinv(scores, rtol=1e-7)  # It is squared below.
+    of_residuals = mode_product(sums.totals["core"], inverse @ inverse.T, 0)
+    first, *others = (
+        factor @ each.T
+        for factor, each in zip((scores.T, *factors), (inverse, *inverses), strict=True)
+    )
+    return of_residuals + (first.T @ khatri_rao(others)).reshape(of_residuals.shape)
+
+
+def require_data(counts: Array) -> None:
+    """Refuse to judge a fit by samples that are all empty."""
+    if not counts.any():
+        raise ValueError("da has no observed cell that the model knows. Pass samples with data.")
+
+
+def _read(prior: Prior, kind: type[_Residuals], *more: tuple[Array, ...]) -> Solver[Sums]:
+    parameters, fallback = prior.parameters, None
+    factors, mean = known_part(parameters)
+    noise = parameters.noise_variance
+    if prior.otherwise is not None:
+        marginal, usual = without_covariates(parameters, prior.otherwise)
+        fallback = marginal.expected_scores(usual), marginal.factor_covariance / noise
+    reduction = kind(factors, parameters.factor_covariance / noise, fallback, *more)
+    inputs = np.hstack([parameters.expected_scores(prior.design), prior.remembered])
+    return read(Request(reduction, inputs, mean, find_missing=True))

@@ -1,0 +1,1 @@
+"""Maximising on a sketch, in memory."""

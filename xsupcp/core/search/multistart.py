@@ -1,0 +1,250 @@
+"""Looking for the best maximum on a sketch: a quick look, and a long one if that leaves doubt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, tolerance
+from xsupcp.core.algebra.sketch import ALL_ROWS, Compressed, Sketch, Totals, compress
+from xsupcp.core.algebra.tensor import gram, random_starts, split
+from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.results import Array
+from xsupcp.core.search.ascent import Candidates, anneal, ascend
+from xsupcp.core.search.moves import extra_squares, grow, prune, residual
+from xsupcp.core.search.starts import spectral_starts
+
+# A spectral start is near a clear maximum already, and four allow for a badly conditioned one.
+QUICK_STARTS, QUICK_ITERATIONS = 4, 30
+# Starts stop this much sooner than the fit: they only have to be told apart.
+LOOSENESS = 30
+# Eight starts side by side cost little more than one, and three seldom share a poor maximum.
+MOST_STARTS, ENOUGH = 8, 3
+# Rounds without a gain that end a search: two each of adding one component and two.
+PATIENCE = 4
+# Multiplications that end a search, which is a few seconds.
+BUDGET = 3e10
+# Enough to cross a shallow valley, to tell maxima apart, and to settle an added component.
+LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 2000, 100, 20
+# From this rank there are so many maxima that starts which all differ get as many again.
+MANY_COMPONENTS = 12
+# A sketch of fewer values than this gains nothing by shrinking.
+FEW_VALUES = 20_000
+# Components this many times stronger than the rest of the data leave no room for doubt.
+CLEAR = 20
+
+
+class Found(NamedTuple):
+    """The best candidate of a search, and how far to trust it."""
+
+    best: Candidates
+    n_starts: int
+    n_agreeing: int
+    settled: bool  # whether a longer search would be wasted
+    separation: float = 0.0  # how many times the weakest component outweighs whatever is left
+    weakest: float = 0.0  # the sum of squares that it explains
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search at one rank."""
+
+    sketch: Sketch
+    problem: Problem
+    rank: int
+    rng: np.random.Generator
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.problem.covariance
+
+    def first(self) -> Found:
+        """The starts that the caller asks for, or else a quick look."""
+        if self.problem.is_own_search:
+            return self._quick()
+        starts = anneal(self.sketch, self._starts(), self.covariance, self.problem.anneal, self.rng)
+        if len(starts.loadings) == 1:
+            return Found(starts, 1, 1, True)
+        found = self._climb(starts, 3 * ROUND_ITERATIONS)
+        return Found(found.best(), len(found.loadings), self._agreeing(found), True)
+
+    def beyond(self, found: Found, smaller: Candidates | None) -> Found:
+        """Also try the fit of a lower rank, with the components that its residual suggests."""
+        best = self._climb(found.best, 2)
+        smaller = best if smaller is None else smaller
+        space = self._space(best, smaller)
+        inner, start = replace(self, sketch=space.sketch), _shrunk(space, smaller)
+        if extra := self.rank - smaller.ratio.shape[-1]:
+            grown = grow(space.sketch, start, self.covariance, extra, 8, self.rng)
+        else:
+            grown = inner._round(start, 0)
+        both = inner._climb(Candidates.of([_shrunk(space, best), grown]), QUICK_ITERATIONS)
+        return found._replace(best=_expanded(space, both.best()))
+
+    def thorough(self, found: Found) -> Found:
+        """Improve several starts side by side until they agree.
+
+        In each round a start takes on the strongest components of its residual, climbs, and
+        drops its weakest again. That frees it where two components share one, or one fits noise.
+        """
+        space = self._space(self._climb(found.best, GROWN_ITERATIONS))
+        inner = replace(self, sketch=space.sketch)
+        cost = inner._cost()
+        count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
+        fresh = Candidates.at(inner._mixed_starts(count - 1))
+        # Real data has long, shallow valleys, which only an unbroken climb gets through.
+        iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, LONG_ITERATIONS))
+        pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), iterations)
+        n_starts = count
+        if count > 1 and self.rank >= MANY_COMPONENTS and inner._agreeing(pool) == 1:
+            more = inner._climb(Candidates.at(inner._mixed_starts(count)), iterations)
+            pool, n_starts = Candidates.of([pool, more]).best(count), 2 * count
+
+        stale = 0
+        affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
+        for turn in range(max(3 * PATIENCE // min(count, 2), affordable)):
+            before = pool.log_likelihood.max()
+            pool = inner._round(pool, turn)
+            margin = _margin(self.sketch.totals, self.problem, pool.noise_variance)
+            stale = 0 if pool.log_likelihood.max() > before + margin else stale + 1
+            if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
+                break
+        best = inner._climb(pool.best(), int(BUDGET / cost))
+        return Found(_expanded(space, best), n_starts, inner._agreeing(pool), True)
+
+    def _cost(self) -> int:
+        """About the time of one start's iteration, in multiplications."""
+        sketch, rank = self.sketch, self.rank
+        cost = 2 * rank * (sketch.rows.size + rank * sum(sketch.shape)) + 100 * rank**3
+        if sketch.mask is not None:  # Each index has its own normal equations.
+            cost += rank**2 * (3 * sketch.mask.size + 200 * sum(sketch.shape))
+        return cost
+
+    def _round(self, pool: Candidates, turn: int) -> Candidates:
+        extra = max(1 + turn % 2, self.rank // 10)
+        tries = int(np.clip(BUDGET / (1500 * self.sketch.rows.size), 2 * extra, 16 << min(turn, 4)))
+        grown = grow(self.sketch, pool, self.covariance, extra, tries, self.rng)
+        moved = prune(self.sketch, self._climb(grown, GROWN_ITERATIONS), self.covariance, extra)
+        moved = self._climb(moved, ROUND_ITERATIONS)
+        better = np.arange(len(pool.loadings))
+        better += len(better) * (moved.log_likelihood > pool.log_likelihood)
+        return Candidates.of([pool, moved]).take(better)
+
+    def _quick(self) -> Found:
+        # Two spare directions per mode, unless there are so many modes that they multiply up.
+        size = self.rank + 2 * (len(self.sketch.shape) < 3 or self.rank < 3)
+        space = compress(self.sketch, size, self.rng)
+        inner = replace(self, sketch=space.sketch)
+        cost = 2 * self.rank * space.sketch.rows.size * QUICK_ITERATIONS
+        count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
+        starts = Candidates.at(spectral_starts(space.sketch, self.rank, count, self.rng))
+        found = inner._climb(starts, QUICK_ITERATIONS, enough=2)
+        best, n_agreeing = found.best(), inner._agreeing(found)
+        weakest = float(extra_squares(space.sketch, best, self.covariance).min())
+        separation = weakest / inner._largest_left(best)
+        settled = separation > (2 if n_agreeing > 1 else CLEAR)
+        return Found(_expanded(space, best), count, n_agreeing, settled, separation, weakest)
+
+    def _largest_left(self, best: Candidates) -> float:
+        """No missed component could explain more than the leading direction of the residual."""
+        left = residual(self.sketch, best, self.covariance).rows
+        largest = np.linalg.eigvalsh(gram(left if len(left) < left.shape[1] else left.T))[-1]
+        return max(float(largest), NOISE_FLOOR * self.sketch.totals.squares)
+
+    def _space(self, *known: Candidates) -> Compressed:
+        """The leading directions of each mode, unless the components found so far reach beyond."""
+        # A single mode's loadings are mixtures of the rows, so that many directions lose nothing.
+        size = len(self.sketch.rows) * (self.sketch.rows.shape[1] == max(self.sketch.shape))
+        space = compress(self.sketch, max(size, self.rank + 10), self.rng)
+        for candidate in known:
+            factors = split(space.project(candidate.loadings), space.sketch.shape)
+            if min(np.vecdot(factor, factor).min() for factor in factors) < 0.9:
+                return Compressed.whole(self.sketch)
+        # Fewer rows too, unless a component is faint enough to be spread over all of them.
+        fewer = space.with_rows(2 * self.rank + 10)
+        if fewer is space or space.sketch.rows.size < FEW_VALUES:
+            return space
+        start = _shrunk(space, known[0])
+        kept, whole = (
+            extra_squares(each.sketch, start, self.covariance) for each in (fewer, space)
+        )
+        return fewer if (kept > 0.95 * whole).all() else space
+
+    def _starts(self) -> Candidates:
+        init, count, shape = self.problem.init, self.problem.n_starts, self.sketch.shape
+        if not isinstance(init, str):
+            others = random_starts(shape, self.rank, (count or 1) - 1, self.rng)
+            return Candidates.at(np.concatenate([init[None], others]))
+        count = count or MOST_STARTS
+        if init == "auto":
+            return Candidates.at(self._mixed_starts(count))
+        starts = Candidates.at(random_starts(shape, self.rank, count, self.rng))
+        if init == "random":
+            return starts
+        plain = replace(self.sketch, totals=replace(self.sketch.totals, n_fixed=ALL_ROWS))
+        search = replace(self, sketch=plain, problem=replace(self.problem, least_squares=True))
+        return Candidates.at(search._climb(starts, ROUND_ITERATIONS).loadings)
+
+    def _mixed_starts(self, count: int) -> Array:
+        random = random_starts(self.sketch.shape, self.rank, count // 2, self.rng)
+        if count == 0:
+            return random
+        spectral = spectral_starts(self.sketch, self.rank, count - count // 2, self.rng)
+        return np.concatenate([spectral, random])
+
+    def _climb(self, starts: Candidates, iterations: int, enough: int | None = None) -> Candidates:
+        return climb(self.sketch, self.problem, starts, iterations, enough)
+
+    def _agreeing(self, candidates: Candidates) -> int:
+        return count_agreeing(self.sketch.totals, self.problem, *candidates[2:])
+
+
+def first_looks(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
+    """The cheap part of the search, at each rank above 0."""
+    rngs = {rank: problem.rng(Stream.QUICK_SEARCH, rank) for rank in ranks if rank}
+    return [Search(sketch, problem, rank, rng).first() for rank, rng in rngs.items()]
+
+
+def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Found]:
+    """Search on where a look left doubt: thoroughly, or if quick from the fit of the rank below."""
+    results: list[Found] = []
+    for found in looks:
+        rank, below = found.best.ratio.shape[-1], results[-1].best if results else None
+        search = Search(sketch, problem, rank, problem.rng(Stream.THOROUGH_SEARCH, rank))
+        if not found.settled:
+            found = search.beyond(found, below) if problem.quick else search.thorough(found)
+        if problem.quick:
+            found = found._replace(best=climb(sketch, problem, found.best))
+        results.append(found)
+    return results
+
+
+def climb(
+    sketch: Sketch,
+    problem: Problem,
+    starts: Candidates,
+    iterations: int = 2 * ROUND_ITERATIONS,
+    enough: int | None = None,
+) -> Candidates:
+    """An ascent that goes far enough to compare its ends."""
+    iterations, tol = min(iterations, problem.max_iter), LOOSENESS * problem.tol
+    return ascend(sketch, starts, problem.covariance, iterations, tol, enough=enough)
+
+
+def count_agreeing(totals: Totals, problem: Problem, values: Array, noise: Array) -> int:
+    """How many starts, with these likelihoods and noise variances, reached the highest maximum."""
+    return int((values >= values.max() - _margin(totals, problem, noise)).sum())
+
+
+def _margin(totals: Totals, problem: Problem, noise: Array) -> float:
+    """The difference in likelihood within which two starts have reached the same maximum."""
+    return max(0.05, 10 * float(tolerance(totals, noise.min(), LOOSENESS * problem.tol)))
+
+
+def _expanded(space: Compressed, candidates: Candidates) -> Candidates:
+    return candidates._replace(loadings=space.expand(candidates.loadings))
+
+
+def _shrunk(space: Compressed, candidates: Candidates) -> Candidates:
+    return Candidates.at(space.shrink(candidates.loadings), candidates.ratio)

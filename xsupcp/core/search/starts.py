@@ -1,0 +1,54 @@
+"""Where an ascent begins."""
+
+import numpy as np
+
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import (
+    contract,
+    join,
+    leading_rows,
+    random_starts,
+    split,
+    unfolding,
+    unit,
+)
+from xsupcp.core.results import Array
+
+
+def spectral_starts(sketch: Sketch, rank: int, count: int, rng: np.random.Generator) -> Array:
+    """Starts that are exact on noise-free data, or random ones where the shape rules them out.
+
+    The leading directions of the rows are mixtures of the components. Two slices of them along
+    the other modes share their factors, so an eigenproblem undoes the mixing. Each start takes
+    another pair of slices.
+    """
+    shape = sketch.shape
+    starts = random_starts(shape, rank, count, rng)
+    if rank > min(len(sketch.rows), max(shape)):
+        return starts
+    components = directions = leading_rows(sketch.rows, rank)
+    if rank > 1 and directions.shape[1] > max(shape):
+        try:
+            components = _unmixing(directions, shape, count, rng) @ directions
+        except np.linalg.LinAlgError:  # The rows have fewer than `rank` directions.
+            return starts
+    components = np.broadcast_to(components, (count, *directions.shape))
+    factors = split(starts, shape)
+    for mode in [*range(len(shape))] * 2:
+        # The present value breaks the tie where a component is empty.
+        factors[mode] = unit(contract(components, factors, mode) + 1e-30 * factors[mode])
+    return join(factors)
+
+
+def _unmixing(
+    directions: Array, shape: tuple[int, ...], count: int, rng: np.random.Generator
+) -> Array:
+    rank = len(directions)
+    by_mode = unfolding(directions.reshape(rank, *shape), 1 + int(np.argmax(shape)))
+    basis = np.linalg.svd(by_mode, full_matrices=False)[0][:, :rank]
+    slices = (basis.T @ by_mode).reshape(rank * rank, -1)
+    # Weights drawn through the slices themselves favour the signal over the noise.
+    weights = rng.standard_normal((2, count, rank * rank)) @ slices
+    first, second = (weights @ slices.T).reshape(2, count, rank, rank)
+    vectors = np.linalg.eig(np.linalg.solve(first, second))[1]
+    return unit((vectors.real + vectors.imag).mT)

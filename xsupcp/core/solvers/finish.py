@@ -1,0 +1,110 @@
+"""From final loadings and their products with the data to the parameters and scores."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
+from xsupcp.core.algebra.sketch import Compressed
+from xsupcp.core.algebra.tensor import bands, split
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.moments import Moments
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates, assess
+
+# Sweeps over the variances take microseconds, and converge in a few unless components coincide.
+MAX_SWEEPS = 200
+
+
+def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
+    """The exact best B, Σ_f and σ² at a candidate's loadings, given Z = XW for every sample.
+
+    The scores take the place of `products`.
+    """
+    problem, totals = moments.problem, moments.totals
+    overlap = masks.overlap(
+        split(candidate.loadings, problem.shape), moments.mask if candidate.ratio.size else None
+    )
+    basis = problem.regression.basis
+    fixed, free = reduce_rows(products, basis)
+    rows = np.vstack([fixed, free]).T[None]
+
+    # Without the floor of the search, a variance can now reach zero.
+    best = evaluate(overlap, rows, totals, problem.covariance, candidate.ratio, floor=0.0)
+    for _ in range(MAX_SWEEPS):
+        last, best = (
+            best,
+            evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0),
+        )
+        if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
+            break
+
+    inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
+    for band in bands(products):
+        free = (products[band] - basis[band] @ fixed).T
+        if problem.least_squares:
+            free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
+        else:
+            free = shrink(overlap[0], best.ratio[0], free)[0]
+        products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
+    parameters = _parameters(moments, candidate.loadings[0], best)
+    return Fit(
+        parameters,
+        products,
+        float(best.log_likelihood[0]),
+        True,
+        best.log_likelihood,
+        score_covariance=parameters.noise_variance * (best.ratio[0] + inverse),
+        design_variance=problem.regression.variance(),
+    )
+
+
+def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
+    """Q_yᵀM, and a few rows with the same cross-products as the rest of a (samples, k) matrix M."""
+    fixed, free = basis.T @ matrix, matrix[:0]
+    for band in bands(matrix):
+        free = np.vstack([free, matrix[band] - basis[band] @ fixed])
+        free = np.asarray(np.linalg.qr(free, mode="r")) if len(free) > free.shape[1] else free
+    return fixed, free
+
+
+def rough_fit(moments: Moments, space: Compressed, candidate: Candidates) -> Fit:
+    """The parameters of a candidate within `space`, without the read that scores would take."""
+    now = assess(space.sketch, candidate, moments.problem.covariance)
+    parameters = _parameters(moments, space.expand(candidate.loadings[0]), now)
+    return Fit(
+        parameters, np.empty((0, parameters.rank)), now.log_likelihood[0], False, np.empty(0)
+    )
+
+
+def _parameters(moments: Moments, loadings: Array, evaluation: Evaluation) -> Parameters:
+    """The parameters of one candidate, from its evaluation on a sketch."""
+    regression, noise_variance = moments.problem.regression, float(evaluation.noise_variance[0])
+    explained = evaluation.scores[0, :, : regression.basis.shape[1]].T
+    parameters = Parameters(
+        loadings=tuple(f.T.copy() for f in split(loadings, moments.problem.shape)),
+        coefficients=regression.to_coefficients @ explained,
+        factor_covariance=noise_variance * evaluation.ratio[0],
+        noise_variance=noise_variance,
+        mean=moments.mean,
+        covariate_mean=regression.mean,
+    )
+    return blanked(parameters, moments.mask, moments.problem)
+
+
+def blanked(parameters: Parameters, mask: Array | None, problem: Problem) -> Parameters:
+    """The parameters, with NaN for those of which the observed cells say nothing."""
+    if mask is None:
+        return parameters
+    seen = masks.seen_positions(mask, problem.shape)
+    pairs = zip(seen, parameters.loadings, strict=True)
+    loadings = tuple(np.where(known[:, None], loading, np.nan) for known, loading in pairs)
+    mean = np.where(mask > 0, parameters.mean, np.nan) if problem.center else parameters.mean
+    return replace(parameters, loadings=loadings, mean=mean)
+
+
+def noise_only(moments: Moments) -> Fit:
+    """The fit of rank 0."""
+    nothing = Candidates.at(np.empty((1, 0, sum(moments.problem.shape))))
+    return finish(moments, nothing, np.empty((moments.problem.n_samples, 0)))

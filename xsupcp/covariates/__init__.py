@@ -1,0 +1,1 @@
+"""From tables and coordinates to a design matrix."""

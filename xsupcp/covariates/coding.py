@@ -1,0 +1,150 @@
+"""Covariates to the columns of a design matrix, the same way every time."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsupcp.core.results import Array
+from xsupcp.covariates.columns import (
+    Level,
+    check_complete,
+    find_levels,
+    level_positions,
+    to_numbers,
+)
+from xsupcp.covariates.formula.terms import Formula
+from xsupcp.covariates.tables import Column, Table
+from xsupcp.labels.checks import listing
+
+
+@dataclass(frozen=True)
+class Term:
+    """One covariate: a number, or a category with a column for each level but the reference."""
+
+    name: str
+    levels: tuple[Level, ...] | None = None
+    has_reference: bool = True  # the first level then has no column
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if self.levels is None:
+            return (self.name,)
+        return tuple(f"{self.name}[{level}]" for level in self.levels[self.has_reference :])
+
+    def encode(self, column: Column, samples: pd.Index) -> Array:
+        """The design columns, (samples, len(names))."""
+        check_complete(self.name, column, samples)
+        if self.levels is None:
+            return to_numbers(self.name, column, samples)[:, np.newaxis]
+        codes = level_positions(self.name, column, self.levels)
+        return codes[:, np.newaxis] == np.arange(int(self.has_reference), len(self.levels))
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How covariates become design columns."""
+
+    terms: tuple[Term, ...]
+    from_coords: bool  # whether the covariates were coordinates of the array, given by name
+    formula: Formula | None = None  # it then does the coding, and the terms only name its inputs
+
+    @classmethod
+    def learn(
+        cls,
+        table: Table,
+        samples: pd.Index,
+        *,
+        center: bool,
+        from_coords: bool,
+        formula: str | None = None,
+    ) -> "Coding":
+        """Find the levels. Without centring, the first category stands in for an intercept."""
+        terms = []
+        has_intercept = center
+        for name, column in table.columns.items():
+            check_complete(name, column, samples)
+            levels = None if formula else find_levels(name, column)
+            terms.append(Term(name, levels, levels is None or has_intercept))
+            has_intercept = has_intercept or levels is not None
+        learnt = Formula.learn(formula, table.columns, samples, center=center) if formula else None
+        coding = cls(tuple(terms), from_coords, learnt)
+        if repeated := [name for name, count in Counter(coding.names).items() if count > 1]:
+            raise ValueError(
+                f"covariates gives two columns the name {listing(repeated)}. Rename a covariate "
+                "or a level."
+            )
+        return coding
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates as the caller gives them: `age`, `site`."""
+        return tuple(term.name for term in self.terms)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The design's columns: `age`, `site[b]`."""
+        if self.formula is not None:
+            return self.formula.names
+        return tuple(name for term in self.terms for name in term.names)
+
+    @property
+    def categories(self) -> dict[str, tuple[Level, ...]]:
+        """The levels of each category."""
+        if self.formula is not None:
+            return {part.label: part.levels for part in self.formula.factors if part.levels}
+        return {term.name: term.levels for term in self.terms if term.levels}
+
+    def encode(self, table: Table, samples: pd.Index, fill: Array | None = None) -> Array:
+        """The design matrix. `fill`, one value per column, stands in for absent covariates."""
+        columns = self._columns(table, complete=fill is None)
+        if self.formula is not None:
+            columns = {name: columns[name] for name in self.covariates if name in columns}
+            for name, column in columns.items():
+                check_complete(name, column, samples)
+            return self.formula.encode(columns, samples)
+        design = np.empty((table.n_rows, len(self.names)))
+        if fill is not None:
+            design[:] = fill
+        start = 0
+        for term in self.terms:
+            stop = start + len(term.names)
+            if term.name in columns:
+                design[:, start:stop] = term.encode(columns[term.name], samples)
+            start = stop
+        return design
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain data that `from_json` reads."""
+        stored = {"terms": [asdict(term) for term in self.terms], "from_coords": self.from_coords}
+        return stored if self.formula is None else stored | {"formula": self.formula.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Coding":
+        terms = (
+            Term(term["name"], term["levels"] and tuple(term["levels"]), term["has_reference"])
+            for term in stored["terms"]
+        )
+        formula = Formula.from_json(stored["formula"]) if "formula" in stored else None
+        return cls(tuple(terms), stored["from_coords"], formula)
+
+    def _columns(self, table: Table, complete: bool) -> dict[str, Column]:
+        if not table.named:
+            if len(table.columns) != len(self.terms):
+                raise ValueError(
+                    f"covariates has {len(table.columns)} columns without names, but the model has "
+                    f"{len(self.terms)} covariates: {listing(self.covariates)}. Give one column "
+                    "for each, in that order."
+                )
+            return dict(zip(self.covariates, table.columns.values(), strict=True))
+        if complete and (absent := [name for name in self.covariates if name not in table.columns]):
+            raise ValueError(
+                f"covariates lacks {listing(absent)}, which the model was fitted on. It has "
+                f"{listing(table.columns)}: add or rename columns."
+            )
+        return dict(table.columns)
+
+
+NO_COVARIATES = Coding((), from_coords=False)

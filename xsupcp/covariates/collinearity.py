@@ -1,0 +1,70 @@
+"""Check that a design matrix determines its coefficients."""
+
+import numpy as np
+
+from xsupcp.core.results import Array
+from xsupcp.covariates.coding import Coding
+from xsupcp.labels.checks import listing
+
+# A column is redundant if the others leave less than this share of its length unexplained.
+# It is wide enough for the rounding of float32.
+_COLLINEAR = 1e-6
+_CONSTANT = 8 * np.finfo(np.float64).eps
+_BLOCK_ROWS = 2**16
+
+
+def check_sample_count(coding: Coding, n_samples: int, dims: tuple[str, ...], center: bool) -> None:
+    """Refuse covariates that would fit the samples exactly and leave no residual."""
+    n_columns = len(coding.names)
+    if n_samples > n_columns + center:
+        return
+    ways_out = ["add samples", "check sample_dim"]
+    if n_columns:
+        ways_out.insert(0, "use fewer covariates, or their leading principal components")
+    for name, levels in sorted(coding.categories.items(), key=lambda item: len(item[1]))[-1:]:
+        if len(levels) > 2:
+            ways_out.insert(0, f"drop or merge the {len(levels)} levels of {name!r}")
+    raise ValueError(
+        f"Too few samples: {' × '.join(map(repr, dims))} has {n_samples}, and a fit with "
+        f"{n_columns} covariate columns and center={center} needs at least "
+        f"{n_columns + center + 1}. You can {', '.join(ways_out[:-1])} or {ways_out[-1]}."
+    )
+
+
+def _triangle(design: Array, unit: Array, center: bool) -> Array:
+    """R in the QR of the columns at unit length. By blocks, since samples can be millions."""
+    blocks = [design[start : start + _BLOCK_ROWS] for start in range(0, len(design), _BLOCK_ROWS)]
+    mean = sum((block / unit).sum(axis=0) for block in blocks) / len(design) if center else 0
+    triangle = design[:0]
+    for block in blocks:
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block / unit - mean]), mode="r"))
+    return triangle / np.linalg.norm(triangle, axis=0)
+
+
+def check_independent(coding: Coding, design: Array, center: bool) -> None:
+    """Refuse constant and collinear columns, whatever their units."""
+    names = np.array(coding.names, dtype=object)
+    low, high = design.min(axis=0), design.max(axis=0)
+    size = np.maximum(-low, high)
+    unit = np.where(size > 0, size, 1)
+    constant = high / unit - low / unit <= _CONSTANT if center else size == 0
+    lone = [name for name, levels in coding.categories.items() if len(levels) == 1]
+    unused = [name for name in lone if not any(f"{name}[" in column for column in names)]
+    if useless := [*names[constant], *unused]:
+        raise ValueError(
+            f"These covariates are constant over the samples: {listing(useless)}. Leave them out"
+            + (": center=True already accounts for the mean." if center else ".")
+        )
+    if len(names) < 2:
+        return
+    triangle = _triangle(design, unit, center)
+    redundant = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
+    if len(redundant):
+        first = redundant[0]
+        weights = np.abs(np.linalg.solve(triangle[:first, :first], triangle[:first, first]))
+        others = names[:first][weights > 100 * _COLLINEAR * weights.max()]
+        raise ValueError(
+            f"The covariates are collinear: {names[first]!r} is a linear combination of "
+            f"{listing(others)}{' and a constant' if center else ''}, so their effects cannot be "
+            "told apart. Leave one of them out."
+        )

@@ -1,0 +1,181 @@
+"""One covariate: whether it is a number or a category, and its values as either."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsupcp.core.results import Array
+from xsupcp.covariates.identifiers import spelling
+from xsupcp.covariates.tables import Column
+from xsupcp.labels.checks import listing
+
+Level = str | bool | int | float
+
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*'?([<>]=?|[≤≥~$€£(])?\s*[-+−–]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)*]?\s*"
+)
+_STARTS_WITH_NUMBER = re.compile(r"\W*\d")
+_NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
+
+
+def check_complete(name: str, column: Column, samples: pd.Index) -> None:
+    """Refuse missing values, and name the samples that have them."""
+    missing = np.asarray(pd.isna(column))
+    if missing.any():
+        raise ValueError(
+            f"The covariate {name!r} is missing (NaN) for the samples {listing(samples[missing])}. "
+            "Fill in the values, or drop those samples or the covariate."
+        )
+
+
+def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
+    """The levels that occur, the reference first, or None if the column holds numbers."""
+    if isinstance(column, pd.Categorical):
+        return tuple(_level(level) for level in column.remove_unused_categories().categories)
+    kind = _kind(column)
+    if kind in _NUMERIC:
+        return None
+    if kind not in ("string", "bytes", "boolean"):
+        raise TypeError(_unusable(name, column, kind))
+    codes, levels = factorize(column)
+    if kind != "boolean":
+        _check_text(name, [str(level) for level in levels], len(codes))
+    return tuple(sorted(levels))
+
+
+def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
+    """The levels of a column that the caller has declared a category, be it of numbers."""
+    if not isinstance(column, pd.Categorical):
+        values = np.asarray(column, dtype=object)
+        _check_spelling(name, sorted({str(value) for value in values if isinstance(value, str)}))
+        column = pd.Categorical(np.asarray(column))
+    return find_levels(name, column) or ()
+
+
+def level_positions(name: str, column: Column, levels: tuple[Level, ...]) -> Array:
+    """Each row's position among the levels that a model knows."""
+    codes, present = factorize(column)
+    positions = {level: position for position, level in enumerate(levels)}
+    if unseen := [level for level in present if level not in positions]:
+        raise ValueError(
+            f"The covariate {name!r} has the unseen level {listing(unseen)}. The model "
+            f"knows {listing(levels)}: use one of those, or fit again with the new level."
+        )
+    return np.array([positions[level] for level in present])[codes]
+
+
+def is_numeric(column: Column) -> bool:
+    return not isinstance(column, pd.Categorical) and _kind(column) in _NUMERIC
+
+
+def factorize(column: Column) -> tuple[Array, list[Level]]:
+    """Each row's position among the distinct values, and those values."""
+    # Not pd.factorize: some versions end a string at its first NUL, and so merge levels.
+    positions: dict[Any, int] = {}
+    values = np.asarray(column, dtype=object)
+    codes = [positions.setdefault(value, len(positions)) for value in values]
+    return np.array(codes, dtype=np.intp), [_level(value) for value in positions]
+
+
+def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
+    """The column in float64, all finite."""
+    if _kind(column) not in _NUMERIC:
+        odd = [value for value in column if not _is_number(value)] or column
+        raise TypeError(
+            f"The covariate {name!r} held numbers when the model was fitted, but now holds "
+            f"{listing(odd[:1])}. Convert it, for example with pd.to_numeric."
+        )
+    numbers = np.asarray(column, dtype=np.float64)
+    infinite = np.isinf(numbers)
+    if infinite.any():
+        raise ValueError(
+            f"The covariate {name!r} is infinite for the samples {listing(samples[infinite])}. "
+            "Correct the values, or drop those samples."
+        )
+    return numbers
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _kind(column: Column) -> str:
+    if column.dtype.kind in "iuf":
+        return "floating"
+    return pd.api.types.infer_dtype(
+        column if column.dtype.kind in "mM" else np.asarray(column, dtype=object)
+    )
+
+
+def _level(value: Any) -> Level:
+    """A level that JSON can hold. Others, such as the intervals of pd.cut, go by their text."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if type(value) in (str, bool, int, float) else str(value)
+
+
+def _unusable(name: str, column: Column, kind: str) -> str:
+    if kind.startswith(("date", "time", "period")):
+        return (
+            f"The covariate {name!r} holds dates or times. Convert it to numbers in a unit of "
+            "your choice, as in (t - t.min()) / np.timedelta64(1, 'D'), or to categories."
+        )
+    examples = {type(value): value for value in column}
+    return (
+        f"The covariate {name!r} must hold real numbers, strings or booleans, of one kind, but "
+        f"holds {listing(examples.values())}. Convert it with pd.to_numeric or pd.Categorical."
+    )
+
+
+def _check_text(name: str, levels: list[str], n_rows: int) -> None:
+    """Refuse text that may not be meant as the categories it spells."""
+    numbers = [level for level in levels if _NUMBER_AS_TEXT.fullmatch(level)]
+    blanks = [level for level in levels if _NO_VALUE.fullmatch(spelling(level))]
+    # Codes padded with zeros, such as batches "01" to "12", are no measurements.
+    are_codes = all(
+        level.isdecimal() and len(level) == len(levels[0]) > 1 for level in levels
+    ) and min(levels).startswith("0")
+    if 2 * len(levels) > n_rows:  # too varied for groups: numbers with units, or dates
+        numbers = [level for level in levels if _STARTS_WITH_NUMBER.match(level)]
+    if numbers and 2 * len(numbers) >= len(levels) - len(blanks) and not are_codes:
+        odd = [level for level in levels if not _is_number(level)]
+        odd.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
+        raise ValueError(
+            f"The covariate {name!r} seems to hold numbers as text, such as "
+            f"{listing(dict.fromkeys(odd[:3] + numbers[:2]))}. Convert it with pd.to_numeric, or "
+            "read the file with decimal= and na_values=. If these are categories, say so with "
+            "pd.Categorical, or C() in a formula."
+        )
+    if blanks := [level for level in blanks if level != "-" or "+" not in levels]:
+        raise ValueError(
+            f"The covariate {name!r} is missing (blank, or {listing(blanks)}) for some samples. "
+            "Fill in the values, or use pd.Categorical if this is a category."
+        )
+    _check_spelling(name, levels)
+    if len(levels) == n_rows > 2:
+        raise ValueError(
+            f"The covariate {name!r} seems to hold unique IDs, such as {listing(levels[:2])}: no "
+            "two samples share a value. Drop it, or name it like the sample dimension to match "
+            "rows by it."
+        )
+
+
+def _check_spelling(name: str, levels: list[str]) -> None:
+    spellings: dict[str, str] = {}
+    for level in levels:
+        if (other := spellings.setdefault(spelling(level), level)) != level:
+            raise ValueError(
+                f"The covariate {name!r} has the levels {other!r} and {level!r}, which differ "
+                "only by case or spaces. Spell them alike, or use pd.Categorical to keep both."
+            )

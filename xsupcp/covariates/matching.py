@@ -1,0 +1,216 @@
+"""Match the rows of covariates to samples, which are flattened in C order."""
+
+import math
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.covariates.formula.terms import formula_variables
+from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
+from xsupcp.covariates.tables import (
+    Covariates,
+    Table,
+    coordinate,
+    coordinate_names,
+    is_formula,
+    read,
+    spread,
+)
+from xsupcp.labels.checks import listing
+
+
+def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
+    """The coordinates that names or a formula stand for, or None for values."""
+    if is_formula(covariates):
+        return formula_variables(str(covariates))
+    return coordinate_names(covariates)
+
+
+def infer_sample_dims(da: xr.DataArray, covariates: Covariates) -> tuple[str, ...]:
+    """The dimensions that the covariates name, or else the one that they fit."""
+    named = _named_dims(da, covariates)
+    candidates = _fitting_dims(da, read(covariates, ())) if named is None else named
+    if len(candidates) == 1 or (named and len(named) < da.ndim):
+        return tuple(map(str, candidates))
+    reason = (
+        f"the covariates could belong to any of {listing(candidates)}"
+        if candidates
+        else "no covariates settle it"
+    )
+    raise ValueError(
+        f"sample_dim is needed, because {reason}. Pass the dimension of the samples, one of "
+        f"{listing(da.dims)}."
+    )
+
+
+def sample_index(owner: xr.DataArray | xr.Dataset, dims: tuple[str, ...]) -> pd.Index:
+    """A label for each sample, for messages."""
+    if len(dims) == 1:
+        return owner.get_index(dims[0])
+    return pd.MultiIndex.from_product([owner.get_index(dim).to_flat_index() for dim in dims])
+
+
+def matched_table(covariates: Any, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
+    """Covariates that hold their own values, with a row for each sample of `da`."""
+    sizes = {dim: da.sizes[dim] for dim in dims}
+    if len(dims) > 1 and isinstance(covariates, xr.DataArray | xr.Dataset):
+        shared = [dim for dim in dims if dim in covariates.dims]
+        orders = {dim: _order(covariates, da, dim) for dim in shared}
+        return read(covariates.isel(orders), dims, sizes)
+    shape = tuple(sizes.values())
+    if (
+        len(dims) > 1
+        and isinstance(covariates, np.ndarray)
+        and covariates.shape[: len(dims)] == shape
+    ):
+        covariates = covariates.reshape(-1, *covariates.shape[len(dims) :])
+    return match_rows(read(covariates, dims), da, dims)
+
+
+def match_rows(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
+    """The table's row for each sample of `da`, in order. Rows for other samples are dropped."""
+    sizes = {dim: da.sizes[dim] for dim in dims}
+    keys = _keys(table, da, dims)
+    if not keys or (len(dims) == 1 and list(keys) == [*dims] and dims[0] not in da.coords):
+        return _by_position(table, keys, sizes)
+    labels = {name: _labels(da, name, key, sizes) for name, key in keys.items()}
+    # Subjects in the right order say nothing of the order of their visits.
+    if len(keys) >= len(dims) and all(key.equals(labels[name]) for name, key in keys.items()):
+        return table
+    return table.take(find_rows(keys, labels))
+
+
+def id_columns(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> list[str]:
+    """The columns named like a sample dimension, or like all the levels of its MultiIndex."""
+    names: list[str] = []
+    for dim in dims if table.has_ids else ():
+        levels = [str(name) for name in da.get_index(dim).names]
+        if dim in table.columns:
+            names.append(dim)
+        elif len(levels) > 1 and set(levels) <= set(table.columns):
+            names.extend(levels)
+    return names
+
+
+def _named_dims(da: xr.DataArray, covariates: Any) -> list[Hashable] | None:
+    used: set[Hashable]
+    if (names := named_coordinates(covariates)) is not None:
+        used = {dim for name in names for dim in coordinate(da, name, "covariates").dims}
+    elif isinstance(covariates, xr.Dataset) and covariates.data_vars:
+        used = {dim for array in covariates.data_vars.values() for dim in array.dims}
+    elif isinstance(covariates, xr.DataArray | xr.Dataset):
+        used = set(covariates.dims)
+    else:
+        table = read(covariates, ())
+        keys: list[Any] = id_columns(table, da, tuple(map(str, da.dims)))
+        keys += [] if table.index is None else table.index.names
+        used = {dim for key in keys if key in da.dims or key in da.coords for dim in da[key].dims}
+        if not used:
+            return None
+    return [dim for dim in da.dims if dim in used]
+
+
+def _fitting_dims(da: xr.DataArray, table: Table) -> list[Hashable]:
+    if (index := table.index) is None:
+        return [dim for dim, size in da.sizes.items() if size == table.n_rows]
+    # Small integers label pixels and channels too, so numbers must match in count as well.
+    numeric = pd.api.types.is_numeric_dtype(index)
+    return [
+        dim
+        for dim, size in da.sizes.items()
+        if (size == len(index) or not numeric)
+        and da.get_index(dim).nlevels == index.nlevels
+        and da.get_index(dim).isin(index).all()
+    ]
+
+
+def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd.Index]:
+    """What identifies the rows, by the dimension or coordinate of `da` to compare it with."""
+    keys = {name: plain_index(table.columns[name]) for name in id_columns(table, da, dims)}
+    index: Any = table.index
+    for level, name in enumerate([] if index is None else index.names):
+        if name in da.dims and name not in dims:
+            raise ValueError(
+                f"covariates is indexed by {name!r}, but the samples lie along {listing(dims)}. "
+                "Correct sample_dim, or the index."
+            )
+        along = set(da.coords.variables[name].dims) if name in da.coords else None
+        is_label = along is not None and along <= set(dims) and (along or index.nlevels > 1)
+        if name in dims or is_label:
+            keys.setdefault(str(name), plain_index(index.get_level_values(level)))
+    if table.has_ids:
+        _check_id_spelling(table, [dim for dim in dims if dim not in keys])
+    if keys or index is None:
+        return keys
+    if len(dims) == 1:
+        return {dims[0]: plain_index(index)}
+    if index.nlevels == len(dims) and not any(index.names):
+        return {dim: plain_index(index.get_level_values(i)) for i, dim in enumerate(dims)}
+    fitting = [dim for dim in _fitting_dims(da, table) if dim in dims]
+    if len(fitting) != 1 or isinstance(index, pd.RangeIndex):
+        raise ValueError(
+            f"covariates does not say which samples along {listing(dims)} its rows belong to. Give "
+            "it a column or an index level named like each dimension that it varies along."
+        )
+    return {str(fitting[0]): plain_index(index)}
+
+
+def _check_id_spelling(table: Table, dims: list[str]) -> None:
+    for dim, name in ((dim, name) for dim in dims for name in table.columns):
+        if dim in re.split("[;\t,]", name):
+            raise ValueError(
+                f"covariates has a column {name!r}, which looks like several. Read the file with "
+                "its separator, as in pd.read_csv(path, sep=';', decimal=',')."
+            )
+        if spelling(name) == spelling(dim):
+            raise ValueError(
+                f"covariates has a column {name!r}, which differs from the sample dimension "
+                f"{dim!r} only by case or spaces. Rename it to {dim!r} to match rows by it."
+            )
+
+
+def _labels(da: xr.DataArray, name: str, key: pd.Index, sizes: Mapping[str, int]) -> pd.Index:
+    """Each sample's label in one dimension or coordinate."""
+    if name not in da.coords:
+        _check_positions(key.dropna().unique(), name)
+    variable = da[name].variable
+    if variable.ndim != 1:
+        return plain_index(variable.set_dims(sizes).to_numpy().ravel())
+    index = da.indexes[name] if name in sizes and name in da.indexes else variable.to_index()
+    if isinstance(index, pd.MultiIndex) and name not in sizes:
+        index = index.get_level_values(name)
+    return spread(plain_index(index), str(variable.dims[0]), sizes)
+
+
+def _by_position(table: Table, keys: dict[str, pd.Index], sizes: Mapping[str, int]) -> Table:
+    n_samples = math.prod(sizes.values())
+    for name, key in keys.items():
+        if table.n_rows > n_samples and len(filled := table.filled_rows()) == n_samples:
+            table, key = table.take(filled), key[filled] if name in table.columns else key[:0]
+        _check_positions(key, name)
+    if table.n_rows != n_samples:
+        raise ValueError(
+            f"covariates has {table.n_rows} rows, but da has {n_samples} samples along "
+            f"{listing(sizes)}. Without labels on both, give one row per sample, in order."
+        )
+    return table
+
+
+def _check_positions(key: pd.Index, dim: str) -> None:
+    if len(key) > 1 and not key.equals(pd.RangeIndex(len(key))):
+        raise ValueError(
+            f"covariates is labelled ({listing(key)}), but the dimension {dim!r} of da has no "
+            "labels to match. Add them with da.assign_coords, or drop the covariates' labels "
+            "(reset_index(drop=True) in pandas, drop_vars in xarray) to match by position."
+        )
+
+
+def _order(covariates: xr.DataArray | xr.Dataset, da: xr.DataArray, dim: str) -> Array:
+    size = covariates.sizes[dim]
+    positions = Table({"": np.arange(size)}, size, covariates.indexes.get(dim))
+    return match_rows(positions, da, (dim,)).columns[""]

@@ -1,0 +1,235 @@
+"""Every form of covariates, read into one: named columns and the labels of their rows."""
+
+import math
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import coordinate, listing
+
+Covariates: TypeAlias = (
+    str
+    | Sequence[Any]
+    | xr.DataArray
+    | xr.Dataset
+    | pd.DataFrame
+    | pd.Series
+    | Array
+    | Mapping[str, Any]
+    | None
+)
+Column: TypeAlias = Any  # a NumPy or pandas array of one dimension
+
+_UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' name for a column with no header
+
+
+@dataclass(frozen=True)
+class IndexCopy:
+    """The key of a data variable that copies an index, whose own name a Dataset will not share."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Covariates as they were given, before coding."""
+
+    columns: Mapping[str, Column]
+    n_rows: int
+    index: pd.Index | None = None  # without one, rows are matched by position
+    named: bool = True  # otherwise the names are made up, and columns are matched by position
+    has_ids: bool = False  # whether a column may identify the rows
+
+    def take(self, rows: Array) -> "Table":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        index = None if self.index is None else self.index[rows]
+        return replace(self, columns=columns, n_rows=len(rows), index=index)
+
+    def filled_rows(self) -> Array:
+        """The positions of the rows that are not empty."""
+        return np.flatnonzero(np.any([~pd.isna(column) for column in self.columns.values()], 0))
+
+
+def is_formula(covariates: Covariates) -> bool:
+    return isinstance(covariates, str) and "~" in covariates
+
+
+def spread(values: Any, dim: str, sizes: Mapping[str, int]) -> Any:
+    """Values along one dimension, repeated over the others of `sizes` in C order."""
+    if len(sizes) == 1:
+        return values
+    return values[xr.Variable(dim, np.arange(sizes[dim])).set_dims(sizes).to_numpy().ravel()]
+
+
+def coordinate_names(covariates: Covariates) -> tuple[str, ...] | None:
+    """The coordinates that `covariates` names, or None if it holds values of its own."""
+    if covariates is None:
+        return ()
+    if isinstance(covariates, str):
+        return (covariates,)
+    if isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):
+        return tuple(covariates)
+    return None
+
+
+def from_coords(
+    da: xr.DataArray | xr.Dataset, names: Sequence[str], sizes: Mapping[str, int]
+) -> Table:
+    """The named coordinates as columns, repeated along the sample dimensions that they lack."""
+    pairs = [(name, _along(coordinate(da, name, "covariates"), name, sizes)) for name in names]
+    return Table(_columns(pairs), math.prod(sizes.values()))
+
+
+def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None = None) -> Table:
+    """Covariates that hold their own values.
+
+    Those from xarray have their samples along `dims`, and are repeated to fill `sizes`.
+    """
+    if isinstance(covariates, xr.DataArray | xr.Dataset):
+        return _from_xarray(covariates, dims, sizes)
+    if isinstance(covariates, pd.DataFrame):
+        pairs = [
+            (name, _values(series))
+            for name, series in covariates.items()
+            if not (_UNNAMED.fullmatch(str(name)) and series.isna().all())
+        ]
+        return Table(_columns(pairs), len(covariates), covariates.index, has_ids=True)
+    if isinstance(covariates, pd.Series):
+        named = covariates.name is not None
+        columns = _columns([(covariates.name if named else "x0", _values(covariates))])
+        return Table(columns, len(covariates), covariates.index, named)
+    if isinstance(covariates, Mapping):
+        return _from_mapping(covariates)
+    if isinstance(covariates, pd.api.extensions.ExtensionArray):
+        return Table({"x0": covariates}, len(covariates), named=False)
+    return _from_matrix(covariates)
+
+
+def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
+    columns = {}
+    for name, column in pairs:
+        if str(name) in columns:
+            raise ValueError(
+                f"covariates has the duplicate name {str(name)!r}. Drop or rename one of them."
+            )
+        columns[str(name)] = column
+    return columns
+
+
+def _values(source: pd.Series | xr.Variable) -> Column:
+    """The values in memory. Categoricals and other pandas types keep their dtype."""
+    if isinstance(source.dtype, np.dtype):
+        return source.to_numpy()
+    return source.array if isinstance(source, pd.Series) else source.to_index().array
+
+
+def _along(variable: xr.Variable, name: Hashable, sizes: Mapping[str, int]) -> Column:
+    if not set(variable.dims) <= set(sizes):
+        raise ValueError(
+            f"The covariate {str(name)!r} lies along {listing(variable.dims)}, but must have one "
+            f"value per sample, along {listing(sizes)}. Leave it out, or correct sample_dim."
+        )
+    if variable.ndim == 1:
+        return spread(_values(variable), str(variable.dims[0]), sizes)
+    return xr.Variable(variable.dims, variable.to_numpy()).set_dims(sizes).to_numpy().ravel()
+
+
+def _from_xarray(
+    covariates: xr.DataArray | xr.Dataset, dims: tuple[str, ...], sizes: Mapping[str, int] | None
+) -> Table:
+    if not set(dims) & set(covariates.dims):
+        raise ValueError(
+            f"covariates has the dimensions {listing(covariates.dims)}, but the samples lie along "
+            f"{listing(dims)}. Rename the covariates' dimension, or correct sample_dim."
+        )
+    sizes = sizes or {dim: covariates.sizes[dim] for dim in dims if dim in covariates.dims}
+    if isinstance(covariates, xr.Dataset):
+        arrays, named = list(covariates.data_vars.values()), True
+    else:
+        arrays = [covariates]
+        has_labels = any(dim not in dims and dim in covariates.coords for dim in covariates.dims)
+        named = covariates.name is not None or has_labels
+    columns = _columns(pair for array in arrays for pair in _split(array, sizes))
+    index = covariates.indexes.get(dims[0]) if len(dims) == 1 else None
+    return Table(columns, math.prod(sizes.values()), index, named)
+
+
+def _split(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable, Column]]:
+    """One column, or one for each label of a further dimension."""
+    name = array.name
+    others = [dim for dim in array.dims if dim not in sizes]
+    if len(others) != 1 or array.ndim == 1:
+        name = "x0" if name is None else name
+        return [(name, _along(array.variable, name, sizes))]
+    (other,) = others
+    axis = array.dims.index(other)
+    if other in array.coords:
+        labels = list(array.coords.variables[other].to_index())
+    else:
+        labels = [f"{'x' if name is None else name}{i}" for i in range(array.shape[axis])]
+    rest = [dim for dim in array.dims if dim != other]
+    slices = zip(labels, np.moveaxis(array.to_numpy(), axis, 0), strict=True)
+    return [(label, _along(xr.Variable(rest, values), label, sizes)) for label, values in slices]
+
+
+def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
+    """Values or lists of them, by name. A single value holds for every row."""
+    for name, value in covariates.items():
+        labelled = isinstance(value, pd.Series | xr.DataArray) and value.ndim > 0
+        if labelled or np.ndim(value) > 1:
+            raise TypeError(
+                f"covariates[{name!r}] must be one value or a plain list, not a "
+                f"{type(value).__name__}. Put labelled covariates in a DataFrame or Dataset."
+            )
+    lengths = {name: len(value) for name, value in covariates.items() if np.ndim(value) == 1}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"covariates differ in length: {lengths}. Give one value per sample.")
+    n_rows = next(iter(lengths.values()), 1)
+    pairs = [
+        (name, _plain(value) if name in lengths else np.repeat(_plain(value), n_rows))
+        for name, value in covariates.items()
+    ]
+    return Table(_columns(pairs), n_rows, has_ids=bool(lengths))
+
+
+def _from_matrix(covariates: Any) -> Table:
+    if isinstance(covariates, list | tuple) and any(
+        isinstance(item, xr.DataArray | pd.Series) for item in covariates
+    ):
+        raise TypeError(
+            "covariates is a list that holds labelled arrays. Join them into one Dataset with "
+            "xr.merge, or one DataFrame with pd.concat(..., axis=1)."
+        )
+    matrix = _plain(covariates)
+    if matrix.ndim == 0:
+        raise TypeError(
+            "covariates must be names of coordinates, a DataArray, Dataset, DataFrame, Series or "
+            f"NumPy array, not {type(covariates).__name__}."
+        )
+    if matrix.ndim > 2:
+        raise ValueError(
+            f"covariates has the shape {matrix.shape}. Reshape it to one row per sample and one "
+            "column per covariate."
+        )
+    if matrix.dtype.names and matrix.ndim == 1:
+        return Table({name: matrix[name] for name in matrix.dtype.names}, len(matrix), has_ids=True)
+    columns = [matrix] if matrix.ndim == 1 else matrix.T
+    return Table({f"x{i}": column for i, column in enumerate(columns)}, len(matrix), named=False)
+
+
+def _plain(values: Any) -> Column:
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), None, np.ma.getdata(values))  # type: ignore[call-overload]
+    # NumPy would turn the numbers of a mixed list into text.
+    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)

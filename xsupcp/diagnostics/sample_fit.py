@@ -1,0 +1,68 @@
+"""One sample, picked by its label, beside its fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.blocks.reconstruct import expand
+from xsupcp.blocks.source import Source
+from xsupcp.core.reads.residuals import by_sample
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.labels.checks import listing
+from xsupcp.labels.samples import label_at
+from xsupcp.record import Record
+
+
+def beside_fit(
+    record: Record, da: xr.DataArray, label: Any, covariates: Covariates
+) -> tuple[xr.DataArray, xr.DataArray, str]:
+    """One sample and its fit, in memory and on the model's grid, and what it is called."""
+    # Covariates are matched before the sample is taken out: some go by position.
+    inputs, prior = prepare_samples(record, da, covariates)
+    layout, parameters = inputs.layout, record.fit.parameters
+    positions = _locate(da, layout.sample_dims, label)
+    row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
+    values = np.asarray(inputs.array[row : row + 1], dtype=float)
+    prior = replace(prior, design=prior.design[[row]], remembered=prior.remembered[[row]])
+    scores = Source(values).run(by_sample(prior))["scores"]
+    fit = expand(scores, parameters, layout.feature_shape, None)
+    names = [f"{dim} {label_at(da, dim, i)}" for dim, i in positions.items()] or [
+        f"{dim} {da[dim].values}" for dim in record.layout.sample_dims if dim in da.coords
+    ]
+    return layout.label_cells(values).rename(da.name), layout.label_cells(fit), ", ".join(names)
+
+
+def _locate(da: xr.DataArray, dims: Sequence[str], label: Any) -> dict[str, int]:
+    """The position of the sample along each sample dimension."""
+    if label is None:
+        return dict.fromkeys(dims, 0)
+    if not dims:
+        raise ValueError(
+            f"da is a single sample, so label={label!r} selects nothing. Leave it out."
+        )
+    labels = label if isinstance(label, Mapping) else {dims[0]: label}
+    if set(labels) != set(dims):
+        raise ValueError(
+            f"label must be a dict with one label for each of {listing(dims)}, not {label!r}."
+        )
+    return {dim: _position(da.get_index(dim), dim, labels[dim]) for dim in dims}
+
+
+def _position(index: pd.Index, dim: str, label: Any) -> int:
+    if isinstance(label, xr.DataArray | np.ndarray) and label.ndim == 0:
+        label = np.asarray(label)[()]
+    try:
+        found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        found = np.empty(0, int)
+    if len(found) != 1:
+        raise ValueError(
+            f"label {label!r} matches {len(found)} samples along {dim!r}. Give one of "
+            f"{listing(index)}."
+        )
+    return int(found[0])

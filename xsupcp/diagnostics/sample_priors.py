@@ -1,0 +1,51 @@
+"""Samples to diagnose, with their covariates given, remembered from the fit, or unknown."""
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.reads.residuals import Prior
+from xsupcp.core.results import Array
+from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.covariates.tables import Covariates
+from xsupcp.inputs import Inputs, prepare_new
+from xsupcp.labels.checks import check_array
+from xsupcp.labels.grids import locate
+from xsupcp.labels.layout import Layout
+from xsupcp.record import Record
+
+
+def prepare_samples(
+    record: Record, da: xr.DataArray, covariates: Covariates
+) -> tuple[Inputs, Prior]:
+    """Match `da` to a model, and gather what is known of its samples."""
+    check_array(da)
+    coding, fit = record.coding, record.fit
+    in_coords = coding.from_coords and any(name in da.coords for name in coding.covariates)
+    known = covariates is not None or in_coords or not coding.terms
+    inputs = prepare_new(record.layout, coding if known else NO_COVARIATES, da, covariates)
+    rows = _training_rows(record.layout, inputs.layout)
+    remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
+    if known:
+        return inputs, Prior(fit.parameters, inputs.design, remembered)
+    return inputs, Prior(fit.parameters, record.design[rows], remembered, record.observed_design)
+
+
+def _training_rows(training: Layout, new: Layout) -> Array:
+    """For each new row, the training row with its labels, or without any its position, or -1."""
+    nowhere = np.full(new.n_samples, -1)
+    if not set(new.sample_dims) <= set(training.sample_dims):
+        return nowhere
+    positions = []
+    for dim in training.sample_dims:
+        ours = training.coords.indexes.get(dim)
+        if ours is not None and dim in new.coords:
+            labels = new.coords[dim]
+            labels = labels if dim in labels.dims else labels.expand_dims(dim)
+            positions.append(locate(labels.get_index(dim), ours))
+        elif new.sizes.get(dim) == training.sizes[dim]:
+            positions.append(np.arange(new.sizes[dim]))
+        else:
+            return nowhere
+    # Position -1 falls in the padding.
+    rows = np.pad(training.from_rows(np.arange(training.n_samples)), (0, 1), constant_values=-1)
+    return new.to_rows(rows[np.ix_(*positions)].ravel())

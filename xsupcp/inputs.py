@@ -1,0 +1,171 @@
+"""Take in an array and its covariates: check them, and take their labels off."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.blocks.bands import Chunks
+from xsupcp.blocks.rows import as_rows
+from xsupcp.core.results import Array
+from xsupcp.covariates.coding import Coding
+from xsupcp.covariates.design import design_alone, learn_design, new_design
+from xsupcp.covariates.matching import infer_sample_dims
+from xsupcp.covariates.tables import Covariates
+from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
+from xsupcp.labels.layout import Layout, snapshot
+from xsupcp.labels.modes import group_dims
+from xsupcp.labels.regrid import match_grid
+from xsupcp.labels.samples import keep_lazy
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Plain arrays for a solver, and the labels to put on its results."""
+
+    layout: Layout
+    coding: Coding
+    design: Array  # (samples, covariates) float64, not centred, without an intercept
+    array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
+
+    @property
+    def whole_chunks(self) -> Chunks | None:
+        """The chunks of lazy data, with an axis for each sample dimension."""
+        return self.layout.whole_chunks(getattr(self.array, "chunks", None))
+
+
+def prepare(
+    da: xr.DataArray,
+    covariates: Covariates,
+    sample_dim: str | Sequence[str] | None,
+    *,
+    center: bool = True,
+    modes: Any = None,
+) -> Inputs:
+    """Check training data and take its labels off.
+
+    Parameters
+    ----------
+    da : DataArray
+        Lazy values are not read. Others are copied only if several sample dimensions need it.
+    covariates : None, str, list of str, DataArray, Dataset, DataFrame, Series or ndarray
+        Names of coordinates, or values: matched by label if they have labels, else by position.
+    sample_dim : str, sequence of str or None
+        None if the covariates settle it.
+    center : bool
+        Whether the fit will subtract means, which decides the coding of categories.
+    modes : sequence, optional
+        Each is a dimension, or a tuple of them to merge. By default each dimension is a mode.
+
+    Returns
+    -------
+    Inputs
+    """
+    check_array(da)
+    given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
+    dims = check_sample_dims(da, given)
+    check_unique_labels(da, da.dims)
+    sizes = _sizes(da)
+    mode_dims = group_dims(modes, list(sizes), dims)
+    layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
+    coding, design = learn_design(da, layout.coords, covariates, dims, center=center)
+    return _inputs(da, layout, coding, design)
+
+
+def prepare_new(
+    layout: Layout, coding: Coding, da: xr.DataArray, covariates: Covariates = None
+) -> Inputs:
+    """Match new data to a model's layout and coding.
+
+    Parameters
+    ----------
+    layout, coding
+        The model's.
+    da : DataArray
+        On the model's grid or part of it, in any order. The dimensions that are not modes hold the
+        samples, whatever their names. Without any, `da` is a lone sample.
+    covariates : optional
+        As for `prepare`. By default, the coordinates that the model was fitted on.
+
+    Returns
+    -------
+    Inputs
+        Its layout labels the results for these samples.
+    """
+    check_array(da)
+    da = match_grid(layout, da)
+    dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
+    matched = dims
+    if set(dims) <= set(layout.sample_dims):
+        dims = tuple(dim for dim in layout.sample_dims if dim in dims)
+        # A dimension that was selected away still says which rows of the covariates are meant.
+        matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
+    selected = [dim for dim in matched if dim not in dims]
+    design = new_design(coding, da.expand_dims(selected) if selected else da, covariates, matched)
+    coords = _with_grid(snapshot(da.coords), layout)
+    new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
+    return _inputs(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design)
+
+
+def prepare_covariates(
+    layout: Layout, coding: Coding, covariates: Covariates, covariate_mean: Array
+) -> tuple[Array, Layout]:
+    """Code covariates that come without an array.
+
+    Parameters
+    ----------
+    layout, coding
+        The model's.
+    covariates : DataArray, Dataset, DataFrame, Series, ndarray or dict
+        A dict of single values is a lone sample, whose results have no sample dimension.
+    covariate_mean : ndarray
+        One value per design column, for the covariates that a dict leaves out.
+
+    Returns
+    -------
+    design : ndarray
+    layout : Layout
+        It labels the results for these samples.
+    """
+    design, sizes, coords = design_alone(layout, coding, covariates, covariate_mean)
+    if isinstance(covariates, xr.DataArray) and set(layout.dims) == set(covariates.dims):
+        # An array like the data asks for all its samples, even where its covariates are constant.
+        every = {dim: covariates.sizes[dim] for dim in layout.sample_dims}
+        if set(sizes) < set(every):
+            rows = xr.Variable(tuple(sizes), np.arange(len(design)).reshape(tuple(sizes.values())))
+            design, sizes = design[rows.set_dims(every).values.ravel()], every
+            coords = snapshot(covariates.coords).drop_dims(layout.feature_dims, errors="ignore")
+    return design, layout.with_samples(sizes, coords)
+
+
+def _sizes(da: xr.DataArray) -> dict[str, int]:
+    return {str(dim): size for dim, size in da.sizes.items()}
+
+
+def _attrs(da: xr.DataArray) -> dict[Any, Any]:
+    return copy.deepcopy(da.attrs)
+
+
+def _is_scalar(da: xr.DataArray, name: str) -> bool:
+    return name in da.coords and not da.coords[name].ndim
+
+
+def _with_grid(coords: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """New data's coordinates, and those of the model's grid that it lacks."""
+    known = layout.coords_along(layout.feature_dims)
+    unlabelled = [dim for dim in known.xindexes.dims if dim not in coords.xindexes]
+    labels = {name for name in known.xindexes if set(known[name].dims) & set(unlabelled)}
+    own = [name for name in known.coords if name in coords or not known[name].ndim]
+    return coords.assign_coords(known.drop_vars(set(own) - labels).coords)
+
+
+def _inputs(da: xr.DataArray, layout: Layout, coding: Coding, design: Array) -> Inputs:
+    """Make rows of the samples of `da`, and put the design, which is in C order, in theirs."""
+    dims = layout.sample_dims
+    array = keep_lazy(da.variable, *dims).transpose(*dims, *layout.feature_dims)
+    chunks = array.chunks[: len(dims)] if array.chunks and len(dims) > 1 else None
+    layout = replace(layout, sample_chunks=chunks).with_free_names()
+    return Inputs(layout, coding, layout.to_rows(design), as_rows(array.data, len(dims)))

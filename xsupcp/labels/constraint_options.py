@@ -1,0 +1,103 @@
+"""The options that constrain loadings, from names of modes to a constraint for each."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsupcp.core.algebra.constraints import Constraint
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Layout, Mode
+
+
+def constraints_for(
+    layout: Layout, nonnegative: Any, smooth: Any, sparse: Any
+) -> tuple[Constraint, ...]:
+    """One for each mode, or none if nothing is asked. A strength of NaN is to be chosen."""
+    if isinstance(nonnegative, Mapping):
+        raise TypeError("nonnegative takes no strength. Pass True, or the names of modes.")
+    signs = _strengths("nonnegative", nonnegative, layout)
+    bends, spreads = _strengths("smooth", smooth, layout), _strengths("sparse", sparse, layout)
+    constraints = []
+    for mode, dims in zip(layout.modes, layout.mode_dims, strict=True):
+        bend = bends.get(mode, 0.0)
+        axes = tuple(_positions(layout, dim) for dim in dims) if bend else ()
+        constraints.append(Constraint(mode in signs, bend, spreads.get(mode, 0.0), axes))
+    return (
+        tuple(constraints)
+        if any(r.nonnegative or r.smooth or r.sparse for r in constraints)
+        else ()
+    )
+
+
+def named(
+    layout: Layout, constraints: tuple[Constraint, ...], strengths: Array | None
+) -> dict[str, Any]:
+    """The three options as a fit used them, with the strengths that it chose."""
+    if not constraints:
+        return {"nonnegative": [], "smooth": {}, "sparse": {}}
+    asked = np.array([[constraint.smooth, constraint.sparse] for constraint in constraints])
+    used = asked if strengths is None else strengths
+    options: dict[str, Any] = {
+        name: {m: float(used[k, j]) for k, m in enumerate(layout.modes) if asked[k, j]}
+        for j, name in enumerate(["smooth", "sparse"])
+    }
+    modes = [
+        mode
+        for mode, constraint in zip(layout.modes, constraints, strict=True)
+        if constraint.nonnegative
+    ]
+    return {"nonnegative": modes} | options
+
+
+def _strengths(option: str, value: Any, layout: Layout) -> dict[Mode, float]:
+    if value is None or isinstance(value, bool | np.bool_):
+        return dict.fromkeys(layout.modes, np.nan) if value else {}
+    if isinstance(value, str) or (isinstance(value, tuple) and value in layout.modes):
+        value = [value]
+    if isinstance(value, list | tuple | set):
+        value = {tuple(name) if isinstance(name, list) else name: None for name in value}
+    if not isinstance(value, Mapping):
+        raise TypeError(
+            f"{option} must be True, or name modes among {listing(layout.modes)}, not {value!r}."
+            + " A strength goes in a dict, by the name of its mode." * (option != "nonnegative")
+        )
+    if unknown := [name for name in value if name not in layout.modes]:
+        raise ValueError(
+            f"{option} names {listing(unknown)}, which is not a mode. Choose from "
+            f"{listing(layout.modes)}."
+        )
+    return {name: _strength(option, name, strength) for name, strength in value.items()}
+
+
+def _strength(option: str, mode: Mode, value: Any) -> float:
+    if value is None or value is True or (isinstance(value, str) and value == "auto"):
+        return np.nan
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(
+            f"The strength of {option} for {mode!r} must be a finite number from 0, or None to "
+            f"choose it from the data, not {value!r}."
+        )
+    return float(value)
+
+
+def _positions(layout: Layout, dim: str) -> Array:
+    """Where the labels of a dimension lie on a line. Without labels, they are evenly spaced."""
+    index = layout.coords.indexes.get(dim)
+    if index is None:
+        return np.arange(layout.sizes[dim], dtype=float)
+    if isinstance(index, pd.IntervalIndex):
+        index = index.mid
+    if hasattr(index, "asi8") and index.asi8 is not None:  # dates, durations, periods and cftime
+        ticks = np.asarray(index.asi8)
+        if not index.hasnans:
+            return (ticks - ticks.min()).astype(float)
+    elif index.dtype.kind in "iuf" and np.isfinite(values := index.to_numpy(float)).all():
+        return values
+    raise ValueError(
+        f"smooth needs numbers or times along {dim!r}, but it has {listing(index)}. Name only the "
+        "modes that lie on a line, or give this one numeric coordinates."
+    )

@@ -1,0 +1,120 @@
+"""Bring new data to a model's grid by label, and results back to the caller's."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import check_unique_labels, listing
+from xsupcp.labels.grids import locate, sources
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.samples import lazy_array
+
+
+def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
+    """`da` on the model's grid, with NaN at the labels that it lacks. Lazy data stays lazy.
+
+    It loses the coordinates that no longer fit, for which the model's can stand in.
+    """
+    if missing := [dim for dim in layout.feature_dims if dim not in da.dims]:
+        raise ValueError(
+            f"da lacks the model's dimension {listing(missing)}: it has {listing(da.dims)}. "
+            "Rename its dimensions to those of the training data. To keep one that you select "
+            "along, select with a list."
+        )
+    check_unique_labels(da, layout.feature_dims)
+    da = lazy_array(da, *(str(dim) for dim in da.dims if dim not in layout.feature_dims))
+    for dim in layout.feature_dims:
+        ours, theirs = layout.coords.indexes.get(dim), da.indexes.get(dim)
+        if ours is None or theirs is None:
+            _check_unlabelled(layout, da, dim)
+        elif not _same(ours, theirs):
+            da = _regrid(da, dim, ours, _order(dim, ours, theirs))
+    return da
+
+
+def on_grid_of(da: xr.DataArray, result: xr.DataArray, layout: Layout) -> xr.Variable:
+    """The cells of `result`, which is on the grid of `layout`, that `da` has, in its order."""
+    variable = result.variable
+    for dim in layout.feature_dims:
+        ours, theirs = layout.coords.indexes.get(dim), da.indexes.get(dim)
+        if ours is not None and theirs is not None:
+            variable = take(variable, dim, locate(theirs, ours))
+    return variable.transpose(*da.dims)
+
+
+def take(variable: xr.Variable, dim: str, order: Array) -> xr.Variable:
+    """The values at these positions along `dim`, and NaN for -1."""
+    length = variable.sizes[dim]
+    if np.array_equal(order, np.arange(length)):
+        return variable
+    if np.array_equal(order, np.arange(length)[::-1]):
+        return variable.isel({dim: slice(None, None, -1)})
+    found = order >= 0
+    # A gap repeats the position before it, so that it needs no other chunk.
+    before = np.maximum.accumulate(np.where(found, np.arange(len(order)), found.argmax()))
+    taken = variable.isel({dim: order[before]})
+    if variable.chunks is not None and len(variable.chunksizes[dim]) == 1:
+        taken = taken.chunk({dim: -1})
+    if found.all():
+        return taken
+    exact = np.result_type(variable.dtype, np.float32)
+    return taken.astype(exact, copy=False).where(xr.Variable(dim, found))
+
+
+def _same(ours: pd.Index, theirs: pd.Index) -> bool:
+    return ours.names == theirs.names and ours.dtype == theirs.dtype and ours.equals(theirs)
+
+
+def _regrid(da: xr.DataArray, dim: str, grid: pd.Index, order: Array) -> xr.DataArray:
+    coords = da.coords.to_dataset()
+    if (order < 0).any():
+        coords = coords.drop_dims(dim)
+    else:
+        coords = coords.isel({dim: order})
+        if not _same(grid, coords.indexes[dim]):
+            coords = coords.drop_vars(list(coords.xindexes.get_all_coords(dim)))
+    return xr.DataArray(take(da.variable, dim, order), coords.coords, name=da.name, attrs=da.attrs)
+
+
+def _order(dim: str, ours: pd.Index, theirs: pd.Index) -> Array:
+    """For each of the model's labels, its position in the new data, or -1."""
+    positions = locate(theirs, ours)
+    order, unknown = sources(positions, len(ours)), theirs[positions < 0]
+    if not len(unknown):
+        return order
+    if (order >= 0).all():
+        raise ValueError(
+            f"da is on another grid than the model: along {dim!r} it has labels that the model has "
+            f"not seen: {listing(unknown)}. Drop them with da.reindex_like(model.mean), or for "
+            "numbers use da.interp_like(model.mean)."
+        )
+    raise ValueError(
+        f"da is on another grid than the model: along {dim!r} it has {listing(unknown)}, which "
+        f"are not among the model's {listing(ours)}. Bring it to the model's labels, for numbers "
+        "with da.interp_like(model.mean)."
+    )
+
+
+def _check_unlabelled(layout: Layout, da: xr.DataArray, dim: str) -> None:
+    """Without an index on both sides, positions are matched, unless something speaks against it."""
+    if da.sizes[dim] != layout.sizes[dim]:
+        raise ValueError(
+            f"da has length {da.sizes[dim]} along {dim!r}, where the model has "
+            f"{layout.sizes[dim]}. Bring it to the grid of the training data: without labels "
+            "on both, cells are matched by position."
+        )
+    for name, ours in layout.coords.variables.items():
+        if ours.dims == (dim,) and name in da.coords and not _agree(ours, da[name].variable):
+            raise ValueError(
+                f"The coordinate {name!r} of da differs from the model's, and {dim!r} has no "
+                "labels to match by. Bring da to the grid and order of the training data."
+            )
+
+
+def _agree(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    if ours.equals(theirs):
+        return True
+    if ours.dims != theirs.dims or not (grid := ours.to_index()).is_unique:
+        return False
+    return np.array_equal(locate(theirs.to_index(), grid), np.arange(len(grid)))

@@ -1,0 +1,1 @@
+"""The results: what they offer, and how they print."""

@@ -1,0 +1,456 @@
+"""The fitted model."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp import storage
+from xsupcp.blocks.bands import Chunks
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.covariates.coding import Coding
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics import inference
+from xsupcp.diagnostics.core_consistency import core_consistency
+from xsupcp.diagnostics.identifiability import Identifiability, identifiability
+from xsupcp.diagnostics.outliers import outliers
+from xsupcp.diagnostics.parameter_count import n_parameters
+from xsupcp.diagnostics.residuals import residuals
+from xsupcp.diagnostics.variance import explained_variance
+from xsupcp.labels.layout import Layout, Mode
+from xsupcp.model import display, prediction
+from xsupcp.model.export import CPTensor, to_tensorly
+from xsupcp.model.rank_selection import RankSelection
+from xsupcp.plot import Plots
+from xsupcp.record import RankChoice, Record
+
+
+class SupCPModel:
+    """A fitted SupCP model, from ``da.supcp.fit`` or `xsupcp.load`.
+
+    A sample x with covariates y is ``mean + W u + e``, where W is the Khatri–Rao product of the
+    loadings, the scores are ``u = Bᵀ(y - covariate_mean) + f``, f has covariance Σ_f and e is
+    white noise (Lock and Li, 2018). Components are labelled from 1 along ``component``.
+
+    If the data has a dimension or coordinate named ``component``, ``other_component`` or
+    ``covariate``, it keeps that name, and the model's gets an underscore: ``component_``.
+
+    The model is immutable. Its arrays are read-only: ``.copy()`` one to edit it.
+    """
+
+    __slots__ = ("_record",)
+
+    def __init__(
+        self,
+        *,
+        layout: Layout,
+        coding: Coding,
+        design: Array,
+        fit: Fit,
+        options: Mapping[str, Any],
+        n_passes: int,
+        chunks: Chunks | None = None,
+        rank_selection: RankChoice | None = None,
+    ) -> None:
+        self._record = Record(
+            layout, coding, design, fit, options, n_passes, chunks, rank_selection
+        )
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return self._parameters.rank
+
+    @property
+    def loadings(self) -> dict[Mode, xr.DataArray]:
+        """The loadings V_k of each mode, along the mode and ``component``, with unit columns.
+
+        They are NaN at a position that no sample had.
+        """
+        layout = self._record.layout
+        pairs = zip(layout.modes, self._parameters.loadings, strict=True)
+        return {mode: layout.label_loadings(mode, values) for mode, values in pairs}
+
+    @property
+    def scores(self) -> xr.DataArray:
+        """The training samples' expected scores, given their data and covariates."""
+        return self._record.layout.label_samples(self._record.fit.scores, "scores")
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """B: the change in each score for one unit of each covariate."""
+        return self._by_covariate(self._parameters.coefficients, "coefficients")
+
+    @property
+    def factor_covariance(self) -> xr.DataArray:
+        """Σ_f: the covariance of the scores that the covariates leave unexplained."""
+        values = self._parameters.factor_covariance
+        return self._record.layout.label_covariance(values, "factor_covariance")
+
+    @property
+    def noise_variance(self) -> float:
+        """σ²_e: the variance of the noise in each cell."""
+        return float(self._parameters.noise_variance)
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The training samples' mean, NaN in cells that none had. Zeros when ``center=False``."""
+        return self._record.layout.label_cells(self._parameters.mean, "mean")
+
+    @property
+    def covariate_mean(self) -> xr.DataArray:
+        """The mean of each training covariate. Zeros when ``center=False``."""
+        return self._by_covariate(self._parameters.covariate_mean, "covariate_mean")
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the training data, with its 2π term."""
+        return float(self._record.fit.log_likelihood)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its tolerance."""
+        return bool(self._record.fit.converged)
+
+    @property
+    def history(self) -> xr.DataArray:
+        """The log-likelihood along ``iteration`` of the final climb, less any penalty.
+
+        Between reads of the data, the default solver knows only a lower bound, and records that.
+        """
+        values = self._record.fit.history
+        coords = {"iteration": np.arange(1, len(values) + 1)}
+        return xr.DataArray(values, dims="iteration", coords=coords, name="log_likelihood")
+
+    @property
+    def n_passes(self) -> int:
+        """How many times the fit read the data."""
+        return int(self._record.n_passes)
+
+    @property
+    def n_starts(self) -> int:
+        """How many starting points the solver tried."""
+        return int(self._record.fit.n_starts)
+
+    @property
+    def n_agreeing(self) -> int:
+        """How many starts reached this maximum. If few did, more may find a higher one."""
+        return int(self._record.fit.n_agreeing)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of the fit, such as ``center`` and ``covariance``."""
+        return copy.deepcopy(dict(self._record.options))
+
+    @property
+    def rank_selection(self) -> RankSelection | None:
+        """The search that chose the rank, or None if the rank was given."""
+        selection = self._record.rank_selection
+        return None if selection is None else RankSelection(**vars(selection))
+
+    @property
+    def plot(self) -> Plots:
+        """Plots of the model, such as ``model.plot.loadings()``."""
+        return Plots(self)
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters, as the paper counts them: the means are not among them."""
+        return n_parameters(self._parameters, self._record.options.get("covariance", "diagonal"))
+
+    def explained_variance(self, *, by_component: bool = False) -> xr.DataArray:
+        """The shares of the model's variance about `mean`, at the training covariates.
+
+        They are over every cell that has loadings, whether or not the samples had it.
+
+        Parameters
+        ----------
+        by_component : bool
+            Split the shares of covariates and factors along ``component``, and leave out noise.
+            Two components that overlap each take half of their covariance, so the parts add up,
+            and one that cancels others can be negative.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``source``: "covariates", "factors" and "noise", which sum to 1.
+        """
+        dim = self._record.layout.component_dim if by_component else None
+        return explained_variance(self._parameters, self._record.observed_design, dim)
+
+    def identifiability(self) -> Identifiability:
+        """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.
+
+        Positions with NaN loadings are left out. The theorem takes all other cells as observed.
+
+        Returns
+        -------
+        Identifiability
+            True if that is shown. False does not mean that they are not.
+        """
+        return identifiability(
+            self._parameters, self._record.observed_design, self._record.layout.modes
+        )
+
+    def summary(self) -> xr.Dataset:
+        """Standard errors, 95% intervals and p-values for the coefficients.
+
+        They take the loadings and the rank as known, and the samples as independent. That is
+        close to the truth for well-determined components. A faint component has partly been fitted
+        to the covariates, so its p-values are too small. None is adjusted for multiple tests.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, along ``covariate``
+            and ``component``.
+        """
+        return inference.summary(self._record)
+
+    def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
+        """Estimate the covariates of samples from their data alone, such as concentrations.
+
+        New samples are taken to vary as the training ones did, so where the data says little the
+        estimate stays near the training mean. Any covariates among the coordinates of `da` are
+        not used. A dummy column's estimate is linear, not a probability.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for `transform`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate`` and ``std_error``, along the samples and ``covariate``. The estimate plus
+            or minus 1.96 standard errors is a 95% interval.
+        """
+        return inference.predict_covariates(self._record, da)
+
+    def residuals(
+        self,
+        da: xr.DataArray,
+        covariates: Covariates = None,
+        *,
+        along: str | Sequence[str] | None = None,
+    ) -> xr.DataArray:
+        """The data less its low-rank estimate and the mean.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for `transform`.
+        covariates : optional
+            As for `transform`, but never needed. Without them, a sample with the label and the
+            scores of a training sample gets that one's. For any other they are averaged over
+            their training distribution.
+        along : str or sequence of str, optional
+            Give the mean squared residual for each label of these dimensions instead.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the grid of `da`, with NaN where it or the model has no value. Without `along` it
+            is lazy if `da` is, after one read for the scores.
+        """
+        return residuals(self._record, da, covariates, along)
+
+    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset:
+        """Flag samples with extreme scores, or that the model fits badly, from one read.
+
+        The leverage limit is a quantile for Gaussian scores, and is wider if any sample is new.
+        The residual limit is the larger of a χ² quantile and 3.5 robust standard deviations above
+        the median, in logarithms. Fewer than eight samples are held to twice the model's noise
+        instead. Each quantile is set so that a clean training set passes it once in a hundred.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `residuals`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along the samples: ``leverage`` against the training scores; ``residual``, the sum of
+            squares over the ``n_observed`` cells; ``mean_squared_residual``; and ``outlier``, true
+            above either limit. The attributes are ``leverage_limit`` and ``residual_limit``, which
+            is for the samples with the most cells: those with fewer are held to a lower one.
+        """
+        return outliers(self._record, da, covariates)
+
+    def core_consistency(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+        """How near the best Tucker core for these factors is to CP's (Bro and Kiers, 2003).
+
+        It is 100 (1 − ‖G − I‖² / rank), for the data less `mean`, with unit loadings. Near 100
+        the components do not interact. A fall towards zero or below suggests too high a rank.
+
+        Missing cells are filled from the fit, which flatters it if they are many. Where the rank
+        is above a mode's length or a component is dead, many cores fit equally. The shortest is
+        taken, as in TLViz, and even a perfect fit then stays below 100.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `residuals`.
+
+        Returns
+        -------
+        float
+        """
+        return core_consistency(self._record, da, covariates)
+
+    def to_tensorly(self) -> CPTensor:
+        """The pair ``(weights, factors)`` that TensorLy and TLViz take, without `mean`.
+
+        The factors are NumPy arrays in the order of the data's dimensions. The scores carry the
+        scale, so the weights are ones. Dimensions that share a factor are flattened into it, and
+        NaN loadings become zeros.
+        """
+        return to_tensorly(self._record.fit, self._record.layout)
+
+    def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """The expected scores of samples, given their data and covariates.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            Samples on the grid of the training data, matched by label: in any order, with any
+            rounding noise, and with the labels that it lacks as missing cells. The dimensions
+            that are not modes hold the samples. Dask data is read once, by blocks.
+        covariates : optional
+            As for the fit. If that named coordinates, None takes the same ones from `da`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along the samples and ``component``.
+        """
+        inputs, posterior = prediction.infer(self._record, da, covariates)
+        return inputs.layout.label_samples(posterior.scores, "scores")
+
+    def score_samples(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """The log-likelihood of each sample. The arguments are those of `transform`."""
+        inputs, posterior = prediction.infer(self._record, da, covariates)
+        return inputs.layout.label_samples(posterior.log_likelihood, "log_likelihood")
+
+    def score(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+        """The total log-likelihood of the samples. The arguments are those of `transform`."""
+        _, posterior = prediction.infer(self._record, da, covariates)
+        return float(posterior.log_likelihood.sum())
+
+    def reconstruct(
+        self, da: xr.DataArray | None = None, covariates: Covariates = None
+    ) -> xr.DataArray:
+        """The low-rank estimate of samples, plus the mean.
+
+        Parameters
+        ----------
+        da : xarray.DataArray, optional
+            As for `transform`. By default, the training samples.
+        covariates : optional
+            Those of `da`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Labelled like the data but on the model's whole grid, and lazy if the data was.
+        """
+        return prediction.reconstruct(self._record, da, covariates)
+
+    def impute(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+        """Fill each missing cell with its expected value, given the rest of its sample.
+
+        A wavelength or pixel that has NaN loadings stays missing. In other cells that no training
+        sample had, the mean is extended along the components.
+
+        Parameters
+        ----------
+        da, covariates
+            As for `transform`.
+
+        Returns
+        -------
+        xarray.DataArray
+            `da` on its own grid, with its observed cells as they were, and lazy if it was.
+        """
+        return prediction.impute(self._record, da, covariates)
+
+    def predict(self, covariates: Covariates = None) -> xr.DataArray:
+        """The array expected from covariates alone.
+
+        Parameters
+        ----------
+        covariates : Dataset, DataArray, DataFrame, Series, array or dict
+            A row for each sample. A dict of values is one sample, with the other covariates at
+            their training means.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy if the training data was.
+        """
+        return prediction.predict(self._record, covariates)
+
+    def sample(
+        self, covariates: Covariates = None, random_state: int | np.random.Generator | None = None
+    ) -> xr.DataArray:
+        """Draw from the fitted distribution, with both factor residuals and noise.
+
+        Parameters
+        ----------
+        covariates : Dataset, DataArray, DataFrame, Series, array or dict
+            As for `predict`: each row gives one draw.
+        random_state : int or numpy.random.Generator, optional
+            The same integer gives the same draws from the same model.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy if the training data was, with the same values each time it is computed.
+        """
+        return prediction.sample(self._record, covariates, random_state)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Store the whole model, for `xsupcp.load` and for plain xarray.
+
+        A save that fails leaves `path` as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            A local netCDF file if it ends in ``.nc``, else a Zarr store.
+        overwrite : bool
+            Replace a model saved there before. Nothing else is ever replaced.
+        """
+        storage.save(self._record, path, overwrite)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._record)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._record.fit.parameters
+
+    def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
+        return self._record.layout.label_covariates(values, self._record.coding.names, name)
+
+
+def load(path: str | os.PathLike[str]) -> SupCPModel:
+    """Read a model that `SupCPModel.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A Zarr store or a netCDF file. It is read whole and closed, and nothing in it is executed.
+
+    Returns
+    -------
+    SupCPModel
+    """
+    return SupCPModel(**vars(storage.load(path)))

@@ -1,0 +1,1 @@
+"""What each call does, from its arguments to its labelled result."""

@@ -1,0 +1,150 @@
+"""The options of a fit, checked before any data is read."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+
+from xsupcp.blocks.scheduler import parse_bytes
+from xsupcp.core.algebra.likelihood import Covariance
+from xsupcp.core.problem import Problem
+from xsupcp.core.results import Array
+from xsupcp.core.solvers.conventions import Order, Sign
+from xsupcp.model.supcp import SupCPModel
+
+RandomState = int | np.random.Generator | None
+
+_CHOICES = {
+    "covariance": ("diagonal", "full", "zero"),
+    "method": ("auto", "em"),
+    "init": ("auto", "random", "cp"),
+    "order": ("total", "residual", "covariates"),
+    "sign": ("sum", "first"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of ``da.supcp.fit``, which describes them."""
+
+    modes: Any = None
+    center: bool = True
+    covariance: Covariance = "diagonal"
+    method: Literal["auto", "em"] = "auto"
+    init: Any = "auto"
+    n_starts: int | Literal["auto"] = "auto"
+    anneal: int = 0
+    max_iter: int = Problem.max_iter
+    tol: float = Problem.tol
+    order: Order = "total"
+    sign: Sign = "sum"
+    nonnegative: Any = False
+    smooth: Any = False
+    sparse: Any = False
+    memory_limit: int | str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | Literal["auto"] = "auto"
+    random_state: RandomState = 0
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise TypeError(f"Unknown option {unknown[0]!r}. The options are {', '.join(known)}.")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if name == "init" and isinstance(value, SupCPModel):
+                continue
+            if not (isinstance(value, str) and value in choices):
+                model = " or a fitted model" * (name == "init")
+                raise ValueError(f"{name} must be one of {list(choices)}{model}, not {value!r}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be a path, not {self.checkpoint!r}.")
+        self.memory_bytes()
+        if not isinstance(self.center, bool | np.bool_):
+            raise TypeError(f"center must be True or False, not {self.center!r}.")
+        if not (isinstance(self.progress, bool) or is_auto(self.progress)):
+            raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}.")
+        if not is_auto(self.n_starts):
+            check_count("n_starts", self.n_starts, 1, " or 'auto'")
+        check_count("max_iter", self.max_iter, 1)
+        check_count("anneal", self.anneal, 0)
+        if self.method == "em" and self.anneal >= self.max_iter:
+            raise ValueError(
+                f"anneal={self.anneal} leaves no iterations to converge. Raise max_iter."
+            )
+        if isinstance(self.tol, bool) or not isinstance(self.tol, Real):
+            raise TypeError(f"tol must be a number, not {self.tol!r}.")
+        if not 0 <= self.tol < np.inf:
+            raise ValueError(f"tol must be finite and not negative, not {self.tol!r}.")
+        if not isinstance(self.random_state, np.random.Generator | None):
+            check_count("random_state", self.random_state, 0, ", a numpy Generator or None")
+
+    def memory_bytes(self) -> int | None:
+        """`memory_limit` as a number."""
+        if self.memory_limit is None:
+            return None
+        with suppress(AttributeError, OverflowError, TypeError, ValueError):
+            text = str(self.memory_limit)
+            # parse_bytes would take a bare unit for one of it.
+            if any(map(str.isdigit, text)) and (count := parse_bytes(text)) > 0:
+                return int(count)
+        raise ValueError(
+            f"memory_limit must be a number of bytes or a size like '2GiB', "
+            f"not {self.memory_limit!r}."
+        )
+
+    def problem(self, shape: tuple[int, ...], design: Array) -> Problem:
+        """The options as the solvers take them. This draws the seed."""
+        seed = self.random_state
+        if isinstance(seed, np.random.Generator | None):
+            seed = int(np.random.default_rng(seed).integers(1 << 62))
+        return Problem(
+            shape,
+            design,
+            center=bool(self.center),
+            covariance=self.covariance,
+            method=self.method,
+            init="auto" if isinstance(self.init, SupCPModel) else self.init,
+            n_starts=None if is_auto(self.n_starts) else int(self.n_starts),
+            anneal=int(self.anneal),
+            max_iter=int(self.max_iter),
+            tol=float(self.tol),
+            seed=int(seed),
+        )
+
+    def recorded(self, problem: Problem) -> dict[str, Any]:
+        """What a model remembers of how it was fitted, in plain values."""
+        return {
+            "center": problem.center,
+            "covariance": self.covariance,
+            "method": self.method,
+            "init": self.init if isinstance(self.init, str) else "model",
+            "n_starts": problem.n_starts or "auto",
+            "anneal": problem.anneal,
+            "max_iter": problem.max_iter,
+            "tol": problem.tol,
+            "order": self.order,
+            "sign": self.sign,
+            "random_state": problem.seed,
+        }
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_count(name: str, value: Any, least: int, otherwise: str = "") -> int:
+    """`value` as an int, if it is a whole number from `least`."""
+    message = f"{name} must be an integer from {least}{otherwise}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise (ValueError if isinstance(value, str | float) else TypeError)(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)

@@ -1,0 +1,166 @@
+"""What every workflow shares: setting up its problem, and running solvers on its data."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.alerts import ChunkingWarning, warn
+from xsupcp.blocks.scheduler import machine_memory
+from xsupcp.blocks.source import Source
+from xsupcp.core.memory import Budget
+from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.checksum import Checksum
+from xsupcp.core.reads.protocol import Request, Solver
+from xsupcp.core.results import Array, Fit
+from xsupcp.covariates.collinearity import check_independent, check_sample_count
+from xsupcp.covariates.tables import Covariates
+from xsupcp.inputs import Inputs, prepare
+from xsupcp.labels.constraint_options import constraints_for, named
+from xsupcp.labels.warm_start import loadings_on
+from xsupcp.model.supcp import SupCPModel
+from xsupcp.storage.checkpoint import Checkpoint
+from xsupcp.workflows.options import Options
+from xsupcp.workflows.progress import Progress
+
+T = TypeVar("T")
+
+# Without a memory_limit, a leaner solver takes over above this many bytes.
+PREFERRED_MEMORY = 1 << 30
+# With more chunks than this, each smaller than that, scheduling takes longer than reading.
+MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
+
+
+@dataclass
+class Runner:
+    """Runs solvers on one call's data."""
+
+    inputs: Inputs
+    problem: Problem
+    source: Source
+    progress: Progress
+    checkpoint: Checkpoint | None
+    _has_warned: bool = False
+
+    def run(self, solver: Solver[T]) -> T:
+        """Run a solver, with progress and a checkpoint after each pass."""
+        return self.source.run(self._watched(solver))
+
+    def recorded(self, options: Options, fit: Fit) -> dict[str, Any]:
+        """The options that a model remembers, with the strengths that its fit chose."""
+        used = named(self.inputs.layout, self.problem.constraints, fit.strengths)
+        return options.recorded(self.problem) | used
+
+    def _watched(self, solver: Solver[T]) -> Solver[T]:
+        try:
+            requests = next(solver)
+            while True:
+                self._check_chunks(requests)
+                self.progress.count_pass()
+                if self.checkpoint is None:
+                    answers = yield requests
+                elif self.source.n_reads:
+                    self.checkpoint.write()
+                    answers = yield requests
+                else:
+                    *answers, sums = yield [*requests, Request(Checksum())]
+                    self.checkpoint.claim(data_digest=Checksum.digest(sums))
+                requests = solver.send(answers)
+                answers.clear()  # Sums can be large, and must not outlive their pass.
+        except StopIteration as stop:
+            if self.checkpoint is not None and self.source.n_reads:
+                self.checkpoint.write()
+            return stop.value
+
+    def _check_chunks(self, requests: list[Request]) -> None:
+        source, layout = self.source, self.inputs.layout
+        if self._has_warned or source.chunks is None:
+            return
+        count = prod(map(len, source.chunks))
+        twice = any(r.reduction.sums_across and r.reduction.sums_down for r in requests)
+        if twice and source.splits_samples:
+            cost = "The chunks split the samples, so each pass reads the data twice"
+        elif count > MANY_CHUNKS and source.array.nbytes < count * TINY_CHUNK:
+            cost = (
+                f"The data is in {count:,} small chunks, which take longer to schedule than to read"
+            )
+        else:
+            return
+        whole = (32 << 20) * layout.n_samples // source.array.nbytes
+        better = dict.fromkeys(layout.sample_dims[1:] + layout.feature_dims, -1)
+        height = min(whole, layout.n_samples // 4) // prod(layout.sample_shape[1:])
+        better = {layout.sample_dims[0]: max(height, 1)} | better
+        warn(f"{cost}. A store written with .chunk({better}) would be faster.", ChunkingWarning)
+        self._has_warned = True
+
+
+@contextmanager
+def open_runner(
+    da: xr.DataArray, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
+) -> Iterator[Runner]:
+    """Check the input, and hold a progress bar for as long as the work lasts.
+
+    `call` holds the other arguments that a checkpoint must share.
+    """
+    inputs = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
+    if options.covariance == "zero" and inputs.design.shape[1] == 0:
+        raise ValueError(
+            "covariance='zero' takes the scores from the covariates alone, but there are none. "
+            "Pass covariates, or another covariance."
+        )
+    problem, limit = (
+        options.problem(inputs.layout.mode_shape, inputs.design),
+        options.memory_bytes(),
+    )
+    constraints = constraints_for(
+        inputs.layout, options.nonnegative, options.smooth, options.sparse
+    )
+    problem = replace(problem, constraints=constraints)
+    if isinstance(options.init, SupCPModel):
+        problem = replace(problem, init=loadings_on(inputs.layout, options.init.loadings))
+
+    source = Source(inputs.array, limit or float("inf"))
+    # An array that is in memory shows that there is room for as much again.
+    usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
+    budget = Budget(
+        limit or min(usual, machine_memory()), limit or machine_memory(), source.in_flight
+    )
+
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    if checkpoint is not None:
+        if options.random_state is None:
+            problem = replace(problem, seed=checkpoint.call.get("random_state", problem.seed))
+        recorded = options.recorded(problem)
+        del recorded["max_iter"]  # A fit that stopped short may go on.
+        checkpoint.claim(**call, **recorded, shape=[len(inputs.design), *inputs.layout.mode_shape])
+        checkpoint.claim(covariates_digest=digest(inputs.design))
+        checkpoint.claim(
+            constraints=[f"{r.nonnegative} {r.smooth} {r.sparse}" for r in constraints]
+        )
+        if axes := [axis for constraint in constraints for axis in constraint.axes]:
+            checkpoint.claim(coordinates_digest=digest(np.concatenate(axes)))
+        if not isinstance(problem.init, str):
+            checkpoint.claim(init_digest=digest(problem.init))
+
+    def check(design: Array) -> None:
+        try:
+            dims = inputs.layout.sample_dims
+            check_sample_count(inputs.coding, len(design), dims, problem.center)
+            check_independent(inputs.coding, design, problem.center)
+        except ValueError as error:
+            raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
+
+    with closing(Progress(options.progress)) as progress:
+        journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
+        problem = replace(problem, journal=journal, budget=budget, check_design=check)
+        yield Runner(inputs, problem, source, progress, checkpoint)
+
+
+def digest(array: Array) -> str:
+    """What a checkpoint keeps of an array, to know it again."""
+    return hashlib.sha256(np.ascontiguousarray(array, "<f8").ravel().data).hexdigest()
