@@ -42,6 +42,6 @@ nav:
   - index.md
   - quickstart.md
   - Walk-throughs: [fluorescence.md, images.md]
-  - Guide: [data.md, covariates.md, diagnostics.md, scale.md, migrating.md, limits.md]
+  - Guide: [data.md, covariates.md, rank.md, diagnostics.md, scale.md, migrating.md, limits.md]
   - Reference: [api.md, model.md, format.md, benchmarks.md, paper.md]
   - contributing.md

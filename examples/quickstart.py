@@ -7,6 +7,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import reference_data
 import xarray as xr
 
@@ -16,16 +17,30 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default="loadings.png", help="where the plot goes")
 output = parser.parse_args().output
 
+# Effects are differences from the first level.
+LEVELS = ["Negative", "Mild", "Moderate", "Severe", "Deceased"]
+
 with tempfile.TemporaryDirectory() as folder:
     store = Path(folder, "serology.zarr")
     # Format 2, because Zarr's format 3 has no settled type for NumPy's fixed-width strings.
     reference_data.serology().chunk(sample=110).to_zarr(store, zarr_format=2)
 
     da = xr.open_zarr(store)["binding"]  # (sample, antigen, receptor), lazy
-    # Without a rank, held-out likelihood chooses one. On this data it keeps rising for dozens of
-    # components, so ask for few enough to read.
-    model = da.supcp.fit(covariates="severity", sample_dim="sample", rank=4)
+    severity = da["severity"].to_series().astype(pd.CategoricalDtype(LEVELS))
+    model = da.supcp.fit(covariates=severity, sample_dim="sample")
 
-print(model)
-model.plot.loadings().savefig(output, dpi=120)
+print(model, end="\n\n")
+print(f"{model.rank} components come back in independent halves of the samples.")
+effects = model.summary()
+for component in effects["component"].values:
+    peaks = [str(abs(v.sel(component=component)).idxmax().item()) for v in model.loadings.values()]
+    own = effects.sel(component=component)
+    top = own.sel(covariate=abs(own["estimate"] / own["std_error"]).idxmax())
+    estimate, lower, upper = (top[name].item() for name in ("estimate", "lower", "upper"))
+    print(
+        f"  {component}: led by {' and '.join(peaks)}. Clearest effect, against {LEVELS[0]}: "
+        f"{top['covariate'].item()}, {estimate:+.1f} ({lower:+.1f} to {upper:+.1f})."
+    )
+
+model.plot.overview().savefig(output, dpi=120)
 print(f"\nWrote {output}")

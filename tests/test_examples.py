@@ -36,7 +36,9 @@ def load(monkeypatch):
 
 
 def test_the_quickstart_prints_the_model_and_leaves_only_its_plot(tmp_path):
-    assert "-33,694.2" in run("quickstart.py", folder=tmp_path)
+    output = run("quickstart.py", folder=tmp_path)
+    assert "by replication in halves" in output
+    assert "-33,694.2" in output
     assert [path.name for path in tmp_path.iterdir()] == ["loadings.png"]
     assert imread(tmp_path / "loadings.png").std() > 0
 
@@ -89,7 +91,7 @@ def test_the_face_study_gains_with_the_rank_and_draws_its_plots(tmp_path):
 def test_the_rank_study_finds_the_rank_of_a_clear_case(load):
     script = load("paper/rank_selection.py")
     rows = script["run"]("1", 2, 0)
-    assert [each["error"] for each in rows] == [0, 0]
+    assert [each["error"] for each in rows] == [0, 0, 0]
 
 
 def test_the_initialization_study_reaches_the_true_start_of_a_clear_case(load):
@@ -126,3 +128,15 @@ def test_the_missing_benchmark_measures_both_tools(load):
     positive = script["non_negative"]((40, 12, 12), 0)
     # With so little noise, the likelihood and least squares have nearly the same optimum.
     assert positive["xsupcp error"] == pytest.approx(positive["HALS error"], rel=0.01)
+
+
+def test_the_benchmark_of_faint_components(tmp_path):
+    arguments = ["--samples", "1000", "--multiples", "3", "--runs", "1"]
+    assert row(run("benchmarks/faint.py", *arguments, folder=tmp_path), "1000")[:2] == [3, 2]
+
+
+def test_the_benchmark_of_real_studies(tmp_path):
+    output = run(
+        "benchmarks/studies.py", tmp_path, "--studies", "serology", "--seeds", "1", folder=tmp_path
+    )
+    assert 2 <= row(output, "serology")[0] <= 4

@@ -16,7 +16,7 @@ from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.fit import fit, parafac
 from xsupcp.workflows.options import Options, RandomState
-from xsupcp.workflows.rank_selection import select_rank
+from xsupcp.workflows.select_rank import compare_ranks, select_rank
 from xsupcp.workflows.split_half import split_half
 
 ModeNames = Mode | Sequence[Mode]
@@ -33,7 +33,7 @@ class SupCPAccessor:
         self,
         covariates: Covariates = None,
         sample_dim: str | Sequence[str] | None = None,
-        rank: int | Literal["auto"] = "auto",
+        rank: int | Literal["auto", "likelihood"] = "auto",
         *,
         modes: Sequence[str | Sequence[str]] | None = None,
         center: bool = True,
@@ -71,8 +71,11 @@ class SupCPAccessor:
             The dimension of the samples, or several, such as ``["subject", "visit"]``: each
             combination is then an independent sample, and one that was not measured is all NaN.
             May be left out when the covariates settle it.
-        rank : int or "auto"
-            The number of components, from 0. "auto" is the choice of `select_rank`.
+        rank : int, "auto" or "likelihood"
+            The number of components, from 0. "likelihood" is the rank that gives held-out samples
+            the highest likelihood. "auto" is that rank if it leaves white noise, which real data
+            seldom does, and otherwise the highest whose components come back in random halves of
+            the samples. If none does, it is a small rank, with a `RankWarning`.
         modes : sequence, optional
             By default each other dimension is a mode. ``[("y", "x"), "band"]`` makes one mode of
             two dimensions. A single mode is SupSVD, whose loadings are orthonormal.
@@ -100,8 +103,11 @@ class SupCPAccessor:
             The variance of the scores by which components are sorted, largest first.
         sign : {"sum", "first"}
             Whether each loading's sum or its first entry is made positive.
-        nonnegative : bool, or names of modes
-            Keep the loadings of these modes, or with True of all, from being negative.
+        nonnegative : bool, "all", or names of modes and of the samples' dimension
+            Keep these from being negative. True is the loadings of every mode, and "all" the
+            scores too. Such scores are amounts: the data is then not centred, and ``center``
+            gives them an intercept instead. They need the default ``covariance``, ``method`` and
+            ``anneal``.
         smooth, sparse : bool, names of modes, or a mapping from them to strengths
             Penalise the loadings' second derivative along their coordinates, or their absolute
             sum. Strengths have no units. Those not given are chosen from the data, and
@@ -136,23 +142,27 @@ class SupCPAccessor:
         ranks: Iterable[int] | None = None,
         *,
         cv: int | float | str | None = None,
+        criterion: Literal["likelihood", "replication"] = "likelihood",
         **fit_options: Any,
     ) -> RankSelection:
-        """Choose the rank whose fit gives held-out samples the highest likelihood.
+        """Choose a rank by one rule: the likelihood of held-out samples, or replication.
 
         Each fold is centred on its training samples alone. Folds and ranks share their reads.
-        A `RankWarning` says if the choice is 0, or the highest rank tried.
+        A `RankWarning` says if the choice is 0 or the highest rank tried, or nothing replicates.
 
         Parameters
         ----------
         covariates, sample_dim
             As for `fit`.
         ranks : iterable of int, optional
-            By default, rising ranks up to 50, until the likelihood has stopped rising.
+            By default, rising ranks up to 50, until higher ones have stopped gaining.
         cv : int, float or str, optional
             A number of folds, a test fraction, "loo" to leave one out, or the name of a
             coordinate or sample dimension whose groups are left out in turn. By default five
             folds, or one for each sample if there are fewer.
+        criterion : {"likelihood", "replication"}
+            "replication" takes the highest rank at which every loading has a congruence of 0.9
+            between two halves of the samples, in the median of several splits. It takes no `cv`.
         **fit_options
             As for `fit`.
 
@@ -161,19 +171,55 @@ class SupCPAccessor:
         RankSelection
         """
         options = Options.of(fit_options)
-        return select_rank(self._da, covariates, sample_dim, ranks, cv, options)
+        return select_rank(self._da, covariates, sample_dim, ranks, cv, criterion, options)
+
+    def compare_ranks(
+        self,
+        covariates: Covariates = None,
+        sample_dim: str | Sequence[str] | None = None,
+        ranks: Iterable[int] = range(1, 7),
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Fit several ranks, and tabulate the evidence by which to choose one yourself.
+
+        Parameters
+        ----------
+        covariates, sample_dim
+            As for `fit`.
+        ranks : iterable of int
+        **fit_options
+            As for `fit`, but for ``checkpoint`` and a model as ``init``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``rank``: ``explained``, the share of the sum of squares about the model's
+            ``mean``; ``held_out`` and ``replication``, the two criteria of `select_rank`;
+            ``core_consistency``; and ``degenerate``, whether components cancel. What a rank does
+            not have is NaN. Its ``plot()`` draws them all.
+
+        Examples
+        --------
+        >>> table = da.supcp.compare_ranks("severity", "sample", range(1, 8))
+        >>> table.to_dataframe()
+        >>> table.plot()
+        """
+        return compare_ranks(self._da, covariates, sample_dim, ranks, Options.of(fit_options))
 
     def split_half(
         self,
         covariates: Covariates = None,
         sample_dim: str | Sequence[str] | None = None,
         rank: int | None = None,
+        *,
+        n_splits: int = 1,
+        by: str | None = None,
         **fit_options: Any,
     ) -> SplitHalf:
-        """Fit two random halves of the samples, and compare their components.
+        """Fit two halves of the samples, and compare their components.
 
         Components that are real come back in both. Each level of a category is shared out
-        between the halves, so it needs two samples. The two fits share their reads.
+        between the halves, so it needs two samples. The fits share their reads.
 
         Parameters
         ----------
@@ -181,6 +227,11 @@ class SupCPAccessor:
             As for `fit`. The halves' models have several sample dimensions stacked into one.
         rank : int
             Required.
+        n_splits : int
+            How many times to draw halves.
+        by : str, optional
+            A coordinate along the samples, or one of their dimensions. Samples that share a value
+            stay together. So two values, such as two sites, are the two halves.
         **fit_options
             As for `fit`, but for ``checkpoint`` and a model as ``init``. ``random_state`` also
             draws the halves.
@@ -189,7 +240,9 @@ class SupCPAccessor:
         -------
         SplitHalf
         """
-        return split_half(self._da, covariates, sample_dim, rank, Options.of(fit_options))
+        return split_half(
+            self._da, covariates, sample_dim, rank, n_splits, by, Options.of(fit_options)
+        )
 
     def parafac(self, rank: int, sample_dim: str | Sequence[str], **fit_options: Any) -> CPModel:
         """Fit a CP factorization by least squares, with the solver and the reads of `fit`.

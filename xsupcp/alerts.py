@@ -10,7 +10,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class RankWarning(UserWarning):
-    """Rank selection found no component, or was still gaining at the highest rank it tried."""
+    """Rank selection found no component, none that replicates, or no end to them."""
 
 
 class DegeneracyWarning(UserWarning):

@@ -20,15 +20,20 @@ class RankChoice:
 
     rank: int
     log_likelihood: xr.DataArray
+    criterion: str = "likelihood"
+    replication: xr.DataArray | None = None
+    note: str = ""
 
     def __post_init__(self) -> None:
-        table = self.log_likelihood.transpose("rank", "fold").copy(deep=True).load()
-        table.values.setflags(write=False)
-        object.__setattr__(self, "log_likelihood", table)
+        for name, dim in (("log_likelihood", "fold"), ("replication", "split")):
+            if (table := getattr(self, name)) is not None:
+                table = table.transpose("rank", dim).copy(deep=True).load()
+                table.values.setflags(write=False)
+                object.__setattr__(self, name, table)
         object.__setattr__(self, "rank", int(self.rank))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.rank, self.log_likelihood)
+        return type(self), tuple(vars(self).values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +48,13 @@ class Record:
     n_passes: int
     chunks: Chunks | None  # of the (samples, *feature_shape) training array, if it was lazy
     rank_selection: RankChoice | None
+    replication: Array | None = None  # of each component, if the choice of rank measured it
 
     def __post_init__(self) -> None:
         # The design may be the caller's own array. The fit is large, and nobody else's.
         object.__setattr__(self, "design", _read_only(np.array(self.design)))
         object.__setattr__(self, "fit", _read_only(self.fit))
+        object.__setattr__(self, "replication", _read_only(self.replication))
         object.__setattr__(self, "options", copy.deepcopy(dict(self.options)))
 
     @property

@@ -41,7 +41,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    rank : int or "auto"
+    rank : int, "auto" or "likelihood"
     shape : tuple of int, optional
         The shape of a sample, if `X` is flat. Without it, a flat `X` has a single mode.
     sample_dim : str, optional

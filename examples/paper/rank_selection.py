@@ -3,6 +3,7 @@
 The data is 100 × 25 × 25 with ten covariates, of each true rank from 0 to 10. Y and B are standard
 normal, the loadings orthonormal, and the factor variances uniform from 5 to 25. A setting is a
 noise variance. Ranks 0 to 10 are tried on the paper's half-and-half split, and by the default cv.
+The default call, which is given no ranks, is run too.
 
 Where the paper leaves room, it is read as follows.
 
@@ -42,7 +43,8 @@ def run(noise: str, rank: int, index: int) -> list[dict]:
     for split, cv in SPLITS.items():
         selection, row = study.observe(select, simulation.covariates, "sample", RANKS, cv=cv)
         rows.append(row | {"method": split, "rank": rank, "error": selection.rank - rank})
-    return rows
+    model, row = study.observe(simulation.data.supcp.fit, simulation.covariates)
+    return [*rows, row | {"method": "default call", "rank": rank, "error": model.rank - rank}]
 
 
 def summarise(results: pd.DataFrame) -> list:

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import xsupcp
-from tests.core.solvers.test_missing import hide
+from tests.core.solvers.test_missing_cells import hide
 from tests.datasets import FLUOROPHORES
 from tests.reference import Counted, example, kronecker, parameters
 

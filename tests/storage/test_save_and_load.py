@@ -231,17 +231,25 @@ def test_bad_paths(tmp_path):
         make_model().save("memory://model.zarr")
 
 
-@pytest.mark.parametrize("name", ["model-v1.zarr", "model-v1.nc"])
-def test_files_of_every_format_version_still_load(name):
-    model = load(FIXTURES / name)
-    da, fit = gappy_images(), model._record.fit
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+@pytest.mark.parametrize("version", range(1, files.FORMAT_VERSION + 1))
+def test_files_of_every_format_version_still_load(version, suffix):
+    model = load(FIXTURES / f"model-v{version}.{suffix}")
+    da, fit = gappy_images(version > 1), model._record.fit
+    if version == 1:
+        assert (model.replication, model.rank_selection.criterion) == (None, "likelihood")
+        assert not model.intercept.any()
+    else:
+        assert model.replication.values.tolist() == [0.99, 0.95]
+        assert model.rank_selection.replication.sel(rank=4, split=2) == 0.4
+        assert model.intercept.min() > 0
     # Not against a new fit: a better solver must not make an old file look wrong.
     assert model.score(da) == pytest.approx(model.log_likelihood)
     xr.testing.assert_allclose(model.transform(da), model.scores, atol=1e-6)
     assert float(abs(model.reconstruct() - da).max()) < 0.3
     assert list(model.coefficients.covariate) == ["age", "site[y]", "site[z]"]
     assert model.loadings["y", "x"][0, 1].isnull().all()
-    assert model.options["nonnegative"] == ["emission"]
+    assert model.options["nonnegative"] == ["individual"] * (version > 1) + ["emission"]
     assert model.options["smooth"] == {"emission": 0.01}
     assert model.options["sparse"] == {("y", "x"): 0.02}
     assert fit.strengths.tolist() == [[0, 0.02], [0.01, 0]]

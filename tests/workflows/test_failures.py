@@ -12,8 +12,9 @@ import pytest
 import xarray as xr
 
 import xsupcp
-from tests.fixtures.checkpoints import CALLS, InterruptedAfter, fit, small_data
+from tests.fixtures.checkpoints import CALLS, FIRST_VERSIONS, InterruptedAfter, fit, small_data
 from tests.reference import Counted, assert_same_model, example
+from xsupcp.storage.checkpoint import FORMAT_VERSION
 
 DA, DESIGN = example(240, (30, 26), rank=3, offset=10.0)
 ROOT = Path(__file__).parents[2]
@@ -54,6 +55,7 @@ def test_a_worker_dies_during_a_fit(store, tmp_path):
 KILLED = """
 import itertools, os, signal, sys
 import xsupcp
+from xsupcp.storage.checkpoint import FORMAT_VERSION
 from tests.reference import example
 
 da, design = example(240, (30, 26), rank=3, offset=10.0)
@@ -95,13 +97,22 @@ def test_ctrl_c_at_any_pass(name, tmp_path):
     assert resumed.n_passes < whole.n_passes
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(n, v) for n in CALLS for v in range(FIRST_VERSIONS.get(n, 1), FORMAT_VERSION + 1)],
+)
+def test_a_checkpoint_of_every_format_resumes(name, version, tmp_path):
     da, design = small_data()
-    path = shutil.copy(ROOT / "tests" / "fixtures" / f"checkpoint-v1-{name}.npz", tmp_path)
+    path = shutil.copy(ROOT / "tests" / "fixtures" / f"checkpoint-v{version}-{name}.npz", tmp_path)
     whole, resumed = fit(name, da, design), fit(name, da, design, checkpoint=path)
     assert_same_model(whole, resumed)
     assert resumed.n_passes < whole.n_passes
+
+
+def test_a_choice_begun_under_format_1_stays_with_the_likelihood(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-v1-selection.npz", tmp_path)
+    for _ in range(2):  # The first run rewrites the file in the present format.
+        assert fit("selection", *small_data(), checkpoint=path).rank_selection.note == ""
 
 
 def test_a_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import xsupcp
-from tests.core.solvers.test_missing import hide
+from tests.core.solvers.test_missing_cells import hide
 from tests.reference import dense, example
 
 

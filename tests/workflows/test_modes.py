@@ -174,3 +174,9 @@ def test_the_repr_groups_the_dimensions(fitted):
 def test_a_mistake_is_named(modes, error, message):
     with pytest.raises(error, match=message):
         example()[0].supcp.fit(None, "sample", 1, modes=modes)
+
+
+def test_a_constrained_single_mode_cannot_rotate_so_its_covariance_is_diagonal():
+    da, design = example(shape=(12,))
+    covariance = da.supcp.fit(design, "sample", 2, smooth=True).factor_covariance.values
+    assert covariance[0, 1] == 0

@@ -48,3 +48,29 @@ def test_refusals():
         da.supcp.split_half("site", rank=2, checkpoint="unused")
     with pytest.raises(TypeError, match="rank"):
         da.supcp.split_half("site")
+
+
+def test_several_splits_are_lined_up_with_the_first():
+    result = grouped().supcp.split_half("age", "sample", 2, n_splits=3)
+    assert result.congruence.sizes == {"split": 3, "mode": 2, "component": 2}
+    assert len({tuple(first.scores["sample"].values) for first, _ in result.splits}) == 3
+    for table, pair in zip(result.congruence, result.splits, strict=True):
+        order = xsupcp.congruence(result.models[0], pair[0])["other_component"].values
+        np.testing.assert_array_equal(table, xsupcp.congruence(*pair).sel(component=order))
+    assert "3 splits" in repr(result)
+
+
+def test_halves_by_a_coordinate():
+    da = grouped()
+    da = da.assign_coords(late=da["sample"] >= 25, patient=da["sample"] // 3)
+    early, late = da.supcp.split_half("age", rank=2, by="late").models
+    assert_same_model(early, da[:25].supcp.fit("age", rank=2))
+    assert_same_model(late, da[25:].supcp.fit("age", rank=2))
+    for pair in da.supcp.split_half("age", rank=2, by="patient", n_splits=2).splits:
+        first, second = (model.scores["patient"].values for model in pair)
+        assert not set(first) & set(second)
+        assert abs(len(first) - len(second)) <= 3
+    with pytest.raises(ValueError, match="two values"):
+        da.supcp.split_half("age", rank=2, by="late", n_splits=2)
+    with pytest.raises(ValueError, match="by: 'nowhere'"):
+        da.supcp.split_half("age", rank=2, by="nowhere")

@@ -79,7 +79,7 @@ def draw(
     """
     root = covariance_root(parameters.factor_covariance)
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
-    scores = parameters.expected_scores(design) + residuals
+    scores = parameters.allowed(parameters.expected_scores(design) + residuals)
     signal = expand(scores, parameters, feature_shape, chunks)
     return add_noise(signal, parameters.noise_variance, rng)
 

@@ -33,11 +33,14 @@ class Needs:
     shape: tuple[int, ...]
     n_covariates: int
     rank: int
+    nonnegative_scores: bool = False
 
     @property
     def samples(self) -> int:
         """The scores and the covariates, with their working copies."""
-        return 8 * self.n_samples * (4 * self.rank + 3 * self.n_covariates)
+        # Non-negative ones also keep the sketch's basis, and climb along with the loadings.
+        more = self.nonnegative_scores * (3 * SPARE + 14 * self.rank + 2 * self.n_covariates)
+        return 8 * self.n_samples * (4 * self.rank + 3 * self.n_covariates + more)
 
     def sketch(self, in_flight: int = 0) -> int:
         whole = min(self.n_samples + SPARE, prod(self.shape))

@@ -30,6 +30,9 @@ class Stream(IntEnum):
     STRENGTHS = 8
     SEARCH_AGAIN = 9
     HALVES = 10
+    FAINT = 11
+    SUBSAMPLE = 12
+    WHITENESS = 13
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Journal:
 
     def recall(self) -> Arrays | None:
         return None if self.entries is None else self.entries.get(self.name)
+
+    def forget(self, *names: str) -> None:
+        for name in names:
+            (self.entries or {}).pop(name, None)
 
     def note(self, state: Arrays) -> None:
         if self.entries is not None:
@@ -68,6 +75,7 @@ class Problem:
     tol: float = 1e-9
     seed: int = 0
     constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
+    nonnegative_scores: bool = False  # `constraints` then has an entry for each mode
     least_squares: bool = False  # free scores, as in plain CP
     quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
     journal: Journal = field(default_factory=Journal)
@@ -117,7 +125,9 @@ class Problem:
         return np.random.default_rng([self.seed, int(stream), *stage])
 
     def needs(self, rank: int) -> Needs:
-        return Needs(self.n_samples, self.shape, self.design.shape[1], rank)
+        return Needs(
+            self.n_samples, self.shape, self.design.shape[1], rank, self.nonnegative_scores
+        )
 
     def max_rows(self, rank: int) -> int:
         return self.needs(rank).max_rows(self.budget)

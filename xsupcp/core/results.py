@@ -12,7 +12,7 @@ Arrays = dict[str, Array]
 
 @dataclass(frozen=True)
 class Parameters:
-    """A SupCP distribution: x = mean + W u + e, with u = Bᵀ(y - covariate_mean) + f.
+    """A SupCP distribution: x = mean + W u + e, with u = intercept + Bᵀ(y - ȳ) + f.
 
     W is the Khatri–Rao product of the loadings. Cells are flattened in C order.
     """
@@ -23,14 +23,24 @@ class Parameters:
     noise_variance: float
     mean: Array  # (cells,)
     covariate_mean: Array  # (covariates,)
+    nonnegative: bool = False  # whether the scores are cut off at zero
+    intercept: Array | None = None  # (rank,): such scores carry the mean, in the place of `mean`
 
     @property
     def rank(self) -> int:
         return int(self.coefficients.shape[1])
 
-    def expected_scores(self, design: Array) -> Array:
-        """The scores that the covariates alone predict, (samples, rank)."""
+    def effects(self, design: Array) -> Array:
+        """What the covariates add to the scores, (samples, rank)."""
         return (design - self.covariate_mean) @ self.coefficients
+
+    def expected_scores(self, design: Array) -> Array:
+        """The mean of the scores given the covariates alone, before any cut at zero."""
+        return self.effects(design) + (0 if self.intercept is None else self.intercept)
+
+    def allowed(self, scores: Array) -> Array:
+        """Scores, cut off at zero if the model's are."""
+        return np.maximum(scores, 0) if self.nonnegative else scores
 
 
 @dataclass(frozen=True)

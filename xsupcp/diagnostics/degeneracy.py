@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from xsupcp.core.algebra.tensor import gram, hadamard, unit
+from xsupcp.core.algebra.tensor import gram, hadamard, khatri_rao, unit
 from xsupcp.core.results import Fit
 
 # Two components whose whole terms have a cosine below this mostly cancel. The usual alarm in
 # three-way analysis is set at about this level.
 CANCELLING = -0.85
+# Non-negative measurements dip below zero by their noise, with less than this share of the squares.
+NEGLIGIBLE = 1e-3
 
 
 def cancelling_pairs(fit: Fit) -> list[tuple[int, int, float]]:
@@ -18,3 +20,23 @@ def cancelling_pairs(fit: Fit) -> list[tuple[int, int, float]]:
     cosines = hadamard([scores / np.outer(size, size), *(gram(unit(f)) for f in factors)])
     pairs = np.argwhere(np.triu(cosines, 1) < CANCELLING).tolist()
     return sorted(((r, s, float(cosines[r, s])) for r, s in pairs), key=lambda pair: pair[2])
+
+
+def advice(fit: Fit) -> str:
+    """What may end the degeneracy."""
+    if not fit.parameters.nonnegative and _is_nonnegative(fit):
+        return (
+            "The data is non-negative, so try nonnegative='all', under which components cannot "
+            "cancel. Or try a lower rank."
+        )
+    return "Try a lower rank, or other modes."
+
+
+def _is_nonnegative(fit: Fit) -> bool:
+    """Judged by the fitted values of a few samples from all over, which takes no read."""
+    parameters = fit.parameters
+    count = int(np.clip((1 << 20) // parameters.mean.size, 1, 200))
+    scores = fit.scores[:: -(-len(fit.scores) // count)]
+    *leading, last = (loading.T for loading in parameters.loadings)
+    fitted = (khatri_rao([scores.T, *leading]).T @ last).reshape(len(scores), -1) + parameters.mean
+    return bool(np.nansum(np.minimum(fitted, 0) ** 2) < NEGLIGIBLE * np.nansum(fitted**2))

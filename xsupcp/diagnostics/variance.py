@@ -21,7 +21,7 @@ def explained_variance(
     """Shares along ``source``, and along `component_dim` too if it is given."""
     loadings = observed_loadings(parameters)
     overlaps = np.prod([loading.T @ loading for loading in loadings], axis=0)
-    expected = parameters.expected_scores(design)
+    expected = parameters.effects(design)
     moments = np.array([expected.T @ expected / len(design), parameters.factor_covariance])
     # A row's sum gives a component its own variance, and half of what it has with each other.
     parts = (moments * overlaps).sum(axis=2)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.algebra.constraints import Constraint
+from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, Mode
@@ -15,10 +16,12 @@ from xsupcp.labels.layout import Layout, Mode
 
 def constraints_for(
     layout: Layout, nonnegative: Any, smooth: Any, sparse: Any
-) -> tuple[Constraint, ...]:
-    """One for each mode, or none if nothing is asked. A strength of NaN is to be chosen."""
-    if isinstance(nonnegative, Mapping):
-        raise TypeError("nonnegative takes no strength. Pass True, or the names of modes.")
+) -> tuple[tuple[Constraint, ...], bool]:
+    """A constraint for each mode or none at all, and whether the scores are non-negative.
+
+    A strength of NaN is to be chosen.
+    """
+    nonnegative, scores = _without_samples(nonnegative, layout)
     signs = _strengths("nonnegative", nonnegative, layout)
     bends, spreads = _strengths("smooth", smooth, layout), _strengths("sparse", sparse, layout)
     constraints = []
@@ -26,31 +29,36 @@ def constraints_for(
         bend = bends.get(mode, 0.0)
         axes = tuple(_positions(layout, dim) for dim in dims) if bend else ()
         constraints.append(Constraint(mode in signs, bend, spreads.get(mode, 0.0), axes))
-    return (
-        tuple(constraints)
-        if any(r.nonnegative or r.smooth or r.sparse for r in constraints)
-        else ()
-    )
+    is_asked = scores or any(each.nonnegative or each.smooth or each.sparse for each in constraints)
+    return tuple(constraints) if is_asked else (), scores
 
 
-def named(
-    layout: Layout, constraints: tuple[Constraint, ...], strengths: Array | None
-) -> dict[str, Any]:
+def named(layout: Layout, problem: Problem, strengths: Array | None) -> dict[str, Any]:
     """The three options as a fit used them, with the strengths that it chose."""
-    if not constraints:
+    if not (constraints := problem.constraints):
         return {"nonnegative": [], "smooth": {}, "sparse": {}}
-    asked = np.array([[constraint.smooth, constraint.sparse] for constraint in constraints])
+    asked = np.array([[each.smooth, each.sparse] for each in constraints])
     used = asked if strengths is None else strengths
     options: dict[str, Any] = {
         name: {m: float(used[k, j]) for k, m in enumerate(layout.modes) if asked[k, j]}
         for j, name in enumerate(["smooth", "sparse"])
     }
-    modes = [
-        mode
-        for mode, constraint in zip(layout.modes, constraints, strict=True)
-        if constraint.nonnegative
-    ]
-    return {"nonnegative": modes} | options
+    modes = [mode for mode, each in zip(layout.modes, constraints, strict=True) if each.nonnegative]
+    return {"nonnegative": [*layout.sample_dims * problem.nonnegative_scores, *modes]} | options
+
+
+def _without_samples(value: Any, layout: Layout) -> tuple[Any, bool]:
+    """What `nonnegative` says of the modes, and whether it names the samples too."""
+    if isinstance(value, Mapping):
+        raise TypeError("nonnegative takes no strength. Pass True, 'all', or names of dimensions.")
+    if isinstance(value, str):
+        if value == "all" and value not in layout.dims:
+            return True, True
+        value = [value]
+    if not isinstance(value, list | tuple | set) or value in layout.modes:
+        return value, False
+    modes = [name for name in value if name not in (*layout.sample_dims, layout.sample_dims)]
+    return modes, len(modes) < len(value)
 
 
 def _strengths(option: str, value: Any, layout: Layout) -> dict[Mode, float]:
@@ -69,6 +77,8 @@ def _strengths(option: str, value: Any, layout: Layout) -> dict[Mode, float]:
         raise ValueError(
             f"{option} names {listing(unknown)}, which is not a mode. Choose from "
             f"{listing(layout.modes)}."
+            + " For the scores too, pass 'all' or add the samples' dimension."
+            * (option == "nonnegative")
         )
     return {name: _strength(option, name, strength) for name, strength in value.items()}
 

@@ -44,23 +44,23 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
     return lazy_array(da, dim).stack({columns: others})
 
 
-def groups(da: xr.DataArray, layout: Layout, name: str) -> Array:
+def groups(da: xr.DataArray, layout: Layout, name: str, argument: str = "cv") -> Array:
     """For each row, the number of its value of a coordinate, by first appearance in C order."""
     if name in layout.sample_dims:
         variable = xr.Variable(name, np.arange(layout.sizes[name]))
     else:
-        variable = coordinate(da, name, "cv")
+        variable = coordinate(da, name, argument)
     if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
         raise ValueError(
-            f"cv: the coordinate {name!r} does not lie along {listing(layout.sample_dims)} alone. "
-            "Name one that gives each sample its group."
+            f"{argument}: the coordinate {name!r} does not lie along "
+            f"{listing(layout.sample_dims)} alone. Name one that gives each sample its group."
         )
     sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
     values = variable.to_numpy()
     codes, _ = pd.factorize(xr.Variable(variable.dims, values).set_dims(sizes).to_numpy().ravel())
     if (codes < 0).any():
         raise ValueError(
-            f"cv: the coordinate {name!r} is missing for the samples at positions "
+            f"{argument}: the coordinate {name!r} is missing for the samples at positions "
             f"{listing(np.flatnonzero(codes < 0))}. Give every sample a group."
         )
     return layout.to_rows(codes)

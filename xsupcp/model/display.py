@@ -72,9 +72,13 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     ]
     if unseen := _never_observed(record):
         facts.insert(2, ("never observed", ", ".join(unseen)))
-    if record.rank_selection is not None:
-        ranks = record.rank_selection.log_likelihood["rank"].values
-        facts.append(("rank", f"by held-out likelihood, from {ranks.min()} to {ranks.max()}"))
+    if (choice := record.rank_selection) is not None:
+        ranks = choice.log_likelihood["rank"].values
+        rule = (
+            "held-out likelihood" if choice.criterion == "likelihood" else "replication in halves"
+        )
+        note = f" ({choice.note})" if choice.note else ""
+        facts.append(("rank", f"by {rule}, from {ranks.min()} to {ranks.max()}{note}"))
     if options := [f"{k}={v!r}" for k, v in record.options.items() if v not in ([], {})]:
         facts.append(("options", ", ".join(options)))
     return facts
@@ -97,8 +101,8 @@ def _components(record: Record) -> list[list[str]]:
     if parameters.rank == 0:
         return []
 
-    def row(label: str, values: Iterable[float]) -> list[str]:
-        return [label, *_abridged([f"{value:.4g}" for value in values], _MAX_COMPONENTS)]
+    def row(label: str, values: Iterable[float], form: str = ".4g") -> list[str]:
+        return [label, *_abridged([f"{value:{form}}" for value in values], _MAX_COMPONENTS)]
 
     residual_variances = np.maximum(np.diag(parameters.factor_covariance), 0)
     table = [
@@ -106,6 +110,10 @@ def _components(record: Record) -> list[list[str]]:
         row("score sd", record.fit.scores.std(axis=0)),
         row("residual sd", np.sqrt(residual_variances)),
     ]
+    if record.replication is not None:
+        table.insert(1, row("replication", record.replication, ".2f"))
+    if parameters.intercept is not None:
+        table.append(row("intercept", parameters.intercept))
     names, blank = record.coding.names, [""] * (len(table[0]) - 1)
     if names:
         table.append(["coefficients", *blank])

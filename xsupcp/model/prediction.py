@@ -53,7 +53,8 @@ def predict(record: Record, covariates: Covariates) -> xr.DataArray:
     """The work of ``model.predict``."""
     design, layout = _design(record, covariates)
     parameters = record.fit.parameters
-    return _expand(parameters.expected_scores(design), parameters, layout, record.whole_chunks)
+    scores = parameters.allowed(parameters.expected_scores(design))
+    return _expand(scores, parameters, layout, record.whole_chunks)
 
 
 def sample(

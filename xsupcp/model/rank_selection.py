@@ -1,9 +1,12 @@
-"""The held-out likelihood of each rank that was tried."""
+"""The evidence for each rank that was tried."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from xsupcp.plot import rank_selection
+import xarray as xr
+from xarray.plot.accessor import DatasetPlotAccessor
+
+from xsupcp import plot
 from xsupcp.record import RankChoice
 
 if TYPE_CHECKING:
@@ -12,28 +15,54 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSelection(RankChoice):
-    """The outcome of choosing a rank by cross-validation.
+    """The outcome of choosing a rank.
 
     Attributes
     ----------
     rank : int
         The chosen rank.
     log_likelihood : xarray.DataArray
-        The log-likelihood of the held-out samples, with dimensions ``rank`` and ``fold``.
+        The log-likelihood of the held-out samples, with dimensions ``rank`` and ``fold``. Under
+        replication, a fold is the second half of a split, scored by the fit to its first.
+    criterion : {"likelihood", "replication"}
+        The rule that decided.
+    replication : xarray.DataArray or None
+        The lowest congruence between two halves, over components and modes, along ``rank`` and
+        ``split``. It is NaN in the splits that were not needed.
+    note : str
+        Why that rule decided, and on which samples if not all.
     """
 
     def __repr__(self) -> str:
         totals = self.log_likelihood.sum("fold", skipna=False)
         n_folds, best = self.log_likelihood.sizes["fold"], float(totals.max())
+        if self.replication is None:
+            basis, name = f"from {n_folds} fold{'s' * (n_folds != 1)}", "below the best"
+            column = [f"{best - float(total):,.2f}" for total in totals.values]
+        else:
+            basis, name = "by replication in halves", "congruence"
+            column = [f"{value:.2f}" for value in self.replication.median("split").values]
         lines = [
-            f"<RankSelection: rank {self.rank}, from {n_folds} fold{'s' * (n_folds != 1)}>",
-            f"{'rank':>6}  {'held-out log-likelihood':>23}  {'below the best':>16}",
+            f"<RankSelection: rank {self.rank}, {basis}>",
+            f"{'rank':>6}  {'held-out log-likelihood':>23}  {name:>16}",
         ]
-        for rank, total in zip(totals["rank"].values, totals.values, strict=True):
+        for rank, total, text in zip(totals["rank"].values, totals.values, column, strict=True):
             mark = "  <- chosen" if rank == self.rank else ""
-            lines.append(f"{rank:>6}  {total:>23,.2f}  {best - float(total):>16,.2f}{mark}")
+            lines.append(f"{rank:>6}  {total:>23,.2f}  {text:>16}{mark}")
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
-        """Draw the held-out log-likelihood against the rank. Needs the ``plot`` extra."""
-        return rank_selection(self)
+        """Draw the criterion against the rank. Needs the ``plot`` extra."""
+        return plot.rank_selection(self)
+
+
+class _TablePlots(DatasetPlotAccessor):
+    def __call__(self) -> "Figure":  # type: ignore[override]
+        return plot.compare_ranks(self._ds)
+
+
+class RankTable(xr.Dataset):
+    """The Dataset of ``da.supcp.compare_ranks``, for which ``plot()`` has a meaning."""
+
+    __slots__ = ()
+    plot = property(_TablePlots)

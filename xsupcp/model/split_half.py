@@ -21,27 +21,49 @@ class SplitHalf:
     Attributes
     ----------
     models : tuple of two SupCPModel
-        The fit to each half. Its ``scores`` name its samples.
+        The fit to each half, of the first split. Its ``scores`` name its samples.
     """
 
     models: tuple[SupCPModel, SupCPModel]
+    _others: tuple[tuple[SupCPModel, SupCPModel], ...] = ()
+
+    @property
+    def splits(self) -> tuple[tuple[SupCPModel, SupCPModel], ...]:
+        """The pair of models of each split."""
+        return (self.models, *self._others)
 
     @property
     def congruence(self) -> xr.DataArray:
-        """`xsupcp.congruence` of the two models, along ``mode`` and ``component``."""
-        return congruence(*self.models)
+        """`xsupcp.congruence` of the two halves, along ``mode`` and ``component``.
+
+        Several splits add ``split``. Their components are matched to those of ``models[0]``.
+        """
+        tables = [congruence(*self.models)]
+        for pair in self._others:
+            order = congruence(self.models[0], pair[0])["other_component"].values
+            table = congruence(*pair).sel(component=order)
+            tables.append(table.assign_coords(component=tables[0]["component"].values))
+        if not self._others:
+            return tables[0]
+        splits = pd.RangeIndex(1, len(tables) + 1, name="split")
+        return xr.concat(tables, splits, coords=["other_component"], compat="equals", join="exact")
 
     def plot(self) -> "Figure":
-        """Draw the paired loadings of the halves over each other. Needs the ``plot`` extra."""
+        """Draw the first split's paired loadings over each other. Needs the ``plot`` extra."""
         return plot.split_half(self)
 
     def __repr__(self) -> str:
         table, (first, second) = self.congruence, (len(model.scores) for model in self.models)
-        pairs = zip(table["component"].values, table["other_component"].values, strict=True)
-        modes = pd.Index(table["mode"].values, name="components")
-        frame = pd.DataFrame(table.values.T, [f"{r} and {s}" for r, s in pairs], modes)
-        body = frame.to_string(float_format="{:.3f}".format)
-        return (
-            f"<SplitHalf: rank {self.models[0].rank}, {first} and {second} samples, "
-            f"lowest congruence {float(table.min()):.3f}>\n{body}"
+        if self._others:
+            title = f"{len(self.splits)} splits, median of their lowest congruence"
+            lowest, table = table.min(["mode", "component"]).median(), table.median("split")
+            rows = list(map(str, table["component"].values))
+        else:
+            title, lowest = f"{first} and {second} samples, lowest congruence", table.min()
+            pairs = zip(table["component"].values, table["other_component"].values, strict=True)
+            rows = [f"{r} and {s}" for r, s in pairs]
+        frame = pd.DataFrame(
+            table.values.T, rows, pd.Index(table["mode"].values, name="components")
         )
+        body = frame.to_string(float_format="{:.3f}".format)
+        return f"<SplitHalf: rank {self.models[0].rank}, {title} {float(lowest):.3f}>\n{body}"

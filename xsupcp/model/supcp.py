@@ -33,7 +33,8 @@ class SupCPModel:
 
     A sample x with covariates y is ``mean + W u + e``, where W is the Khatri–Rao product of the
     loadings, the scores are ``u = Bᵀ(y - covariate_mean) + f``, f has covariance Σ_f and e is
-    white noise (Lock and Li, 2018). Components are labelled from 1 along ``component``.
+    white noise (Lock and Li, 2018). Non-negative scores also have an `intercept`, and are cut off
+    at zero. Components are labelled from 1 along ``component``.
 
     If the data has a dimension or coordinate named ``component``, ``other_component`` or
     ``covariate``, it keeps that name, and the model's gets an underscore: ``component_``.
@@ -54,9 +55,10 @@ class SupCPModel:
         n_passes: int,
         chunks: Chunks | None = None,
         rank_selection: RankChoice | None = None,
+        replication: Array | None = None,
     ) -> None:
         self._record = Record(
-            layout, coding, design, fit, options, n_passes, chunks, rank_selection
+            layout, coding, design, fit, options, n_passes, chunks, rank_selection, replication
         )
 
     @property
@@ -101,13 +103,26 @@ class SupCPModel:
         return self._record.layout.label_cells(self._parameters.mean, "mean")
 
     @property
+    def intercept(self) -> xr.DataArray:
+        """The scores expected at `covariate_mean`. Zeros, unless they are non-negative.
+
+        Such scores cannot be centred, so they carry the data's mean, and `mean` is zeros.
+        """
+        values = self._parameters.intercept
+        zeros = np.broadcast_to(0.0, self.rank)
+        return self._by_component(zeros if values is None else values, "intercept")
+
+    @property
     def covariate_mean(self) -> xr.DataArray:
         """The mean of each training covariate. Zeros when ``center=False``."""
         return self._by_covariate(self._parameters.covariate_mean, "covariate_mean")
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the training data, with its 2π term."""
+        """The log-likelihood of the training data, with its 2π term.
+
+        With non-negative scores it is less the cost of holding them at zero, as is `score`.
+        """
         return float(self._record.fit.log_likelihood)
 
     @property
@@ -150,6 +165,16 @@ class SupCPModel:
         """The search that chose the rank, or None if the rank was given."""
         selection = self._record.rank_selection
         return None if selection is None else RankSelection(**vars(selection))
+
+    @property
+    def replication(self) -> xr.DataArray | None:
+        """Each component's congruence between halves, if the choice of rank measured it.
+
+        It is that of the worst mode, as the median over the splits. From 0.9 a component counts
+        as replicated. With a single mode, these are the cosines of the principal angles.
+        """
+        values = self._record.replication
+        return None if values is None else self._by_component(values, "replication")
 
     @property
     def plot(self) -> Plots:
@@ -436,6 +461,10 @@ class SupCPModel:
     @property
     def _parameters(self) -> Parameters:
         return self._record.fit.parameters
+
+    def _by_component(self, values: Array, name: str) -> xr.DataArray:
+        dim = self._record.layout.component_dim
+        return xr.DataArray(values, {dim: np.arange(1, self.rank + 1)}, dim, name)
 
     def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
         return self._record.layout.label_covariates(values, self._record.coding.names, name)

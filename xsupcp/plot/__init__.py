@@ -2,6 +2,6 @@
 
 from xsupcp.plot.halves import split_half
 from xsupcp.plot.plots import Plots
-from xsupcp.plot.ranks import rank_selection
+from xsupcp.plot.ranks import compare_ranks, rank_selection
 
-__all__ = ["Plots", "rank_selection", "split_half"]
+__all__ = ["Plots", "compare_ranks", "rank_selection", "split_half"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,38 @@ _PANEL, _ROW, _LETTER = 2.2, 0.16, 0.075  # inches
 _MOST_ROWS = 120  # that are named; beyond this, names are thinned
 
 
+@dataclass(frozen=True)
+class Effects:
+    """The coefficients as they are drawn."""
+
+    names: list[str]
+    table: Array  # (estimate, lower and upper; covariates; components)
+    caption: str
+
+    @classmethod
+    def of(cls, summary: xr.Dataset, record: Record, standardize: bool | None) -> Effects:
+        names, steps = _rows(record, standardize)
+        table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
+        parts = [
+            "change in score, with 95% interval (hollow if it holds 0)",
+            *_references(record.coding),
+        ]
+        return cls(names, table * steps[:, np.newaxis], "; ".join(parts))
+
+    @property
+    def height(self) -> float:
+        return max(_ROW * min(len(self.names), _MOST_ROWS), 1.3)
+
+    @property
+    def names_width(self) -> float:
+        return _LETTER * max(map(len, self.names))
+
+    def draw(self, ax: Axes, component: int, with_names: bool) -> None:
+        _draw_intervals(ax, self.table[..., component - 1], style.component_color(component))
+        rows = range(0, len(self.names) * with_names, -(-len(self.names) // _MOST_ROWS))
+        ax.set_yticks(rows, [self.names[row] for row in rows])
+
+
 def draw(
     summary: xr.Dataset, record: Record, components: Sequence[int], standardize: bool | None
 ) -> Figure:
@@ -30,33 +63,17 @@ def draw(
             "This model has no covariates, so it has no coefficients to plot. Fit it with "
             "covariates, or see model.plot.scores()."
         )
-    names, steps = _rows(record, standardize)
-    table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
-    table = table * steps[:, np.newaxis]
-    height = max(_ROW * min(len(names), _MOST_ROWS), 1.3) + 0.75
+    effects = Effects.of(summary, record, standardize)
+    height = effects.height + 0.75
     rows, columns = style.grid_shape(len(components), height / _PANEL)
-    width = max(columns * _PANEL, 3) + _LETTER * max(map(len, names)) + 0.3
-    note = axis_title(
-        "; ".join(
-            [
-                "change in score, with 95% interval (hollow if it holds 0)",
-                *_references(record.coding),
-            ]
-        ),
-        "",
-        width - 1,
-    )
+    width = max(columns * _PANEL, 3) + effects.names_width + 0.3
+    note = axis_title(effects.caption, "", width - 1)
     figure = style.new_figure(width, rows * height + 0.3 + 0.15 * note.count("\n"))
     grid = figure.add_gridspec(rows, columns, wspace=0.25 / _PANEL)
-    every = -(-len(names) // _MOST_ROWS)
     for i, component in enumerate(components):
         ax = figure.add_subplot(grid[divmod(i, columns)])
-        _draw_intervals(ax, table[..., component - 1], style.component_color(component))
+        effects.draw(ax, component, with_names=i % columns == 0)
         style.component_title(ax, component)
-        if i % columns == 0:
-            ax.set_yticks(range(0, len(names), every), names[::every])
-        else:
-            ax.set_yticks([])
     figure.supxlabel(note, fontsize=style.LABEL_SIZE)
     return figure
 

@@ -40,7 +40,7 @@ def split_half(result: Halves, modes: Modes = None, *, components: Components = 
     Parameters
     ----------
     result : SplitHalf
-        From ``da.supcp.split_half``.
+        From ``da.supcp.split_half``. Of several splits, the first is drawn.
     modes, components : optional
         As for ``model.plot.loadings``. Components have the first half's labels.
 
@@ -50,7 +50,7 @@ def split_half(result: Halves, modes: Modes = None, *, components: Components = 
     """
     first, second = (model.loadings for model in result.models)
     labels = choose_components(components, result.models[0].rank)
-    table = result.congruence
+    table = result.congruence.isel(split=0, missing_dims="ignore")
     matches = table["other_component"]
     profiles, pictures = [], []
     map_notes: dict[int, list[str]] = {c: [] for c in labels}

@@ -12,8 +12,9 @@ import xarray as xr
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.checks import check_array
-from xsupcp.plot import coefficients, convergence, misfit, ranks, sample, scores, variance
+from xsupcp.plot import coefficients, convergence, misfit, overview, ranks, sample, scores, variance
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.coefficients import Effects
 from xsupcp.plot.covariates import default_color, sample_variable
 from xsupcp.plot.loadings import MOST_OVERLAID, by_component, overlaid
 from xsupcp.plot.maps import Maps
@@ -65,6 +66,27 @@ class Plots:
 
     def __repr__(self) -> str:
         return "<plots of a model: call one, such as model.plot.loadings()>"
+
+    def overview(self, *, components: Components = None) -> Figure:
+        """Draw a row for each component: its loadings, and the covariates' effects on its scores.
+
+        The effects are those of `coefficients`. Merged modes need the maps of `loadings`.
+
+        Parameters
+        ----------
+        components : int or iterable of int, optional
+            As for `loadings`.
+        """
+        record, loadings = self._model._record, self._model.loadings
+        labels = choose_components(components, self._model.rank)
+        if merged_modes := [mode for mode, array in loadings.items() if array.ndim > 2]:
+            raise ValueError(
+                f"overview cannot draw the merged mode {merged_modes[0]}. Use plot.loadings() and "
+                "plot.coefficients()."
+            )
+        effects = Effects.of(self._model.summary(), record, None) if record.coding.names else None
+        modes = [Profiles.of(array) for array in loadings.values()]
+        return overview.draw(modes, effects, labels, record.replication)
 
     def loadings(
         self,
@@ -186,7 +208,7 @@ class Plots:
         return convergence.draw(self._model.history, bool(fit.converged), is_penalized)
 
     def rank_selection(self) -> Figure:
-        """Draw the held-out log-likelihood of each rank that ``rank="auto"`` tried."""
+        """Draw the evidence for each rank that ``rank="auto"`` tried."""
         selection = self._model._record.rank_selection
         if selection is None:
             raise ValueError(

@@ -1,23 +1,27 @@
-"""The held-out likelihood against the rank."""
+"""The evidence for each rank."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
+from xsupcp.core.results import Array
+from xsupcp.core.selection.replication import REPLICATES
 from xsupcp.plot import style
 from xsupcp.record import RankChoice
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def rank_selection(selection: RankChoice) -> Figure:
-    """Draw the held-out log-likelihood of each rank that was tried.
+    """Draw the held-out log-likelihood of each rank that was tried, and what decided among them.
 
-    The left panel sums over the folds. Its first steps tend to dwarf the last, so the right one
-    gives the difference from the chosen rank, for each fold too, on a symmetric log scale.
+    The left panel sums over the folds. The right one has the replication, if that decided. If not,
+    it gives the difference from the chosen rank, for each fold too, on a symmetric log scale.
 
     Parameters
     ----------
@@ -34,20 +38,77 @@ def rank_selection(selection: RankChoice) -> Figure:
 
     figure = style.new_figure(9, 3.5)
     left, right = figure.subplots(1, 2)
-    folds = right.plot(ranks, gaps, color=style.GUIDE, linewidth=0.7)
-    folds[0].set_label("each fold")
-    for ax, values in ((left, table.values), (right, gaps)):
-        ax.plot(ranks, values.sum(axis=1), "o-", color=style.INK, markersize=4, label="all folds")
+    _draw(left, ranks, table.values.sum(axis=1), "held-out log-likelihood", "all folds")
+    left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    if selection.replication is None:
+        right.plot(ranks, gaps, color=style.GUIDE, linewidth=0.7)[0].set_label("each fold")
+        _draw(right, ranks, gaps.sum(axis=1), f"difference from rank {selection.rank}", "all folds")
+        right.set_yscale("symlog", linthresh=10)
+        right.autoscale_view()
+        style.zero_line(right)
+    else:
+        splits = selection.replication.sortby("rank")
+        right.plot(ranks, splits.values, ".", color=style.GUIDE)[0].set_label("each split")
+        _draw_replication(right, splits.median("split"), "median")
+    for ax in (left, right):
         label = f"chosen: rank {selection.rank}"
         ax.axvline(selection.rank, color=style.INK, linestyle=":", linewidth=1, label=label)
-        ax.set_xlabel("rank")
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-        style.tidy(ax)
-    left.set_ylabel("held-out log-likelihood")
-    left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
-    right.set_ylabel(f"difference from rank {selection.rank}")
-    right.set_yscale("symlog", linthresh=10)
-    right.autoscale_view()
-    style.zero_line(right)
     style.top_legend(figure, right.get_legend_handles_labels()[0])
     return figure
+
+
+def compare_ranks(table: xr.Dataset) -> Figure:
+    """Draw each column of the table against the rank. Degenerate fits are crossed.
+
+    Parameters
+    ----------
+    table : xarray.Dataset
+        From ``da.supcp.compare_ranks``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    names = ["explained", "held_out", "replication", "core_consistency"]
+    if not isinstance(table, xr.Dataset) or not {*names, "degenerate"} <= set(table):
+        raise ValueError("table must be the Dataset that da.supcp.compare_ranks returns.")
+    table = table.sortby("rank")
+    ranks, degenerate = table["rank"].values, table["degenerate"].values
+    figure = style.new_figure(9, 6)
+    explained, held_out, replication, core = axes = figure.subplots(2, 2, sharex=True).ravel()
+    _draw(explained, ranks, 100 * table["explained"].values, "sum of squares explained (%)")
+    _draw(held_out, ranks, table["held_out"].values, "held-out log-likelihood")
+    held_out.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    _draw_replication(replication, table["replication"], None)
+    # It falls without bound, and all that is below zero means the same.
+    _draw(
+        core, ranks, table["core_consistency"].values.clip(0), "core consistency (%, cut off at 0)"
+    )
+    core.set_ylim(-5, 105)
+    for ax in axes[:2]:
+        ax.set_xlabel("")
+    for ax in axes if degenerate.any() else ():
+        values = np.asarray(ax.lines[0].get_ydata())[degenerate]
+        ax.plot(
+            ranks[degenerate],
+            values,
+            "x",
+            color=style.ALERT,
+            markersize=10,
+            label="degenerate",
+        )
+    style.top_legend(figure, replication.get_legend_handles_labels()[0])
+    return figure
+
+
+def _draw(ax: Axes, ranks: Array, values: Array, title: str, label: str | None = None) -> None:
+    ax.plot(ranks, values, "o-", color=style.INK, markersize=4, label=label)
+    ax.set(xlabel="rank", ylabel=title)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    style.tidy(ax)
+
+
+def _draw_replication(ax: Axes, medians: xr.DataArray, label: str | None) -> None:
+    _draw(ax, medians["rank"].values, medians.values, "lowest congruence between halves", label)
+    ax.axhline(REPLICATES, color=style.GUIDE, linestyle="--", label=f"replicates: {REPLICATES}")
+    ax.set_ylim(-0.03, 1.03)

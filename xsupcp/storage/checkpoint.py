@@ -11,7 +11,7 @@ import numpy as np
 from xsupcp.core.results import Arrays
 from xsupcp.storage.atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NAME = "checkpoint.npz"
 _HEADER = "xsupcp_checkpoint"
 
@@ -74,3 +74,6 @@ class Checkpoint:
         for key, value in arrays.items():
             entry, name = key.split("/")
             self.entries.setdefault(entry, {})[name] = value
+        if version == 1 and self.call.get("rank") == "auto":
+            # It meant the likelihood's choice, and must resume to the same model.
+            self.entries["rule"] = {"likelihood": np.array(True)}

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsupcp.storage.atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _VERSION_ATTR = "xsupcp_format_version"
 _VARIABLES_ATTR = "xsupcp_variables"
@@ -68,7 +68,7 @@ def _open_checked(path: Path) -> xr.Dataset:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(not_a_model) from error
     version = str(dataset.attrs.get(_VERSION_ATTR))
-    if version == str(FORMAT_VERSION):
+    if version in map(str, range(1, FORMAT_VERSION + 1)):
         return dataset
     dataset.close()
     if version.isdecimal() and int(version) > FORMAT_VERSION:

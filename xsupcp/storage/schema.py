@@ -22,13 +22,16 @@ from xsupcp.storage.json_values import decode, encode, storable_attrs
 _MANIFEST_ATTR = "xsupcp_manifest"
 _PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
 _RESULTS = ("scores", "log_likelihood", "history")
-_HELD_OUT = "held_out_log_likelihood"
-_RESERVED = (*_PARAMETERS, *_RESULTS, _HELD_OUT, "design", "iteration", "rank", "fold")
+_TABLES = {"log_likelihood": "held_out_log_likelihood", "replication": "replication_by_rank"}
+_RESERVED = (*_PARAMETERS, *_RESULTS, *_TABLES.values(), "design", "iteration", "rank", "fold")
 
 
 def to_dataset(record: Record) -> xr.Dataset:
     layout, fit, parameters = record.layout, record.fit, record.fit.parameters
-    names = coordinates.Names(_RESERVED)
+    optional = {"intercept": parameters.intercept, "replication": record.replication}
+    by_component = {name: values for name, values in optional.items() if values is not None}
+    has_splits = record.rank_selection and record.rank_selection.replication is not None
+    names = coordinates.Names((*_RESERVED, *by_component, *["split"] * bool(has_splits)))
     samples = [names[dim] for dim in layout.sample_dims]
     component, other = names[layout.component_dim], names[layout.other_component_dim]
     covariate = names[layout.covariate_dim]
@@ -57,6 +60,7 @@ def to_dataset(record: Record) -> xr.Dataset:
         "log_likelihood": xr.Variable((), fit.log_likelihood),
         "history": xr.Variable("iteration", fit.history),
     }
+    arrays |= {name: xr.Variable(component, values) for name, values in by_component.items()}
     loadings = [names.fresh("_".join(["loadings", *map(str, dims)])) for dims in layout.mode_dims]
     for name, dims, values in zip(loadings, layout.mode_dims, parameters.loadings, strict=True):
         shaped = values.reshape(*(layout.sizes[dim] for dim in dims), parameters.rank)
@@ -65,19 +69,32 @@ def to_dataset(record: Record) -> xr.Dataset:
     manifest: dict[str, Any] = {
         "layout": vars(layout) | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
         "coding": record.coding.to_json(),
-        "parameters": _without(parameters, _PARAMETERS) | {"loadings": loadings},
+        "parameters": _without(parameters, (*_PARAMETERS, "intercept")) | {"loadings": loadings},
         "fit": _without(fit, (*_RESULTS, "parameters")),
-        "model": _without(record, ("layout", "coding", "design", "fit", "rank_selection")),
+        "model": _without(
+            record, ("layout", "coding", "design", "fit", "rank_selection", "replication")
+        ),
+        "by_component": list(by_component),
         "rank_selection": None,
     }
     if (selection := record.rank_selection) is not None:
-        table = selection.log_likelihood
-        own: dict[Hashable, str] = {name: names.fresh(name) for name in table.coords}
-        labels, entries = coordinates.pack(table.coords, own | {"rank": "rank", "fold": "fold"})
-        coords |= labels
-        arrays[_HELD_OUT] = xr.Variable(table.dims, table.values)
-        described = {"name": table.name, "attrs": storable_attrs(table.attrs), "coords": entries}
-        manifest["rank_selection"] = vars(selection) | {"log_likelihood": described}
+        manifest["rank_selection"] = dict(vars(selection))
+        for field, variable in _TABLES.items():
+            if (table := getattr(selection, field)) is None:
+                continue
+            own: dict[Hashable, str] = {
+                name: str(name) if name in table.dims else names.fresh(name)
+                for name in table.coords
+            }
+            labels, entries = coordinates.pack(table.coords, {d: d for d in table.dims} | own)
+            coords |= labels
+            arrays[variable] = xr.Variable(table.dims, table.values)
+            attrs = storable_attrs(table.attrs)
+            manifest["rank_selection"][field] = {
+                "name": table.name,
+                "attrs": attrs,
+                "coords": entries,
+            }
 
     dataset = xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={}))
     manifest["checksums"] = {name: _checksum(v.values) for name, v in dataset.variables.items()}
@@ -104,6 +121,8 @@ def from_dataset(dataset: xr.Dataset) -> Record:
     parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}
     parameters["loadings"] = tuple(map(as_matrix, parameters["loadings"]))
     parameters["mean"] = parameters["mean"].ravel()
+    by_component = {name: read(name) for name in manifest.get("by_component", ())}
+    parameters["intercept"] = by_component.get("intercept")
     fit = manifest["fit"] | {name: read(name) for name in _RESULTS}
     fit |= {"scores": layout.to_rows(as_matrix("scores")), "parameters": Parameters(**parameters)}
     return Record(
@@ -112,6 +131,7 @@ def from_dataset(dataset: xr.Dataset) -> Record:
         design=layout.to_rows(as_matrix("design")),
         fit=Fit(**fit),
         rank_selection=_read_selection(dataset, manifest["rank_selection"]),
+        replication=by_component.get("replication"),
         **manifest["model"],
     )
 
@@ -119,10 +139,16 @@ def from_dataset(dataset: xr.Dataset) -> Record:
 def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankChoice | None:
     if fields is None:
         return None
-    described, stored = fields["log_likelihood"], dataset[_HELD_OUT]
-    coords = coordinates.unpack(dataset, described["coords"]).coords
-    table = xr.DataArray(stored.values, dims=stored.dims, **described | {"coords": coords})
-    return RankChoice(**{**fields, "log_likelihood": table})
+    for field, variable in _TABLES.items():
+        if (described := fields.get(field)) is not None:
+            stored, coords = (
+                dataset[variable],
+                coordinates.unpack(dataset, described["coords"]).coords,
+            )
+            fields[field] = xr.DataArray(
+                stored.values, dims=stored.dims, **described | {"coords": coords}
+            )
+    return RankChoice(**fields)
 
 
 def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -7,15 +7,14 @@ from typing import Any, Literal
 import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
-from xsupcp.core.solvers.choice import fit_ranks
-from xsupcp.core.solvers.conventions import standardise
+from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import cancelling_pairs
+from xsupcp.diagnostics.degeneracy import advice, cancelling_pairs
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import Options, check_count, is_auto
-from xsupcp.workflows.rank_selection import choose_rank
+from xsupcp.workflows.auto_rank import by_either, by_likelihood
+from xsupcp.workflows.options import Options, check_count
 from xsupcp.workflows.runner import Runner, open_runner
 
 
@@ -23,20 +22,20 @@ def fit(
     da: xr.DataArray,
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
-    rank: int | Literal["auto"],
+    rank: int | Literal["auto", "likelihood"],
     options: Options,
 ) -> SupCPModel:
     """The work of ``da.supcp.fit``."""
-    if not is_auto(rank):
-        check_count("rank", rank, 0, " or 'auto'")
-        _check_init(options, int(rank))
+    is_chosen = isinstance(rank, str) and rank in ("auto", "likelihood")
+    if not is_chosen:
+        rank = check_count("rank", rank, 0, ", 'auto' or 'likelihood'")
+        _check_init(options, rank)
     elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
-    asked = rank if is_auto(rank) else int(rank)
-    with open_runner(da, covariates, sample_dim, options, rank=asked) as runner:
-        selection = choose_rank(da, runner) if is_auto(rank) else None
-        chosen = int(rank) if selection is None else selection.rank
-        return _fit(runner, chosen, options, selection)
+    with open_runner(da, covariates, sample_dim, options, rank=rank) as runner:
+        if isinstance(rank, int):
+            return _model(runner, runner.fit(rank))
+        return _model(runner, *(by_either if rank == "auto" else by_likelihood)(da, runner))
 
 
 def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
@@ -47,8 +46,13 @@ def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any])
     options = Options.of({"center": False} | given)
     _check_init(options, rank)
     with open_runner(da, None, sample_dim, options, rank=rank, objective="least squares") as runner:
+        if runner.problem.nonnegative_scores and options.center:
+            raise ValueError(
+                "center=True makes the scores of parafac sum to zero, so they cannot be "
+                "non-negative. Leave center out."
+            )
         runner.problem = replace(runner.problem, least_squares=True)
-        return CPModel(_fit(runner, rank, options, None))
+        return CPModel(_model(runner, runner.fit(rank)))
 
 
 def _check_init(options: Options, rank: int) -> None:
@@ -59,22 +63,23 @@ def _check_init(options: Options, rank: int) -> None:
         )
 
 
-def _fit(
-    runner: Runner, rank: int, options: Options, selection: RankSelection | None
+def _model(
+    runner: Runner,
+    result: Fit,
+    selection: RankSelection | None = None,
+    replication: Array | None = None,
 ) -> SupCPModel:
-    (result,) = runner.run(fit_ranks(runner.problem, [rank]))
-    result = standardise(result, runner.problem, options.order, options.sign)
     if not result.converged:
         warn(
-            f"The fit did not converge in max_iter={options.max_iter} iterations. Raise max_iter "
-            "or tol, or lower the rank.",
+            f"The fit did not converge in max_iter={runner.problem.max_iter} iterations. Raise "
+            "max_iter or tol, or lower the rank.",
             ConvergenceWarning,
         )
     elif pairs := cancelling_pairs(result):
         listed = ", ".join(f"{r + 1} and {s + 1} (cosine {c:.2f})" for r, s, c in pairs[:3])
         warn(
             f"The fit is degenerate: components {listed} nearly cancel. Their sum is sound, but "
-            "not each alone. Try a lower rank, or other modes.",
+            f"not each alone. {advice(result)}",
             DegeneracyWarning,
         )
     return SupCPModel(
@@ -82,8 +87,9 @@ def _fit(
         coding=runner.inputs.coding,
         design=runner.inputs.design,
         fit=result,
-        options=runner.recorded(options, result),
+        options=runner.recorded(result),
         n_passes=runner.source.n_reads,
         chunks=runner.source.chunks,
         rank_selection=selection,
+        replication=replication,
     )

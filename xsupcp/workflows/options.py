@@ -1,6 +1,7 @@
 """The options of a fit, checked before any data is read."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -11,8 +12,10 @@ import numpy as np
 from xsupcp.blocks.scheduler import parse_bytes
 from xsupcp.core.algebra.likelihood import Covariance
 from xsupcp.core.problem import Problem
-from xsupcp.core.results import Array
 from xsupcp.core.solvers.conventions import Order, Sign
+from xsupcp.inputs import Inputs
+from xsupcp.labels.constraint_options import constraints_for
+from xsupcp.labels.warm_start import loadings_on
 from xsupcp.model.supcp import SupCPModel
 
 RandomState = int | np.random.Generator | None
@@ -86,6 +89,16 @@ class Options:
         if not isinstance(self.random_state, np.random.Generator | None):
             check_count("random_state", self.random_state, 0, ", a numpy Generator or None")
 
+    def check_for_many_fits(self, call: str) -> None:
+        """Refuse the options that belong to a single fit."""
+        if self.checkpoint is not None:
+            raise ValueError(f"{call} cannot resume from a checkpoint. Leave checkpoint out.")
+        if isinstance(self.init, SupCPModel):
+            raise ValueError(
+                "init cannot be a model here: fits that start from one model agree too easily. "
+                "Leave it out."
+            )
+
     def memory_bytes(self) -> int | None:
         """`memory_limit` as a number."""
         if self.memory_limit is None:
@@ -100,23 +113,38 @@ class Options:
             f"not {self.memory_limit!r}."
         )
 
-    def problem(self, shape: tuple[int, ...], design: Array) -> Problem:
+    def problem(self, inputs: Inputs) -> Problem:
         """The options as the solvers take them. This draws the seed."""
-        seed = self.random_state
+        layout, seed = inputs.layout, self.random_state
+        if self.covariance == "zero" and inputs.design.shape[1] == 0:
+            raise ValueError(
+                "covariance='zero' takes the scores from the covariates alone, but there are none. "
+                "Pass covariates, or another covariance."
+            )
+        constraints, scores = constraints_for(layout, self.nonnegative, self.smooth, self.sparse)
+        for name in ("covariance", "method", "anneal") if scores else ():
+            if (value := getattr(self, name)) != getattr(Options, name):
+                raise ValueError(
+                    f"{name}={value!r} does not work with non-negative scores. Leave it out, or "
+                    "pass nonnegative=True for the loadings alone."
+                )
+        is_warm = isinstance(self.init, SupCPModel)
         if isinstance(seed, np.random.Generator | None):
             seed = int(np.random.default_rng(seed).integers(1 << 62))
         return Problem(
-            shape,
-            design,
+            layout.mode_shape,
+            inputs.design,
             center=bool(self.center),
             covariance=self.covariance,
             method=self.method,
-            init="auto" if isinstance(self.init, SupCPModel) else self.init,
+            init=loadings_on(layout, self.init.loadings) if is_warm else self.init,
             n_starts=None if is_auto(self.n_starts) else int(self.n_starts),
             anneal=int(self.anneal),
             max_iter=int(self.max_iter),
             tol=float(self.tol),
             seed=int(seed),
+            constraints=constraints,
+            nonnegative_scores=scores,
         )
 
     def recorded(self, problem: Problem) -> dict[str, Any]:
@@ -138,6 +166,15 @@ class Options:
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def check_ranks(ranks: Any, least: int = 0) -> list[int]:
+    """The ranks to try, in rising order."""
+    if isinstance(ranks, str) or not isinstance(ranks, Iterable):
+        raise TypeError(f"ranks must list the ranks to try, such as range(1, 8), not {ranks!r}.")
+    if not (ranks := sorted({check_count("Each of ranks", rank, least) for rank in ranks})):
+        raise ValueError("ranks is empty. List the ranks to try.")
+    return ranks
 
 
 def check_count(name: str, value: Any, least: int, otherwise: str = "") -> int:

@@ -20,9 +20,11 @@ class Progress:
         if self._bar is not None:
             self._bar.update()
 
-    def describe(self, text: str) -> None:
+    def describe(self, text: str, refresh: bool = False) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)
+            if refresh:  # No pass may follow for a while. This way keeps to the delay.
+                self._bar.update(0)
 
     def report(self, log_likelihood: float) -> None:
         gain = "" if self._last is None else f", gain {log_likelihood - self._last:.3g}"
@@ -42,4 +44,4 @@ def _bar(delay: float) -> Any:
     # The plain bar also works in notebooks, where tqdm.auto warns unless ipywidgets is there.
     from tqdm import tqdm
 
-    return tqdm(bar_format="SupCP: pass {n} [{elapsed}{postfix}]", delay=delay, miniters=1)
+    return tqdm(bar_format="SupCP: pass {n} [{elapsed}{postfix}]", delay=delay, miniters=0)

@@ -1,7 +1,7 @@
 """What every workflow shares: setting up its problem, and running solvers on its data."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from math import prod
@@ -16,14 +16,14 @@ from xsupcp.blocks.source import Source
 from xsupcp.core.memory import Budget
 from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.checksum import Checksum
-from xsupcp.core.reads.protocol import Request, Solver
+from xsupcp.core.reads.protocol import Request, Solver, among, together
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
+from xsupcp.core.solvers.conventions import standardise
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, prepare
-from xsupcp.labels.constraint_options import constraints_for, named
-from xsupcp.labels.warm_start import loadings_on
-from xsupcp.model.supcp import SupCPModel
+from xsupcp.labels.constraint_options import named
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.workflows.options import Options
 from xsupcp.workflows.progress import Progress
@@ -41,6 +41,7 @@ class Runner:
     """Runs solvers on one call's data."""
 
     inputs: Inputs
+    options: Options
     problem: Problem
     source: Source
     progress: Progress
@@ -51,10 +52,30 @@ class Runner:
         """Run a solver, with progress and a checkpoint after each pass."""
         return self.source.run(self._watched(solver))
 
-    def recorded(self, options: Options, fit: Fit) -> dict[str, Any]:
+    def fit(self, rank: int) -> Fit:
+        """The fit of one rank to all the data, in the agreed form."""
+        (fit,) = self.run(fit_ranks(self.problem, [rank]))
+        return standardise(fit, self.problem, self.options.order, self.options.sign)
+
+    def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
+        """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
+        at_once = min(fits_at_once(self.problem, max(rank for _, rank in parts)), len(parts))
+        whole, fits = replace(self.problem, budget=self.problem.budget.shared_by(at_once)), []
+
+        def solver(chosen: Array | None, rank: int) -> Solver[Fit]:
+            problem = whole if chosen is None else whole.part(chosen)
+            solving = fit_ranks(problem, [rank])
+            (fit,) = yield from solving if chosen is None else among(solving, chosen)
+            return standardise(fit, problem, self.options.order, self.options.sign)
+
+        for start in range(0, len(parts), at_once):
+            fits += self.run(together([solver(*part) for part in parts[start : start + at_once]]))
+        return fits
+
+    def recorded(self, fit: Fit) -> dict[str, Any]:
         """The options that a model remembers, with the strengths that its fit chose."""
-        used = named(self.inputs.layout, self.problem.constraints, fit.strengths)
-        return options.recorded(self.problem) | used
+        used = named(self.inputs.layout, self.problem, fit.strengths)
+        return self.options.recorded(self.problem) | used
 
     def _watched(self, solver: Solver[T]) -> Solver[T]:
         try:
@@ -108,22 +129,7 @@ def open_runner(
     `call` holds the other arguments that a checkpoint must share.
     """
     inputs = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
-    if options.covariance == "zero" and inputs.design.shape[1] == 0:
-        raise ValueError(
-            "covariance='zero' takes the scores from the covariates alone, but there are none. "
-            "Pass covariates, or another covariance."
-        )
-    problem, limit = (
-        options.problem(inputs.layout.mode_shape, inputs.design),
-        options.memory_bytes(),
-    )
-    constraints = constraints_for(
-        inputs.layout, options.nonnegative, options.smooth, options.sparse
-    )
-    problem = replace(problem, constraints=constraints)
-    if isinstance(options.init, SupCPModel):
-        problem = replace(problem, init=loadings_on(inputs.layout, options.init.loadings))
-
+    problem, limit = options.problem(inputs), options.memory_bytes()
     source = Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
@@ -139,10 +145,9 @@ def open_runner(
         del recorded["max_iter"]  # A fit that stopped short may go on.
         checkpoint.claim(**call, **recorded, shape=[len(inputs.design), *inputs.layout.mode_shape])
         checkpoint.claim(covariates_digest=digest(inputs.design))
-        checkpoint.claim(
-            constraints=[f"{r.nonnegative} {r.smooth} {r.sparse}" for r in constraints]
-        )
-        if axes := [axis for constraint in constraints for axis in constraint.axes]:
+        asked = [f"{c.nonnegative} {c.smooth} {c.sparse}" for c in problem.constraints]
+        checkpoint.claim(constraints=asked + ["non-negative scores"] * problem.nonnegative_scores)
+        if axes := [axis for constraint in problem.constraints for axis in constraint.axes]:
             checkpoint.claim(coordinates_digest=digest(np.concatenate(axes)))
         if not isinstance(problem.init, str):
             checkpoint.claim(init_digest=digest(problem.init))
@@ -158,7 +163,7 @@ def open_runner(
     with closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
         problem = replace(problem, journal=journal, budget=budget, check_design=check)
-        yield Runner(inputs, problem, source, progress, checkpoint)
+        yield Runner(inputs, options, problem, source, progress, checkpoint)
 
 
 def digest(array: Array) -> str:

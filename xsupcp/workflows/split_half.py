@@ -9,15 +9,13 @@ import xarray as xr
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.blocks.reconstruct import regular_chunks
 from xsupcp.core.problem import Stream
-from xsupcp.core.reads.protocol import among, together
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
-from xsupcp.core.solvers.conventions import standardise
+from xsupcp.core.selection.replication import deal
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import cancelling_pairs
-from xsupcp.inputs import Inputs
+from xsupcp.diagnostics.degeneracy import advice, cancelling_pairs
 from xsupcp.labels.layout import Layout, free_name
+from xsupcp.labels.samples import groups
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.options import Options, check_count
@@ -32,42 +30,46 @@ def split_half(
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
     rank: int | None,
+    n_splits: int,
+    by: str | None,
     options: Options,
 ) -> SplitHalf:
     """The work of ``da.supcp.split_half``."""
-    rank = check_count("rank", rank, 1)
-    if options.checkpoint is not None:
-        raise ValueError("split_half cannot resume from a checkpoint. Leave checkpoint out.")
-    if isinstance(options.init, SupCPModel):
-        raise ValueError(
-            "init cannot be a model here: halves that start from one model agree too easily. "
-            "Leave it out."
-        )
+    rank, n_splits = check_count("rank", rank, 1), check_count("n_splits", n_splits, 1)
+    if not isinstance(by, str | None):
+        raise TypeError(f"by must name a coordinate along the samples, not {by!r}.")
+    options.check_for_many_fits("split_half")
     with open_runner(da, covariates, sample_dim, options) as runner:
-        halves = _split(runner.inputs, runner.problem.center, runner.problem.rng(Stream.HALVES))
-        at_once = min(fits_at_once(runner.problem, rank), 2)
-        problem = replace(runner.problem, budget=runner.problem.budget.shared_by(at_once))
-        solvers = [among(fit_ranks(problem.part(half), [rank]), half) for half in halves]
-        results = runner.run(together(solvers)) if at_once == 2 else map(runner.run, solvers)
-        fits = [fit for (fit,) in results]
-        first, second = (_model(runner, *pair, options) for pair in zip(halves, fits, strict=True))
-    for name, model in (("first", first), ("second", second)):
-        if not model.converged:
-            warn(f"The {name} half did not converge. Raise max_iter or tol.", ConvergenceWarning)
-        elif cancelling_pairs(model._record.fit):
-            warn(f"The {name} half's fit is degenerate. Try a lower rank.", DegeneracyWarning)
-    return SplitHalf((first, second))
+        layout, rng = runner.inputs.layout, runner.problem.rng(Stream.HALVES)
+        labels = None if by is None else layout.from_rows(groups(da, layout, by, "by")).ravel()
+        if labels is not None and (labels.max() == 0 or (labels.max() == 1 and n_splits > 1)):
+            count = "two values, which make one split" if labels.max() else "one value"
+            raise ValueError(
+                f"by={by!r} has {count}, so it cannot give n_splits={n_splits}. Name a coordinate "
+                "with more values."
+            )
+        halves = [half for _ in range(n_splits) for half in _split(runner, labels, rng)]
+        fits = runner.fit_several([(half, rank) for half in halves])
+        models = [_model(runner, half, fit) for half, fit in zip(halves, fits, strict=True)]
+    for index, fit in enumerate(fits):
+        name = ("first half", "second half")[index % 2] + f" of split {index // 2 + 1}" * (
+            n_splits > 1
+        )
+        if not fit.converged:
+            warn(f"The {name} did not converge. Raise max_iter or tol.", ConvergenceWarning)
+        elif cancelling_pairs(fit):
+            warn(f"The fit of the {name} is degenerate. {advice(fit)}", DegeneracyWarning)
+    first, *others = zip(models[::2], models[1::2], strict=True)
+    return SplitHalf(first, tuple(others))
 
 
-def _split(inputs: Inputs, center: bool, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Masks of the rows, which deal out the samples of each combination of categories in turn."""
-    layout, coding, n = inputs.layout, inputs.coding, len(inputs.design)
-    design = layout.from_rows(inputs.design).reshape(inputs.design.shape)  # whatever the chunks
-    coded = [column for column in design.T if len(np.unique(column)) <= 3]
-    strata = np.unique(np.column_stack([np.zeros(n), *coded]), axis=0, return_inverse=True)[1]
+def _split(runner: Runner, labels: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Masks of the rows: of whole groups if there are `labels`, and else sharing out categories."""
+    layout, coding, center = runner.inputs.layout, runner.inputs.coding, runner.problem.center
+    design = runner.inputs.design
+    design = layout.from_rows(design).reshape(design.shape)  # whatever the chunks
     for _ in range(ATTEMPTS):
-        order = np.lexsort((rng.permutation(n), rng.permutation(n)[strata.ravel()]))
-        first = np.argsort(order) % 2 == 0
+        first = deal(design, rng) if labels is None else _deal_groups(labels, rng)
         try:
             for half in (~first, first):
                 check_sample_count(coding, int(half.sum()), layout.sample_dims, center)
@@ -77,14 +79,21 @@ def _split(inputs: Inputs, center: bool, rng: np.random.Generator) -> tuple[Arra
         else:
             return layout.to_rows(first), layout.to_rows(~first)
     raise ValueError(
-        "The samples cannot be split so that each half has enough of them, and every level of "
-        f"each category. In one half: {reason}"
+        f"The samples cannot be split{' by these groups' * (labels is not None)} so that each half "
+        f"has enough of them, and every level of each category. In one half: {reason}"
     )
 
 
-def _model(runner: Runner, half: Array, fit: Fit, options: Options) -> SupCPModel:
-    problem, whole, chunks = runner.problem.part(half), runner.inputs.layout, runner.source.chunks
-    fit = standardise(fit, problem, options.order, options.sign)
+def _deal_groups(labels: Array, rng: np.random.Generator) -> Array:
+    """Groups in random order, cut where the halves are most even. Gives the first sample's."""
+    order = rng.permutation(labels.max() + 1)
+    sizes = np.cumsum(np.bincount(labels)[order])[:-1]
+    half = np.isin(labels, order[: 1 + np.abs(sizes - len(labels) / 2).argmin()])
+    return half == half[0]
+
+
+def _model(runner: Runner, half: Array, fit: Fit) -> SupCPModel:
+    whole, chunks = runner.inputs.layout, runner.source.chunks
     positions = whole.to_rows(np.arange(len(half)))[half]
     order = np.argsort(positions)
     if fit.empty_rows is not None:
@@ -94,9 +103,9 @@ def _model(runner: Runner, half: Array, fit: Fit, options: Options) -> SupCPMode
     return SupCPModel(
         layout=_layout_of(whole, positions[order]),
         coding=runner.inputs.coding,
-        design=problem.design[order],
+        design=runner.problem.design[half][order],
         fit=replace(fit, scores=fit.scores[order]),
-        options=runner.recorded(options, fit),
+        options=runner.recorded(fit),
         n_passes=runner.source.n_reads,
         chunks=chunks,
     )

@@ -64,7 +64,9 @@ class ModePenalty:
     def update(self, factor: Array, target: Array, normal: Array, noise: Array) -> Array:
         """Improve each component in turn. `normal` is (starts, length or 1, rank, rank)."""
         if not (self.smooth or self.sparse):
-            return _clipped_sweeps(factor, target, normal)
+            clipped = clipped_sweeps(factor, target, normal)
+            # A loading of zeros has no direction, so it keeps the old one, at no weight.
+            return clipped + (1e-20 * ~clipped.any(axis=-1, keepdims=True)) * factor
         factor = factor.copy()
         for r in range(factor.shape[1]):
             row = factor[:, r]
@@ -120,19 +122,18 @@ class ModePenalty:
         return (self.roughness.matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
 
 
-def _clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
-    """Each component in turn goes to its least-squares loading, clipped at zero."""
+def clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
+    """Each component in turn goes to its least-squares value, clipped at zero (HALS)."""
     curvature = diagonal(normal) + TINY
     aims, others = target / curvature.mT, normal / curvature[..., None]
     diagonal(others)[...] = 0
     factor = factor.copy()
     for r in [*range(factor.shape[1])] * SWEEPS:
         if others.shape[1] == 1:
-            best = aims[:, r] - (others[:, :, r] @ factor)[:, 0]
+            rest = (others[:, :, r] @ factor)[:, 0]
         else:
-            best = aims[:, r] - np.vecdot(others[:, :, r], factor.mT)
-        # A loading of zeros has no direction. Its scores can change sign instead.
-        np.maximum(best, 0, out=factor[:, r], where=best.max(axis=1, keepdims=True) > 0)
+            rest = np.einsum("sir,sri->si", others[:, :, r], factor)
+        np.maximum(np.subtract(aims[:, r], rest, out=rest), 0, out=factor[:, r])
     return factor
 
 

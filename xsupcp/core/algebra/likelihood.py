@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.sketch import Totals
 from xsupcp.core.algebra.tensor import TINY, covariance_root, diagonal, gram
 from xsupcp.core.results import Array
@@ -76,9 +77,11 @@ def evaluate(
     else:
         if np.isnan(ratio).any():
             variance = noise(fitted[..., totals.n_fixed :].sum(-1))
-            if n * rank >= totals.n_values:  # Least squares fits every value, noise and all.
+            if np.any(
+                n * rank >= totals.n_values
+            ):  # Least squares fits every value, noise and all.
                 variance = noise(0.9 * left)
-            moment = identity * (np.vecdot(free, free) / (n * variance[:, None]))[..., None]
+            moment = identity * (np.vecdot(free, free) / (n * variance)[:, None])[..., None]
             ratio = np.where(np.isnan(ratio), moment, ratio)
         if covariance == "diagonal":
             ratios, guarded = diagonal(ratio), _guarded(overlap)
@@ -111,7 +114,7 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
     else:
         root = covariance_root(ratio)
     system = root.mT @ _guarded(overlap) @ root + _identity(rank)
-    turned = np.broadcast_to(root.mT, system.shape)
+    turned = root.mT if root.shape == system.shape else np.broadcast_to(root.mT, system.shape)
     solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))
     return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
 
@@ -167,7 +170,7 @@ def unknown_ratio(loadings: Array) -> Array:
 
 
 def condition(
-    overlap: Array, products: Array, expected: Array, ratio: Array
+    overlap: Array, products: Array, expected: Array, ratio: Array, nonnegative: bool = False
 ) -> tuple[Array, Array, Array, Array]:
     """The posterior of samples at fixed parameters.
 
@@ -179,6 +182,8 @@ def condition(
     expected : (samples, rank)
         YB.
     ratio : (rank, rank)
+    nonnegative : bool
+        Hold the scores at or above zero, as `nonnegative.py` describes.
 
     Returns
     -------
@@ -197,7 +202,11 @@ def condition(
         columns, gain, log_det = shrink(overlap, ratio, surprise[..., None])
         deviation = columns[..., 0]
     explained = np.vecdot(expected, products + surprise) + np.vecdot(deviation, surprise)
-    return expected + deviation, explained, gain, log_det
+    scores = expected + deviation
+    if nonnegative:
+        held, multipliers = nearest_nonnegative(scores, gain)
+        scores, explained = held, explained + np.vecdot(multipliers, scores)
+    return scores, explained, gain, log_det
 
 
 def log_density(

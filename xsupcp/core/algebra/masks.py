@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from math import prod
+from math import isqrt, prod
 
 import numpy as np
 
@@ -14,27 +14,35 @@ def overlap(factors: Sequence[Array], mask: Array | None = None) -> Array:
     """Γ = WᵀW over the cells where `mask` is one."""
     if mask is None:
         return hadamard([gram(factor) for factor in factors])
-    return (row_overlaps(factors, mask, 0) * _outer(factors[0])).sum(axis=-3)
+    first, *_ = products = [pairs(factor) for factor in factors]
+    return symmetric(np.vecdot(sums_by_index(products, mask, 0), first))
 
 
-def row_overlaps(factors: Sequence[Array], mask: Array, mode: int) -> Array:
-    """For each index of a mode, the other modes' Γ over its cells: (..., length, rank, rank)."""
-    pairs = [_pairs(factor) for factor in factors]
-    after = prod(factor.shape[-1] for factor in factors[mode + 1 :])
-    if len(factors) == 1:
-        sums = np.broadcast_to(mask, pairs[0].shape)
-    elif mode == len(factors) - 1:
-        sums = times(pairs[:mode], mask.reshape(-1, factors[mode].shape[-1]))
-    else:
-        sums = contract(
-            times(pairs[mode + 1 :], mask.reshape(-1, after).T), pairs[: mode + 1], mode
-        )
-    return _symmetric(sums.mT, factors[0].shape[-2])
+def pairs(factor: Array) -> Array:
+    """The product of each two components r ≤ s, at each index: (..., pairs, length)."""
+    first, second, _ = _triangle(factor.shape[-2])
+    return factor[..., first, :] * factor[..., second, :]
+
+
+def sums_by_index(products: Sequence[Array], mask: Array, mode: int) -> Array:
+    """For each index of a mode, the other modes' Γ over its cells, from and as `pairs`."""
+    after = prod(each.shape[-1] for each in products[mode + 1 :])
+    if len(products) == 1:
+        return np.broadcast_to(mask, products[0].shape)
+    if mode == len(products) - 1:
+        return times(products[:mode], mask.reshape(-1, products[mode].shape[-1]))
+    partial = times(products[mode + 1 :], mask.reshape(-1, after).T)
+    return contract(partial, products[: mode + 1], mode)
+
+
+def symmetric(values: Array, axis: int = -1) -> Array:
+    """Whole matrices, in the place of an axis of pairs."""
+    return values.take(_triangle(isqrt(2 * values.shape[axis]))[2], axis)
 
 
 def sample_overlaps(factors: Sequence[Array], observed: Array) -> Array:
     """Γ over the cells of each row of `observed`: (rows, rank, rank)."""
-    return _symmetric(project(observed, [_pairs(factor) for factor in factors]), len(factors[0]))
+    return symmetric(project(observed, [pairs(factor) for factor in factors]))
 
 
 def seen_positions(mask: Array | None, shape: tuple[int, ...]) -> list[Array]:
@@ -43,19 +51,6 @@ def seen_positions(mask: Array | None, shape: tuple[int, ...]) -> list[Array]:
         return [np.ones(size, bool) for size in shape]
     cells, axes = mask.reshape(shape) > 0, set(range(len(shape)))
     return [np.asarray(cells.any(axis=tuple(axes - {mode}))) for mode in range(len(shape))]
-
-
-def _outer(factor: Array) -> Array:
-    return factor.mT[..., :, None] * factor.mT[..., None, :]
-
-
-def _pairs(factor: Array) -> Array:
-    first, second, _ = _triangle(factor.shape[-2])
-    return factor[..., first, :] * factor[..., second, :]
-
-
-def _symmetric(pairs: Array, rank: int) -> Array:
-    return pairs[..., _triangle(rank)[2]]
 
 
 @cache

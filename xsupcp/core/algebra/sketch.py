@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,13 +27,12 @@ from xsupcp.core.results import Array
 ALL_ROWS = 1 << 30
 
 
-@dataclass(frozen=True)
-class Totals:
+class Totals(NamedTuple):
     """What the likelihood needs of the data besides its products with the loadings."""
 
-    n_samples: int
-    n_values: int  # observed cells, over all samples
-    squares: float  # ‖X‖²
+    n_samples: Any  # These three are numbers, or in a `Stack` arrays.
+    n_values: Any  # observed cells, over all samples
+    squares: Any  # ‖X‖²
     n_fixed: int  # the leading rows that are Q_yᵀX: their scores are free, not random
 
 
@@ -48,6 +49,9 @@ class Sketch:
     totals: Totals
     mask: Array | None = None  # one in the cells that are observed; the rows are zero elsewhere
     penalty: Penalty | None = None
+    # Q itself, (samples, rows), if the scores are to be non-negative. Any further rows are not
+    # mixtures of samples, but the doubt about missing cells.
+    samples: Array | None = None
 
     def components(self, loadings: Array) -> Array:
         """Wᵀ, with zeros in the cells that are not observed."""
@@ -56,11 +60,83 @@ class Sketch:
 
     @cached_property
     def cut(self) -> int:
-        return squarest_cut(len(self.rows), self.shape)
+        return squarest_cut(self.rows.shape[-2], self.shape)
 
     @cached_property
     def matrix(self) -> Array:
-        return self.rows.reshape(-1, prod(self.shape[self.cut :]))
+        return self.rows.reshape(*self.rows.shape[:-2], -1, prod(self.shape[self.cut :]))
+
+    def times(self, starts: Array, matrix: Array) -> Array:
+        """(starts, rank, m) times one of the sketch's matrices, as a single product."""
+        return (starts.reshape(-1, len(matrix)) @ matrix).reshape(*starts.shape[:-1], -1)
+
+    def of_some_samples(self, count: int, rng: np.random.Generator) -> "Sketch":
+        """The sketch of at most `count` random samples, if it knows them apart."""
+        if self.samples is None or len(self.samples) <= count:
+            return self
+        (n, n_values, squares, n_fixed), (mixes, doubt) = (
+            self.totals,
+            np.split(self.rows, self.samples.shape[1:]),
+        )
+        basis, triangle = np.linalg.qr(self.samples[rng.choice(n, count, replace=False)])
+        rows = np.vstack([triangle @ mixes, doubt * np.sqrt(count / n)])
+        outside = max(squares - np.vdot(self.rows, self.rows), 0.0) * count / n
+        totals = Totals(count, n_values * count // n, outside + np.vdot(rows, rows), n_fixed)
+        return replace(self, rows=rows, totals=totals, samples=basis)
+
+    def take(self, starts: Array) -> "Sketch":
+        """The sketch that some of the starts see."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack(Sketch):
+    """The sketches of several data sets, so that the starts of all of them climb side by side.
+
+    Small fits spend their time on calls to NumPy, which this shares. The arrays have a leading
+    axis of data sets, and the totals an entry for each start.
+    """
+
+    owners: Array  # the data set of each start, ascending
+
+    @classmethod
+    def of(cls, sketches: Sequence[Sketch], count: int) -> "Stack":
+        """With `count` starts for each. Rows of zeros, which change nothing, even the sizes out."""
+        first, owners = sketches[0], np.repeat(np.arange(len(sketches)), count)
+        fixed = [0 if s.totals.n_fixed == ALL_ROWS else s.totals.n_fixed for s in sketches]
+
+        def stack(arrays: list[Array]) -> Array:
+            pairs = zip(arrays, fixed, strict=True)
+            arrays = [np.insert(a, [q] * (max(fixed) - q), 0, axis=0) for a, q in pairs]
+            stacked = np.zeros((len(arrays), *np.max([a.shape for a in arrays], axis=0)))
+            for slot, array in zip(stacked, arrays, strict=True):
+                slot[: len(array), : array.shape[1]] = array
+            return stacked
+
+        bases = [s.samples.T for s in sketches if s.samples is not None]
+        n, n_values, squares, n_fixed = map(
+            np.array, zip(*(s.totals for s in sketches), strict=True)
+        )
+        totals = Totals(n[owners], n_values[owners], squares[owners], n_fixed.max())
+        rows, samples = stack([s.rows for s in sketches]), stack(bases).mT if bases else None
+        return cls(rows, first.shape, totals, first.mask, first.penalty, samples, owners=owners)
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, slice]]:
+        edges = np.searchsorted(self.owners, np.arange(len(self.rows) + 1)).tolist()
+        return [(k, slice(a, b)) for k, (a, b) in enumerate(pairwise(edges)) if b > a]
+
+    def times(self, starts: Array, matrix: Array) -> Array:
+        result = np.empty((*starts.shape[:-1], matrix.shape[-1]))
+        for owner, run in self._runs:
+            flat = result[run].reshape(-1, matrix.shape[-1])
+            np.matmul(starts[run].reshape(len(flat), -1), matrix[owner], out=flat)
+        return result
+
+    def take(self, starts: Array) -> "Stack":
+        n, n_values, squares, n_fixed = self.totals
+        totals = Totals(n[starts], n_values[starts], squares[starts], n_fixed)
+        return replace(self, totals=totals, owners=self.owners[starts])
 
 
 @dataclass(frozen=True)
@@ -105,13 +181,13 @@ def compress(sketch: Sketch, size: int, rng: np.random.Generator) -> Compressed:
     bases: list[Array | None] = [None] * len(sketch.shape)
     for mode in reversed(range(len(bases))):
         if sketch.shape[mode] > size:
-            bases[mode] = basis = _leading_basis(unfolding(tensor, mode + 1), size, rng)
+            bases[mode] = basis = leading_basis(unfolding(tensor, mode + 1), size, rng)
             tensor = mode_product(tensor, basis, mode + 1)
     small = replace(sketch, rows=tensor.reshape(len(tensor), -1), shape=tensor.shape[1:])
     return Compressed(small, bases, sketch.shape)
 
 
-def _leading_basis(matrix: Array, size: int, rng: np.random.Generator) -> Array:
+def leading_basis(matrix: Array, size: int, rng: np.random.Generator) -> Array:
     """Orthonormal rows that span the leading left singular vectors, or nearly."""
     if len(matrix) <= 4 * size:
         return np.ascontiguousarray(np.linalg.eigh(gram(matrix))[1][:, : -size - 1 : -1].T)

@@ -44,10 +44,10 @@ def squarest_cut(n_rows: int, shape: Sequence[int]) -> int:
     return min(range(len(shape)), key=lambda k: n_rows * prod(shape[:k]) + prod(shape[k:]))
 
 
-def mode_axes(lengths: Sequence[int], shape: Sequence[int]) -> list[range]:
+def mode_axes(modes: Sequence[int], shape: Sequence[int]) -> list[range]:
     """The consecutive axes of a sample that make up each mode."""
     spans, start = [], 0
-    for length in lengths[:-1]:
+    for length in modes[:-1]:
         stop = start + 1
         while stop < len(shape) and prod(shape[start:stop]) < length:
             stop += 1
@@ -109,8 +109,12 @@ def join(factors: Sequence[Array]) -> Array:
 
 def normalise(joined: Array, shape: Sequence[int]) -> Array:
     """Joined factors with every loading scaled to length one."""
-    squares = np.add.reduceat(joined * joined, [0, *accumulate(shape[:-1])], axis=-1)
-    return joined / np.sqrt(squares + TINY).repeat(shape, axis=-1)
+    return joined / lengths(joined, shape).repeat(shape, axis=-1)
+
+
+def lengths(joined: Array, shape: Sequence[int]) -> Array:
+    """The length of each loading: (..., rank, modes)."""
+    return np.sqrt(np.add.reduceat(joined * joined, [0, *accumulate(shape[:-1])], axis=-1) + TINY)
 
 
 def random_starts(shape: tuple[int, ...], rank: int, count: int, rng: np.random.Generator) -> Array:

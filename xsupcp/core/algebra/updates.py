@@ -4,9 +4,19 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.constraints import Penalty
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import RIDGE, Covariance, Evaluation, evaluate
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import TINY, contract, diagonal, gram, hadamard, join, split, times
+from xsupcp.core.algebra.tensor import (
+    TINY,
+    contract,
+    diagonal,
+    gram,
+    hadamard,
+    join,
+    khatri_rao,
+    normalise,
+    split,
+)
 from xsupcp.core.results import Array
 
 
@@ -18,22 +28,29 @@ class LoadingUpdate:
 
     def __init__(self, loadings: Array, shape: tuple[int, ...], mask: Array | None = None) -> None:
         self.factors, self._mask = split(loadings, shape), mask
-        self._grams = [gram(factor) for factor in self.factors]
+        self._square = gram if mask is None else masks.pairs
+        self._grams = [self._square(factor) for factor in self.factors]
+        self._first_sums: Array | None = None
 
     def overlap(self) -> Array:
         """Γ = WᵀW, over the observed cells."""
-        return (
-            hadamard(self._grams) if self._mask is None else masks.overlap(self.factors, self._mask)
-        )
+        if self._mask is None:
+            return hadamard(self._grams)
+        self._first_sums = masks.sums_by_index(self._grams, self._mask, 0)
+        return masks.symmetric(np.vecdot(self._first_sums, self._grams[0]))
 
     def normal(self, mode: int, moment: Array) -> Array:
         """The normal equations of a mode from E[UᵀU], (..., 1, rank, rank).
 
         Under a mask each index of the mode has its own, in the place of that 1.
         """
-        if self._mask is not None:
-            return masks.row_overlaps(self.factors, self._mask, mode) * moment[..., None, :, :]
-        return hadamard([moment, *self._grams[:mode], *self._grams[mode + 1 :]])[..., None, :, :]
+        if self._mask is None:
+            others = [*self._grams[:mode], *self._grams[mode + 1 :]]
+            return hadamard([moment, *others])[..., None, :, :]
+        sums = None if mode else self._first_sums
+        sums = masks.sums_by_index(self._grams, self._mask, mode) if sums is None else sums
+        # In memory the index stays last, as the loops over components want it.
+        return (masks.symmetric(sums, -2) * moment[..., None]).swapaxes(-1, -3)
 
     def target(self, mode: int, weighted: Array) -> Array:
         """The right side of those equations, from ÛᵀX."""
@@ -46,7 +63,8 @@ class LoadingUpdate:
             factor = _least_squares(factor, target, normal)
         else:
             factor = self.penalty.modes[mode].update(factor, target, normal, self.noise_variance)
-        self.factors[mode], self._grams[mode] = factor, gram(factor)
+        self.factors[mode], self._grams[mode] = factor, self._square(factor)
+        self._first_sums = None
 
     def sweep(self, modes: range, weighted: Array, moment: Array) -> Array:
         """Update a run of modes from ÛᵀX, already contracted with every mode outside the run.
@@ -61,38 +79,70 @@ class LoadingUpdate:
 
 
 def _least_squares(factor: Array, target: Array, normal: Array) -> Array:
+    """The ridge pulls towards the present value, so what the data leave open stays where it is."""
+    if normal.shape[-3] > 1:
+        return _eliminate(factor, target, normal.swapaxes(-1, -3))
     # Scaled to a unit diagonal, since components can differ in size by many orders.
     scale = (np.maximum(diagonal(normal), 0) + TINY) ** -0.5
     normal = scale[..., None] * normal * scale[..., None, :]
     diagonal(normal)[...] = 1 + RIDGE
-    # The ridge pulls towards the present value, so what the data leave open stays where it is.
     scale = scale.mT
     target = scale * target + (RIDGE / scale) * factor
-    if normal.shape[-3] == 1:
-        return (scale * np.linalg.inv(normal[..., 0, :, :])) @ target
-    solved = scale * np.linalg.solve(normal, target.mT[..., None])[..., 0].mT
-    return solved * (scale < 1e149)  # An index that was never observed stays zero.
+    return (scale * np.linalg.inv(normal[..., 0, :, :])) @ target
+
+
+def _eliminate(factor: Array, target: Array, normal: Array) -> Array:
+    """Gaussian elimination at every index at once. LAPACK would spend its time on the calls.
+
+    `normal` is (..., rank, rank, length), and is used up. An index never observed becomes zero.
+    """
+    ridge = RIDGE * np.maximum(np.einsum("...iij->...ij", normal), 0)
+    solved, ridge = target + ridge * factor, ridge + TINY
+    rank = factor.shape[-2]
+    for r in range(rank):
+        pivot = np.maximum(normal[..., r, r : r + 1, :], 0) + ridge[..., r : r + 1, :]
+        solved[..., r : r + 1, :] /= pivot
+        if r + 1 < rank:
+            column = normal[..., r + 1 :, r, :]
+            row = np.divide(column, pivot, out=normal[..., r, r + 1 :, :])
+            solved[..., r + 1 :, :] -= column * solved[..., r : r + 1, :]
+            normal[..., r + 1 :, r + 1 :, :] -= column[..., None, :] * row[..., None, :, :]
+    for r in range(rank - 1, 0, -1):
+        solved[..., :r, :] -= normal[..., :r, r, :] * solved[..., r : r + 1, :]
+    return solved
 
 
 class Iteration(LoadingUpdate):
     """One EM iteration on a sketch: a product for the E-step, and a product for the M-step."""
 
-    def __init__(self, sketch: Sketch, loadings: Array) -> None:
-        super().__init__(loadings, sketch.shape, sketch.mask)
-        self._sketch, self.penalty = sketch, sketch.penalty
-        self._partial = times(self.factors[sketch.cut :], sketch.matrix.T)
+    def __init__(self, sketch: Sketch, point: Array) -> None:
+        super().__init__(point, sketch.shape, sketch.mask)
+        self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
+        self._partial = sketch.times(khatri_rao(self.factors[sketch.cut :]), sketch.matrix.mT)
 
     def products(self) -> Array:
         """Z, the products of W with the rows: (starts, rank, rows)."""
-        return contract(self._partial, [self._partial, *self.factors[: self._sketch.cut]], 0)
+        return contract(self._partial, [self._partial, *self.factors[: self.sketch.cut]], 0)
 
-    def update(self, scores: Array, spread: Array, noise_variance: Array) -> Array:
-        """The new loadings, joined and not yet of unit length."""
-        cut, moment = self._sketch.cut, gram(scores) + spread
-        self.noise_variance = noise_variance
+    def evaluate(self, covariance: Covariance, ratio: Array) -> Evaluation:
+        """The E-step."""
+        return evaluate(self.overlap(), self.products(), self.sketch.totals, covariance, ratio)
+
+    def update(self, now: Evaluation) -> Array:
+        """The M-step: the next point, which is the joined loadings."""
+        return normalise(self._new_loadings(now), self.sketch.shape)
+
+    def restrain(self, leap: Array, update: Array) -> Array:
+        """The nearest point to an extrapolation that the constraints allow."""
+        leap = leap if self.penalty is None else self.penalty.restrain(leap, update)
+        return normalise(leap, self.sketch.shape)
+
+    def _new_loadings(self, now: Evaluation) -> Array:
+        sketch, cut, scores = self.sketch, self.sketch.cut, now.scores
+        moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
         if cut:
             by_row = self._partial.reshape(*scores.shape, -1)
             self.sweep(range(cut), (scores[..., None, :] @ by_row)[..., 0, :], moment)
-        weighted = times([scores, *self.factors[:cut]], self._sketch.matrix)
+        weighted = sketch.times(khatri_rao([scores, *self.factors[:cut]]), sketch.matrix)
         self.sweep(range(cut, len(self.factors)), weighted, moment)
         return join(self.factors)

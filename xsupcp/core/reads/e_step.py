@@ -21,6 +21,7 @@ from xsupcp.core.algebra.likelihood import (
     log_density,
     shrink,
 )
+from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
 from xsupcp.core.algebra.tensor import diagonal, khatri_rao, split
 from xsupcp.core.problem import Problem
@@ -53,6 +54,7 @@ class Expected(NamedTuple):
     sketch: Sketch
     base: float  # the sketch's likelihood at the point
     mean: Array  # of the completed data
+    samples: Array | None  # the sketch's Q, if the scores are to be non-negative
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,13 @@ class _Complete(Reduction):
     explained: Array
     ratio: Array | None  # None for least squares
     directions: Array  # more rows for the sketch
+    nonnegative: bool
+    keeps_mixes: bool  # the weights of each sample in the sketch's rows
 
     @property
     def width(self) -> int:
-        return 2 * len(self.factors[0]) + len(self.directions) + len(self.explained) + 1
+        rank = len(self.factors[0])
+        return (2 + self.nonnegative) * rank + len(self.directions) + len(self.explained) + 1
 
     @cached_property
     def overlap(self) -> Array:
@@ -89,9 +94,15 @@ class _Complete(Reduction):
                 own, products, inputs[:, 1:] @ self.explained, self.ratio
             )
             precision = np.linalg.solve(identity + (own + RIDGE * identity) @ self.ratio, own)
+        more = [sums["more"]]
+        if self.nonnegative:
+            metric = np.linalg.inv(own + RIDGE * identity) if self.ratio is None else gain
+            free, (scores, multipliers) = scores, nearest_nonnegative(scores, metric)
+            fitted = fitted + np.vecdot(multipliers, free)
+            more.append(multipliers)  # With these rows too, the sketch is exact for the scores.
         lost = self.overlap - own
         added, spread = np.vecdot(lost, scores[:, None]), gain @ lost
-        mixes = np.hstack([inputs, products + added, sums["more"]])
+        mixes = np.hstack([inputs, products + added, *more])
         totals = {
             "left": (sums["squares"] - fitted).sum(),
             "log_det": log_det.sum(),
@@ -104,6 +115,8 @@ class _Complete(Reduction):
             "scores": scores,
             "weights": np.tensordot(precision, self._full_covariance) / len(identity),
         }
+        if self.keeps_mixes:
+            kept["mixes"] = mixes[:, inputs.shape[1] :]
         return Sums(kept, totals=totals), np.hstack([scores, spread.reshape(len(own), -1), mixes])
 
     def down(self, tile: Tile, weights: Array) -> Sums:
@@ -138,13 +151,16 @@ class _Complete(Reduction):
 
 
 def expect(
-    problem: Problem, pattern: MissingPattern, point: Point, directions: Array
+    problem: Problem, pattern: MissingPattern, point: Point, directions: Array, is_free: bool
 ) -> Solver[Expected]:
-    """Read the data at a point."""
+    """Read the data at a point. While the fit `is_free`, scores may be negative in any case."""
     n, basis = problem.n_samples, problem.regression.basis
     factors, q = split(point.loadings, problem.shape), basis.shape[1]
     ratio = None if problem.least_squares else point.ratio
-    complete = _Complete(factors, pattern.mask, point.explained, ratio, directions)
+    asked = problem.nonnegative_scores
+    complete = _Complete(
+        factors, pattern.mask, point.explained, ratio, directions, asked and not is_free, asked
+    )
     offset = point.mean if problem.center else None
     sums = yield from read(
         Request(complete, np.hstack([np.ones((n, 1)), basis]), offset, find_missing=True)
@@ -162,17 +178,17 @@ def expect(
     known = cross[first : q + 1] / norms[:, None]
     shares = totals["mixes"][q + 1 :, first : q + 1] / norms
     mixes = totals["mixes"][q + 1 :, q + 1 :]
-    rows = [
-        cross[1 : q + 1],
-        _whitened(cross[q + 1 :] - shares @ known, mixes - shares @ shares.T, mixes),
-    ]
+    whiten = _whitening(mixes - shares @ shares.T, mixes)
+    rows, samples = [cross[1 : q + 1], whiten @ (cross[q + 1 :] - shares @ known)], None
+    if asked:  # The data is then not centred.
+        samples = np.hstack([basis, (sums.samples["mixes"] - basis @ shares.T) @ whiten.T])
     shift = cross[0] / n * problem.center
     squares, n_values = float(totals["squares"] - n * shift @ shift), pattern.n_observed
     log_det = 0.0
     if ratio is not None:
         spread = sums.cells["spread"]
         inner = spread @ khatri_rao(factors).T
-        rows.append(np.sqrt(variance) * _whitened(spread, inner, inner))
+        rows.append(np.sqrt(variance) * _whitening(inner, inner) @ spread)
         n_values = n * int((pattern.counts > 0).sum())
         squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))
         log_det = n * float(shrink(complete.overlap, ratio, ratio)[2])
@@ -188,13 +204,14 @@ def expect(
         sketch=Sketch(np.vstack(rows), problem.shape, whole, pattern.mask),
         base=float(log_density(n_values, left, np.array(log_det), variance)),
         mean=point.mean + shift,
+        samples=samples,
     )
 
 
-def _whitened(rows: Array, inner: Array, before: Array) -> Array:
-    """Rows ZᵀX as QᵀX, given ZᵀZ. `before` is ZᵀZ uncorrected, which sets the rounding."""
+def _whitening(inner: Array, before: Array) -> Array:
+    """What takes ZᵀX to QᵀX, given ZᵀZ. `before` is ZᵀZ uncorrected, which sets the rounding."""
     size = np.sqrt(np.maximum(np.diag(before), 0)) + 1e-150
     values, vectors = np.linalg.eigh((inner + inner.T) / 2 / size / size[:, None])
     error = 8 * EPSILON * len(size)
     kept = values > 2 * error
-    return (vectors[:, kept] / np.sqrt(values[kept] + error) / size[:, None]).T @ rows
+    return (vectors[:, kept] / np.sqrt(values[kept] + error) / size[:, None]).T

@@ -4,7 +4,7 @@ A solver is a generator. It yields a list of `Request`s and receives their `Sums
 mathematics free of Dask, and lets any number of solvers share each read.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -42,12 +42,7 @@ class Tile:
         return in_box(array, self.box, self.shape)
 
     def positions(self, modes: tuple[int, ...]) -> list[Array]:
-        """For each mode, its indices that lie in the box. A mode may span several dimensions."""
-        spans = [slice(axes.start, axes.stop) for axes in mode_axes(modes, self.shape)]
-        return [
-            in_box(np.arange(length), self.box[span], self.shape[span])
-            for length, span in zip(modes, spans, strict=True)
-        ]
+        return positions_in(self.box, self.shape, modes)
 
     def factors(self, factors: Sequence[Array]) -> list[Array]:
         """The part of each (..., mode length) factor that lies in the box."""
@@ -62,6 +57,15 @@ def in_box(array: Array, box: tuple[slice, ...], shape: tuple[int, ...]) -> Arra
     lead = array.shape[:-1]
     part = array.reshape(*lead, *shape)[(slice(None),) * len(lead) + box]
     return part.reshape(*lead, prod(part.shape[len(lead) :]))
+
+
+def positions_in(
+    box: tuple[slice, ...], shape: tuple[int, ...], modes: Sequence[int]
+) -> list[Array]:
+    """For each mode, its indices that lie in a box. A mode may span several dimensions."""
+    spans = [slice(axes.start, axes.stop) for axes in mode_axes(modes, shape)]
+    pairs = zip(modes, spans, strict=True)
+    return [in_box(np.arange(length), box[span], shape[span]) for length, span in pairs]
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,20 @@ def among(solver: Solver[T], chosen: Array) -> Solver[T]:
         requests = next(solver)
         while True:
             requests = solver.send((yield [_within(each, chosen) for each in requests]))
+    except StopIteration as stop:
+        return stop.value
+
+
+def as_long_as(condition: Callable[[], bool], solver: Solver[T]) -> Solver[T | None]:
+    """Run a solver, but drop it after any read that leaves the condition false."""
+    try:
+        requests = next(solver)
+        while True:
+            answers = yield requests
+            if not condition():
+                return None
+            requests = solver.send(answers)
+            del answers
     except StopIteration as stop:
         return stop.value
 

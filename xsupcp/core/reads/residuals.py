@@ -7,7 +7,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import khatri_rao, mode_product
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
-from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.reads.scores import BySample, known_part, residuals, shared
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # A sample is a training one if its scores come this near to that one's, relative to their length.
@@ -41,17 +41,19 @@ class _Residuals(BySample):
     """Takes data less the mean. Its inputs are the expected and the remembered scores."""
 
     ratio: Array
+    nonnegative: bool
     fallback: tuple[Array, Array] | None  # expected scores and ratio, without covariates
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected, remembered = np.split(inputs, 2, axis=1)
         overlap, products = shared(sums["overlap"]), sums["products"]
-        scores = condition(overlap, products, expected, self.ratio)[0]
+        scores = condition(overlap, products, expected, self.ratio, self.nonnegative)[0]
         gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
         is_training = gap <= SAME_SCORES * length
         if self.fallback is not None and not is_training.all():
             center, ratio = self.fallback
-            others = condition(overlap, products, np.broadcast_to(center, scores.shape), ratio)[0]
+            center = np.broadcast_to(center, scores.shape)
+            others = condition(overlap, products, center, ratio, self.nonnegative)[0]
             scores = np.where(is_training[:, None], scores, others)
         explained = np.vecdot(scores, 2 * products - np.vecdot(overlap, scores[:, None]))
         kept = {
@@ -63,20 +65,13 @@ class _Residuals(BySample):
         }
         return Sums(samples=kept), scores
 
-    def residuals(self, tile: Tile, scores: Array) -> Array:
-        """The tile less its fit, with zero in the missing cells."""
-        *leading, last = tile.factors(self.factors)
-        fitted = khatri_rao([scores.T, *leading]).T @ last
-        left = tile.values - fitted.reshape(tile.values.shape)
-        return left if tile.missing is None else np.where(tile.missing, 0, left)
-
 
 @dataclass(frozen=True)
 class _ByCell(_Residuals):
     sums_down = True
 
     def down(self, tile: Tile, weights: Array) -> Sums:
-        left = self.residuals(tile, weights)
+        left = residuals(tile, self.factors, weights)
         count = np.full(left.shape[1], float(len(left)))
         if tile.missing is not None:
             count -= tile.missing.sum(axis=0)
@@ -96,7 +91,7 @@ class _InCore(_Residuals):
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         inverses = tile.factors(self.inverses)
-        core = weights.T @ self.residuals(tile, weights)
+        core = weights.T @ residuals(tile, self.factors, weights)
         core = core.reshape(len(core), *(inverse.shape[1] for inverse in inverses))
         for mode in np.argsort([-inverse.shape[1] for inverse in inverses]):
             core = mode_product(core, inverses[mode], int(mode) + 1)
@@ -145,6 +140,8 @@ def _read(prior: Prior, kind: type[_Residuals], *more: tuple[Array, ...]) -> Sol
     if prior.otherwise is not None:
         marginal, usual = without_covariates(parameters, prior.otherwise)
         fallback = marginal.expected_scores(usual), marginal.factor_covariance / noise
-    reduction = kind(factors, parameters.factor_covariance / noise, fallback, *more)
+    reduction = kind(
+        factors, parameters.factor_covariance / noise, parameters.nonnegative, fallback, *more
+    )
     inputs = np.hstack([parameters.expected_scores(prior.design), prior.remembered])
     return read(Request(reduction, inputs, mean, find_missing=True))

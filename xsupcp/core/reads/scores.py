@@ -8,7 +8,7 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, condition, log_density
-from xsupcp.core.algebra.tensor import project
+from xsupcp.core.algebra.tensor import khatri_rao, project
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile, read
 from xsupcp.core.results import Array, Arrays, Parameters, Posterior
 
@@ -25,6 +25,13 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
         overlap, count = masks.sample_overlaps(factors, observed)[pattern], observed.sum(1)[pattern]
     products = project(tile.values, factors)
     return {"products": products, "overlap": overlap, "squares": tile.squares, "count": count}
+
+
+def residuals(tile: Tile, factors: Sequence[Array], scores: Array) -> Array:
+    """The tile less its fit, with zero in the missing cells."""
+    *leading, last = tile.factors(factors)
+    left = tile.values - (khatri_rao([scores.T, *leading]).T @ last).reshape(tile.values.shape)
+    return left if tile.missing is None else np.where(tile.missing, 0, left)
 
 
 def shared(overlaps: Array) -> Array:
@@ -59,14 +66,18 @@ class BySample(Reduction):
 class _Score(BySample):
     """Takes data less the mean, and the scores that the covariates predict as inputs."""
 
-    factor_covariance: Array
+    ratio: Array
     noise_variance: float
+    nonnegative: bool
     total_only: bool
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap, ratio = shared(sums["overlap"]), self.factor_covariance / self.noise_variance
-        scores, explained, _, log_det = condition(overlap, sums["products"], inputs, ratio)
+        overlap, products = shared(sums["overlap"]), sums["products"]
+        scores, explained, _, log_det = condition(
+            overlap, products, inputs, self.ratio, self.nonnegative
+        )
         each = log_density(sums["count"], sums["squares"] - explained, log_det, self.noise_variance)
+        each *= sums["count"] > 0  # No cut at zero makes an empty sample unlikely.
         if self.total_only:
             return Sums(
                 totals={"log_likelihood": each.sum(), "squares": sums["squares"].sum()}
@@ -98,5 +109,8 @@ def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array
 
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:
     factors, mean = known_part(parameters)
-    score = _Score(factors, parameters.factor_covariance, parameters.noise_variance, total_only)
+    noise = parameters.noise_variance
+    score = _Score(
+        factors, parameters.factor_covariance / noise, noise, parameters.nonnegative, total_only
+    )
     return Request(score, parameters.expected_scores(design), mean, find_missing=True)

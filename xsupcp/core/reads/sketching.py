@@ -44,6 +44,7 @@ class Sketcher:
     def __init__(self, first: FirstRead, rank: int) -> None:
         self.problem, self.rank, self.moments = first.problem, rank, first.moments()
         self.is_exact = is_small(self.problem, rank)
+        self.is_filled = first.pattern is not None and not first.pattern.is_common
         self.products = self._take(first.probe, first.sums)
 
     def leading(self, count: int) -> Array:

@@ -8,12 +8,11 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import (
     Covariance,
     Evaluation,
-    evaluate,
     tolerance,
     unknown_ratio,
 )
+from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import normalise
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.results import Array
 
@@ -21,7 +20,8 @@ from xsupcp.core.results import Array
 class Candidates(NamedTuple):
     """Loadings from several starts, each with its variance ratio and its likelihood."""
 
-    loadings: Array  # (starts, rank, summed mode lengths), unit length in each mode
+    # (starts, rank, summed mode lengths), unit in each mode. Non-negative scores follow them.
+    loadings: Array
     ratio: Array  # (starts, rank, rank)
     log_likelihood: Array  # (starts,), less any penalty
     noise_variance: Array  # (starts,)
@@ -45,8 +45,12 @@ class Candidates(NamedTuple):
 
 def assess(sketch: Sketch, candidates: Candidates, covariance: Covariance) -> Evaluation:
     """The likelihood and scores of candidates where they stand."""
-    step = Iteration(sketch, candidates.loadings)
-    return evaluate(step.overlap(), step.products(), sketch.totals, covariance, candidates.ratio)
+    return iteration_at(sketch, candidates.loadings).evaluate(covariance, candidates.ratio)
+
+
+def iteration_at(sketch: Sketch, points: Array) -> Iteration:
+    """The kind of iteration that the sketch calls for."""
+    return (Iteration if sketch.samples is None else NonnegativeIteration)(sketch, points)
 
 
 def ascend(
@@ -72,13 +76,12 @@ def ascend(
     run: Array = np.zeros(len(active))  # iterations since the last step back
     last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
     for iteration in range(max_iter + 1):
-        step = Iteration(sketch, point)
-        ratio = best.ratio[active]
-        now = evaluate(step.overlap(), step.products(), sketch.totals, covariance, ratio)
+        step = iteration_at(sketch, point)
+        now = step.evaluate(covariance, best.ratio[active])
         value = now.log_likelihood - (0 if penalty is None else penalty.cost(point))
         gain = value - best.log_likelihood[active]
         rose = gain >= 0
-        found = Candidates(point, now.ratio, value, now.noise_variance)
+        found = Candidates(step.point, now.ratio, value, now.noise_variance)
         for kept, new in zip(best, found, strict=True):
             kept[active[rose]] = new[rose]
         if trace is not None:
@@ -94,14 +97,14 @@ def ascend(
             if (done > best.log_likelihood.max() - 10 * least.min()).sum() >= enough:
                 break
 
-        updated = normalise(step.update(now.scores, now.spread, now.noise_variance), sketch.shape)
+        updated = step.update(now)
         updated[~rose] = plain[~rose]
         run, last = (run + 1) * rose, gain
         momentum = np.maximum(run - 1, 0) / (run + 2)
-        point = updated + momentum[:, None, None] * (updated - plain)
-        point = normalise(penalty.restrain(point, updated) if penalty else point, sketch.shape)
+        point = step.restrain(updated + momentum[:, None, None] * (updated - plain), updated)
         plain = updated
         if not going.all():
+            sketch = sketch.take(going)
             active, point, plain, run, last = (a[going] for a in (active, point, plain, run, last))
     return best
 
@@ -122,11 +125,8 @@ def anneal(
     loadings, ratio = starts.loadings, starts.ratio
     for iteration in range(iterations):
         step = Iteration(sketch, loadings)
-        now = evaluate(step.overlap(), step.products(), sketch.totals, covariance, ratio)
+        now = step.evaluate(covariance, ratio)
         variance = np.mean(now.scores**2, axis=-1, keepdims=True) * (1 - iteration / iterations)
         scores = now.scores + np.sqrt(variance) * rng.standard_normal(now.scores.shape)
-        loadings, ratio = (
-            normalise(step.update(scores, now.spread, now.noise_variance), sketch.shape),
-            now.ratio,
-        )
+        loadings, ratio = step.update(now._replace(scores=scores)), now.ratio
     return Candidates.at(loadings, ratio)

@@ -7,9 +7,11 @@ import numpy as np
 
 from xsupcp.core.algebra.constraints import ModePenalty, Penalty
 from xsupcp.core.algebra.masks import seen_positions
+from xsupcp.core.algebra.nnls import nearest_nonnegative
+from xsupcp.core.algebra.nonnegative import with_scores
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import diagonal, gram, random_starts, unit
-from xsupcp.core.algebra.updates import LoadingUpdate
+from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, assess
@@ -23,6 +25,8 @@ from xsupcp.core.search.multistart import (
 
 # A free fit that loses less than this share of any loading to non-negativity is the only start.
 LITTLE_LOSS = 0.02
+# Starts that each carry non-negative scores are told apart on this many samples.
+SEARCH_SAMPLES = 4000
 # Random vectors for a smoother's trace, whose error is small beside the risk's own.
 N_PROBES = 4
 # The risk is a sum of squares in units of the noise, and has shelves that it later falls from.
@@ -51,37 +55,66 @@ def constrain(sketch: Sketch, found: Found, problem: Problem) -> tuple[Found, Pe
     if asked is None:
         return found, None
     free = found.best.loadings
-    start = Candidates.at(asked.feasible(free))
-    found = found._replace(best=start)
-    if any(mode.nonnegative for mode in asked.modes):
-        loss = len(problem.shape) - np.vecdot(np.abs(start.loadings), np.abs(free))
-        if loss.max() > LITTLE_LOSS:
-            found = _restarted(sketch, found, problem)
+    start = asked.feasible(free)
+    loss = len(problem.shape) - np.vecdot(np.abs(start), np.abs(free))
+    is_far = any(mode.nonnegative for mode in asked.modes) and loss.max() > LITTLE_LOSS
+    found = found._replace(best=Candidates.at(start))
+    if is_far or problem.nonnegative_scores:
+        found = _restarted(sketch, found, problem)
+    best = as_starts(sketch, asked, found.best.loadings, found.best.ratio)
     if problem.chooses_strengths:
-        asked = replace(asked, modes=tuple(_choose(sketch, found.best, problem, asked)))
-    return found._replace(best=Candidates.at(found.best.loadings, found.best.ratio)), asked
+        asked = with_strengths(sketch, best, problem, asked)
+    return found._replace(best=best), asked
+
+
+def as_starts(
+    sketch: Sketch, penalty: Penalty | None, loadings: Array, ratio: Array | None = None
+) -> Candidates:
+    """Starts at feasible loadings, with scores where the sketch wants them non-negative."""
+    if sketch.samples is None or penalty is None:
+        return Candidates.at(loadings, ratio)
+    loadings = loadings[..., : sum(sketch.shape)].copy()
+    step = Iteration(sketch, loadings)
+    inverse = np.linalg.inv(step.overlap() + 1e-9 * np.eye(loadings.shape[1]))
+    mixes = inverse @ step.products()[..., : sketch.samples.shape[-1]]
+    scores = sketch.times(mixes, sketch.samples.mT)
+    if free := [f for f, m in zip(step.factors, penalty.modes, strict=True) if not m.nonnegative]:
+        # A free mode can take the sign, so the scores keep their larger side.
+        side = np.where(np.vecdot(scores, np.abs(scores)) < 0, -1, 1)[..., None]
+        free[0] *= side
+        scores, inverse = scores * side, inverse * side * side.mT
+    scores = np.array(
+        [nearest_nonnegative(u.T, h)[0].T for u, h in zip(scores, inverse, strict=True)]
+    )
+    return Candidates.at(with_scores(sketch, loadings, scores, ratio))
 
 
 def _restarted(sketch: Sketch, found: Found, problem: Problem) -> Found:
-    """Search again among non-negative loadings, since the free fit is far from them."""
-    starts, rank = found.best, found.best.ratio.shape[-1]
+    """Search again among non-negative values, since the free fit may be far from them."""
+    starts, rank = found.best.loadings, found.best.ratio.shape[-1]
     penalty = penalty_for(problem, sketch.mask, strengths=np.zeros((len(problem.shape), 2)))
     assert penalty is not None
-    count = problem.n_starts or (MOST_STARTS // (1 + problem.quick))
+    count, rng = (
+        problem.n_starts or MOST_STARTS // (1 + problem.quick),
+        problem.rng(Stream.NONNEGATIVE_STARTS),
+    )
     if isinstance(problem.init, str) or problem.n_starts:
-        rng = problem.rng(Stream.NONNEGATIVE_STARTS)
         fresh = penalty.feasible(random_starts(problem.shape, rank, count - 1, rng))
-        starts = Candidates.of([starts, Candidates.at(fresh)])
-    ends = climb(replace(sketch, penalty=penalty), problem, starts, 3 * ROUND_ITERATIONS)
-    if len(ends.loadings) == 1:
+        starts = np.concatenate([starts, fresh])
+    sketch = replace(sketch.of_some_samples(SEARCH_SAMPLES, rng), penalty=penalty)
+    ends = climb(sketch, problem, as_starts(sketch, penalty, starts), 3 * ROUND_ITERATIONS)
+    if problem.nonnegative_scores and not problem.quick and len(starts) > 1:
+        # These valleys are longer. The better half goes on, until some agree.
+        ends = climb(
+            sketch, problem, ends.best(-(-len(starts) // 2)), 6 * ROUND_ITERATIONS, enough=2
+        )
+    if len(starts) == 1:
         return found._replace(best=ends)
     n_agreeing = count_agreeing(sketch.totals, problem, *ends[2:])
-    return Found(ends.best(), len(ends.loadings), n_agreeing, True)
+    return Found(ends.best(), len(starts), n_agreeing, True)
 
 
-def _choose(
-    sketch: Sketch, start: Candidates, problem: Problem, asked: Penalty
-) -> list[ModePenalty]:
+def with_strengths(sketch: Sketch, start: Candidates, problem: Problem, asked: Penalty) -> Penalty:
     """Fill in the strengths by Stein's unbiased estimate of the loadings' error.
 
     Given everything else, a free loading is the true one plus noise of known variance.
@@ -102,7 +135,7 @@ def _choose(
             if np.isnan(mode.sparse):
                 mode = replace(mode, sparse=_sparseness(rows, precision))
         chosen.append(mode)
-    return chosen
+    return replace(asked, modes=tuple(chosen))
 
 
 def _smoothness(

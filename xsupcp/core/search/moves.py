@@ -20,7 +20,7 @@ def residual(sketch: Sketch, candidate: Candidates, covariance: Covariance) -> S
     scores = assess(sketch, candidate, covariance).scores[0]
     rows = sketch.rows - scores.T @ sketch.components(candidate.loadings[0])
     outside = max(sketch.totals.squares - np.vdot(sketch.rows, sketch.rows), 0.0)
-    totals = replace(sketch.totals, squares=float(outside + np.vdot(rows, rows)) + 1e-300)
+    totals = sketch.totals._replace(squares=float(outside + np.vdot(rows, rows)) + 1e-300)
     return replace(sketch, rows=rows, totals=totals)
 
 
@@ -35,14 +35,20 @@ def grow(
     candidates: Candidates,
     covariance: Covariance,
     extra: int,
-    tries: int,
+    tries: int | Array,
     rng: np.random.Generator,
 ) -> Candidates:
-    """Give each candidate `extra` components: the best distinct rank-one fits of its residual."""
+    """Give each candidate `extra` components: the best distinct rank-one fits of its residual.
+
+    `tries` holds their starts, or is a number of random ones.
+    """
     added = []
     for index in range(len(candidates.loadings)):
         left = residual(sketch, candidates.take(slice(index, index + 1)), covariance)
-        found = Candidates.at(random_starts(sketch.shape, 1, max(tries, extra), rng))
+        if isinstance(tries, int):
+            found = Candidates.at(random_starts(sketch.shape, 1, max(tries, extra), rng))
+        else:
+            found = Candidates.at(tries[:, None])
         for _ in range(HEATS):
             found = ascend(left, found, covariance, HEAT_ITERATIONS, 1e-7)
             found = found.best(max(len(found.loadings) // 2, 2 * extra))

@@ -8,7 +8,7 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, tolerance
 from xsupcp.core.algebra.sketch import ALL_ROWS, Compressed, Sketch, Totals, compress
-from xsupcp.core.algebra.tensor import gram, random_starts, split
+from xsupcp.core.algebra.tensor import gram, hadamard, random_starts, split
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, anneal, ascend
@@ -33,6 +33,8 @@ MANY_COMPONENTS = 12
 FEW_VALUES = 20_000
 # Components this many times stronger than the rest of the data leave no room for doubt.
 CLEAR = 20
+# Two components with this cosine lie on the slope of one maximum.
+SAME = 0.95
 
 
 class Found(NamedTuple):
@@ -44,6 +46,7 @@ class Found(NamedTuple):
     settled: bool  # whether a longer search would be wasted
     separation: float = 0.0  # how many times the weakest component outweighs whatever is left
     weakest: float = 0.0  # the sum of squares that it explains
+    n_apart: int = 0  # agreeing starts whose components differ, which a better sketch may part
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Search:
         if len(starts.loadings) == 1:
             return Found(starts, 1, 1, True)
         found = self._climb(starts, 3 * ROUND_ITERATIONS)
-        return Found(found.best(), len(found.loadings), self._agreeing(found), True)
+        return self._found(found, len(found.loadings))
 
     def beyond(self, found: Found, smaller: Candidates | None) -> Found:
         """Also try the fit of a lower rank, with the components that its residual suggests."""
@@ -111,7 +114,7 @@ class Search:
             if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
                 break
         best = inner._climb(pool.best(), int(BUDGET / cost))
-        return Found(_expanded(space, best), n_starts, inner._agreeing(pool), True)
+        return inner._found(pool, n_starts)._replace(best=_expanded(space, best))
 
     def _cost(self) -> int:
         """About the time of one start's iteration, in multiplications."""
@@ -139,12 +142,13 @@ class Search:
         cost = 2 * self.rank * space.sketch.rows.size * QUICK_ITERATIONS
         count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
         starts = Candidates.at(spectral_starts(space.sketch, self.rank, count, self.rng))
-        found = inner._climb(starts, QUICK_ITERATIONS, enough=2)
-        best, n_agreeing = found.best(), inner._agreeing(found)
+        found = inner._found(inner._climb(starts, QUICK_ITERATIONS, enough=2), count)
+        best = found.best
         weakest = float(extra_squares(space.sketch, best, self.covariance).min())
         separation = weakest / inner._largest_left(best)
-        settled = separation > (2 if n_agreeing > 1 else CLEAR)
-        return Found(_expanded(space, best), count, n_agreeing, settled, separation, weakest)
+        settled = separation > (2 if found.n_agreeing > 1 else CLEAR)
+        found = found._replace(settled=settled, separation=separation, weakest=weakest)
+        return found._replace(best=_expanded(space, best))
 
     def _largest_left(self, best: Candidates) -> float:
         """No missed component could explain more than the leading direction of the residual."""
@@ -182,7 +186,7 @@ class Search:
         starts = Candidates.at(random_starts(shape, self.rank, count, self.rng))
         if init == "random":
             return starts
-        plain = replace(self.sketch, totals=replace(self.sketch.totals, n_fixed=ALL_ROWS))
+        plain = replace(self.sketch, totals=self.sketch.totals._replace(n_fixed=ALL_ROWS))
         search = replace(self, sketch=plain, problem=replace(self.problem, least_squares=True))
         return Candidates.at(search._climb(starts, ROUND_ITERATIONS).loadings)
 
@@ -195,6 +199,11 @@ class Search:
 
     def _climb(self, starts: Candidates, iterations: int, enough: int | None = None) -> Candidates:
         return climb(self.sketch, self.problem, starts, iterations, enough)
+
+    def _found(self, ends: Candidates, n_starts: int) -> Found:
+        agreeing = ends.best(self._agreeing(ends)).loadings
+        same = is_same(replace(self.problem, shape=self.sketch.shape), agreeing, agreeing[0])
+        return Found(ends.best(), n_starts, len(agreeing), True, n_apart=int((~same[1:]).sum()))
 
     def _agreeing(self, candidates: Candidates) -> int:
         return count_agreeing(self.sketch.totals, self.problem, *candidates[2:])
@@ -235,6 +244,14 @@ def climb(
 def count_agreeing(totals: Totals, problem: Problem, values: Array, noise: Array) -> int:
     """How many starts, with these likelihoods and noise variances, reached the highest maximum."""
     return int((values >= values.max() - _margin(totals, problem, noise)).sum())
+
+
+def is_same(problem: Problem, starts: Array, loadings: Array) -> Array:
+    """Whether each start has the components of `loadings`. One mode has a single maximum."""
+    pairs = zip(split(starts, problem.shape), split(loadings, problem.shape), strict=True)
+    cosines = np.abs(hadamard([theirs @ ours.T for theirs, ours in pairs]))
+    worst = np.minimum(cosines.max(axis=-2), cosines.max(axis=-1)).min(axis=-1)
+    return problem.can_rotate | (worst > SAME)
 
 
 def _margin(totals: Totals, problem: Problem, noise: Array) -> float:

@@ -10,7 +10,10 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.solvers import complete, em, missing, subspace
+from xsupcp.core.solvers import complete, em, per_sample, subspace
+from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
+
+ENTRIES = ("summary", "missing", "subspace", "em")  # of the solvers, in a checkpoint
 
 
 def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -22,6 +25,9 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
             f"{problem.n_samples} samples of {problem.n_cells} values have at most {most} such "
             "directions. Lower the rank."
         )
+    if problem.nonnegative_scores and problem.center:
+        fits = yield from fit_ranks(with_intercept(problem), ranks)
+        return [intercept_apart(fit, problem.regression.mean) for fit in fits]
     if needs_subspace(problem, top):
         if found := (yield from subspace.first_read(problem, top)):
             return (yield from subspace.solve(*found, ranks))
@@ -31,10 +37,10 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     first = yield from first_read(problem, usual.first_probe(problem, ranks))
     if first.empty.any():
         solver = _fit_others(problem, ranks, first.empty)
+    elif problem.nonnegative_scores or (first.pattern and not first.pattern.is_common):
+        solver = per_sample.solve(first, ranks)
     elif usual is em and (first.pattern or problem.constraints):
-        solver = missing.solve(first, ranks)  # It takes plain EM steps, under any mask or penalty.
-    elif first.pattern and not first.pattern.is_common:
-        solver = missing.solve(first, ranks)
+        solver = per_sample.solve(first, ranks)  # It can take plain EM steps, under any mask.
     else:
         solver = usual.solve(first, ranks)
     del first  # Its sums are as large as a sketch.
@@ -84,7 +90,7 @@ def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[
         return (yield from among(fit_ranks(others, ranks), ~empty))
     problem.check_design(others.design)
     (fit,) = yield from among(fit_ranks(others, ranks), ~empty)
-    scores = fit.parameters.expected_scores(problem.design)
+    scores = fit.parameters.allowed(fit.parameters.expected_scores(problem.design))
     scores[~empty] = fit.scores
     return [replace(fit, scores=scores, empty_rows=np.flatnonzero(empty))]
 

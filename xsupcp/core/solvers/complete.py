@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import FirstRead
 from xsupcp.core.reads.products import Probe
-from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.sketching import Sketcher, is_small, opening_probe
 from xsupcp.core.results import Array, Arrays, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import constrain, penalty_for
+from xsupcp.core.search.faint import strong_components, suggest, try_seeds
+from xsupcp.core.search.moves import extra_squares
 from xsupcp.core.search.multistart import CLEAR, Found, climb, first_looks, settle
 from xsupcp.core.solvers.finish import finish, noise_only, rough_fit
 
@@ -24,6 +27,10 @@ ENTRY = "summary"  # of this solver in a checkpoint
 FIRST_CLIMB, FIRST_TOLERANCE = 50, 1000
 # A pass holds many iterations, so it is allowed this many times the gain of one.
 PASS_TOLERANCE = 10
+# Below this share, a component is all but noise, and not worth ever more reads.
+LEAST_TIGHTNESS = 0.2
+# Seeds of faint components in one probe, which make it a few times as wide as usual.
+MOST_SEEDS = 64
 # Quick fits get two reads: the second mends what the first showed to lie outside the sketch.
 QUICK_READS = 2
 
@@ -40,6 +47,8 @@ class State:
     weakest: float = 0.0  # the least that a component explains, if all stand clear of the rest
     n_reads: int = 0
     strengths: Array | None = None  # of the penalty, if there is one
+    strong: Array | None = None  # the next read looks for faint components beyond these
+    seeds: Array | None = None  # or it tries these
 
     def to_arrays(self) -> Arrays:
         fields = {name: value for name, value in vars(self).items() if name != "best"}
@@ -51,7 +60,8 @@ class State:
         best = Candidates(*(arrays[name] for name in Candidates._fields))
         rest = ("history", "n_starts", "n_agreeing", "weakest", "n_reads")
         values = (arrays[name].tolist() for name in rest)
-        return cls(best, arrays.get("directions"), *values, strengths=arrays.get("strengths"))  # type: ignore[misc]
+        optional = {name: arrays.get(name) for name in ("strengths", "strong", "seeds")}
+        return cls(best, arrays.get("directions"), *values, **optional)  # type: ignore[arg-type]
 
 
 def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
@@ -77,13 +87,13 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     while not (problem.quick and (sketcher.is_exact or states[-1].n_reads == QUICK_READS)):
         # 1. Read the data, for a sketch that is exact at the present loadings.
         problem.journal.apart(ENTRY).note(states[-1].to_arrays())
-        if not is_read:
-            yield from sketcher.read(_probe(problem, states), states[-1].best.noise_variance[0])
+        seeds = yield from _read(sketcher, states, is_read)
         # 2. Maximise the likelihood on that sketch.
-        before, states = states[-1], [_maximise(sketcher, state) for state in states]
-        if not problem.quick and (fit := (yield from _converged(sketcher, before, states[-1]))):
+        before, states = states[-1], [_maximise(sketcher, s, states[-1].seeds) for s in states]
+        after, is_read = states[-1], False
+        if not problem.quick and (fit := (yield from _converged(sketcher, before, after))):
             return [fit]
-        states[-1].directions, is_read = _next_directions(sketcher, before, states[-1]), False
+        after.seeds, after.directions = seeds, _next_directions(sketcher, before, after)
     space = Compressed.whole(sketcher.sketch)
     return fits + [rough_fit(sketcher.moments, space, state.best) for state in states]
 
@@ -96,9 +106,14 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
         problem.journal.apart(ENTRY).note({"directions": directions})
         yield from sketcher.power_iteration(directions)
     looks = first_looks(sketcher.sketch, problem, ranks)
+    if problem.nonnegative_scores:  # Their own search follows, and needs only a rough start.
+        return looks
     if not all(look.settled for look in looks):
         yield from sketcher.oversample()
-    return settle(sketcher.sketch, problem, looks)
+    found = settle(sketcher.sketch, problem, looks)
+    if sketcher.is_exact and not sketcher.is_filled:
+        return found
+    return [each._replace(n_agreeing=each.n_agreeing - each.n_apart) for each in found]
 
 
 def _known_start(problem: Problem) -> list[State]:
@@ -129,6 +144,7 @@ def _start(sketcher: Sketcher, found: Found) -> State:
         state.best = climb(sketch, problem, found.best)
     if not weakest and len(state.best.ratio[0]) == sketcher.rank:
         state.directions = sketcher.leftover(state.best.loadings[0])
+        state.strong = None if sketcher.is_exact else strong_components(sketch, problem, state.best)
     return state
 
 
@@ -137,7 +153,22 @@ def _probe(problem: Problem, states: Sequence[State]) -> Probe:
     loadings = np.vstack([state.best.loadings[0] for state in reversed(states)])
     top = len(states[-1].best.ratio[0])
     loadings = loadings[: max(top, problem.max_rows(top) - SPARE)]
+    if states[-1].seeds is not None:
+        loadings = np.vstack([loadings, states[-1].seeds])
     return Probe(problem.shape, loadings, states[-1].directions, keep=0 if problem.quick else top)
+
+
+def _read(sketcher: Sketcher, states: Sequence[State], is_read: bool) -> Solver[Array | None]:
+    """Replace the sketch. Returns seeds of faint components, if the same read is to seek them."""
+    problem, moments, top = sketcher.problem, sketcher.moments, states[-1]
+    noise = top.best.noise_variance[0]
+    reads: list[Solver[Any]] = [] if is_read else [sketcher.read(_probe(problem, states), noise)]
+    if top.strong is not None:
+        single = moments.allows_single(noise)
+        room = np.clip(problem.max_rows(sketcher.rank) - sketcher.rank - 2 * SPARE, 1, MOST_SEEDS)
+        reads.append(suggest(problem, room, top.strong, moments.mean, moments.mask, single))
+    results = yield from together(reads)
+    return None if top.strong is None else results[-1]
 
 
 def _penalised(sketcher: Sketcher, state: State) -> Sketch:
@@ -145,7 +176,7 @@ def _penalised(sketcher: Sketcher, state: State) -> Sketch:
     return replace(sketcher.sketch, penalty=penalty)
 
 
-def _maximise(sketcher: Sketcher, state: State) -> State:
+def _maximise(sketcher: Sketcher, state: State, seeds: Array | None) -> State:
     """The history's last value was a lower bound. The exact one takes its place."""
     problem, sketch, history = sketcher.problem, _penalised(sketcher, state), state.history[:-1]
     if problem.quick:
@@ -153,7 +184,14 @@ def _maximise(sketcher: Sketcher, state: State) -> State:
     else:
         left = max(problem.max_iter - len(history), 2)
         best = ascend(sketch, state.best, problem.covariance, left, problem.tol, history)
-    return replace(state, best=best, directions=None, history=history, n_reads=state.n_reads + 1)
+    state = replace(state, best=best, history=history, n_reads=state.n_reads + 1)
+    state.directions = state.strong = state.seeds = None
+    if seeds is not None and (other := try_seeds(sketch, problem, best, seeds)):
+        # No start of the search found this maximum, and more components may hide behind it.
+        state.best, state.n_agreeing = other, 1
+        state.history.append(float(other.log_likelihood[0]))
+        state.strong = None if problem.quick else strong_components(sketch, problem, other)
+    return state
 
 
 def _converged(sketcher: Sketcher, before: State, after: State) -> Solver[Fit | None]:
@@ -163,6 +201,9 @@ def _converged(sketcher: Sketcher, before: State, after: State) -> Solver[Fit | 
     problem.journal.report(exact)
     gain = after.history[-1] - exact
     least = float(tolerance(sketcher.moments.totals, noise, PASS_TOLERANCE * problem.tol))
+    least *= _tightness(sketcher, after)
+    if before.strong is not None and len(before.history) < problem.max_iter:
+        return None  # There are seeds yet to try.
     if gain < least or len(before.history) >= problem.max_iter:
         # The loadings that were read are the fit, so that its likelihood is exact.
         return _fit(sketcher, before, gain < least)
@@ -171,6 +212,15 @@ def _converged(sketcher: Sketcher, before: State, after: State) -> Solver[Fit | 
     if is_near and len(after.history) <= problem.max_iter:
         return (yield from _confirm_by_products(sketcher, after, least))
     return None
+
+
+def _tightness(sketcher: Sketcher, state: State) -> float:
+    """The share of a pass's true gain that the sketch shows: little, if a component is faint."""
+    if sketcher.is_exact or state.weakest:
+        return 1.0
+    weakest = extra_squares(sketcher.sketch, state.best, sketcher.problem.covariance).min()
+    noise = sketcher.problem.n_samples * state.best.noise_variance[0]
+    return max(float(weakest / (weakest + noise)), LEAST_TIGHTNESS)
 
 
 def _confirm_by_products(sketcher: Sketcher, state: State, least: float) -> Solver[Fit | None]:

@@ -37,6 +37,10 @@ def standardise(fit: Fit, problem: Problem, order: Order, sign: Sign) -> Fit:
 
     loadings = [loading[:, index] for loading in fit.parameters.loadings]
     signs = [_signs(np.nan_to_num(loading), sign) for loading in loadings]
+    if problem.nonnegative_scores:  # They cannot turn, so the last mode that is free turns back.
+        free = [k for k, constraint in enumerate(problem.constraints) if not constraint.nonnegative]
+        for k in free[-1:]:
+            signs[k] = signs[k] * np.prod(signs, axis=0)
     change = np.eye(len(index))[:, index] * np.prod(signs, axis=0)
     return _change_basis(fit, [v * s for v, s in zip(loadings, signs, strict=True)], change)
 
@@ -88,6 +92,8 @@ def _change_basis(fit: Fit, loadings: list[Array], change: Array) -> Fit:
         coefficients=fit.parameters.coefficients @ change,
         factor_covariance=(covariance + covariance.T) / 2,
     )
+    if parameters.intercept is not None:
+        parameters = replace(parameters, intercept=parameters.intercept @ change)
     spread = None if fit.score_covariance is None else change.T @ fit.score_covariance @ change
     return replace(
         fit,

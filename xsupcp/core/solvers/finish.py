@@ -89,6 +89,7 @@ def _parameters(moments: Moments, loadings: Array, evaluation: Evaluation) -> Pa
         noise_variance=noise_variance,
         mean=moments.mean,
         covariate_mean=regression.mean,
+        nonnegative=moments.problem.nonnegative_scores,
     )
     return blanked(parameters, moments.mask, moments.problem)
 

@@ -1,24 +1,21 @@
 """Choosing the rank by the likelihood of held-out samples."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import RankWarning, warn
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.protocol import Solver, among, together
 from xsupcp.core.reads.scores import log_likelihoods
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
-from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.samples import groups
 from xsupcp.model.rank_selection import RankSelection
-from xsupcp.workflows.options import Options, check_count
-from xsupcp.workflows.runner import Runner, digest, open_runner
+from xsupcp.workflows.runner import Runner, digest
 
 CrossValidation = int | float | str | None
 
@@ -26,6 +23,7 @@ CrossValidation = int | float | str | None
 N_FOLDS = 5
 # The ranks of the automatic search, in batches that share their reads.
 BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
+HIGHEST = BATCHES[-1][-1]
 # The search ends once this many higher ranks have failed to beat the best.
 PATIENCE = 2
 # A higher rank must gain more than this, so that a component that does nothing is not chosen.
@@ -34,66 +32,51 @@ LEAST_GAIN = 0.05
 Scores = dict[int, Array]  # the held-out log-likelihood of each rank, and its rounding: (folds, 2)
 
 
-def select_rank(
-    da: xr.DataArray,
-    covariates: Covariates,
-    sample_dim: str | Sequence[str] | None,
-    ranks: Iterable[int] | None,
-    cv: CrossValidation,
-    options: Options,
-) -> RankSelection:
-    """The work of ``da.supcp.select_rank``."""
-    if ranks is not None:
-        if isinstance(ranks, str) or not isinstance(ranks, Iterable):
-            raise TypeError(f"ranks must list the ranks to try, such as range(8), not {ranks!r}.")
-        ranks = sorted({check_count("Each of ranks", rank, 0) for rank in ranks})
-        if not ranks:
-            raise ValueError("ranks is empty. List the ranks to try, or pass None to search.")
-    if not isinstance(options.init, str):
-        raise ValueError("init cannot be a model here, since a model has one rank. Leave it out.")
-    with open_runner(
-        da, covariates, sample_dim, options, rank=ranks or "auto", cv=str(cv)
-    ) as runner:
-        folds = make_folds(da, runner, cv)
-        if ranks is None:
-            return _conclude(*_search(runner, folds))
-        return _conclude(_score(runner, folds, list(ranks)), highest_rank(runner.problem))
+class Choice(NamedTuple):
+    """A choice of rank, with the warnings that it is due if it stands."""
+
+    selection: RankSelection
+    doubts: list[str]
 
 
-def choose_rank(da: xr.DataArray, runner: Runner) -> RankSelection:
-    """The choice of ``rank="auto"``."""
-    problem, folds = runner.problem, make_folds(da, runner, None)
-    scores, limit = _search(runner, folds)
+def at_ranks(runner: Runner, folds: list[Array], ranks: list[int]) -> Solver[Choice]:
+    """The best of these ranks."""
+    scores = yield from _score(runner, runner.problem, folds, ranks)
+    return _conclude(scores, highest_rank(runner.problem))
+
+
+def search(runner: Runner, folds: list[Array], may_uncentre: bool = False) -> Solver[Choice]:
+    """The best of rising ranks."""
+    problem = runner.problem
+    found = _conclude(*(yield from _search(runner, problem, folds)))
     n_training = problem.n_samples - max(fold.sum() for fold in folds)
-    if _best(scores) == 0 and problem.center and n_training <= problem.design.shape[1] + 1:
+    is_saturated = problem.center and n_training <= problem.design.shape[1] + 1
+    if may_uncentre and is_saturated and found.selection.rank == 0:
         # The mean and the covariates fit such a fold exactly, so every component looks certain.
-        warn(
+        found = _conclude(*(yield from _search(runner, replace(problem, center=False), folds)))
+        found.doubts.insert(
+            0,
             f"With {problem.n_samples} samples, centring leaves the folds nothing to judge the "
             "scores' variance by, so the rank was chosen on uncentred data. Pass a rank to set it "
             "yourself.",
-            RankWarning,
         )
-        runner.problem = replace(problem, center=False)
-        scores, limit = _search(runner, folds)
-        runner.problem = problem
-    return _conclude(scores, limit)
+    return found
 
 
-def _search(runner: Runner, folds: list[Array]) -> tuple[Scores, int]:
+def _search(runner: Runner, problem: Problem, folds: list[Array]) -> Solver[tuple[Scores, int]]:
     """Try rising ranks until the held-out likelihood has stopped rising, or a limit is reached."""
-    limit = highest_rank(runner.problem.part(~max(folds, key=np.sum)))
+    limit = highest_rank(problem.part(~max(folds, key=np.sum)))
     scores: Scores = {}
     for batch in _within(limit):
-        scores |= _score(runner, folds, batch)
+        scores |= yield from _score(runner, problem, folds, batch)
         if sum(rank > _best(scores) for rank in scores) >= PATIENCE:
             break
     # The steps are long at high rank, so look on both sides of the best.
     best = _best(scores)
     if higher := [rank for rank in scores if rank > best]:
         lower = max((rank for rank in scores if rank < best), default=best)
-        between = [rank for rank in range(lower, min(higher)) if rank not in scores]
-        if between:
-            scores |= _score(runner, folds, between[:: -(-len(between) // 6)])
+        if between := [rank for rank in range(lower, min(higher)) if rank not in scores]:
+            scores |= yield from _score(runner, problem, folds, between[:: -(-len(between) // 6)])
     return scores, limit
 
 
@@ -104,17 +87,18 @@ def _within(limit: int) -> Iterator[list[int]]:
             return
 
 
-def _score(runner: Runner, folds: list[Array], ranks: list[int]) -> Scores:
+def _score(
+    runner: Runner, problem: Problem, folds: list[Array], ranks: list[int]
+) -> Solver[Scores]:
     runner.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
-    kind = "centred" if runner.problem.center else "uncentred"
-    journal = runner.problem.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
+    kind = "centred" if problem.center else "uncentred"
+    journal = problem.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
     table = (journal.recall() or {"held_out": np.empty((0, len(ranks), 2))})["held_out"]
-    count = min(fits_at_once(runner.problem, max(ranks)), len(folds))
-    problem = replace(runner.problem, budget=runner.problem.budget.shared_by(count))
+    count = min(fits_at_once(problem, max(ranks)), len(folds))
+    problem = replace(problem, budget=problem.budget.shared_by(count))
     while group := folds[len(table) : len(table) + count]:
-        table = np.vstack(
-            [table, runner.run(together([_held_out(problem, test, ranks) for test in group]))]
-        )
+        more = yield from together([_held_out(problem, test, ranks) for test in group])
+        table = np.vstack([table, more])
         journal.note({"held_out": table})
     return dict(zip(ranks, table.swapaxes(0, 1), strict=True))
 
@@ -132,13 +116,12 @@ def _best(scores: Scores) -> int:
     return min(rank for rank, (value, slack) in totals.items() if value + slack >= top - LEAST_GAIN)
 
 
-def _conclude(scores: Scores, limit: int) -> RankSelection:
-    best, ranks = _best(scores), sorted(scores)
+def _conclude(scores: Scores, limit: int) -> Choice:
+    best, ranks, doubts = _best(scores), sorted(scores), []
     if best == 0 and len(ranks) > 1:
-        warn(
+        doubts.append(
             "Rank selection chose rank 0: no component raises the likelihood of held-out samples. "
-            "Pass a rank to fit components regardless.",
-            RankWarning,
+            "Pass a rank to fit components regardless."
         )
     elif best == ranks[-1] and len(ranks) > 1:
         advice = (
@@ -146,13 +129,17 @@ def _conclude(scores: Scores, limit: int) -> RankSelection:
             if best >= limit
             else "Try higher ones with select_rank(ranks=...)."
         )
-        warn(
-            f"The held-out likelihood was still rising at rank {best}, the highest tried. {advice}",
-            RankWarning,
+        doubts.append(
+            f"The held-out likelihood was still rising at rank {best}, the highest tried. {advice}"
         )
-    table = np.array([scores[rank][:, 0] for rank in ranks])
-    coords = {"rank": ranks, "fold": np.arange(1, table.shape[1] + 1)}
-    return RankSelection(best, xr.DataArray(table, coords, ("rank", "fold"), "log_likelihood"))
+    table = by_rank([scores[rank][:, 0] for rank in ranks], ranks, "fold", "log_likelihood")
+    return Choice(RankSelection(best, table), doubts)
+
+
+def by_rank(rows: Any, ranks: Sequence[int], dim: str, name: str) -> xr.DataArray:
+    """A table with a row for each rank, and its columns numbered along `dim`."""
+    coords = {"rank": list(ranks), dim: np.arange(1, len(rows[0]) + 1)}
+    return xr.DataArray(np.array(rows), coords, ("rank", dim), name)
 
 
 def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:

@@ -1,19 +1,22 @@
-"""The solver for data whose samples miss different cells.
+"""The solver for samples that each need an E-step of their own.
 
-It is EM with the missing cells as the hidden data. Each read completes the data in expectation,
-and the solver for complete data maximises on the sketch of that. The reads are the cost, so they
-are extrapolated; a read that finds a lower likelihood is dropped for the plain step.
+That is so where they miss different cells, or their scores are non-negative. Each read completes
+the data in expectation and finds the scores, and a climb on the sketch of that follows. The reads
+are the cost, so they are extrapolated; a read that finds a lower likelihood is dropped for the
+plain EM step.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR, log_density, tolerance
+from xsupcp.core.algebra.nonnegative import with_scores
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import leading_rows, random_starts, split
+from xsupcp.core.algebra.tensor import khatri_rao, leading_rows, random_starts, split
 from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Journal, Problem, Stream
 from xsupcp.core.reads.e_step import Expected, Point, expect
@@ -22,9 +25,17 @@ from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.sketching import Sketcher, leftover_directions, opening_probe
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
-from xsupcp.core.search.ascent import Candidates, ascend, assess
+from xsupcp.core.search.ascent import Candidates, ascend, assess, iteration_at
 from xsupcp.core.search.constrained_start import constrain, penalty_for
-from xsupcp.core.search.multistart import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found, Search
+from xsupcp.core.search.faint import strong_components, suggest, try_seeds
+from xsupcp.core.search.multistart import (
+    CLEAR,
+    QUICK_ITERATIONS,
+    ROUND_ITERATIONS,
+    Found,
+    Search,
+    is_same,
+)
 from xsupcp.core.solvers.anderson import extrapolate
 from xsupcp.core.solvers.complete import PASS_TOLERANCE, search
 from xsupcp.core.solvers.finish import blanked
@@ -33,6 +44,12 @@ from xsupcp.core.solvers.finish import blanked
 QUICK_READS, QUICK_TOLERANCE = 8, 1000
 # Strengths depend on the noise variance, which has settled after this many reads of a free fit.
 FREE_READS = 8
+# A gain below this many tolerances leaves two or three reads, as many as seeking faint components.
+NEAR = 1000
+# The filling improves ever more slowly, so the reads after which to search again thin out.
+SEARCH_READS = (1, 3, 9, 27, 81)
+# Each seed adds to the rank of every sample's equations, so there are few.
+MOST_SEEDS = 9
 
 
 @dataclass
@@ -48,9 +65,12 @@ class State:
     history: list[float] = field(default_factory=list)
     strengths: Array = field(default_factory=lambda: np.empty(0))  # empty while the fit is free
     steps: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # ends and lengths
+    has_looked: bool = False  # for faint components
+    strong: Array | None = None  # the next read looks for them beyond these
+    seeds: Array | None = None  # or it tries these
 
     def to_arrays(self) -> Arrays:
-        arrays = {name: np.array(value) for name, value in list(vars(self).items())[2:]}
+        arrays = {name: np.array(v) for name, v in list(vars(self).items())[2:] if v is not None}
         return (
             arrays
             | self.point._asdict()
@@ -62,7 +82,8 @@ class State:
         point, plain = (
             Point(*(saved[lead + name] for name in Point._fields)) for lead in ("", "plain_")
         )
-        rest = {name: saved[name] for name in ("directions", "strengths", "steps")}
+        arrays = ("directions", "strengths", "steps", "has_looked", "strong", "seeds")
+        rest = {name: saved[name] for name in arrays if name in saved}
         rest |= {n: saved[n].tolist() for n in ("n_starts", "n_agreeing", "is_clear", "history")}
         return cls(point, plain, **rest)  # type: ignore[arg-type]
 
@@ -115,37 +136,37 @@ def _refine(problem: Problem, pattern: MissingPattern, state: State) -> Solver[F
     penalty = penalty_for(problem, pattern.mask, state.strengths) if state.strengths.size else None
     while True:
         journal.note(state.to_arrays())
-        point, here = (
-            state.point,
-            (yield from expect(problem, pattern, state.point, state.directions)),
-        )
+        point, (here, seeds) = state.point, (yield from _read(problem, pattern, state))
         cost = 0.0 if penalty is None else float(penalty.cost(point.loadings))
-        if state.steps.size and here.log_likelihood - cost < state.history[-1]:
+        is_plain = np.array_equal(point.loadings, state.plain.loadings)
+        if not is_plain and state.history and here.log_likelihood - cost < state.history[-1]:
             state.point, state.steps = state.plain, state.steps[:0]
             continue
         state.history.append(here.log_likelihood - cost)
         journal.report(state.history[-1])
 
-        sketch = replace(here.sketch, penalty=penalty)
-        near = best = _climb(
-            problem, sketch, Candidates.at(point.loadings[None], point.ratio[None])
-        )
-        if not (is_em or penalty or state.is_clear):
-            best = _look_again(problem, sketch, best, len(state.history))
+        sketch = replace(here.sketch, penalty=penalty, samples=here.samples if penalty else None)
+        start = _candidate(sketch, point, here)
+        near = best = _climb(problem, sketch, start)
         # The step is short by the share of the data that is missing, and so is its gain.
-        gain = (best.log_likelihood[0] + cost - here.base) / pattern.share_observed
-        converged = gain < tolerance(sketch.totals, here.noise_variance, tol)
-        done = converged or len(state.history) >= most
+        least = tolerance(sketch.totals, here.noise_variance, tol) * pattern.share_observed
+        if not (is_em or state.is_clear or problem.nonnegative_scores):
+            is_near = near.log_likelihood[0] + cost - here.base < NEAR * least
+            best = _search_again(problem, sketch, near, state, seeds, bool(is_near))
+        is_seeking = state.strong is not None or state.seeds is not None
+        converged = best.log_likelihood[0] + cost - here.base < least
+        done = (converged and not is_seeking) or len(state.history) >= most
 
         if penalty is not None or not problem.constraints:
             if done:
                 fit, trace = _fit(problem, pattern, point, here, penalty), [-np.inf, *state.history]
                 return fit.reached(trace, converged, state.n_starts, state.n_agreeing, cost)
         elif done or len(state.history) >= (FREE_READS if problem.chooses_strengths else 1):
+            sketch = replace(sketch, samples=here.samples)
             best, penalty = _begin_constraints(problem, sketch, best, state)
 
         state.point = state.plain = _point(problem, sketch, best, here.mean)
-        state.directions = _directions(problem, sketch, state.plain, state.is_clear)
+        state.directions = _directions(problem, here.sketch, state.plain, state.is_clear)
         if best is near and not is_em:
             steps, plain = state.steps, state.plain
             state.point, state.steps = extrapolate(
@@ -153,6 +174,41 @@ def _refine(problem: Problem, pattern: MissingPattern, state: State) -> Solver[F
             )
         else:
             state.steps = state.steps[:0]
+        if sketch.samples is not None and state.history:
+            # Such a sketch is no bound, so only the first step on it is sure to rise.
+            step = iteration_at(sketch, start.loadings)
+            first = step.update(step.evaluate(problem.covariance, start.ratio))
+            state.plain = _point(problem, sketch, Candidates.at(first), here.mean)
+
+
+def _read(
+    problem: Problem, pattern: MissingPattern, state: State
+) -> Solver[tuple[Expected, Array | None]]:
+    """The E-step, and seeds of faint components if the same read is to seek them."""
+    point, directions, rank = state.point, state.directions, len(state.point.ratio)
+    if state.seeds is not None and problem.least_squares:
+        directions = np.vstack([directions, khatri_rao(split(state.seeds, problem.shape))])
+    elif state.seeds is not None:
+        # As components without variance, seeds change nothing but get their missing cells' noise.
+        more, loadings = (0, len(state.seeds)), np.vstack([point.loadings, state.seeds])
+        point = Point(
+            loadings, point.mean, np.pad(point.explained, [(0, 0), more]), np.pad(point.ratio, more)
+        )
+    reads: list[Solver[Any]] = [
+        expect(problem, pattern, point, directions, not state.strengths.size)
+    ]
+    if state.strong is not None:
+        reads.append(suggest(problem, MOST_SEEDS, state.strong, point.mean, pattern.mask))
+    here, *seeds = yield from together(reads)
+    here = here._replace(scores=here.scores[:, :rank], precision=here.precision[:rank, :rank])
+    return here, seeds[0] if seeds else None
+
+
+def _candidate(sketch: Sketch, point: Point, here: Expected) -> Candidates:
+    loadings, ratio = point.loadings[None], point.ratio[None]
+    if sketch.samples is not None:
+        loadings = with_scores(sketch, loadings, here.scores.T[None], ratio)
+    return Candidates.at(loadings, ratio)
 
 
 def _climb(problem: Problem, sketch: Sketch, starts: Candidates) -> Candidates:
@@ -175,6 +231,10 @@ def _begin_constraints(
 
 
 def _point(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
+    if sketch.samples is not None:
+        loadings, scores, logs = np.split(candidate.loadings[0], [sum(problem.shape), -1], axis=1)
+        ratio = np.diag(np.exp(logs[:, 0])) * (not problem.least_squares)
+        return Point(loadings, mean, (scores @ problem.regression.basis).T, ratio)
     now = assess(sketch, candidate, problem.covariance)
     explained = now.scores[0, :, : problem.regression.basis.shape[1]].T
     return Point(candidate.loadings[0], mean, explained, now.ratio[0])
@@ -187,9 +247,31 @@ def _directions(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) 
     return leftover_directions(sketch, free, point.loadings, SPARE)
 
 
-def _look_again(problem: Problem, sketch: Sketch, best: Candidates, n_reads: int) -> Candidates:
+def _search_again(
+    problem: Problem,
+    sketch: Sketch,
+    near: Candidates,
+    state: State,
+    seeds: Array | None,
+    is_near: bool,
+) -> Candidates:
+    """The best of a climb and of other starts. It also moves the search for faint components on."""
+    other = None if state.seeds is None else try_seeds(sketch, problem, near, state.seeds)
+    best = other or (
+        near if sketch.penalty else _other_starts(problem, sketch, near, len(state.history))
+    )
+    state.strong, state.seeds = None, seeds
+    # Until the strong components have settled, their own errors would hide a faint one.
+    if other or (is_near and not state.has_looked):
+        state.strong, state.has_looked = strong_components(sketch, problem, best), True
+    if not is_same(problem, best.loadings, near.loadings[0])[0]:
+        state.n_agreeing = 1  # The first search's starts agreed on another maximum.
+    return best
+
+
+def _other_starts(problem: Problem, sketch: Sketch, best: Candidates, n_reads: int) -> Candidates:
     """Filling with means hides faint components, so search again as the filling improves."""
-    is_due = n_reads == 2 if problem.quick else n_reads.bit_count() == 1
+    is_due = n_reads == 2 if problem.quick else n_reads in SEARCH_READS
     if not (is_due and problem.is_own_search):
         return best
     rank, rng = best.ratio.shape[-1], problem.rng(Stream.SEARCH_AGAIN, n_reads)
@@ -212,6 +294,7 @@ def _fit(
         here.noise_variance,
         point.mean,
         regression.mean,
+        problem.nonnegative_scores,
     )
     return Fit(
         blanked(parameters, pattern.mask, problem),

@@ -1,0 +1,67 @@
+"""The Gram matrix of the residual along each mode, in which a faint component stands out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.tensor import TINY, gram, hadamard, split, unfolding
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
+from xsupcp.core.reads.scores import BySample, residuals, shared
+from xsupcp.core.results import Array, Arrays
+
+# A mode's Gram matrix costs its length per value: at this one, as much as about ten usual reads.
+LONGEST = 512
+
+
+@dataclass(frozen=True)
+class _ModeGrams(BySample):
+    """Each mode's Gram matrix, and what unit white noise would make it. Takes centred data.
+
+    Where chunks split a mode, only the blocks within a chunk are found.
+    """
+
+    inverse: Array  # Γ⁻¹
+    sums_down = True
+
+    def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        overlap = shared(sums["overlap"]) + RIDGE * np.eye(len(self.inverse))
+        if overlap.ndim == 2:
+            return Sums(), np.linalg.solve(overlap, sums["products"].T).T
+        return Sums(), np.linalg.solve(overlap, sums["products"][..., None])[..., 0]
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        shape, factors = tuple(f.shape[1] for f in self.factors), tile.factors(self.factors)
+        box = [factor.shape[1] for factor in factors]
+        left = residuals(tile, self.factors, weights).astype(tile.values.dtype, copy=False)
+        counts = (
+            np.full(left.shape[1], len(left)) if tile.missing is None else (~tile.missing).sum(0)
+        )
+        sums, grams = Sums(), [gram(factor) for factor in factors]
+        for mode, positions in enumerate(tile.positions(shape)):
+            if shape[mode] <= LONGEST:
+                fitted = hadamard([self.inverse, *grams[:mode], *grams[mode + 1 :]])
+                null = np.diag(unfolding(counts.reshape(box), mode).sum(axis=1))
+                null = null - len(left) * factors[mode].T @ fitted @ factors[mode]
+                sums.totals[str(mode)] = both = np.zeros((2, shape[mode], shape[mode]))
+                found = gram(unfolding(left.reshape(-1, *box), mode + 1))
+                both[:, positions[:, None], positions] = found, null
+        return sums
+
+
+def excess_grams(
+    loadings: Array, shape: tuple[int, ...], mean: Array, mask: Array | None, single: bool
+) -> Solver[dict[int, Array]]:
+    """For each short mode, the Gram matrix of what `loadings` leave, less that of white noise.
+
+    They are in units of the noise variance.
+    """
+    factors = split(loadings, shape)
+    overlap = masks.overlap(factors, mask if len(loadings) else None)
+    reduction = _ModeGrams(tuple(factors), np.linalg.inv(overlap + RIDGE * np.eye(len(loadings))))
+    sums = yield from read(Request(reduction, None, mean, find_missing=True, single=single))
+    return {
+        int(mode): found * (np.trace(null) / (np.trace(found) + TINY)) - null
+        for mode, (found, null) in sums.totals.items()
+    }

@@ -1,0 +1,78 @@
+"""Components too faint for a sketch to have caught.
+
+A few power iterations miss a direction with little more variance than the noise, and then every
+start searches the same blind sketch. But a component has rank one in every mode, so it shows in
+each mode's Gram matrix. One read gathers those, the next makes the sketch exact at the components
+that they suggest, and these are then tried in the place of the weakest.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import join, random_starts, split
+from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.reads.mode_grams import LONGEST, excess_grams
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.results import Array
+from xsupcp.core.search.ascent import Candidates
+from xsupcp.core.search.moves import extra_squares, grow, prune
+from xsupcp.core.search.multistart import GROWN_ITERATIONS, climb, is_same
+
+# A component with this many times the squares that noise gives a direction cannot hide from a
+# sketch, so no hidden one could take its place.
+STRONG = 4
+# A component at the edge of the noise's eigenvalues is spread over about this many eigenvectors.
+NEAR_EDGE = 4
+
+
+def strong_components(sketch: Sketch, problem: Problem, best: Candidates) -> Array | None:
+    """The loadings that stand clear of the noise, or None if there is no call to look further."""
+    if not problem.is_own_search or problem.method == "em" or min(problem.shape) > LONGEST:
+        return None
+    noise = best.noise_variance[0] * (problem.n_samples + np.sqrt(sketch.totals.n_values))
+    is_strong = extra_squares(sketch, best, problem.covariance)[0] > STRONG * noise
+    return None if is_strong.all() else best.loadings[0, is_strong]
+
+
+def suggest(
+    problem: Problem,
+    room: int,
+    strong: Array,
+    mean: Array,
+    mask: Array | None,
+    single: bool = False,
+) -> Solver[Array | None]:
+    """Up to `room` seeds from one read: the products of each mode's leading eigenvectors."""
+    grams = yield from excess_grams(strong, problem.shape, mean, mask, single)
+    modes = split(random_starts(problem.shape, 1, 1, problem.rng(Stream.FAINT))[0], problem.shape)
+    n_spikes = 0
+    for mode, excess in grams.items():
+        values, vectors = np.linalg.eigh(excess)
+        # The edge of the noise's eigenvalues (Marchenko and Pastur).
+        count = int((values > 2 * np.sqrt(problem.n_samples * problem.n_cells) + len(excess)).sum())
+        count, n_spikes = (
+            min(count + NEAR_EDGE, int(room ** (1 / len(grams)) + 1e-9)),
+            n_spikes + count,
+        )
+        modes[mode] = vectors.T[: -count - 1 : -1]
+    if problem.quick and not n_spikes:
+        return None
+    return np.array([join(rows) for rows in product(*modes)])
+
+
+def try_seeds(
+    sketch: Sketch, problem: Problem, best: Candidates, seeds: Array
+) -> Candidates | None:
+    """A better maximum than `best`, if seeds at which the sketch is exact lead to one."""
+    rank, covariance = best.ratio.shape[-1], problem.covariance
+    extra = min(2, rank)  # One may be a faint component that the fit has already.
+    feasible = (lambda loadings: loadings) if sketch.penalty is None else sketch.penalty.feasible
+    grown = grow(sketch, best, covariance, extra, feasible(seeds), problem.rng(Stream.FAINT))
+    grown = climb(sketch, problem, Candidates.at(feasible(grown.loadings)), GROWN_ITERATIONS)
+    other = climb(sketch, problem, prune(sketch, grown, covariance, extra))
+    is_better = other.log_likelihood[0] > best.log_likelihood[0]
+    return (
+        other if is_better and not is_same(problem, other.loadings, best.loadings[0])[0] else None
+    )

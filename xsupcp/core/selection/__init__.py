@@ -1,0 +1,1 @@
+"""Evidence for a rank, from samples held in memory."""

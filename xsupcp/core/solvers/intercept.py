@@ -1,0 +1,31 @@
+"""Centring, where the scores are non-negative.
+
+Centred scores could not be, so the data keeps its mean and the scores take it, as an intercept.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsupcp.core.problem import Problem
+from xsupcp.core.results import Array, Fit
+
+
+def with_intercept(problem: Problem) -> Problem:
+    """The uncentred problem whose first covariate is one."""
+    design = np.column_stack([np.ones(problem.n_samples), problem.design - problem.regression.mean])
+    check = problem.check_design
+    return replace(problem, design=design, center=False, check_design=lambda d: check(d[:, 1:]))
+
+
+def intercept_apart(fit: Fit, covariate_mean: Array) -> Fit:
+    """The fit of that problem, as one of the original."""
+    intercept, coefficients = fit.parameters.coefficients[0], fit.parameters.coefficients[1:]
+    parameters = replace(
+        fit.parameters,
+        intercept=intercept,
+        coefficients=coefficients,
+        covariate_mean=covariate_mean,
+    )
+    variance = None if fit.design_variance is None else fit.design_variance[1:]
+    return replace(fit, parameters=parameters, design_variance=variance)
