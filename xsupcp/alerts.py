@@ -14,7 +14,7 @@ class RankWarning(UserWarning):
 
 
 class DegeneracyWarning(UserWarning):
-    """Some components nearly cancel each other, so they mean nothing one by one."""
+    """Some components mean nothing one by one: they nearly cancel, or all their scores are zero."""
 
 
 class ChunkingWarning(UserWarning):

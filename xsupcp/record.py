@@ -67,6 +67,11 @@ class Record:
         """The covariates of the training samples that had data."""
         return self.fit.observed(self.design)
 
+    @property
+    def unobserved(self) -> Array:
+        """A flat mask of the cells that no training sample had."""
+        return np.isnan(self.fit.parameters.mean)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))

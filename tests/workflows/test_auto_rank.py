@@ -197,3 +197,18 @@ def test_a_microbiome_that_does_not_replicate():
     da = xr.load_dataarray(datasets.locate("studies/ploeg.nc"))
     with pytest.warns(xsupcp.RankWarning, match="No rank"):
         assert da.supcp.fit("rf_group", "sample").rank <= 3
+
+
+def test_components_without_scores_do_not_replicate():
+    with pytest.warns(xsupcp.DegeneracyWarning, match="components 1 have a score of zero"):
+        (-abs(DA)).supcp.parafac(1, "sample", nonnegative="all")
+    options = {"criterion": "replication", "nonnegative": "all"}
+    with pytest.warns(xsupcp.RankWarning, match="No rank"):
+        selection = (-abs(DA)).supcp.select_rank(None, "sample", [1, 2], **options)
+    assert selection.replication.max() == 0
+
+
+def test_a_span_that_fills_its_mode_is_no_evidence():
+    noise = xr.DataArray(np.random.default_rng(0).normal(size=(40, 5)), dims=["sample", "m0"])
+    with pytest.warns(xsupcp.RankWarning, match="No rank from 1 to 4"):
+        noise.supcp.select_rank(None, "sample", range(9), criterion="replication")

@@ -70,6 +70,10 @@ def test_halves_by_a_coordinate():
         first, second = (model.scores["patient"].values for model in pair)
         assert not set(first) & set(second)
         assert abs(len(first) - len(second)) <= 3
+    with pytest.raises(ValueError, match="distinct splits"):
+        da.assign_coords(third=da["sample"] % 3).supcp.split_half(
+            "age", rank=2, by="third", n_splits=4
+        )
     with pytest.raises(ValueError, match="two values"):
         da.supcp.split_half("age", rank=2, by="late", n_splits=2)
     with pytest.raises(ValueError, match="by: 'nowhere'"):

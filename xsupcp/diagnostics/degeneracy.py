@@ -1,9 +1,10 @@
-"""Components that cancel each other."""
+"""Components that mean nothing alone: they cancel each other, or are in no sample."""
 
 import numpy as np
 
 from xsupcp.core.algebra.tensor import gram, hadamard, khatri_rao, unit
 from xsupcp.core.results import Fit
+from xsupcp.labels.checks import listing
 
 # Two components whose whole terms have a cosine below this mostly cancel. The usual alarm in
 # three-way analysis is set at about this level.
@@ -22,8 +23,24 @@ def cancelling_pairs(fit: Fit) -> list[tuple[int, int, float]]:
     return sorted(((r, s, float(cosines[r, s])) for r, s in pairs), key=lambda pair: pair[2])
 
 
-def advice(fit: Fit) -> str:
-    """What may end the degeneracy."""
+def fault(fit: Fit) -> str:
+    """How the fit is degenerate and what may help, or nothing if it is not."""
+    if fit.parameters.nonnegative and len(empty := np.flatnonzero(~fit.scores.any(axis=0))):
+        return (
+            f"components {listing(empty + 1)} have a score of zero in every sample, so their "
+            "loadings mean nothing. Try a lower rank, or free scores if the data is negative or "
+            "already centred."
+        )
+    if pairs := cancelling_pairs(fit):
+        listed = ", ".join(f"{r + 1} and {s + 1} (cosine {c:.2f})" for r, s, c in pairs[:3])
+        return (
+            f"components {listed} nearly cancel. Their sum is sound, but not each alone. "
+            + _advice(fit)
+        )
+    return ""
+
+
+def _advice(fit: Fit) -> str:
     if not fit.parameters.nonnegative and _is_nonnegative(fit):
         return (
             "The data is non-negative, so try nonnegative='all', under which components cannot "

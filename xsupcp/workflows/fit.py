@@ -9,7 +9,7 @@ import xarray as xr
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import advice, cancelling_pairs
+from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
@@ -75,13 +75,8 @@ def _model(
             "max_iter or tol, or lower the rank.",
             ConvergenceWarning,
         )
-    elif pairs := cancelling_pairs(result):
-        listed = ", ".join(f"{r + 1} and {s + 1} (cosine {c:.2f})" for r, s, c in pairs[:3])
-        warn(
-            f"The fit is degenerate: components {listed} nearly cancel. Their sum is sound, but "
-            f"not each alone. {advice(result)}",
-            DegeneracyWarning,
-        )
+    elif reason := fault(result):
+        warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
     return SupCPModel(
         layout=runner.inputs.layout,
         coding=runner.inputs.coding,

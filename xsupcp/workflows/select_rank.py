@@ -12,7 +12,7 @@ from xsupcp.core.reads.subsample import Subsample
 from xsupcp.core.results import Fit
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.core_consistency import consistency, has_room
-from xsupcp.diagnostics.degeneracy import cancelling_pairs
+from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.workflows import cross_validation, replication
 from xsupcp.workflows.cross_validation import CrossValidation, make_folds
@@ -44,14 +44,17 @@ def select_rank(
             raise ValueError(
                 "cv does not apply to criterion='replication', which draws halves. Leave it out."
             )
-        if listed is not None and not (listed := list(filter(None, listed))):
-            raise ValueError("ranks must go above 0, which has no components to replicate.")
     call = {"rank": listed or "auto", "cv": str(cv)}
     with open_runner(da, covariates, sample_dim, options, **call) as runner:
         if criterion == "replication":
             data = runner.run(read_subsample(runner))
             if reason := _too_few(data):
                 raise ValueError(f"{reason} Use criterion='likelihood'.")
+            if listed is not None and not (listed := _judgeable(data, listed)):
+                raise ValueError(
+                    "ranks must go above 0 to have components that can replicate, and with a "
+                    "single mode stay below its length and half the samples."
+                )
             choice = replication.choose(runner, data, listed)[0]
         elif listed is None:
             choice = runner.run(cross_validation.search(runner, make_folds(da, runner, cv)))
@@ -87,7 +90,7 @@ def compare_ranks(
         medians = xr.DataArray(np.full(len(ranks), np.nan), {"rank": ranks}, "rank")
         if reason := _too_few(data):
             warn(f"{reason} So replication is NaN.", RankWarning)
-        elif positive := list(filter(None, ranks)):
+        elif positive := _judgeable(data, ranks):
             splits = replication.choose(runner, data, positive)[0].selection.replication
             assert splits is not None
             medians = splits.median("split").reindex(rank=ranks)
@@ -102,7 +105,10 @@ def compare_ranks(
         "held_out": (choice.selection.log_likelihood.sum("fold").values, "held-out log-likelihood"),
         "replication": (medians.values, "lowest congruence between halves"),
         "core_consistency": (core, "core consistency"),
-        "degenerate": ([bool(cancelling_pairs(fit)) for fit in fits], "whether components cancel"),
+        "degenerate": (
+            [bool(fault(fit)) for fit in fits],
+            "whether components cancel or are empty",
+        ),
     }
     variables = {
         name: ("rank", values, {"long_name": text}) for name, (values, text) in columns.items()
@@ -118,6 +124,14 @@ def _judge(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
         solvers.append(consistency(prior))
     sums, *core = yield from together(solvers)
     return 1 - sums["residual"].sum() / sums["squares"].sum(), core[0] if core else np.nan
+
+
+def _judgeable(data: Subsample, ranks: list[int]) -> list[int]:
+    """Two spans that fill a single mode would agree whatever the data."""
+    most = (
+        min(data.problem.n_cells, len(data.values) // 2 - 1) if data.problem.can_rotate else np.inf
+    )
+    return [rank for rank in ranks if 0 < rank < most]
 
 
 def _too_few(data: Subsample) -> str:

@@ -13,7 +13,7 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.core.selection.replication import deal
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import advice, cancelling_pairs
+from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.samples import groups
 from xsupcp.model.split_half import SplitHalf
@@ -48,7 +48,9 @@ def split_half(
                 f"by={by!r} has {count}, so it cannot give n_splits={n_splits}. Name a coordinate "
                 "with more values."
             )
-        halves = [half for _ in range(n_splits) for half in _split(runner, labels, rng)]
+        halves: list[Array] = []
+        for _ in range(n_splits):
+            halves += _split(runner, labels, halves, rng)
         fits = runner.fit_several([(half, rank) for half in halves])
         models = [_model(runner, half, fit) for half, fit in zip(halves, fits, strict=True)]
     for index, fit in enumerate(fits):
@@ -57,19 +59,24 @@ def split_half(
         )
         if not fit.converged:
             warn(f"The {name} did not converge. Raise max_iter or tol.", ConvergenceWarning)
-        elif cancelling_pairs(fit):
-            warn(f"The fit of the {name} is degenerate. {advice(fit)}", DegeneracyWarning)
+        elif reason := fault(fit):
+            warn(f"The fit of the {name} is degenerate: {reason}", DegeneracyWarning)
     first, *others = zip(models[::2], models[1::2], strict=True)
     return SplitHalf(first, tuple(others))
 
 
-def _split(runner: Runner, labels: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
+def _split(
+    runner: Runner, labels: Array | None, drawn: list[Array], rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Masks of the rows: of whole groups if there are `labels`, and else sharing out categories."""
     layout, coding, center = runner.inputs.layout, runner.inputs.coding, runner.problem.center
     design = runner.inputs.design
     design = layout.from_rows(design).reshape(design.shape)  # whatever the chunks
+    reason = None
     for _ in range(ATTEMPTS):
         first = deal(design, rng) if labels is None else _deal_groups(labels, rng)
+        if any(np.array_equal(layout.to_rows(first), half) for half in drawn):
+            continue
         try:
             for half in (~first, first):
                 check_sample_count(coding, int(half.sum()), layout.sample_dims, center)
@@ -78,6 +85,8 @@ def _split(runner: Runner, labels: Array | None, rng: np.random.Generator) -> tu
             reason = error
         else:
             return layout.to_rows(first), layout.to_rows(~first)
+    if drawn:
+        raise ValueError(f"Only {len(drawn) // 2} distinct splits were found. Lower n_splits.")
     raise ValueError(
         f"The samples cannot be split{' by these groups' * (labels is not None)} so that each half "
         f"has enough of them, and every level of each category. In one half: {reason}"

@@ -98,6 +98,11 @@ class Subset:
         result = rough_fit(moments, Compressed.whole(sketch), fit)
         if self.problem is not self._asked:
             result = intercept_apart(result, self._asked.regression.mean)
+        if (
+            self.problem.nonnegative_scores
+        ):  # A component without scores has no loadings to compare.
+            has_scores = fit.loadings[0, :, sum(sketch.shape) : -1].any(axis=1)
+            result.parameters.loadings[0][:, ~has_scores] *= 0
         return result.parameters
 
 
