@@ -5,7 +5,13 @@ from importlib.metadata import version
 from types import ModuleType
 
 from xsupcp.accessor import SupCPAccessor
-from xsupcp.alerts import ChunkingWarning, ConvergenceWarning, DegeneracyWarning, RankWarning
+from xsupcp.alerts import (
+    ChunkingWarning,
+    ConvergenceWarning,
+    DegeneracyWarning,
+    InputWarning,
+    RankWarning,
+)
 from xsupcp.diagnostics.congruence import congruence
 from xsupcp.diagnostics.identifiability import Identifiability
 from xsupcp.model.cp import CPModel
@@ -22,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "DegeneracyWarning",
     "Identifiability",
+    "InputWarning",
     "RankSelection",
     "RankWarning",
     "Simulation",

@@ -21,6 +21,10 @@ class ChunkingWarning(UserWarning):
     """The data's chunks make a fit slower than it need be."""
 
 
+class InputWarning(UserWarning):
+    """The input was taken as given, but may not be what was meant."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the caller's program, however deep in the package this is."""
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
