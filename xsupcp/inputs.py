@@ -19,7 +19,7 @@ from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_la
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.regrid import match_grid
-from xsupcp.labels.samples import keep_lazy
+from xsupcp.labels.values import plain_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Inputs:
     coding: Coding
     design: Array  # (samples, covariates) float64, not centred, without an intercept
     array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
+    da: xr.DataArray  # the same values, on the caller's own grid
 
     @property
     def whole_chunks(self) -> Chunks | None:
@@ -50,7 +51,7 @@ def prepare(
     Parameters
     ----------
     da : DataArray
-        Lazy values are not read. Others are copied only if several sample dimensions need it.
+        Lazy values are not read. Others are copied only where they must be changed or reordered.
     covariates : None, str, list of str, DataArray, Dataset, DataFrame, Series or ndarray
         Names of coordinates, or values: matched by label if they have labels, else by position.
     sample_dim : str, sequence of str or None
@@ -68,11 +69,12 @@ def prepare(
     given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
+    da = plain_values(da, dims)
     sizes = _sizes(da)
     mode_dims = group_dims(modes, list(sizes), dims)
     layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
     coding, design = learn_design(da, layout.coords, covariates, dims, center=center)
-    return _inputs(da, layout, coding, design)
+    return _inputs(da, layout, coding, design, da)
 
 
 def prepare_new(
@@ -96,7 +98,8 @@ def prepare_new(
         Its layout labels the results for these samples.
     """
     check_array(da)
-    da = match_grid(layout, da)
+    given = plain_values(da, [d for d in _sizes(da) if d not in layout.feature_dims], layout.attrs)
+    da = match_grid(layout, given)
     dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
     matched = dims
     if set(dims) <= set(layout.sample_dims):
@@ -107,7 +110,14 @@ def prepare_new(
     design = new_design(coding, da.expand_dims(selected) if selected else da, covariates, matched)
     coords = _with_grid(snapshot(da.coords), layout)
     new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
-    return _inputs(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design)
+    return _inputs(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design, given)
+
+
+def has_covariates(coding: Coding, da: xr.DataArray, covariates: Covariates) -> bool:
+    """Whether new samples come with any of a model's covariates, or need none."""
+    check_array(da)
+    in_coords = coding.from_coords and any(name in da.coords for name in coding.covariates)
+    return covariates is not None or in_coords or not coding.terms
 
 
 def prepare_covariates(
@@ -162,10 +172,12 @@ def _with_grid(coords: xr.Dataset, layout: Layout) -> xr.Dataset:
     return coords.assign_coords(known.drop_vars(set(own) - labels).coords)
 
 
-def _inputs(da: xr.DataArray, layout: Layout, coding: Coding, design: Array) -> Inputs:
+def _inputs(
+    da: xr.DataArray, layout: Layout, coding: Coding, design: Array, given: xr.DataArray
+) -> Inputs:
     """Make rows of the samples of `da`, and put the design, which is in C order, in theirs."""
     dims = layout.sample_dims
-    array = keep_lazy(da.variable, *dims).transpose(*dims, *layout.feature_dims)
+    array = da.variable.transpose(*dims, *layout.feature_dims)
     chunks = array.chunks[: len(dims)] if array.chunks and len(dims) > 1 else None
     layout = replace(layout, sample_chunks=chunks).with_free_names()
-    return Inputs(layout, coding, layout.to_rows(design), as_rows(array.data, len(dims)))
+    return Inputs(layout, coding, layout.to_rows(design), as_rows(array.data, len(dims)), given)

@@ -70,7 +70,8 @@ class Record:
     @property
     def unobserved(self) -> Array:
         """A flat mask of the cells that no training sample had."""
-        return np.isnan(self.fit.parameters.mean)
+        mean, packed = self.fit.parameters.mean, self.fit.parameters.unobserved
+        return np.isnan(mean) if packed is None else np.unpackbits(packed, count=mean.size) > 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.

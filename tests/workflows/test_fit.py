@@ -102,3 +102,27 @@ def test_infinity_is_refused(lazy, sample):
 def test_constant_data_is_refused(center, value):
     with pytest.raises(ValueError, match="constant"):
         (DA * 0 + value).supcp.fit(DESIGN, "sample", 2, center=center)
+
+
+@pytest.mark.parametrize(
+    ("call", "options", "message"),
+    [
+        ("fit", {"rank": 10_000}, "rank can be at most 2,000"),
+        ("fit", {"rank": 500}, "rank=500 is far too high"),
+        ("fit", {"rank": 2, "n_starts": 10**8}, "n_starts can be at most 10,000"),
+        ("fit", {"rank": 9, "n_starts": 10_000, "memory_limit": "10MB"}, "lower n_starts"),
+        ("select_rank", {"ranks": range(10**9)}, "ranks can be at most 2,000"),
+        ("select_rank", {"cv": "loo"}, "3,000 folds"),
+        ("split_half", {"rank": 1, "n_splits": 10**6}, "n_splits can be at most 1,000"),
+    ],
+)
+def test_what_could_never_finish_is_refused_before_any_read(call, options, message):
+    store = Counted(example(3000, (4, 3))[0], (1000, -1, -1))
+    with pytest.raises(ValueError, match=message):
+        getattr(store.da.supcp, call)(None, "sample", **options)
+    assert store.reads == 0
+
+
+def test_slices_too_large_for_parafac_suggest_another_dimension():
+    with pytest.raises(ValueError, match="longer dimension as sample_dim"):
+        example(4, (60, 50))[0].supcp.parafac(2, "sample", nonnegative=True, memory_limit="200kB")

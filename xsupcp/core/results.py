@@ -25,6 +25,8 @@ class Parameters:
     covariate_mean: Array  # (covariates,)
     nonnegative: bool = False  # whether the scores are cut off at zero
     intercept: Array | None = None  # (rank,): such scores carry the mean, in the place of `mean`
+    # Packed bits of the cells that no sample had, where the mean is zeros and cannot say by NaN.
+    unobserved: Array | None = None
 
     @property
     def rank(self) -> int:

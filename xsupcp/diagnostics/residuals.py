@@ -12,7 +12,6 @@ from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.samples import lazy_array
 from xsupcp.record import Record
 
 
@@ -40,10 +39,10 @@ def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
     layout, chunks = inputs.layout, inputs.whole_chunks
     scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
     fitted = layout.label_whole(expand(scores, prior.parameters, layout.feature_shape, chunks))
-    values, fit = lazy_array(da, *layout.sample_dims).variable, on_grid_of(da, fitted, layout)
+    values, fit = inputs.da.variable, on_grid_of(da, fitted, layout)
     if values.chunks is not None:
         fit = fit.chunk(values.chunksizes)
-    left = da.copy(deep=False, data=values.data - fit.data)
+    left = inputs.da.copy(deep=False, data=values.data - fit.data)
     left.encoding = {}  # Packing that suits the data would round the residuals away.
     return left
 

@@ -7,8 +7,7 @@ from xsupcp.core.reads.residuals import Prior
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
-from xsupcp.inputs import Inputs, prepare_new
-from xsupcp.labels.checks import check_array
+from xsupcp.inputs import Inputs, has_covariates, prepare_new
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
 from xsupcp.record import Record
@@ -18,10 +17,8 @@ def prepare_samples(
     record: Record, da: xr.DataArray, covariates: Covariates
 ) -> tuple[Inputs, Prior]:
     """Match `da` to a model, and gather what is known of its samples."""
-    check_array(da)
     coding, fit = record.coding, record.fit
-    in_coords = coding.from_coords and any(name in da.coords for name in coding.covariates)
-    known = covariates is not None or in_coords or not coding.terms
+    known = has_covariates(coding, da, covariates)
     inputs = prepare_new(record.layout, coding if known else NO_COVARIATES, da, covariates)
     rows = _training_rows(record.layout, inputs.layout)
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)

@@ -42,6 +42,11 @@ def check_array(da: xr.DataArray) -> None:
             raise TypeError(f"The dimension {dim!r} needs a string for a name. Use da.rename.")
         if da.dims.count(dim) > 1:
             raise ValueError(f"da has two dimensions named {dim!r}. Give each its own name.")
+        if size != size:
+            raise ValueError(
+                f"The length of {dim!r} is unknown, as after a Dask selection by a lazy mask. Call "
+                "compute_chunk_sizes() on the Dask array before you wrap it in a DataArray."
+            )
         if size == 0:
             raise ValueError(
                 f"da is empty: the dimension {dim!r} has length 0. Check the selection that made "

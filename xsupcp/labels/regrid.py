@@ -8,7 +8,6 @@ from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_unique_labels, listing
 from xsupcp.labels.grids import locate, sources
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.samples import lazy_array
 
 
 def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
@@ -23,7 +22,6 @@ def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
             "along, select with a list."
         )
     check_unique_labels(da, layout.feature_dims)
-    da = lazy_array(da, *(str(dim) for dim in da.dims if dim not in layout.feature_dims))
     for dim in layout.feature_dims:
         ours, theirs = layout.coords.indexes.get(dim), da.indexes.get(dim)
         if ours is None or theirs is None:

@@ -12,24 +12,20 @@ from xsupcp.labels.checks import check_dim, coordinate, listing
 from xsupcp.labels.layout import Layout, free_name
 
 
-def keep_lazy(variable: xr.Variable, *dims: str) -> xr.Variable:
+def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
     """Give Dask chunks to values that are still in their file, since any use would load them all.
 
     The chunks are the store's own, or else bands along `dims`.
     """
+    variable = da.variable
     # xarray has no public test for this.
-    if variable.chunks is not None or variable._in_memory:
-        return variable
-    stored = variable.encoding.get("preferred_chunks", {})
-    if stored:
-        return variable.chunk({name: stored.get(name, "auto") for name in variable.dims})
-    return variable.chunk({name: "auto" if name in dims else -1 for name in variable.dims})
-
-
-def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
-    """`da`, with `keep_lazy` applied to its values."""
-    variable = keep_lazy(da.variable, *dims)
-    return da if variable is da.variable else da.copy(deep=False, data=variable.data)
+    if variable.chunks is not None or variable._in_memory or hasattr(variable._data, "magnitude"):
+        return da
+    if stored := variable.encoding.get("preferred_chunks", {}):
+        chunks = {name: stored.get(name, "auto") for name in variable.dims}
+    else:
+        chunks = {name: "auto" if name in dims else -1 for name in variable.dims}
+    return da.copy(deep=False, data=variable.chunk(chunks).data)
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:

@@ -10,13 +10,14 @@ from xsupcp.blocks.reconstruct import draw, expand, fill
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.tensor import khatri_rao, project
+from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Parameters, Posterior
+from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
-from xsupcp.inputs import Inputs, prepare_covariates, prepare_new
+from xsupcp.inputs import Inputs, has_covariates, prepare_covariates, prepare_new
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.samples import lazy_array
 from xsupcp.record import Record
 
 
@@ -26,12 +27,27 @@ def infer(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inp
     return inputs, Source(inputs.array).run(posterior(record.fit.parameters, inputs.design))
 
 
-def reconstruct(record: Record, da: xr.DataArray | None, covariates: Covariates) -> xr.DataArray:
-    """The work of ``model.reconstruct``."""
-    parameters = record.fit.parameters
-    if da is not None:
+def transform(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Array]:
+    """The scores of samples, from their data alone if they have no covariates."""
+    if has_covariates(record.coding, da, covariates):
         inputs, found = infer(record, da, covariates)
-        return _expand(found.scores, parameters, inputs.layout, inputs.whole_chunks)
+        return inputs, found.scores
+    inputs = prepare_new(record.layout, NO_COVARIATES, da)
+    parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
+    design = np.broadcast_to(usual, (inputs.layout.n_samples, len(usual)))
+    return inputs, Source(inputs.array).run(posterior(parameters, design)).scores
+
+
+def reconstruct(
+    record: Record, da: xr.DataArray | None, covariates: Covariates, fill_unobserved: bool | None
+) -> xr.DataArray:
+    """The work of ``model.reconstruct``."""
+    parameters = (
+        record.fit.parameters if fill_unobserved is None else _filling(record, fill_unobserved)
+    )
+    if da is not None:
+        inputs, scores = transform(record, da, covariates)
+        return _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
     if covariates is not None:
         raise ValueError(
             "reconstruct() got covariates without da. Pass the array they belong to, or call "
@@ -40,13 +56,15 @@ def reconstruct(record: Record, da: xr.DataArray | None, covariates: Covariates)
     return _expand(record.fit.scores, parameters, record.layout, record.whole_chunks)
 
 
-def impute(record: Record, da: xr.DataArray, covariates: Covariates) -> xr.DataArray:
+def impute(
+    record: Record, da: xr.DataArray, covariates: Covariates, fill_unobserved: bool
+) -> xr.DataArray:
     """The work of ``model.impute``."""
-    inputs, found = infer(record, da, covariates)
-    layout, parameters = inputs.layout, _with_whole_mean(record.fit.parameters)
-    expected = _expand(found.scores, parameters, layout, inputs.whole_chunks)
-    values = lazy_array(da, *layout.sample_dims).data
-    return da.copy(deep=False, data=fill(values, on_grid_of(da, expected, layout).data))
+    parameters = _filling(record, fill_unobserved)
+    inputs, scores = transform(record, da, covariates)
+    expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
+    da = inputs.da
+    return da.copy(deep=False, data=fill(da.data, on_grid_of(da, expected, inputs.layout).data))
 
 
 def predict(record: Record, covariates: Covariates) -> xr.DataArray:
@@ -72,6 +90,16 @@ def sample(
     design, parameters = layout.from_rows(design), record.fit.parameters
     draws = draw(design, parameters, layout.feature_shape, rng, record.whole_chunks)
     return layout.label_whole(draws)
+
+
+def _filling(record: Record, fill_unobserved: bool) -> Parameters:
+    """The parameters, with a mean that reaches the cells that no sample had, or is NaN in them."""
+    if not isinstance(fill_unobserved, bool | np.bool_):
+        raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
+    parameters = record.fit.parameters
+    if fill_unobserved:
+        return _with_whole_mean(parameters)
+    return replace(parameters, mean=np.where(record.unobserved, np.nan, parameters.mean))
 
 
 def _with_whole_mean(parameters: Parameters) -> Parameters:

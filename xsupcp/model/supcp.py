@@ -347,27 +347,33 @@ class SupCPModel:
             that are not modes hold the samples. Dask data is read once, by blocks.
         covariates : optional
             As for the fit. If that named coordinates, None takes the same ones from `da`.
+            Where there are none, the scores come from the data alone, with the covariates averaged
+            over their training distribution. Having only some of them is an error.
 
         Returns
         -------
         xarray.DataArray
             Along the samples and ``component``.
         """
-        inputs, posterior = prediction.infer(self._record, da, covariates)
-        return inputs.layout.label_samples(posterior.scores, "scores")
+        inputs, scores = prediction.transform(self._record, da, covariates)
+        return inputs.layout.label_samples(scores, "scores")
 
     def score_samples(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
-        """The log-likelihood of each sample. The arguments are those of `transform`."""
+        """Each sample's log-likelihood. The arguments are `transform`'s, with covariates needed."""
         inputs, posterior = prediction.infer(self._record, da, covariates)
         return inputs.layout.label_samples(posterior.log_likelihood, "log_likelihood")
 
     def score(self, da: xr.DataArray, covariates: Covariates = None) -> float:
-        """The total log-likelihood of the samples. The arguments are those of `transform`."""
+        """The total log-likelihood of the samples. The arguments are those of `score_samples`."""
         _, posterior = prediction.infer(self._record, da, covariates)
         return float(posterior.log_likelihood.sum())
 
     def reconstruct(
-        self, da: xr.DataArray | None = None, covariates: Covariates = None
+        self,
+        da: xr.DataArray | None = None,
+        covariates: Covariates = None,
+        *,
+        fill_unobserved: bool | None = None,
     ) -> xr.DataArray:
         """The low-rank estimate of samples, plus the mean.
 
@@ -377,31 +383,38 @@ class SupCPModel:
             As for `transform`. By default, the training samples.
         covariates : optional
             Those of `da`.
+        fill_unobserved : bool, optional
+            Whether cells that no training sample had get a value, as in `impute`, or are NaN. By
+            default they are NaN where `mean` is, which is if the data was centred.
 
         Returns
         -------
         xarray.DataArray
             Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
-        return prediction.reconstruct(self._record, da, covariates)
+        return prediction.reconstruct(self._record, da, covariates, fill_unobserved)
 
-    def impute(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+    def impute(
+        self, da: xr.DataArray, covariates: Covariates = None, *, fill_unobserved: bool = True
+    ) -> xr.DataArray:
         """Fill each missing cell with its expected value, given the rest of its sample.
 
-        A wavelength or pixel that has NaN loadings stays missing. In other cells that no training
-        sample had, the mean is extended along the components.
+        A wavelength or pixel that has NaN loadings stays missing.
 
         Parameters
         ----------
         da, covariates
             As for `transform`.
+        fill_unobserved : bool
+            Also fill the cells that no training sample had, by extending the mean along the
+            components. That is right for a band of scatter, and wrong for land.
 
         Returns
         -------
         xarray.DataArray
             `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
-        return prediction.impute(self._record, da, covariates)
+        return prediction.impute(self._record, da, covariates, fill_unobserved)
 
     def predict(self, covariates: Covariates = None) -> xr.DataArray:
         """The array expected from covariates alone.

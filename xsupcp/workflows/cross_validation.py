@@ -15,6 +15,7 @@ from xsupcp.core.results import Array
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
 from xsupcp.labels.samples import groups
 from xsupcp.model.rank_selection import RankSelection
+from xsupcp.workflows.options import MOST_FITS
 from xsupcp.workflows.runner import Runner, digest
 
 CrossValidation = int | float | str | None
@@ -162,6 +163,11 @@ def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
         )
     if runner.checkpoint is not None:
         runner.checkpoint.claim(folds_digest=digest(labels))
+    if (count := labels.max() + 1) > MOST_FITS:
+        raise ValueError(
+            f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "
+            f"{MOST_FITS:,}. Leave cv out: with this many samples, five folds do as well."
+        )
     folds = [labels == label for label in np.unique(labels) if label >= 0]
     if (left := n - max(fold.sum() for fold in folds)) < 1 + runner.problem.center:
         raise ValueError(

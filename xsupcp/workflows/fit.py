@@ -14,7 +14,7 @@ from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.auto_rank import by_either, by_likelihood
-from xsupcp.workflows.options import Options, check_count
+from xsupcp.workflows.options import MOST_COMPONENTS, Options, check_count
 from xsupcp.workflows.runner import Runner, open_runner
 
 
@@ -28,7 +28,7 @@ def fit(
     """The work of ``da.supcp.fit``."""
     is_chosen = isinstance(rank, str) and rank in ("auto", "likelihood")
     if not is_chosen:
-        rank = check_count("rank", rank, 0, ", 'auto' or 'likelihood'")
+        rank = check_count("rank", rank, 0, ", 'auto' or 'likelihood'", MOST_COMPONENTS)
         _check_init(options, rank)
     elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
@@ -40,7 +40,7 @@ def fit(
 
 def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
     """The work of ``da.supcp.parafac``."""
-    rank = check_count("rank", rank, 0)
+    rank = check_count("rank", rank, 0, most=MOST_COMPONENTS)
     if unsuited := [name for name in ("covariance", "method", "order") if name in given]:
         raise TypeError(f"parafac has no option {unsuited[0]!r}: it has no model of the scores.")
     options = Options.of({"center": False} | given)

@@ -20,6 +20,9 @@ from xsupcp.model.supcp import SupCPModel
 
 RandomState = int | np.random.Generator | None
 
+# Each is far above real use. Beyond it a call would run out of memory or time, and is refused.
+MOST_COMPONENTS, MOST_STARTS, MOST_FITS, MOST_ANNEALING = 2000, 10_000, 2000, 1_000_000
+
 _CHOICES = {
     "covariance": ("diagonal", "full", "zero"),
     "method": ("auto", "em"),
@@ -75,9 +78,9 @@ class Options:
         if not (isinstance(self.progress, bool) or is_auto(self.progress)):
             raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}.")
         if not is_auto(self.n_starts):
-            check_count("n_starts", self.n_starts, 1, " or 'auto'")
+            check_count("n_starts", self.n_starts, 1, " or 'auto'", MOST_STARTS)
         check_count("max_iter", self.max_iter, 1)
-        check_count("anneal", self.anneal, 0)
+        check_count("anneal", self.anneal, 0, most=MOST_ANNEALING)
         if self.method == "em" and self.anneal >= self.max_iter:
             raise ValueError(
                 f"anneal={self.anneal} leaves no iterations to converge. Raise max_iter."
@@ -172,16 +175,24 @@ def check_ranks(ranks: Any, least: int = 0) -> list[int]:
     """The ranks to try, in rising order."""
     if isinstance(ranks, str) or not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must list the ranks to try, such as range(1, 8), not {ranks!r}.")
-    if not (ranks := sorted({check_count("Each of ranks", rank, least) for rank in ranks})):
+    if not (
+        ranks := sorted(
+            {check_count("Each of ranks", rank, least, most=MOST_COMPONENTS) for rank in ranks}
+        )
+    ):
         raise ValueError("ranks is empty. List the ranks to try.")
     return ranks
 
 
-def check_count(name: str, value: Any, least: int, otherwise: str = "") -> int:
+def check_count(
+    name: str, value: Any, least: int, otherwise: str = "", most: float = np.inf
+) -> int:
     """`value` as an int, if it is a whole number from `least`."""
     message = f"{name} must be an integer from {least}{otherwise}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise (ValueError if isinstance(value, str | float) else TypeError)(message)
     if int(value) < least:
         raise ValueError(message)
+    if int(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}, not {int(value):,}.")
     return int(value)

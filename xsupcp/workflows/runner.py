@@ -10,18 +10,20 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import ChunkingWarning, warn
+from xsupcp.alerts import ChunkingWarning, InputWarning, warn
 from xsupcp.blocks.scheduler import machine_memory
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import Budget
 from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.checksum import Checksum
+from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.reads.protocol import Request, Solver, among, together
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
 from xsupcp.core.solvers.conventions import standardise
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.coverage import doubt
 from xsupcp.inputs import Inputs, prepare
 from xsupcp.labels.constraint_options import named
 from xsupcp.storage.checkpoint import Checkpoint
@@ -47,10 +49,11 @@ class Runner:
     progress: Progress
     checkpoint: Checkpoint | None
     _has_warned: bool = False
+    _knows_coverage: bool = False
 
     def run(self, solver: Solver[T]) -> T:
         """Run a solver, with progress and a checkpoint after each pass."""
-        return self.source.run(self._watched(solver))
+        return self.source.run(self._watched(self._with_coverage(solver)))
 
     def fit(self, rank: int) -> Fit:
         """The fit of one rank to all the data, in the agreed form."""
@@ -96,6 +99,30 @@ class Runner:
         except StopIteration as stop:
             if self.checkpoint is not None and self.source.n_reads:
                 self.checkpoint.write()
+            return stop.value
+
+    def _with_coverage(self, solver: Solver[T]) -> Solver[T]:
+        """Judge the pattern of missing cells, from the first read that finds them by sample."""
+        n, shape = self.problem.n_samples, self.problem.shape
+        try:
+            requests = next(solver)
+            while True:
+                suited = [r for r in requests if r.find_missing and r.reduction.sums_across]
+                extra = (
+                    Coverage.requests(suited[-1], n, shape)
+                    if suited and not self._knows_coverage
+                    else []
+                )
+                answers = yield [*requests, *extra]
+                if extra:
+                    self._knows_coverage, coverage = True, Coverage.of(answers[-2:], n, shape)
+                    has_mean = self.problem.center and not self.problem.nonnegative_scores
+                    if coverage and (message := doubt(coverage, self.inputs.layout, has_mean)):
+                        warn(message, InputWarning)
+                    del answers[-2:], coverage
+                requests = solver.send(answers)
+                del answers, suited, extra
+        except StopIteration as stop:
             return stop.value
 
     def _check_chunks(self, requests: list[Request]) -> None:

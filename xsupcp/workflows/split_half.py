@@ -18,7 +18,7 @@ from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.samples import groups
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import Options, check_count
+from xsupcp.workflows.options import MOST_COMPONENTS, MOST_FITS, Options, check_count
 from xsupcp.workflows.runner import Runner, open_runner
 
 # With several categories, a split may leave a level out of one half. So many are tried.
@@ -35,7 +35,8 @@ def split_half(
     options: Options,
 ) -> SplitHalf:
     """The work of ``da.supcp.split_half``."""
-    rank, n_splits = check_count("rank", rank, 1), check_count("n_splits", n_splits, 1)
+    rank = check_count("rank", rank, 1, most=MOST_COMPONENTS)
+    n_splits = check_count("n_splits", n_splits, 1, most=MOST_FITS // 2)
     if not isinstance(by, str | None):
         raise TypeError(f"by must name a coordinate along the samples, not {by!r}.")
     options.check_for_many_fits("split_half")

@@ -14,6 +14,8 @@ from xsupcp.core.solvers import complete, em, per_sample, subspace
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
 
 ENTRIES = ("summary", "missing", "subspace", "em")  # of the solvers, in a checkpoint
+# Up to this, a rank above what the shape can need is merely wasteful. Its time grows as the cube.
+SPARE_RANK = 200
 
 
 def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -58,6 +60,15 @@ def highest_rank(problem: Problem) -> int:
 def needs_subspace(problem: Problem, rank: int) -> bool:
     """Whether the samples are too large for a sketch. Refuses a problem that no solver can hold."""
     needs, budget, is_em = problem.needs(rank), problem.budget, problem.method == "em"
+    if rank > max(highest_rank(problem), SPARE_RANK):
+        raise ValueError(
+            f"rank={rank:,} is far too high: {highest_rank(problem):,} components fit any data of "
+            "this shape exactly. Lower the rank."
+        )
+    # Starts climb side by side, each with a few copies of its loadings and its small matrices.
+    starts = 8 * 6 * (problem.n_starts or 1) * rank * (sum(problem.shape) + 2 * rank)
+    if starts > budget.limit:
+        raise refusal(starts, budget, "lower n_starts or the rank")
     if needs.sketch(budget.in_flight) <= budget.preferred:
         return False
     leaner = needs.subspace() < needs.sketch() and not problem.is_matrix and not problem.constraints
@@ -70,6 +81,8 @@ def needs_subspace(problem: Problem, rank: int) -> bool:
         advice = "lower the rank, or fit on fewer samples and transform the rest"
     elif leaner and is_em:
         advice = "use method='auto'"
+    elif problem.least_squares and problem.n_samples < max(problem.shape):
+        advice = "pass a longer dimension as sample_dim, which makes each slice smaller"
     raise refusal(needs.subspace() if leaner and not is_em else needs.sketch(), budget, advice)
 
 

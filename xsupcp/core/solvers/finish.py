@@ -101,8 +101,9 @@ def blanked(parameters: Parameters, mask: Array | None, problem: Problem) -> Par
     seen = masks.seen_positions(mask, problem.shape)
     pairs = zip(seen, parameters.loadings, strict=True)
     loadings = tuple(np.where(known[:, None], loading, np.nan) for known, loading in pairs)
-    mean = np.where(mask > 0, parameters.mean, np.nan) if problem.center else parameters.mean
-    return replace(parameters, loadings=loadings, mean=mean)
+    if not problem.center:
+        return replace(parameters, loadings=loadings, unobserved=np.packbits(mask == 0))
+    return replace(parameters, loadings=loadings, mean=np.where(mask > 0, parameters.mean, np.nan))
 
 
 def noise_only(moments: Moments) -> Fit:

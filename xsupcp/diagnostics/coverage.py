@@ -1,0 +1,75 @@
+"""Patterns of missing cells that leave the parameters arbitrary, or fit the data exactly."""
+
+from itertools import combinations
+
+import numpy as np
+
+from xsupcp.core.reads.coverage import Coverage
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Layout
+
+# A fit that spends this share of the values on cells or positions of their own misjudges the noise.
+EXACT_SHARE = 0.25
+
+
+def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
+    """What is wrong with the pattern, and the remedy. Nothing if it is sound."""
+    counts, rarest = coverage.counts, (1.0, -1)
+    for mode, seen in sorted(coverage.positions.items()):
+        seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
+        if len(seen) < 2:
+            continue
+        name, shares = layout.modes[mode], seen.sum(axis=0)
+        rarest = min(rarest, (float(seen.mean()), mode))
+        if len(seen) > 3 and (alone := np.sum(shares == 1) / shares.sum()) > EXACT_SHARE:
+            return (
+                f"Along {name!r}, {alone:.0%} of what was observed is at a position that only one "
+                "sample has. The model fits such values almost exactly, so the noise variance is "
+                f"too small and the effects are wrong. {_remedy(name)}"
+            )
+        if (n_groups := _n_groups(seen)) > 1:
+            return (
+                f"The samples fall into {n_groups} groups that share no position along {name!r}, "
+                f"so their scores are not on one scale. {_remedy(name)}"
+            )
+    spent = np.count_nonzero(counts) / max(counts.sum(), 1)
+    # Few samples always spend much on their mean. This is about cells that few of many have.
+    if center and spent > max(EXACT_SHARE, 2 / layout.n_samples):
+        remedy = _remedy(layout.modes[rarest[1]]) if rarest[1] >= 0 else "Coarsen the modes."
+        return (
+            f"A cell is observed in {1 / spent:.1f} samples on average, so its mean fits them "
+            f"almost exactly, and the noise variance is too small. {remedy} Or pass center=False."
+        )
+    if counts.ndim > 1 and not counts.all() and (n_groups := _n_blocks(counts > 0)) > 1:
+        return (
+            f"The observed cells fall into {n_groups} blocks that share no position along "
+            f"{listing(layout.modes)}, so the loadings of different blocks are not on one scale. "
+            "Fit each block by itself."
+        )
+    return ""
+
+
+def _remedy(mode: object) -> str:
+    return (
+        f"Bring the samples to one grid along {mode!r} before joining them: round the labels, "
+        "interpolate each with interp, or average with groupby_bins."
+    )
+
+
+def _n_groups(links: Array) -> int:
+    """The connected parts of the graph that links rows to columns, among those with links."""
+    from scipy.sparse import block_array, coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    matrix = coo_array(links[np.ix_(links.any(axis=1), links.any(axis=0))])
+    if not matrix.nnz:
+        return 0
+    return int(connected_components(block_array([[None, matrix], [matrix.T, None]]))[0])
+
+
+def _n_blocks(seen: Array) -> int:
+    """Two modes whose positions are not tied together can trade scale, block by block."""
+    axes = set(range(seen.ndim))
+    pairs = combinations(range(seen.ndim), 2)
+    return max(_n_groups(np.asarray(seen.any(axis=tuple(axes - set(pair))))) for pair in pairs)
