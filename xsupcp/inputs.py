@@ -19,7 +19,7 @@ from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_la
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.regrid import match_grid
-from xsupcp.labels.values import plain_values
+from xsupcp.labels.values import plain_coords, plain_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ def prepare(
     Inputs
     """
     check_array(da)
+    da = plain_coords(da)
     given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
@@ -98,6 +99,7 @@ def prepare_new(
         Its layout labels the results for these samples.
     """
     check_array(da)
+    da = plain_coords(da, layout.coords)
     given = plain_values(da, [d for d in _sizes(da) if d not in layout.feature_dims], layout.attrs)
     da = match_grid(layout, given)
     dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)

@@ -83,3 +83,12 @@ def test_unknown_chunk_sizes():
     values = DA.chunk(sample=10).data
     with pytest.raises(ValueError, match=r"'sample' is unknown.*compute_chunk_sizes"):
         xr.DataArray(values[values[:, 0, 0] > 5], dims=DA.dims).supcp.fit(None, "sample", 1)
+
+
+def test_quantities_in_the_coordinates_are_converted_too():
+    units = pytest.importorskip("pint_xarray").unit_registry
+    da = DA.assign_coords(dose=("sample", DESIGN[:, 0])).pint.quantify({"m0": "nm", "dose": "mg"})
+    fitted, other = da.supcp.fit("dose", "sample", 2), da.pint.to({"m0": units.um, "dose": units.g})
+    assert fitted.loadings["m0"]["m0"].attrs["units"] == "nanometer"
+    np.testing.assert_allclose(fitted.transform(other), fitted.scores, atol=1e-8)
+    np.testing.assert_allclose(fitted.residuals(other), DA - fitted.reconstruct(), atol=1e-8)

@@ -15,8 +15,9 @@ EXACT_SHARE = 0.25
 
 def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
     """What is wrong with the pattern, and the remedy. Nothing if it is sound."""
-    counts, rarest = coverage.counts, (1.0, -1)
+    counts, rarest, n = coverage.counts, (1.0, -1), float(layout.n_samples)
     for mode, seen in sorted(coverage.positions.items()):
+        n = layout.n_samples * seen.any(axis=1).mean()  # Empty samples do not count.
         seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
         if len(seen) < 2:
             continue
@@ -35,7 +36,7 @@ def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
             )
     spent = np.count_nonzero(counts) / max(counts.sum(), 1)
     # Few samples always spend much on their mean. This is about cells that few of many have.
-    if center and spent > max(EXACT_SHARE, 2 / layout.n_samples):
+    if center and spent > max(EXACT_SHARE, 2 / max(n, 1)):
         remedy = _remedy(layout.modes[rarest[1]]) if rarest[1] >= 0 else "Coarsen the modes."
         return (
             f"A cell is observed in {1 / spent:.1f} samples on average, so its mean fits them "

@@ -20,6 +20,7 @@ def residuals(
 ) -> xr.DataArray:
     """The work of ``model.residuals``."""
     inputs, prior = prepare_samples(record, da, covariates)
+    da = inputs.da
     if along is None:
         return _whole(da, inputs, prior)
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]

@@ -24,7 +24,7 @@ def beside_fit(
     """One sample and its fit, in memory and on the model's grid, and what it is called."""
     # Covariates are matched before the sample is taken out: some go by position.
     inputs, prior = prepare_samples(record, da, covariates)
-    layout, parameters = inputs.layout, record.fit.parameters
+    da, layout, parameters = inputs.da, inputs.layout, record.fit.parameters
     positions = _locate(da, layout.sample_dims, label)
     row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
     values = np.asarray(inputs.array[row : row + 1], dtype=float)

@@ -24,7 +24,7 @@ def plain_values(
     """
     da = lazy_array(da, *sample_dims)
     values, attrs = da.data, dict(da.attrs)
-    quantity = values if hasattr(values, "magnitude") and hasattr(values, "units") else None
+    quantity = values if _is_quantity(values) else None
     if quantity is not None:
         values, attrs["units"] = quantity.magnitude, str(quantity.units)
     fills = _fill_values(attrs, values.dtype)
@@ -41,6 +41,25 @@ def plain_values(
     plain = da.copy(deep=False, data=values)
     plain.attrs = attrs
     return plain
+
+
+def plain_coords(da: xr.DataArray, model_coords: xr.Dataset | None = None) -> xr.DataArray:
+    """`da` with no pint units on its coordinates, which are converted to those of a model's."""
+    plain = {}
+    for name, variable in da.coords.variables.items():
+        if _is_quantity(quantity := variable._data):  # `data` would load a lazy one.
+            values, units = quantity.magnitude, str(quantity.units)  # type: ignore[union-attr]
+            known = None if model_coords is None else model_coords.variables.get(name)
+            if known is not None and "units" in known.attrs:
+                values, units = _converted(
+                    quantity, values, known.attrs["units"], f"{name!r} of da"
+                )
+            plain[name] = (variable.dims, values, variable.attrs | {"units": units})
+    return da.drop_vars(list(plain)).assign_coords(plain) if plain else da
+
+
+def _is_quantity(values: Any) -> bool:
+    return hasattr(values, "magnitude") and hasattr(values, "units")
 
 
 def _fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> tuple[Any, ...]:
@@ -77,13 +96,13 @@ def _unmasked(block: Any, fills: Sequence[Any], dtype: np.dtype | None = None) -
     return values if dtype is None else values.astype(dtype, copy=False)
 
 
-def _converted(quantity: Any, values: Any, units: Any) -> tuple[Any, Any]:
+def _converted(quantity: Any, values: Any, units: Any, name: str = "da") -> tuple[Any, Any]:
     """The values in these units, and the units that they are then in."""
     try:
         return type(quantity)(values, quantity.units).to(str(units)).magnitude, units
     except TypeError as error:  # pint's DimensionalityError
         raise ValueError(
-            f"da is in {quantity.units}, which cannot be converted to the model's {units}."
+            f"{name} is in {quantity.units}, which cannot be converted to the model's {units}."
         ) from error
     except (AttributeError, ValueError):  # The model's are no units that pint knows.
         return values, str(quantity.units)
