@@ -48,7 +48,7 @@ def plain_coords(da: xr.DataArray, model_coords: xr.Dataset | None = None) -> xr
     plain = {}
     for name, variable in da.coords.variables.items():
         if _is_quantity(quantity := variable._data):  # `data` would load a lazy one.
-            values, units = quantity.magnitude, str(quantity.units)  # type: ignore[union-attr]
+            values, units = quantity.magnitude, str(quantity.units)
             known = None if model_coords is None else model_coords.variables.get(name)
             if known is not None and "units" in known.attrs:
                 values, units = _converted(
