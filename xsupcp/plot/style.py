@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from xsupcp.plot.notebook import show_once
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -35,7 +37,9 @@ def new_figure(width: float, height: float) -> Figure:
             "Plots need matplotlib, which comes with the 'plot' extra. "
             'In the folder of xsupcp, run: pip install ".[plot]"'
         ) from error
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    show_once(figure)
+    return figure
 
 
 def component_color(component: int) -> str:
