@@ -79,3 +79,31 @@ def test_a_label_must_name_one_sample(label):
     with pytest.raises(ValueError, match=r"matches \d samples along 'id'"):
         fit(da).plot.sample(da, label)
     assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize("offset", [1e4, -1e4])
+def test_the_colours_span_data_with_an_offset(offset):
+    da = data() + offset
+    drawn = meshes(fit(da).plot.sample(da))
+    values = np.array([mesh.get_array() for mesh in drawn[:2]])
+    assert drawn[0].get_clim() == drawn[1].get_clim() == (values.min(), values.max())
+    assert drawn[0].get_cmap().name == "viridis"
+
+
+@pytest.mark.parametrize("offset", [1e4, -1e4])
+@pytest.mark.parametrize("labels", [[1.0, 2, 4, 8], list("abcd")])
+def test_the_axis_spans_data_with_an_offset(labels, offset):
+    da = data(at=labels) + offset
+    seen, fitted, residual = fit(da, rank=1).plot.sample(da).axes
+    low, high = seen.get_ylim()
+    assert fitted.get_ylim() == (low, high)
+    assert low < da[0].min() < da[0].max() < high < low + 2 * np.ptp(da[0].values)
+    assert residual.get_ylim()[0] <= 0 <= residual.get_ylim()[1]
+
+
+@pytest.mark.parametrize(("step", "n_scales"), [(0, 1), (1e3, 2)])
+def test_slices_share_a_scale_unless_their_levels_differ(step, n_scales):
+    da = data(z=[5, 7], y=range(5), x=range(4))
+    da = da + 1e4 + step * da.z
+    drawn = meshes(fit(da).plot.sample(da))
+    assert len({drawn[k].get_clim() for k in (0, 1, 3, 4)}) == n_scales

@@ -11,10 +11,11 @@ import xarray as xr
 
 from xsupcp.plot import style
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.compass import north_up
 from xsupcp.plot.loadings import by_component
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import merged
-from xsupcp.plot.plots import Fitted
+from xsupcp.plot.plots import Fitted, grid_of
 from xsupcp.plot.profiles import Profiles
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def split_half(result: Halves, modes: Modes = None, *, components: Components = 
             for c in labels:
                 map_notes[c] += [f"first half {a.caption}", f"second, {notes[c]}"]
     captions = {c: map_notes[c] + profile_notes[c] for c in labels}
+    pictures = north_up(pictures, grid_of(result.models[0]), None)
     maps = Maps(pictures, False, None) if pictures else None
     figure = by_component(profiles, labels, maps, captions)
     if profiles:

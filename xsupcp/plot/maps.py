@@ -11,7 +11,7 @@ import numpy as np
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
-from xsupcp.plot.pictures import Picture, in_pixels, picture_axes
+from xsupcp.plot.pictures import Picture, in_pixels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,8 @@ def frame(picture: Picture, ax: Axes, width: float, height: float, yincrease: bo
         ratio = aspect(picture)
         width, height = min(width, height / ratio), min(height, width * ratio)
         ax.set_aspect("equal")
-    ax.yaxis.set_inverted(bool(y.names) or in_pixels(y) if yincrease is None else not yincrease)
+    rises = picture.rises if yincrease is None else yincrease
+    ax.yaxis.set_inverted(bool(y.names) or in_pixels(y) if rises is None else not rises)
     ax.set_facecolor(style.MISSING)  # white would pass for zero
     style.tidy(ax)
     ax.spines[:].set_visible(True)
@@ -110,5 +111,4 @@ def aspect(picture: Picture) -> float:
 def _has_square_cells(picture: Picture) -> bool:
     """Whether a step up and a step across are the same distance."""
     y, x = picture.vertical, picture.horizontal
-    is_spatial = picture_axes([y, x]) is not None
-    return is_spatial and (y.units == x.units or (in_pixels(y) and in_pixels(x)))
+    return picture.is_spatial and (y.units == x.units or (in_pixels(y) and in_pixels(x)))

@@ -31,11 +31,12 @@ class Picture:
     is_product: bool  # of several modes' loadings
     channels: str = ""  # in colour: what red, green and blue stand for
     caption: str = ""  # which slice it is, of a mode with more dimensions
+    rises: bool | None = None  # whether the vertical axis must rise upward, for north to be up
 
     def colored(self, modes: Sequence[Profiles]) -> Picture:
         """The product with the colour mode, if exactly one of these is such."""
         found = [(mode, order) for mode in modes if (order := _rgb_order(mode.scale))]
-        if len(found) != 1 or self.channels or self.caption or not self._is_spatial:
+        if len(found) != 1 or self.channels or self.caption or not self.is_spatial:
             return self
         ((mode, order),) = found
         values = {
@@ -43,8 +44,12 @@ class Picture:
         }
         return replace(self, values=values, is_product=True, channels=_key(mode.scale, order))
 
+    def transposed(self) -> Picture:
+        values = {c: z.swapaxes(0, 1) for c, z in self.values.items()}
+        return replace(self, vertical=self.horizontal, horizontal=self.vertical, values=values)
+
     @property
-    def _is_spatial(self) -> bool:
+    def is_spatial(self) -> bool:
         return picture_axes([self.vertical, self.horizontal]) is not None
 
 

@@ -15,12 +15,14 @@ from xsupcp.labels.checks import check_array
 from xsupcp.plot import coefficients, convergence, misfit, overview, ranks, sample, scores, variance
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
 from xsupcp.plot.coefficients import Effects
+from xsupcp.plot.compass import north_up
 from xsupcp.plot.covariates import default_color, sample_variable
 from xsupcp.plot.loadings import MOST_OVERLAID, by_component, overlaid
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import quantity
+from xsupcp.plot.unobserved import blanked
 from xsupcp.record import Record
 
 if TYPE_CHECKING:
@@ -95,6 +97,7 @@ class Plots:
         components: Components = None,
         kind: Kind = "auto",
         yincrease: bool | None = None,
+        fill_unobserved: bool = True,
     ) -> Figure:
         """Draw the loadings: curves over numbers and times, bars over categories, or maps.
 
@@ -109,13 +112,19 @@ class Plots:
             more get panels of their own. "image" and "contour" draw each component's product of
             two modes' loadings, over its peak, with the loadings below. "auto" is "image" if two
             modes span a picture, and otherwise "profile". A picture's modes are named like y and
-            x, row and column or lat and lon, or have ``units="pixel"``; y is always vertical.
+            x, row and column or lat and lon, or have ``units="pixel"``; y is vertical.
             A merged mode is always a map, with up to six evenly spaced slices if it has further
             dimensions. Images are in colour if a dimension of length 3 is labelled red, green and
             blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
         yincrease : bool, optional
-            Whether a map's vertical axis rises upward. By default pixel rows and categories run
-            down from the top, and any other axis runs up.
+            Whether a map's vertical axis rises upward. By default north is up on a grid with a
+            latitude, which is turned if that runs across it. Otherwise pixel rows and categories
+            run down from the top, and any other axis runs up.
+        fill_unobserved : bool
+            Whether the map of a product covers the cells that no training sample had. That suits
+            scatter bands. For land, False draws them as missing: with further modes, the pixels
+            observed at none of their positions. If no product is drawn, False is refused unless
+            all such cells are gaps in the loadings already.
 
         Returns
         -------
@@ -129,12 +138,18 @@ class Plots:
         if kind not in get_args(Kind):
             raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
         _check_switch("yincrease", yincrease)
+        if not isinstance(fill_unobserved, bool | np.bool_):
+            raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
         labels = choose_components(components, self._model.rank)
         loadings = self._model.loadings
         arrays = [loadings[mode] for mode in choose_modes(modes, loadings)]
         chosen = [Profiles.of(array) for array in arrays if array.ndim == 2]
         wide = [array for array in arrays if array.ndim > 2]
-        if pictures := _pictures(wide, chosen, labels, kind):
+        pictures = _pictures(wide, chosen, labels, kind)
+        if not fill_unobserved:
+            pictures = blanked(pictures, self._model._record, loadings.values())
+        if pictures:
+            pictures = north_up(pictures, grid_of(self._model), yincrease)
             return by_component(chosen, labels, Maps(pictures, kind == "contour", yincrease))
         if yincrease is not None:
             raise ValueError("yincrease applies to maps. Leave it out, or pass kind='image'.")
@@ -248,6 +263,8 @@ class Plots:
 
         One dimension gives curves or bars, two give maps, and more give up to six evenly spaced
         slices. Pictures are found and coloured as in `loadings`. Missing cells are light grey.
+        Data far from zero, such as kelvin, gets a scale that spans only its values, and points
+        in place of bars. Slices at very different levels each get their own scale.
 
         Parameters
         ----------
@@ -266,7 +283,15 @@ class Plots:
         >>> model.plot.sample(da, {"patient": "p07", "visit": 2})
         """
         _check_switch("yincrease", yincrease)
-        return sample.draw(*beside_fit(self._model._record, da, label, covariates), yincrease)
+        data, fit, name = beside_fit(self._model._record, da, label, covariates)
+        return sample.draw(data, fit, name, grid_of(self._model), yincrease)
+
+
+def grid_of(model: Fitted) -> list[xr.DataArray]:
+    """A model's coordinates. Those that span several modes are in its record alone."""
+    record = getattr(model, "_record", None)  # loadings are all that `Plots.loadings` needs
+    holders = [record.layout.coords] if record else model.loadings.values()
+    return [coord for holder in holders for coord in holder.coords.values()]
 
 
 def _check_switch(argument: str, value: object) -> None:

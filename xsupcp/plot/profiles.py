@@ -53,12 +53,15 @@ class Series:
     is_joined: bool = True  # false for samples, which have nothing between them
 
 
-def draw_series(ax: Axes, scale: Scale, series: Sequence[Series], inches: float) -> None:
+def draw_series(
+    ax: Axes, scale: Scale, series: Sequence[Series], inches: float, *, with_zero: bool = True
+) -> None:
     """Draw curves, or bars over categories, in a panel of about this width."""
     x, width = scale.centres, 0.8 / len(series)
     for i, one in enumerate(series):
         y, color, beside = one.values, one.color, x + (i + 0.5) * width - 0.4
-        if not one.is_joined:
+        # The length of a bar would mislead on an axis without zero.
+        if not one.is_joined or (scale.names and not with_zero):
             size = style.marker_size(len(x))
             ax.scatter(
                 x, y, s=size, color=color, linewidths=0, rasterized=len(x) > style.MOST_DRAWN
@@ -78,7 +81,8 @@ def draw_series(ax: Axes, scale: Scale, series: Sequence[Series], inches: float)
             ax.bar(beside, y, width, fill=False, edgecolor=color, linewidth=0.7)
         else:
             ax.bar(beside, y, width, color=color)
-    style.zero_line(ax)
+    if with_zero:
+        style.zero_line(ax)
     style.tidy(ax)
     ax.set_xlim(*scale.edges[[0, -1]])
     scale.mark(ax.xaxis, inches)
