@@ -3,11 +3,14 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import xarray as xr
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 from tests.reference import dense, example
 from xsupcp.sklearn import SupCP
@@ -57,3 +60,57 @@ def test_another_shape_is_refused():
     da, y = example()
     with pytest.raises(ValueError, match="shape"):
         SupCP(2, shape=(5, 6)).fit(da.values, y)
+
+
+def test_every_check_of_scikit_learn_passes():
+    results = check_estimator(SupCP(rank=1, n_starts=1, tol=1e-3), on_fail=None, on_skip=None)
+    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+
+
+def test_a_refit_forgets_the_earlier_features():
+    da, _ = example()
+    fitted = SupCP(1).fit(pd.DataFrame(da.values[:, 0], columns=list("abcde")))
+    assert (fitted.n_features_in_, list(fitted.feature_names_in_)) == (5, list("abcde"))
+    fitted.fit(da)
+    assert not {"n_features_in_", "feature_names_in_"} & set(vars(fitted))
+    np.testing.assert_array_equal(fitted.transform(da.values), fitted.transform(da))
+
+
+@pytest.mark.parametrize("dtype", [float, np.int16])
+def test_masked_cells_are_missing(dtype):
+    da, y = example()
+    values, mask = (100 * da.values).astype(dtype), np.random.default_rng(0).random(da.shape) < 0.1
+    masked = np.ma.masked_array(np.where(mask, -9999, values), mask.copy())
+    gappy = np.where(mask, np.nan, values)
+    ours, expected = (SupCP(2, n_starts=1, tol=1e-3).fit(X, y) for X in (masked, gappy))
+    for method in ("transform", "predict", "score"):
+        for X in (masked, list(masked)):
+            np.testing.assert_allclose(getattr(ours, method)(X), getattr(expected, method)(gappy))
+    assert ours.score(masked, y) == pytest.approx(expected.score(gappy, y))
+    np.testing.assert_array_equal(masked.data, np.where(mask, -9999, values))
+    np.testing.assert_array_equal(masked.mask, mask)
+    with pytest.raises(ValueError, match="NaN"):
+        ours.inverse_transform(np.ma.masked_equal([[1, 2]], 2))
+    with pytest.raises(ValueError, match="'y' is missing"):
+        ours.fit(masked, np.ma.masked_equal(np.arange(40), 3))
+
+
+@pytest.mark.parametrize("form", ["arrow", "batch", "polars", "lazy"])
+def test_any_table_keeps_its_names_and_types(form):
+    da, y = example()
+    site = pd.Categorical(np.resize(["west", "east"], 40), ["west", "east"])
+    frame = pd.DataFrame({"age": y[:, 0], "site": site, "ill": np.arange(40) < 15})
+    table = (pa.RecordBatch if form == "batch" else pa.Table).from_pandas(frame)
+    if form in ("polars", "lazy"):
+        pl = pytest.importorskip("polars")
+        table = (
+            pl.from_arrow(table).cast({"site": pl.String}).cast({"site": pl.Enum(site.categories)})
+        )
+    column = table["site"]
+    table = table.lazy() if form == "lazy" else table
+    ours, expected = (SupCP(1).fit(da, each) for each in (table, frame))
+    xr.testing.assert_allclose(ours.model_.coefficients, expected.model_.coefficients)
+    assert ours.score(da, table) == pytest.approx(expected.score(da, frame))
+    np.testing.assert_array_equal(
+        ours.fit(da, column).predict(da), expected.fit(da, site).predict(da)
+    )

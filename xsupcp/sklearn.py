@@ -1,9 +1,11 @@
 """SupCP as a scikit-learn estimator. It needs the ``sklearn`` extra."""
 
+import sys
 from collections.abc import Sequence
 from math import prod
 from typing import Any, Self
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -37,7 +39,9 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     `y` shapes the components in `fit`, but scores come from `X` alone, even in `fit_transform`, so
     no target leaks into a later step. Rows of `y` go with samples by position, whatever their
-    labels. Strings, booleans and categoricals are classes. Integers are numbers.
+    labels. Strings, booleans and categoricals are classes. Integers are numbers. A pandas,
+    Polars or Arrow table keeps its columns' names and types. NaN and the masked cells of a NumPy
+    masked array are missing.
 
     Parameters
     ----------
@@ -114,8 +118,15 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         rank, _, _ = (given.pop(name) for name in ("rank", "shape", "sample_dim"))
         if isinstance(self.random_state, np.random.RandomState):
             given["random_state"] = int(self.random_state.randint(2**31 - 1))
+        y = _as_pandas(y)
         da, table = self._labelled(X, reset=True), _table(y)
-        self.model_ = fit(da, table, str(da.dims[0]), rank, Options.of(given))
+        options, n, p = Options.of(given), len(da), prod(da.shape[1:])
+        try:
+            self.model_ = fit(da, table, str(da.dims[0]), rank, options)
+        except ValueError as error:
+            if 1 in (n, p):  # scikit-learn asks for these words
+                error.args = (f"{error} X has n_samples={n} and n_features={p}.",)
+            raise
         self.rank_ = self._n_features_out = self.model_.rank
         self.n_iter_ = len(self.model_.history)
         self._sample_shape = da.shape[1:] if isinstance(X, xr.DataArray) else _shape(X)[1:]
@@ -135,7 +146,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def inverse_transform(self, X: Any) -> Array:
         """The samples that have the scores `X`, samples first and shaped as in `fit`."""
         check_is_fitted(self)
-        scores, record = check_array(X, dtype=float, ensure_min_features=0), self.model_._record
+        record = self.model_._record
+        scores = check_array(_unmasked(X), dtype=float, ensure_min_features=0)
         if scores.shape[1] != self.rank_:
             raise ValueError(f"X must hold {self.rank_} scores a sample, not {scores.shape[1]}.")
         layout = record.layout
@@ -165,7 +177,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if y is None or not self.model_._record.coding.terms:
             return float(self._posterior(X).log_likelihood.mean())
-        table, names = _table(y), self.model_._record.coding.covariates
+        table, names = _table(_as_pandas(y)), self.model_._record.coding.covariates
         assert table is not None
         if table.shape[1] == len(names) and set(map(str, table.columns)) != set(names):
             table.columns = pd.Index(names)
@@ -188,12 +200,15 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _labelled(self, X: Any, reset: bool = False) -> xr.DataArray:
         """`X` as a DataArray whose samples come first, and have no labels to match `y` by."""
         if isinstance(X, xr.DataArray):
+            if reset:  # only validate_data keeps these up to date
+                for name in ("n_features_in_", "feature_names_in_"):
+                    vars(self).pop(name, None)
             return self._samples_first(X, reset)
         if self.sample_dim is not None and reset:
             raise ValueError("sample_dim needs a DataArray. Put the samples of an array first.")
         is_lazy = hasattr(X, "dask")
         checks = {} if is_lazy else {"allow_nd": True, "ensure_all_finite": "allow-nan"}
-        X = validate_data(self, X, reset=reset, skip_check_array=is_lazy, **checks)
+        X = validate_data(self, _unmasked(X), reset=reset, skip_check_array=is_lazy, **checks)
         if reset:
             shape = X.shape[1:] if self.shape is None else tuple(self.shape)
             dims = ("sample", *(f"mode_{k}" for k in range(1, len(shape) + 1)))
@@ -227,6 +242,45 @@ def _shape(values: Any) -> tuple[int, ...]:
     return values.shape if hasattr(values, "shape") else np.asarray(values).shape
 
 
+def _unmasked(values: Any) -> Any:
+    """A copy with NaN for masked cells, since scikit-learn and NumPy would drop the mask."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        return [_unmasked(row) for row in values]
+    if not (np.ma.isMaskedArray(values) and np.ma.is_masked(values)):
+        return values
+    data = values.data if values.dtype.kind in "iufc" else values.data.astype(object)
+    return np.where(values.mask, np.nan, data)
+
+
+def _as_pandas(y: Any) -> Any:
+    """Another library's table or column in pandas, with its types. Anything else as it is."""
+    if isinstance(y, pd.DataFrame | pd.Series):
+        return y
+    if arrow := sys.modules.get("pyarrow"):  # narwhals reads only the chunked forms
+        if isinstance(y, arrow.Array):
+            y = arrow.chunked_array([y])
+        elif isinstance(y, arrow.RecordBatch):
+            y = arrow.Table.from_batches([y])
+    frame = nw.from_native(y, allow_series=True, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if isinstance(frame, nw.DataFrame):
+        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
+    return _column(frame) if isinstance(frame, nw.Series) else y
+
+
+def _column(column: nw.Series[Any]) -> pd.Series:
+    if column.implementation.is_pyarrow():  # narwhals would turn a dictionary into its values
+        return column.to_native().to_pandas()
+    if not column.implementation.is_polars():
+        return column.to_pandas().reset_index(drop=True)
+    # Polars would need pyarrow for that. Only its Enum has an order of levels of its own.
+    if column.dtype in (nw.Enum, nw.Categorical):
+        levels = column.cat.get_categories().to_list() if column.dtype == nw.Enum else None
+        return pd.Series(pd.Categorical(column.to_list(), levels))
+    return pd.Series(column.to_numpy())
+
+
 def _table(y: Any) -> pd.DataFrame | None:
     """`y` as columns, without labels on its rows."""
     if y is None:
@@ -237,7 +291,7 @@ def _table(y: Any) -> pd.DataFrame | None:
         return y.reset_index(drop=True)
     if isinstance(y, pd.Series | pd.Categorical):
         return pd.Series(y).reset_index(drop=True).to_frame("y")
-    values = np.asarray(y)
+    values = np.asarray(_unmasked(y))
     if values.ndim not in (1, 2):
         raise ValueError(f"y must have a value or a row for each sample, not shape {values.shape}.")
     names = ["y"] if values.ndim == 1 else [f"y{k}" for k in range(values.shape[1])]
