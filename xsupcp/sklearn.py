@@ -201,8 +201,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """`X` as a DataArray whose samples come first, and have no labels to match `y` by."""
         if isinstance(X, xr.DataArray):
             if reset:  # only validate_data keeps these up to date
-                for name in ("n_features_in_", "feature_names_in_"):
-                    vars(self).pop(name, None)
+                for name in {"n_features_in_", "feature_names_in_"} & set(vars(self)):
+                    delattr(self, name)
             return self._samples_first(X, reset)
         if self.sample_dim is not None and reset:
             raise ValueError("sample_dim needs a DataArray. Put the samples of an array first.")

@@ -26,7 +26,7 @@ def blanked(
 def _blank(picture: Picture, unobserved: xr.Variable) -> Picture:
     y, x = picture.vertical, picture.horizontal
     cells = unobserved.transpose(y.dim, x.dim, ...).values
-    never = cells.all(axis=tuple(range(2, cells.ndim)))[np.ix_(y.order, x.order)]
+    never = np.asarray(cells.all(axis=tuple(range(2, cells.ndim))))[np.ix_(y.order, x.order)]
     if picture.channels:
         never = never[..., None]
     return replace(
