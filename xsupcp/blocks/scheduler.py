@@ -1,10 +1,10 @@
-"""Getting on with the active Dask scheduler, and with the machine."""
+"""Getting on with the active Dask scheduler."""
 
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
+from threading import Lock
+from typing import Any
 
 import dask
 from dask.base import get_scheduler
@@ -13,45 +13,73 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
-__all__ = ["computing", "machine_memory", "n_threads", "parse_bytes"]
+from xsupcp.blocks.machine import machine_memory
+
+__all__ = ["active_client", "computing", "machine_memory", "n_threads", "parse_bytes"]
 
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def active_client() -> Any:
+    """The distributed client that runs graphs, or None."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def n_threads() -> int:
     """How many tasks the active scheduler runs at once."""
-    get = get_scheduler()
-    if hasattr(client := getattr(get, "__self__", None), "nthreads"):
-        return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
-    return 1 if get is get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
+    if (client := active_client()) is not None:
+        return max(sum(client.nthreads().values()), 1)
+    if get_scheduler() is get_sync:
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 @contextmanager
-def computing(n_tasks: int, sent_bytes: int) -> Iterator[None]:
+def computing(n_chunks: int, sent_bytes: int) -> Iterator[None]:
     """The settings for one graph, which carries `sent_bytes` of probe and covariates."""
     with ExitStack() as stack:
-        if n_tasks > 1 and get_scheduler() is not get_sync:
+        # Only the thread that limited BLAS can undo that, so one at a time does it for all.
+        if n_chunks > 1 and get_scheduler() is not get_sync and _BLAS.acquire(blocking=False):
+            stack.callback(_BLAS.release)
             # Dask's threads already fill the cores.
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
-        # The warning is meant for data put in a graph by mistake, and still catches that.
-        if (limit := dask.config.get(_GRAPH_WARNING, None)) is not None:
-            stack.enter_context(dask.config.set({_GRAPH_WARNING: parse_bytes(limit) + sent_bytes}))
+        if active_client() is not None:
+            stack.enter_context(_ALLOWANCE.of(sent_bytes))
         yield
+
+
+class _Allowance:
+    """Raises the size at which Dask warns of a graph. The last thread to leave puts it back.
+
+    The warning is meant for data put in a graph by mistake, and still catches that.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._undo = Lock(), ExitStack()
+        self._holders = self._bytes = 0
+
+    @contextmanager
+    def of(self, count: int) -> Iterator[None]:
+        with self._lock:
+            if count > self._bytes:
+                limit = parse_bytes(dask.config.get(_GRAPH_WARNING)) + count - self._bytes
+                self._undo.enter_context(dask.config.set({_GRAPH_WARNING: limit}))
+                self._bytes = count
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._bytes = 0
+                    self._undo.close()
+
+
+_BLAS, _ALLOWANCE = Lock(), _Allowance()
 
 
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-@cache
-def machine_memory() -> float:
-    """The bytes of memory of this machine or container, or infinity if it does not say."""
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
