@@ -24,16 +24,6 @@ def merge(first: Partial, *others: Partial) -> Partial:
     return merged
 
 
-def absorb(total: Partial, partial: Partial) -> None:
-    """Add to a running sum that nobody else holds. `partial` is used up."""
-    while partial:
-        key, value = partial.popitem()
-        if key in total:
-            total[key] += value
-        else:
-            total[key] = np.require(value, requirements="W")
-
-
 def assemble(partial: Partial, counts: Sequence[int], shape: tuple[int, ...]) -> list[Sums]:
     """The sums of each request, of `counts` samples each. `partial` is used up."""
     results = [Sums() for _ in counts]

@@ -1,121 +1,146 @@
-"""One read of a Dask array, as a graph that is the same size for every pass."""
+"""One read of a Dask array, as one graph that does not grow from pass to pass."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, product
 from math import prod
-from typing import Any
-from uuid import uuid4
+from typing import Any, NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 
 from xsupcp.blocks.bands import Piece
-from xsupcp.blocks.combine import absorb, merge
-from xsupcp.blocks.scheduler import computing, n_threads
-from xsupcp.blocks.tiles import Partial, Share, corners, reduce_block, rough_mean
+from xsupcp.blocks.checks import Fingerprint, check_shape, check_unchanged
+from xsupcp.blocks.combine import merge
+from xsupcp.blocks.machine import machine_memory
+from xsupcp.blocks.scheduler import active_client, computing, n_threads
+from xsupcp.blocks.tasks import ChunkTasks, Graph, Key
+from xsupcp.blocks.tiles import Box, Partial, Share, corners, reduce_block, rough_mean
+from xsupcp.core.memory import read_refusal
 from xsupcp.core.reads.protocol import Request
 from xsupcp.core.results import Array
 
-Graph = dict[Any, Any]
 Shares = Callable[[slice], list[Share]]
 Means = dict[Any, Array | None]  # by the corners of a box
+Index = tuple[int, ...]  # of a chunk
+Result = tuple[Partial, dict[Index, Fingerprint]]  # with the chunks seen for the first time
 
 TREE_BYTES = 100 << 20
 
 
-@dataclass(frozen=True)
-class _Parcel:
-    """Hides its contents from Dask, which would search them for keys."""
+class _Expected(NamedTuple):
+    """What a task is told of one of its chunks."""
 
-    contents: Any
+    place: Index
+    shape: tuple[int, ...]
+    first_sample: int
+    can_change: bool
+    known: Fingerprint | None
 
 
 class ChunkReader:
     """Runs requests over the pieces of a Dask array, on the active scheduler."""
 
     def __init__(self, array: Any, room: int) -> None:
-        self._shape, self._room = array.shape[1:], room  # the bytes that one task may hold
-        chunks = array.to_delayed()
-        self._keys = np.frompyfunc(lambda chunk: _Parcel(chunk.key), 1, 1)(chunks)
-        self._graph = dict(chunks.flat[0].dask)
+        self._array, self._room = array, room  # the bytes that one task may hold
+        self._tasks = ChunkTasks(array)
+        self._starts = [0, *accumulate(array.chunks[0])]
+        self._known: dict[Index, Fingerprint] = {}
+        self._is_first = True
 
     def read(
         self, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
     ) -> tuple[Partial, Means]:
         """The merged results of all pieces, and the rough mean of each box if one was wanted."""
         width = sum(request.reduction.width * request.reduction.sums_down for request in requests)
-        largest = max(prod(side.stop - side.start for side in piece.box) for piece in pieces)
-        # A tree holds one partial sum per level. Huge ones go to a running sum instead, in waves.
-        step = n_threads() if 8 * width * largest > TREE_BYTES else len(pieces)
-        # Small ones are merged eight at a time, which spares the scheduler tasks.
-        fan_in = 8 if 32 * (8 * width * largest) <= self._room else 2
-        total: Partial = {}
-        means: Means = {}
-        for start in range(0, len(pieces), step):
-            wave = pieces[start : start + step]
-            absorb(total, self._compute(requests, wave, shares, means, fan_in))
-        return total, means
+        sum_bytes = 8 * width * max(_cells(piece.box) for piece in pieces)
+        threads = n_threads()
+        if self._is_first and active_client() is None:
+            self._check_room(pieces, width, threads)
+        self._is_first = False
 
-    def _compute(
-        self,
-        requests: Sequence[Request],
-        pieces: Sequence[Piece],
-        shares: Shares,
-        means: Means,
-        fan_in: int,
-    ) -> Partial:
-        token = uuid4().hex
-        graph = dict(self._graph)
-        # One key of the graph: the scheduler holds it, so it outlives any worker.
-        sent = f"supcp-probe-{token}"
-        graph[sent] = (_open, _Parcel([replace(r, inputs=None, chosen=None) for r in requests]))
+        graph = Graph(self._tasks)
+        leaves, offsets, firsts = self._leaves(graph, requests, pieces, shares)
+        # Small sums are merged eight at a time, which spares the scheduler tasks.
+        fan_in = 8 if 32 * sum_bytes <= self._room else 2
+        if sum_bytes > TREE_BYTES:
+            total = _waves(graph, leaves, threads, fan_in)
+        else:
+            total = _tree(graph, leaves, fan_in)
+            if offsets:
+                # No chunk can be reduced before its offset is known, so few may be loaded.
+                graph.start_at_once([*firsts, *leaves[:threads]])
+                graph.start_after(leaves, offsets.values())
+        root = graph.add("result", _together, total, *offsets.values())
 
-        offsets: dict[Any, Any] = {}
-        if any(isinstance(request.offset, str) for request in requests):
-            for piece in pieces:
-                if (box := corners(piece.box)) not in offsets:
-                    offsets[box] = key = (f"supcp-offset-{token}", len(offsets))
-                    found = _rough_mean, self._chunk_keys(piece)
-                    graph[key] = (_open, _Parcel(means[box])) if box in means else found
-        fresh = {box: key for box, key in offsets.items() if box not in means}
+        with computing(self._array.npartitions, _payload(requests)):
+            (sums, seen), *means = graph.compute(root)
+        self._known |= seen
+        return sums, dict(zip(offsets, means, strict=True))
 
-        leaves = [(f"supcp-reduce-{token}", index) for index in range(len(pieces))]
-        for key, piece in zip(leaves, pieces, strict=True):
-            local = _Parcel((shares(piece.samples), piece.box, self._shape))
-            offset = offsets.get(corners(piece.box))
-            graph[key] = (_reduce, sent, local, self._chunk_keys(piece), offset)
-        root = f"supcp-result-{token}"
-        graph[root] = (
-            _pair,
-            _tree(graph, leaves, f"supcp-merge-{token}", fan_in),
-            list(fresh.values()),
-        )
+    def _leaves(
+        self, graph: Graph, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
+    ) -> tuple[list[Key], dict[Any, Key], list[Key]]:
+        """The tasks of the pieces, of the offset of each box, and of the first piece of each."""
+        # One task: the scheduler holds it, so it outlives any worker.
+        bare = [replace(request, inputs=None, chosen=None) for request in requests]
+        probe = graph.add("probe", partial(_together, *bare))
+        wants_rough = any(isinstance(request.offset, str) for request in requests)
+        leaves, offsets, firsts = [], {}, []
+        for piece in pieces:
+            expected = [self._expected(index) for index in product(*piece.indices)]
+            chunks = [graph.chunk(each.place) for each in expected]
+            grid, box = tuple(map(len, piece.indices)), corners(piece.box)
+            if is_first := wants_rough and box not in offsets:
+                offsets[box] = graph.add("offset", partial(_rough_mean, expected, grid), *chunks)
+            local = expected, grid, shares(piece.samples), piece.box, self._array.shape[1:]
+            rough = [offsets[box]] if wants_rough else []
+            leaves.append(graph.add("reduce", partial(_reduce, *local), probe, *chunks, *rough))
+            if is_first:
+                firsts.append(leaves[-1])
+        return leaves, offsets, firsts
 
-        sent_bytes = _payload(requests) + sum(m.nbytes for m in means.values() if m is not None)
-        with computing(len(pieces), sent_bytes):
-            partial, values = Delayed(root, graph).compute()
-        means.update(zip(fresh, values, strict=True))
-        return partial
+    def _expected(self, index: Index) -> _Expected:
+        shape = tuple(sizes[i] for sizes, i in zip(self._array.chunks, index, strict=True))
+        can_change = not self._tasks.is_in_memory(index)
+        return _Expected(index, shape, self._starts[index[0]], can_change, self._known.get(index))
 
-    def _chunk_keys(self, piece: Piece) -> list[Any]:
-        parcels = self._keys[tuple(slice(r.start, r.stop) for r in piece.indices)]
-        return _nested(parcels)
+    def _check_room(self, pieces: Sequence[Piece], width: int, threads: int) -> None:
+        """Refuse a read whose chunks and sums alone are more than this process may have."""
+
+        def task_bytes(piece: Piece) -> int:
+            is_loaded = not self._tasks.is_in_memory(tuple(r.start for r in piece.indices))
+            copies = is_loaded + (prod(map(len, piece.indices)) > 1)
+            height = piece.samples.stop - piece.samples.start
+            return _cells(piece.box) * (copies * height * self._array.itemsize + 8 * width)
+
+        at_once = sorted(map(task_bytes, pieces))[-threads:]
+        needed = sum(at_once) + 8 * width * prod(self._array.shape[1:])
+        if needed > (limit := machine_memory()):
+            raise read_refusal(needed, limit, len(at_once))
 
 
-def _nested(parcels: Any) -> Any:
-    return (
-        [_nested(each) for each in parcels] if isinstance(parcels, np.ndarray) else parcels.contents
-    )
+def _waves(graph: Graph, leaves: list[Key], step: int, fan_in: int) -> Key:
+    """A tree holds a partial sum per level. Huge ones go to a running sum, a wave at a time."""
+    graph.start_at_once(leaves[:step])
+    total = _tree(graph, leaves[:step], fan_in)
+    for start in range(step, len(leaves), step):
+        wave = leaves[start : start + step]
+        graph.start_after(wave, [total])
+        total = graph.add("sum", _merge, total, _tree(graph, wave, fan_in))
+    return total
 
 
-def _tree(graph: Graph, keys: list[Any], name: str, fan_in: int) -> Any:
+def _tree(graph: Graph, keys: list[Key], fan_in: int) -> Key:
     """Merge a few at a time, so that only a few partial results per level ever wait."""
-    level = 0
     while len(keys) > 1:
-        groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
-        keys, level = [(name, level, index) for index in range(len(groups))], level + 1
-        graph.update({key: (merge, *group) for key, group in zip(keys, groups, strict=True)})
+        starts = range(0, len(keys), fan_in)
+        keys = [graph.add("merge", _merge, *keys[start : start + fan_in]) for start in starts]
     return keys[0]
+
+
+def _cells(box: Box) -> int:
+    return prod(side.stop - side.start for side in box)
 
 
 def _payload(requests: Sequence[Request]) -> int:
@@ -125,32 +150,54 @@ def _payload(requests: Sequence[Request]) -> int:
     return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
 
 
-def _open(parcel: _Parcel) -> Any:
-    return parcel.contents
+def _together(*values: Any) -> tuple[Any, ...]:
+    return values
 
 
-def _pair(first: Any, second: Any) -> tuple[Any, Any]:
-    return first, second
+def _merge(*results: Result) -> Result:
+    seen = {index: each for _, prints in results for index, each in prints.items()}
+    return merge(*(sums for sums, _ in results)), seen
 
 
-def _join(chunks: Any) -> Array:
-    """One array from nested lists of chunks, without a copy if there is just one."""
-    plain = inner = _unmasked(chunks)
-    while isinstance(inner, list) and len(inner) == 1:
-        inner = inner[0]
-    return np.block(plain) if isinstance(inner, list) else inner
+def _plain(expected: list[_Expected], chunks: Sequence[Any]) -> list[Array]:
+    """NumPy arrays of the declared shapes, with NaN for what is masked."""
+    for each, chunk in zip(expected, chunks, strict=True):
+        check_shape(chunk, each.shape)
+    return [
+        chunk.astype(float).filled(np.nan) if np.ma.is_masked(chunk) else np.asarray(chunk)
+        for chunk in chunks
+    ]
 
 
-def _unmasked(chunks: Any) -> Any:
-    if isinstance(chunks, list):
-        return [_unmasked(each) for each in chunks]
-    return chunks.astype(float).filled(np.nan) if np.ma.is_masked(chunks) else np.asarray(chunks)
+def _join(chunks: list[Array], grid: tuple[int, ...]) -> Array:
+    """One array from a grid of chunks in C order, without a copy if there is just one."""
+    if len(chunks) == 1:
+        return chunks[0]
+    nested: list[Any] = chunks
+    for size in reversed(grid[1:]):
+        nested = [nested[start : start + size] for start in range(0, len(nested), size)]
+    return np.block(nested)
 
 
-def _rough_mean(chunks: Any) -> Array | None:
-    return rough_mean(_join(chunks))
+def _rough_mean(expected: list[_Expected], grid: tuple[int, ...], *chunks: Any) -> Array | None:
+    return rough_mean(_join(_plain(expected, chunks), grid))
 
 
-def _reduce(requests: list[Request], local: _Parcel, chunks: Any, rough: Array | None) -> Partial:
-    shares, box, shape = local.contents
-    return reduce_block(requests, shares, _join(chunks), box, shape, rough)
+def _reduce(
+    expected: list[_Expected],
+    grid: tuple[int, ...],
+    shares: list[Share],
+    box: Box,
+    shape: tuple[int, ...],
+    requests: Sequence[Request],
+    *inputs: Any,
+) -> Result:
+    """`inputs` are the chunks, and then the rough mean if one is wanted."""
+    chunks, seen = _plain(expected, inputs[: len(expected)]), {}
+    rough = inputs[-1] if len(inputs) > len(expected) else None
+    for each, chunk in zip(expected, chunks, strict=True):
+        if each.can_change:
+            found = check_unchanged(chunk, each.known, each.first_sample)
+            if each.known is None:
+                seen[each.place] = found
+    return reduce_block(requests, shares, _join(chunks, grid), box, shape, rough), seen

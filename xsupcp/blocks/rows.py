@@ -1,5 +1,6 @@
 """Samples along several axes as the rows of one, with no exchange between chunks."""
 
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -8,6 +9,8 @@ import dask.array
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+
+from xsupcp.blocks.checks import check_shape
 
 
 def as_rows(array: Any, n_axes: int) -> Any:
@@ -20,15 +23,19 @@ def as_rows(array: Any, n_axes: int) -> Any:
         return array if n_axes else array[None]
     if isinstance(array, np.ndarray):
         return array.reshape(-1, *array.shape[n_axes:])
+    # By hand: `reshape` keeps C order, and `map_blocks` cannot merge two axes of chunks.
     name = f"supcp-rows-{tokenize(array, n_axes)}"
     heights = tuple(map(prod, product(*array.chunks[:n_axes])))
     tasks: dict[Any, Any] = {}
     for band, lead in enumerate(np.ndindex(array.numblocks[:n_axes])):
         for rest in np.ndindex(array.numblocks[n_axes:]):
-            tasks[(name, band, *rest)] = (_merge, (array.name, *lead, *rest), n_axes)
+            shape = tuple(sizes[i] for sizes, i in zip(array.chunks, lead + rest, strict=True))
+            merge = partial(_merge, declared=shape, n_axes=n_axes)
+            tasks[(name, band, *rest)] = (merge, (array.name, *lead, *rest))
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
     return dask.array.Array(graph, name, (heights, *array.chunks[n_axes:]), dtype=array.dtype)
 
 
-def _merge(block: Any, n_axes: int) -> Any:
+def _merge(block: Any, declared: tuple[int, ...], n_axes: int) -> Any:
+    check_shape(block, declared)  # Merging could hide a wrong one.
     return block.reshape(prod(block.shape[:n_axes]), *block.shape[n_axes:])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xsupcp.blocks.bands import Chunks, band_cells, joins_samples, pieces
+from xsupcp.blocks.checks import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.combine import assemble
 from xsupcp.blocks.graph import ChunkReader
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
@@ -25,6 +26,7 @@ class Source:
         self.shape: tuple[int, ...] = array.shape[1:]
         self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
         self.n_reads = 0
+        self._known: Fingerprint | None = None
         self._band = (self.chunks and band_cells(self.chunks, array.itemsize, memory_limit)) or 0
 
     @property
@@ -39,12 +41,18 @@ class Source:
 
     def run(self, solver: Solver[T]) -> T:
         """Answer a solver's requests until it returns."""
-        try:
-            requests = next(solver)
-            while True:
-                requests = solver.send(self.answer(requests))
-        except StopIteration as stop:
-            return stop.value
+        answers: Any = None
+        while True:
+            try:
+                requests = solver.send(answers)
+            except StopIteration as stop:
+                return stop.value
+            del answers  # Sums can be large, and must not outlive their pass.
+            try:
+                answers = self.answer(requests)
+            except StopIteration as stop:
+                # Any loop or generator above would take it for its own end.
+                raise RuntimeError("Loading a chunk of the data raised StopIteration.") from stop
 
     def answer(self, requests: Sequence[Request]) -> list[Sums]:
         """One pass: a single read, or two if the weights of a sample need several chunks."""
@@ -98,6 +106,8 @@ class Source:
 
         wants_rough = [isinstance(request.offset, str) for request in requests]
         if self.chunks is None:
+            if is_mapped(self.array):
+                self._known = check_unchanged(self.array, self._known, 0)
             box = tuple(slice(0, size) for size in self.shape)
             rough = rough_mean(self.array) if any(wants_rough) else None
             band = slice(0, len(self.array))

@@ -10,7 +10,7 @@ COPIES = 4
 
 
 class MemoryLimitError(MemoryError, ValueError):
-    """The solver's own state would not fit."""
+    """The solver's own state, or a read, would not fit."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,15 @@ def refusal(needed: float, budget: Budget, advice: str) -> MemoryLimitError:
     return MemoryLimitError(
         f"This fit needs {_size(needed)} for its own state, and may have {_size(budget.limit)} "
         f"(memory_limit, or else the machine's memory). Raise memory_limit, or {advice}."
+    )
+
+
+def read_refusal(needed: float, limit: float, n_tasks: int) -> MemoryLimitError:
+    fewer = f", or fewer than {n_tasks} Dask threads" if n_tasks > 1 else ""
+    return MemoryLimitError(
+        f"Reading this data needs at least {_size(needed)} for chunks and their sums, and this "
+        f"process may have {_size(limit)} of memory. Use smaller chunks{fewer}, or coarsen the "
+        "modes."
     )
 
 
