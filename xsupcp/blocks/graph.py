@@ -115,7 +115,7 @@ class ChunkReader:
             return _cells(piece.box) * (copies * height * self._array.itemsize + 8 * width)
 
         at_once = sorted(map(task_bytes, pieces))[-threads:]
-        needed = sum(at_once) + 8 * width * prod(self._array.shape[1:])
+        needed = sum(at_once) + 8 * (width + 1) * prod(self._array.shape[1:])  # and the mean
         if needed > (limit := machine_memory()):
             raise read_refusal(needed, limit, len(at_once))
 
