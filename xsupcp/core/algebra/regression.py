@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsupcp.core.algebra.indicators import Indicators
 from xsupcp.core.algebra.tensor import bands, transform_rows
 from xsupcp.core.results import Array
 
@@ -21,6 +22,12 @@ class Regression:
         """A fold can lack a category, so the design may be short of full rank."""
         mean = design.mean(axis=0) if center else np.zeros(design.shape[1])
         columns = np.empty((len(design), design.shape[1] + 1))
+        if (sparse := Indicators.factor(design, center)) is not None:
+            width = len(sparse.change.T)
+            for band in bands(design):
+                columns[band, :width] = sparse.basis(band)
+            columns[:, width] = 1
+            return cls(mean, columns[:, : width + 1], sparse.change)
         basis = np.subtract(design, mean, out=columns[:, :-1])
         size = np.sqrt(np.vecdot(basis.T, basis.T))
         # A constant column centres to rounding error, which must not be scaled up.
