@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.columns import (
     Level,
@@ -70,13 +71,14 @@ class Coding:
             terms.append(Term(name, levels, levels is None or has_intercept))
             has_intercept = has_intercept or levels is not None
         learnt = Formula.learn(formula, table.columns, samples, center=center) if formula else None
-        coding = cls(tuple(terms), from_coords, learnt)
-        if repeated := [name for name, count in Counter(coding.names).items() if count > 1]:
+        return cls(tuple(terms), from_coords, learnt)
+
+    def check_names(self) -> None:
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise ValueError(
                 f"covariates gives two columns the name {listing(repeated)}. Rename a covariate "
                 "or a level."
             )
-        return coding
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -89,6 +91,18 @@ class Coding:
         if self.formula is not None:
             return self.formula.names
         return tuple(name for term in self.terms for name in term.names)
+
+    @property
+    def n_columns(self) -> int:
+        """Counted without their names, of which a formula can ask for billions."""
+        return len(self.names) if self.formula is None else self.formula.n_columns
+
+    @property
+    def references(self) -> dict[str, Level]:
+        """For each category that has one, the level that its coefficients are measured against."""
+        if self.formula is not None:
+            return self.formula.references
+        return {t.name: t.levels[0] for t in self.terms if t.levels and t.has_reference}
 
     @property
     def categories(self) -> dict[str, tuple[Level, ...]]:
@@ -131,6 +145,15 @@ class Coding:
         return cls(tuple(terms), stored["from_coords"], formula)
 
     def _columns(self, table: Table, complete: bool) -> dict[str, Column]:
+        made_up = tuple(f"x{i}" for i in range(len(table.columns)))
+        by_position = table.foreign and self.covariates == made_up
+        if by_position and table.named and set(made_up).isdisjoint(table.columns):
+            warn(
+                "The model was fitted on columns without names, so the columns "
+                f"{listing(table.columns)} are taken to be in the same order.",
+                InputWarning,
+            )
+            return dict(zip(made_up, table.columns.values(), strict=True))
         if not table.named:
             if len(table.columns) != len(self.terms):
                 raise ValueError(

@@ -1,9 +1,11 @@
-"""Check that a design matrix determines its coefficients."""
+"""Check that a design matrix is within bounds, and determines its coefficients."""
 
 import numpy as np
 
+from xsupcp.core.algebra.indicators import Indicators
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
+from xsupcp.covariates.limits import MAX_COLUMNS, check_limit, check_room
 from xsupcp.labels.checks import listing
 
 # A column is redundant if the others leave less than this share of its length unexplained.
@@ -15,20 +17,34 @@ _BLOCK_ROWS = 2**16
 
 def check_sample_count(coding: Coding, n_samples: int, dims: tuple[str, ...], center: bool) -> None:
     """Refuse covariates that would fit the samples exactly and leave no residual."""
-    n_columns = len(coding.names)
+    n_columns = coding.n_columns
     if n_samples > n_columns + center:
         return
     ways_out = ["add samples", "check sample_dim"]
     if n_columns:
         ways_out.insert(0, "use fewer covariates, or their leading principal components")
-    for name, levels in sorted(coding.categories.items(), key=lambda item: len(item[1]))[-1:]:
-        if len(levels) > 2:
-            ways_out.insert(0, f"drop or merge the {len(levels)} levels of {name!r}")
+    ways_out[:0] = _fewer_levels(coding)
     raise ValueError(
         f"Too few samples: {' × '.join(map(repr, dims))} has {n_samples}, and a fit with "
         f"{n_columns} covariate columns and center={center} needs at least "
         f"{n_columns + center + 1}. You can {', '.join(ways_out[:-1])} or {ways_out[-1]}."
     )
+
+
+def check_size(coding: Coding, n_samples: int, memory: float | None) -> None:
+    """Refuse a design with too many columns, or too large for the memory."""
+    advice = " or ".join([*_fewer_levels(coding), "use fewer covariates"])
+    check_limit("the number of columns", coding.n_columns, MAX_COLUMNS, f"You can {advice}.")
+    check_room(n_samples, coding.n_columns, f"{advice}, or fit on fewer samples", memory)
+
+
+def _fewer_levels(coding: Coding) -> list[str]:
+    largest = sorted(coding.categories.items(), key=lambda item: len(item[1]))[-1:]
+    return [
+        f"drop or merge the {len(levels)} levels of {name!r}"
+        for name, levels in largest
+        if len(levels) > 2
+    ]
 
 
 def _triangle(design: Array, unit: Array, center: bool) -> Array:
@@ -55,7 +71,7 @@ def check_independent(coding: Coding, design: Array, center: bool) -> None:
             f"These covariates are constant over the samples: {listing(useless)}. Leave them out"
             + (": center=True already accounts for the mean." if center else ".")
         )
-    if len(names) < 2:
+    if len(names) < 2 or Indicators.factor(design, center) is not None:
         return
     triangle = _triangle(design, unit, center)
     redundant = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)

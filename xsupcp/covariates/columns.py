@@ -1,13 +1,17 @@
 """One covariate: whether it is a number or a category, and its values as either."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
+from xsupcp.covariates.dates import describe_dates
 from xsupcp.covariates.identifiers import spelling
+from xsupcp.covariates.punctuation import warn_of_punctuation
 from xsupcp.covariates.tables import Column
 from xsupcp.labels.checks import listing
 
@@ -19,6 +23,11 @@ _NUMBER_AS_TEXT = re.compile(
 )
 _STARTS_WITH_NUMBER = re.compile(r"\W*\d")
 _NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
+_TO_NUMBERS = {
+    "date": "[day.toordinal() for day in t]",
+    "time": "[clock.hour + clock.minute / 60 for clock in t]",
+    "period": "[period.ordinal for period in t]",
+}
 
 
 def check_complete(name: str, column: Column, samples: pd.Index) -> None:
@@ -42,7 +51,13 @@ def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
         raise TypeError(_unusable(name, column, kind))
     codes, levels = factorize(column)
     if kind != "boolean":
-        _check_text(name, [str(level) for level in levels], len(codes))
+        texts = [str(level) for level in levels]
+        dates = describe_dates(name, texts)
+        _check_text(name, texts, len(codes), dates)
+        if dates:
+            warn(f"{dates} As it is, each date is a category.", InputWarning)
+        else:
+            warn_of_punctuation(name, dict(zip(texts, np.bincount(codes).tolist(), strict=True)))
     return tuple(sorted(levels))
 
 
@@ -50,7 +65,9 @@ def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
     """The levels of a column that the caller has declared a category, be it of numbers."""
     if not isinstance(column, pd.Categorical):
         values = np.asarray(column, dtype=object)
-        _check_spelling(name, sorted({str(value) for value in values if isinstance(value, str)}))
+        counts = Counter(str(value) for value in values if isinstance(value, str))
+        _check_spelling(name, sorted(counts))
+        warn_of_punctuation(name, counts)
         column = pd.Categorical(np.asarray(column))
     return find_levels(name, column) or ()
 
@@ -84,9 +101,15 @@ def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
     """The column in float64, all finite."""
     if _kind(column) not in _NUMERIC:
         odd = [value for value in column if not _is_number(value)] or column
+        is_date = _kind(column).startswith("date") or describe_dates(name, [str(odd[0])])
+        advice = (
+            "Convert these dates as you did then."
+            if is_date
+            else "Convert it, for example with pd.to_numeric."
+        )
         raise TypeError(
             f"The covariate {name!r} held numbers when the model was fitted, but now holds "
-            f"{listing(odd[:1])}. Convert it, for example with pd.to_numeric."
+            f"{listing(odd[:1])}. {advice}"
         )
     numbers = np.asarray(column, dtype=np.float64)
     infinite = np.isinf(numbers)
@@ -127,9 +150,10 @@ def _level(value: Any) -> Level:
 
 def _unusable(name: str, column: Column, kind: str) -> str:
     if kind.startswith(("date", "time", "period")):
+        recipe = _TO_NUMBERS.get(kind, "(t - t.min()) / np.timedelta64(1, 'D')")
         return (
             f"The covariate {name!r} holds dates or times. Convert it to numbers in a unit of "
-            "your choice, as in (t - t.min()) / np.timedelta64(1, 'D'), or to categories."
+            f"your choice, as in {recipe}, or to categories."
         )
     examples = {type(value): value for value in column}
     return (
@@ -138,8 +162,8 @@ def _unusable(name: str, column: Column, kind: str) -> str:
     )
 
 
-def _check_text(name: str, levels: list[str], n_rows: int) -> None:
-    """Refuse text that may not be meant as the categories it spells."""
+def _check_text(name: str, levels: list[str], n_rows: int, dates: str | None) -> None:
+    """Refuse text that may not be meant as the categories it spells. `dates` words it for those."""
     numbers = [level for level in levels if _NUMBER_AS_TEXT.fullmatch(level)]
     blanks = [level for level in levels if _NO_VALUE.fullmatch(spelling(level))]
     # Codes padded with zeros, such as batches "01" to "12", are no measurements.
@@ -152,7 +176,8 @@ def _check_text(name: str, levels: list[str], n_rows: int) -> None:
         odd = [level for level in levels if not _is_number(level)]
         odd.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
         raise ValueError(
-            f"The covariate {name!r} seems to hold numbers as text, such as "
+            dates
+            or f"The covariate {name!r} seems to hold numbers as text, such as "
             f"{listing(dict.fromkeys(odd[:3] + numbers[:2]))}. Convert it with pd.to_numeric, or "
             "read the file with decimal= and na_values=. If these are categories, say so with "
             "pd.Categorical, or C() in a formula."
@@ -165,9 +190,10 @@ def _check_text(name: str, levels: list[str], n_rows: int) -> None:
     _check_spelling(name, levels)
     if len(levels) == n_rows > 2:
         raise ValueError(
-            f"The covariate {name!r} seems to hold unique IDs, such as {listing(levels[:2])}: no "
-            "two samples share a value. Drop it, or name it like the sample dimension to match "
-            "rows by it."
+            dates
+            or f"The covariate {name!r} seems to hold unique IDs, such as "
+            f"{listing(levels[:2])}: no two samples share a value. Drop it, or name it like the "
+            "sample dimension to match rows by it."
         )
 
 

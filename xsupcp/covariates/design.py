@@ -10,17 +10,34 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.causes import check_not_a_path, naming_the_cause
 from xsupcp.covariates.coding import Coding
-from xsupcp.covariates.collinearity import check_independent, check_sample_count
+from xsupcp.covariates.collinearity import check_independent, check_sample_count, check_size
 from xsupcp.covariates.columns import is_numeric
 from xsupcp.covariates.identifiers import plain_index
-from xsupcp.covariates.matching import id_columns, matched_table, named_coordinates, sample_index
-from xsupcp.covariates.tables import Covariates, IndexCopy, Table, from_coords, is_formula, read
+from xsupcp.covariates.matching import (
+    check_coordinates,
+    id_columns,
+    labels_of,
+    matched_table,
+    named_coordinates,
+    sample_index,
+    warn_of_order,
+)
+from xsupcp.covariates.tables import (
+    Covariates,
+    IndexCopy,
+    Table,
+    as_pandas,
+    from_coords,
+    is_formula,
+    read,
+)
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, free_name, snapshot
 
 # "Unnamed: 0" is what pandas calls an index that was saved without a name.
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|unnamed: \d+)|.*[a-z]I[Dd]")
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|unnamed: \d+|__index_level_\d+__)|.*[a-z]I[Dd]")
 
 
 def learn_design(
@@ -30,20 +47,33 @@ def learn_design(
     dims: tuple[str, ...],
     *,
     center: bool,
+    memory: float | None = None,
 ) -> tuple[Coding, Array]:
-    """The coding and design of training samples. `coords` are those of `da`, already read."""
+    """The coding and design of training samples. `coords` are those of `da`, already read.
+
+    `memory` is the bytes that the fit may have, by default the machine's.
+    """
+    covariates = as_pandas(covariates)
+    check_coordinates(covariates, da)
     names = named_coordinates(covariates)
-    if names is None:
-        _check_has_variables(covariates, da, dims)
-        table = _without_ids(matched_table(covariates, da, dims), da, dims)
-    else:
-        table = from_coords(coords, names, {dim: da.sizes[dim] for dim in dims})
     samples = sample_index(da, dims)
     formula = str(covariates) if is_formula(covariates) else None
-    coding = Coding.learn(table, samples, center=center, from_coords=bool(names), formula=formula)
+    with naming_the_cause(covariates, labels_of(da, dims)):
+        if names is None:
+            _check_has_variables(covariates, da, dims)
+            given = matched_table(covariates, da, dims)
+            table = _without_ids(given, da, dims)
+        else:
+            given = table = from_coords(coords, names, {dim: da.sizes[dim] for dim in dims})
+        coding = Coding.learn(
+            table, samples, center=center, from_coords=bool(names), formula=formula
+        )
     check_sample_count(coding, table.n_rows, dims, center)
+    check_size(coding, table.n_rows, memory)
+    coding.check_names()
     design = coding.encode(table, samples)
     check_independent(coding, design, center)
+    warn_of_order(given, da, dims)
     return coding, design
 
 
@@ -51,14 +81,22 @@ def new_design(
     coding: Coding, da: xr.DataArray, covariates: Covariates, dims: tuple[str, ...]
 ) -> Array:
     """The design of new samples. `da` has each of `dims`, if only of length one."""
-    return coding.encode(_new_table(coding, da, covariates, dims), sample_index(da, dims))
+    covariates = as_pandas(covariates)
+    check_coordinates(covariates, da)
+    with naming_the_cause(covariates, labels_of(da, dims), coding.covariates):
+        table = _new_table(coding, da, covariates, dims)
+        design = coding.encode(table, sample_index(da, dims))
+    warn_of_order(table, da, dims)
+    return design
 
 
 def design_alone(
     layout: Layout, coding: Coding, covariates: Covariates, covariate_mean: Array
 ) -> tuple[Array, dict[str, int], xr.Dataset]:
     """The design of covariates without an array, and the sizes and coordinates of its samples."""
+    covariates = as_pandas(covariates)
     if named_coordinates(covariates) is not None:
+        check_not_a_path(covariates)
         if coding.terms or covariates:
             raise TypeError(
                 f"covariates must hold the values of {listing(coding.covariates)}, since there is "
@@ -87,7 +125,8 @@ def design_alone(
             sizes = {}
     if table.n_rows == 0:
         raise ValueError("covariates is empty. Give at least one row.")
-    return coding.encode(table, samples, fill), sizes, coords
+    with naming_the_cause(covariates, {}, coding.covariates):
+        return coding.encode(table, samples, fill), sizes, coords
 
 
 def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr.Dataset]:
@@ -95,6 +134,8 @@ def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr
     dims, dim = layout.sample_dims, layout.sample_dims[0]
     if len(dims) > 1:
         dim = free_name("sample", {*layout.sizes, *layout.coords.variables})
+    if table.foreign and table.has_ids:  # its IDs label the results, as those of a DataFrame do
+        table = replace(table, index=pd.RangeIndex(table.n_rows))
     if table.index is None:
         return table, {dim: table.n_rows}, xr.Dataset()
     table = _indexed_by_ids(table, dims)

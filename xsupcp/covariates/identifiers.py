@@ -71,11 +71,11 @@ def _check_ids(name: str, key: pd.Index, labels: pd.Index) -> None:
 
 
 def _check_near_misses(name: str, spare: pd.Index, labels: pd.Index) -> None:
-    known = {_loosely(label): label for label in labels}
+    known = {loosely(label): label for label in labels}
     if len(known) < len(labels):  # da itself tells such spellings apart
         return
     for given in spare:
-        if (label := known.get(_loosely(given))) is None:
+        if (label := known.get(loosely(given))) is None:
             continue
         pair = f"covariates has the ID {listing([given])} in {name!r}, where da has "
         if isinstance(given, str) != isinstance(label, str):
@@ -90,6 +90,7 @@ def _check_near_misses(name: str, spare: pd.Index, labels: pd.Index) -> None:
             )
 
 
-def _loosely(label: Any) -> Any:
+def loosely(label: Any) -> Any:
+    """An ID without its type, case or spaces."""
     text = spelling(str(label)).removesuffix(" 00:00:00")
     return int(whole[1]) if (whole := re.fullmatch(r"(-?\d+)(\.0*)?", text)) else text

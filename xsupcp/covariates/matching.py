@@ -2,19 +2,28 @@
 
 import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
+from xsupcp.covariates.causes import (
+    check_names,
+    check_not_a_path,
+    describe_id_column,
+    naming_the_cause,
+)
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
 from xsupcp.covariates.tables import (
+    Column,
     Covariates,
     Table,
+    as_pandas,
     coordinate,
     coordinate_names,
     is_formula,
@@ -23,16 +32,33 @@ from xsupcp.covariates.tables import (
 )
 from xsupcp.labels.checks import listing
 
+_FEWEST_SHUFFLED = 10  # fewer whole numbers can equal the labels by chance
+
 
 def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
     """The coordinates that names or a formula stand for, or None for values."""
+    # A path can have a tilde too: "~/table.csv".
+    if not isinstance(covariates, str) or re.match(r"~[/\\]|\s*[^~\s].*~", covariates):
+        check_not_a_path(covariates)
     if is_formula(covariates):
         return formula_variables(str(covariates))
     return coordinate_names(covariates)
 
 
+def check_coordinates(covariates: Covariates, da: xr.DataArray) -> None:
+    """Refuse text that is not the names of coordinates that it would be taken for."""
+    if not is_formula(covariates):
+        check_names(coordinate_names(covariates) or (), da.coords)
+
+
+def labels_of(da: xr.DataArray, dims: Iterable[Hashable]) -> dict[str, pd.Index]:
+    return {str(dim): da.get_index(dim) for dim in dims}
+
+
 def infer_sample_dims(da: xr.DataArray, covariates: Covariates) -> tuple[str, ...]:
     """The dimensions that the covariates name, or else the one that they fit."""
+    covariates = as_pandas(covariates)
+    check_coordinates(covariates, da)
     named = _named_dims(da, covariates)
     candidates = _fitting_dims(da, read(covariates, ())) if named is None else named
     if len(candidates) == 1 or (named and len(named) < da.ndim):
@@ -42,10 +68,11 @@ def infer_sample_dims(da: xr.DataArray, covariates: Covariates) -> tuple[str, ..
         if candidates
         else "no covariates settle it"
     )
-    raise ValueError(
-        f"sample_dim is needed, because {reason}. Pass the dimension of the samples, one of "
-        f"{listing(da.dims)}."
-    )
+    with naming_the_cause(covariates, labels_of(da, da.dims)):
+        raise ValueError(
+            f"sample_dim is needed, because {reason}. Pass the dimension of the samples, one of "
+            f"{listing(da.dims)}."
+        )
 
 
 def sample_index(owner: xr.DataArray | xr.Dataset, dims: tuple[str, ...]) -> pd.Index:
@@ -83,6 +110,37 @@ def match_rows(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
     if len(keys) >= len(dims) and all(key.equals(labels[name]) for name, key in keys.items()):
         return table
     return table.take(find_rows(keys, labels))
+
+
+def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None:
+    """Warn if a table's rows were matched without IDs, though `da` has some that should be used."""
+    if not table.has_ids or id_columns(table, da, dims) or table.n_rows < 2:
+        return
+    labels = labels_of(da, [dim for dim in dims if dim in da.indexes])
+    shuffled = len(dims) == 1 and any(
+        _is_shuffled(column, index)
+        for column in table.columns.values()
+        for index in labels.values()
+    )
+    is_labelled = any(not index.equals(pd.RangeIndex(len(index))) for index in labels.values())
+    has_own_labels = table.index is not None and (is_labelled or any(table.index.names))
+    if (shuffled and not has_own_labels) or (table.foreign and is_labelled):
+        advice = describe_id_column(table, labels) or "Add one to match them by label."
+        warn(
+            f"covariates has no column named {listing(dims)}, so its rows are taken to be in the "
+            f"order of the samples. {advice}",
+            InputWarning,
+        )
+
+
+def _is_shuffled(column: Column, labels: pd.Index) -> bool:
+    """Whether the column holds the labels, in another order."""
+    if labels.nlevels > 1 or column.dtype.kind not in "iuf" or len(labels) < _FEWEST_SHUFFLED:
+        return False
+    values = plain_index(column)
+    return bool(
+        values[:1].isin(labels)[0] and labels.isin(values).all() and (values != labels).any()
+    )
 
 
 def id_columns(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> list[str]:

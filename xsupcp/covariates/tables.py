@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.frames import UNLABELLED, Frame, as_pandas
 from xsupcp.labels.checks import coordinate, listing
 
 Covariates: TypeAlias = (
@@ -20,6 +21,7 @@ Covariates: TypeAlias = (
     | xr.Dataset
     | pd.DataFrame
     | pd.Series
+    | Frame
     | Array
     | Mapping[str, Any]
     | None
@@ -48,6 +50,7 @@ class Table:
     index: pd.Index | None = None  # without one, rows are matched by position
     named: bool = True  # otherwise the names are made up, and columns are matched by position
     has_ids: bool = False  # whether a column may identify the rows
+    foreign: bool = False  # of a library whose frames have no index, so that an ID is a column
 
     def take(self, rows: Array) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
@@ -94,6 +97,7 @@ def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None
 
     Those from xarray have their samples along `dims`, and are repeated to fill `sizes`.
     """
+    covariates = as_pandas(covariates)
     if isinstance(covariates, xr.DataArray | xr.Dataset):
         return _from_xarray(covariates, dims, sizes)
     if isinstance(covariates, pd.DataFrame):
@@ -102,16 +106,28 @@ def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None
             for name, series in covariates.items()
             if not (_UNNAMED.fullmatch(str(name)) and series.isna().all())
         ]
-        return Table(_columns(pairs), len(covariates), covariates.index, has_ids=True)
+        index = _index(covariates)
+        return Table(_columns(pairs), len(covariates), index, has_ids=True, foreign=index is None)
     if isinstance(covariates, pd.Series):
         named = covariates.name is not None
         columns = _columns([(covariates.name if named else "x0", _values(covariates))])
-        return Table(columns, len(covariates), covariates.index, named)
+        index = _index(covariates)
+        return Table(columns, len(covariates), index, named, foreign=index is None)
     if isinstance(covariates, Mapping):
         return _from_mapping(covariates)
     if isinstance(covariates, pd.api.extensions.ExtensionArray):
         return Table({"x0": covariates}, len(covariates), named=False)
     return _from_matrix(covariates)
+
+
+def _index(table: pd.DataFrame | pd.Series) -> pd.Index | None:
+    return None if table.attrs.get(UNLABELLED) else table.index
+
+
+def _unwrapped(value: Any) -> Any:
+    """A series that has no labels is a plain list, which may have levels."""
+    value = as_pandas(value)
+    return _values(value) if isinstance(value, pd.Series) and _index(value) is None else value
 
 
 def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
@@ -183,6 +199,7 @@ def _split(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable
 
 def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
     """Values or lists of them, by name. A single value holds for every row."""
+    covariates = {name: _unwrapped(value) for name, value in covariates.items()}
     for name, value in covariates.items():
         labelled = isinstance(value, pd.Series | xr.DataArray) and value.ndim > 0
         if labelled or np.ndim(value) > 1:
@@ -203,7 +220,9 @@ def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
 
 def _from_matrix(covariates: Any) -> Table:
     if isinstance(covariates, list | tuple) and any(
-        isinstance(item, xr.DataArray | pd.Series) for item in covariates
+        isinstance(as_pandas(item), xr.DataArray | pd.Series)
+        for item in covariates
+        if not np.isscalar(item)
     ):
         raise TypeError(
             "covariates is a list that holds labelled arrays. Join them into one Dataset with "

@@ -4,13 +4,21 @@ A formula is saved with its model, and a file must not be able to run code.
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_room
+
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
+# The first arguments of the transforms that make several columns.
+_BASES = {"bs": ("x", "df", "knots", "degree"), "poly": ("x", "degree")} | dict.fromkeys(
+    ("cc", "cr", "cs"), ("x", "df", "knots")
+)
+_MAX_DEPTH = 200  # well within Python's stack
 _NUMPY = (
     *("abs", "arccos", "arcsin", "arcsinh", "arctan", "ceil", "clip", "cos", "cosh", "exp"),
     *("exp2", "expm1", "floor", "log", "log10", "log1p", "log2", "maximum", "minimum", "power"),
@@ -49,9 +57,14 @@ def parse(source: str) -> ast.expr:
     """The syntax tree, with each back-quoted name turned into Q("name")."""
     plain = _QUOTED.sub(lambda found: f"Q({found[1]!r})" if found[1] else found[0], source)
     try:
-        return ast.parse(plain, mode="eval").body
-    except SyntaxError:
+        tree = ast.parse(plain, mode="eval").body
+    except (MemoryError, RecursionError, SyntaxError, ValueError):
         raise ValueError(f"covariates: {source!r} in the formula is not an expression.") from None
+    depth, nodes = 0, list(ast.iter_child_nodes(tree))
+    while nodes:
+        depth, nodes = depth + 1, [part for node in nodes for part in ast.iter_child_nodes(node)]
+    check_limit("the depth of an expression", depth, _MAX_DEPTH, "Compute it first.")
+    return tree
 
 
 def variable_name(node: ast.expr) -> str | None:
@@ -112,13 +125,16 @@ def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) 
         case ast.Call(function, args, keywords):
             called = ast.unparse(function)
             if called not in _STATEFUL:
-                return _FUNCTIONS[called](*map(value, args))
+                return _elementwise(_FUNCTIONS[called], *map(value, args))
             from formulaic.transforms import TRANSFORMS
 
             transform: Any = TRANSFORMS[called]
             options = {str(keyword.arg): value(keyword.value) for keyword in keywords}
             learnt = state.setdefault(ast.unparse(node), {})
-            result = transform(*map(value, args), **options, _state=learnt)
+            given = [value(arg) for arg in args]
+            if called in _BASES:
+                _check_basis(called, dict(zip(_BASES[called], given, strict=False)) | options)
+            result = transform(*given, **options, _state=learnt)
             result = getattr(result, "__wrapped__", result)
             return np.column_stack(list(result.values())) if isinstance(result, dict) else result
     return _CONSTANTS[ast.unparse(node)]
@@ -155,7 +171,26 @@ def _operate(op: ast.AST, *operands: Any) -> Any:
         operands = tuple(x * 1.0 if np.asarray(x).dtype == bool else x for x in operands)
     if isinstance(op, ast.Eq | ast.NotEq):
         _check_comparable(*operands)
-    return _OPERATORS[type(op)](*operands)
+    return _elementwise(_OPERATORS[type(op)], *operands)
+
+
+def _elementwise(function: Callable[..., Any], *operands: Any) -> Any:
+    """A column against a row would broadcast to a value for every pair of samples."""
+    if math.prod(np.broadcast_shapes(*map(np.shape, operands))) > max(map(np.size, operands)):
+        raise ValueError("its parts differ in shape")
+    return function(*operands)
+
+
+def _check_basis(name: str, arguments: dict[str, Any]) -> None:
+    """Refuse a spline or polynomial that is too large to build."""
+    if np.ndim(arguments.get("x")) != 1:
+        raise ValueError(f"{name} takes one column")
+    df, degree = (float(arguments.get(key) or 0) for key in ("df", "degree"))
+    knots = np.size(arguments.get("knots", ()))
+    check_limit(f"df in {name}()", df, MAX_DF, "A few are enough for a smooth curve.")
+    check_limit(f"the number of knots in {name}()", knots, MAX_DF, "Give fewer, or give df.")
+    check_limit(f"the degree in {name}()", degree, MAX_DEGREE, "Use a spline of low degree.")
+    check_room(len(arguments["x"]), int(max(df, knots, degree)), f"give {name}() fewer columns")
 
 
 def _check_comparable(left: Any, right: Any) -> None:

@@ -18,6 +18,7 @@ from xsupcp.covariates.columns import (
     to_numbers,
 )
 from xsupcp.covariates.formula import expressions
+from xsupcp.covariates.limits import LimitError
 from xsupcp.covariates.tables import Column
 from xsupcp.labels.checks import listing
 
@@ -98,6 +99,9 @@ class Factor:
         counts = np.bincount(level_positions(label, values, levels), minlength=len(levels))
         return replace(factor, levels=levels, shares=tuple((counts / len(values)).tolist()))
 
+    def n_columns(self, reduced: bool) -> int:
+        return self.width if self.levels is None else len(self.levels) - reduced
+
     def names(self, reduced: bool) -> list[str]:
         """The factor's columns. If `reduced`, a category has one fewer than it has levels."""
         if self.levels is None and self.width == 1:
@@ -154,7 +158,16 @@ class Factor:
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(expressions.evaluate(request.values, operands, state))
-        except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        except (LimitError, MemoryError):
+            raise
+        except (
+            ArithmeticError,
+            AttributeError,
+            LookupError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
             hint = " For example, add extrapolation='clip'." if "bound" in str(error) else ""
             raise ValueError(
                 f"covariates: {self.source} cannot be computed: {str(error).rstrip('.')}.{hint}"
@@ -183,7 +196,9 @@ def _operand(column: Column) -> Array:
 
 def _literal(node: ast.expr) -> Level:
     match node:
-        case ast.Constant(str() | int() | float()) | ast.UnaryOp(ast.USub(), ast.Constant()):
+        case ast.Constant(str() | int() | float()) | ast.UnaryOp(
+            ast.USub(), ast.Constant(int() | float())
+        ):
             return ast.literal_eval(node)
     raise ValueError(
         f"covariates: the level {ast.unparse(node)} in C() must be a number or text in quotes."

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.columns import find_levels, is_numeric, to_numbers
+from xsupcp.covariates.columns import Level, find_levels, is_numeric, to_numbers
 from xsupcp.covariates.formula.expressions import variable_name
 from xsupcp.covariates.formula.factors import Factor, read_factor
+from xsupcp.covariates.formula.parsing import read_terms
+from xsupcp.covariates.limits import MAX_COLUMNS, MAX_CROSSED, check_limit
 from xsupcp.covariates.tables import Column
 from xsupcp.labels.checks import listing
 
@@ -22,7 +25,7 @@ Product = tuple[tuple[int, bool], ...]
 
 def formula_variables(text: str) -> tuple[str, ...]:
     """The covariates that a formula reads."""
-    factors = [read_factor(source) for term in _terms(text) for source in term]
+    factors = map(read_factor, dict.fromkeys(itertools.chain(*read_terms(text))))
     return tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 
@@ -39,7 +42,7 @@ class Formula:
     def learn(
         cls, text: str, columns: Mapping[str, Column], samples: pd.Index, *, center: bool
     ) -> "Formula":
-        terms = _terms(text)
+        terms = read_terms(text)
         sources = list(dict.fromkeys(source for term in terms for source in term))
         for request in map(read_factor, sources):
             if variable_name(request.values) is None:
@@ -50,11 +53,17 @@ class Formula:
             for name, column in columns.items()
             if is_numeric(column)
         }
-        factors = tuple(Factor.learn(source, columns, samples) for source in sources)
+        factors, n_numbers = [], 0
+        for source in sources:
+            factors.append(Factor.learn(source, columns, samples))
+            n_numbers += factors[-1].width
+            check_limit("the number of columns", n_numbers, MAX_COLUMNS, "Use fewer splines.")
         if center:  # centring is an intercept, with no column of its own
             terms = ((), *filter(None, terms))
         products = _products([[sources.index(source) for source in t] for t in terms], factors)
-        return cls(text, factors, tuple(filter(None, products) if center else products), means)
+        return cls(
+            text, tuple(factors), tuple(filter(None, products) if center else products), means
+        )
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -64,13 +73,39 @@ class Formula:
             for parts in itertools.product(*(self.factors[i].names(cut) for i, cut in product))
         )
 
+    @property
+    def n_columns(self) -> int:
+        return sum(
+            math.prod(self.factors[i].n_columns(cut) for i, cut in product)
+            for product in self.products
+        )
+
+    @property
+    def references(self) -> dict[str, Level]:
+        """The level that a category goes without, unless its contrasts single out none."""
+        reduced = {i for product in self.products for i, cut in product if cut}
+        return {
+            factor.label: factor.levels[0]
+            for i, factor in enumerate(self.factors)
+            if i in reduced and factor.levels and not read_factor(factor.source).contrasts
+        }
+
     def encode(self, columns: Mapping[str, Column], samples: pd.Index) -> Array:
         """The design. An absent number is at its mean, and a category at its levels' shares."""
         coded = [self._encode_factor(factor, columns, samples) for factor in self.factors]
-        design = np.ones((len(samples), len(self.names)))
-        for position, parts in enumerate(self._multiplicands(coded)):
-            for part in parts:
-                design[:, position] *= part
+        design, start = np.empty((len(samples), self.n_columns)), 0
+        for product in self.products:
+            block = np.ones((len(samples), 1))
+            for i, cut in product:
+                part = self.factors[i].reduce(coded[i]) if cut else coded[i]
+                with np.errstate(all="ignore"):
+                    block = (block[:, :, None] * part[:, None, :]).reshape(len(samples), -1)
+            design[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        if not (finite := np.isfinite(design).all(axis=0)).all():
+            raise ValueError(
+                f"covariates: {self.names[finite.argmin()]} is not finite. Scale its factors down."
+            )
         return design
 
     def to_json(self) -> dict[str, Any]:
@@ -87,11 +122,6 @@ class Formula:
         factors = tuple(map(Factor.from_json, stored["factors"]))
         products = tuple(tuple(map(tuple, product)) for product in stored["products"])
         return cls(stored["text"], factors, products, stored["means"])
-
-    def _multiplicands(self, coded: list[Array]) -> Iterator[tuple[Array, ...]]:
-        for product in self.products:
-            blocks = [self.factors[i].reduce(coded[i]) if cut else coded[i] for i, cut in product]
-            yield from itertools.product(*(block.T for block in blocks))
 
     def _encode_factor(
         self, factor: Factor, columns: Mapping[str, Column], samples: pd.Index
@@ -112,40 +142,15 @@ class Formula:
         return factor.encode({**columns, **typical}, samples)
 
 
-@functools.lru_cache(maxsize=32)
-def _terms(text: str) -> tuple[tuple[str, ...], ...]:
-    """The source of each factor of each term. The intercept has none. Nothing is evaluated."""
-    import formulaic
-    from formulaic.errors import FormulaicError
-
-    try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"covariates: the formula {text!r} cannot be read. {str(error).splitlines()[0]} Write "
-            "it like '~ age + site', with back quotes around a name that has spaces."
-        ) from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(
-            f"covariates: the formula {text!r} must have one part and nothing left of '~', since "
-            "da is the response. Write it like '~ age + site'."
-        )
-    return tuple(
-        tuple(
-            f"Q({factor.expr!r})" if factor.eval_method.value == "lookup" else factor.expr
-            for factor in term.factors
-            if (factor.eval_method.value, factor.expr) != ("literal", "1")
-        )
-        for term in parsed
-    )
-
-
-def _products(terms: list[list[int]], factors: tuple[Factor, ...]) -> list[Product]:
+def _products(terms: list[list[int]], factors: list[Factor]) -> list[Product]:
     """Ask formulaic which categories lose a level in which terms, on stand-ins for the factors."""
     import formulaic
 
     if not any(terms):
         return [() for _ in terms]
+    # Formulaic looks at every subset of a term's categories.
+    crossed = max(sum(factors[i].levels is not None for i in term) for term in terms)
+    check_limit("the number of categories in a term", crossed, MAX_CROSSED, "Cross fewer of them.")
     stand_ins = {
         f"f{i}": [0.0, 1.0] if factor.levels is None else pd.Categorical(["a", "b"])
         for i, factor in enumerate(factors)

@@ -1,0 +1,166 @@
+"""Slips that show up as some other error: find them, so that the message names the cause."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsupcp.covariates.identifiers import loosely, spelling
+from xsupcp.covariates.tables import Table, read
+from xsupcp.labels.checks import listing
+
+_READERS = {
+    "csv": "pd.read_csv(path)",
+    "txt|dat|tsv|tab": "pd.read_csv(path, sep=None, engine='python')",
+    "xls[xmb]?|ods": "pd.read_excel(path)",
+    "parquet|pq": "pd.read_parquet(path)",
+    "feather|arrow": "pd.read_feather(path)",
+    "json": "pd.read_json(path)",
+    "sav": "pd.read_spss(path)",
+    "dta": "pd.read_stata(path)",
+    "nc|zarr": "xr.open_dataset(path)",
+    "npy": "np.load(path)",
+}
+_NO_HEADER = re.compile(r"Unnamed: [1-9]\d*|_duplicated_\d+|")  # of pandas, and of Polars
+_TOP_ROWS = 20
+
+
+def check_not_a_path(given: Any) -> None:
+    """Refuse a file or its path. `given` is known to name no coordinate."""
+    is_text = isinstance(given, str)
+    if not (is_text or isinstance(given, os.PathLike) or hasattr(given, "readline")):
+        return
+    path = str(given if is_text or isinstance(given, os.PathLike) else getattr(given, "name", ""))
+    readers = [
+        reader
+        for suffix, reader in _READERS.items()
+        if re.search(rf"\.({suffix})(\.(gz|bz2|xz|zip|zst))?$", path, re.IGNORECASE)
+    ]
+    if readers or not is_text or re.match(r"[.~]{0,2}[/\\]|\w+://", path) or os.path.isfile(path):
+        raise (ValueError if is_text else TypeError)(
+            f"covariates: {path or given!r} looks like a file, and files are not opened. Read it "
+            f"first, as with {[*readers, _READERS['csv']][0]}, and pass the table."
+        )
+
+
+def check_names(names: Iterable[str], known: Iterable[Any]) -> None:
+    """Refuse what was taken for a coordinate's name, but is a path, a formula or a list."""
+    names, known = list(names), set(known)
+    for name in (name for name in names if name not in known):
+        check_not_a_path(name)
+        start = f"covariates: {name!r} is not a coordinate of da, which has {listing(known)}."
+        parts = re.split(r"\s*[,;]\s*|\s+", name.strip())
+        if len(parts) > 1 and set(parts) <= known:
+            raise ValueError(f"{start} Give several names as a list: {parts}.")
+        reads_one = known & set(re.findall(r"\w+", name)) or "+" in name
+        if reads_one and re.search(r"[-+*:/^(~]", name):
+            formula = "~ " + " + ".join(each.lstrip("~ ") for each in names)
+            raise ValueError(f"{start} A formula is one string that starts with '~': {formula!r}.")
+
+
+@contextmanager
+def naming_the_cause(
+    covariates: Any, labels: Mapping[str, pd.Index], names: Iterable[str] = ()
+) -> Iterator[None]:
+    """Begin an error with the slip in the table that led to it, if there is one.
+
+    `labels` are those of each sample dimension, and `names` other columns that are expected.
+    """
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not isinstance(covariates, pd.DataFrame) or type(error) not in (TypeError, ValueError):
+            raise
+        table = read(covariates, ())
+        cause = _title_row(covariates, [*labels, *names]) or _units_row(table, labels)
+        if cause := cause or describe_id_column(table, labels):
+            raise type(error)(f"{cause} As it is: {error}") from None
+        raise
+
+
+def describe_id_column(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
+    """What to tell of a column that holds a dimension's labels under another name."""
+    levels = [] if table.index is None else table.index.names
+    for dim, index in labels.items():
+        if dim in table.columns or dim in levels or len(index) < 2:
+            continue
+        if name := id_column(table, index):
+            return (
+                f"The column {name!r} of covariates seems to hold the labels of {dim!r}. To match "
+                f"rows by it, rename it to {dim!r}."
+            )
+    return None
+
+
+def id_column(table: Table, labels: pd.Index) -> str | None:
+    """The column that shares the most values with the labels, if it has most of them."""
+    wanted, shared = set(map(loosely, labels)), {}
+    for name, column in table.columns.items():
+        values = {loosely(value) for value in column[~np.asarray(pd.isna(column))]}
+        count = len(values & wanted)
+        # Measurements hit a few whole numbers by chance, but repeat them or have many others.
+        is_key = len(values) >= 0.9 * table.n_rows or values == wanted
+        if 2 * count > len(wanted) and is_key:
+            shared[name] = count
+    return max(shared, key=shared.__getitem__, default=None)
+
+
+def _title_row(frame: pd.DataFrame, expected: list[str]) -> str | None:
+    """The true header is among the rows: it has a name that is expected, or fills in for none."""
+    header = [str(name) for name in frame.columns]
+    absent = set(map(spelling, expected)) - set(
+        map(spelling, map(str, [*header, *frame.index.names]))
+    )
+    lacks_names = 2 * sum(bool(_NO_HEADER.fullmatch(name)) for name in header) >= len(header)
+    # Under a title without separators, pandas makes an index of all columns but the last.
+    for position, (label, *cells) in enumerate(frame.head(_TOP_ROWS).itertuples(name=None)):
+        row = [*(label if isinstance(label, tuple) else [label]), *cells]
+        words = [cell for cell in row if _is_word(cell)]
+        is_header = lacks_names and all(map(_is_word, cells)) and _has_numbers(frame, position + 1)
+        if is_header or absent & set(map(spelling, words)):
+            skip = position + (header != [str(i) for i in range(len(header))])
+            return (
+                f"The header of covariates, {listing(words)}, seems to be among its rows, below a "
+                f"title such as {header[0]!r}. Read the file with header={skip}, or skiprows=."
+            )
+    return None
+
+
+def _units_row(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
+    """The first row belongs to no sample, and has words above columns of numbers."""
+    if table.n_rows < 3:
+        return None
+    for dim, index in labels.items():
+        named = table.index is not None and table.index.name == dim
+        ids: Any = table.columns.get(dim, table.index if named else None)
+        if ids is None and table.n_rows == len(index):
+            return None
+        if ids is not None and loosely(ids[0]) in set(map(loosely, index)):
+            return None
+    tops = [column[0] for column in table.columns.values() if _are_numbers(column[1:])]
+    units = [top for top in tops if _is_word(top)]
+    if not units or not all(_is_word(top) or pd.isna(top) for top in tops):
+        return None
+    return (
+        f"The first row of covariates seems to hold units, such as {listing(units)}, which turn "
+        "the numbers below into text. Read the file with skiprows=[1]."
+    )
+
+
+def _is_word(cell: Any) -> bool:
+    return isinstance(cell, str) and not re.fullmatch(
+        r"\s*[<>]?[-+\d.,\s]*\d([eE][-+]?\d+)?\s*", cell
+    )
+
+
+def _are_numbers(cells: Any) -> bool:
+    present = [cell for cell in np.asarray(cells, dtype=object)[:100] if np.all(pd.notna(cell))]
+    return bool(present) and not any(map(_is_word, present))
+
+
+def _has_numbers(frame: pd.DataFrame, start: int) -> bool:
+    return any(_are_numbers(column.iloc[start:]) for _, column in frame.items())

@@ -1,0 +1,75 @@
+"""Recognise dates that are held as text, and say how to make numbers of them."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+
+from xsupcp.labels.checks import listing
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_YEAR = r"(1[6-9]|2[01])\d\d"
+_DATE = re.compile(
+    rf"""({_YEAR}[-/.]\d\d?[-/.]\d\d? | {_YEAR}[-/](0[1-9]|1[0-2]) | {_YEAR}[01]\d[0-3]\d
+    | [0-3]?\d[-/.][0-3]?\d[-/.]{_YEAR} | [0-3]?\d/[0-3]?\d/\d\d | [0-3]\d[-.][0-3]\d[-.]\d\d
+    | [01]?\d/{_YEAR} | (\d\d?[-/\ ]?)?{_MONTH}[-/\ ]?({_YEAR}|\d\d) | {_MONTH}\ \d\d?,?\ {_YEAR})
+    ([T\ ]\d\d?:\d\d.*)?""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_DAYS = (
+    *(mark.join(order) for mark in "-/." for order in (("%Y", "%m", "%d"), ("%Y", "%m"))),
+    *(
+        mark.join([*order, year])
+        for year in ("%Y", "%y")
+        for mark in ("-", "/", ".", " ", "")
+        for order in (("%d", "%m"), ("%m", "%d"), ("%d", "%b"), ("%d", "%B"), ("%b",), ("%B",))
+        if mark or "%m" not in order
+    ),
+    *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%m/%Y", "%Y%m%d"),
+)
+_CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+_TIMES = (
+    "",
+    *(mark + clock + zone for mark in " T" for clock in _CLOCKS for zone in ("", "%z")),
+)
+_N_TRIED = 1_000  # values that a format must fit
+
+
+def describe_dates(name: str, levels: list[str]) -> str | None:
+    """What to tell of a column whose distinct values are mostly dates, or else None."""
+    dates = [level for level in levels if _DATE.fullmatch(level.strip())]
+    if 2 * len(dates) <= len(levels):
+        return None
+    tried = dates[:: -(-len(dates) // _N_TRIED)]
+    formats = list(_formats([date.strip() for date in tried]))
+    if not formats and all(date.strip().isdecimal() for date in tried):
+        return None
+    form = formats[0] if formats else "mixed"
+    padded = any(date != date.strip() for date in dates)
+    values = "pd.Series(values).str.strip()" if padded else "values"
+    # A fixed origin, since new samples must be counted from the same day.
+    advice = (
+        f"(pd.to_datetime({values}, format={form!r}, utc=True) - "
+        "pd.Timestamp('2000-01-01', tz='UTC')) / pd.Timedelta(days=1)"
+    )
+    message = (
+        f"The covariate {name!r} seems to hold dates as text, such as {listing(dates[:2])}. "
+        f"For a trend in time, replace its values by days: {advice}."
+    )
+    if swapped := [other for other in formats[1:] if other.startswith("%m")]:
+        message += f" If the month comes first, use format={swapped[0]!r}."
+    elif not formats:
+        message += " They have no one format, so check the result, and dayfirst=."
+    if others := [level for level in levels if not _DATE.fullmatch(level.strip())]:
+        message += f" First correct {listing(others)}."
+    return f"{message} For an effect of each date, use pd.Categorical, or C() in a formula."
+
+
+def _formats(dates: list[str]) -> Iterator[str]:
+    for time in _TIMES[1:] if ":" in dates[0] else _TIMES[:1]:
+        for day in _DAYS:
+            try:
+                for date in dates:
+                    datetime.strptime(date, day + time)
+            except ValueError:
+                continue
+            yield day + time

@@ -1,0 +1,99 @@
+"""Data frames and series of other libraries, as those of pandas."""
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+# Set in `attrs` where pandas had to make up an index, which must not be taken for labels.
+UNLABELLED = "xsupcp_unlabelled"
+
+_OWN = (str, list, tuple, Mapping, np.ndarray, pd.DataFrame, pd.Series, xr.DataArray, xr.Dataset)
+_SIGNS_OF_A_TABLE = ("columns", "column_names", "colnames", "schema", "__dataframe__")
+
+
+class Frame(Protocol):
+    """A data frame or series of Polars, Arrow, Dask or another library."""
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+def as_pandas(table: Any) -> Any:
+    """Any library's data frame or series as pandas', computed if lazy. Other things stay as is.
+
+    A table that cannot be read is refused, since NumPy would drop its names and labels.
+    """
+    if table is None or isinstance(table, _OWN):
+        return table
+    converted = _convert(table)
+    if isinstance(converted, pd.DataFrame | pd.Series):
+        if _only_counts_rows(converted.index):
+            converted = converted.reset_index(drop=True)
+            converted.attrs[UNLABELLED] = True
+        return converted
+    if any(hasattr(table, sign) for sign in _SIGNS_OF_A_TABLE):
+        raise TypeError(
+            f"covariates is a {type(table).__name__}, a kind of table whose columns cannot be "
+            "read by name. Convert it to a pandas DataFrame."
+        )
+    return table
+
+
+def _convert(table: Any) -> pd.DataFrame | pd.Series | None:
+    import narwhals.stable.v2 as nw
+
+    wrapped = nw.from_native(table, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, nw.DataFrame | nw.Series):
+        if wrapped.implementation.is_pyarrow():
+            return _from_arrow(wrapped.to_native())
+        if wrapped.implementation.is_pandas_like():  # these have an index to keep
+            return wrapped.to_pandas()
+        # By columns, since Polars' own conversion needs PyArrow.
+        if isinstance(wrapped, nw.Series):
+            return _series(wrapped)
+        return pd.DataFrame({name: _series(wrapped[name]) for name in wrapped.columns})
+
+    # Narwhals does not take Dask's series, or Arrow's batches and plain arrays.
+    if hasattr(table, "compute") and hasattr(table, "to_frame"):
+        return table.compute()
+    if type(table).__module__.startswith("pyarrow") and hasattr(table, "to_pandas"):
+        return _from_arrow(table)
+    if hasattr(table, "to_pandas"):
+        return table.to_pandas()
+    if hasattr(table, "__arrow_c_stream__") and find_spec("pyarrow"):
+        return _from_arrow(nw.from_arrow(table, backend="pyarrow").to_native())
+    return None
+
+
+def _from_arrow(table: Any) -> pd.DataFrame | pd.Series:
+    """Arrow's own conversion also restores the index of a table that came from pandas."""
+    return table.to_pandas(date_as_object=False, integer_object_nulls=True)
+
+
+def _series(column: Any) -> pd.Series:
+    import narwhals.stable.v2 as nw
+
+    dtype = column.dtype
+    if dtype == nw.Enum or dtype == nw.Categorical:
+        # Polars orders a Categorical by its text, as pandas does when given no levels.
+        values = pd.Categorical(column.to_list(), dtype.categories if dtype == nw.Enum else None)
+    elif dtype.is_float() or dtype == nw.Date or (dtype.is_integer() and not column.null_count()):
+        values = column.to_numpy()
+    elif dtype.is_integer():  # floats would round long IDs
+        values = np.array(column.to_list(), dtype=object)  # type: ignore[assignment]
+    else:
+        values = column.to_list()
+    return pd.Series(values, name=column.name or None)
+
+
+def _only_counts_rows(index: pd.Index) -> bool:
+    """Whether it is 0, 1, 2, ..., which in Dask starts again with each partition."""
+    if index.name is not None or not isinstance(index.dtype, np.dtype) or index.dtype.kind != "i":
+        return False
+    numbers = index.to_numpy()
+    return bool(((numbers == 0) | (np.diff(numbers, prepend=-1) == 1)).all())
