@@ -1,5 +1,6 @@
 """What the covariates do, and what the data says of them, with standard errors."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -40,13 +41,16 @@ def summary(record: Record) -> xr.Dataset:
         "upper": estimate + reach,
         "p_value": 2 * stdtr(n_free, -np.abs(estimate) / error),
     }
+    attrs = {
+        "conditional_on": "the loadings and the rank",
+        "level": LEVEL,
+        "degrees_of_freedom": n_free,
+    }
+    if coding.references:  # as text, since netCDF has no attributes that are dicts
+        attrs["reference_levels"] = json.dumps(coding.references, ensure_ascii=False)
     return xr.Dataset(
         {name: layout.label_covariates(values, coding.names) for name, values in columns.items()},
-        attrs={
-            "conditional_on": "the loadings and the rank",
-            "level": LEVEL,
-            "degrees_of_freedom": n_free,
-        },
+        attrs=attrs,
     )
 
 

@@ -70,6 +70,9 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("noise variance", f"{fit.parameters.noise_variance:.4g}"),
         ("fit", ", ".join(status)),
     ]
+    if references := record.coding.references:
+        named = (f"{_label(name)} = {_label(level)}" for name, level in references.items())
+        facts.insert(3, ("reference", ", ".join(named)))
     if unseen := _never_observed(record):
         facts.insert(2, ("never observed", ", ".join(unseen)))
     if (choice := record.rank_selection) is not None:
