@@ -100,7 +100,10 @@ def id_column(table: Table, labels: pd.Index) -> str | None:
     """The column that shares the most values with the labels, if it has most of them."""
     wanted, shared = set(map(loosely, labels)), {}
     for name, column in table.columns.items():
-        values = {loosely(value) for value in column[~np.asarray(pd.isna(column))]}
+        present = column[~np.asarray(pd.isna(column))]
+        if wanted.isdisjoint(map(loosely, present[:: len(present) // 1000 + 1])):
+            continue  # spares most columns of a long table a second look
+        values = set(map(loosely, present))
         count = len(values & wanted)
         # Measurements hit a few whole numbers by chance, but repeat them or have many others.
         is_key = len(values) >= 0.9 * table.n_rows or values == wanted
@@ -121,7 +124,9 @@ def _title_row(frame: pd.DataFrame, expected: list[str]) -> str | None:
         row = [*(label if isinstance(label, tuple) else [label]), *cells]
         words = [cell for cell in row if _is_word(cell)]
         is_header = lacks_names and all(map(_is_word, cells)) and _has_numbers(frame, position + 1)
-        if is_header or absent & set(map(spelling, words)):
+        # A level can be called "sample" too, but is then repeated.
+        names = [word for word in words if spelling(word) in absent]
+        if is_header or any(frame.isin([name]).to_numpy().sum() <= 1 for name in names):
             skip = position + (header != [str(i) for i in range(len(header))])
             return (
                 f"The header of covariates, {listing(words)}, seems to be among its rows, below a "

@@ -1,7 +1,6 @@
 """Recognise dates that are held as text, and say how to make numbers of them."""
 
 import re
-from collections.abc import Iterator
 from datetime import datetime
 
 from xsupcp.labels.checks import listing
@@ -27,10 +26,7 @@ _DAYS = (
     *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%m/%Y", "%Y%m%d"),
 )
 _CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
-_TIMES = (
-    "",
-    *(mark + clock + zone for mark in " T" for clock in _CLOCKS for zone in ("", "%z")),
-)
+_TIMES = [mark + clock + zone for mark in " T" for clock in _CLOCKS for zone in ("", "%z")]
 _N_TRIED = 1_000  # values that a format must fit
 
 
@@ -40,7 +36,7 @@ def describe_dates(name: str, levels: list[str]) -> str | None:
     if 2 * len(dates) <= len(levels):
         return None
     tried = dates[:: -(-len(dates) // _N_TRIED)]
-    formats = list(_formats([date.strip() for date in tried]))
+    formats = _formats([date.strip() for date in tried])
     if not formats and all(date.strip().isdecimal() for date in tried):
         return None
     form = formats[0] if formats else "mixed"
@@ -64,12 +60,19 @@ def describe_dates(name: str, levels: list[str]) -> str | None:
     return f"{message} For an effect of each date, use pd.Categorical, or C() in a formula."
 
 
-def _formats(dates: list[str]) -> Iterator[str]:
-    for time in _TIMES[1:] if ":" in dates[0] else _TIMES[:1]:
-        for day in _DAYS:
-            try:
-                for date in dates:
-                    datetime.strptime(date, day + time)
-            except ValueError:
-                continue
-            yield day + time
+def _formats(dates: list[str]) -> list[str]:
+    """Those that fit every date. Days and times are tried apart, as their pairs are too many."""
+    parts = [re.split(r"(?=[T ]\d\d?:)", date, maxsplit=1) for date in dates]
+    days = [form for form in _DAYS if _fits(form, [part[0] for part in parts])]
+    clocks = ["".join(part[1:]) for part in parts]
+    times = [form for form in _TIMES if _fits(form, clocks)] if any(clocks) else [""]
+    return [day + time for time in times[:1] for day in days]
+
+
+def _fits(form: str, texts: list[str]) -> bool:
+    try:
+        for text in texts:
+            datetime.strptime(text, form)
+    except ValueError:
+        return False
+    return True

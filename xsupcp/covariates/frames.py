@@ -26,7 +26,7 @@ def as_pandas(table: Any) -> Any:
 
     A table that cannot be read is refused, since NumPy would drop its names and labels.
     """
-    if table is None or isinstance(table, _OWN):
+    if table is None or np.isscalar(table) or isinstance(table, _OWN):
         return table
     converted = _convert(table)
     if isinstance(converted, pd.DataFrame | pd.Series):
@@ -45,6 +45,9 @@ def as_pandas(table: Any) -> Any:
 def _convert(table: Any) -> pd.DataFrame | pd.Series | None:
     import narwhals.stable.v2 as nw
 
+    # Dask's frames and series are pandas' once computed. Narwhals needs a plug-in for them.
+    if hasattr(table, "__dask_graph__") and hasattr(table, "index"):
+        return table.compute()
     wrapped = nw.from_native(table, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
@@ -58,9 +61,7 @@ def _convert(table: Any) -> pd.DataFrame | pd.Series | None:
             return _series(wrapped)
         return pd.DataFrame({name: _series(wrapped[name]) for name in wrapped.columns})
 
-    # Narwhals does not take Dask's series, or Arrow's batches and plain arrays.
-    if hasattr(table, "compute") and hasattr(table, "to_frame"):
-        return table.compute()
+    # Narwhals does not take Arrow's batches and plain arrays.
     if type(table).__module__.startswith("pyarrow") and hasattr(table, "to_pandas"):
         return _from_arrow(table)
     if hasattr(table, "to_pandas"):

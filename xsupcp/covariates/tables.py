@@ -220,9 +220,7 @@ def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
 
 def _from_matrix(covariates: Any) -> Table:
     if isinstance(covariates, list | tuple) and any(
-        isinstance(as_pandas(item), xr.DataArray | pd.Series)
-        for item in covariates
-        if not np.isscalar(item)
+        isinstance(as_pandas(item), xr.DataArray | pd.Series) for item in covariates
     ):
         raise TypeError(
             "covariates is a list that holds labelled arrays. Join them into one Dataset with "

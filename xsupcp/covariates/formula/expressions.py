@@ -183,7 +183,7 @@ def _elementwise(function: Callable[..., Any], *operands: Any) -> Any:
 
 def _check_basis(name: str, arguments: dict[str, Any]) -> None:
     """Refuse a spline or polynomial that is too large to build."""
-    if np.ndim(arguments.get("x")) != 1:
+    if np.ndim(arguments.get("x", 0)) != 1:
         raise ValueError(f"{name} takes one column")
     df, degree = (float(arguments.get(key) or 0) for key in ("df", "degree"))
     knots = np.size(arguments.get("knots", ()))

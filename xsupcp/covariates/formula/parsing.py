@@ -1,16 +1,16 @@
 """The text of a formula to its terms, without letting them multiply out of bounds."""
 
-import functools
+from functools import cache, lru_cache, partial
 from typing import Any
 
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_TERMS, LimitError, check_limit
 
 _FEWER = "Write fewer interactions: (a + b + c)**2 has only the pairs of a * b * c."
 # Most products of a power are repeats, so more may be formed than are kept.
-_MAX_PRODUCTS = 25 * MAX_TERMS
+_MAX_PRODUCTS = 10 * MAX_TERMS
 
 
-@functools.lru_cache(maxsize=32)
+@lru_cache(maxsize=32)
 def read_terms(text: str) -> tuple[tuple[str, ...], ...]:
     """The source of each factor of each term. The intercept has none. Nothing is evaluated."""
     import formulaic
@@ -40,7 +40,7 @@ def read_terms(text: str) -> tuple[tuple[str, ...], ...]:
     )
 
 
-@functools.cache
+@cache
 def _parser() -> Any:
     """Formulaic's parser, with operators that count their terms."""
     from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
@@ -58,7 +58,7 @@ def _parser() -> Any:
             arity=2,
             precedence=operator.precedence,
             associativity=operator.associativity,
-            to_terms=functools.partial(*((_power, cross) if is_power else (_apply, operator))),
+            to_terms=partial(_power, cross) if is_power else partial(_apply, operator),
         )
 
     class Resolver(DefaultOperatorResolver):
