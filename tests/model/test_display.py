@@ -1,4 +1,9 @@
+import json
+import re
+
 import numpy as np
+import pytest
+import xarray as xr
 
 from tests.fixtures.models import make_model, selection, spectra
 
@@ -29,3 +34,28 @@ def test_html_escapes_every_label():
     for tag in ("i", "b", "script"):
         assert f"<{tag}>" not in html
         assert f"&lt;{tag}&gt;" in html
+
+
+@pytest.mark.parametrize(
+    ("covariates", "center", "expected"),
+    [
+        (["age", "site"], True, {"site": "a"}),
+        ("~ C(site, contr.treatment('b')) * age", True, {"site": "b"}),
+        ("~ site + I(age > 45)", False, {"site": "a", "I(age > 45)": False}),
+        ("~ C(site, contr.sum)", True, {}),
+        ("~ site:age", True, {}),
+        ("site", False, {}),
+    ],
+)
+def test_reference_levels_are_named(da, covariates, center, expected):
+    model = da.supcp.fit(covariates, rank=0, center=center)
+    assert json.loads(model.summary().attrs.get("reference_levels", "{}")) == expected
+    line = ", ".join(f"{name} = {level}" for name, level in expected.items())
+    assert re.findall("reference: +(.*)", repr(model)) == [line] * bool(expected)
+
+
+def test_a_reference_level_is_escaped_and_can_be_saved(da, tmp_path):
+    model = da.assign_coords(site=("individual", ["<é>", "b"] * 4)).supcp.fit("site", rank=0)
+    assert "site = &lt;é&gt;" in model._repr_html_()
+    xr.Dataset(attrs=model.summary().attrs).to_netcdf(tmp_path / "summary.nc")
+    assert xr.load_dataset(tmp_path / "summary.nc").reference_levels == '{"site": "<é>"}'
