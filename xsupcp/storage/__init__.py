@@ -14,11 +14,6 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Record:
-    with files.open_model(path) as dataset:
-        try:
-            return schema.from_dataset(dataset.load())
-        except (KeyError, RuntimeError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"The model at path '{path}' is damaged or was edited ({error}). "
-                "Copy it again from the original, or fit again."
-            ) from error
+    dataset = files.read(path)
+    with files.as_damage(path):
+        return schema.from_dataset(dataset)

@@ -1,5 +1,6 @@
 """Write a file or a folder whole, or not at all."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -7,20 +8,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+# What systems answer when they have no way to sync a folder.
+_CANNOT_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write a file or a folder to, and move that to `path` on success.
 
-    Whatever is at `path` is replaced, so the caller checks first that it may be. After an error
-    `path` is as it was, and nothing is left beside it. A symbolic link is written through.
+    Whatever is at `path` is replaced, so the caller checks first that it may be. It is removed only
+    once its successor is on the disk. After an error `path` is as it was, and nothing is left
+    beside it. A symbolic link is written through.
     """
     target = Path(path).resolve()
+    make_folder(target.parent)
     # Beside the target, since a rename is atomic only within one file system.
     staging = Path(tempfile.mkdtemp(prefix=f".{target.name[:40]}.", dir=target.parent))
     draft, previous = staging / "draft", staging / "previous"
     try:
         yield draft
+        for each in [*(draft.rglob("*") if draft.is_dir() else ()), draft]:
+            _sync(each)
         if target.exists():
             if target.is_dir() == draft.is_dir():
                 shutil.copymode(target, draft)
@@ -28,8 +36,35 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
                 # No portable call swaps two folders.
                 os.replace(target, previous)
         os.replace(draft, target)
+        try:
+            _sync(target.parent)
+        except OSError:
+            if previous.exists():
+                os.replace(target, draft)
+            raise
     finally:
         if previous.exists() and not target.exists():
             # If this fails too, the staging folder stays: it holds the only copy.
             os.replace(previous, target)
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder and its parents, so that they outlast a loss of power."""
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in new:
+        _sync(each.parent)
+
+
+def _sync(path: Path) -> None:
+    try:
+        # Windows syncs only what is open for writing.
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if not (path.is_dir() and error.errno in _CANNOT_SYNC):
+            raise

@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.storage.json_values import storable_attrs
+from xsupcp.storage.json_values import sized_dtype, storable_attrs
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _DESCRIPTIVE_ATTRS = ("long_name", "standard_name", "description", "units")
+WRITTEN_ATTRS = (*_DESCRIPTIVE_ATTRS, "calendar", "dtype")
 _UNSTORABLE_TEXT = re.compile("[\x00\ud800-\udfff]")
 
 
@@ -114,12 +115,26 @@ def _pack_values(variable: xr.Variable) -> tuple[Array, dict[str, str], dict[str
 def _unpack_variable(dataset: xr.Dataset, entry: dict[str, Any]) -> xr.Variable:
     values = entry.get("values")
     if values is None:
-        values = dataset[entry["variable"]].values.astype(entry["dtype"])
+        values = _restore(dataset.variables[entry["variable"]], entry["dtype"])
     if isinstance(values, np.ndarray):
         # The fast path keeps xarray from guessing a new type for objects.
         return xr.Variable(entry["dims"], values, fastpath=True)
     # Through an index, as xarray keeps only some extension types when given them bare.
     return xr.Variable(entry["dims"], pd.Index(values))
+
+
+def _restore(stored: xr.Variable, dtype: str) -> Array:
+    """Stored values in their own dtype, if that would be stored as they are."""
+    plain = stored.values
+    with np.errstate(all="ignore"):
+        values = plain.astype(sized_dtype(dtype, plain.ravel()))
+    again = _pack_values(xr.Variable(stored.dims, values, fastpath=True))[0]
+    is_same = again.dtype.name == plain.dtype.name and np.array_equal(
+        again, plain, equal_nan=plain.dtype.kind == "f"
+    )
+    if plain.size and not is_same:
+        raise ValueError(f"a coordinate's values are not of its dtype {dtype!r}")
+    return values
 
 
 def _is_text(value: Any) -> bool:

@@ -1,77 +1,99 @@
 """A model's Dataset on disk: Zarr or netCDF, and the guard on what may be replaced."""
 
+import json
 import os
-from importlib.util import find_spec
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.atomic import atomic_write
+from xsupcp.storage.container import Container
+from xsupcp.storage.coordinates import WRITTEN_ATTRS
+from xsupcp.storage.paths import local_path
+from xsupcp.storage.schema import MANIFEST_ATTR
 
 FORMAT_VERSION = 2
 
 _VERSION_ATTR = "xsupcp_format_version"
 _VARIABLES_ATTR = "xsupcp_variables"
-_ZARR_METADATA = {".zattrs", ".zgroup", ".zmetadata"}
-_HDF5_SIGNATURE = b"\x89HDF"
+_ATTRIBUTES_ATTR = "xsupcp_attributes"
+_CHECKSUM_ATTR = "xsupcp_checksum"
+_CHECKED = (MANIFEST_ATTR, _VARIABLES_ATTR, _ATTRIBUTES_ATTR)
+_ADDED_BY_XARRAY = ("coordinates", "_FillValue")
+
+
+class OccupiedPathError(FileExistsError, ValueError):
+    """Both what file code catches and what every other mistake of a caller raises."""
 
 
 def write(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
     """Store `dataset` atomically: as netCDF if `path` ends in ``.nc``, else as Zarr."""
-    target = _local(path)
+    target = local_path(path, "path")
     if not isinstance(overwrite, bool):
         raise TypeError(f"overwrite must be True or False, not {overwrite!r}.")
     if target.exists():
         _check_replaceable(target, overwrite)
-    target.resolve().parent.mkdir(parents=True, exist_ok=True)
-    own = " ".join(map(str, dataset.variables))
-    dataset = dataset.assign_attrs({_VERSION_ATTR: FORMAT_VERSION, _VARIABLES_ATTR: own})
+    described = {name: each.attrs for name, each in dataset.variables.items() if each.attrs}
+    attrs = dataset.attrs | {
+        _VERSION_ATTR: FORMAT_VERSION,
+        _VARIABLES_ATTR: " ".join(map(str, dataset.variables)),
+        _ATTRIBUTES_ATTR: json.dumps(described),
+    }
+    dataset = dataset.assign_attrs(attrs | {_CHECKSUM_ATTR: _checksum(attrs)})
     with atomic_write(target) as draft:
-        if target.suffix.lower() == ".nc":
-            _require_netcdf()
-            dataset.to_netcdf(draft, engine="netcdf4")
-        else:
-            # Zarr format 3 has no standard for consolidated metadata, and xarray warns without it.
-            dataset.to_zarr(draft, mode="w-", zarr_format=2, consolidated=True)
+        (netcdf_file if target.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
 
 
-def open_model(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The stored Dataset, with no CF decoding."""
-    source = _local(path)
+def read(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The model's own variables, in memory and with no CF decoding."""
+    source = local_path(path, "path")
     if not source.exists():
         raise FileNotFoundError(f"There is no saved model at path '{source}': nothing is there.")
-    return _open_checked(source)
+    with closing(_open(source)) as stored, as_damage(path):
+        attrs = stored.attrs
+        has_checksum = _CHECKSUM_ATTR in attrs or str(attrs[_VERSION_ATTR]) != "1"
+        if has_checksum and attrs.get(_CHECKSUM_ATTR) != _checksum(attrs):
+            raise ValueError("its manifest has changed")
+        variables = stored.read(_names(stored))
+        return xr.Dataset(coords=xr.Coordinates(variables, indexes={}), attrs=attrs)
 
 
-def _local(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, not {type(path).__name__}.")
-    if path == "" or "://" in str(path):
-        raise ValueError(
-            f"path must name a local file or folder, such as 'model.zarr', not {path!r}. "
-            "Copy a model to or from remote storage yourself."
-        )
-    return Path(path).expanduser()
-
-
-def _require_netcdf() -> None:
-    if find_spec("netCDF4") is None:
-        raise ImportError('netCDF needs the extra: pip install ".[netcdf]". Zarr needs none.')
-
-
-def _open_checked(path: Path) -> xr.Dataset:
-    not_a_model = f"path '{path}' is not a saved SupCP model. Give a path that model.save() wrote."
+@contextmanager
+def as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    """A file can hold anything, so it is to blame for any error but the system's own."""
     try:
-        dataset = _open(path)
-    except PermissionError:
+        yield
+    except (ImportError, MemoryError, PermissionError):
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except Exception as error:
+        raise ValueError(
+            f"The model at path '{path}' is damaged or was edited ({error}). "
+            "Copy it again from the original, or fit again."
+        ) from error
+
+
+def _open(path: Path) -> Container:
+    """Go by the content, so that a renamed model still opens."""
+    not_a_model = f"path '{path}' is not a saved SupCP model. Give a path that model.save() wrote."
+    if not (path.is_dir() or path.is_file()):
+        raise ValueError(not_a_model)
+    try:
+        stored = (zarr_store.ZarrStore if path.is_dir() else netcdf_file.NetcdfFile)(path.resolve())
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
         raise ValueError(not_a_model) from error
-    version = str(dataset.attrs.get(_VERSION_ATTR))
+    version = str(stored.attrs.get(_VERSION_ATTR))
     if version in map(str, range(1, FORMAT_VERSION + 1)):
-        return dataset
-    dataset.close()
-    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        return stored
+    stored.close()
+    if re.fullmatch("[1-9][0-9]*", version):
         raise ValueError(
             f"The model at path '{path}' has format version {version}, and this xsupcp reads up "
             f"to version {FORMAT_VERSION}. Upgrade xsupcp."
@@ -79,23 +101,24 @@ def _open_checked(path: Path) -> xr.Dataset:
     raise ValueError(not_a_model)
 
 
-def _open(path: Path) -> xr.Dataset:
-    """Go by the content, so that a renamed model still opens."""
-    if path.is_dir():
-        return xr.open_dataset(path.resolve(), engine="zarr", decode_cf=False, consolidated=True)
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-                _require_netcdf()
-                return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
-    raise ValueError("neither Zarr nor netCDF-4")
+def _names(stored: Container) -> list[str]:
+    names = stored.attrs[_VARIABLES_ATTR].split()
+    # They become paths.
+    if not all(re.fullmatch(r"\w+", name, re.ASCII) for name in names):
+        raise ValueError("a variable has a name that xsupcp never writes")
+    return list(dict.fromkeys(names))
+
+
+def _checksum(attrs: dict[Any, Any]) -> str:
+    return f"{zlib.crc32(json.dumps([str(attrs.get(key)) for key in _CHECKED]).encode()):08x}"
 
 
 def _check_replaceable(path: Path, overwrite: bool) -> None:
     try:
-        with _open_checked(path) as dataset:
-            names = set(dataset.variables)
-            own = set(str(dataset.attrs.get(_VARIABLES_ATTR, "")).split())
+        with closing(_open(path)) as stored, as_damage(path):
+            names = _names(stored)
+            stored.check(names)
+            foreign = sorted(stored.others(names) | set(_added_attributes(stored, names)))
     except ValueError as error:
         raise OccupiedPathError(
             f"path '{path}' exists and is not a saved model that this xsupcp reads, so it is "
@@ -105,14 +128,23 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
         raise OccupiedPathError(
             f"path '{path}' already holds a model. Pass overwrite=True to replace it."
         )
-    if path.is_dir():
-        names |= set(os.listdir(path)) - _ZARR_METADATA - {".DS_Store"}
-    if foreign := sorted(map(str, names - own)):
+    if foreign:
         raise OccupiedPathError(
             f"path '{path}' holds a model, but also {foreign}, which overwrite=True would delete. "
             "Move them out, or choose another path."
         )
 
 
-class OccupiedPathError(FileExistsError, ValueError):
-    """Both what file code catches and what every other mistake of a caller raises."""
+def _added_attributes(stored: Container, names: list[str]) -> Iterator[str]:
+    for key, _ in stored.attributes(""):
+        if key not in (*_CHECKED, _VERSION_ATTR, _CHECKSUM_ATTR, *_ADDED_BY_XARRAY):
+            yield f"the attribute {key}"
+    written = json.loads(stored.attrs.get(_ATTRIBUTES_ATTR, "null"))
+    for name in names:
+        for key, value in stored.attributes(name):
+            if written is None:  # Format 1 does not list them.
+                is_own = key in WRITTEN_ATTRS
+            else:
+                is_own = written.get(name, {}).get(key) == str(value)
+            if not (is_own or key in _ADDED_BY_XARRAY):
+                yield f"the attribute {key} of {name}"

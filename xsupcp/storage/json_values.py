@@ -18,9 +18,11 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
+from xsupcp.storage.container import check_size
 
 _COLLECTIONS: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _CFTIME_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+_LONGEST_RANGE = 10_000
 
 
 def encode(value: Any) -> Any:
@@ -46,6 +48,32 @@ def decode(data: Any) -> Any:
     if isinstance(data, dict):
         return {key: decode(item) for key, item in data.items()}
     return data
+
+
+def check_ranges(data: Any, is_attribute: bool = False, is_typed: bool = False) -> None:
+    """Refuse a long range in encoded data, where it might be spelt out: outside attributes."""
+    if isinstance(data, list):
+        for item in data:
+            check_ranges(item, is_attribute, is_typed)
+    elif isinstance(data, dict) and "__type__" not in data:
+        for key, item in data.items():
+            check_ranges(item, is_attribute or (key == "attrs" and not is_typed), is_typed)
+    elif isinstance(data, dict) and data["__type__"] != "range":
+        # These keep the items of their list as they are.
+        keeps = data["__type__"] in _COLLECTIONS and isinstance(data["value"], list)
+        check_ranges(data["value"], is_attribute and keeps, True)
+    elif isinstance(data, dict) and not is_attribute and range(*data["value"])[_LONGEST_RANGE:]:
+        raise ValueError(f"it declares a range of over {_LONGEST_RANGE:,} values")
+
+
+def sized_dtype(name: str, items: Any) -> np.dtype:
+    """The dtype of that name, unless it would pad these items to an enormous size."""
+    dtype = np.dtype(name)
+    if not isinstance(name, str) or dtype.kind == "V":
+        raise ValueError(f"it has the dtype {name!r}, which xsupcp never writes")
+    if dtype.kind in "SU":
+        check_size(dtype.itemsize * len(items), sum(len(item) + 1 for item in items), "text")
+    return dtype
 
 
 def storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -148,7 +176,8 @@ def _describe_time(value: Any) -> tuple[str, Any]:
 
 
 def _build_array(content: list[Any]) -> Array:
-    dtype, shape, items = np.dtype(content[0]), content[1], decode(content[2])
+    shape, items = content[1], decode(content[2])
+    dtype = sized_dtype(content[0], items)
     if dtype.kind == "O":
         return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
     if dtype.kind in "mM":

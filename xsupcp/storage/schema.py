@@ -16,22 +16,56 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
 from xsupcp.record import RankChoice, Record
-from xsupcp.storage import coordinates
-from xsupcp.storage.json_values import decode, encode, storable_attrs
+from xsupcp.storage import consistency, coordinates
+from xsupcp.storage.json_values import check_ranges, decode, encode, storable_attrs
 
-_MANIFEST_ATTR = "xsupcp_manifest"
+MANIFEST_ATTR = "xsupcp_manifest"
 _PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
 _RESULTS = ("scores", "log_likelihood", "history")
 _TABLES = {"log_likelihood": "held_out_log_likelihood", "replication": "replication_by_rank"}
-_RESERVED = (*_PARAMETERS, *_RESULTS, *_TABLES.values(), "design", "iteration", "rank", "fold")
+_ARRAYS = (*_PARAMETERS, *_RESULTS, "design")
+_RESERVED = (*_ARRAYS, _TABLES["log_likelihood"], "iteration", "rank", "fold")
 
 
 def to_dataset(record: Record) -> xr.Dataset:
+    dataset, manifest = _lay_out(record)
+    manifest["checksums"] = {name: _checksum(v.values) for name, v in dataset.variables.items()}
+    return dataset.assign_attrs({MANIFEST_ATTR: json.dumps(encode(manifest), allow_nan=False)})
+
+
+def from_dataset(dataset: xr.Dataset) -> Record:
+    """The inverse of `to_dataset`. Raises, with any type of error, on what that cannot make."""
+    plain = json.loads(dataset.attrs[MANIFEST_ATTR])
+    check_ranges(plain)
+    manifest = decode(plain)
+    consistency.check_manifest(manifest)
+    # A missing chunk reads as fill values.
+    for name in {*manifest["checksums"], *dataset.variables}:
+        found = _checksum(dataset.variables[name].values) if name in dataset.variables else -1
+        if found != manifest["checksums"].get(name):
+            raise ValueError(f"the variable {name!r} is missing or has changed")
+    record = _build(dataset, manifest)
+    consistency.check_record(record)
+
+    # Saving it again must give the same variables.
+    again = _lay_out(record)[0].variables
+    consistency.require(set(again) == set(dataset.variables), "variables")
+    for name, stored in dataset.variables.items():
+        is_same = (stored.dims, stored.shape) == (again[name].dims, again[name].shape)
+        consistency.require(is_same, f"variable {name!r}")
+    (covariate,) = again["covariate_mean"].dims
+    labels = dataset.variables[covariate].values.tolist()
+    consistency.require(labels == again[covariate].values.tolist(), "covariates")
+    return record
+
+
+def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
     layout, fit, parameters = record.layout, record.fit, record.fit.parameters
     optional = {"intercept": parameters.intercept, "replication": record.replication}
     by_component = {name: values for name, values in optional.items() if values is not None}
     has_splits = record.rank_selection and record.rank_selection.replication is not None
-    names = coordinates.Names((*_RESERVED, *by_component, *["split"] * bool(has_splits)))
+    of_splits = ("split", _TABLES["replication"]) if has_splits else ()
+    names = coordinates.Names((*_RESERVED, *by_component, *of_splits))
     samples = [names[dim] for dim in layout.sample_dims]
     component, other = names[layout.component_dim], names[layout.other_component_dim]
     covariate = names[layout.covariate_dim]
@@ -96,28 +130,23 @@ def to_dataset(record: Record) -> xr.Dataset:
                 "coords": entries,
             }
 
-    dataset = xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={}))
-    manifest["checksums"] = {name: _checksum(v.values) for name, v in dataset.variables.items()}
-    return dataset.assign_attrs({_MANIFEST_ATTR: json.dumps(encode(manifest), allow_nan=False)})
+    return xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={})), manifest
 
 
-def from_dataset(dataset: xr.Dataset) -> Record:
-    manifest = decode(json.loads(dataset.attrs[_MANIFEST_ATTR]))
-    # Zarr reads a missing chunk as fill values, without a word.
-    for name, checksum in manifest["checksums"].items():
-        if name not in dataset.variables or _checksum(dataset[name].values) != checksum:
-            raise ValueError(f"the variable {name!r} is missing or has changed")
-
+def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
     def read(name: str) -> Any:
-        values = dataset[name].values
+        values = dataset.variables[name].values
+        consistency.require(values.dtype.kind == "f" or not values.size, f"variable {name!r}")
         return values if values.ndim else float(values)
 
     def as_matrix(name: str) -> Array:
-        *rows, columns = dataset[name].shape
+        *rows, columns = dataset.variables[name].shape
         return read(name).reshape(np.prod(rows, dtype=int), columns)
 
     described = manifest["layout"]
     layout = Layout(**described | {"coords": coordinates.unpack(dataset, described["coords"])})
+    samples, cells = dataset.variables["scores"].shape[:-1], dataset.variables["mean"].shape
+    consistency.check_layout(layout, samples, cells)
     parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}
     parameters["loadings"] = tuple(map(as_matrix, parameters["loadings"]))
     parameters["mean"] = parameters["mean"].ravel()
@@ -142,13 +171,15 @@ def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankC
     for field, variable in _TABLES.items():
         if (described := fields.get(field)) is not None:
             stored, coords = (
-                dataset[variable],
+                dataset.variables[variable],
                 coordinates.unpack(dataset, described["coords"]).coords,
             )
             fields[field] = xr.DataArray(
                 stored.values, dims=stored.dims, **described | {"coords": coords}
             )
-    return RankChoice(**fields)
+    choice = RankChoice(**fields)
+    consistency.require(type(fields["rank"]) is int and choice.rank >= 0, "rank")
+    return choice
 
 
 def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:

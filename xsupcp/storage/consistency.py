@@ -1,0 +1,79 @@
+"""Whether the parts of a loaded model fit together.
+
+Format 1 has no checksum of its manifest, and no checksum covers the shapes of the arrays.
+"""
+
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from xsupcp.labels.layout import Layout
+from xsupcp.record import Record
+
+# Every format has these, so a default must not stand in for one.
+_REQUIRED = {
+    "layout": "component_dim other_component_dim covariate_dim sample_chunks",
+    "fit": "n_starts n_agreeing score_covariance design_variance empty_rows strengths",
+}
+
+
+def require(condition: Any, part: str) -> None:
+    if not condition:
+        raise ValueError(f"its {part} and the rest of it disagree")
+
+
+def check_manifest(manifest: dict[str, Any]) -> None:
+    for part, keys in _REQUIRED.items():
+        require(set(keys.split()) <= set(manifest[part]), part)
+
+
+def check_layout(layout: Layout, samples: tuple[int, ...], cells: tuple[int, ...]) -> None:
+    """Hold a layout to the shapes of the arrays, before its sizes are put to any use."""
+    dims = layout.sample_dims + layout.feature_dims
+    tuples = (layout.sample_dims, layout.mode_dims, *layout.mode_dims)
+    require(all(isinstance(each, tuple) for each in tuples), "dimensions")
+    require(len(dims) == len(layout.sizes) and set(dims) == set(layout.sizes), "dimensions")
+    require(all(map(_is_count, layout.sizes.values())), "sizes")
+    require((layout.sample_shape, layout.feature_shape) == (samples, cells), "sizes")
+    require(layout.coords.sizes.items() <= layout.sizes.items(), "coordinates")
+    require(_are_chunks(layout.sample_chunks, samples), "chunks")
+    require(isinstance(layout.attrs, dict) and hash(layout.name) is not None, "attributes")
+
+
+def check_record(record: Record) -> None:
+    layout, fit, rank = record.layout, record.fit, record.fit.parameters.rank
+    n_covariates = record.design.shape[1]
+    require(isinstance(fit.converged, bool | np.bool_), "convergence")
+    require(all(map(_is_count, (fit.n_starts, fit.n_agreeing, record.n_passes))), "counts")
+    require(_are_chunks(record.chunks, (layout.n_samples, *layout.feature_shape)), "chunks")
+    shapes = {
+        "score_covariance": (rank, rank),
+        "design_variance": (n_covariates,),
+        "strengths": (len(layout.modes), 2),
+    }
+    for name, shape in shapes.items():
+        value = getattr(fit, name)
+        require(value is None or (value.shape == shape and value.dtype.kind == "f"), name)
+    if (rows := fit.empty_rows) is not None:
+        is_list = rows.ndim == 1 and rows.dtype.kind == "i" and (np.diff(rows) > 0).all()
+        require(is_list and ((rows >= 0) & (rows < layout.n_samples)).all(), "empty_rows")
+    require(isinstance(record.coding.from_coords, bool), "covariates")
+    if (formula := record.coding.formula) is not None:
+        # Counted before the names are spelt out, which takes memory for each.
+        require(all(factor.width < n_covariates + 10_000 for factor in formula.factors), "formula")
+        widths = [[len(formula.factors[i].names(cut)) for i, cut in p] for p in formula.products]
+        require(sum(map(prod, widths)) == n_covariates, "formula")
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def _are_chunks(chunks: Any, shape: tuple[int, ...]) -> bool:
+    return chunks is None or (
+        isinstance(chunks, tuple)
+        and all(isinstance(sizes, tuple) and all(map(_is_count, sizes)) for sizes in chunks)
+        and tuple(map(sum, chunks)) == shape
+    )

@@ -1,0 +1,42 @@
+"""What the two kinds of model file have in common."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import xarray as xr
+
+# A file may declare this many bytes, and that many more for each byte that it holds. The codecs
+# that we write shrink a constant array about 250-fold.
+FREE_BYTES, MOST_COMPRESSION = 16 << 20, 1024
+
+
+class Container(ABC):
+    """A group of variables on disk. Opening it reads its metadata, and no array."""
+
+    attrs: dict[str, Any]
+
+    @abstractmethod
+    def check(self, names: list[str]) -> None:
+        """Refuse these variables if they are stored in a way that `save` never uses."""
+
+    @abstractmethod
+    def read(self, names: list[str]) -> dict[str, xr.Variable]:
+        """The variables, as they are stored. They are checked first."""
+
+    @abstractmethod
+    def others(self, names: list[str]) -> set[str]:
+        """All that it holds but these variables, and attributes."""
+
+    @abstractmethod
+    def attributes(self, name: str) -> list[tuple[str, Any]]:
+        """The attributes of a variable, or of the group if `name` is empty, from every copy."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the file."""
+
+
+def check_size(declared: int, stored: int, what: str) -> None:
+    """Refuse to set aside far more memory than the bytes in a file could fill."""
+    if declared > FREE_BYTES + MOST_COMPRESSION * stored:
+        raise ValueError(f"it declares {declared:,} bytes of {what}, but holds only {stored:,}")

@@ -1,0 +1,203 @@
+"""A model as a Zarr store.
+
+Zarr builds whatever codec a store names, and some codecs run code. So Zarr only writes: the chunks
+are read here, with codecs that no file configures.
+"""
+
+import json
+import os
+import re
+from math import prod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.storage.container import Container, check_size
+
+_TEXT = "|O"
+_NUMBERS = re.compile(r"\|[iu]1|[<>]([iu][248]|f[48])")
+_CHUNK = re.compile(r"[0-9]+(\.[0-9]+)*")
+_DIMENSIONS = "_ARRAY_DIMENSIONS"
+# Format 1 has the default of the Zarr that wrote it. Zstd shrinks constants this much further.
+_COMPRESSORS = {"blosc": 1, "zstd": 32}
+
+
+def write(dataset: xr.Dataset, path: Path) -> None:
+    from numcodecs import Blosc
+    from zarr.storage import LocalStore
+
+    # Zarr takes a path with "::" for a chain of URLs.
+    store: Any = LocalStore(path) if "::" in str(path) else path
+    dataset.to_zarr(
+        store,
+        mode="w-",
+        # Zarr format 3 has no standard for consolidated metadata, and xarray warns without it.
+        zarr_format=2,
+        consolidated=True,
+        # Whatever Zarr's configuration says, the store must pass the checks below.
+        encoding={name: {"compressors": (Blosc("lz4"),)} for name in dataset.variables},
+        write_empty_chunks=True,
+    )
+
+
+class _Stored(NamedTuple):
+    """An array's metadata, once it is known to be of the kind that we write."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    compressor: str
+    order: Any
+
+    @classmethod
+    def of(cls, name: str, metadata: dict[str, Any]) -> "_Stored":
+        dtype, compressor = metadata["dtype"], metadata["compressor"]
+        filters = [{"id": "vlen-utf8"}] if dtype == _TEXT else []
+        allowed = {
+            "compressor": isinstance(compressor, dict) and compressor.get("id") in _COMPRESSORS,
+            "filters": (metadata["filters"] or []) == filters,
+            "dtype": dtype == _TEXT or (isinstance(dtype, str) and _NUMBERS.fullmatch(dtype)),
+            "order": metadata["order"] in ("C", "F"),
+            "shape": _are_counts(metadata["shape"]),
+            "chunks": _are_counts(metadata["chunks"]),
+        }
+        for key, is_allowed in allowed.items():
+            if not is_allowed:
+                raise ValueError(
+                    f"the variable {name!r} has the {key} {metadata[key]!r}, which xsupcp never "
+                    "writes"
+                )
+        shape, chunks = tuple(metadata["shape"]), tuple(metadata["chunks"])
+        return cls(shape, chunks, np.dtype(dtype), compressor["id"], metadata["order"])
+
+
+class ZarrStore(Container):
+    """A folder in Zarr format 2. Its consolidated metadata is the copy that counts."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._metadata = self._json(".zmetadata")["metadata"]
+        self.attrs = dict(self._metadata[".zattrs"])
+
+    def check(self, names: list[str]) -> None:
+        for name in ("", *names):
+            if os.path.lexists(self._path / name / "zarr.json"):
+                raise ValueError(f"it has {Path(name, 'zarr.json')}, which xsupcp never writes")
+        for name in names:
+            stored = self._stored(name)
+            # Other readers go by this copy.
+            if (own := self._json(f"{name}/.zarray")) and _Stored.of(name, own) != stored:
+                raise ValueError(f"{name}/.zarray disagrees with .zmetadata")
+
+    def read(self, names: list[str]) -> dict[str, xr.Variable]:
+        self.check(names)
+        arrays = {name: (self._stored(name), self._chunks(name)) for name in names}
+        declared = held = 0
+        for stored, files in arrays.values():
+            items = max(prod(stored.shape), len(files) * prod(stored.chunks))
+            declared += items * stored.dtype.itemsize
+            held += _COMPRESSORS[stored.compressor] * sum(file.stat().st_size for file in files)
+        check_size(declared, held, "arrays")
+        return {
+            name: xr.Variable(
+                self._metadata[f"{name}/.zattrs"][_DIMENSIONS], _assemble(*array), fastpath=True
+            )
+            for name, array in arrays.items()
+        }
+
+    def others(self, names: list[str]) -> set[str]:
+        found = set(os.listdir(self._path)) - {".zattrs", ".zgroup", ".zmetadata"}
+        for name in names:
+            if (folder := self._path / name).is_dir():
+                own = {".zarray", ".zattrs", *(file.name for file in self._chunks(name))}
+                found |= {f"{name}/{each}" for each in set(os.listdir(folder)) - own}
+                found.discard(name)
+        return {each for each in found if Path(each).name != ".DS_Store"}
+
+    def attributes(self, name: str) -> list[tuple[str, Any]]:
+        key = f"{name}/.zattrs".lstrip("/")
+        copies = self._metadata.get(key, {}), self._json(key)
+        return [item for copy in copies for item in copy.items() if item[0] != _DIMENSIONS]
+
+    def close(self) -> None:
+        """No file stays open."""
+
+    def _stored(self, name: str) -> _Stored:
+        return _Stored.of(name, self._metadata[f"{name}/.zarray"])
+
+    def _chunks(self, name: str) -> list[Path]:
+        """The files of an array's chunks. The listing is short, however many it declares."""
+        stored, folder = self._stored(name), self._path / name
+        sides = zip(stored.shape or (1,), stored.chunks or (1,), strict=True)
+        grid = [-(-size // max(side, 1)) for size, side in sides]
+        return [
+            file
+            for file in (folder.iterdir() if folder.is_dir() else ())
+            if _CHUNK.fullmatch(file.name)
+            and len(place := _place(file)) == len(grid)
+            and all(index < count for index, count in zip(place, grid, strict=True))
+            and file.is_file()
+        ]
+
+    def _json(self, key: str) -> Any:
+        file = self._path / key
+        return json.loads(file.read_bytes()) if file.is_file() else {}
+
+
+def _are_counts(values: Any) -> bool:
+    return isinstance(values, list) and all(type(each) is int and each >= 0 for each in values)
+
+
+def _place(chunk: Path) -> list[int]:
+    return [int(index) for index in chunk.name.split(".")]
+
+
+def _assemble(stored: _Stored, files: list[Path]) -> Array:
+    # Format 1 leaves out the chunks that hold only these values.
+    blank = {"O": "", "f": np.nan}.get(stored.dtype.kind, 0)
+    values = np.full(stored.shape, blank, stored.dtype)
+    for file in files:
+        sides = zip(_place(file), stored.chunks, strict=False)
+        part = values[(*(slice(index * side, (index + 1) * side) for index, side in sides), ...)]
+        chunk = _decode(stored, file).reshape(stored.chunks, order=stored.order)
+        part[...] = chunk[(*map(slice, part.shape), ...)]
+    return values
+
+
+def _decode(stored: _Stored, file: Path) -> Array:
+    """A chunk's values. The codecs trust the sizes in their headers, so those are checked first."""
+    from numcodecs import Blosc, VLenUTF8, Zstd
+
+    packed, count, name = file.read_bytes(), prod(stored.chunks), f"{file.parent.name}/{file.name}"
+    is_blosc, is_text = stored.compressor == "blosc", stored.dtype.kind == "O"
+    size = _blosc_size(packed) if is_blosc else _zstd_size(packed)
+    if size <= 0 or not (is_text or size == count * stored.dtype.itemsize):
+        raise ValueError(f"the chunk {name} has the wrong size")
+    check_size(size, _COMPRESSORS[stored.compressor] * len(packed), f"the chunk {name}")
+    plain = np.zeros(size, np.uint8)
+    (Blosc() if is_blosc else Zstd()).decode(packed, plain)
+    if not is_text:
+        return plain.view(stored.dtype)
+    if _integer(plain[:4].tobytes()) != count:
+        raise ValueError(f"the chunk {name} has the wrong size")
+    return VLenUTF8().decode(plain)
+
+
+def _blosc_size(packed: bytes) -> int:
+    is_whole = len(packed) >= 16 and _integer(packed[12:16]) == len(packed)
+    return _integer(packed[4:8]) if is_whole else 0
+
+
+def _zstd_size(packed: bytes) -> int:
+    """The content size in a frame's header (RFC 8878, 3.1.1.1)."""
+    flags = _integer(packed[4:5])
+    single = flags >> 5 & 1
+    start, width = 6 - single + (0, 1, 2, 4)[flags & 3], (single, 2, 4, 8)[flags >> 6]
+    return _integer(packed[start : start + width]) + 256 * (width == 2)
+
+
+def _integer(data: bytes) -> int:
+    return int.from_bytes(data, "little")
