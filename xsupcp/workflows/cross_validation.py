@@ -15,7 +15,7 @@ from xsupcp.core.results import Array
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
 from xsupcp.labels.samples import groups
 from xsupcp.model.rank_selection import RankSelection
-from xsupcp.workflows.runner import Runner, digest
+from xsupcp.workflows.runner import Runner
 
 CrossValidation = int | float | str | None
 
@@ -161,7 +161,7 @@ def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
             f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
         )
     if runner.checkpoint is not None:
-        runner.checkpoint.claim(folds_digest=digest(labels))
+        runner.checkpoint.claim_folds(labels)
     folds = [labels == label for label in np.unique(labels) if label >= 0]
     if (left := n - max(fold.sum() for fold in folds)) < 1 + runner.problem.center:
         raise ValueError(

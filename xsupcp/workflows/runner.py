@@ -1,13 +1,11 @@
 """What every workflow shares: setting up its problem, and running solvers on its data."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeVar
 
-import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import ChunkingWarning, warn
@@ -27,6 +25,7 @@ from xsupcp.labels.constraint_options import named
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.workflows.options import Options
 from xsupcp.workflows.progress import Progress
+from xsupcp.workflows.resume import Resumption
 
 T = TypeVar("T")
 
@@ -45,7 +44,7 @@ class Runner:
     problem: Problem
     source: Source
     progress: Progress
-    checkpoint: Checkpoint | None
+    checkpoint: Resumption | None
     _has_warned: bool = False
 
     def run(self, solver: Solver[T]) -> T:
@@ -77,6 +76,11 @@ class Runner:
         used = named(self.inputs.layout, self.problem, fit.strengths)
         return self.options.recorded(self.problem) | used
 
+    def confirm_data(self) -> None:
+        """Read the data after all, if a checkpoint has given every answer without a read."""
+        if self.checkpoint is not None and not self.checkpoint.knows_data:
+            self.run(_no_requests())
+
     def _watched(self, solver: Solver[T]) -> Solver[T]:
         try:
             requests = next(solver)
@@ -85,16 +89,16 @@ class Runner:
                 self.progress.count_pass()
                 if self.checkpoint is None:
                     answers = yield requests
-                elif self.source.n_reads:
+                elif self.checkpoint.knows_data:
                     self.checkpoint.write()
                     answers = yield requests
                 else:
                     *answers, sums = yield [*requests, Request(Checksum())]
-                    self.checkpoint.claim(data_digest=Checksum.digest(sums))
+                    self.checkpoint.claim_data(sums)
                 requests = solver.send(answers)
                 answers.clear()  # Sums can be large, and must not outlive their pass.
         except StopIteration as stop:
-            if self.checkpoint is not None and self.source.n_reads:
+            if self.checkpoint is not None and self.checkpoint.knows_data:
                 self.checkpoint.write()
             return stop.value
 
@@ -120,6 +124,10 @@ class Runner:
         self._has_warned = True
 
 
+def _no_requests() -> Solver[None]:
+    yield []
+
+
 @contextmanager
 def open_runner(
     da: xr.DataArray, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
@@ -137,20 +145,14 @@ def open_runner(
         limit or min(usual, machine_memory()), limit or machine_memory(), source.in_flight
     )
 
-    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-    if checkpoint is not None:
+    checkpoint = None
+    if options.checkpoint is not None:
+        file = Checkpoint(options.checkpoint)
         if options.random_state is None:
-            problem = replace(problem, seed=checkpoint.call.get("random_state", problem.seed))
+            problem = replace(problem, seed=file.call.get("random_state", problem.seed))
         recorded = options.recorded(problem)
         del recorded["max_iter"]  # A fit that stopped short may go on.
-        checkpoint.claim(**call, **recorded, shape=[len(inputs.design), *inputs.layout.mode_shape])
-        checkpoint.claim(covariates_digest=digest(inputs.design))
-        asked = [f"{c.nonnegative} {c.smooth} {c.sparse}" for c in problem.constraints]
-        checkpoint.claim(constraints=asked + ["non-negative scores"] * problem.nonnegative_scores)
-        if axes := [axis for constraint in problem.constraints for axis in constraint.axes]:
-            checkpoint.claim(coordinates_digest=digest(np.concatenate(axes)))
-        if not isinstance(problem.init, str):
-            checkpoint.claim(init_digest=digest(problem.init))
+        checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
 
     def check(design: Array) -> None:
         try:
@@ -163,9 +165,6 @@ def open_runner(
     with closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
         problem = replace(problem, journal=journal, budget=budget, check_design=check)
-        yield Runner(inputs, options, problem, source, progress, checkpoint)
-
-
-def digest(array: Array) -> str:
-    """What a checkpoint keeps of an array, to know it again."""
-    return hashlib.sha256(np.ascontiguousarray(array, "<f8").ravel().data).hexdigest()
+        runner = Runner(inputs, options, problem, source, progress, checkpoint)
+        yield runner
+        runner.confirm_data()

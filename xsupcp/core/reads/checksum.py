@@ -1,12 +1,10 @@
 """A checksum of the data that does not depend on its chunks."""
 
-import hashlib
-
 import numpy as np
 
 from xsupcp.core.algebra.tensor import khatri_rao
 from xsupcp.core.reads.protocol import Reduction, Sums, Tile
-from xsupcp.core.results import Arrays
+from xsupcp.core.results import Array, Arrays
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -25,8 +23,14 @@ class Checksum(Reduction):
             odds.append(((mixed ^ (mixed >> np.uint64(29))) * _ODD) | np.uint64(1))
         bits = np.ascontiguousarray(tile.values).view(np.uint64)
         # Small integers have no low bits, and a product would push the high ones out.
-        return {"checksum": np.vecdot(bits ^ (bits >> np.uint64(32)), khatri_rao(odds))}
+        checksum = np.vecdot(bits ^ (bits >> np.uint64(32)), khatri_rao(odds))
+        return {"checksum": checksum, "seen": 1.0 - np.isnan(tile.values).all(axis=1)}
 
     @staticmethod
-    def digest(sums: Sums) -> str:
-        return hashlib.sha256(sums.samples["checksum"].astype("<u8").tobytes()).hexdigest()
+    def values(sums: Sums) -> Array:
+        return sums.samples["checksum"]
+
+    @staticmethod
+    def empty(sums: Sums) -> Array:
+        """A mask of the samples that are all NaN."""
+        return sums.samples["seen"] == 0
