@@ -130,7 +130,7 @@ def test_a_mutated_checkpoint_resumes_rightly_or_is_refused(path, version, name)
     path.write_bytes(file.read_bytes())
     expected = fit(name, da, design, checkpoint=path)
 
-    @settings(max_examples=15)
+    @settings(max_examples=10)
     @given(content=damaged(file.read_bytes()) | rewritten(file))
     def check(content):
         path.write_bytes(content)

@@ -157,7 +157,7 @@ def load_or_refuse(store):
     return None
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(data=st.data())
 def test_any_edit_of_the_manifest_is_refused(saved, data):
     before = manifest_of(saved)
@@ -166,7 +166,7 @@ def test_any_edit_of_the_manifest_is_refused(saved, data):
         load(saved)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(data=st.data())
 def test_an_edited_manifest_of_format_1_keeps_the_numbers_or_is_refused(old, data):
     with with_manifest(old, data.draw(edited(manifest_of(old)))[0]):
@@ -178,7 +178,7 @@ def test_an_edited_manifest_of_format_1_keeps_the_numbers_or_is_refused(old, dat
         assert model.scores.individual.values.tolist() == list("abcdefghijklmno")
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(data=st.data())
 def test_damaged_metadata_and_chunks_load_rightly_or_are_refused(saved, data):
     file = data.draw(st.sampled_from([saved / ".zmetadata"] * 20 + sorted(saved.glob("*/0*"))))

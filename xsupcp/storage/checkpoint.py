@@ -69,8 +69,9 @@ class Checkpoint:
         }
         header = {"format_version": FORMAT_VERSION, "call": self.call | digests}
         header["checksum"] = _checksum(header, arrays)
+        arrays[_HEADER] = np.array(json.dumps(header))
         with atomic_write(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, **{_HEADER: np.array(json.dumps(header))} | arrays)
+            np.savez(file, **arrays)
 
     def _later(self) -> dict[str, Any]:
         return {name: self.call[name] for name in _LATER if name in self.call}
