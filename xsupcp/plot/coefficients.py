@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.coding import Coding
 from xsupcp.plot import style
 from xsupcp.plot.scales import axis_title
 from xsupcp.record import Record
@@ -37,7 +36,7 @@ class Effects:
         table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
         parts = [
             "change in score, with 95% interval (hollow if it holds 0)",
-            *_references(record.coding),
+            *(f"{name} relative to {level}" for name, level in record.coding.references.items()),
         ]
         return cls(names, table * steps[:, np.newaxis], "; ".join(parts))
 
@@ -109,12 +108,3 @@ def _rows(record: Record, standardize: bool | None) -> tuple[list[str], Array]:
         title = style.plain_text(attrs.get("long_name", name), 48)
         names.append(f"{title} (per {style.plain_text(per, 16)})" if number and per else title)
     return names, np.where(is_number & standardize, design.std(axis=0, ddof=1), 1)
-
-
-def _references(coding: Coding) -> list[str]:
-    """The level that each category's coefficients are differences from."""
-    return [
-        f"{name} relative to {levels[0]}"
-        for name, levels in coding.categories.items()
-        if f"{name}[{levels[0]}]" not in coding.names and f"{name}[{levels[-1]}]" in coding.names
-    ]

@@ -16,7 +16,7 @@ from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
 from xsupcp.labels.samples import groups
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.workflows.options import MOST_FITS
-from xsupcp.workflows.runner import Runner, digest
+from xsupcp.workflows.runner import Runner
 
 CrossValidation = int | float | str | None
 
@@ -162,7 +162,7 @@ def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
             f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
         )
     if runner.checkpoint is not None:
-        runner.checkpoint.claim(folds_digest=digest(labels))
+        runner.checkpoint.claim_folds(labels)
     if (count := labels.max() + 1) > MOST_FITS:
         raise ValueError(
             f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "
