@@ -45,6 +45,7 @@ def prepare(
     *,
     center: bool = True,
     modes: Any = None,
+    memory: float | None = None,
 ) -> Inputs:
     """Check training data and take its labels off.
 
@@ -60,6 +61,8 @@ def prepare(
         Whether the fit will subtract means, which decides the coding of categories.
     modes : sequence, optional
         Each is a dimension, or a tuple of them to merge. By default each dimension is a mode.
+    memory : float, optional
+        The bytes that the design may take, by default the machine's.
 
     Returns
     -------
@@ -74,7 +77,7 @@ def prepare(
     sizes = _sizes(da)
     mode_dims = group_dims(modes, list(sizes), dims)
     layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
-    coding, design = learn_design(da, layout.coords, covariates, dims, center=center)
+    coding, design = learn_design(da, layout.coords, covariates, dims, center=center, memory=memory)
     return _inputs(da, layout, coding, design, da)
 
 

@@ -1,11 +1,9 @@
 """SupCP as a scikit-learn estimator. It needs the ``sklearn`` extra."""
 
-import sys
 from collections.abc import Sequence
 from math import prod
 from typing import Any, Self
 
-import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +15,7 @@ from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Posterior
 from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.covariates.frames import as_pandas
 from xsupcp.inputs import prepare_new
 from xsupcp.labels.checks import check_dim
 from xsupcp.workflows.fit import fit
@@ -118,7 +117,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         rank, _, _ = (given.pop(name) for name in ("rank", "shape", "sample_dim"))
         if isinstance(self.random_state, np.random.RandomState):
             given["random_state"] = int(self.random_state.randint(2**31 - 1))
-        y = _as_pandas(y)
+        y = as_pandas(y)
         da, table = self._labelled(X, reset=True), _table(y)
         options, n, p = Options.of(given), len(da), prod(da.shape[1:])
         try:
@@ -177,7 +176,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if y is None or not self.model_._record.coding.terms:
             return float(self._posterior(X).log_likelihood.mean())
-        table, names = _table(_as_pandas(y)), self.model_._record.coding.covariates
+        table, names = _table(as_pandas(y)), self.model_._record.coding.covariates
         assert table is not None
         if table.shape[1] == len(names) and set(map(str, table.columns)) != set(names):
             table.columns = pd.Index(names)
@@ -250,35 +249,6 @@ def _unmasked(values: Any) -> Any:
         return values
     data = values.data if values.dtype.kind in "iufc" else values.data.astype(object)
     return np.where(values.mask, np.nan, data)
-
-
-def _as_pandas(y: Any) -> Any:
-    """Another library's table or column in pandas, with its types. Anything else as it is."""
-    if isinstance(y, pd.DataFrame | pd.Series):
-        return y
-    if arrow := sys.modules.get("pyarrow"):  # narwhals reads only the chunked forms
-        if isinstance(y, arrow.Array):
-            y = arrow.chunked_array([y])
-        elif isinstance(y, arrow.RecordBatch):
-            y = arrow.Table.from_batches([y])
-    frame = nw.from_native(y, allow_series=True, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        frame = frame.collect()
-    if isinstance(frame, nw.DataFrame):
-        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
-    return _column(frame) if isinstance(frame, nw.Series) else y
-
-
-def _column(column: nw.Series[Any]) -> pd.Series:
-    if column.implementation.is_pyarrow():  # narwhals would turn a dictionary into its values
-        return column.to_native().to_pandas()
-    if not column.implementation.is_polars():
-        return column.to_pandas().reset_index(drop=True)
-    # Polars would need pyarrow for that. Only its Enum has an order of levels of its own.
-    if column.dtype in (nw.Enum, nw.Categorical):
-        levels = column.cat.get_categories().to_list() if column.dtype == nw.Enum else None
-        return pd.Series(pd.Categorical(column.to_list(), levels))
-    return pd.Series(column.to_numpy())
 
 
 def _table(y: Any) -> pd.DataFrame | None:

@@ -112,11 +112,8 @@ class Runner:
             requests = next(solver)
             while True:
                 suited = [r for r in requests if r.find_missing and r.reduction.sums_across]
-                extra = (
-                    Coverage.requests(suited[-1], n, shape)
-                    if suited and not self._knows_coverage
-                    else []
-                )
+                is_due = suited and not self._knows_coverage
+                extra = Coverage.requests(suited[-1], n, shape) if is_due else []
                 answers = yield [*requests, *extra]
                 if extra:
                     self._knows_coverage, coverage = True, Coverage.of(answers[-2:], n, shape)
@@ -125,7 +122,7 @@ class Runner:
                         warn(message, InputWarning)
                     del answers[-2:], coverage
                 requests = solver.send(answers)
-                del answers, suited, extra
+                del answers, suited, is_due, extra
         except StopIteration as stop:
             return stop.value
 
@@ -163,9 +160,9 @@ def open_runner(
 
     `call` holds the other arguments that a checkpoint must share.
     """
-    inputs = prepare(da, covariates, sample_dim, center=bool(options.center), modes=options.modes)
-    problem, limit = options.problem(inputs), options.memory_bytes()
-    source = Source(inputs.array, limit or float("inf"))
+    center, limit = bool(options.center), options.memory_bytes()
+    inputs = prepare(da, covariates, sample_dim, center=center, modes=options.modes, memory=limit)
+    problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
     budget = Budget(
