@@ -202,8 +202,8 @@ class TestOnACluster:
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
     def test_a_rank_is_chosen_on_persisted_data(self):
-        da, design = example(30, (4, 3), rank=1, noise=0.1)
-        assert (da.chunk(sample=15) * 1.0).persist().supcp.fit(design, "sample").rank == 1
+        persisted = (DA.chunk(sample=30) * 1.0).persist()
+        assert persisted.supcp.fit(DESIGN, "sample", modes=[("m0", "m1")]).rank == 2
 
     def test_persisted_data_with_several_sample_dimensions(self, model):
         da = xr.DataArray(DA.values.reshape(6, 10, 8, 6), dims=("a", "b", "m0", "m1"))

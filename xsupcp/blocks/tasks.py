@@ -6,7 +6,7 @@ Dask's array operations cannot say that a chunk must wait for a result from othe
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import uuid4
 
 from dask._task_spec import Alias, convert_legacy_graph
@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
-Key = Any
+Key: TypeAlias = Any
 
 
 class ChunkTasks:
@@ -75,7 +75,8 @@ class Graph:
         # A cluster takes tasks with the same key to be the same, so the changed ones get new keys.
         self._renamed |= {key: self._new_key(key) for key in held if key in self._chunks.nodes}
         for key in held:
-            node, new = self._nodes.pop(key), self._renamed.get(key, key)
+            node = self._nodes.pop(key)
+            new: Key = self._renamed.get(key, key)
             needs = tuple(node.dependencies)
             inputs = [self._renamed.get(each, each) for each in needs]
             if held.isdisjoint(needs):
