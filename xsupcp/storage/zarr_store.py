@@ -161,9 +161,9 @@ def _assemble(stored: _Stored, files: list[Path]) -> Array:
     values = np.full(stored.shape, blank, stored.dtype)
     for file in files:
         sides = zip(_place(file), stored.chunks, strict=False)
-        part = values[(*(slice(index * side, (index + 1) * side) for index, side in sides), ...)]
-        chunk = _decode(stored, file).reshape(stored.chunks, order=stored.order)
-        part[...] = chunk[(*map(slice, part.shape), ...)]
+        box: Any = (*(slice(index * side, (index + 1) * side) for index, side in sides), ...)
+        within: Any = (*map(slice, values[box].shape), ...)
+        values[box] = _decode(stored, file).reshape(stored.chunks, order=stored.order)[within]
     return values
 
 
