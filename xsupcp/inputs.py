@@ -13,6 +13,7 @@ from xsupcp.blocks.rows import as_rows
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.design import design_alone, learn_design, new_design
+from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.matching import infer_sample_dims
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
@@ -69,7 +70,7 @@ def prepare(
     Inputs
     """
     check_array(da)
-    da = plain_coords(da)
+    da, covariates = plain_coords(da), as_pandas(covariates)  # A lazy table is computed once.
     given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)

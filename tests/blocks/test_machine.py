@@ -1,7 +1,7 @@
 import pytest
 
 from xsupcp.blocks import machine
-from xsupcp.blocks.scheduler import machine_memory
+from xsupcp.blocks.machine import machine_memory
 
 resource = pytest.importorskip("resource")
 

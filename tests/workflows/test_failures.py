@@ -175,3 +175,15 @@ def test_an_unreadable_chunk_gives_an_error(store):
     (store / "x" / "c" / "5" / "0" / "0").write_bytes(b"not a chunk")
     with pytest.raises(RuntimeError, match=r"(?i)zstd"):
         xr.open_zarr(store, consolidated=False)["x"].supcp.fit(DESIGN, "sample", 3)
+
+
+def test_a_checkpoint_of_format_1_with_many_levels_resumes(tmp_path):
+    """Such a design now has another basis. The file is of two iterations of this call."""
+    da = small_data()[0][:, :4, :4].assign_coords(
+        site=("sample", [f"s{i % 70}" for i in range(200)])
+    )
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-v1-levels.npz", tmp_path)
+    options = {"rank": 1, "method": "em", "n_starts": 1, "tol": 1e-6}
+    whole, resumed = (da.supcp.fit("site", **options, checkpoint=each) for each in (None, path))
+    np.testing.assert_allclose(resumed.history, whole.history)
+    assert resumed.n_passes < whole.n_passes

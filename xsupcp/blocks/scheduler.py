@@ -13,9 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
-from xsupcp.blocks.machine import machine_memory
-
-__all__ = ["active_client", "computing", "machine_memory", "n_threads", "parse_bytes"]
+__all__ = ["active_client", "computing", "n_threads", "parse_bytes"]
 
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 

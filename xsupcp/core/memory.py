@@ -62,7 +62,7 @@ class Needs:
 def refusal(needed: float, budget: Budget, advice: str) -> MemoryLimitError:
     return MemoryLimitError(
         f"This fit needs {_size(needed)} for its own state, and may have {_size(budget.limit)} "
-        f"(memory_limit, or else the machine's memory). Raise memory_limit, or {advice}."
+        f"(memory_limit, or what the machine allows). Raise memory_limit, or {advice}."
     )
 
 

@@ -1,6 +1,6 @@
 """The largest covariates that are taken. Each is checked before anything of its size is built."""
 
-from xsupcp.blocks.scheduler import machine_memory
+from xsupcp.blocks.machine import machine_memory
 from xsupcp.core.memory import Budget, Needs, refusal
 
 MAX_COLUMNS = 5_000

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import Checksum
 from xsupcp.core.reads.protocol import Sums
@@ -58,8 +59,12 @@ class Resumption:
         """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
-        if self._file.version != 1:  # That format kept the solvers' own basis.
-            self.entries.update(self._changed(to_file=False))
+        if self._file.version == 1:  # It kept Q_yᵀYB, in the basis of a QR.
+            design = self._problem.design[~self._empty]
+            for entry in {"em", "missing"} & set(self.entries):
+                change = Regression.on(design, self._problem.center, by_qr=True).to_coefficients
+                self.entries[entry] = _in_basis(self.entries[entry], change)
+        self.entries.update(self._changed(to_file=False))
 
     def write(self) -> None:
         self._file.write(self._changed(to_file=True), self._digests)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from xsupcp.alerts import ChunkingWarning, InputWarning, warn
-from xsupcp.blocks.scheduler import machine_memory
+from xsupcp.blocks.machine import machine_memory
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import Budget
 from xsupcp.core.problem import Journal, Problem
@@ -165,9 +165,8 @@ def open_runner(
     problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
-    budget = Budget(
-        limit or min(usual, machine_memory()), limit or machine_memory(), source.in_flight
-    )
+    most = min(limit or float("inf"), machine_memory())
+    budget = Budget(min(limit or usual, most), most, source.in_flight)
 
     checkpoint = None
     if options.checkpoint is not None:

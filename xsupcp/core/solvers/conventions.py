@@ -29,7 +29,7 @@ def standardise(fit: Fit, problem: Problem, order: Order, sign: Sign) -> Fit:
     if problem.least_squares:
         covariates = np.vecdot(fit.scores.T, fit.scores.T) / problem.n_samples
     else:
-        explained = (problem.regression.basis.T @ problem.design) @ fit.parameters.coefficients
+        explained = problem.regression.basis.T @ (problem.design @ fit.parameters.coefficients)
         covariates = np.sum(explained**2, axis=0) / problem.n_samples
     total = residual + covariates
     key = {"total": total, "residual": residual, "covariates": covariates}[order]
