@@ -13,13 +13,14 @@ from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics import inference
 from xsupcp.diagnostics.core_consistency import core_consistency
 from xsupcp.diagnostics.identifiability import Identifiability, identifiability
 from xsupcp.diagnostics.outliers import outliers
 from xsupcp.diagnostics.parameter_count import n_parameters
 from xsupcp.diagnostics.residuals import residuals
 from xsupcp.diagnostics.variance import explained_variance
+from xsupcp.inference import calibration
+from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.model import display, prediction
 from xsupcp.model.export import CPTensor, to_tensorly
@@ -233,7 +234,7 @@ class SupCPModel:
             ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, along ``covariate``
             and ``component``.
         """
-        return inference.summary(self._record)
+        return summary(self._record)
 
     def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
         """Estimate the covariates of samples from their data alone, such as concentrations.
@@ -253,7 +254,7 @@ class SupCPModel:
             ``estimate`` and ``std_error``, along the samples and ``covariate``. The estimate plus
             or minus 1.96 standard errors is a 95% interval.
         """
-        return inference.predict_covariates(self._record, da)
+        return calibration.predict_covariates(self._record, da)
 
     def residuals(
         self,

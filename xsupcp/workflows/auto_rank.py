@@ -19,7 +19,8 @@ from xsupcp.core.selection.whiteness import could_be_white, is_white
 from xsupcp.core.solvers.choice import ENTRIES
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.workflows import cross_validation, replication
-from xsupcp.workflows.cross_validation import HIGHEST, Choice, make_folds
+from xsupcp.workflows.cross_validation import HIGHEST, Choice
+from xsupcp.workflows.folds import make_folds
 from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
 from xsupcp.workflows.runner import Runner
 

@@ -2,26 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, among, together
 from xsupcp.core.reads.scores import log_likelihoods
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
-from xsupcp.labels.samples import groups
 from xsupcp.model.rank_selection import RankSelection
-from xsupcp.workflows.options import MOST_FITS
 from xsupcp.workflows.runner import Runner
 
-CrossValidation = int | float | str | None
-
-# The usual number: each fit has most of the samples, and five can share their reads.
-N_FOLDS = 5
 # The ranks of the automatic search, in batches that share their reads.
 BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
 HIGHEST = BATCHES[-1][-1]
@@ -141,37 +134,3 @@ def by_rank(rows: Any, ranks: Sequence[int], dim: str, name: str) -> xr.DataArra
     """A table with a row for each rank, and its columns numbered along `dim`."""
     coords = {"rank": list(ranks), dim: np.arange(1, len(rows[0]) + 1)}
     return xr.DataArray(np.array(rows), coords, ("rank", dim), name)
-
-
-def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
-    """A mask of the held-out samples for each fold."""
-    n = runner.problem.n_samples
-    to_rows = runner.inputs.layout.to_rows  # so that the folds do not depend on the chunks
-    order = to_rows(runner.problem.rng(Stream.FOLDS).permutation(n))
-    if cv is None:
-        labels = order % N_FOLDS
-    elif isinstance(cv, str):
-        labels = to_rows(np.arange(n)) if cv == "loo" else groups(da, runner.inputs.layout, cv)
-    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= n:
-        labels = order % int(cv)
-    elif isinstance(cv, Real) and 0 < float(cv) < 1:
-        labels = np.where(order < max(1, round(float(cv) * n)), 0, -1)
-    else:
-        raise ValueError(
-            f"cv must be a number of folds from 2 to the {n} samples, a test fraction between 0 "
-            f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
-        )
-    if runner.checkpoint is not None:
-        runner.checkpoint.claim_folds(labels)
-    if (count := labels.max() + 1) > MOST_FITS:
-        raise ValueError(
-            f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "
-            f"{MOST_FITS:,}. Leave cv out: with this many samples, five folds do as well."
-        )
-    folds = [labels == label for label in np.unique(labels) if label >= 0]
-    if (left := n - max(fold.sum() for fold in folds)) < 1 + runner.problem.center:
-        raise ValueError(
-            f"Too few samples to choose the rank: a fold would leave {left} of the {n} to train "
-            "on. Pass a rank, or a cv with smaller folds."
-        )
-    return folds

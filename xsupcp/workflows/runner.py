@@ -24,9 +24,9 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.coverage import doubt
 from xsupcp.inputs import Inputs, prepare
 from xsupcp.labels.constraint_options import named
+from xsupcp.progress import Progress
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.workflows.options import Options
-from xsupcp.workflows.progress import Progress
 from xsupcp.workflows.resume import Resumption
 
 T = TypeVar("T")

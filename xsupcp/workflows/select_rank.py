@@ -15,7 +15,7 @@ from xsupcp.diagnostics.core_consistency import consistency, has_room
 from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.workflows import cross_validation, replication
-from xsupcp.workflows.cross_validation import CrossValidation, make_folds
+from xsupcp.workflows.folds import CrossValidation, make_folds
 from xsupcp.workflows.options import Options, check_ranks
 from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
 from xsupcp.workflows.runner import Runner, open_runner

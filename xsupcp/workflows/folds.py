@@ -1,0 +1,52 @@
+"""The folds of a cross-validation."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.core.problem import Stream
+from xsupcp.core.results import Array
+from xsupcp.labels.samples import groups
+from xsupcp.workflows.options import MOST_FITS
+from xsupcp.workflows.runner import Runner
+
+CrossValidation = int | float | str | None
+
+# The usual number: each fit has most of the samples, and five can share their reads.
+N_FOLDS = 5
+
+
+def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
+    """A mask of the held-out samples for each fold."""
+    n = runner.problem.n_samples
+    to_rows = runner.inputs.layout.to_rows  # so that the folds do not depend on the chunks
+    order = to_rows(runner.problem.rng(Stream.FOLDS).permutation(n))
+    if cv is None:
+        labels = order % N_FOLDS
+    elif isinstance(cv, str):
+        labels = to_rows(np.arange(n)) if cv == "loo" else groups(da, runner.inputs.layout, cv)
+    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= n:
+        labels = order % int(cv)
+    elif isinstance(cv, Real) and 0 < float(cv) < 1:
+        labels = np.where(order < max(1, round(float(cv) * n)), 0, -1)
+    else:
+        raise ValueError(
+            f"cv must be a number of folds from 2 to the {n} samples, a test fraction between 0 "
+            f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
+        )
+    if runner.checkpoint is not None:
+        runner.checkpoint.claim_folds(labels)
+    if (count := labels.max() + 1) > MOST_FITS:
+        raise ValueError(
+            f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "
+            f"{MOST_FITS:,}. Leave cv out: with this many samples, five folds do as well."
+        )
+    folds = [labels == label for label in np.unique(labels) if label >= 0]
+    if (left := n - max(fold.sum() for fold in folds)) < 1 + runner.problem.center:
+        raise ValueError(
+            f"Too few samples to choose the rank: a fold would leave {left} of the {n} to train "
+            "on. Pass a rank, or a cv with smaller folds."
+        )
+    return folds
