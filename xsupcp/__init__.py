@@ -9,11 +9,13 @@ from xsupcp.alerts import (
     ChunkingWarning,
     ConvergenceWarning,
     DegeneracyWarning,
+    InferenceWarning,
     InputWarning,
     RankWarning,
 )
 from xsupcp.diagnostics.congruence import congruence
 from xsupcp.diagnostics.identifiability import Identifiability
+from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.split_half import SplitHalf
@@ -23,11 +25,13 @@ from xsupcp.workflows.simulation import Simulation, simulate
 __version__ = version("xsupcp")
 
 __all__ = [
+    "Bootstrap",
     "CPModel",
     "ChunkingWarning",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "Identifiability",
+    "InferenceWarning",
     "InputWarning",
     "RankSelection",
     "RankWarning",

@@ -36,6 +36,7 @@ class SupCPAccessor:
         rank: int | Literal["auto", "likelihood"] = "auto",
         *,
         modes: Sequence[str | Sequence[str]] | None = None,
+        groups: str | None = None,
         center: bool = True,
         covariance: Literal["diagonal", "full", "zero"] = "diagonal",
         method: Literal["auto", "em"] = "auto",
@@ -69,7 +70,7 @@ class SupCPAccessor:
             dummy-coded. None gives probabilistic CP.
         sample_dim : str or sequence of str, optional
             The dimension of the samples, or several, such as ``["subject", "visit"]``: each
-            combination is then an independent sample, and one that was not measured is all NaN.
+            combination is then a sample, and one that was not measured is all NaN.
             May be left out when the covariates settle it.
         rank : int, "auto" or "likelihood"
             The number of components, from 0. "likelihood" is the rank that gives held-out samples
@@ -79,6 +80,10 @@ class SupCPAccessor:
         modes : sequence, optional
             By default each other dimension is a mode. ``[("y", "x"), "band"]`` makes one mode of
             two dimensions. A single mode is SupSVD, whose loadings are orthonormal.
+        groups : str, optional
+            For repeated measures: the coordinate or sample dimension whose values are the
+            independent units, such as patients. The likelihood stays the same. Standard errors,
+            folds, halves, permutations and the bootstrap take each group as a whole.
         center : bool
             Subtract the means over samples from data and covariates. If False, nothing is
             subtracted and the first categorical keeps all its levels.
@@ -253,8 +258,8 @@ class SupCPAccessor:
         sample_dim : str or sequence of str
             The dimension whose factor takes the scale, and along which the data is read.
         **fit_options
-            As for `fit`, but for ``covariance``, ``method`` and ``order``. Here ``center`` is
-            False unless it is given.
+            As for `fit`, but for ``covariance``, ``method``, ``order`` and ``groups``. Here
+            ``center`` is False unless it is given.
 
         Returns
         -------

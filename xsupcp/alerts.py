@@ -17,6 +17,10 @@ class DegeneracyWarning(UserWarning):
     """Some components mean nothing one by one: they nearly cancel, or all their scores are zero."""
 
 
+class InferenceWarning(UserWarning):
+    """Some standard errors or p-values are withheld as NaN, or rest on a doubtful assumption."""
+
+
 class ChunkingWarning(UserWarning):
     """The data's chunks make a fit slower than it need be."""
 

@@ -1,7 +1,9 @@
-"""A bar that counts passes over the data, and shows what the last one gained."""
+"""A bar that counts passes over the data, or resamples, and says how the work stands."""
 
 import sys
 from typing import Any, Literal
+
+from xsupcp.arguments import check_progress
 
 # With progress="auto", work that ends sooner than this many seconds shows nothing.
 DELAY = 2.0
@@ -10,15 +12,18 @@ DELAY = 2.0
 class Progress:
     """Silent unless it is asked for, or someone is watching a terminal or a notebook."""
 
-    def __init__(self, show: bool | Literal["auto"]) -> None:
+    def __init__(
+        self, show: bool | Literal["auto"], unit: str = "pass", total: int | None = None
+    ) -> None:
+        check_progress(show)
         self._bar: Any = None
         self._last: float | None = None
         if show is True or (show == "auto" and _is_watched()):
-            self._bar = _bar(delay=0 if show is True else DELAY)
+            self._bar = _bar(unit, total, delay=0 if show is True else DELAY)
 
-    def count_pass(self) -> None:
+    def advance(self, count: int = 1) -> None:
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(count)
 
     def describe(self, text: str, refresh: bool = False) -> None:
         if self._bar is not None:
@@ -40,8 +45,9 @@ def _is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def _bar(delay: float) -> Any:
+def _bar(unit: str, total: int | None, delay: float) -> Any:
     # The plain bar also works in notebooks, where tqdm.auto warns unless ipywidgets is there.
     from tqdm import tqdm
 
-    return tqdm(bar_format="SupCP: pass {n} [{elapsed}{postfix}]", delay=delay, miniters=0)
+    count = "{n} [{elapsed}{postfix}]" if total is None else "{n}/{total} [{elapsed}<{remaining}]"
+    return tqdm(total=total, bar_format=f"SupCP: {unit} {count}", delay=delay, miniters=0)

@@ -68,6 +68,12 @@ class Record:
         return self.fit.observed(self.design)
 
     @property
+    def has_data(self) -> Array:
+        """A mask of those samples."""
+        rows = np.arange(len(self.design))
+        return np.isin(rows, self.fit.observed(rows))
+
+    @property
     def unobserved(self) -> Array:
         """A flat mask of the cells that no training sample had."""
         mean, packed = self.fit.parameters.mean, self.fit.parameters.unobserved

@@ -1,10 +1,12 @@
 """Getting on with the active Dask scheduler."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
+from operator import call
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
+from uuid import uuid4
 
 import dask
 from dask.base import get_scheduler
@@ -13,7 +15,9 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
-__all__ = ["active_client", "computing", "n_threads", "parse_bytes"]
+__all__ = ["active_client", "computing", "n_threads", "parse_bytes", "run_tasks"]
+
+T = TypeVar("T")
 
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 
@@ -45,6 +49,25 @@ def computing(n_chunks: int, sent_bytes: int) -> Iterator[None]:
         if active_client() is not None:
             stack.enter_context(_ALLOWANCE.of(sent_bytes))
         yield
+
+
+def run_tasks(function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
+    """`function(shared, item)` for each item, on the active scheduler, a wave at a time."""
+    step, client = n_threads(), active_client()
+    if len(items) < 2:
+        yield from (function(shared, item) for item in items)
+        return
+    # Dask would search a tuple or a dataclass for collections, and hash its arrays.
+    held: Any = partial(function, shared)
+    if client is None:
+        held = dask.delayed(held, name=f"supcp-shared-{uuid4().hex}", traverse=False)
+    else:
+        held = client.scatter(held, hash=False)  # It travels once, and not with each wave.
+    for start in range(0, len(items), step):
+        wave = [dask.delayed(call)(held, item) for item in items[start : start + step]]
+        with computing(len(wave), 0):
+            results = dask.compute(*wave)
+        yield from results
 
 
 class _Allowance:

@@ -68,6 +68,7 @@ class Source:
             weighted.append(replace(request, inputs=weights))
         down = self._read_half(weighted, _Down, lambda reduction: reduction.sums_down)
         for index, sums in down.items():
+            results[index].samples.update(sums.samples)
             results[index].cells.update(sums.cells)
             results[index].totals.update(sums.totals)
         return results

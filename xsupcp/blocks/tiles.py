@@ -152,6 +152,7 @@ def _find_missing(tile: Tile) -> Tile:
 
 
 def _choose(tile: Tile, chosen: Array) -> Tile:
+    chosen = np.repeat(np.arange(len(chosen)), chosen)
     missing, squares = (None if a is None else a[chosen] for a in (tile.missing, tile.squares))
     if missing is not None and not missing.any():
         missing = None

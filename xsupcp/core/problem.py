@@ -33,6 +33,7 @@ class Stream(IntEnum):
     FAINT = 11
     SUBSAMPLE = 12
     WHITENESS = 13
+    BOOTSTRAP = 14
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Problem:
     seed: int = 0
     constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
     nonnegative_scores: bool = False  # `constraints` then has an entry for each mode
+    groups: Array | None = None  # of each sample, if they and not the samples are independent
     least_squares: bool = False  # free scores, as in plain CP
     quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
     journal: Journal = field(default_factory=Journal)
@@ -92,6 +94,11 @@ class Problem:
     @property
     def n_samples(self) -> int:
         return len(self.design)
+
+    @property
+    def n_units(self) -> int:
+        """How many of the samples, or of their groups, are independent."""
+        return self.n_samples if self.groups is None else len(np.unique(self.groups))
 
     @property
     def n_cells(self) -> int:
@@ -133,5 +140,10 @@ class Problem:
         return self.needs(rank).max_rows(self.budget)
 
     def part(self, chosen: Array) -> "Problem":
-        """The problem on some of the samples."""
-        return replace(self, design=self.design[chosen], journal=Journal())
+        """The problem on some of the samples: a mask, or how many times each is taken."""
+        return self.at(np.repeat(np.arange(self.n_samples), chosen))
+
+    def at(self, rows: Array) -> "Problem":
+        """The problem on these samples, in this order."""
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, design=self.design[rows], groups=groups, journal=Journal())

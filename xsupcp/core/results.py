@@ -61,6 +61,8 @@ class Fit:
     design_variance: Array | None = None
     empty_rows: Array | None = None  # the samples with no observed cell, which the fit left out
     strengths: Array | None = None  # (modes, 2): of smoothness and of sparseness
+    # Of the least-squares scores, if standard errors need them and `scores` do not give them.
+    score_residuals: Array | None = None
 
     @property
     def n_observed_samples(self) -> int:

@@ -98,6 +98,27 @@ class Coding:
         return len(self.names) if self.formula is None else self.formula.n_columns
 
     @property
+    def term_columns(self) -> dict[str, Array]:
+        """The positions of the columns of each term: `site`, `bs(age, df=4)`, `age:site`."""
+        own = [(term.name, len(term.names)) for term in self.terms]
+        found: dict[str, list[int]] = {}
+        start = 0
+        for name, width in own if self.formula is None else self.formula.term_widths:
+            found.setdefault(name, []).extend(range(start, start + width))
+            start += width
+        return {name: np.array(columns) for name, columns in found.items() if columns}
+
+    @property
+    def term_factors(self) -> dict[str, set[str]]:
+        """What each term is the product of."""
+        if self.formula is None:
+            return {term.name: {term.name} for term in self.terms}
+        labels = map(self.formula.labels, self.formula.products)
+        return {
+            name: set(of) for (name, _), of in zip(self.formula.term_widths, labels, strict=True)
+        }
+
+    @property
     def references(self) -> dict[str, Level]:
         """For each category that has one, the level that its coefficients are measured against."""
         if self.formula is not None:

@@ -23,8 +23,10 @@ def prepare_samples(
     rows = _training_rows(record.layout, inputs.layout)
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
     if known:
-        return inputs, Prior(fit.parameters, inputs.design, remembered)
-    return inputs, Prior(fit.parameters, record.design[rows], remembered, record.observed_design)
+        return inputs, Prior(fit.parameters, inputs.design, remembered, None, rows)
+    return inputs, Prior(
+        fit.parameters, record.design[rows], remembered, record.observed_design, rows
+    )
 
 
 def _training_rows(training: Layout, new: Layout) -> Array:

@@ -1,49 +1,200 @@
-"""The table of coefficients, with standard errors and p-values."""
+"""The table of coefficients, with standard errors and p-values.
+
+Given the loadings, each sample's least-squares scores are YB plus an error of covariance
+Σ_f + σ²Γ⁻¹, and B is their ordinary regression on the covariates.
+"""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.reads.score_residuals import recovered
+from xsupcp.core.resampling.clusters import clustered, intraclass
+from xsupcp.core.results import Array
+from xsupcp.inference.clearness import is_clear
+from xsupcp.inference.units import FEW_UNITS, Units, given_units, units_by_term
+from xsupcp.labels.checks import listing
+from xsupcp.labels.samples import groups
 from xsupcp.record import Record
 
 LEVEL = 0.95
+# Repeats that raise a variance by this factor turn 5% of false positives into 9%.
+MOST_DESIGN_EFFECT = 1.3
+# And chance must not explain how alike the repeats are.
+BY_CHANCE = 1e-3
 
 
-def summary(record: Record) -> xr.Dataset:
-    """The t-tests of the coefficients.
+class Summary(NamedTuple):
+    """The table, and what its reader must be told."""
 
-    Given the loadings, each sample's least-squares scores are YB plus Gaussian error of
-    covariance Σ_f + σ²Γ⁻¹, and B is their ordinary regression on the covariates.
-    """
+    table: xr.Dataset
+    gaps: list[str]  # why entries are NaN
+    doubts: list[str]  # about the others
+
+
+def summary(record: Record) -> Summary:
+    """The t-tests of the coefficients."""
     from scipy.special import stdtr, stdtrit
 
     fit, layout, coding = record.fit, record.layout, record.coding
     estimate = fit.parameters.coefficients
-    n = fit.n_observed_samples
-    n_free = n - len(estimate) - record.options["center"]
-    if estimate.size == 0:
-        error = np.empty(estimate.shape)
-    elif fit.score_covariance is None or fit.design_variance is None:
-        raise ValueError("This model was not fitted to data, so it has no standard errors.")
-    else:
-        error = np.sqrt(np.outer(fit.design_variance, np.diag(fit.score_covariance)) * n / n_free)
-    reach = stdtrit(n_free, (1 + LEVEL) / 2) * error
+    n_free = fit.n_observed_samples - len(estimate) - record.options["center"]
+    units = _units(record)
+    variance, freedom, gaps, doubts = np.empty(estimate.shape), np.full(len(estimate), 1), [], []
+    if estimate.size:
+        variance, freedom = _variance(record, units, n_free)
+        clear = is_clear(record)
+        gaps = _gaps(record, variance, clear)
+        variance[:, ~clear] = np.nan
+        doubts = _doubts(record, units, clear)
+
+    error, column = np.sqrt(variance), freedom[:, None]
+    reach = stdtrit(column, (1 + LEVEL) / 2) * error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = 2 * stdtr(column, -np.abs(estimate) / error)
     columns = {
         "estimate": estimate,
         "std_error": error,
         "lower": estimate - reach,
         "upper": estimate + reach,
-        "p_value": 2 * stdtr(n_free, -np.abs(estimate) / error),
+        "p_value": p_value,
+        "adjusted_p_value": holm(p_value),
     }
     attrs = {
         "conditional_on": "the loadings and the rank",
         "level": LEVEL,
         "degrees_of_freedom": n_free,
+        "adjustment": "Holm, over the whole table",
     }
     if coding.references:  # as text, since netCDF has no attributes that are dicts
         attrs["reference_levels"] = json.dumps(coding.references, ensure_ascii=False)
-    return xr.Dataset(
+    table = xr.Dataset(
         {name: layout.label_covariates(values, coding.names) for name, values in columns.items()},
         attrs=attrs,
     )
+    if any(each.name for each in units):
+        names = np.array([each.name or "sample" for each in units], dtype=object)
+        del table.attrs["degrees_of_freedom"]
+        dim = layout.covariate_dim
+        table = table.assign_coords(unit=(dim, names), degrees_of_freedom=(dim, freedom))
+    return Summary(table, gaps, doubts)
+
+
+def holm(p_values: Array) -> Array:
+    """Holm's adjustment, which holds for any dependence. NaN is no test."""
+    flat = p_values.ravel()
+    order = np.argsort(flat)[: np.count_nonzero(~np.isnan(flat))]
+    adjusted = np.full(flat.shape, np.nan)
+    adjusted[order] = np.maximum.accumulate(flat[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1).reshape(p_values.shape)
+
+
+def _units(record: Record) -> list[Units]:
+    """Those of each design column."""
+    layout, terms, seen = record.layout, record.coding.term_columns, record.has_data
+    given = given_units(layout, record.options.get("groups"), seen)
+    by_term = units_by_term(layout, terms, record.design, seen, given)
+    units = {column: by_term[term] for term, columns in terms.items() for column in columns}
+    return [units[column] for column in range(record.design.shape[1])]
+
+
+def _residuals(record: Record) -> Array | None:
+    fit = record.fit
+    found = recovered(fit, record.design) if fit.score_residuals is None else fit.score_residuals
+    return None if found is None else fit.observed(found)
+
+
+def _variance(record: Record, units: list[Units], n_free: int) -> tuple[Array, Array]:
+    """Of each coefficient, and the degrees of freedom of each covariate."""
+    fit, center = record.fit, record.options["center"]
+    if fit.score_covariance is None or fit.design_variance is None:
+        raise ValueError("This model was not fitted to data, so it has no standard errors.")
+    n, spread, residuals = fit.n_observed_samples, np.diag(fit.score_covariance), _residuals(record)
+    if record.options["covariance"] == "zero" and residuals is not None:
+        spread = np.mean(residuals**2, axis=0)  # The model may well understate it.
+    variance = np.outer(fit.design_variance, spread) * n / n_free
+    freedom = np.full(len(variance), float(n_free))
+    for name, labels in {each.name: each.labels for each in units}.items():
+        if labels is None:
+            continue
+        rows = [each.name == name for each in units]
+        variance[rows] = freedom[rows] = np.nan
+        if residuals is not None:
+            regression = Regression.on(record.observed_design, center)
+            basis = np.hstack([regression.basis, np.full((n, int(center)), n**-0.5)])
+            # A covariate whose samples miss more cells is less certain by this much.
+            widening = fit.design_variance / regression.variance()
+            weights = regression.basis @ (regression.to_coefficients.T * widening)[:, rows]
+            variance[rows], freedom[rows] = clustered(basis, weights, residuals, labels)
+    return variance, freedom
+
+
+def _gaps(record: Record, variance: Array, clear: Array) -> list[str]:
+    gaps, is_grouped = [], np.isnan(variance).any()
+    if (is_grouped or record.options["covariance"] == "zero") and _residuals(record) is None:
+        return [
+            "This model lacks the residuals that its standard errors need, so they are NaN. Fit it "
+            "again with init=model, or use model.test(da)."
+        ]
+    if not clear.all():
+        gaps.append(
+            f"The loadings of component {listing(1 + np.flatnonzero(~clear))} have partly been "
+            "fitted to the covariates, so t-tests would overstate their effects. Their standard "
+            "errors and p-values are NaN: use model.test(da), which allows for that."
+        )
+    if is_grouped:
+        names = np.array(record.coding.names)[np.isnan(variance).any(axis=1)]
+        gaps.append(
+            f"The coefficients of {listing(names.tolist())} rest on a single group, so their "
+            "standard errors and p-values are NaN. Merge rare levels, or use model.test(da)."
+        )
+    return gaps
+
+
+def _doubts(record: Record, units: list[Units], clear: Array) -> list[str]:
+    few = {each.advice: name for name, each in zip(record.coding.names, units, strict=True)}
+    doubts = [f"{name!r} {advice}" for advice, name in few.items() if advice]
+    plain = [each.labels is None for each in units]
+    if any(plain) and clear.any() and (name := _unheeded(record, plain, clear)):
+        doubts.append(
+            f"Samples that share a value of {name!r} are alike in both scores and covariates, but "
+            f"were taken as independent, so the p-values are too small. Fit with groups={name!r}."
+        )
+    return doubts
+
+
+def _unheeded(record: Record, columns: list[bool], clear: Array) -> str | None:
+    """A coordinate whose repeats would have to be groups."""
+    layout, fit, design = record.layout, record.fit, record.observed_design
+    residuals = (fit.observed(fit.scores) - fit.parameters.expected_scores(design))[:, clear]
+    coords, weights = layout.coords_along(layout.sample_dims), None
+    for name in dict.fromkeys([*layout.sample_dims, *map(str, coords.coords)]):
+        if name in record.coding.covariates or (name in coords and not _names_units(coords[name])):
+            continue
+        labels = fit.observed(groups(layout, name))
+        sizes = np.unique(labels, return_counts=True)[1]
+        if not FEW_UNITS <= len(sizes) < len(labels) - 1:
+            continue
+        alike, p_values = intraclass(residuals, labels)
+        if alike := alike[p_values < BY_CHANCE / len(p_values)].max(initial=0.0):
+            if weights is None:
+                regression = Regression.on(design, record.options["center"])
+                weights = regression.to_coefficients[columns] @ regression.basis.T
+            shared = max(np.sum(np.bincount(labels, row) ** 2) / (row @ row) for row in weights)
+            if 1 + alike * (shared - 1) > MOST_DESIGN_EFFECT:
+                return name
+    return None
+
+
+def _names_units(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate could say who or what each sample is of."""
+    values = coordinate.values
+    if not values.ndim or pd.isna(values).any():
+        return False
+    if values.dtype.kind == "O":
+        return all(isinstance(value, str | int) for value in values.flat)
+    return values.dtype.kind != "f" or bool((values == np.round(values)).all())

@@ -40,12 +40,12 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
     return lazy_array(da, dim).stack({columns: others})
 
 
-def groups(da: xr.DataArray, layout: Layout, name: str, argument: str = "cv") -> Array:
+def groups(layout: Layout, name: str, argument: str = "groups") -> Array:
     """For each row, the number of its value of a coordinate, by first appearance in C order."""
     if name in layout.sample_dims:
         variable = xr.Variable(name, np.arange(layout.sizes[name]))
     else:
-        variable = coordinate(da, name, argument)
+        variable = coordinate(layout.coords, name, argument)
     if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
         raise ValueError(
             f"{argument}: the coordinate {name!r} does not lie along "
@@ -60,6 +60,11 @@ def groups(da: xr.DataArray, layout: Layout, name: str, argument: str = "cv") ->
             f"{listing(np.flatnonzero(codes < 0))}. Give every sample a group."
         )
     return layout.to_rows(codes)
+
+
+def keeps_together(labels: Array, units: Array) -> bool:
+    """Whether the samples of each unit all have one label."""
+    return len(np.unique(np.column_stack([units, labels]), axis=0)) == len(np.unique(units))
 
 
 def label_at(array: xr.DataArray, dim: Hashable, position: Any) -> str:

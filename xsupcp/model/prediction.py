@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xsupcp.arguments import generator
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import draw, expand, fill
 from xsupcp.blocks.source import Source
@@ -79,13 +80,7 @@ def sample(
     record: Record, covariates: Covariates, random_state: int | np.random.Generator | None
 ) -> xr.DataArray:
     """The work of ``model.sample``."""
-    try:
-        rng = np.random.default_rng(random_state)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            "random_state must be an integer from 0, a numpy Generator or None, "
-            f"not {random_state!r}."
-        ) from None
+    rng = generator(random_state)
     design, layout = _design(record, covariates)
     design, parameters = layout.from_rows(design), record.fit.parameters
     draws = draw(design, parameters, layout.feature_shape, rng, record.whole_chunks)

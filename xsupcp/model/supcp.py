@@ -3,12 +3,13 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xsupcp import storage
+from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.covariates.coding import Coding
@@ -20,9 +21,12 @@ from xsupcp.diagnostics.parameter_count import n_parameters
 from xsupcp.diagnostics.residuals import residuals
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.inference import calibration
+from xsupcp.inference.bootstrap import bootstrap
+from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.model import display, prediction
+from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.export import CPTensor, to_tensorly
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.plot import Plots
@@ -224,17 +228,107 @@ class SupCPModel:
     def summary(self) -> xr.Dataset:
         """Standard errors, 95% intervals and p-values for the coefficients.
 
-        They take the loadings and the rank as known, and the samples as independent. That is
-        close to the truth for well-determined components. A faint component has partly been fitted
-        to the covariates, so its p-values are too small. None is adjusted for multiple tests.
+        They are t-tests of the least-squares scores, which take the loadings and the rank as known:
+        `bootstrap` does not. With ``groups`` they are cluster-robust. So they are for a covariate
+        that is constant along one of several sample dimensions.
+
+        A component whose loadings have partly been fitted to the covariates gets NaN, with an
+        `InferenceWarning`. `test` is valid for it.
 
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, along ``covariate``
-            and ``component``.
+            ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` and ``adjusted_p_value``,
+            along ``covariate`` and ``component``. The adjustment is Holm's, over the whole table.
+            If samples are grouped, ``unit`` and ``degrees_of_freedom`` lie along ``covariate``.
         """
-        return summary(self._record)
+        table, gaps, doubts = summary(self._record)
+        for message in gaps + doubts:
+            warn(message, InferenceWarning)
+        return table
+
+    def test(
+        self,
+        da: xr.DataArray,
+        covariates: Covariates = None,
+        n_permutations: int = 999,
+        *,
+        random_state: int | np.random.Generator | None = 0,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> xr.Dataset:
+        """Test each term by permutation: whether it affects the array, and which components.
+
+        A term is a covariate with all its levels, a spline with all its columns, or an interaction.
+        Each is adjusted for the other terms, but for interactions that contain it. Groups are
+        permuted whole. The test holds for faint components too, and at any rank.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            The training samples, or new ones as for `transform`. Dask data is read twice.
+        covariates : optional
+            As for `transform`. The training samples need none.
+        n_permutations : int
+            The smallest p-value is one over this plus one.
+        random_state : int, numpy.random.Generator or None
+        progress : bool or "auto"
+            As for the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``p_value`` along ``term``: for any effect on the array, within the components or
+            outside them. ``component_p_value`` along ``term`` and ``component``, adjusted over the
+            components. The coordinate ``unit`` says what was permuted.
+
+        Examples
+        --------
+        >>> model = da.supcp.fit(["treatment", "age"], "sample", groups="patient")
+        >>> model.test(da)["p_value"].sel(term="treatment")
+        """
+        return permutation_test(
+            self._record, da, covariates, n_permutations, random_state, progress
+        )
+
+    def bootstrap(
+        self,
+        da: xr.DataArray,
+        covariates: Covariates = None,
+        n: int = 200,
+        *,
+        random_state: int | np.random.Generator | None = 0,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> Bootstrap:
+        """95% intervals for the loadings and coefficients, from fits to resamples.
+
+        The samples, or whole groups, are drawn with replacement. Each fit starts from this model,
+        and its components are matched to this model's in order and sign. An `InferenceWarning`
+        names any that are too unstable for that.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            The training samples.
+        covariates : optional
+            As for `transform`, but never needed.
+        n : int
+            The number of resamples.
+        random_state : int, numpy.random.Generator or None
+        progress : bool or "auto"
+            As for the fit.
+
+        Returns
+        -------
+        Bootstrap
+
+        Examples
+        --------
+        >>> intervals = model.bootstrap(da)
+        >>> intervals.loadings["emission"]["upper"].sel(component=1)
+        >>> intervals.plot.loadings()
+        """
+        found = bootstrap(self._record, da, covariates, n, random_state, progress)
+        return Bootstrap(*found, plot=Plots(self, found))
 
     def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
         """Estimate the covariates of samples from their data alone, such as concentrations.

@@ -36,6 +36,7 @@ class Effects:
         table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
         parts = [
             "change in score, with 95% interval (hollow if it holds 0)",
+            *(["a cross has no valid interval"] if np.isnan(table).any() else []),
             *(f"{name} relative to {level}" for name, level in record.coding.references.items()),
         ]
         return cls(names, table * steps[:, np.newaxis], "; ".join(parts))
@@ -81,11 +82,14 @@ def _draw_intervals(ax: Axes, table: Array, color: str) -> None:
     estimate, lower, upper = table
     y = np.arange(len(estimate))
     ax.hlines(y, lower, upper, color=color, linewidth=1.4)
-    fill = np.where((lower > 0) | (upper < 0), color, "#ffffff").tolist()
-    ax.scatter(estimate, y, s=22, c=fill, edgecolors=color, zorder=3)
+    known = ~np.isnan(lower)
+    fill = np.where((lower > 0) | (upper < 0), color, "#ffffff")[known].tolist()
+    ax.scatter(estimate[known], y[known], s=22, c=fill or None, edgecolors=color, zorder=3)
+    if not known.all():
+        ax.scatter(estimate[~known], y[~known], s=22, color=color, marker="x", zorder=3)
     ax.barh(y[::2], 1, 1, color="#f3f3f3", transform=ax.get_yaxis_transform(), zorder=0)
     ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=1)
-    low, high = np.nanmin(np.r_[lower, 0]), np.nanmax(np.r_[upper, 0])
+    low, high = np.nanmin(np.append(table, 0)), np.nanmax(np.append(table, 0))
     margin = 0.07 * (high - low) or 1
     ax.set(xlim=(low - margin, high + margin), ylim=(len(y) - 0.5, -0.5))
     ax.locator_params(axis="x", nbins=3, steps=[1, 2, 2.5, 5, 10])

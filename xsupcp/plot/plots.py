@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_fit import beside_fit
+from xsupcp.inference.summary import summary
 from xsupcp.labels.checks import check_array
 from xsupcp.plot import coefficients, convergence, misfit, overview, ranks, sample, scores, variance
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
@@ -49,8 +51,6 @@ class Fitted(Protocol):
     @property
     def _record(self) -> Record: ...
 
-    def summary(self) -> xr.Dataset: ...
-
     def explained_variance(self, *, by_component: bool = False) -> xr.DataArray: ...
 
     def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset: ...
@@ -60,11 +60,22 @@ class Fitted(Protocol):
     ) -> xr.DataArray: ...
 
 
+class Resampled(Protocol):
+    """What they read from a bootstrap."""
+
+    @property
+    def loadings(self) -> Mapping[Any, xr.Dataset]: ...
+
+    @property
+    def coefficients(self) -> xr.Dataset: ...
+
+
 @dataclass(frozen=True, repr=False)
 class Plots:
     """Plots of a fitted model. Each returns its matplotlib figure, for you to show or save."""
 
     _model: Fitted
+    _intervals: Resampled | None = None
 
     def __repr__(self) -> str:
         return "<plots of a model: call one, such as model.plot.loadings()>"
@@ -86,8 +97,8 @@ class Plots:
                 f"overview cannot draw the merged mode {merged_modes[0]}. Use plot.loadings() and "
                 "plot.coefficients()."
             )
-        effects = Effects.of(self._model.summary(), record, None) if record.coding.names else None
-        modes = [Profiles.of(array) for array in loadings.values()]
+        effects = Effects.of(self._effects(), record, None) if record.coding.names else None
+        modes = [_profiles(mode, array, self._intervals) for mode, array in loadings.items()]
         return overview.draw(modes, effects, labels, record.replication)
 
     def loadings(
@@ -98,6 +109,7 @@ class Plots:
         kind: Kind = "auto",
         yincrease: bool | None = None,
         fill_unobserved: bool = True,
+        intervals: Resampled | None = None,
     ) -> Figure:
         """Draw the loadings: curves over numbers and times, bars over categories, or maps.
 
@@ -125,6 +137,9 @@ class Plots:
             scatter bands. For land, False draws them as missing: with further modes, the pixels
             observed at none of their positions. If no product is drawn, False is refused unless
             all such cells are gaps in the loadings already.
+        intervals : Bootstrap, optional
+            This model's, to draw as bands about curves and as error bars. A map cannot show them:
+            for a merged mode, plot the bootstrap's ``std_error``.
 
         Returns
         -------
@@ -142,9 +157,15 @@ class Plots:
             raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
         labels = choose_components(components, self._model.rank)
         loadings = self._model.loadings
-        arrays = [loadings[mode] for mode in choose_modes(modes, loadings)]
-        chosen = [Profiles.of(array) for array in arrays if array.ndim == 2]
-        wide = [array for array in arrays if array.ndim > 2]
+        arrays = {mode: loadings[mode] for mode in choose_modes(modes, loadings)}
+        intervals = self._intervals if intervals is None else intervals
+        chosen = [_profiles(mode, a, intervals) for mode, a in arrays.items() if a.ndim == 2]
+        wide = [array for array in arrays.values() if array.ndim > 2]
+        if intervals is not None and not chosen:
+            raise ValueError(
+                "The map of a merged mode cannot show intervals. Plot the bootstrap's "
+                "loadings[mode]['std_error'] beside model.plot.loadings()."
+            )
         pictures = _pictures(wide, chosen, labels, kind)
         if not fill_unobserved:
             pictures = blanked(pictures, self._model._record, loadings.values())
@@ -192,7 +213,7 @@ class Plots:
     ) -> Figure:
         """Draw the coefficients with the 95% intervals of ``model.summary()``.
 
-        A point is hollow if its interval holds zero.
+        A point is hollow if its interval holds zero, and a cross if it has none.
 
         Parameters
         ----------
@@ -205,7 +226,7 @@ class Plots:
         """
         _check_switch("standardize", standardize)
         labels = choose_components(components, self._model.rank)
-        return coefficients.draw(self._model.summary(), self._model._record, labels, standardize)
+        return coefficients.draw(self._effects(), self._model._record, labels, standardize)
 
     def explained_variance(self) -> Figure:
         """Draw the shares of ``model.explained_variance()``, in all and for each component."""
@@ -285,6 +306,23 @@ class Plots:
         _check_switch("yincrease", yincrease)
         data, fit, name = beside_fit(self._model._record, da, label, covariates)
         return sample.draw(data, fit, name, grid_of(self._model), yincrease)
+
+    def _effects(self) -> xr.Dataset:
+        if self._intervals is not None:
+            return self._intervals.coefficients
+        table, _, doubts = summary(self._model._record)  # The figure itself shows the gaps.
+        for message in doubts:
+            warn(message, InferenceWarning)
+        return table
+
+
+def _profiles(mode: Any, loadings: xr.DataArray, intervals: Resampled | None) -> Profiles:
+    if intervals is None:
+        return Profiles.of(loadings)
+    table = getattr(intervals, "loadings", {}).get(mode)
+    if not (isinstance(table, xr.Dataset) and table["estimate"].equals(loadings)):
+        raise ValueError("intervals must be what this model's bootstrap(da) returned.")
+    return Profiles.of(loadings, table)
 
 
 def grid_of(model: Fitted) -> list[xr.DataArray]:

@@ -27,17 +27,25 @@ class Profiles:
     scale: Scale
     values: dict[int, Array]
     rivals: dict[int, Array] | None = None  # another fit's, to compare
+    ends: dict[int, Array] | None = None  # of intervals: (2, positions)
 
     @classmethod
-    def of(cls, loadings: xr.DataArray) -> Profiles:
+    def of(cls, loadings: xr.DataArray, intervals: xr.Dataset | None = None) -> Profiles:
         dim, component_dim = loadings.dims
         scale = scale_of(loadings, str(dim))
-        columns = loadings.values[scale.order].T
-        return cls(scale, dict(zip(loadings[component_dim].values.tolist(), columns, strict=True)))
+        labels = loadings[component_dim].values.tolist()
+        values = dict(zip(labels, loadings.values[scale.order].T, strict=True))
+        if intervals is None:
+            return cls(scale, values)
+        ends = np.stack([intervals[end].values[scale.order].T for end in ("lower", "upper")], 1)
+        return cls(scale, values, ends=dict(zip(labels, ends, strict=True)))
 
     def draw(self, ax: Axes, components: Sequence[int], inches: float) -> None:
         """Draw components together in a panel of about this width."""
-        series = [Series(self.values[c], style.component_color(c)) for c in components]
+        ends = self.ends or {}
+        series = [
+            Series(self.values[c], style.component_color(c), ends=ends.get(c)) for c in components
+        ]
         if self.rivals:
             series += [Series(self.rivals[c], style.INK, is_rival=True) for c in components]
         draw_series(ax, self.scale, series, inches)
@@ -51,6 +59,7 @@ class Series:
     color: str
     is_rival: bool = False
     is_joined: bool = True  # false for samples, which have nothing between them
+    ends: Array | None = None  # of its intervals
 
 
 def draw_series(
@@ -81,6 +90,11 @@ def draw_series(
             ax.bar(beside, y, width, fill=False, edgecolor=color, linewidth=0.7)
         else:
             ax.bar(beside, y, width, color=color)
+        if one.ends is not None and scale.names:
+            thickness = float(np.clip(0.3 * 72 * inches * width / len(x), 0.2, 0.9))
+            ax.vlines(beside, *one.ends, color=style.INK, linewidth=thickness, zorder=3)
+        elif one.ends is not None:
+            ax.fill_between(x, *one.ends, color=color, alpha=0.25, linewidth=0)
     if with_zero:
         style.zero_line(ax)
     style.tidy(ax)

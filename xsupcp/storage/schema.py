@@ -23,6 +23,7 @@ MANIFEST_ATTR = "xsupcp_manifest"
 _PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
 _RESULTS = ("scores", "log_likelihood", "history")
 _TABLES = {"log_likelihood": "held_out_log_likelihood", "replication": "replication_by_rank"}
+_RESIDUALS = "score_residuals"
 _ARRAYS = (*_PARAMETERS, *_RESULTS, "design")
 _RESERVED = (*_ARRAYS, _TABLES["log_likelihood"], "iteration", "rank", "fold")
 
@@ -65,7 +66,8 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
     by_component = {name: values for name, values in optional.items() if values is not None}
     has_splits = record.rank_selection and record.rank_selection.replication is not None
     of_splits = ("split", _TABLES["replication"]) if has_splits else ()
-    names = coordinates.Names((*_RESERVED, *by_component, *of_splits))
+    has_residuals = [] if fit.score_residuals is None else [_RESIDUALS]
+    names = coordinates.Names((*_RESERVED, *by_component, *of_splits, *has_residuals))
     samples = [names[dim] for dim in layout.sample_dims]
     component, other = names[layout.component_dim], names[layout.other_component_dim]
     covariate = names[layout.covariate_dim]
@@ -95,6 +97,8 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
         "history": xr.Variable("iteration", fit.history),
     }
     arrays |= {name: xr.Variable(component, values) for name, values in by_component.items()}
+    if fit.score_residuals is not None:
+        arrays[_RESIDUALS] = by_sample(fit.score_residuals, component)
     loadings = [names.fresh("_".join(["loadings", *map(str, dims)])) for dims in layout.mode_dims]
     for name, dims, values in zip(loadings, layout.mode_dims, parameters.loadings, strict=True):
         shaped = values.reshape(*(layout.sizes[dim] for dim in dims), parameters.rank)
@@ -104,7 +108,7 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
         "layout": vars(layout) | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
         "coding": record.coding.to_json(),
         "parameters": _without(parameters, (*_PARAMETERS, "intercept")) | {"loadings": loadings},
-        "fit": _without(fit, (*_RESULTS, "parameters")),
+        "fit": _without(fit, (*_RESULTS, "parameters")) | {_RESIDUALS: bool(has_residuals)},
         "model": _without(
             record, ("layout", "coding", "design", "fit", "rank_selection", "replication")
         ),
@@ -154,6 +158,7 @@ def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
     parameters["intercept"] = by_component.get("intercept")
     fit = manifest["fit"] | {name: read(name) for name in _RESULTS}
     fit |= {"scores": layout.to_rows(as_matrix("scores")), "parameters": Parameters(**parameters)}
+    fit[_RESIDUALS] = layout.to_rows(as_matrix(_RESIDUALS)) if fit.get(_RESIDUALS) else None
     return Record(
         layout=layout,
         coding=Coding.from_json(manifest["coding"]),

@@ -46,8 +46,9 @@ def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
     decided = journal.recall() or {}
     if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
         return by_likelihood(da, runner)
-    if runner.problem.n_samples < FEWEST_SAMPLES:
-        return by_likelihood(da, runner, "too few samples for halves")
+    too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
+    if runner.problem.n_units < FEWEST_SAMPLES:
+        return by_likelihood(da, runner, too_few)
 
     fit = None
     if decided:
@@ -56,8 +57,8 @@ def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
         data, choice = _unless_structured(runner, make_folds(da, runner, None))
         if choice is not None:
             fit = runner.fit(choice.selection.rank)
-            if len(data.values) < FEWEST_SAMPLES:
-                return Chosen(fit, _accept(choice, "too few samples for halves"))
+            if data.problem.n_units < FEWEST_SAMPLES:
+                return Chosen(fit, _accept(choice, too_few))
             if _leaves_white(data, fit):
                 return Chosen(fit, _accept(choice, "the residual is white"))
 
@@ -82,7 +83,7 @@ def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Subsample, C
     def screen() -> Solver[Subsample]:
         nonlocal is_structured
         data = yield from read_subsample(runner)
-        if len(data.values) >= FEWEST_SAMPLES:
+        if data.problem.n_units >= FEWEST_SAMPLES:
             rng = data.problem.rng(Stream.WHITENESS)
             is_structured = not could_be_white(data.values, data.problem.shape, HIGHEST, rng)
         return data

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
+from xsupcp.arguments import check_count
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.degeneracy import fault
@@ -14,8 +15,10 @@ from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.auto_rank import by_either, by_likelihood
-from xsupcp.workflows.options import MOST_COMPONENTS, Options, check_count
+from xsupcp.workflows.options import MOST_COMPONENTS, Options
 from xsupcp.workflows.runner import Runner, open_runner
+
+NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups")
 
 
 def fit(
@@ -41,7 +44,7 @@ def fit(
 def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
     """The work of ``da.supcp.parafac``."""
     rank = check_count("rank", rank, 0, most=MOST_COMPONENTS)
-    if unsuited := [name for name in ("covariance", "method", "order") if name in given]:
+    if unsuited := [name for name in NOT_FOR_PARAFAC if name in given]:
         raise TypeError(f"parafac has no option {unsuited[0]!r}: it has no model of the scores.")
     options = Options.of({"center": False} | given)
     _check_init(options, rank)
@@ -77,6 +80,7 @@ def _model(
         )
     elif reason := fault(result):
         warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
+    (result,) = runner.with_residuals([result], [None])
     return SupCPModel(
         layout=runner.inputs.layout,
         coding=runner.inputs.coding,

@@ -8,7 +8,6 @@ import xarray as xr
 
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
-from xsupcp.labels.samples import groups
 from xsupcp.workflows.options import MOST_FITS
 from xsupcp.workflows.runner import Runner
 
@@ -19,21 +18,23 @@ N_FOLDS = 5
 
 
 def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
-    """A mask of the held-out samples for each fold."""
-    n = runner.problem.n_samples
-    to_rows = runner.inputs.layout.to_rows  # so that the folds do not depend on the chunks
-    order = to_rows(runner.problem.rng(Stream.FOLDS).permutation(n))
+    """A mask of the held-out samples for each fold. Groups stay whole."""
+    problem, n = runner.problem, runner.problem.n_samples
+    count, kind = problem.n_units, "samples" if problem.groups is None else "groups"
+    # Numbered in C order, so that the folds do not depend on the chunks.
+    units = runner.inputs.layout.to_rows(np.arange(n)) if problem.groups is None else problem.groups
+    order = problem.rng(Stream.FOLDS).permutation(count)[units]
     if cv is None:
         labels = order % N_FOLDS
     elif isinstance(cv, str):
-        labels = to_rows(np.arange(n)) if cv == "loo" else groups(da, runner.inputs.layout, cv)
-    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= n:
+        labels = units if cv == "loo" else runner.apart_by(cv, "cv")
+    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= count:
         labels = order % int(cv)
     elif isinstance(cv, Real) and 0 < float(cv) < 1:
-        labels = np.where(order < max(1, round(float(cv) * n)), 0, -1)
+        labels = np.where(order < max(1, round(float(cv) * count)), 0, -1)
     else:
         raise ValueError(
-            f"cv must be a number of folds from 2 to the {n} samples, a test fraction between 0 "
+            f"cv must be a number of folds from 2 to the {count} {kind}, a test fraction between 0 "
             f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
         )
     if runner.checkpoint is not None:

@@ -4,17 +4,20 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
+from xsupcp.arguments import check_count, check_progress
 from xsupcp.blocks.scheduler import parse_bytes
 from xsupcp.core.algebra.likelihood import Covariance
 from xsupcp.core.problem import Problem
+from xsupcp.core.results import Array
 from xsupcp.core.solvers.conventions import Order, Sign
 from xsupcp.inputs import Inputs
 from xsupcp.labels.constraint_options import constraints_for
+from xsupcp.labels.samples import groups
 from xsupcp.labels.warm_start import loadings_on
 from xsupcp.model.supcp import SupCPModel
 
@@ -37,6 +40,7 @@ class Options:
     """The keyword arguments of ``da.supcp.fit``, which describes them."""
 
     modes: Any = None
+    groups: str | None = None
     center: bool = True
     covariance: Covariance = "diagonal"
     method: Literal["auto", "em"] = "auto"
@@ -72,11 +76,15 @@ class Options:
                 raise ValueError(f"{name} must be one of {list(choices)}{model}, not {value!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a path, not {self.checkpoint!r}.")
+        if not isinstance(self.groups, str | None):
+            raise TypeError(
+                f"groups must name a coordinate or a sample dimension, not a "
+                f"{type(self.groups).__name__}. Attach the values with da.assign_coords."
+            )
         self.memory_bytes()
         if not isinstance(self.center, bool | np.bool_):
             raise TypeError(f"center must be True or False, not {self.center!r}.")
-        if not (isinstance(self.progress, bool) or is_auto(self.progress)):
-            raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}.")
+        check_progress(self.progress)
         if not is_auto(self.n_starts):
             check_count("n_starts", self.n_starts, 1, " or 'auto'", MOST_STARTS)
         check_count("max_iter", self.max_iter, 1)
@@ -148,7 +156,19 @@ class Options:
             seed=int(seed),
             constraints=constraints,
             nonnegative_scores=scores,
+            groups=self._units(inputs),
         )
+
+    def _units(self, inputs: Inputs) -> Array | None:
+        if self.groups is None:
+            return None
+        labels = groups(inputs.layout, self.groups)
+        if not labels.any():
+            raise ValueError(
+                f"groups={self.groups!r} has one value, so no two samples would be independent. "
+                "Name a coordinate that tells the units apart, such as patients."
+            )
+        return labels
 
     def recorded(self, problem: Problem) -> dict[str, Any]:
         """What a model remembers of how it was fitted, in plain values."""
@@ -182,17 +202,3 @@ def check_ranks(ranks: Any, least: int = 0) -> list[int]:
     ):
         raise ValueError("ranks is empty. List the ranks to try.")
     return ranks
-
-
-def check_count(
-    name: str, value: Any, least: int, otherwise: str = "", most: float = np.inf
-) -> int:
-    """`value` as an int, if it is a whole number from `least`."""
-    message = f"{name} must be an integer from {least}{otherwise}, not {value!r}."
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise (ValueError if isinstance(value, str | float) else TypeError)(message)
-    if int(value) < least:
-        raise ValueError(message)
-    if int(value) > most:
-        raise ValueError(f"{name} can be at most {most:,}, not {int(value):,}.")
-    return int(value)

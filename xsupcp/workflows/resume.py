@@ -38,6 +38,8 @@ class Resumption:
         }
         if axes := [axis for constraint in problem.constraints for axis in constraint.axes]:
             facts["coordinates_digest"] = _digest(np.concatenate(axes), "<f8")
+        if problem.groups is not None:
+            facts["groups_digest"] = self._digest_rows("groups", problem.groups, "<f8")
         if not isinstance(problem.init, str):
             facts["init_digest"] = _digest(problem.init, "<f8")
         file.claim_call(facts, problem.design.shape[1])

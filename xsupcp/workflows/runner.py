@@ -16,6 +16,7 @@ from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.checksum import Checksum
 from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.reads.protocol import Request, Solver, among, together
+from xsupcp.core.reads.score_residuals import read_residuals, recovered
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
 from xsupcp.core.solvers.conventions import standardise
@@ -24,6 +25,7 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.coverage import doubt
 from xsupcp.inputs import Inputs, prepare
 from xsupcp.labels.constraint_options import named
+from xsupcp.labels.samples import groups, keeps_together
 from xsupcp.progress import Progress
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.workflows.options import Options
@@ -74,10 +76,38 @@ class Runner:
             fits += self.run(together([solver(*part) for part in parts[start : start + at_once]]))
         return fits
 
+    def with_residuals(self, fits: list[Fit], parts: Sequence[Array | None]) -> list[Fit]:
+        """Fits to masks of the samples (or all), with what their standard errors will need."""
+        problem = self.problem
+        is_grouped = problem.groups is not None or len(self.inputs.layout.sample_dims) > 1
+        if not (problem.design.size and (is_grouped or problem.covariance == "zero")):
+            return fits
+
+        def solver(fit: Fit, chosen: Array | None) -> Solver[Fit]:
+            design = problem.design if chosen is None else problem.design[chosen]
+            if fit.score_covariance is None or recovered(fit, design) is not None:
+                return fit
+            reading = read_residuals(fit.parameters, fit.score_covariance, design)
+            found = yield from reading if chosen is None else among(reading, chosen)
+            return replace(fit, score_residuals=found)
+
+        return self.run(together([solver(*pair) for pair in zip(fits, parts, strict=True)]))
+
+    def apart_by(self, name: str, argument: str) -> Array:
+        """The labels of a coordinate by which samples are to be held apart."""
+        labels = groups(self.inputs.layout, name, argument)
+        if self.problem.groups is not None and not keeps_together(labels, self.problem.groups):
+            raise ValueError(
+                f"{argument}={name!r} would part samples of one value of groups="
+                f"{self.options.groups!r}. Name a coordinate that keeps each group together, or "
+                "leave one of the two out."
+            )
+        return labels
+
     def recorded(self, fit: Fit) -> dict[str, Any]:
         """The options that a model remembers, with the strengths that its fit chose."""
         used = named(self.inputs.layout, self.problem, fit.strengths)
-        return self.options.recorded(self.problem) | used
+        return self.options.recorded(self.problem) | used | {"groups": self.options.groups}
 
     def confirm_data(self) -> None:
         """Read the data after all, if a checkpoint has given every answer without a read."""
@@ -89,7 +119,7 @@ class Runner:
             requests = next(solver)
             while True:
                 self._check_chunks(requests)
-                self.progress.count_pass()
+                self.progress.advance()
                 if self.checkpoint is None:
                     answers = yield requests
                 elif self.checkpoint.knows_data:

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xsupcp.arguments import check_count
 from xsupcp.blocks.reconstruct import add_noise, expand, regular_chunks
 from xsupcp.core.algebra.tensor import orthonormal, unit
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.inputs import prepare
 from xsupcp.labels.layout import free_name
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import RandomState, check_count
+from xsupcp.workflows.options import RandomState
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
+from xsupcp.arguments import check_count
 from xsupcp.blocks.reconstruct import regular_chunks
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array, Fit
@@ -15,10 +16,9 @@ from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.labels.layout import Layout, free_name
-from xsupcp.labels.samples import groups
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import MOST_COMPONENTS, MOST_FITS, Options, check_count
+from xsupcp.workflows.options import MOST_COMPONENTS, MOST_FITS, Options
 from xsupcp.workflows.runner import Runner, open_runner
 
 # With several categories, a split may leave a level out of one half. So many are tried.
@@ -42,7 +42,7 @@ def split_half(
     options.check_for_many_fits("split_half")
     with open_runner(da, covariates, sample_dim, options) as runner:
         layout, rng = runner.inputs.layout, runner.problem.rng(Stream.HALVES)
-        labels = None if by is None else layout.from_rows(groups(da, layout, by, "by")).ravel()
+        labels = None if by is None else layout.from_rows(runner.apart_by(by, "by")).ravel()
         if labels is not None and (labels.max() == 0 or (labels.max() == 1 and n_splits > 1)):
             count = "two values, which make one split" if labels.max() else "one value"
             raise ValueError(
@@ -53,6 +53,7 @@ def split_half(
         for _ in range(n_splits):
             halves += _split(runner, labels, halves, rng)
         fits = runner.fit_several([(half, rank) for half in halves])
+        fits = runner.with_residuals(fits, halves)
         models = [_model(runner, half, fit) for half, fit in zip(halves, fits, strict=True)]
     for index, fit in enumerate(fits):
         name = ("first half", "second half")[index % 2] + f" of split {index // 2 + 1}" * (
@@ -71,11 +72,11 @@ def _split(
 ) -> tuple[Array, Array]:
     """Masks of the rows: of whole groups if there are `labels`, and else sharing out categories."""
     layout, coding, center = runner.inputs.layout, runner.inputs.coding, runner.problem.center
-    design = runner.inputs.design
-    design = layout.from_rows(design).reshape(design.shape)  # whatever the chunks
-    reason = None
+    # In C order, whatever the chunks.
+    problem = runner.problem.at(layout.from_rows(np.arange(layout.n_samples)).ravel())
+    design, reason = problem.design, None
     for _ in range(ATTEMPTS):
-        first = deal(design, rng) if labels is None else _deal_groups(labels, rng)
+        first = deal(problem, rng) if labels is None else _deal_groups(labels, rng)
         if any(np.array_equal(layout.to_rows(first), half) for half in drawn):
             continue
         try:
@@ -108,6 +109,8 @@ def _model(runner: Runner, half: Array, fit: Fit) -> SupCPModel:
     order = np.argsort(positions)
     if fit.empty_rows is not None:
         fit = replace(fit, empty_rows=np.flatnonzero(np.isin(order, fit.empty_rows)))
+    if fit.score_residuals is not None:
+        fit = replace(fit, score_residuals=fit.score_residuals[order])
     if chunks is not None:
         chunks = (*regular_chunks([max(chunks[0])], (len(order),)), *chunks[1:])
     return SupCPModel(

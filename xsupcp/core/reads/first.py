@@ -7,10 +7,12 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import EPSILON
 from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import split
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import MissingPattern, Moments, moments_of
 from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, read
+from xsupcp.core.reads.scores import BySample
 from xsupcp.core.results import Array
 
 # The error in the log-likelihood, per value, that float32 products may bring.
@@ -101,6 +103,16 @@ class FirstRead(NamedTuple):
             offset = shift = moments.mean
         rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, bool(pattern)
         return CrossMoments(problem, moments.mean, moments.totals, mask, *rest)
+
+
+def read_pattern(problem: Problem) -> Solver[tuple[MissingPattern, Array]]:
+    """The moments of the observed cells, and how many each sample has."""
+    nothing = np.empty((0, sum(problem.shape)))
+    sums, by_sample = yield [
+        Request(Probe(problem.shape, nothing), np.ones((problem.n_samples, 1)), "rough", True),
+        Request(BySample(tuple(split(nothing, problem.shape))), None, "rough", True),
+    ]
+    return MissingPattern.from_sums(problem, sums), by_sample.samples["count"].astype(int)
 
 
 def first_read(

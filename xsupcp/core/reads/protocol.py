@@ -114,7 +114,7 @@ class Request:
     offset: Array | Literal["rough"] | None = None
     find_missing: bool = False  # look for NaN and infinity
     single: bool = False  # float32 products are accurate enough
-    chosen: Array | None = None  # a mask of the samples to use
+    chosen: Array | None = None  # a mask of the samples to use, or how many times to use each
 
 
 Solver = Generator[list[Request], list[Sums], T]
@@ -144,7 +144,7 @@ def together(solvers: Sequence[Solver[T]]) -> Solver[list[T]]:
 
 
 def among(solver: Solver[T], chosen: Array) -> Solver[T]:
-    """Run a solver on the samples in a mask, as if there were no others."""
+    """Run a solver on some samples, chosen as in a `Request`, as if there were no others."""
     try:
         requests = next(solver)
         while True:

@@ -34,6 +34,7 @@ class Prior:
     remembered: Array  # the scores of the training sample that each may be, or NaN
     # The training design, if `design` is only a guess that holds for the training samples.
     otherwise: Array | None = None
+    rows: Array | None = None  # the training sample that each may be, or -1
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from xsupcp.core.algebra.tensor import khatri_rao, mode_axes
-from xsupcp.core.problem import Journal, Problem, Stream
+from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, in_box, positions_in, read
 from xsupcp.core.results import Array, Arrays, Fit
 
@@ -61,6 +61,12 @@ class _Gather(Reduction):
         return {"values": kept.reshape(len(kept), -1)}
 
 
+def gather(shape: tuple[int, ...]) -> Solver[Array]:
+    """Every sample, as (samples, *shape)."""
+    sums = yield from read(Request(_Gather((1,) * len(shape)), find_missing=True))
+    return sums.samples["values"].reshape(-1, *shape)
+
+
 def subsample(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver[Subsample]:
     """One read. `places` numbers the rows in an order that does not depend on the chunks."""
     room = int(np.clip(problem.budget.preferred / 80, FEWEST_VALUES, MOST_VALUES))
@@ -83,11 +89,9 @@ def subsample(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver
         for each, span in zip(problem.constraints, spans, strict=False)
     )
     small = replace(
-        problem,
+        problem.at(rows[order]),
         shape=tuple(prod(sizes[k] for k in span) for span in spans),
-        design=problem.design[rows[order]],
         constraints=constraints,
-        journal=Journal(),
     )
     box = tuple(slice(None, None, step) for step in steps)
     return Subsample(small, values[order], rows[order], box, shape)

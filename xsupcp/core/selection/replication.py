@@ -72,7 +72,7 @@ class Halves:
         self.masks: list[Array] = []  # the first and second half of each split in turn
         for _ in range(SPLITS):
             first = ~self.outliers
-            first[first] = deal(problem.design[first], rng)
+            first[first] = deal(problem.part(first), rng)
             self.masks += [first, ~first & ~self.outliers]
         self._subsets = subsets_of(values, problem, self.masks)
 
@@ -122,12 +122,16 @@ class Halves:
         return Splits(models[::2], np.minimum(rows, 1))
 
 
-def deal(design: Array, rng: np.random.Generator) -> Array:
-    """A mask of half the samples, dealt out in turn within each combination of categories."""
+def deal(problem: Problem, rng: np.random.Generator) -> Array:
+    """A mask of half the samples or groups, dealt out within each combination of categories."""
+    design, units = problem.design, np.arange(problem.n_samples)
+    if problem.groups is not None:
+        _, firsts, units = np.unique(problem.groups, return_index=True, return_inverse=True)
+        design = design[firsts][:, (design == design[firsts][units]).all(axis=0)]
     n, coded = len(design), [column for column in design.T if len(np.unique(column)) <= 3]
     strata = np.unique(np.column_stack([np.zeros(n), *coded]), axis=0, return_inverse=True)[1]
     order = np.lexsort((rng.permutation(n), rng.permutation(n)[strata.ravel()]))
-    return np.argsort(order) % 2 == 0
+    return (np.argsort(order) % 2 == 0)[units]
 
 
 def _match(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:

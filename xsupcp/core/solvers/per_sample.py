@@ -105,6 +105,15 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     return fits + (yield from together([_refine(problem, pattern, state) for state in states]))
 
 
+def refine_from(
+    problem: Problem, pattern: MissingPattern, point: Point, strengths: Array | None
+) -> Solver[Fit]:
+    """The maximum that is nearest to a point, with no search for others."""
+    state = State(point, point, np.empty((0, problem.n_cells)), 1, 1, is_clear=True)
+    state.strengths = state.strengths if strengths is None else strengths
+    return _refine(problem, pattern, state)
+
+
 def _start(
     problem: Problem, pattern: MissingPattern, ranks: Sequence[int], directions: Array | None
 ) -> Solver[list[State]]:

@@ -75,10 +75,21 @@ class Formula:
 
     @property
     def n_columns(self) -> int:
-        return sum(
-            math.prod(self.factors[i].n_columns(cut) for i, cut in product)
+        return sum(width for _, width in self.term_widths)
+
+    @property
+    def term_widths(self) -> list[tuple[str, int]]:
+        """The name of each product, and its number of columns."""
+        return [
+            (
+                ":".join(self.labels(product)) or "Intercept",
+                math.prod(self.factors[i].n_columns(cut) for i, cut in product),
+            )
             for product in self.products
-        )
+        ]
+
+    def labels(self, product: Product) -> list[str]:
+        return [self.factors[i].label for i, _ in product]
 
     @property
     def references(self) -> dict[str, Level]:

@@ -1,0 +1,132 @@
+"""How often `summary` and `test` find an effect that is not there, and one that is.
+
+    python examples/benchmarks/significance.py [FOLDER]
+
+With FOLDER, as for studies.py, the covariates of each real study are also shuffled: among its
+patients, if it has them.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import studies
+import xarray as xr
+
+import xsupcp
+
+# A low rank for each study, and one that is too high.
+RANKS = {
+    "amino": (2, 4),
+    "bread": (2, 5),
+    "dorrit": (2, 6),
+    "ecam": (1, 3),
+    "eeg": (2, 5),
+    "kojima": (2, 5),
+    "ploeg": (2, 5),
+    "serology": (2, 6),
+    "zohar": (2, 6),
+}
+
+
+def simulated(rng, n=100, effect=0.0, factor_variance=(25, 16, 9), noise_variance=1.0):
+    """Samples of 20 × 15 with two covariates, which add `effect` to each score."""
+    rank = len(factor_variance)
+    made = xsupcp.simulate(
+        (n, 20, 15),
+        rank,
+        2,
+        coefficients=np.full((2, rank), effect),
+        factor_variance=factor_variance,
+        noise_variance=noise_variance,
+        random_state=rng,
+    )
+    return made.data, made.covariates
+
+
+def independent(rng, rank=3, options=None, missing=0.0, **case):
+    da, covariates = simulated(rng, **case)
+    da = da.where(rng.random(da.shape) >= missing)
+    return da, da.supcp.fit(covariates, rank=rank, **(options or {}))
+
+
+def repeated(rng, formula, groups=None, dropout=0.0, effect=0.0):
+    """Thirty subjects at four visits. Each has a level of its own, and a trend of its own."""
+    level, trend, visits = (simulated(rng, n)[0].values for n in (30, 30, 120))
+    weights = np.linalg.svd(np.vstack([level, trend, visits]).reshape(180, -1))[2][:1]
+    day = np.arange(4) - 1.5
+    values = visits.reshape(30, 4, 20, 15) / 2 + level[:, None]
+    values += day[:, None, None] * (trend[:, None] / 2 + effect * weights.reshape(20, 15))
+    values[rng.random((30, 4)) < dropout] = np.nan
+    coords = {
+        "arm": ("subject", rng.permutation(30) % 3 == 0),
+        "age": ("subject", rng.standard_normal(30)),
+        "day": ("visit", day),
+    }
+    da = xr.DataArray(values, coords, ("subject", "visit", "a", "b"))
+    return da, da.supcp.fit(formula, ["subject", "visit"], 3, groups=groups)
+
+
+def shuffled(rng, name, folder, rank, **options):
+    da, names, _ = studies.load(name, folder)
+    groups = "patient" if "patient" in da.coords else None
+    _, firsts, units = np.unique(da[groups or "sample"], return_index=True, return_inverse=True)
+    rows = rng.permutation(firsts)[units]
+    da = da.assign_coords({each: ("sample", da[each].values[rows]) for each in names})
+    return da, da.supcp.fit(names, "sample", rank, groups=groups, **options)
+
+
+ZERO = {"covariance": "zero"}
+CASES = {
+    "clear components": independent,
+    "two components too many": partial(independent, rank=5),
+    "pure noise": partial(independent, rank=2, factor_variance=(0,)),
+    "faint components": partial(independent, factor_variance=(4, 2, 1)),
+    "20% missing": partial(independent, missing=0.2),
+    '`covariance="zero"`': partial(independent, rank=2, options=ZERO),
+    "subjects and visits": partial(repeated, formula=["arm", "age"]),
+    "trends, with `groups` and dropout": partial(
+        repeated, formula="~ arm * day + age", groups="subject", dropout=0.2
+    ),
+    "power: clear components": partial(independent, effect=1.0),
+    "power: a faint component": partial(independent, rank=1, effect=0.7, factor_variance=(0,)),
+}
+
+
+def report(title, case, runs):
+    """A row of the shares of p-values below 0.05. Those that are NaN are counted apart."""
+    found = []
+    for seed in range(runs):
+        da, model = case(np.random.default_rng(seed))
+        test = model.test(da, n_permutations=199, random_state=seed)
+        found.append([model.summary()["p_value"], test["p_value"], test["component_p_value"]])
+    table, terms, components = (np.array(each) for each in zip(*found, strict=True))
+    given = table[~np.isnan(table)]
+    shares = [
+        np.mean(given < 0.05) if given.size else np.nan,
+        np.isnan(table).mean(),
+        np.mean(terms < 0.05),
+        np.mean((components < 0.05).any(axis=-1)),
+    ]
+    print(f"| {title} |", " | ".join(f"{share:.1%}" for share in shares), "|", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--only", nargs="+", help="the beginnings of the cases' names")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")  # No fit is thrown away.
+    cases = dict(CASES)
+    for name, ranks in RANKS.items() if arguments.folder else ():
+        study = partial(shuffled, name=name, folder=arguments.folder)
+        cases |= {f"{name}, rank {rank}": partial(study, rank=rank) for rank in ranks}
+        if name == "eeg":
+            cases['eeg, `covariance="zero"`'] = partial(study, rank=1, **ZERO)
+    print("| case | `summary` | withheld | `test` | any component |\n" + "| --- " * 5 + "|")
+    for title, case in cases.items():
+        if title.startswith(tuple(arguments.only or [""])):
+            report(title, case, arguments.runs)

@@ -1,0 +1,235 @@
+"""``model.bootstrap``: intervals for loadings and coefficients, from refits to resamples."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.alerts import ConvergenceWarning, InferenceWarning, warn
+from xsupcp.arguments import check_count, generator
+from xsupcp.blocks.machine import machine_memory
+from xsupcp.blocks.scheduler import n_threads, run_tasks
+from xsupcp.blocks.source import Source
+from xsupcp.core.memory import SPARE, MemoryLimitError
+from xsupcp.core.reads.first import read_pattern
+from xsupcp.core.reads.subsample import gather
+from xsupcp.core.resampling.bootstrap import Bootstrap, Refits
+from xsupcp.core.resampling.intervals import align, interval
+from xsupcp.core.results import Array
+from xsupcp.core.solvers.intercept import with_intercept
+from xsupcp.covariates.tables import Covariates
+from xsupcp.inference.clearness import is_clear
+from xsupcp.inference.study import Study
+from xsupcp.inference.summary import LEVEL
+from xsupcp.inference.units import FEW_UNITS, renumbered, units_by_term
+from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Mode
+from xsupcp.progress import Progress
+from xsupcp.record import Record
+
+# Far above real use.
+MOST_RESAMPLES = 100_000
+# A component is stable if this share of resamples give it back with that congruence in each mode.
+STABLE, MATCHES = 0.9, 0.8
+# These few get a second read, to learn whether the others can do without.
+PILOTS = 8
+# With the first read and the pilots' two, that makes ten. In memory a read costs less than a climb.
+MOST_READS, MOST_IN_MEMORY = 7, 30
+# Bytes for the sums of the resamples that share a read, and for those of one task in memory.
+ROOM, TASK_ROOM = 2 << 30, 64 << 20
+# Enough resamples in a task to share the calls to NumPy, and enough tasks for a few workers.
+MOST_IN_TASK = 50
+
+
+class Intervals(NamedTuple):
+    """What a bootstrap found."""
+
+    loadings: dict[Mode, xr.Dataset]
+    coefficients: xr.Dataset
+    stability: xr.DataArray
+    n: int
+    unit: str
+
+
+def bootstrap(
+    record: Record,
+    da: xr.DataArray,
+    covariates: Covariates,
+    n: int,
+    random_state: int | np.random.Generator | None,
+    show: bool | Literal["auto"],
+) -> Intervals:
+    """The work of ``model.bootstrap``."""
+    n = check_count("n", n, 2, most=MOST_RESAMPLES)
+    seed = int(generator(random_state).integers(1 << 62))
+    if not record.fit.parameters.rank:
+        raise ValueError("The model has rank 0, so it has no loadings or coefficients to resample.")
+    study = Study.of(record, da, covariates)
+    refusal = (
+        "bootstrap needs the samples and covariates that the model was fitted on, and these are "
+        "others. Pass those, or fit a model to these."
+    )
+    if study.layout.n_samples != record.layout.n_samples:
+        raise ValueError(refusal)
+    with closing(Progress(show, "resample", n)) as progress:
+        pattern, n_observed = study.source.run(
+            study.confirming(read_pattern(study.problem), refusal)
+        )
+        unit, units = _units(study, n_observed > 0)
+        problem, parameters = replace(study.problem, seed=seed), record.fit.parameters
+        if parameters.intercept is not None:
+            problem = with_intercept(problem)
+            parameters = replace(
+                parameters,
+                coefficients=np.vstack([parameters.intercept, parameters.coefficients]),
+                covariate_mean=np.zeros(problem.design.shape[1]),
+                intercept=None,
+            )
+        plan = Bootstrap(problem, pattern, n_observed, units, parameters, record.fit.strengths)
+        parts = []
+        for part in _refits(plan, study.source, n):
+            progress.advance(len(part.settled))
+            parts.append(part)
+    return _conclude(record, plan, Refits.of(parts), unit)
+
+
+def _units(study: Study, seen: Array) -> tuple[str, Array]:
+    """What is resampled: the groups, or else the level of the terms, if they agree on one."""
+    given, terms = study.units(seen), study.record.coding.term_columns
+    by_term = units_by_term(study.layout, terms, study.problem.design, seen, given).values()
+    levels = {each.name: each.labels for each in [given, *by_term] if each.labels is not None}
+    # Of crossed levels, such as subjects and their visits, only one can be resampled.
+    name = max(levels, key=lambda name: levels[name].max(), default="")
+    for other in levels.keys() - {name}:
+        warn(
+            f"Whole values of {name} are resampled, and those of {other} are taken as fixed. So "
+            f"the intervals leave out any chance differences along {other}. Fit with groups= to "
+            "say which is meant.",
+            InferenceWarning,
+        )
+    units = np.full(len(seen), -1)
+    units[seen] = levels[name] if name else renumbered(study.places[seen])
+    if (count := units.max() + 1) < FEW_UNITS:
+        advice = " If they are fixed occasions, fit with groups= naming the subjects."
+        raise ValueError(
+            f"A bootstrap needs at least {FEW_UNITS} independent units, and there are {count} "
+            + (f"values of {name}." if name else "samples.")
+            + advice * (name != given.name)
+        )
+    return name or "sample", units
+
+
+def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
+    """The refits, a batch at a time."""
+    problem, rank = plan.problem, plan.parameters.rank
+    rows = 1 + problem.design.shape[1] + 2 * rank + (0 if plan.is_complete else SPARE)
+    # A resample's sums are held by the read, as they are, made orthonormal, and by the climb.
+    each = 8 * (4 * rows * problem.n_cells + 3 * problem.n_samples)
+    if not plan.is_complete:
+        each += problem.needs(rank).samples
+    if each > (most := machine_memory()):
+        raise MemoryLimitError(
+            "The samples are too large for a bootstrap in this machine's memory. Coarsen the modes."
+        )
+    room = min(ROOM, most / 2)
+    array, is_enough = source.array, False
+    # Data that is smaller than the resamples' sums is read once, and stands in for them.
+    is_streamed = source.chunks is not None and 32 * array.size > min(room, n * each)
+    if is_streamed:
+        size, most_reads = int(max(room // each, 1)), MOST_READS
+    else:
+        array = array if source.chunks is None else source.run(gather(source.shape))
+        least = np.clip(room // (each * n_threads()), 1, PILOTS)
+        size, most_reads = int(np.clip(TASK_ROOM // each, least, MOST_IN_TASK)), MOST_IN_MEMORY
+
+    def run(start: int, stop: int, reads: int) -> Iterator[Refits]:
+        batches = [(numbers, reads) for numbers in _ranges(start, stop, size)]
+        if is_streamed:
+            return (source.run(plan.refit(*batch)) for batch in batches)
+        return run_tasks(_in_memory, (plan, array), batches)
+
+    if plan.is_complete:
+        pilots = list(run(0, min(PILOTS, n), 2))
+        if is_enough := all(part.settled.all() for part in pilots):
+            yield from pilots
+    for part in run(PILOTS * is_enough, n, 1 if is_enough else most_reads):
+        yield part._replace(settled=part.settled | is_enough)
+
+
+def _ranges(start: int, stop: int, most: int) -> list[range]:
+    """Runs of like length."""
+    count = -(-(stop - start) // most)
+    return [range(start, stop)[k::count] for k in range(count)]
+
+
+def _in_memory(shared: tuple[Bootstrap, Array], batch: tuple[range, int]) -> Refits:
+    plan, array = shared
+    return Source(array).run(plan.refit(*batch))
+
+
+def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Intervals:
+    layout, parameters, names = record.layout, record.fit.parameters, record.coding.names
+    factors = [loading.T for loading in parameters.loadings]
+    aligned, n_units = align(refits, factors, plan.problem), int(plan.units.max()) + 1
+    n_free = _freedom(plan)
+
+    def table(estimate: xr.DataArray, ends: tuple[Array, ...]) -> xr.Dataset:
+        columns = (estimate.copy(data=each.reshape(estimate.shape)) for each in ends)
+        variables = dict(zip(["lower", "upper", "std_error"], columns, strict=True))
+        return xr.Dataset({"estimate": estimate} | variables, attrs={"level": LEVEL, "unit": unit})
+
+    loadings = {}
+    for k, (mode, loading) in enumerate(zip(layout.modes, parameters.loadings, strict=True)):
+        draws = np.where(np.isnan(loading), np.nan, aligned.loadings[k].mT)
+        *ends, error = interval(draws, LEVEL, n_free, n_units)
+        is_signed = plan.problem.constraints and plan.problem.constraints[k].nonnegative
+        ends = np.clip(ends, 0 if is_signed else -1, 1)
+        loadings[mode] = table(layout.label_loadings(mode, loading), (*ends, error))
+
+    clear = is_clear(record)
+    draws = aligned.coefficients[:, aligned.coefficients.shape[1] - len(names) :]
+    ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units)
+    coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)
+    stability = np.mean(aligned.congruence >= MATCHES, axis=0)
+
+    if (unstable := 1 + np.flatnonzero(stability < STABLE)).size:
+        warn(
+            f"Component {listing(unstable)} is too unstable to match: it came back in only "
+            f"{', '.join(f'{share:.0%}' for share in stability[unstable - 1])} of the resamples. "
+            "Its intervals mix different components, so do not interpret it, or fit a lower rank.",
+            InferenceWarning,
+        )
+    if not clear.all():
+        warn(
+            f"The loadings of component {listing(1 + np.flatnonzero(~clear))} have partly been "
+            "fitted to the covariates, and so would every resample's be. The intervals of their "
+            "coefficients are NaN: use model.test(da).",
+            InferenceWarning,
+        )
+    if (rare := np.isnan(ends[0][:, clear]).any(axis=1)).any():
+        warn(
+            f"Too many resamples lack the few samples that determine "
+            f"{listing(np.array(names)[rare])}, so those intervals are NaN. Merge rare levels.",
+            InferenceWarning,
+        )
+    if (share := 1 - refits.settled.mean()) > 1 - STABLE and not unstable.size:
+        warn(
+            f"The fits of {share:.0%} of the resamples were still moving after the most reads "
+            "allowed, so the intervals may be too narrow. A lower rank settles sooner.",
+            ConvergenceWarning,
+        )
+    labels = {layout.component_dim: np.arange(1, parameters.rank + 1)}
+    stable = xr.DataArray(stability, labels, layout.component_dim, "stability")
+    return Intervals(loadings, coefficients, stable, len(refits.settled), unit)
+
+
+def _freedom(plan: Bootstrap) -> int:
+    """The units, less the columns of the design that are constant within each."""
+    seen = plan.units >= 0
+    units, design = plan.units[seen], plan.problem.design[seen]
+    firsts = np.unique(units, return_index=True)[1]
+    constant = (design == design[firsts][units]).all(axis=0).sum()
+    return max(len(firsts) - int(constant) - plan.problem.center, 1)

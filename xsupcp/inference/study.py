@@ -1,0 +1,81 @@
+"""A model's samples, taken in again to be resampled."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.blocks.source import Source
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.residuals import Prior, by_sample
+from xsupcp.core.results import Array
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.inference.units import Units, given_units, renumbered
+from xsupcp.labels.constraint_options import constraints_for
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.samples import groups
+from xsupcp.record import Record
+
+# Rounding can hide a few samples whose scores are near zero. Other data would match none.
+LEAST_MATCHED = 0.9
+
+
+class Study(NamedTuple):
+    """Samples with their covariates, and the problem that the model solved."""
+
+    record: Record
+    layout: Layout
+    problem: Problem
+    source: Source
+    prior: Prior
+
+    @classmethod
+    def of(cls, record: Record, da: xr.DataArray, covariates: Covariates) -> "Study":
+        """Covariates that are neither given nor among the coordinates are the model's own."""
+        inputs, prior = prepare_samples(record, da, covariates)
+        if inputs.layout.n_samples < 3:
+            raise ValueError("da has fewer than three samples, so there is nothing to resample.")
+        options = record.options
+        asked = (options.get(name, False) for name in ("nonnegative", "smooth", "sparse"))
+        constraints, has_nonnegative_scores = constraints_for(record.layout, *asked)
+        problem = Problem(
+            record.layout.mode_shape,
+            prior.design,
+            center=options["center"],
+            covariance=options.get("covariance", "diagonal"),
+            constraints=constraints,
+            nonnegative_scores=has_nonnegative_scores,
+        )
+        return cls(record, inputs.layout, problem, Source(inputs.array), prior)
+
+    @property
+    def places(self) -> Array:
+        """Where each row comes in C order, which does not depend on the chunks."""
+        return self.layout.to_rows(np.arange(self.layout.n_samples))
+
+    def units(self, seen: Array) -> Units:
+        """The model's groups, from the coordinates of the data, or else from its own."""
+        name, layout, training = self.record.options.get("groups"), self.layout, self.record.layout
+        if name is None or name in layout.sample_dims or name in layout.coords:
+            return given_units(layout, name, seen)
+        if (rows := self.prior.rows) is None or (rows < 0).any():
+            raise ValueError(
+                f"The model was fitted with groups={name!r}, but da has no such coordinate. Attach "
+                "it with da.assign_coords."
+            )
+        return Units(name, renumbered(groups(training, name)[rows][seen]))
+
+    def confirming(self, solver: Solver, refusal: str) -> Solver:
+        """Run a solver, but refuse data whose scores are not the training samples'."""
+        if np.isnan(self.prior.remembered).any():
+            raise ValueError(refusal)
+
+        def check() -> Solver[None]:
+            sums = yield from by_sample(replace(self.prior, otherwise=None))
+            if sums["is_training"].mean() < LEAST_MATCHED:
+                raise ValueError(refusal)
+
+        return (yield from together([check(), solver]))[1]

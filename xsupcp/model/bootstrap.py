@@ -1,0 +1,46 @@
+"""The result of a bootstrap."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xsupcp.labels.layout import Mode
+from xsupcp.plot import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """95% intervals for a model's parameters, from ``model.bootstrap``.
+
+    Attributes
+    ----------
+    loadings : dict of xarray.Dataset
+        For each mode: ``estimate``, ``lower``, ``upper`` and ``std_error``, labelled as the model's
+        loadings are. Each interval holds for its own position, not for the whole curve.
+    coefficients : xarray.Dataset
+        The same, along ``covariate`` and ``component``.
+    stability : xarray.DataArray
+        The share of resamples in which each component came back, with a congruence of 0.8 in every
+        mode. Below 0.9 it is too unstable to interpret.
+    n : int
+        The number of resamples.
+    unit : str
+        What was resampled: "sample", or the name of the groups.
+    plot
+        As ``model.plot``, with these intervals in ``loadings``, ``coefficients`` and ``overview``.
+    """
+
+    loadings: dict[Mode, xr.Dataset]
+    coefficients: xr.Dataset
+    stability: xr.DataArray
+    n: int
+    unit: str
+    plot: Plots
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{share:.0%}" for share in self.stability.values)
+        return (
+            f"<Bootstrap: 95% intervals from {self.n:,} resamples by {self.unit}>\n"
+            f"loadings   {', '.join(map(str, self.loadings))}\n"
+            f"stability  {shares}"
+        )
