@@ -1,6 +1,7 @@
 """Independent references for the tests: the dense multivariate normal, and a read counter."""
 
 import threading
+from contextlib import contextmanager
 from functools import reduce
 
 import dask.array
@@ -64,6 +65,19 @@ def assert_same_model(a, b, tol=1e-3):
         np.testing.assert_allclose(loading, b.loadings[mode], atol=tol)
     size = float(abs(a.scores).max())
     np.testing.assert_allclose(a.scores, b.scores.reindex_like(a.scores), atol=tol * size)
+
+
+@contextmanager
+def cluster():
+    """The client of one worker with two threads, in this process."""
+    import distributed
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    local = distributed.LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, silence_logs=100, **options
+    )
+    with local, distributed.Client(local) as client:
+        yield client
 
 
 class Counted:

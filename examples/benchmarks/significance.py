@@ -8,7 +8,7 @@ patients, if it has them.
 
 import argparse
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ import xsupcp
 RANKS = {
     "amino": (2, 4),
     "bread": (2, 5),
-    "dorrit": (2, 6),
+    "dorrit": (2, 5),
     "ecam": (1, 3),
     "eeg": (2, 5),
     "kojima": (2, 5),
@@ -52,13 +52,12 @@ def independent(rng, rank=3, options=None, missing=0.0, **case):
     return da, da.supcp.fit(covariates, rank=rank, **(options or {}))
 
 
-def repeated(rng, formula, groups=None, dropout=0.0, effect=0.0):
+def repeated(rng, formula, groups=None, dropout=0.0):
     """Thirty subjects at four visits. Each has a level of its own, and a trend of its own."""
     level, trend, visits = (simulated(rng, n)[0].values for n in (30, 30, 120))
-    weights = np.linalg.svd(np.vstack([level, trend, visits]).reshape(180, -1))[2][:1]
     day = np.arange(4) - 1.5
     values = visits.reshape(30, 4, 20, 15) / 2 + level[:, None]
-    values += day[:, None, None] * (trend[:, None] / 2 + effect * weights.reshape(20, 15))
+    values += day[:, None, None] * trend[:, None] / 2
     values[rng.random((30, 4)) < dropout] = np.nan
     coords = {
         "arm": ("subject", rng.permutation(30) % 3 == 0),
@@ -69,13 +68,20 @@ def repeated(rng, formula, groups=None, dropout=0.0, effect=0.0):
     return da, da.supcp.fit(formula, ["subject", "visit"], 3, groups=groups)
 
 
-def shuffled(rng, name, folder, rank, **options):
+@cache
+def study(name, folder, rank):
+    """To save time, each fit starts from this one, which has never seen a covariate."""
     da, names, _ = studies.load(name, folder)
+    return da, names, da.supcp.fit(None, "sample", rank)
+
+
+def shuffled(rng, name, folder, rank, **options):
+    da, names, start = study(name, folder, rank)
     groups = "patient" if "patient" in da.coords else None
     _, firsts, units = np.unique(da[groups or "sample"], return_index=True, return_inverse=True)
     rows = rng.permutation(firsts)[units]
     da = da.assign_coords({each: ("sample", da[each].values[rows]) for each in names})
-    return da, da.supcp.fit(names, "sample", rank, groups=groups, **options)
+    return da, da.supcp.fit(names, "sample", rank, groups=groups, init=start, **options)
 
 
 ZERO = {"covariance": "zero"}
@@ -122,10 +128,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")  # No fit is thrown away.
     cases = dict(CASES)
     for name, ranks in RANKS.items() if arguments.folder else ():
-        study = partial(shuffled, name=name, folder=arguments.folder)
-        cases |= {f"{name}, rank {rank}": partial(study, rank=rank) for rank in ranks}
+        case = partial(shuffled, name=name, folder=arguments.folder)
+        cases |= {f"{name}, rank {rank}": partial(case, rank=rank) for rank in ranks}
         if name == "eeg":
-            cases['eeg, `covariance="zero"`'] = partial(study, rank=1, **ZERO)
+            cases['eeg, `covariance="zero"`'] = partial(case, rank=1, **ZERO)
     print("| case | `summary` | withheld | `test` | any component |\n" + "| --- " * 5 + "|")
     for title, case in cases.items():
         if title.startswith(tuple(arguments.only or [""])):

@@ -2,17 +2,19 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.linalg import sqrtm
 
 import xsupcp
-from tests.reference import example, kronecker, parameters
+from tests.inference.trials import by_visit, least_squares_scores, trial
+from tests.reference import example
+from xsupcp.inference.summary import holm
 
 
 @pytest.mark.parametrize("method", ["auto", "em"])
 def test_summary_is_the_regression_of_least_squares_scores(method, tmp_path):
     da, design = example(25, q=1)
     model = da.supcp.fit(design * 1e-6, "sample", 2, method=method, tol=1e-13)
-    basis = kronecker(parameters(model)["loadings"])
-    scores = np.linalg.lstsq(basis, da.values.reshape(25, -1).T)[0]
+    scores = least_squares_scores(model, da)
     model.save(tmp_path / "model.zarr")
     xr.testing.assert_identical(xsupcp.load(tmp_path / "model.zarr").summary(), model.summary())
     for component, values in enumerate(scores, 1):
@@ -20,7 +22,7 @@ def test_summary_is_the_regression_of_least_squares_scores(method, tmp_path):
         row = model.summary().sel(component=component).squeeze()
         reach = stats.t(23).ppf(0.975) * line.stderr
         expected = [line.slope, line.stderr, line.slope - reach, line.slope + reach, line.pvalue]
-        np.testing.assert_allclose(row.to_dataarray(), expected, rtol=1e-3)
+        np.testing.assert_allclose(row.to_dataarray()[:5], expected, rtol=1e-3)
 
 
 def test_empty_samples_add_no_precision():
@@ -32,3 +34,101 @@ def test_empty_samples_add_no_precision():
 
 def test_summary_without_covariates_is_empty():
     assert example()[0].supcp.fit(None, "sample", 2).summary()["p_value"].shape == (0, 2)
+
+
+def test_holm_is_the_textbook_adjustment():
+    p_values = np.array([[0.01, np.nan], [0.04, 0.03], [0.005, 0.6]])
+    expected = [[0.04, np.nan], [0.09, 0.09], [0.025, 0.6]]
+    np.testing.assert_allclose(holm(p_values), expected)
+
+
+def test_an_effect_between_equal_groups_is_the_t_test_of_their_means():
+    da = trial()
+    model = da.supcp.fit(["arm"], "sample", 2, groups="patient", tol=1e-12)
+    table = model.summary()
+    assert table["unit"].item() == "patient"
+    assert table["degrees_of_freedom"].item() == pytest.approx(18)
+    treated = da["arm"].values[::4]
+    for component, scores in enumerate(least_squares_scores(model, da), 1):
+        means = scores.reshape(20, 4).mean(axis=1)
+        expected = stats.ttest_ind(means[treated], means[~treated]).pvalue
+        assert table["p_value"].sel(component=component).item() == pytest.approx(expected, rel=1e-3)
+
+
+def test_unequal_groups_follow_bell_and_mccaffrey():
+    da = trial().drop_isel(sample=[0, 1, 2, 9, 14, 15, 77])
+    model = da.supcp.fit(["arm", "day"], "sample", 2, groups="patient", tol=1e-12)
+    table = model.summary()
+    design = np.column_stack([np.ones(len(da)), da["arm"], da["day"]])
+    weights = np.linalg.pinv(design)
+    left = np.eye(len(da)) - design @ weights
+    same = da["patient"].values == np.unique(da["patient"])[:, None]
+    for j in (1, 2):
+        rows = np.array(
+            [left[:, g] @ np.linalg.solve(sqrtm(left[np.ix_(g, g)]), weights[j, g]) for g in same]
+        )
+        error = np.linalg.norm(rows @ least_squares_scores(model, da).T, axis=0)
+        values = np.linalg.eigvalsh(rows @ rows.T)
+        np.testing.assert_allclose(table["std_error"][j - 1], error, rtol=1e-3)
+        assert table["degrees_of_freedom"][j - 1] == pytest.approx(
+            values.sum() ** 2 / (values @ values)
+        )
+
+
+def test_a_covariate_of_subjects_is_tested_among_subjects_unasked():
+    da = trial()
+    grid = by_visit(da).supcp.fit(["arm"], ["subject", "visit"], 2, tol=1e-12).summary()
+    flat = da.supcp.fit(["arm"], "sample", 2, groups="patient", tol=1e-12).summary()
+    assert grid["unit"].item() == "subject"
+    np.testing.assert_allclose(grid["p_value"], flat["p_value"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("call", ["summary", "test", "bootstrap"])
+def test_repeats_that_were_not_declared_are_named(call):
+    da = trial()
+    model = da.supcp.fit(["arm"], "sample", 2)
+    with pytest.warns(xsupcp.InferenceWarning, match="groups='patient'"):
+        getattr(model, call)(*[da][: call != "summary"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::xsupcp.DegeneracyWarning", "ignore::xsupcp.ConvergenceWarning")
+def test_loadings_that_only_chance_effects_determine_get_no_p_values(seed):
+    made = xsupcp.simulate((60, 12, 10), 3, 2, coefficients=np.zeros((2, 3)), random_state=seed)
+    model = made.data.supcp.fit(made.covariates, rank=2, covariance="zero", n_starts=2)
+    with pytest.warns(xsupcp.InferenceWarning, match=r"model\.test"):
+        table = model.summary()
+    assert table.drop_vars("estimate").to_dataarray().isnull().all()
+    assert table["estimate"].notnull().all()
+
+
+def test_a_component_of_noise_gets_no_p_values_and_the_others_keep_theirs():
+    da = trial(alike=0)
+    model = da.supcp.fit(["arm", "age"], "sample", 3, n_starts=2)
+    with pytest.warns(xsupcp.InferenceWarning, match="component .?3"):
+        table = model.summary()
+    expected = da.supcp.fit(["arm", "age"], "sample", 2).summary()
+    assert table["p_value"].sel(component=3).isnull().all()
+    np.testing.assert_allclose(table["p_value"][:, :2], expected["p_value"], atol=0.02)
+
+
+def test_strong_effects_without_factor_variance_keep_their_p_values():
+    options = {"coefficients": np.array([[4.0, 0], [0, 3], [0, 0]]), "factor_variance": 0}
+    made = xsupcp.simulate((60, 12, 10), 2, 3, noise_variance=0.25, random_state=0, **options)
+    table = made.data.supcp.fit(made.covariates, rank=2, covariance="zero").summary()
+    np.testing.assert_array_equal(table["adjusted_p_value"] < 0.01, np.eye(3, 2))
+
+
+def test_collinear_scores_point_to_the_bootstrap():
+    options = {"coefficients": np.array([[6.0, 0, 4], [0, 5, 3]]), "factor_variance": 0}
+    made = xsupcp.simulate((60, 12, 10), 3, 2, noise_variance=0.25, random_state=0, **options)
+    with pytest.warns(xsupcp.InferenceWarning, match=r"too narrow\. Use model\.bootstrap"):
+        made.data.supcp.fit(made.covariates, rank=3).summary()
+
+
+def test_a_level_that_one_group_has_gets_no_standard_error():
+    da = trial()
+    da["site"] = ("sample", np.where(da["patient"] == "p0", "rare", "main"))
+    with pytest.warns(xsupcp.InferenceWarning, match="single group"):
+        table = da.supcp.fit(["arm", "site"], "sample", 2, groups="patient").summary()
+    np.testing.assert_array_equal(table["std_error"].isnull().all("component"), [False, True])

@@ -243,6 +243,8 @@ def test_files_of_every_format_version_still_load(version, suffix):
         assert model.replication.values.tolist() == [0.99, 0.95]
         assert model.rank_selection.replication.sel(rank=4, split=2) == 0.4
         assert model.intercept.min() > 0
+        assert model.options["groups"] == "seen"
+        assert fit.score_residuals.shape == (15, 2)
     # Not against a new fit: a better solver must not make an old file look wrong.
     assert model.score(da) == pytest.approx(model.log_likelihood)
     xr.testing.assert_allclose(model.transform(da), model.scores, atol=1e-6)

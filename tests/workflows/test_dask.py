@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tests.reference import Counted, assert_same_model, example
+from tests.reference import Counted, assert_same_model, cluster, example
 from xsupcp.blocks import bands, graph
 from xsupcp.blocks.scheduler import computing
 from xsupcp.blocks.source import Source
@@ -32,12 +32,7 @@ def model():
 
 @pytest.fixture(scope="class")
 def client():
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    cluster = distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, processes=False, silence_logs=100, **options
-    )
-    with cluster, distributed.Client(cluster) as client:
+    with cluster() as client:
         yield client
 
 

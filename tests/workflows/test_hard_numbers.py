@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xsupcp
 from tests.core.solvers.test_missing_cells import hide
@@ -101,3 +102,20 @@ def test_complex_and_text_are_refused(dtype):
     da, design = example()
     with pytest.raises((TypeError, ValueError), match="real numbers"):
         da.astype(dtype).supcp.fit(design, "sample", 2)
+
+
+@pytest.mark.parametrize("shape", [(40, 6, 5), (300, 30, 20)])
+@pytest.mark.parametrize("method", ["auto", "em"])
+def test_an_uncentred_fit_is_that_of_the_data_with_its_mean(shape, method):
+    """A read subtracts the first samples' mean if it is large. With signs flipped, it is not."""
+    rng = np.random.default_rng(0)
+    factors = [rng.random((size, 2)) + 3 * (k == 0) for k, size in enumerate(shape)]
+    values = np.einsum("ir,ar,br->iab", *factors) + 0.02 * rng.standard_normal(shape)
+    da = xr.DataArray(values, dims=("sample", "a", "b"))
+    flipped = da * xr.DataArray((-1) ** np.arange(len(da)), dims="sample")
+    expected = flipped.supcp.fit(None, "sample", 2, center=False, tol=1e-11)
+    for init in ["auto", expected][method == "em" :]:
+        model = da.supcp.fit(None, "sample", 2, center=False, tol=1e-11, init=init, method=method)
+        assert model.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.01)
+        assert model.score(da) == pytest.approx(model.log_likelihood)
+        assert model.history.max() == pytest.approx(model.log_likelihood)

@@ -22,6 +22,7 @@ from xsupcp.core.results import Array
 from xsupcp.core.solvers.intercept import with_intercept
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear
+from xsupcp.inference.repeats import unheeded_repeats
 from xsupcp.inference.study import Study
 from xsupcp.inference.summary import LEVEL
 from xsupcp.inference.units import FEW_UNITS, renumbered, units_by_term
@@ -184,10 +185,10 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
     loadings = {}
     for k, (mode, loading) in enumerate(zip(layout.modes, parameters.loadings, strict=True)):
         draws = np.where(np.isnan(loading), np.nan, aligned.loadings[k].mT)
-        *ends, error = interval(draws, LEVEL, n_free, n_units)
+        lower, upper, error = interval(draws, LEVEL, n_free, n_units)
         is_signed = plan.problem.constraints and plan.problem.constraints[k].nonnegative
-        ends = np.clip(ends, 0 if is_signed else -1, 1)
-        loadings[mode] = table(layout.label_loadings(mode, loading), (*ends, error))
+        lower, upper = np.clip([lower, upper], 0 if is_signed else -1, 1)
+        loadings[mode] = table(layout.label_loadings(mode, loading), (lower, upper, error))
 
     clear = is_clear(record)
     draws = aligned.coefficients[:, aligned.coefficients.shape[1] - len(names) :]
@@ -195,6 +196,10 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
     coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)
     stability = np.mean(aligned.congruence >= MATCHES, axis=0)
 
+    for doubt in unheeded_repeats(
+        record, np.full(len(names), n_units == record.fit.n_observed_samples), clear
+    ):
+        warn(doubt, InferenceWarning)
     if (unstable := 1 + np.flatnonzero(stability < STABLE)).size:
         warn(
             f"Component {listing(unstable)} is too unstable to match: it came back in only "

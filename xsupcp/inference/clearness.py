@@ -1,4 +1,4 @@
-"""Which components stand so clear of the noise that the covariates cannot have shaped them.
+"""Which components can be tested as if their loadings were known.
 
 The likelihood counts in full what the covariates explain, and discounts the rest of a score by its
 reliability. So loadings tilt towards any chance agreement with the covariates. To first order, that
@@ -13,43 +13,71 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import RIDGE
-from xsupcp.core.algebra.tensor import TINY
+from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
 from xsupcp.record import Record
 
 # A t-statistic that is too large by this share turns 5% of false positives into 6%.
 MOST_TILT = 0.04
+# The variance inflation factor at which scores count as collinear: the others explain 95%.
+COLLINEAR = 20
 
 
 def is_clear(record: Record) -> Array:
-    """A mask of the components whose coefficients can be tested as if the loadings were known."""
-    return tilt(record) <= MOST_TILT
-
-
-def tilt(record: Record) -> Array:
-    """For each component, the share by which fitting its loadings raises a chance coefficient."""
+    """A mask of the components whose loadings the covariates cannot have shaped by chance."""
     fit, parameters = record.fit, record.fit.parameters
     if fit.score_covariance is None or not parameters.coefficients.size:
-        return np.zeros(parameters.rank)
-    factors = [np.nan_to_num(loading.T) for loading in parameters.loadings]
-    seen = ~record.unobserved
-    n_directions = sum(np.count_nonzero(factor.any(axis=0)) - 1 for factor in factors)
-    design = record.observed_design
-    effects = parameters.effects(design)
-    residual, total = np.diag(parameters.factor_covariance), np.diag(fit.score_covariance)
-    squares = np.vecdot(effects.T, effects.T) + len(design) * residual
-    if parameters.intercept is not None:
-        squares = squares + len(design) * parameters.intercept**2
-
-    # The noise in a least-squares score. The difference knows of missing cells, but can cancel.
-    overlap = masks.overlap(factors, None if seen.all() else seen.astype(float))
-    inverse = np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
-    noise = np.maximum(parameters.noise_variance * np.diag(inverse), total - residual)
-    beside = n_directions * parameters.noise_variance
+        return np.ones(parameters.rank, dtype=bool)
+    factors, squares = _factors(record), _squares(record)
+    n_directions = np.array([np.count_nonzero(factor.any(axis=0)) - 1 for factor in factors])
+    # A component that is nearly a mixture of others is held in place by less than its own squares.
+    grams = np.array([gram(factor) for factor in factors])
+    looseness = [_inverse(squares * np.delete(grams, k, 0).prod(axis=0)) for k in range(len(grams))]
+    tilt = parameters.noise_variance * (n_directions @ looseness) * _noise_share(record)
     if record.options["covariance"] == "zero":
         # All structure is then left in the noise, and may gather in those very directions.
         if fit.score_residuals is None:
-            return np.full(parameters.rank, np.inf)
-        excess = np.mean(fit.observed(fit.score_residuals) ** 2, axis=0) / total
-        beside = np.clip(beside * excess, beside, seen.sum() * parameters.noise_variance)
-    return beside / (squares + TINY) * noise / total
+            return np.zeros(parameters.rank, dtype=bool)
+        spread = np.mean(fit.observed(fit.score_residuals) ** 2, axis=0)
+        most = np.count_nonzero(~record.unobserved) / max(n_directions.sum(), 1)
+        tilt *= np.clip(spread / np.diag(fit.score_covariance), 1, max(most, 1))
+    return tilt <= MOST_TILT
+
+
+def is_entangled(record: Record) -> Array:
+    """A mask of the components whose loadings add more to a coefficient's error than samples do.
+
+    Their scores are collinear, so that they can trade effects, and vary little but by covariates.
+    """
+    squares = _squares(record)
+    return (_inverse(squares) * np.diag(squares) > COLLINEAR) & (_noise_share(record) > 0.5)
+
+
+def _factors(record: Record) -> list[Array]:
+    return [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
+
+
+def _squares(record: Record) -> Array:
+    """The sums of squares and products of the scores, as the model expects them."""
+    parameters = record.fit.parameters
+    scores = parameters.expected_scores(record.observed_design)
+    return gram(scores.T) + len(scores) * parameters.factor_covariance
+
+
+def _noise_share(record: Record) -> Array:
+    """Of the variance of a least-squares score about what the covariates predict."""
+    fit, parameters, seen = record.fit, record.fit.parameters, ~record.unobserved
+    assert fit.score_covariance is not None
+    total = np.diag(fit.score_covariance)
+    overlap = masks.overlap(_factors(record), None if seen.all() else seen.astype(float))
+    # The difference knows of missing cells, but can cancel.
+    left = total - np.diag(parameters.factor_covariance)
+    return np.maximum(parameters.noise_variance * _inverse(overlap), left) / total
+
+
+def _inverse(products: Array) -> Array:
+    """The diagonal of the inverse of a Gram matrix."""
+    squares = np.diag(products) + TINY
+    cosines = products / np.sqrt(squares) / np.sqrt(squares)[:, None]
+    np.fill_diagonal(cosines, 1 + RIDGE)
+    return np.diag(np.linalg.inv(cosines)) / squares

@@ -14,6 +14,7 @@ from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.resampling.permutation import Outcome, Shuffles, Statistics
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear
+from xsupcp.inference.repeats import unheeded_repeats
 from xsupcp.inference.study import Study
 from xsupcp.inference.units import renumbered, units_by_term
 from xsupcp.labels.checks import listing
@@ -74,6 +75,12 @@ def permutation_test(
     for term, each in units.items():
         if each.advice:
             warn(f"{term!r} {each.advice}", InferenceWarning)
+    plain = np.zeros(design.shape[1], dtype=bool)
+    for term, columns in terms.items():
+        plain[columns] = units[term].labels is None
+    if study.layout.n_samples == record.layout.n_samples:  # Only the model's own scores are known.
+        for doubt in unheeded_repeats(record, plain, clear):
+            warn(doubt, InferenceWarning)
     if not tested.all():
         warn(
             f"Component {listing(1 + np.flatnonzero(~tested))} has partly been fitted to the "

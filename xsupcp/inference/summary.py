@@ -8,24 +8,19 @@ import json
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.reads.score_residuals import recovered
-from xsupcp.core.resampling.clusters import clustered, intraclass
+from xsupcp.core.resampling.clusters import clustered
 from xsupcp.core.results import Array
-from xsupcp.inference.clearness import is_clear
-from xsupcp.inference.units import FEW_UNITS, Units, given_units, units_by_term
+from xsupcp.inference.clearness import is_clear, is_entangled
+from xsupcp.inference.repeats import unheeded_repeats
+from xsupcp.inference.units import Units, given_units, units_by_term
 from xsupcp.labels.checks import listing
-from xsupcp.labels.samples import groups
 from xsupcp.record import Record
 
 LEVEL = 0.95
-# Repeats that raise a variance by this factor turn 5% of false positives into 9%.
-MOST_DESIGN_EFFECT = 1.3
-# And chance must not explain how alike the repeats are.
-BY_CHANCE = 1e-3
 
 
 class Summary(NamedTuple):
@@ -158,43 +153,10 @@ def _gaps(record: Record, variance: Array, clear: Array) -> list[str]:
 def _doubts(record: Record, units: list[Units], clear: Array) -> list[str]:
     few = {each.advice: name for name, each in zip(record.coding.names, units, strict=True)}
     doubts = [f"{name!r} {advice}" for advice, name in few.items() if advice]
-    plain = [each.labels is None for each in units]
-    if any(plain) and clear.any() and (name := _unheeded(record, plain, clear)):
+    if (entangled := np.flatnonzero(clear & is_entangled(record))).size:
         doubts.append(
-            f"Samples that share a value of {name!r} are alike in both scores and covariates, but "
-            f"were taken as independent, so the p-values are too small. Fit with groups={name!r}."
+            f"The scores of component {listing(1 + entangled)} are nearly mixtures of the others', "
+            "so the loadings are uncertain and these intervals too narrow. Use model.bootstrap(da)."
         )
-    return doubts
-
-
-def _unheeded(record: Record, columns: list[bool], clear: Array) -> str | None:
-    """A coordinate whose repeats would have to be groups."""
-    layout, fit, design = record.layout, record.fit, record.observed_design
-    residuals = (fit.observed(fit.scores) - fit.parameters.expected_scores(design))[:, clear]
-    coords, weights = layout.coords_along(layout.sample_dims), None
-    for name in dict.fromkeys([*layout.sample_dims, *map(str, coords.coords)]):
-        if name in record.coding.covariates or (name in coords and not _names_units(coords[name])):
-            continue
-        labels = fit.observed(groups(layout, name))
-        sizes = np.unique(labels, return_counts=True)[1]
-        if not FEW_UNITS <= len(sizes) < len(labels) - 1:
-            continue
-        alike, p_values = intraclass(residuals, labels)
-        if alike := alike[p_values < BY_CHANCE / len(p_values)].max(initial=0.0):
-            if weights is None:
-                regression = Regression.on(design, record.options["center"])
-                weights = regression.to_coefficients[columns] @ regression.basis.T
-            shared = max(np.sum(np.bincount(labels, row) ** 2) / (row @ row) for row in weights)
-            if 1 + alike * (shared - 1) > MOST_DESIGN_EFFECT:
-                return name
-    return None
-
-
-def _names_units(coordinate: xr.DataArray) -> bool:
-    """Whether a coordinate could say who or what each sample is of."""
-    values = coordinate.values
-    if not values.ndim or pd.isna(values).any():
-        return False
-    if values.dtype.kind == "O":
-        return all(isinstance(value, str | int) for value in values.flat)
-    return values.dtype.kind != "f" or bool((values == np.round(values)).all())
+    plain = np.array([each.labels is None for each in units])
+    return doubts + unheeded_repeats(record, plain, clear)

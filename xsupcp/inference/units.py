@@ -57,7 +57,7 @@ def units_by_term(
 
     found = {}
     for term, columns in terms.items():
-        kept = varies[:, columns].any(axis=1)
+        kept = np.asarray(varies[:, columns].any(axis=1))
         found[term] = units = along(kept) if kept.any() else given
         if units.labels is not None:
             level = design[seen][np.unique(units.labels, return_index=True)[1]]

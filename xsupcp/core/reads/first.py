@@ -1,6 +1,6 @@
 """The first read of a fit: the moments and the missing cells, beside a solver's own probe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class CrossMoments(Moments):
         self, reduction: Reduction, inputs: Array | None = None, single: bool = False
     ) -> Request:
         return Request(reduction, inputs, self.offset, self.has_missing, single)
+
+    def for_later_reads(self) -> "CrossMoments":
+        """Once the first read's sums are used: uncentred fits gain no digits by an offset."""
+        if self.problem.center or self.has_missing or self.offset is None:
+            return self
+        sums, squares = self.cell_sums + self.problem.n_samples * self.offset, self.totals.squares
+        return replace(self, offset=None, shift=self.mean, cell_sums=sums, raw_squares=squares)
 
     def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
         """Whether float32 products would do. Their errors average out over samples and cells."""
@@ -98,9 +105,6 @@ class FirstRead(NamedTuple):
         moments = moments_of(problem, offset, cell_sums.copy(), raw, mask)
         shift = cell_sums / n if problem.center else -offset
         fixed_rows = cross[probe.width : -1] - np.outer(basis.sum(axis=0), shift)
-        if not (problem.center or pattern):  # Later reads would gain no digits by subtracting.
-            cell_sums, raw = cell_sums + n * offset, moments.totals.squares
-            offset = shift = moments.mean
         rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, bool(pattern)
         return CrossMoments(problem, moments.mean, moments.totals, mask, *rest)
 

@@ -46,6 +46,7 @@ class Sketcher:
         self.is_exact = is_small(self.problem, rank)
         self.is_filled = first.pattern is not None and not first.pattern.is_common
         self.products = self._take(first.probe, first.sums)
+        self.moments = self.moments.for_later_reads()
 
     def leading(self, count: int) -> Array:
         """The leading directions of what the covariates leave."""

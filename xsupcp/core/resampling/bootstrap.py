@@ -95,7 +95,7 @@ class Bootstrap:
             found.loadings[going], found.ratio[going] = ends.loadings, ends.ratio
             found.coefficients[going] = to_coefficients @ scores.mT
             step, way = (self._distances(ends.loadings, other) for other in (last, start))
-            found.settled[going] = settled = (step <= SETTLED * way + 1e-7).all(axis=1)
+            found.settled[going] = settled = np.asarray((step <= SETTLED * way + 1e-7).all(axis=1))
             del stack
             if settled.all():
                 break

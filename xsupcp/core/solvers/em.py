@@ -87,6 +87,7 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     """Run EM at each rank. The ranks share their reads."""
     moments = first.moments()
     products = moments.centred(first.sums.samples["products"], first.probe)
+    moments = moments.for_later_reads()
     del first
     starts = [_starts(moments.problem, rank) for rank in ranks]
     parts = np.split(products, np.cumsum([each[..., 0].size for each in starts])[:-1], axis=1)
