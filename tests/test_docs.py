@@ -15,7 +15,7 @@ from tests import datasets
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n+)?```python\n(.*?)^```$", re.M | re.S)
-OUTSIDE_DATA = ["claus.mat", "dorrit.mat", "orl_faces"]
+OUTSIDE_DATA = ["claus.mat", "dorrit.mat", "orl_faces", "studies/zohar.nc"]
 
 
 def name(page):
@@ -53,9 +53,9 @@ def test_blocks_keep_their_lines_and_need_a_reason_to_be_left_out():
 def test_the_code_runs_and_writes_its_plots(page, tmp_path, monkeypatch):
     code = blocks(page.read_text("utf-8"))
     whole = "".join(code)
-    for file in OUTSIDE_DATA:
-        if f'"{file}"' in whole:
-            (tmp_path / file).symlink_to(datasets.locate(file).resolve())
+    for file in map(Path, OUTSIDE_DATA):
+        if f'"{file.name}"' in whole:
+            (tmp_path / file.name).symlink_to(datasets.locate(file).resolve())
     if '"spectra.zarr"' in whole:
         write_spectra(tmp_path / "spectra.zarr")
     monkeypatch.chdir(tmp_path)

@@ -32,6 +32,7 @@ def row(output, title):
 def load(monkeypatch):
     """The names in a script whose smallest run would be slow."""
     monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
     return lambda script: runpy.run_path(str(EXAMPLES / script))
 
 
@@ -117,7 +118,14 @@ def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(tmp_path):
 def test_the_inference_benchmark_covers_most_covariates(tmp_path):
     # Some of its random cases are degenerate, and warn.
     output = run("benchmarks/inference.py", "--runs", "1", folder=tmp_path, warnings="default")
-    assert row(output, "6 covariates")[1] > 80
+    assert row(output, "6 covariates")[0] > 80
+
+
+def test_the_benchmarks_of_significance_and_of_the_bootstrap(load, capsys):
+    script = load("benchmarks/significance.py")
+    script["report"]("power", script["CASES"]["power: clear components"], 2)
+    assert row(capsys.readouterr().out, "power")[2] > 50
+    assert load("benchmarks/bootstrap.py")["run"](0, {})[0] > 0.8
 
 
 @pytest.mark.filterwarnings("ignore::xsupcp.DegeneracyWarning")

@@ -1,4 +1,4 @@
-"""Check the intervals by simulation, and the predicted concentrations against PLS regression.
+"""Check the intervals of predicted covariates, and predicted concentrations against PLS regression.
 
     pip install ".[examples]" scikit-learn
     python examples/benchmarks/inference.py [--dorrit dorrit.mat]
@@ -12,7 +12,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.metrics import r2_score
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
@@ -33,7 +32,7 @@ CASES = {
 
 
 def run(seed, n_covariates, factor_variance=(25, 16, 9), effect=1, missing=0.0):
-    """The shares of coefficients and of covariates that are covered, and of p-values below 0.05."""
+    """The share of covariates that their intervals cover."""
     rng = np.random.default_rng(seed)
     coefficients = effect * rng.standard_normal((n_covariates, 3))
     options = {"coefficients": coefficients, "factor_variance": factor_variance}
@@ -43,15 +42,9 @@ def run(seed, n_covariates, factor_variance=(25, 16, 9), effect=1, missing=0.0):
     da = made.data.where(rng.random(made.data.shape) >= missing)
     model = da[:100].supcp.fit(made.covariates, rank=3)
 
-    cosines = np.prod(
-        [v.values.T @ made.truth.loadings[m].values for m, v in model.loadings.items()], 0
-    )
-    ours, true = linear_sum_assignment(-np.abs(cosines))
-    truth, table = coefficients[:, true] * np.sign(cosines[ours, true]), model.summary()
     predicted = model.predict_covariates(da[100:])
     errors = (predicted["estimate"] - made.covariates[100:]) / predicted["std_error"]
-    covered = (table["lower"] < truth) & (truth < table["upper"])
-    return covered.mean(), (abs(errors) < 1.96).mean(), (table["p_value"] < 0.05).mean()
+    return float((abs(errors) < 1.96).mean())
 
 
 def calibration(path):
@@ -84,9 +77,9 @@ if __name__ == "__main__":
     parser.add_argument("--dorrit", type=Path, help="path of dorrit.mat")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", xsupcp.DegeneracyWarning)  # No fit is thrown away.
-    print("| case | coefficients covered | covariates covered | p < 0.05 |\n" + "| --- " * 4 + "|")
+    print("| case | covariates covered |\n| --- | --- |")
     for title, case in CASES.items():
-        shares = np.mean([run(seed, **case) for seed in range(arguments.runs)], axis=0)
-        print(f"| {title} |", " | ".join(f"{share:.1%}" for share in shares), "|", flush=True)
+        share = np.mean([run(seed, **case) for seed in range(arguments.runs)])
+        print(f"| {title} | {share:.1%} |", flush=True)
     if arguments.dorrit:
         calibration(arguments.dorrit)
