@@ -53,7 +53,6 @@ def test_intervals_are_labelled_as_the_model_is(fitted):
         (None, {"modes": [("nm", "band")]}),
         (with_gaps, {}),
     ],
-    ids=str,
 )
 def test_the_spread_is_that_of_whole_fits_to_the_same_resamples(prepare, options, monkeypatch):
     drawn, counts = {}, Bootstrap.counts
