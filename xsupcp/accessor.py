@@ -147,10 +147,10 @@ class SupCPAccessor:
         ranks: Iterable[int] | None = None,
         *,
         cv: int | float | str | None = None,
-        criterion: Literal["likelihood", "replication"] = "likelihood",
+        criterion: Literal["likelihood", "replication", "prediction"] = "likelihood",
         **fit_options: Any,
     ) -> RankSelection:
-        """Choose a rank by one rule: the likelihood of held-out samples, or replication.
+        """Choose a rank by one rule: held-out likelihood, replication, or prediction of covariates.
 
         Each fold is centred on its training samples alone. Folds and ranks share their reads.
         A `RankWarning` says if the choice is 0 or the highest rank tried, or nothing replicates.
@@ -165,9 +165,11 @@ class SupCPAccessor:
             A number of folds, a test fraction, "loo" to leave one out, or the name of a
             coordinate or sample dimension whose groups are left out in turn. By default five
             folds, or one for each sample if there are fewer.
-        criterion : {"likelihood", "replication"}
+        criterion : {"likelihood", "replication", "prediction"}
             "replication" takes the highest rank at which every loading has a congruence of 0.9
             between two halves of the samples, in the median of several splits. It takes no `cv`.
+            "prediction" takes the rank that best estimates held-out samples' covariates from
+            their data, which is often higher than one that can be interpreted.
         **fit_options
             As for `fit`.
 

@@ -335,7 +335,7 @@ class SupCPModel:
 
         New samples are taken to vary as the training ones did, so where the data says little the
         estimate stays near the training mean. Any covariates among the coordinates of `da` are
-        not used. A dummy column's estimate is linear, not a probability.
+        not used. A dummy column's estimate is linear: see `predict_proba`.
 
         Parameters
         ----------
@@ -349,6 +349,26 @@ class SupCPModel:
             or minus 1.96 standard errors is a 95% interval.
         """
         return calibration.predict_covariates(self._record, da)
+
+    def predict_proba(self, da: xr.DataArray, covariate: str) -> xr.DataArray:
+        """The probability of each level of a categorical covariate, from the data alone.
+
+        The levels are taken to be as common as in the training samples. Any covariates among the
+        coordinates of `da` are not used.
+
+        Parameters
+        ----------
+        da : xarray.DataArray
+            As for `transform`.
+        covariate : str
+            The name of a category that the model was fitted on.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along the samples and ``level``, over which it sums to 1.
+        """
+        return calibration.predict_proba(self._record, da, covariate)
 
     def residuals(
         self,
