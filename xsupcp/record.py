@@ -23,9 +23,14 @@ class RankChoice:
     criterion: str = "likelihood"
     replication: xr.DataArray | None = None
     note: str = ""
+    prediction_error: xr.DataArray | None = None
 
     def __post_init__(self) -> None:
-        for name, dim in (("log_likelihood", "fold"), ("replication", "split")):
+        if self.prediction_error is None:
+            # A model file gets the instance's own attributes, and has no place for this one.
+            object.__delattr__(self, "prediction_error")
+        tables = {"log_likelihood": "fold", "replication": "split", "prediction_error": "fold"}
+        for name, dim in tables.items():
             if (table := getattr(self, name)) is not None:
                 table = table.transpose("rank", dim).copy(deep=True).load()
                 table.values.setflags(write=False)

@@ -24,20 +24,28 @@ class RankSelection(RankChoice):
     log_likelihood : xarray.DataArray
         The log-likelihood of the held-out samples, with dimensions ``rank`` and ``fold``. Under
         replication, a fold is the second half of a split, scored by the fit to its first.
-    criterion : {"likelihood", "replication"}
+    criterion : {"likelihood", "replication", "prediction"}
         The rule that decided.
     replication : xarray.DataArray or None
         The lowest congruence between two halves, over components and modes, along ``rank`` and
         ``split``. It is NaN in the splits that were not needed.
     note : str
         Why that rule decided, and on which samples if not all.
+    prediction_error : xarray.DataArray or None
+        If that decided, the squared error of held-out covariates, along ``rank`` and ``fold``. Its
+        sum over the folds is a share of their variance: 0 is perfect, and their mean gets about 1.
     """
 
     def __repr__(self) -> str:
         totals = self.log_likelihood.sum("fold", skipna=False)
         n_folds, best = self.log_likelihood.sizes["fold"], float(totals.max())
-        if self.replication is None:
-            basis, name = f"from {n_folds} fold{'s' * (n_folds != 1)}", "below the best"
+        folds = f"{n_folds} fold{'s' * (n_folds != 1)}"
+        if self.prediction_error is not None:
+            basis, name = f"by prediction in {folds}", "prediction error"
+            errors = self.prediction_error.sum("fold", skipna=False)
+            column = [f"{error:#.4g}" for error in errors.values]
+        elif self.replication is None:
+            basis, name = f"from {folds}", "below the best"
             column = [f"{best - float(total):,.2f}" for total in totals.values]
         else:
             basis, name = "by replication in halves", "congruence"

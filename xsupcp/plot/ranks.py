@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 def rank_selection(selection: RankChoice) -> Figure:
     """Draw the held-out log-likelihood of each rank that was tried, and what decided among them.
 
-    The left panel sums over the folds. The right one has the replication, if that decided. If not,
-    it gives the difference from the chosen rank, for each fold too, on a symmetric log scale.
+    The left panel sums over the folds. The right one has the replication or the error of
+    prediction, if that decided. If not, it gives the difference from the chosen rank, for each fold
+    too, on a symmetric log scale.
 
     Parameters
     ----------
@@ -40,7 +41,15 @@ def rank_selection(selection: RankChoice) -> Figure:
     left, right = figure.subplots(1, 2)
     _draw(left, ranks, table.values.sum(axis=1), "held-out log-likelihood", "all folds")
     left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
-    if selection.replication is None:
+    if selection.prediction_error is not None:
+        errors = selection.prediction_error.sortby("rank").values
+        # A fold holds its part of the error, so this puts it on the scale of the whole.
+        each = right.plot(ranks, errors * errors.shape[1], color=style.GUIDE, linewidth=0.7)
+        each[0].set_label("each fold")
+        _draw(right, ranks, errors.sum(axis=1), "held-out error / variance", "all folds")
+        right.axhline(1, color=style.GUIDE, linestyle="--", label="no better than the mean")
+        right.set_ylim(bottom=0)
+    elif selection.replication is None:
         right.plot(ranks, gaps, color=style.GUIDE, linewidth=0.7)[0].set_label("each fold")
         _draw(right, ranks, gaps.sum(axis=1), f"difference from rank {selection.rank}", "all folds")
         right.set_yscale("symlog", linthresh=10)

@@ -1,4 +1,4 @@
-"""Choosing the rank by the likelihood of held-out samples."""
+"""Choosing the rank by a criterion on held-out samples."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,21 +9,17 @@ import xarray as xr
 
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, among, together
-from xsupcp.core.reads.scores import log_likelihoods
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once, highest_rank
 from xsupcp.model.rank_selection import RankSelection
+from xsupcp.workflows.criteria import LIKELIHOOD, Criterion
 from xsupcp.workflows.runner import Runner
 
 # The ranks of the automatic search, in batches that share their reads.
 BATCHES = (range(7), range(7, 14), (16, 20, 25), (32, 40, 50))
 HIGHEST = BATCHES[-1][-1]
-# The search ends once this many higher ranks have failed to beat the best.
-PATIENCE = 2
-# A higher rank must gain more than this, so that a component that does nothing is not chosen.
-LEAST_GAIN = 0.05
 
-Scores = dict[int, Array]  # the held-out log-likelihood of each rank, and its rounding: (folds, 2)
+Scores = dict[int, Array]  # what the criterion measured at each rank: (folds, its width)
 
 
 class Choice(NamedTuple):
@@ -33,21 +29,28 @@ class Choice(NamedTuple):
     doubts: list[str]
 
 
-def at_ranks(runner: Runner, folds: list[Array], ranks: list[int]) -> Solver[Choice]:
+def at_ranks(
+    runner: Runner, folds: list[Array], ranks: list[int], criterion: Criterion = LIKELIHOOD
+) -> Solver[Choice]:
     """The best of these ranks."""
-    scores = yield from _score(runner, runner.problem, folds, ranks)
-    return _conclude(scores, highest_rank(runner.problem))
+    scores = yield from _score(runner, runner.problem, folds, ranks, criterion)
+    return _conclude(scores, highest_rank(runner.problem), criterion)
 
 
-def search(runner: Runner, folds: list[Array], may_uncentre: bool = False) -> Solver[Choice]:
+def search(
+    runner: Runner,
+    folds: list[Array],
+    may_uncentre: bool = False,
+    criterion: Criterion = LIKELIHOOD,
+) -> Solver[Choice]:
     """The best of rising ranks."""
     problem = runner.problem
-    found = _conclude(*(yield from _search(runner, problem, folds)))
+    found = yield from _search(runner, problem, folds, criterion)
     n_training = problem.n_samples - max(fold.sum() for fold in folds)
     is_saturated = problem.center and n_training <= problem.design.shape[1] + 1
     if may_uncentre and is_saturated and found.selection.rank == 0:
         # The mean and the covariates fit such a fold exactly, so every component looks certain.
-        found = _conclude(*(yield from _search(runner, replace(problem, center=False), folds)))
+        found = yield from _search(runner, replace(problem, center=False), folds, criterion)
         found.doubts.insert(
             0,
             f"With {problem.n_samples} samples, centring leaves the folds nothing to judge the "
@@ -57,21 +60,24 @@ def search(runner: Runner, folds: list[Array], may_uncentre: bool = False) -> So
     return found
 
 
-def _search(runner: Runner, problem: Problem, folds: list[Array]) -> Solver[tuple[Scores, int]]:
-    """Try rising ranks until the held-out likelihood has stopped rising, or a limit is reached."""
+def _search(
+    runner: Runner, problem: Problem, folds: list[Array], criterion: Criterion
+) -> Solver[Choice]:
+    """Try rising ranks until the criterion has stopped improving, or a limit is reached."""
     limit = highest_rank(problem.part(~max(folds, key=np.sum)))
     scores: Scores = {}
     for batch in _within(limit):
-        scores |= yield from _score(runner, problem, folds, batch)
-        if sum(rank > _best(scores) for rank in scores) >= PATIENCE:
+        scores |= yield from _score(runner, problem, folds, batch, criterion)
+        if criterion.has_peaked(_best(scores, criterion), scores):
             break
     # The steps are long at high rank, so look on both sides of the best.
-    best = _best(scores)
+    best = _best(scores, criterion)
     if higher := [rank for rank in scores if rank > best]:
         lower = max((rank for rank in scores if rank < best), default=best)
         if between := [rank for rank in range(lower, min(higher)) if rank not in scores]:
-            scores |= yield from _score(runner, problem, folds, between[:: -(-len(between) // 6)])
-    return scores, limit
+            some = between[:: -(-len(between) // 6)]
+            scores |= yield from _score(runner, problem, folds, some, criterion)
+    return _conclude(scores, limit, criterion)
 
 
 def _within(limit: int) -> Iterator[list[int]]:
@@ -82,39 +88,43 @@ def _within(limit: int) -> Iterator[list[int]]:
 
 
 def _score(
-    runner: Runner, problem: Problem, folds: list[Array], ranks: list[int]
+    runner: Runner, problem: Problem, folds: list[Array], ranks: list[int], criterion: Criterion
 ) -> Solver[Scores]:
     runner.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
     kind = "centred" if problem.center else "uncentred"
     journal = problem.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
-    table = (journal.recall() or {"held_out": np.empty((0, len(ranks), 2))})["held_out"]
+    table = (journal.recall() or {"held_out": np.empty((0, len(ranks), criterion.width))})[
+        "held_out"
+    ]
     count = min(fits_at_once(problem, max(ranks)), len(folds))
     problem = replace(problem, budget=problem.budget.shared_by(count))
     while group := folds[len(table) : len(table) + count]:
-        more = yield from together([_held_out(problem, test, ranks) for test in group])
+        more = yield from together([_held_out(problem, test, ranks, criterion) for test in group])
         table = np.vstack([table, more])
         journal.note({"held_out": table})
     return dict(zip(ranks, table.swapaxes(0, 1), strict=True))
 
 
-def _held_out(problem: Problem, test: Array, ranks: Sequence[int]) -> Solver[Array]:
-    """The log-likelihood of the samples in the mask `test`, under each rank's fit to the others."""
+def _held_out(
+    problem: Problem, test: Array, ranks: Sequence[int], criterion: Criterion
+) -> Solver[Array]:
+    """The criterion on the samples in the mask `test`, under each rank's fit to the others."""
     fits = yield from among(fit_ranks(replace(problem.part(~test), quick=True), ranks), ~test)
     models = [fit.parameters for fit in fits]
-    return (yield from among(log_likelihoods(models, problem.design[test]), test))
+    return (yield from among(criterion.measure(models, problem.design, test), test))
 
 
-def _best(scores: Scores) -> int:
-    totals = {rank: values.sum(axis=0) for rank, values in scores.items()}
+def _best(scores: Scores, criterion: Criterion) -> int:
+    totals = {rank: criterion.merit(values.sum(axis=0)) for rank, values in scores.items()}
     top = max(value for value, _ in totals.values())
-    return min(rank for rank, (value, slack) in totals.items() if value + slack >= top - LEAST_GAIN)
+    return min(rank for rank, (value, slack) in totals.items() if value + slack >= top)
 
 
-def _conclude(scores: Scores, limit: int) -> Choice:
-    best, ranks, doubts = _best(scores), sorted(scores), []
+def _conclude(scores: Scores, limit: int, criterion: Criterion) -> Choice:
+    best, ranks, doubts = _best(scores, criterion), sorted(scores), []
     if best == 0 and len(ranks) > 1:
         doubts.append(
-            "Rank selection chose rank 0: no component raises the likelihood of held-out samples. "
+            f"Rank selection chose rank 0: no component {criterion.gain}. "
             "Pass a rank to fit components regardless."
         )
     elif best == ranks[-1] and len(ranks) > 1:
@@ -123,11 +133,12 @@ def _conclude(scores: Scores, limit: int) -> Choice:
             if best >= limit
             else "Try higher ones with select_rank(ranks=...)."
         )
-        doubts.append(
-            f"The held-out likelihood was still rising at rank {best}, the highest tried. {advice}"
-        )
-    table = by_rank([scores[rank][:, 0] for rank in ranks], ranks, "fold", "log_likelihood")
-    return Choice(RankSelection(best, table), doubts)
+        doubts.append(f"The {criterion.trend} at rank {best}, the highest tried. {advice}")
+    tables: dict[str, Any] = {
+        name: by_rank([scores[rank][:, column] for rank in ranks], ranks, "fold", name)
+        for name, column in criterion.shown.items()
+    }
+    return Choice(RankSelection(best, criterion=criterion.name, **tables), doubts)
 
 
 def by_rank(rows: Any, ranks: Sequence[int], dim: str, name: str) -> xr.DataArray:

@@ -15,12 +15,13 @@ from xsupcp.diagnostics.core_consistency import consistency, has_room
 from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.workflows import cross_validation, replication
+from xsupcp.workflows.criteria import LIKELIHOOD, Prediction
 from xsupcp.workflows.folds import CrossValidation, make_folds
 from xsupcp.workflows.options import Options, check_ranks
 from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
 from xsupcp.workflows.runner import Runner, open_runner
 
-CRITERIA = ("likelihood", "replication")
+CRITERIA = ("likelihood", "replication", "prediction")
 
 
 def select_rank(
@@ -45,6 +46,8 @@ def select_rank(
                 "cv does not apply to criterion='replication', which draws halves. Leave it out."
             )
     call = {"rank": listed or "auto", "cv": str(cv)}
+    if criterion == "prediction":  # The likelihood goes unsaid, as in the checkpoints of `fit`.
+        call["criterion"] = criterion
     with open_runner(da, covariates, sample_dim, options, **call) as runner:
         if criterion == "replication":
             data = runner.run(read_subsample(runner))
@@ -56,11 +59,15 @@ def select_rank(
                     "single mode stay below its length and half the samples."
                 )
             choice = replication.choose(runner, data, listed)[0]
-        elif listed is None:
-            choice = runner.run(cross_validation.search(runner, make_folds(da, runner, cv)))
         else:
+            folds, rule = make_folds(da, runner, cv), LIKELIHOOD
+            if criterion == "prediction":
+                terms = runner.inputs.coding.term_columns.values()
+                rule = Prediction(runner.problem.design, terms, sum(map(np.count_nonzero, folds)))
             choice = runner.run(
-                cross_validation.at_ranks(runner, make_folds(da, runner, cv), listed)
+                cross_validation.search(runner, folds, criterion=rule)
+                if listed is None
+                else cross_validation.at_ranks(runner, folds, listed, rule)
             )
     for doubt in choice.doubts:
         warn(doubt, RankWarning)
@@ -135,7 +142,7 @@ def _judgeable(data: Subsample, ranks: list[int]) -> list[int]:
 
 
 def _too_few(data: Subsample) -> str:
-    count = len(data.values)
-    return f"Halves need {FEWEST_SAMPLES} samples with data, and there are {count}." * (
+    count, kind = data.problem.n_units, "samples" if data.problem.groups is None else "groups"
+    return f"Halves need {FEWEST_SAMPLES} {kind} with data, and there are {count}." * (
         count < FEWEST_SAMPLES
     )

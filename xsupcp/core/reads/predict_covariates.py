@@ -37,7 +37,7 @@ class _Calibrate(BySample):
         )
         kept = {
             "deviation": hidden[:, :q] @ self.to_covariates,
-            "variance": np.broadcast_to(variance, (len(hidden), q)).copy(),
+            "variance": np.broadcast_to(variance, (len(hidden), variance.shape[-1])).copy(),
             "distance": np.vecdot(hidden, hidden),
         }
         return Sums(samples=kept), inputs
