@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from xsupcp.core.algebra.whitening import whitening
 from xsupcp.core.reads.predict_covariates import calibrate
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.scores import log_likelihoods
@@ -54,7 +55,7 @@ class Prediction(Criterion):
 
     def __init__(self, design: Array, terms: Collection[Array], n_held_out: int) -> None:
         """Each of the `terms`, given as its columns, counts alike, whatever its units or coding."""
-        whitened = [(columns, _whitening(design[:, columns])) for columns in terms]
+        whitened = [(columns, whitening(design[:, columns])) for columns in terms]
         varying = [(columns, matrix) for columns, matrix in whitened if matrix.size]
         if not varying:
             raise ValueError(
@@ -80,14 +81,3 @@ class Prediction(Criterion):
 
     def _error(self, misses: Array) -> float:
         return sum(np.sum((misses[:, columns] @ matrix) ** 2) for columns, matrix in self._terms)
-
-
-def _whitening(columns: Array) -> Array:
-    """What makes the columns uncorrelated with a variance of 1, less the constant directions."""
-    size = np.abs(columns).max(axis=0)
-    varies = np.ptp(columns, axis=0) > 8 * np.finfo(float).eps * size
-    unit = np.where(varies, np.ptp(columns, axis=0), np.inf)
-    triangle = np.linalg.qr((columns - columns.mean(axis=0)) / unit, mode="r")
-    _, spread, axes = np.linalg.svd(triangle, full_matrices=False)
-    kept = spread > 1e-8 * spread[0]
-    return axes[kept].T / spread[kept] / unit[:, None] * np.sqrt(len(columns))
