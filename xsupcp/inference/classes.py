@@ -34,7 +34,7 @@ def classes_of(record: Record, codes: Array, others: Iterable[Array]) -> tuple[C
     The `others` are those of the other categories, which are summed over where the samples allow.
     All else that the covariates add to the scores counts as Gaussian variation within a class.
     """
-    fit, parameters, seen = record.fit, record.fit.parameters, record.has_data
+    parameters, seen = record.fit.parameters, record.has_data
     design, units, codes = record.observed_design, _units(record, codes), codes[seen]
     strata = _strata(codes, [other[seen] for other in others])
     labels = renumbered(strata * (codes.max() + 1) + codes)

@@ -36,7 +36,7 @@ class _Classify(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         classes, overlap = self.classes, shared(sums["overlap"])
-        # Coordinates on an orthonormal basis of the span, which a sample's missing cells can shrink.
+        # Coordinates on an orthonormal basis of the span, which missing cells can shrink.
         sizes, axes = np.linalg.eigh(overlap)
         seen = sizes > UNSEEN * sizes.max(axis=-1, keepdims=True, initial=0)
         roots = np.sqrt(np.where(seen, sizes, np.inf))[..., None, :]
