@@ -76,8 +76,9 @@ def ridge(X: np.ndarray, truth: np.ndarray, splits: list, new: np.ndarray) -> np
     return search.fit(X, truth.astype(float)).predict(new)
 
 
-def study(name: str, folder: Path, n_repeats: int) -> list:
+def study(name: str, folder: Path, n_repeats: int, all_covariates: bool) -> list:
     (da, covariates, _), (target, unit) = load(name, folder), STUDIES[name]
+    covariates = covariates if all_covariates else [target]
     levels, labels = np.unique(da[target], return_inverse=True)
     truth = labels[:, None] == np.arange(len(levels))
     X = da.transpose("sample", ...).values.reshape(len(labels), -1).astype(float)
@@ -153,6 +154,7 @@ def main() -> None:
     add("folder", type=Path, nargs="?")
     add("--studies", nargs="*", choices=list(STUDIES), default=list(STUDIES))
     add("--repeats", type=int, default=3, help="of the five outer folds")
+    add("--all-covariates", action="store_true", help="and not just the one that ridge gets")
     add("--simulated", action="store_true")
     options = parser.parse_args()
     if options.simulated == (options.folder is not None):
@@ -168,7 +170,8 @@ def main() -> None:
     else:
         header = ["study", "AUC", "ridge", "difference", "rank", "log loss", "of the shares"]
         header += ["calibration error", "seconds"]
-        rows = (study(name, options.folder, options.repeats) for name in options.studies)
+        settings = options.folder, options.repeats, options.all_covariates
+        rows = (study(name, *settings) for name in options.studies)
     print_row(header)
     print_row(["---"] * len(header))
     for row in rows:

@@ -20,6 +20,14 @@ class Category(NamedTuple):
     levels: tuple[Level, ...]
     codes: Array
 
+    def at(self, rows: Array) -> "Category":
+        return Category(self.levels, self.codes[rows])
+
+    def settles(self, columns: Array) -> bool:
+        """Whether these columns of the design are the same for all samples of a level."""
+        _, first, level = np.unique(self.codes, return_index=True, return_inverse=True)
+        return bool((columns == columns[first[level]]).all())
+
 
 def categories(coding: Coding, design: Array) -> dict[str, Category]:
     """Those that the design shows. A number that is always 0 or 1 counts as one."""

@@ -6,11 +6,16 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.source import Source
-from xsupcp.core.reads.classify import classify
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import RIDGE
 from xsupcp.core.reads.predict_covariates import calibrate
+from xsupcp.core.reads.score_residuals import recovered
+from xsupcp.core.reads.training import Training
+from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.levels import categories, why_not
-from xsupcp.inference.classes import classes_of
+from xsupcp.inference.classes import probabilities
+from xsupcp.inference.units import given_units, units_by_term
 from xsupcp.inputs import prepare_new
 from xsupcp.labels.layout import free_name
 from xsupcp.record import Record
@@ -38,16 +43,45 @@ def predict_proba(record: Record, da: xr.DataArray, covariate: str) -> xr.DataAr
     found = categories(record.coding, record.design)
     if not isinstance(covariate, str) or covariate not in found:
         raise ValueError(why_not(record.coding, covariate, found))
-    levels, codes = found.pop(covariate)
     inputs = prepare_new(record.layout, NO_COVARIATES, da)
-    # By name, so that the order of the covariates does not matter.
-    classes, level_of = classes_of(record, codes, [found[name].codes for name in sorted(found)])
-    by_class = Source(inputs.array).run(classify(record.fit.parameters, classes))
-    by_level = by_class @ (level_of[:, None] == np.arange(len(levels)))
+    levels, units = found[covariate].levels, _units(record, found[covariate].codes)
+    found = {name: each.at(record.has_data) for name, each in found.items()}
+    by_level = Source(inputs.array).run(probabilities(_training(record), found, covariate, units))
 
     layout = inputs.layout
     dim = free_name("level", {*layout.sample_dims, *layout.coords_along(layout.sample_dims).coords})
     is_plain = len(set(map(type, levels))) == 1 and not isinstance(levels[0], str)
-    # Sums of classes can round to just above 1.
-    labelled = replace(layout, component_dim=dim).label_samples(by_level.clip(0, 1), "probability")
+    labelled = replace(layout, component_dim=dim).label_samples(by_level, "probability")
     return labelled.assign_coords({dim: np.array(levels, dtype=None if is_plain else object)})
+
+
+def _training(record: Record) -> Training:
+    """What a read of the training data would find, from what the model has kept."""
+    fit, design, residuals = record.fit, record.observed_design, record.fit.score_residuals
+    if residuals is None and fit.score_covariance is not None:
+        residuals = recovered(fit, record.design)
+    residuals = None if residuals is None else fit.observed(residuals)
+    left = fit.observed(fit.scores) - fit.parameters.expected_scores(design)
+    scatter = left.T @ left / len(left)
+    return Training(fit.parameters, design, _typical_overlap(record), scatter, residuals)
+
+
+def _typical_overlap(record: Record) -> Array:
+    """Γ of a training sample: less than that of all cells, by about the share that it misses."""
+    fit, parameters, seen = record.fit, record.fit.parameters, ~record.unobserved
+    if not parameters.rank:
+        return np.empty((0, 0))
+    factors = [np.nan_to_num(loading.T) for loading in parameters.loadings]
+    overlap = masks.overlap(factors, None if seen.all() else seen.astype(float))
+    if fit.score_covariance is None:
+        return overlap
+    least = parameters.noise_variance * np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
+    noise = np.diag(fit.score_covariance - parameters.factor_covariance)
+    return overlap / max(np.median(noise / np.diag(least)), 1)
+
+
+def _units(record: Record, codes: Array) -> Array | None:
+    """The independent unit of each sample with data, unless that is the sample itself."""
+    layout, seen = record.layout, record.has_data
+    given = given_units(layout, record.options.get("groups"), seen)
+    return units_by_term(layout, {"": np.array([0])}, codes[:, None], seen, given)[""].labels

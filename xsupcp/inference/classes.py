@@ -5,20 +5,20 @@ Loadings tilt towards noise that agrees with the covariates, and coefficients ha
 Each is taken off the class means, and both corrections vanish as the samples grow in number.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import softmax
 
-from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import RIDGE, shrink
 from xsupcp.core.algebra.tensor import TINY, covariance_root
 from xsupcp.core.algebra.whitening import whitening
-from xsupcp.core.reads.classify import Classes
-from xsupcp.core.reads.score_residuals import recovered
+from xsupcp.core.reads.classify import Classes, classify
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
-from xsupcp.inference.units import given_units, renumbered, units_by_term
-from xsupcp.record import Record
+from xsupcp.covariates.levels import Category
+from xsupcp.inference.units import renumbered
 
 # The correlations of the scores count by half with this many samples for each component.
 SAMPLES_PER_COMPONENT = 4
@@ -28,33 +28,45 @@ FEWEST_IN_CLASS = 3
 SIGNAL_RATIOS = np.logspace(-1.5, 15, 100)
 
 
-def classes_of(record: Record, codes: Array, others: Iterable[Array]) -> tuple[Classes, Array]:
-    """The classes, and the level of each. `codes` are the levels of the training samples.
+def probabilities(
+    training: Training, found: Mapping[str, Category], name: str, units: Array | None
+) -> Solver[Array]:
+    """Of each level of one of the categories, (samples, levels), from one read of new samples.
 
-    The `others` are those of the other categories, which are summed over where the samples allow.
-    All else that the covariates add to the scores counts as Gaussian variation within a class.
+    `found` and `units`, the independent ones if those are not the samples, are of the training
+    samples with data. Other categories are summed over where there are samples enough. All else
+    that the covariates add to the scores counts as Gaussian variation within a class.
     """
-    parameters, seen = record.fit.parameters, record.has_data
-    design, units, codes = record.observed_design, _units(record, codes), codes[seen]
-    strata = _strata(codes, [other[seen] for other in others])
+    levels, codes = found[name]
+    # By name, so that the order of the covariates does not matter.
+    strata = _strata(codes, [found[other].codes for other in sorted(found) if other != name])
+    classes, level_of = _classes(training, codes, strata, units)
+    by_class = yield from classify(training.parameters, classes)
+    return np.minimum(by_class @ (level_of[:, None] == np.arange(len(levels))), 1)
+
+
+def _classes(
+    training: Training, codes: Array, strata: Array, units: Array | None
+) -> tuple[Classes, Array]:
+    """A class for each level in each stratum, and the level of each."""
+    parameters, design, overlap, _, residuals = training
     labels = renumbered(strata * (codes.max() + 1) + codes)
     first, counts = np.unique(labels, return_index=True, return_counts=True)[1:]
     basis = (design - design.mean(axis=0)) @ whitening(design) / np.sqrt(len(design))
     n, n_free = len(design), max(len(design) - basis.shape[1] - 1, 1)
 
-    overlap, noise = _typical_overlap(record), parameters.noise_variance * n / n_free
+    noise = parameters.noise_variance * n / n_free
     inverse = np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
     expected = parameters.expected_scores(design)
     center = expected.mean(axis=0)
-    effects = (expected - center) * _untilted(record, noise, np.diag(inverse))
+    effects = (expected - center) * _untilted(training, noise, np.diag(inverse))
     within = effects - _means(effects, labels)[labels]
-    covariance = _factor_covariance(record, overlap, inverse) * n / n_free + within.T @ within / n
+    covariance = _factor_covariance(training, inverse) * n / n_free + within.T @ within / n
 
     # Takes scores to where their variation within a class, noise included, is standard normal.
     root = covariance_root(overlap)
     variances, axes = np.linalg.eigh(root.T @ covariance @ root)
     whiten = root @ axes / np.sqrt(np.maximum(variances, 0) + noise)
-    residuals = None if units is None else _residuals(record)
 
     means, widening, most = np.zeros((len(counts), parameters.rank)), np.ones(len(counts)), 1.0
     both = np.hstack([effects, basis])
@@ -96,26 +108,12 @@ def _means(rows: Array, labels: Array) -> Array:
     return _sums(rows, labels) / np.bincount(labels)[:, None]
 
 
-def _typical_overlap(record: Record) -> Array:
-    """Γ of a training sample: less than that of all cells, by about the share that it misses."""
-    fit, parameters, seen = record.fit, record.fit.parameters, ~record.unobserved
-    if not parameters.rank:
-        return np.empty((0, 0))
-    factors = [np.nan_to_num(loading.T) for loading in parameters.loadings]
-    overlap = masks.overlap(factors, None if seen.all() else seen.astype(float))
-    if fit.score_covariance is None:
-        return overlap
-    least = parameters.noise_variance * np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
-    noise = np.diag(fit.score_covariance - parameters.factor_covariance)
-    return overlap / max(np.median(noise / np.diag(least)), 1)
-
-
-def _untilted(record: Record, noise: float, inverse: Array) -> Array:
+def _untilted(training: Training, noise: float, inverse: Array) -> Array:
     """The share of each component's effects that is not noise, taken up by its loadings.
 
     This is the tilt of `clearness.py`, carried on to components that noise alone could have made.
     """
-    parameters, design = record.fit.parameters, record.observed_design
+    parameters, design = training.parameters, training.design
     free = [np.count_nonzero(np.nan_to_num(each), axis=0) for each in parameters.loadings]
     directions = np.maximum(np.array(free) - 1, 0)
     # Fitted to noise, loadings gain this sum of squares: the edge of a random array's spectrum.
@@ -127,22 +125,17 @@ def _untilted(record: Record, noise: float, inverse: Array) -> Array:
     return 1 - tilted / np.maximum(squares, tilted + TINY)
 
 
-def _factor_covariance(record: Record, overlap: Array, inverse: Array) -> Array:
+def _factor_covariance(training: Training, inverse: Array) -> Array:
     """Σ_f, moved towards that of the scores: correlated ones would count their evidence twice."""
-    fit, parameters = record.fit, record.fit.parameters
-    n, fitted, noise = (
-        fit.n_observed_samples,
-        parameters.factor_covariance,
-        parameters.noise_variance,
-    )
-    if not fitted.any() and (residuals := _residuals(record)) is not None:
+    parameters, design, overlap, scatter, residuals = training
+    n, fitted, noise = len(design), parameters.factor_covariance, parameters.noise_variance
+    if not fitted.any() and residuals is not None:
         # With covariance="zero" the scores say nothing of how the samples vary.
         root = covariance_root(residuals.T @ residuals / n - noise * inverse)
         full = root @ root.T
         fitted = np.diag(np.diag(full))
     else:
-        left = fit.observed(fit.scores) - parameters.expected_scores(record.observed_design)
-        full = left.T @ left / n + noise * shrink(overlap, fitted / noise, overlap[:, :0])[1]
+        full = scatter + noise * shrink(overlap, fitted / noise, overlap[:, :0])[1]
     return fitted + (full - fitted) * n / (n + SAMPLES_PER_COMPONENT * parameters.rank)
 
 
@@ -150,21 +143,6 @@ def _true_share(squares: float, count: float) -> float:
     """Of `count` effects with errors of variance 1, the share to keep, given their `squares`."""
     totals = 1 + SIGNAL_RATIOS
     return float(softmax(-(count * np.log(totals) + squares / totals) / 2) @ (1 - 1 / totals))
-
-
-def _units(record: Record, codes: Array) -> Array | None:
-    """The independent unit of each sample with data, unless that is the sample itself."""
-    layout, seen = record.layout, record.has_data
-    given = given_units(layout, record.options.get("groups"), seen)
-    return units_by_term(layout, {"": np.array([0])}, codes[:, None], seen, given)[""].labels
-
-
-def _residuals(record: Record) -> Array | None:
-    """What the covariates leave of the least-squares scores, if the model can tell."""
-    fit, found = record.fit, record.fit.score_residuals
-    if found is None and fit.score_covariance is not None:
-        found = recovered(fit, record.design)
-    return None if found is None else fit.observed(found)
 
 
 def _design_effect(weights: Array, residuals: Array, units: Array) -> float:

@@ -6,10 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from xsupcp.core.algebra.whitening import whitening
+from xsupcp.core.problem import Problem
 from xsupcp.core.reads.predict_covariates import calibrate
-from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.protocol import Solver, among, together
 from xsupcp.core.reads.scores import log_likelihoods
+from xsupcp.core.reads.training import read_training
 from xsupcp.core.results import Array, Parameters
+from xsupcp.covariates.coding import Coding
+from xsupcp.covariates.levels import categories
+from xsupcp.inference.classes import probabilities
 
 
 class Criterion:
@@ -23,12 +28,12 @@ class Criterion:
     # A higher rank must gain more than this, so that a component that does nothing is not chosen.
     least_gain = 0.05
 
-    def measure(self, models: Sequence[Parameters], design: Array, test: Array) -> Solver[Array]:
-        """A row for each model, from one read of the samples in the mask `test`.
+    def measure(self, models: Sequence[Parameters], problem: Problem, test: Array) -> Solver[Array]:
+        """A row for each model, on the samples in the mask `test`. It was fitted to the others.
 
         It begins with their log-likelihood, and how much of that could be rounding.
         """
-        return log_likelihoods(models, design[test])
+        return among(log_likelihoods(models, problem.design[test]), test)
 
     def merit(self, totals: Array) -> tuple[float, float]:
         """From a rank's row, summed over folds: higher is better, and the shortfall to forgive."""
@@ -53,24 +58,29 @@ class Prediction(Criterion):
     least_gain = 1e-3  # as a share of the error
     rounding = 1e-12
 
-    def __init__(self, design: Array, terms: Collection[Array], n_held_out: int) -> None:
-        """Each of the `terms`, given as its columns, counts alike, whatever its units or coding."""
-        whitened = [(columns, whitening(design[:, columns])) for columns in terms]
-        varying = [(columns, matrix) for columns, matrix in whitened if matrix.size]
-        if not varying:
+    def __init__(self, coding: Coding, design: Array, n_held_out: int) -> None:
+        """Each category and each other term counts alike, whatever its units or coding."""
+        found = categories(coding, design)
+        self._categories = {name: each for name, each in found.items() if np.ptp(each.codes)}
+        self._terms = [
+            (columns, matrix / np.sqrt(matrix.shape[1]))
+            for columns in coding.term_columns.values()
+            if not any(each.settles(design[:, columns]) for each in found.values())
+            and (matrix := whitening(design[:, columns])).size
+        ]
+        self._count = n_held_out * (len(self._categories) + len(self._terms))
+        if not self._count:
             raise ValueError(
                 "criterion='prediction' needs covariates that vary, to have something to predict. "
                 "Pass some, or use criterion='likelihood'."
             )
-        self._terms = [
-            (columns, matrix / np.sqrt(matrix.shape[1] * len(varying) * n_held_out))
-            for columns, matrix in varying
-        ]
 
-    def measure(self, models: Sequence[Parameters], design: Array, test: Array) -> Solver[Array]:
-        solvers: list[Solver] = [calibrate(parameters, design[~test]) for parameters in models]
-        table, *found = yield from together([super().measure(models, design, test), *solvers])
-        return np.column_stack([table, [self._error(each - design[test]) for each, _ in found]])
+    def measure(self, models: Sequence[Parameters], problem: Problem, test: Array) -> Solver[Array]:
+        solvers: list[Solver] = [super().measure(models, problem, test)]
+        for errors in (self._of_categories, self._of_numbers):
+            solvers.append(together([errors(each, problem, test) for each in models]))
+        table, *parts = yield from together(solvers)
+        return np.column_stack([table, np.sum(parts, axis=0) / self._count])
 
     def merit(self, totals: Array) -> tuple[float, float]:
         return -totals[2], self.least_gain * totals[2] + self.rounding
@@ -79,5 +89,26 @@ class Prediction(Criterion):
         # The error is level until the component that matters comes in, so this looks further.
         return max(tried) >= best + max(best, 7)
 
-    def _error(self, misses: Array) -> float:
+    def _of_numbers(self, model: Parameters, problem: Problem, test: Array) -> Solver[float]:
+        """The squared error of `predict_covariates`."""
+        if not self._terms:
+            return 0.0
+        estimates, _ = yield from among(calibrate(model, problem.design[~test]), test)
+        misses = estimates - problem.design[test]
         return sum(np.sum((misses[:, columns] @ matrix) ** 2) for columns, matrix in self._terms)
+
+    def _of_categories(self, model: Parameters, problem: Problem, test: Array) -> Solver[float]:
+        """The squared error of `predict_proba`, which is Brier's score."""
+        if not self._categories:
+            return 0.0
+        reading = read_training(model, problem.design[~test], problem.groups is not None)
+        training, has_data = yield from among(reading, ~test)
+        rows = np.flatnonzero(~test)[has_data]
+        found = {name: each.at(rows) for name, each in self._categories.items()}
+        units = None if problem.groups is None else problem.groups[rows]
+        solvers = [probabilities(training, found, name, units) for name in found]
+        tables, total = (yield from among(together(solvers), test)), 0.0
+        for (levels, codes), table in zip(self._categories.values(), tables, strict=True):
+            misses = table - (codes[test, None] == np.arange(len(levels)))
+            total += np.sum(misses**2) / (1 - np.sum((np.bincount(codes) / len(codes)) ** 2))
+        return total

@@ -111,7 +111,7 @@ def _held_out(
     """The criterion on the samples in the mask `test`, under each rank's fit to the others."""
     fits = yield from among(fit_ranks(replace(problem.part(~test), quick=True), ranks), ~test)
     models = [fit.parameters for fit in fits]
-    return (yield from among(criterion.measure(models, problem.design, test), test))
+    return (yield from criterion.measure(models, problem, test))
 
 
 def _best(scores: Scores, criterion: Criterion) -> int:

@@ -62,8 +62,8 @@ def select_rank(
         else:
             folds, rule = make_folds(da, runner, cv), LIKELIHOOD
             if criterion == "prediction":
-                terms = runner.inputs.coding.term_columns.values()
-                rule = Prediction(runner.problem.design, terms, sum(map(np.count_nonzero, folds)))
+                n_held_out = int(sum(fold.sum() for fold in folds))
+                rule = Prediction(runner.inputs.coding, runner.problem.design, n_held_out)
             choice = runner.run(
                 cross_validation.search(runner, folds, criterion=rule)
                 if listed is None
