@@ -169,7 +169,8 @@ class SupCPAccessor:
             "replication" takes the highest rank at which every loading has a congruence of 0.9
             between two halves of the samples, in the median of several splits. It takes no `cv`.
             "prediction" takes the rank that best estimates held-out samples' covariates from
-            their data, which is often higher than one that can be interpreted.
+            their data, which is often higher than one that can be interpreted. Every covariate
+            counts alike, whatever its units.
         **fit_options
             As for `fit`.
 

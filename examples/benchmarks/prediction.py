@@ -159,7 +159,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.simulated == (options.folder is not None):
         parser.error("give either FOLDER or --simulated")
-    # High ranks are slow to converge, and have components that cancel. Neither harms a prediction.
+    # A choice of rank 0, or a fit that stopped short, is scored like any other.
     for category in (xsupcp.RankWarning, xsupcp.ConvergenceWarning):
         warnings.simplefilter("ignore", category)
 

@@ -354,14 +354,15 @@ class SupCPModel:
         """The probability of each level of a categorical covariate, from the data alone.
 
         The levels are taken to be as common as in the training samples. Any covariates among the
-        coordinates of `da` are not used.
+        coordinates of `da` are not used. The probabilities allow for the error in the fitted
+        parameters, so with few training samples they stay nearer to those shares.
 
         Parameters
         ----------
         da : xarray.DataArray
             As for `transform`.
         covariate : str
-            The name of a category that the model was fitted on.
+            The name of a category that the model was fitted on, or of a number that was 0 or 1.
 
         Returns
         -------
