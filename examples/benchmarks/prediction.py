@@ -159,8 +159,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.simulated == (options.folder is not None):
         parser.error("give either FOLDER or --simulated")
-    # A choice of rank 0, or a fit that stopped short, is scored like any other.
-    for category in (xsupcp.RankWarning, xsupcp.ConvergenceWarning):
+    # A choice of rank 0, or a fit that stopped short or is degenerate, is scored like any other.
+    for category in (xsupcp.RankWarning, xsupcp.ConvergenceWarning, xsupcp.DegeneracyWarning):
         warnings.simplefilter("ignore", category)
 
     if options.simulated:
