@@ -121,6 +121,11 @@ def test_the_inference_benchmark_covers_most_covariates(tmp_path):
     assert row(output, "6 covariates")[0] > 80
 
 
+def test_the_benchmark_of_prediction(load):
+    cells = load("benchmarks/prediction.py")["simulation"]((200, (6, 5), 2, 2.0, 2.0, 3), 1)
+    assert float(cells[5]) < 0.2
+
+
 def test_the_benchmarks_of_significance_and_of_the_bootstrap(load, capsys):
     script = load("benchmarks/significance.py")
     script["report"]("power", script["CASES"]["power: clear components"], 2)

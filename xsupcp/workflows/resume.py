@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import Checksum
+from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.protocol import Sums
 from xsupcp.core.results import Array, Arrays
 from xsupcp.core.solvers.intercept import with_intercept
 from xsupcp.labels.layout import Layout
 from xsupcp.storage.checkpoint import Checkpoint
+
+# A variance of the scores, over the noise's, that leaves them to the data.
+WEAK_PRIOR = 1e3
 
 
 class Resumption:
@@ -61,12 +64,11 @@ class Resumption:
         """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
-        if self._file.version == 1:  # It kept Q_yᵀYB, in the basis of a QR.
-            design = self._problem.design[~self._empty]
+        if self._file.version > 1:
+            self.entries.update(self._changed(to_file=False))
+        elif self._problem.design.shape[1] > 1:
             for entry in {"em", "missing"} & set(self.entries):
-                change = Regression.on(design, self._problem.center, by_qr=True).to_coefficients
-                self.entries[entry] = _in_basis(self.entries[entry], change)
-        self.entries.update(self._changed(to_file=False))
+                self.entries[entry] = _without_effects(self.entries[entry], self._problem)
 
     def write(self) -> None:
         self._file.write(self._changed(to_file=True), self._digests)
@@ -96,6 +98,21 @@ class Resumption:
         problem = problem.part(~self._empty)
         regression = problem.regression
         return regression.basis.T @ (problem.design - regression.mean), regression.to_coefficients
+
+
+def _without_effects(state: Arrays, problem: Problem) -> Arrays:
+    """Format 1 kept Q_yᵀYB, and with several columns Q_y can differ between machines.
+
+    So the effects count as variance of the scores, until the next step finds them again.
+    """
+    effects, is_free = state["explained"], problem.covariance != "zero"
+    state = state | {"explained": 0 * effects, "history": np.empty(0)}
+    if "covariance" in state:
+        variance = np.diag(np.sum(effects**2, axis=0)) / problem.n_samples
+        return state | {"covariance": state["covariance"] + is_free * variance}
+    state["ratio"] = state["ratio"] + is_free * WEAK_PRIOR * np.eye(len(state["ratio"]))
+    state["steps"] = state["steps"][:0]
+    return state | {f"plain_{name}": state[name] for name in Point._fields}
 
 
 def _in_basis(state: Arrays, change: Array) -> Arrays:

@@ -18,14 +18,11 @@ class Regression:
     to_coefficients: Array  # takes Q_yᵀU to B
 
     @classmethod
-    def on(cls, design: Array, center: bool, by_qr: bool = False) -> "Regression":
-        """A fold can lack a category, so the design may be short of full rank.
-
-        `by_qr` takes no shortcut for sparse designs, which gives another basis.
-        """
+    def on(cls, design: Array, center: bool) -> "Regression":
+        """A fold can lack a category, so the design may be short of full rank."""
         mean = design.mean(axis=0) if center else np.zeros(design.shape[1])
         columns = np.empty((len(design), design.shape[1] + 1))
-        if not by_qr and (sparse := Indicators.factor(design, center)) is not None:
+        if (sparse := Indicators.factor(design, center)) is not None:
             width = len(sparse.change.T)
             for band in bands(design):
                 columns[band, :width] = sparse.basis(band)
