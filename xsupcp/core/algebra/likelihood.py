@@ -73,26 +73,26 @@ def evaluate(
         return np.maximum(left - explained, NOISE_FLOOR * totals.squares) / totals.n_values
 
     if covariance == "zero":
-        ratio = np.zeros_like(overlap)
+        variance, nothing = noise(0 * left), np.zeros(overlap.shape)
+        least[..., totals.n_fixed :] = 0
+        value = log_density(totals.n_values, left, 0 * left, variance)
+        return Evaluation(value, variance, nothing, least, nothing)
+    if np.isnan(ratio).any():
+        variance = noise(fitted[..., totals.n_fixed :].sum(-1))
+        if np.any(n * rank >= totals.n_values):  # Least squares fits every value, noise and all.
+            variance = noise(0.9 * left)
+        moment = identity * (np.vecdot(free, free) / (n * variance)[:, None])[..., None]
+        ratio = np.where(np.isnan(ratio), moment, ratio)
+    if covariance == "diagonal":
+        ratios, guarded = diagonal(ratio), _guarded(overlap)
+        solved = np.linalg.solve(
+            identity + guarded * ratios[:, None], np.concatenate([guarded, free], -1)
+        )
+        scale = n * noise(np.vecdot(ratios, np.vecdot(solved[..., rank:], free)))
+        ratio = identity * _sweep_diagonal(solved, ratios, scale, floor)[..., None]
     else:
-        if np.isnan(ratio).any():
-            variance = noise(fitted[..., totals.n_fixed :].sum(-1))
-            if np.any(
-                n * rank >= totals.n_values
-            ):  # Least squares fits every value, noise and all.
-                variance = noise(0.9 * left)
-            moment = identity * (np.vecdot(free, free) / (n * variance)[:, None])[..., None]
-            ratio = np.where(np.isnan(ratio), moment, ratio)
-        if covariance == "diagonal":
-            ratios, guarded = diagonal(ratio), _guarded(overlap)
-            solved = np.linalg.solve(
-                identity + guarded * ratios[:, None], np.concatenate([guarded, free], -1)
-            )
-            scale = n * noise(np.vecdot(ratios, np.vecdot(solved[..., rank:], free)))
-            ratio = identity * _sweep_diagonal(solved, ratios, scale, floor)[..., None]
-        else:
-            scale = n * noise((shrink(overlap, ratio, free)[0] * free).sum((-2, -1)))
-            ratio = _best_full(overlap, free, scale) + floor * identity
+        scale = n * noise((shrink(overlap, ratio, free)[0] * free).sum((-2, -1)))
+        ratio = _best_full(overlap, free, scale) + floor * identity
 
     shrunk, gain, log_det = shrink(overlap, ratio, free)
     explained = (shrunk * free).sum((-2, -1))

@@ -90,6 +90,15 @@ def diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
+def scaled_inverse(matrices: Array, ridge: float = 1e-12) -> Array:
+    """The inverses of Gram matrices whose components can differ in size by many orders."""
+    scale = (np.maximum(diagonal(matrices), 0) + 1e-150) ** -0.5
+    scale = scale[..., None] * scale[..., None, :]
+    matrices = matrices * scale
+    diagonal(matrices)[...] = 1 + ridge
+    return np.linalg.inv(matrices) * scale
+
+
 def unit(rows: Array) -> Array:
     """The rows scaled to length one. A row of zeros stays as it is."""
     return rows / np.sqrt(np.vecdot(rows, rows) + TINY)[..., None]

@@ -132,6 +132,16 @@ class Iteration(LoadingUpdate):
         """The M-step: the next point, which is the joined loadings."""
         return normalise(self._new_loadings(now), self.sketch.shape)
 
+    def targets(self, now: Evaluation) -> list[Array]:
+        """The right sides of all modes' normal equations, with no mode updated."""
+        sketch, cut, scores, found = self.sketch, self.sketch.cut, now.scores, []
+        before, after = self.factors[:cut], self.factors[cut:]
+        if cut:
+            weighted = (scores[..., None, :] @ self._partial.reshape(*scores.shape, -1))[..., 0, :]
+            found = [contract(weighted, before, mode) for mode in range(cut)]
+        weighted = sketch.times(khatri_rao([scores, *before]), sketch.matrix)
+        return found + [contract(weighted, after, mode) for mode in range(len(after))]
+
     def restrain(self, leap: Array, update: Array) -> Array:
         """The nearest point to an extrapolation that the constraints allow."""
         leap = leap if self.penalty is None else self.penalty.restrain(leap, update)

@@ -15,15 +15,17 @@ from xsupcp.core.reads.protocol import Solver, Sums, read
 from xsupcp.core.results import Array
 
 # Data of this many values is its own sketch: an iteration on it costs little more than the calls.
-SMALL = 1 << 17
+# So is more, if it has so few samples or cells that the sketch takes this many multiplications.
+SMALL, SMALL_COST = 1 << 17, 1 << 24
 # A sketch for a thorough search may grow to this many values, or a few milliseconds an iteration.
 WIDE = 1 << 21
 
 
 def is_small(problem: Problem, rank: int) -> bool:
     """Whether the first sketch may as well hold the whole data."""
-    most = max(2 * (rank + SPARE), SMALL // problem.n_cells)
-    return min(problem.n_samples, problem.n_cells) <= min(most, problem.max_rows(rank) - SPARE)
+    side, size = min(problem.n_samples, problem.n_cells), problem.n_samples * problem.n_cells
+    is_cheap = side <= 2 * (rank + SPARE) or size <= SMALL or side * size <= SMALL_COST
+    return is_cheap and side <= problem.max_rows(rank) - SPARE
 
 
 def opening_probe(problem: Problem, rank: int, directions: Array | None = None) -> Probe:

@@ -15,6 +15,12 @@ from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.results import Array
+from xsupcp.core.search.steps import Extrapolated, GaussNewton, Steps, is_in_valley
+
+# Far from a maximum, this many alternating updates gain more than any quadratic model.
+SWEEPS = 6
+# Iterations between looks for a valley.
+PERIOD = 8
 
 
 class Candidates(NamedTuple):
@@ -62,22 +68,21 @@ def ascend(
     trace: list[float] | None = None,
     enough: int | None = None,
 ) -> Candidates:
-    """Run EM on the loadings of every start until it converges, or for `max_iter` iterations.
+    """Climb from every start until it converges, or for `max_iter` iterations.
 
-    Each iteration begins a little beyond the last update, in the direction it moved. If the
-    likelihood is lower there, the start goes back to the plain update, which cannot be lower.
+    A step that lowers the likelihood is taken back. A single iteration is a plain step of EM.
     `trace` receives the best likelihood at the start and after each iteration. The others stop
     once `enough` starts have converged to the highest likelihood.
     """
     best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
     active: Array = np.arange(len(best.loadings))
-    point = plain = starts.loadings
-    penalty = sketch.penalty
-    run: Array = np.zeros(len(active))  # iterations since the last step back
+    point, ratio, penalty = starts.loadings, starts.ratio, sketch.penalty
+    steps: Steps = Extrapolated(point)
+    due = SWEEPS if max_iter == 1 or np.isnan(ratio).any() else 0  # to look for a valley
     last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
     for iteration in range(max_iter + 1):
         step = iteration_at(sketch, point)
-        now = step.evaluate(covariance, best.ratio[active])
+        now = step.evaluate(covariance, ratio)
         value = now.log_likelihood - (0 if penalty is None else penalty.cost(point))
         gain = value - best.log_likelihood[active]
         rose = gain >= 0
@@ -88,8 +93,7 @@ def ascend(
             trace.append(float(best.log_likelihood.max()))
 
         least = tolerance(sketch.totals, now.noise_variance, tol)
-        # A plain update falls only by rounding error.
-        going = np.where(rose, ~_has_converged(gain, last, least), run > 1)
+        going = np.where(rose, ~_has_converged(gain, last, least), steps.can_retreat(least))
         if iteration == max_iter or not going.any():
             break
         if enough and len(best.loadings) - going.sum() >= enough:
@@ -97,15 +101,14 @@ def ascend(
             if (done > best.log_likelihood.max() - 10 * least.min()).sum() >= enough:
                 break
 
-        updated = step.update(now)
-        updated[~rose] = plain[~rose]
-        run, last = (run + 1) * rose, gain
-        momentum = np.maximum(run - 1, 0) / (run + 2)
-        point = step.restrain(updated + momentum[:, None, None] * (updated - plain), updated)
-        plain = updated
+        if iteration >= due and rose.all():
+            due = iteration + PERIOD
+            if is_in_valley(step, now):
+                steps, due = GaussNewton(point, covariance), max_iter
+        (point, ratio), last = steps.next(step, now, gain, best.ratio[active]), gain
         if not going.all():
-            sketch = sketch.take(going)
-            active, point, plain, run, last = (a[going] for a in (active, point, plain, run, last))
+            sketch, steps = sketch.take(going), steps.take(going)
+            active, point, ratio, last = (each[going] for each in (active, point, ratio, last))
     return best
 
 

@@ -19,15 +19,22 @@ from xsupcp.core.search.starts import spectral_starts
 QUICK_STARTS, QUICK_ITERATIONS = 4, 30
 # Starts stop this much sooner than the fit: they only have to be told apart.
 LOOSENESS = 30
+# Likelihoods that differ by less than this are the same to any reader.
+MARGIN = 0.05
 # Eight starts side by side cost little more than one, and three seldom share a poor maximum.
 MOST_STARTS, ENOUGH = 8, 3
+# Where this many of them reach one maximum unaided, no longer search has found a better.
+MAJORITY = 6
+# Multiplications in a start's iteration that take less time than its calls to NumPy.
+CHEAP = 1e5
 # Rounds without a gain that end a search: two each of adding one component and two.
 PATIENCE = 4
 # Multiplications that end a search, which is a few seconds.
 BUDGET = 3e10
 # Enough to cross a shallow valley, to tell maxima apart, and to settle an added component.
-LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 2000, 100, 20
-# From this rank there are so many maxima that starts which all differ get as many again.
+LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 300, 100, 20
+EM_ITERATIONS = 2000
+# From this rank there are so many maxima that starts which all differ get four times as many more.
 MANY_COMPONENTS = 12
 # A sketch of fewer values than this gains nothing by shrinking.
 FEW_VALUES = 20_000
@@ -96,21 +103,30 @@ class Search:
         cost = inner._cost()
         count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
         fresh = Candidates.at(inner._mixed_starts(count - 1))
-        # Real data has long, shallow valleys, which only an unbroken climb gets through.
-        iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, LONG_ITERATIONS))
-        pool = inner._climb(Candidates.of([_shrunk(space, found.best), fresh]), iterations)
-        n_starts = count
+        # Real data has long, shallow valleys. Under a mask only EM climbs them, which takes longer.
+        iterations = LONG_ITERATIONS
+        if self.sketch.mask is not None:
+            iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, EM_ITERATIONS))
+        starts = Candidates.of([_shrunk(space, found.best), fresh])
+        pool, n_starts = inner._climb(starts, iterations, MAJORITY), count
         if count > 1 and self.rank >= MANY_COMPONENTS and inner._agreeing(pool) == 1:
-            more = inner._climb(Candidates.at(inner._mixed_starts(count)), iterations)
-            pool, n_starts = Candidates.of([pool, more]).best(count), 2 * count
+            more, n_starts = Candidates.at(inner._mixed_starts(4 * count)), 5 * count
+            for kept in (2 * count, count):  # Successive halving.
+                more = inner._climb(more, iterations // 4).best(kept)
+            pool = inner._climb(Candidates.of([pool, more]).best(count), iterations)
+            pool = pool.best(ENOUGH)
 
         stale = 0
         affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
-        for turn in range(max(3 * PATIENCE // min(count, 2), affordable)):
-            before = pool.log_likelihood.max()
-            pool = inner._round(pool, turn)
+        n_rounds = max(3 * PATIENCE // min(count, 2), affordable)
+        for turn in range(n_rounds if inner._agreeing(pool) < MAJORITY else 0):
+            before, pool = pool.best(), inner._round(pool, turn)
             margin = _margin(self.sketch.totals, self.problem, pool.noise_variance)
-            stale = 0 if pool.log_likelihood.max() > before + margin else stale + 1
+            after = pool.best()
+            # A little further along the same valley is no gain of the round's.
+            has_moved = not inner._is_same(after.loadings, before.loadings[0])[0]
+            has_gained = has_moved and after.log_likelihood[0] > before.log_likelihood[0] + margin
+            stale = 0 if has_gained else stale + 1
             if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
                 break
         best = inner._climb(pool.best(), int(BUDGET / cost))
@@ -139,16 +155,30 @@ class Search:
         size = self.rank + 2 * (len(self.sketch.shape) < 3 or self.rank < 3)
         space = compress(self.sketch, size, self.rng)
         inner = replace(self, sketch=space.sketch)
-        cost = 2 * self.rank * space.sketch.rows.size * QUICK_ITERATIONS
-        count = int(np.clip(BUDGET / cost, 1, QUICK_STARTS))
-        starts = Candidates.at(spectral_starts(space.sketch, self.rank, count, self.rng))
-        found = inner._found(inner._climb(starts, QUICK_ITERATIONS, enough=2), count)
-        best = found.best
-        weakest = float(extra_squares(space.sketch, best, self.covariance).min())
-        separation = weakest / inner._largest_left(best)
-        settled = separation > (2 if found.n_agreeing > 1 else CLEAR)
+        cost = 2 * self.rank * space.sketch.rows.size
+        if cost < CHEAP and not self.problem.quick:
+            starts = inner._mixed_starts(MOST_STARTS)
+        else:
+            count = int(np.clip(BUDGET / (cost * QUICK_ITERATIONS), 1, QUICK_STARTS))
+            starts = spectral_starts(space.sketch, self.rank, count, self.rng)
+        half = max(len(starts) // 2, 2)
+        ends = inner._climb(Candidates.at(starts), QUICK_ITERATIONS, enough=half)
+        weakest = float(extra_squares(space.sketch, ends.best(), self.covariance).min())
+        separation = weakest / inner._largest_left(ends.best())
+        # The less the components stand out, the more starts must agree.
+        wanted = (
+            MAJORITY
+            if separation <= 2
+            else half
+            if separation <= CLEAR
+            else min(half, len(starts), 2)
+        )
+        if separation > 1 and half <= inner._agreeing(ends) < wanted <= len(starts):
+            ends = inner._climb(ends, QUICK_ITERATIONS, enough=wanted)
+        found = inner._found(ends, len(starts))
+        settled = separation > 1 and found.n_agreeing >= wanted
         found = found._replace(settled=settled, separation=separation, weakest=weakest)
-        return found._replace(best=_expanded(space, best))
+        return found._replace(best=_expanded(space, found.best))
 
     def _largest_left(self, best: Candidates) -> float:
         """No missed component could explain more than the leading direction of the residual."""
@@ -202,8 +232,11 @@ class Search:
 
     def _found(self, ends: Candidates, n_starts: int) -> Found:
         agreeing = ends.best(self._agreeing(ends)).loadings
-        same = is_same(replace(self.problem, shape=self.sketch.shape), agreeing, agreeing[0])
+        same = self._is_same(agreeing, agreeing[0])
         return Found(ends.best(), n_starts, len(agreeing), True, n_apart=int((~same[1:]).sum()))
+
+    def _is_same(self, starts: Array, loadings: Array) -> Array:
+        return is_same(replace(self.problem, shape=self.sketch.shape), starts, loadings)
 
     def _agreeing(self, candidates: Candidates) -> int:
         return count_agreeing(self.sketch.totals, self.problem, *candidates[2:])
@@ -237,7 +270,8 @@ def climb(
     enough: int | None = None,
 ) -> Candidates:
     """An ascent that goes far enough to compare its ends."""
-    iterations, tol = min(iterations, problem.max_iter), LOOSENESS * problem.tol
+    iterations = min(iterations, problem.max_iter)
+    tol = max(LOOSENESS * problem.tol, MARGIN / 20 / np.max(sketch.totals.n_values))
     return ascend(sketch, starts, problem.covariance, iterations, tol, enough=enough)
 
 
@@ -256,7 +290,7 @@ def is_same(problem: Problem, starts: Array, loadings: Array) -> Array:
 
 def _margin(totals: Totals, problem: Problem, noise: Array) -> float:
     """The difference in likelihood within which two starts have reached the same maximum."""
-    return max(0.05, 10 * float(tolerance(totals, noise.min(), LOOSENESS * problem.tol)))
+    return max(MARGIN, 10 * float(tolerance(totals, noise.min(), LOOSENESS * problem.tol)))
 
 
 def _expanded(space: Compressed, candidates: Candidates) -> Candidates:
