@@ -18,6 +18,7 @@ from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
@@ -26,17 +27,21 @@ import xsupcp
 
 
 @contextmanager
-def store(folder, shape, rank, n_covariates, chunks):
+def store(folder, shape, rank, n_covariates, chunks, missing=0.0):
     """A float32 store with the signal-to-noise ratio of the paper's setting 2, and its truth."""
     with tempfile.TemporaryDirectory(dir=folder) as path:
-        apart(write, Path(path), shape, rank, n_covariates, chunks)
+        apart(write, Path(path), shape, rank, n_covariates, chunks, missing)
         yield Path(path)
 
 
-def write(path, shape, rank, n_covariates, chunks):
+def write(path, shape, rank, n_covariates, chunks, missing=0.0):
     noise = 4 * rank * (n_covariates + 11) / prod(shape[1:])
     made = xsupcp.simulate(shape, rank, n_covariates, noise_variance=noise, chunks=chunks)
-    dataset = xr.Dataset({"data": made.data.astype("float32"), "covariates": made.covariates})
+    data = made.data.astype("float32")
+    if missing:
+        draws = dask.array.random.default_rng(0).random(shape, "float32", chunks=data.chunks)
+        data = data.where(draws >= missing)
+    dataset = xr.Dataset({"data": data, "covariates": made.covariates})
     dataset.to_zarr(path / "data.zarr", zarr_format=2)
     made.truth.save(path / "truth.zarr")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil, prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,9 +26,14 @@ class Source:
         self.array = array
         self.shape: tuple[int, ...] = array.shape[1:]
         self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
-        self.n_reads = 0
+        self._n_reads = 0.0
         self._known: Fingerprint | None = None
         self._band = (self.chunks and band_cells(self.chunks, array.itemsize, memory_limit)) or 0
+
+    @property
+    def n_reads(self) -> int:
+        """The values that have been read, over all there are, rounded up."""
+        return ceil(self._n_reads - 1e-9)
 
     @property
     def splits_samples(self) -> bool:
@@ -88,7 +94,6 @@ class Source:
         return dict(zip(halves, sums, strict=True))
 
     def _read(self, requests: Sequence[Request], whole: bool) -> list[Sums]:
-        self.n_reads += 1
         inputs = [self._inputs(request) for request in requests]
         before = [
             None if request.chosen is None else np.concatenate([[0], np.cumsum(request.chosen)])
@@ -105,6 +110,8 @@ class Source:
                 found.append(Share(int(first), chosen, rows[first:last]))
             return found
 
+        masks = [request.chosen for request in requests if request.chosen is not None]
+        is_wanted = np.any(masks, axis=0) if 0 < len(masks) == len(requests) else None
         wants_rough = [isinstance(request.offset, str) for request in requests]
         if self.chunks is None:
             if is_mapped(self.array):
@@ -114,9 +121,16 @@ class Source:
             band = slice(0, len(self.array))
             partial = reduce_block(requests, shares(band), self.array, box, self.shape, rough)
             means = {corners(box): rough}
+            self._n_reads += 1 if is_wanted is None else is_wanted.mean()
         else:
             height = 2 * max(request.reduction.width for request in requests)
             cut = pieces(self.chunks, self._band, height, whole)
+            if is_wanted is not None:
+                cut = [piece for piece in cut if is_wanted[piece.samples].any()] or cut[:1]
+            sides = ((piece.samples, *piece.box) for piece in cut)
+            self._n_reads += (
+                sum(prod(s.stop - s.start for s in box) for box in sides) / self.array.size
+            )
             if not any(request.reduction.sums_down for request in requests):
                 cut.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
             partial, means = self._reader.read(requests, cut, shares)

@@ -48,9 +48,12 @@ def reduce_block(
     partial: Partial = {}
     done = [0] * len(requests)
     for start in range(0, len(block), height):
-        converter.load(block[start : start + height])
-        for index, (request, share) in enumerate(zip(requests, shares, strict=True)):
-            chosen = None if share.chosen is None else share.chosen[start : start + height]
+        slab = block[start : start + height]
+        masks = [None if s.chosen is None else s.chosen[start : start + height] for s in shares]
+        if len(masks) == 1 and masks[0] is not None and 2 * masks[0].sum() < len(slab):
+            slab, masks = np.repeat(slab, masks[0], axis=0), [None]  # Convert only those few.
+        converter.load(slab)
+        for index, (request, share, chosen) in enumerate(zip(requests, shares, masks, strict=True)):
             count = len(converter.slab) if chosen is None else int(chosen.sum())
             if count:
                 inputs = share.inputs[done[index] : done[index] + count]
@@ -148,7 +151,7 @@ def _find_missing(tile: Tile) -> Tile:
                 "da.where(np.isfinite(da))."
             )
         raise ValueError("The data is too large to square in float64. Divide it by a constant.")
-    return replace(tile, values=values, missing=missing, squares=squares)
+    return replace(tile, values=values, missing=missing, squares=squares.astype(float, copy=False))
 
 
 def _choose(tile: Tile, chosen: Array) -> Tile:

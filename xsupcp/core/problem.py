@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from math import prod
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Stream(IntEnum):
     SUBSAMPLE = 12
     WHITENESS = 13
     BOOTSTRAP = 14
+    PILOT = 15
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ class Journal:
             self.entries[self.name] = state
 
 
+class Hint(NamedTuple):
+    """What a fit to some of the samples says of the first read of all."""
+
+    loadings: Array  # (rank, summed mode lengths)
+    directions: Array  # the leading ones that those leave
+    mean: Array
+    noise_variance: float
+    single: bool  # whether float32 products would do
+
+
 @dataclass(frozen=True)
 class Problem:
     """The shape of the data, its covariates, and the options that bear on the numbers."""
@@ -80,6 +91,7 @@ class Problem:
     groups: Array | None = None  # of each sample, if they and not the samples are independent
     least_squares: bool = False  # free scores, as in plain CP
     quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
+    hint: Hint | None = None
     journal: Journal = field(default_factory=Journal)
     budget: Budget = field(default_factory=Budget)
     # Refuses the covariates of the samples that turn out to have data, if they determine no B.

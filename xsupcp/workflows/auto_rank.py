@@ -15,12 +15,15 @@ from xsupcp.core.problem import Stream
 from xsupcp.core.reads.protocol import Solver, as_long_as, together
 from xsupcp.core.reads.subsample import Subsample
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.search.faint import leaves_more
+from xsupcp.core.selection.replication import Splits
 from xsupcp.core.selection.whiteness import could_be_white, is_white
 from xsupcp.core.solvers.choice import ENTRIES
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.workflows import cross_validation, replication
 from xsupcp.workflows.cross_validation import HIGHEST, Choice
 from xsupcp.workflows.folds import make_folds
+from xsupcp.workflows.piloting import fit_from, read_pilot
 from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
 from xsupcp.workflows.runner import Runner
 
@@ -33,11 +36,19 @@ class Chosen(NamedTuple):
     replication: Array | None = None  # of each component
 
 
-def by_likelihood(da: xr.DataArray, runner: Runner, note: str = "") -> Chosen:
+class Decision(NamedTuple):
+    """A choice of rank, with what was found on the way."""
+
+    choice: Choice
+    reason: str
+    fit: Fit | None = None  # at the likelihood's rank, if that was tried
+    halves: tuple[Subsample, dict[int, Splits]] | None = None
+
+
+def by_likelihood(da: xr.DataArray, runner: Runner) -> Chosen:
     """The paper's rule."""
-    choice = runner.run(cross_validation.search(runner, make_folds(da, runner, None), True))
-    selection = _accept(choice, note)
-    return Chosen(runner.fit(selection.rank), selection)
+    decision = _likelihood(da, runner, "")
+    return _accept(decision, runner.fit(decision.choice.selection.rank))
 
 
 def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
@@ -46,34 +57,63 @@ def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
     decided = journal.recall() or {}
     if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
         return by_likelihood(da, runner)
+    if chosen := _on_pilot(da, runner):
+        return chosen
+    decision = _decide(da, runner, is_structured=bool(decided))
+    fit, rank = decision.fit, int(decided.get("rank", decision.choice.selection.rank))
+    if fit is not None and fit.parameters.rank != rank:
+        fit = None
+        journal.forget(*ENTRIES)
+    if decision.halves:
+        journal.note({"rank": np.array(rank)})
+    return _accept(decision, fit or runner.fit(rank))
+
+
+def _on_pilot(da: xr.DataArray, runner: Runner) -> Chosen | None:
+    """The choice on a pilot, unless there is none or all the data shows more than it could."""
+    decisions = []
+
+    def rank_of(part: Runner) -> int:
+        decision = _decide(da, part, is_structured=False)
+        if "judged on" not in decision.choice.selection.note:
+            basis = f"; judged on {part.problem.n_samples:,} samples"
+            decision = decision._replace(reason=decision.reason + basis)
+        decisions.append(decision._replace(fit=None))
+        return decision.choice.selection.rank
+
+    if (pilot := read_pilot(runner, None)) is None:
+        return None
+    fit = fit_from(runner, pilot, rank_of, may_grow=True)
+    del pilot
+    # Under white noise every component counts, even one too faint for a pilot.
+    if fit and (decisions[-1].halves or not runner.run(leaves_more(runner.problem, fit))):
+        return _accept(decisions[-1], fit)
+    runner.problem.journal.forget("pilot", *ENTRIES)
+    return None
+
+
+def _likelihood(da: xr.DataArray, runner: Runner, reason: str) -> Decision:
+    folds = make_folds(da, runner, None)
+    return Decision(runner.run(cross_validation.search(runner, folds, True)), reason)
+
+
+def _decide(da: xr.DataArray, runner: Runner, is_structured: bool) -> Decision:
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
-        return by_likelihood(da, runner, too_few)
-
+        return _likelihood(da, runner, too_few)
     fit = None
-    if decided:
+    if is_structured:
         data = runner.run(read_subsample(runner))
     else:
         data, choice = _unless_structured(runner, make_folds(da, runner, None))
         if choice is not None:
             fit = runner.fit(choice.selection.rank)
             if data.problem.n_units < FEWEST_SAMPLES:
-                return Chosen(fit, _accept(choice, too_few))
+                return Decision(choice, too_few, fit)
             if _leaves_white(data, fit):
-                return Chosen(fit, _accept(choice, "the residual is white"))
-
+                return Decision(choice, "the residual is white", fit)
     choice, found = replication.choose(runner, data)
-    rank = int(decided.get("rank", choice.selection.rank))
-    selection = replace(_accept(choice, "the residual is not white"), rank=rank)
-    if fit is not None and fit.parameters.rank != rank:
-        fit = None
-        journal.forget(*ENTRIES)
-    journal.note({"rank": np.array(rank)})
-    fit = fit or runner.fit(rank)
-    congruence = (
-        found[rank].of(data.loadings(fit), data.problem.can_rotate) if rank in found else None
-    )
-    return Chosen(fit, selection, congruence)
+    return Decision(choice, "the residual is not white", fit, (data, found))
 
 
 def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Subsample, Choice | None]:
@@ -102,7 +142,12 @@ def _leaves_white(data: Subsample, fit: Fit) -> bool:
     return is_white(data.values, data.fitted(fit), problem.shape, rank, n_fitted, rng)
 
 
-def _accept(choice: Choice, reason: str) -> RankSelection:
-    for doubt in choice.doubts:
+def _accept(decision: Decision, fit: Fit) -> Chosen:
+    (selection, doubts), rank, congruence = decision.choice, fit.parameters.rank, None
+    for doubt in doubts:
         warn(doubt, RankWarning)
-    return replace(choice.selection, note="; ".join(filter(None, [reason, choice.selection.note])))
+    if decision.halves and rank in decision.halves[1]:
+        data, found = decision.halves
+        congruence = found[rank].of(data.loadings(fit), data.problem.can_rotate)
+    note = "; ".join(filter(None, [decision.reason, selection.note]))
+    return Chosen(fit, replace(selection, rank=rank, note=note), congruence)

@@ -16,6 +16,7 @@ from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.auto_rank import by_either, by_likelihood
 from xsupcp.workflows.options import MOST_COMPONENTS, Options
+from xsupcp.workflows.piloting import fit_rank
 from xsupcp.workflows.runner import Runner, open_runner
 
 NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups")
@@ -37,7 +38,7 @@ def fit(
         rank = options.init.rank
     with open_runner(da, covariates, sample_dim, options, rank=rank) as runner:
         if isinstance(rank, int):
-            return _model(runner, runner.fit(rank))
+            return _model(runner, fit_rank(runner, rank))
         return _model(runner, *(by_either if rank == "auto" else by_likelihood)(da, runner))
 
 
@@ -55,7 +56,7 @@ def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any])
                 "non-negative. Leave center out."
             )
         runner.problem = replace(runner.problem, least_squares=True)
-        return CPModel(_model(runner, runner.fit(rank)))
+        return CPModel(_model(runner, fit_rank(runner, rank)))
 
 
 def _check_init(options: Options, rank: int) -> None:

@@ -21,8 +21,7 @@ def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
     """A mask of the held-out samples for each fold. Groups stay whole."""
     problem, n = runner.problem, runner.problem.n_samples
     count, kind = problem.n_units, "samples" if problem.groups is None else "groups"
-    # Numbered in C order, so that the folds do not depend on the chunks.
-    units = runner.inputs.layout.to_rows(np.arange(n)) if problem.groups is None else problem.groups
+    units = runner.places if problem.groups is None else problem.groups
     order = problem.rng(Stream.FOLDS).permutation(count)[units]
     if cv is None:
         labels = order % N_FOLDS

@@ -22,10 +22,7 @@ SMALL_RANK = 3
 
 def read_subsample(runner: Runner) -> Solver[Subsample]:
     """The part of the data on which halves are fitted, and residuals are judged."""
-    layout = runner.inputs.layout
-    return subsample(
-        runner.problem, layout.feature_shape, layout.to_rows(np.arange(layout.n_samples))
-    )
+    return subsample(runner.problem, runner.source.shape, runner.places)
 
 
 def choose(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import ChunkingWarning, InputWarning, warn
@@ -49,6 +50,7 @@ class Runner:
     source: Source
     progress: Progress
     checkpoint: Resumption | None
+    places: Array  # of the rows in C order, which does not depend on the chunks
     _has_warned: bool = False
     _knows_coverage: bool = False
 
@@ -59,7 +61,16 @@ class Runner:
     def fit(self, rank: int) -> Fit:
         """The fit of one rank to all the data, in the agreed form."""
         (fit,) = self.run(fit_ranks(self.problem, [rank]))
+        return self.standardised(fit)
+
+    def standardised(self, fit: Fit) -> Fit:
         return standardise(fit, self.problem, self.options.order, self.options.sign)
+
+    def on_part(self, problem: Problem, source: Source, places: Array) -> "Runner":
+        """A runner on some of the samples, which keeps nothing and warns of nothing."""
+        return Runner(
+            self.inputs, self.options, problem, source, Progress(False), None, places, True, True
+        )
 
     def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
         """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
@@ -218,6 +229,7 @@ def open_runner(
     with closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
         problem = replace(problem, journal=journal, budget=budget, check_design=check)
-        runner = Runner(inputs, options, problem, source, progress, checkpoint)
+        places = inputs.layout.to_rows(np.arange(problem.n_samples))
+        runner = Runner(inputs, options, problem, source, progress, checkpoint, places)
         yield runner
         runner.confirm_data()

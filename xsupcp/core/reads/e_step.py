@@ -25,6 +25,7 @@ from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
 from xsupcp.core.algebra.tensor import diagonal, khatri_rao, split
 from xsupcp.core.problem import Problem
+from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile, read
 from xsupcp.core.reads.scores import observed_sums
@@ -32,6 +33,8 @@ from xsupcp.core.results import Array, Arrays
 
 # The most values in a temporary of size rank × rank × cells.
 BATCH_VALUES = 1 << 21
+# A loss of log-likelihood, per value, that is a tenth of the usual tolerance.
+NEGLIGIBLE = 1e-10
 
 
 class Point(NamedTuple):
@@ -79,9 +82,8 @@ class _Complete(Reduction):
         return masks.overlap(self.factors, self.mask)
 
     def across(self, tile: Tile) -> Arrays:
-        return observed_sums(tile, self.factors) | {
-            "more": tile.values @ tile.cells(self.directions).T
-        }
+        directions = tile.cells(self.directions).astype(tile.values.dtype, copy=False)
+        return observed_sums(tile, self.factors) | {"more": tile.values @ directions.T}
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         own, products, identity = sums["overlap"], sums["products"], np.eye(len(self.overlap))
@@ -122,27 +124,39 @@ class _Complete(Reduction):
     def down(self, tile: Tile, weights: Array) -> Sums:
         rank = len(self.overlap)
         scores, spread, mixes = np.split(weights, [rank, rank + rank * rank], axis=1)
-        components = khatri_rao(tile.factors(self.factors))
-        if tile.missing is None:
-            return Sums(cells={"cross": mixes.T @ tile.values, "spread": 0 * components})
-        if self.mask is not None:
-            components = components * tile.cells(self.mask)
-        completed = scores @ components
-        completed *= tile.missing
-        completed += tile.values
+        components, dtype = khatri_rao(tile.factors(self.factors)), tile.values.dtype
+        completed, rows = tile.values, 0 * components
+        if tile.missing is not None:
+            if self.mask is not None:
+                components = components * tile.cells(self.mask)
+            completed = scores.astype(dtype, copy=False) @ components.astype(dtype, copy=False)
+            completed *= tile.missing
+            completed += tile.values
+            if self.ratio is not None:
+                rows = self._doubt(tile, spread.reshape(-1, rank, rank), components)
+        cross = np.asarray(mixes.T.astype(dtype, copy=False) @ completed, float)
+        return Sums(cells={"cross": cross, "spread": rows})
 
-        # CW/σ²: the noise of each missing cell, and the doubt about its sample's scores.
-        observed, which = tile.patterns
+    def _doubt(self, tile: Tile, spread: Array, components: Array) -> Array:
+        """CW/σ²: the noise of each missing cell, and the doubt about its sample's scores."""
+        assert self.ratio is not None
+        (observed, which), rank = tile.patterns, len(components)
+        usual = spread.mean(axis=0)
+        # Scattered gaps leave all samples much the same doubt, and strong components ignore the rest.
+        strength = np.diag(self.ratio) + 1e-150
+        if np.sum((spread - usual) ** 2 / strength) < NEGLIGIBLE * tile.values.size:
+            counts = len(spread) - np.bincount(which).astype(observed.dtype) @ observed
+            return ((usual + np.eye(rank)).T @ components) * counts
         shared = np.zeros((len(observed), rank, rank))
-        np.add.at(shared, which, spread.reshape(-1, rank, rank) + np.eye(rank))
+        np.add.at(shared, which, spread + np.eye(rank))
         rows, step = np.zeros_like(components), max(BATCH_VALUES // components.size, 1)
         for start in range(0, rank, step):
-            part = shared[:, start : start + step].reshape(len(shared), -1)
+            part = shared[:, start : start + step].reshape(len(shared), -1).astype(observed.dtype)
             lost = part.T @ observed
             np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
             lost = lost.reshape(-1, *components.shape)
             rows += np.einsum("src,sc->rc", lost, components[start : start + step])
-        return Sums(cells={"cross": mixes.T @ completed, "spread": rows})
+        return rows
 
     @cached_property
     def _full_covariance(self) -> Array:
@@ -162,9 +176,8 @@ def expect(
         factors, pattern.mask, point.explained, ratio, directions, asked and not is_free, asked
     )
     offset = point.mean if problem.center else None
-    sums = yield from read(
-        Request(complete, np.hstack([np.ones((n, 1)), basis]), offset, find_missing=True)
-    )
+    inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern)
+    sums = yield from read(Request(complete, inputs, offset, find_missing=True, single=single))
     totals, cross = sums.totals, sums.cells["cross"]
 
     variance = (
@@ -206,6 +219,15 @@ def expect(
         mean=point.mean + shift,
         samples=samples,
     )
+
+
+def _allows_single(problem: Problem, pattern: MissingPattern) -> bool:
+    """A mean that is subtracted in float32 needs only to keep its digits above the noise."""
+    if problem.hint is None:
+        return False
+    of_mean = np.mean(pattern.mean**2) * (1e-3 if problem.center else 1)
+    mean_square = pattern.squares / pattern.n_observed + of_mean
+    return allows_single(problem, mean_square, problem.hint.noise_variance)
 
 
 def _whitening(inner: Array, before: Array) -> Array:

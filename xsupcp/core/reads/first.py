@@ -19,6 +19,15 @@ from xsupcp.core.results import Array
 SINGLE_ERROR = 1e-8
 
 
+def allows_single(
+    problem: Problem, mean_square: float, noise_variance: float, exploring: bool = False
+) -> bool:
+    """Whether float32 products would do. Their errors average out over samples and cells."""
+    error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
+    error /= np.sqrt(min(problem.n_samples, problem.n_cells))
+    return bool(1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR))
+
+
 @dataclass(frozen=True)
 class CrossMoments(Moments):
     """The moments with the covariates too, which turn a read's raw products into a sketch."""
@@ -43,11 +52,8 @@ class CrossMoments(Moments):
         return replace(self, offset=None, shift=self.mean, cell_sums=sums, raw_squares=squares)
 
     def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
-        """Whether float32 products would do. Their errors average out over samples and cells."""
         mean_square = self.raw_squares / self.totals.n_values
-        error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
-        error /= np.sqrt(min(self.problem.n_samples, self.problem.n_cells))
-        return 1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR)
+        return allows_single(self.problem, mean_square, noise_variance, exploring)
 
     def centred(self, products: Array, probe: Probe) -> Array:
         """The kept products of a read, as if the exact mean had been subtracted."""
@@ -123,10 +129,19 @@ def first_read(
     problem: Problem, probe: Probe, filled: MissingPattern | None = None
 ) -> Solver[FirstRead]:
     """With `filled`, this and later reads take each missing cell to be at its mean."""
-    columns = problem.regression.columns
-    sums = yield from read(Request(probe, columns, filled.mean if filled else "rough", True))
+    hint, request = problem.hint, Request(probe, problem.regression.columns, "rough", True)
     if filled:
-        sums.cells["offset"] = filled.mean
-    elif "missing" in sums.cells:
+        request = replace(request, offset=filled.mean)
+    elif hint is not None:
+        request = replace(request, offset=hint.mean, single=hint.single)
+    sums = yield from read(request)
+    if hint is not None and request.single:
+        mean_square = sums.totals["squares"] / (problem.n_samples * problem.n_cells)
+        if not allows_single(problem, mean_square / 2, hint.noise_variance):
+            # The samples behind the hint were far smaller than some others.
+            sums = yield from read(replace(request, single=False))
+    if not isinstance(request.offset, str | None):
+        sums.cells["offset"] = request.offset
+    if not filled and "missing" in sums.cells:
         return FirstRead(problem, probe, sums, MissingPattern.from_sums(problem, sums))
     return FirstRead(problem, probe, sums, filled)

@@ -34,7 +34,7 @@ class _ModeGrams(BySample):
     def down(self, tile: Tile, weights: Array) -> Sums:
         shape, factors = tuple(f.shape[1] for f in self.factors), tile.factors(self.factors)
         box = [factor.shape[1] for factor in factors]
-        left = residuals(tile, self.factors, weights).astype(tile.values.dtype, copy=False)
+        left = residuals(tile, self.factors, weights)
         counts = (
             np.full(left.shape[1], len(left)) if tile.missing is None else (~tile.missing).sum(0)
         )

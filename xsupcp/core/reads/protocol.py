@@ -32,10 +32,19 @@ class Tile:
     def patterns(self) -> tuple[Array, Array]:
         """The distinct rows of observed cells, as zeros and ones, and which each sample has."""
         assert self.missing is not None
-        packed = np.ascontiguousarray(np.packbits(self.missing, axis=1))
-        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        keys = self._packed.view(f"V{self._packed.shape[1]}").ravel()
         _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-        return (~self.missing[first]).astype(float), pattern
+        return (~self.missing[first]).astype(self.values.dtype), pattern
+
+    @cached_property
+    def n_missing(self) -> Array:
+        """The missing cells of each sample."""
+        return np.bitwise_count(self._packed).sum(axis=1)
+
+    @cached_property
+    def _packed(self) -> Array:
+        assert self.missing is not None
+        return np.ascontiguousarray(np.packbits(self.missing, axis=1))
 
     def cells(self, array: Array) -> Array:
         """The part of a (..., all cells) array that lies in the box."""

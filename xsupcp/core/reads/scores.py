@@ -17,20 +17,24 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
     """Each sample's XW, Γ, sum of squares and count, over its observed cells in a tile."""
     assert tile.squares is not None
     factors, (n, cells) = tile.factors(factors), tile.values.shape
+    alike = [factor.astype(tile.values.dtype, copy=False) for factor in factors]
     if tile.missing is None:
         overlap, count = masks.overlap(factors), np.full(n, float(cells))
         overlap = np.broadcast_to(overlap, (n, *overlap.shape))
     else:
         observed, pattern = tile.patterns
-        overlap, count = masks.sample_overlaps(factors, observed)[pattern], observed.sum(1)[pattern]
-    products = project(tile.values, factors)
+        overlap = masks.sample_overlaps(alike, observed).astype(float, copy=False)[pattern]
+        count = cells - tile.n_missing.astype(float)
+    products = project(tile.values, alike).astype(float, copy=False)
     return {"products": products, "overlap": overlap, "squares": tile.squares, "count": count}
 
 
 def residuals(tile: Tile, factors: Sequence[Array], scores: Array) -> Array:
     """The tile less its fit, with zero in the missing cells."""
-    *leading, last = tile.factors(factors)
-    left = tile.values - (khatri_rao([scores.T, *leading]).T @ last).reshape(tile.values.shape)
+    scores, *leading, last = (
+        each.astype(tile.values.dtype, copy=False) for each in (scores.T, *tile.factors(factors))
+    )
+    left = tile.values - (khatri_rao([scores, *leading]).T @ last).reshape(tile.values.shape)
     return left if tile.missing is None else np.where(tile.missing, 0, left)
 
 

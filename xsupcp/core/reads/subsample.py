@@ -56,22 +56,27 @@ class _Gather(Reduction):
             source.append(slice(-side.start % step, None, step))
             target.append(slice(-(-side.start // step), -(-side.stop // step)))
             shape.append(-(-size // step))
-        kept = np.zeros(shape)
+        kept = np.zeros(shape, values.dtype)
         kept[tuple(target)] = values[tuple(source)]
         return {"values": kept.reshape(len(kept), -1)}
 
 
-def gather(shape: tuple[int, ...]) -> Solver[Array]:
-    """Every sample, as (samples, *shape)."""
-    sums = yield from read(Request(_Gather((1,) * len(shape)), find_missing=True))
+def gather(shape: tuple[int, ...], chosen: Array | None = None) -> Solver[Array]:
+    """The samples in a mask, or all, as (samples, *shape). Float32 stays as it is."""
+    sums = yield from read(Request(_Gather((1,) * len(shape)), None, None, True, True, chosen))
     return sums.samples["values"].reshape(-1, *shape)
+
+
+def subsample_size(problem: Problem) -> tuple[int, int]:
+    """The samples of a subsample, and the most values."""
+    room = int(np.clip(problem.budget.preferred / 80, FEWEST_VALUES, MOST_VALUES))
+    enough = min(ENOUGH_SAMPLES, int(np.sqrt(room)))
+    return min(problem.n_samples, int(np.clip(room // problem.n_cells, enough, MOST_SAMPLES))), room
 
 
 def subsample(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver[Subsample]:
     """One read. `places` numbers the rows in an order that does not depend on the chunks."""
-    room = int(np.clip(problem.budget.preferred / 80, FEWEST_VALUES, MOST_VALUES))
-    enough = min(ENOUGH_SAMPLES, int(np.sqrt(room)))
-    count = min(problem.n_samples, int(np.clip(room // problem.n_cells, enough, MOST_SAMPLES)))
+    count, room = subsample_size(problem)
     steps = [1] * len(shape)
     while count * prod(sizes := [-(-n // k) for n, k in zip(shape, steps, strict=True)]) > room:
         steps[int(np.argmax(sizes))] += 1

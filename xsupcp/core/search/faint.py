@@ -13,9 +13,11 @@ import numpy as np
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import join, random_starts, split
 from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.mode_grams import LONGEST, excess_grams
 from xsupcp.core.reads.protocol import Solver
-from xsupcp.core.results import Array
+from xsupcp.core.reads.scores import known_part
+from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.moves import extra_squares, grow, prune
 from xsupcp.core.search.multistart import GROWN_ITERATIONS, climb, is_same
@@ -60,6 +62,25 @@ def suggest(
     if problem.quick and not n_spikes:
         return None
     return np.array([join(rows) for rows in product(*modes)])
+
+
+def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
+    """Whether a fit's residual has a direction that white noise cannot explain, from one read."""
+    if min(problem.shape) > LONGEST:
+        return False
+    (factors, mean), n = known_part(fit.parameters), problem.n_samples
+    variance = np.sum(np.mean(fit.scores**2, axis=0)) / problem.n_cells
+    noise, is_known = fit.parameters.noise_variance, ~np.isnan(mean)
+    # An error in the mean would count as a component, so it too must survive the rounding.
+    single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, True)
+    mask = None if is_known.all() else is_known.astype(float)
+    grams = yield from excess_grams(join(factors), problem.shape, mean, mask, single)
+    # Chance passes the edge by five Tracy–Widom units about once in 100,000.
+    return any(
+        np.linalg.eigvalsh(excess)[-1]
+        > (2 * np.sqrt(n * problem.n_cells) + len(excess)) * (1 + 2.5 * len(excess) ** (-2 / 3))
+        for excess in grams.values()
+    )
 
 
 def try_seeds(

@@ -69,6 +69,8 @@ def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
     if (known := _known_start(problem)) and not is_small(problem, max(ranks)):
         return _probe(problem, known)
     saved = problem.journal.apart(ENTRY).recall() or {}
+    if problem.hint is not None:
+        return Probe(problem.shape, problem.hint.loadings, problem.hint.directions)
     return opening_probe(problem, max(ranks), saved.get("directions"))
 
 
@@ -129,7 +131,7 @@ def _known_start(problem: Problem) -> list[State]:
 def _start(sketcher: Sketcher, found: Found) -> State:
     """Bring a free maximum within the constraints, and climb as far as the sketch deserves."""
     problem, most, tol = sketcher.problem, sketcher.problem.max_iter, sketcher.problem.tol
-    if not sketcher.is_exact:
+    if not sketcher.is_exact and problem.hint is None:
         most, tol = min(most, FIRST_CLIMB), FIRST_TOLERANCE * tol
     if problem.chooses_strengths:
         found = found._replace(best=climb(sketcher.sketch, problem, found.best))

@@ -97,11 +97,19 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
         return [(yield from _refine(problem, pattern, State.from_arrays(saved)))]
     if not top:
         return fits
-    # The first read filled the missing cells roughly, but well enough for the leading directions.
-    rows = first.sums.cells.pop("cross")[: first.probe.width]
-    directions = leading_rows(rows, top + SPARE) if len(rows) >= top + SPARE else None
-    del first, rows
-    states = yield from _start(replace(problem, journal=Journal()), pattern, ranks, directions)
+    first = first._replace(problem=replace(problem, journal=Journal()))
+    if problem.hint is None:
+        # The first read filled the missing cells roughly, but well enough for leading directions.
+        rows = first.sums.cells.pop("cross")[: first.probe.width]
+        is_useful = len(rows) >= top + SPARE and not _is_plain_em(problem)
+        probe = opening_probe(problem, top, leading_rows(rows, top + SPARE) if is_useful else None)
+        reading = first_read(first.problem, probe, pattern)
+        del first, rows
+        first = yield from reading
+    sketcher, is_random = Sketcher(first, top), first.probe.directions is None
+    del first
+    states = yield from _start(sketcher, ranks, is_random)
+    del sketcher
     return fits + (yield from together([_refine(problem, pattern, state) for state in states]))
 
 
@@ -114,18 +122,18 @@ def refine_from(
     return _refine(problem, pattern, state)
 
 
-def _start(
-    problem: Problem, pattern: MissingPattern, ranks: Sequence[int], directions: Array | None
-) -> Solver[list[State]]:
+def _is_plain_em(problem: Problem) -> bool:
+    return problem.method == "em" and problem.is_own_search
+
+
+def _start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[State]]:
     """Fits of the data with each missing cell at its mean."""
-    is_plain_em = problem.method == "em" and problem.is_own_search
-    probe = opening_probe(problem, max(ranks), None if is_plain_em else directions)
-    sketcher = Sketcher((yield from first_read(problem, probe, pattern)), max(ranks))
-    if is_plain_em:
+    problem = sketcher.problem
+    if _is_plain_em(problem):
         starts = [random_starts(problem.shape, r, 1, problem.rng(Stream.EM_STARTS)) for r in ranks]
         found = [Found(Candidates.at(start), 1, 1, True) for start in starts if start.size]
     else:
-        found = yield from search(sketcher, ranks, directions is None)
+        found = yield from search(sketcher, ranks, is_random)
     return [_start_at(problem, sketcher.sketch, sketcher.moments.mean, each) for each in found]
 
 
