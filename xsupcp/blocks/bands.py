@@ -22,6 +22,10 @@ class Piece:
     samples: slice
     box: Box
 
+    @property
+    def size(self) -> int:
+        return prod(side.stop - side.start for side in (self.samples, *self.box))
+
 
 def band_cells(chunks: Chunks, itemsize: int, memory_limit: float) -> int:
     """The most values that a task may join."""

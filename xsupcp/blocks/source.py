@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil, prod
+from math import ceil
 from typing import Any, TypeVar
 
 import numpy as np
@@ -127,10 +127,7 @@ class Source:
             cut = pieces(self.chunks, self._band, height, whole)
             if is_wanted is not None:
                 cut = [piece for piece in cut if is_wanted[piece.samples].any()] or cut[:1]
-            sides = ((piece.samples, *piece.box) for piece in cut)
-            self._n_reads += (
-                sum(prod(s.stop - s.start for s in box) for box in sides) / self.array.size
-            )
+            self._n_reads += sum(piece.size for piece in cut) / self.array.size
             if not any(request.reduction.sums_down for request in requests):
                 cut.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
             partial, means = self._reader.read(requests, cut, shares)

@@ -13,7 +13,7 @@ import xarray as xr
 from xsupcp.alerts import RankWarning, warn
 from xsupcp.core.problem import Stream
 from xsupcp.core.reads.protocol import Solver, as_long_as, together
-from xsupcp.core.reads.subsample import Subsample
+from xsupcp.core.reads.subsample import MOST_VALUES, Subsample
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.faint import leaves_more
 from xsupcp.core.selection.replication import Splits
@@ -74,7 +74,9 @@ def _on_pilot(da: xr.DataArray, runner: Runner) -> Chosen | None:
     decisions = []
 
     def rank_of(part: Runner) -> int:
-        decision = _decide(da, part, is_structured=False)
+        # One split of a large pilot tells as much as five folds of a small study.
+        is_large = part.problem.n_samples * part.problem.n_cells > MOST_VALUES
+        decision = _decide(da, part, is_structured=False, cv=0.25 if is_large else None)
         if "judged on" not in decision.choice.selection.note:
             basis = f"; judged on {part.problem.n_samples:,} samples"
             decision = decision._replace(reason=decision.reason + basis)
@@ -97,7 +99,9 @@ def _likelihood(da: xr.DataArray, runner: Runner, reason: str) -> Decision:
     return Decision(runner.run(cross_validation.search(runner, folds, True)), reason)
 
 
-def _decide(da: xr.DataArray, runner: Runner, is_structured: bool) -> Decision:
+def _decide(
+    da: xr.DataArray, runner: Runner, is_structured: bool, cv: float | None = None
+) -> Decision:
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
         return _likelihood(da, runner, too_few)
@@ -105,7 +109,7 @@ def _decide(da: xr.DataArray, runner: Runner, is_structured: bool) -> Decision:
     if is_structured:
         data = runner.run(read_subsample(runner))
     else:
-        data, choice = _unless_structured(runner, make_folds(da, runner, None))
+        data, choice = _unless_structured(runner, make_folds(da, runner, cv))
         if choice is not None:
             fit = runner.fit(choice.selection.rank)
             if data.problem.n_units < FEWEST_SAMPLES:

@@ -110,6 +110,7 @@ class _Complete(Reduction):
             "log_det": log_det.sum(),
             "squares": sums["squares"].sum() + np.vdot(added, scores),
             "spread": diagonal(spread).sum(),
+            "doubt": (lost + lost @ spread).sum(axis=0),
             "precision": precision.sum(axis=0),
             "mixes": mixes.T @ mixes,
         }
@@ -125,7 +126,7 @@ class _Complete(Reduction):
         rank = len(self.overlap)
         scores, spread, mixes = np.split(weights, [rank, rank + rank * rank], axis=1)
         components, dtype = khatri_rao(tile.factors(self.factors)), tile.values.dtype
-        completed, rows = tile.values, 0 * components
+        completed, sums = tile.values, Sums(cells={"spread": 0 * components})
         if tile.missing is not None:
             if self.mask is not None:
                 components = components * tile.cells(self.mask)
@@ -133,20 +134,22 @@ class _Complete(Reduction):
             completed *= tile.missing
             completed += tile.values
             if self.ratio is not None:
-                rows = self._doubt(tile, spread.reshape(-1, rank, rank), components)
-        cross = np.asarray(mixes.T.astype(dtype, copy=False) @ completed, float)
-        return Sums(cells={"cross": cross, "spread": rows})
+                sums = self._doubt(tile, spread.reshape(-1, rank, rank), components)
+        sums.cells["cross"] = np.asarray(mixes.T.astype(dtype, copy=False) @ completed, float)
+        return sums
 
-    def _doubt(self, tile: Tile, spread: Array, components: Array) -> Array:
+    def _doubt(self, tile: Tile, spread: Array, components: Array) -> Sums:
         """CW/σ²: the noise of each missing cell, and the doubt about its sample's scores."""
         assert self.ratio is not None
         (observed, which), rank = tile.patterns, len(components)
         usual = spread.mean(axis=0)
-        # Scattered gaps leave all samples much the same doubt, and strong components ignore the rest.
+        # Scattered gaps leave all samples much the same doubt. The rest moves no strong component.
         strength = np.diag(self.ratio) + 1e-150
-        if np.sum((spread - usual) ** 2 / strength) < NEGLIGIBLE * tile.values.size:
+        share, size = tile.n_missing.mean() / tile.values.shape[1], tile.values.size
+        if share * np.sum((spread - usual) ** 2 / strength) < NEGLIGIBLE * size:
             counts = len(spread) - np.bincount(which).astype(observed.dtype) @ observed
-            return ((usual + np.eye(rank)).T @ components) * counts
+            rows = ((usual + np.eye(rank)).T @ components) * counts
+            return Sums(cells={"spread": rows}, totals={"averaged": np.ones(())})
         shared = np.zeros((len(observed), rank, rank))
         np.add.at(shared, which, spread + np.eye(rank))
         rows, step = np.zeros_like(components), max(BATCH_VALUES // components.size, 1)
@@ -156,7 +159,7 @@ class _Complete(Reduction):
             np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
             lost = lost.reshape(-1, *components.shape)
             rows += np.einsum("src,sc->rc", lost, components[start : start + step])
-        return rows
+        return Sums(cells={"spread": rows})
 
     @cached_property
     def _full_covariance(self) -> Array:
@@ -199,8 +202,12 @@ def expect(
     squares, n_values = float(totals["squares"] - n * shift @ shift), pattern.n_observed
     log_det = 0.0
     if ratio is not None:
-        spread = sums.cells["spread"]
-        inner = spread @ khatri_rao(factors).T
+        spread, inner, components = sums.cells["spread"], totals["doubt"], khatri_rao(factors)
+        if "averaged" in totals:  # Along the components themselves, the exact sums are at hand.
+            inverse = np.linalg.inv(complete.overlap + RIDGE * np.eye(len(inner)))
+            change = (inner - spread @ components.T) @ inverse @ components
+            spread += change if pattern.mask is None else change * pattern.mask
+        inner = spread @ components.T
         rows.append(np.sqrt(variance) * _whitening(inner, inner) @ spread)
         n_values = n * int((pattern.counts > 0).sum())
         squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))

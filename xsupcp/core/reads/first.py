@@ -136,7 +136,7 @@ def first_read(
         request = replace(request, offset=hint.mean, single=hint.single)
     sums = yield from read(request)
     if hint is not None and request.single:
-        mean_square = sums.totals["squares"] / (problem.n_samples * problem.n_cells)
+        mean_square = float(sums.totals["squares"]) / (problem.n_samples * problem.n_cells)
         if not allows_single(problem, mean_square / 2, hint.noise_variance):
             # The samples behind the hint were far smaller than some others.
             sums = yield from read(replace(request, single=False))

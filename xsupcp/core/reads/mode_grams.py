@@ -23,6 +23,7 @@ class _ModeGrams(BySample):
     """
 
     inverse: Array  # Γ⁻¹
+    modes: tuple[int, ...]
     sums_down = True
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
@@ -40,26 +41,38 @@ class _ModeGrams(BySample):
         )
         sums, grams = Sums(), [gram(factor) for factor in factors]
         for mode, positions in enumerate(tile.positions(shape)):
-            if shape[mode] <= LONGEST:
+            if mode in self.modes:
                 fitted = hadamard([self.inverse, *grams[:mode], *grams[mode + 1 :]])
                 null = np.diag(unfolding(counts.reshape(box), mode).sum(axis=1))
-                null = null - len(left) * factors[mode].T @ fitted @ factors[mode]
+                share = counts.sum() / max(np.count_nonzero(counts), 1)  # the samples in a cell
+                null = null - share * factors[mode].T @ fitted @ factors[mode]
                 sums.totals[str(mode)] = both = np.zeros((2, shape[mode], shape[mode]))
                 found = gram(unfolding(left.reshape(-1, *box), mode + 1))
                 both[:, positions[:, None], positions] = found, null
         return sums
 
 
+def short_modes(shape: tuple[int, ...]) -> list[int]:
+    """The modes whose Gram matrices are affordable."""
+    return [mode for mode, length in enumerate(shape) if length <= LONGEST]
+
+
 def excess_grams(
-    loadings: Array, shape: tuple[int, ...], mean: Array, mask: Array | None, single: bool
+    loadings: Array,
+    shape: tuple[int, ...],
+    modes: list[int],
+    mean: Array,
+    mask: Array | None,
+    single: bool,
 ) -> Solver[dict[int, Array]]:
-    """For each short mode, the Gram matrix of what `loadings` leave, less that of white noise.
+    """For some modes, the Gram matrix of what `loadings` leave, less that of white noise.
 
     They are in units of the noise variance.
     """
     factors = split(loadings, shape)
     overlap = masks.overlap(factors, mask if len(loadings) else None)
-    reduction = _ModeGrams(tuple(factors), np.linalg.inv(overlap + RIDGE * np.eye(len(loadings))))
+    inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(loadings)))
+    reduction = _ModeGrams(tuple(factors), inverse, tuple(modes))
     sums = yield from read(Request(reduction, None, mean, find_missing=True, single=single))
     return {
         int(mode): found * (np.trace(null) / (np.trace(found) + TINY)) - null

@@ -14,7 +14,7 @@ from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import join, random_starts, split
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.first import allows_single
-from xsupcp.core.reads.mode_grams import LONGEST, excess_grams
+from xsupcp.core.reads.mode_grams import excess_grams, short_modes
 from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.reads.scores import known_part
 from xsupcp.core.results import Array, Fit
@@ -31,7 +31,7 @@ NEAR_EDGE = 4
 
 def strong_components(sketch: Sketch, problem: Problem, best: Candidates) -> Array | None:
     """The loadings that stand clear of the noise, or None if there is no call to look further."""
-    if not problem.is_own_search or problem.method == "em" or min(problem.shape) > LONGEST:
+    if not problem.is_own_search or problem.method == "em" or not short_modes(problem.shape):
         return None
     noise = best.noise_variance[0] * (problem.n_samples + np.sqrt(sketch.totals.n_values))
     is_strong = extra_squares(sketch, best, problem.covariance)[0] > STRONG * noise
@@ -47,7 +47,9 @@ def suggest(
     single: bool = False,
 ) -> Solver[Array | None]:
     """Up to `room` seeds from one read: the products of each mode's leading eigenvectors."""
-    grams = yield from excess_grams(strong, problem.shape, mean, mask, single)
+    grams = yield from excess_grams(
+        strong, problem.shape, short_modes(problem.shape), mean, mask, single
+    )
     modes = split(random_starts(problem.shape, 1, 1, problem.rng(Stream.FAINT))[0], problem.shape)
     n_spikes = 0
     for mode, excess in grams.items():
@@ -66,19 +68,21 @@ def suggest(
 
 def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     """Whether a fit's residual has a direction that white noise cannot explain, from one read."""
-    if min(problem.shape) > LONGEST:
+    if not (modes := short_modes(problem.shape)):
         return False
+    # A component shows in any one mode that is not tiny, and the last is the cheapest.
+    modes = [mode for mode in modes if problem.shape[mode] >= 8][-1:] or modes
     (factors, mean), n = known_part(fit.parameters), problem.n_samples
     variance = np.sum(np.mean(fit.scores**2, axis=0)) / problem.n_cells
     noise, is_known = fit.parameters.noise_variance, ~np.isnan(mean)
     # An error in the mean would count as a component, so it too must survive the rounding.
     single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, True)
     mask = None if is_known.all() else is_known.astype(float)
-    grams = yield from excess_grams(join(factors), problem.shape, mean, mask, single)
-    # Chance passes the edge by five Tracy–Widom units about once in 100,000.
+    grams = yield from excess_grams(join(factors), problem.shape, modes, mean, mask, single)
+    # Chance passes the edge by three Tracy–Widom units about once in 500.
     return any(
         np.linalg.eigvalsh(excess)[-1]
-        > (2 * np.sqrt(n * problem.n_cells) + len(excess)) * (1 + 2.5 * len(excess) ** (-2 / 3))
+        > (2 * np.sqrt(n * problem.n_cells) + len(excess)) * (1 + 1.5 * len(excess) ** (-2 / 3))
         for excess in grams.values()
     )
 
