@@ -1,7 +1,7 @@
 """Measure reads, time and memory on large Zarr stores.
 
     pip install ".[distributed]"
-    python examples/benchmarks/scale.py FOLDER [--cases large samples cells chunks faces workers]
+    python examples/benchmarks/scale.py FOLDER [--cases large default gaps samples ...]
 
 Each store is simulated, written under FOLDER and deleted afterwards. Each measurement runs in a
 fresh process, whose peak resident memory is reported. That needs Linux.
@@ -76,6 +76,13 @@ def recovery(model, truth):
 
 def fit(path, rank, in_memory=False):
     data, covariates = opened(path)
+    loaded = []  # the share of the values in each chunk that is read
+
+    def count(block):
+        loaded.append(block.size / data.size)
+        return block
+
+    data = data.copy(data=data.data.map_blocks(count, meta=np.empty((0,) * data.ndim, data.dtype)))
     data = data.load() if in_memory else data
     with warnings.catch_warnings(action="ignore", category=xsupcp.ChunkingWarning):
         seconds, model = timed(lambda: data.supcp.fit(covariates, "sample", rank))
@@ -83,7 +90,7 @@ def fit(path, rank, in_memory=False):
     return {
         "rank": model.rank,
         "seconds": seconds,
-        "reads": model.n_passes,
+        "reads": model.n_passes if in_memory or not loaded else sum(loaded),
         "peak GiB": peak,
         "converged": model.converged,
         "least congruence": recovery(model, xsupcp.load(path / "truth.zarr")),
@@ -100,12 +107,39 @@ def report(title, figures):
     print(f"{title}: {', '.join(shown)}", flush=True)
 
 
-def large(options):
-    """A store larger than memory, beside the time of summing it."""
+def refit(path):
+    """The log-likelihood of a fit from the true loadings, with a tenth of the tolerance."""
+    data, covariates = opened(path)
+    truth = xsupcp.load(path / "truth.zarr")
+    return data.supcp.fit(covariates, "sample", init=truth, tol=1e-10).log_likelihood
+
+
+def beside_sum(options, ranks, missing=0.0):
     shape = (int(options.gib * 2**30 / (4 * 128 * 128)), 128, 128)
-    with store(options.folder, shape, 10, 4, 512) as path:
-        summing, figures = apart(time_sum, path), apart(fit, path, 10)
-    report(f"{shape}", figures | {"sum seconds": summing, "sums": figures["seconds"] / summing})
+    with store(options.folder, shape, 10, 4, 512, missing) as path:
+        summing = min(apart(time_sum, path) for _ in range(options.sums))
+        best = apart(refit, path) if options.refit else None
+        for rank in ranks:
+            figures = apart(fit, path, rank)
+            figures |= {"sum seconds": summing, "sums": figures["seconds"] / summing}
+            if best is not None:
+                figures["shortfall per value"] = (best - figures["log-likelihood"]) / prod(shape)
+            report(f"{shape}, rank={rank!r}, {missing:.0%} missing", figures)
+
+
+def large(options):
+    """A large store at a given rank, beside the time of summing it."""
+    beside_sum(options, [10])
+
+
+def default(options):
+    """The same with no rank."""
+    beside_sum(options, ["auto"])
+
+
+def gaps(options):
+    """The same with 5% of cells missing at random."""
+    beside_sum(options, [10], missing=0.05)
 
 
 def samples(options):
@@ -185,11 +219,18 @@ def workers(options):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (large, samples, cells, chunks, faces, workers)}
+    cases = {
+        case.__name__: case
+        for case in (large, default, gaps, samples, cells, chunks, faces, workers)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="where to write the stores")
     parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))
-    parser.add_argument("--gib", type=float, default=30, help="size of the large store")
+    parser.add_argument("--gib", type=float, default=8, help="size of the large store")
+    parser.add_argument(
+        "--sums", type=int, default=2, help="times it is summed, for the least time"
+    )
+    parser.add_argument("--refit", action="store_true", help="also fit it from the true loadings")
     arguments = parser.parse_args()
     for name in arguments.cases:
         cases[name](arguments)

@@ -2,11 +2,14 @@
 
     pip install ".[examples]" pyttb
     python examples/benchmarks/speed.py --amino claus.mat --faces orl_faces
+    python examples/benchmarks/speed.py --studies FOLDER
 
 Every tool gets the same centred array in memory, once for each seed of its random start. ALS runs
 to a tolerance of 1e-8 or for 500 iterations. A run is good if its least-squares residual (the sum
 of squares, with scores refitted to its loadings) is within 1e-4, relatively, of the best that any
 run reached. SupCP maximises a likelihood, not that residual, so this test favours ALS.
+
+With --studies, as for studies.py, `parafac` races on each complete study as it is, at ranks 2 to 4.
 """
 
 import argparse
@@ -16,10 +19,12 @@ import platform
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +34,11 @@ from scipy.linalg import khatri_rao
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_info
 
-import xsupcp  # noqa: F401  (registers DataArray.supcp)
+import xsupcp
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import reference_data
+import studies
 
 SHAPES = {
     "cube": (100, 100, 100),
@@ -40,6 +46,7 @@ SHAPES = {
     "tall": (4000, 64, 64),
 }
 REAL = ("amino", "serology", "faces")
+STUDIES = ("amino", "bread", "eeg", "kojima", "ploeg", "serology", "zohar")
 TOLERANCE, MAX_ITERATIONS, GOOD = 1e-8, 500, 1e-4
 
 Loadings = Sequence[np.ndarray]
@@ -49,7 +56,7 @@ Solver = Callable[[int], Loadings]  # from a seed
 @dataclass(frozen=True)
 class Case:
     data: xr.DataArray  # centred, with the samples first
-    covariates: np.ndarray | list[str]
+    covariates: np.ndarray | list[str] | None  # None is for parafac
     rank: int
 
     @property
@@ -105,8 +112,11 @@ def solvers(case: Case) -> dict[str, Solver]:
     tensor = pyttb.tensor(case.data.values)  # its copy to Fortran order is not timed
 
     def with_xsupcp(seed: int) -> Loadings:
-        model = case.data.supcp.fit(case.covariates, "sample", case.rank, random_state=seed)
-        loadings = model.loadings
+        accessor, options = case.data.supcp, {"rank": case.rank, "random_state": seed}
+        method = (
+            accessor.parafac if case.covariates is None else partial(accessor.fit, case.covariates)
+        )
+        loadings = method(sample_dim="sample", **options).loadings
         return [loadings[dim].values for dim in case.data.dims[1:]]
 
     def with_tensorly(seed: int) -> Loadings:
@@ -168,6 +178,21 @@ def print_header(*names: str) -> None:
     print_row(*["---"] * len(names))
 
 
+def race_on_studies(folder: Path, n_seeds: int) -> None:
+    warnings.simplefilter("ignore", xsupcp.DegeneracyWarning)  # The peers' fits are degenerate too.
+    print_header("study", "rank", "xsupcp", "TensorLy", "pyttb", "speed-up")
+    ratios = []
+    for name, rank in product(STUDIES, (2, 3, 4)):
+        da = studies.load(name, folder)[0].transpose("sample", ...)
+        results = race(Case(da.copy(data=np.ascontiguousarray(da, float)), None, rank), n_seeds)
+        cells = [f"{1000 * each.seconds.mean():.0f} ms, {each.n_good}" for each in results.values()]
+        ratios.append(speedup(results))
+        print_row(name, rank, *cells, f"{ratios[-1]:.2g}")
+    finite = [ratio for ratio in ratios if ratio < math.inf]
+    mean = math.prod(finite) ** (1 / len(finite))
+    print(f"\nWhere a peer had a good run: geometric mean {mean:.2g}, least {min(finite):.2g}.")
+
+
 def describe_machine() -> str:
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "tensorly", "pyttb"))
     threads = max((pool["num_threads"] for pool in threadpool_info()), default="unknown")
@@ -184,6 +209,7 @@ def parse_options() -> argparse.Namespace:
     add("--data-seed", type=int, default=0, help="seed of the simulated arrays (default: 0)")
     add("--amino", type=Path, help="path of claus.mat")
     add("--faces", type=Path, help="folder of the ORL faces")
+    add("--studies", type=Path, help="folder of the real studies, to race on those alone")
     options = parser.parse_args()
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
@@ -200,6 +226,9 @@ def main() -> None:
     for solve in solvers(simulate((40, 8, 8), 0)).values():
         solve(0)  # the first call pays for late imports
     print(describe_machine())
+    if options.studies:
+        race_on_studies(options.studies, options.seeds)
+        return
 
     print_header(
         "case", "tool", "mean time (s)", "good runs", "time per good fit (s)", "median excess"

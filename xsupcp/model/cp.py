@@ -47,7 +47,7 @@ class CPModel:
 
     @property
     def n_passes(self) -> int:
-        """How many times the fit read the data."""
+        """How many times the fit read the data, rounded up."""
         return self._model.n_passes
 
     def reconstruct(self) -> xr.DataArray:

@@ -147,7 +147,7 @@ class SupCPModel:
 
     @property
     def n_passes(self) -> int:
-        """How many times the fit read the data."""
+        """How many times the fit read the data, rounded up."""
         return int(self._record.n_passes)
 
     @property

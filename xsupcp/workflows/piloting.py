@@ -20,8 +20,8 @@ from xsupcp.workflows.runner import Runner
 
 # A read of fewer values takes no longer than a pilot's fit.
 FEWEST_VALUES = 1 << 22
-# A pilot has a tenth of the samples, within these bounds.
-FEWEST_SAMPLES, MOST_SAMPLES, MOST_VALUES = 64, 8000, 1 << 24
+# A pilot has a tenth of the samples, within these bounds. It usually fills half the values.
+FEWEST_SAMPLES, MOST_SAMPLES, MOST_VALUES = 64, 8000, 1 << 25
 # It comes from one chunk in this many, and within these bounds. A rank to choose doubles all three.
 ONE_IN, FEWEST_CHUNKS, MOST_CHUNKS = 8, 4, 32
 # The rank for which there must be room, if it is yet to be chosen.
@@ -38,10 +38,12 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     """A pilot for this rank, or for choosing one. None if it would not help."""
     problem, chunks = runner.problem, runner.source.chunks
     n, top, more = problem.n_samples, rank or USUAL_RANK, 1 if rank else 2
-    least = max(
-        FEWEST_SAMPLES if rank else subsample_size(problem)[0], 4 * (problem.design.shape[1] + top)
-    )
     room = int(min(MOST_VALUES, problem.budget.preferred / 32) // problem.n_cells)
+    # A rank is chosen on as many samples as without a pilot, unless they are very large.
+    least = (
+        FEWEST_SAMPLES if rank else min(subsample_size(problem)[0], max(room, 2 * FEWEST_SAMPLES))
+    )
+    least = max(least, 4 * (problem.design.shape[1] + top))
     if n * problem.n_cells < FEWEST_VALUES or least > min(room, n // 4):
         return None
     if problem.method == "em" or not problem.is_own_search:
@@ -56,7 +58,7 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     else:
         heights = np.ones(n, dtype=int) if chunks is None else np.array(chunks[0])
         n_chunks = np.clip(more * len(heights) // ONE_IN, more * FEWEST_CHUNKS, more * MOST_CHUNKS)
-        count = max(min(n // 10, room, MOST_SAMPLES), least)
+        count = max(min(n // 10, room // 2, MOST_SAMPLES), least)
         chosen = draw(heights, count, int(n_chunks), problem.rng(Stream.PILOT))
     # Not through the runner, whose checks of the data would make it a full read.
     values = runner.source.run(gather(runner.source.shape, chosen)).reshape(chosen.sum(), -1)
