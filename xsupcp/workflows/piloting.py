@@ -18,8 +18,8 @@ from xsupcp.core.selection.pilot import Pilot, draw
 from xsupcp.core.solvers.choice import ENTRIES, fit_ranks, needs_subspace
 from xsupcp.workflows.runner import Runner
 
-# A read of fewer values takes no longer than a pilot's fit.
-FEWEST_VALUES = 1 << 22
+# Reads of fewer values take no longer than a pilot's fit. In memory, a few reads are cheaper still.
+FEWEST_VALUES, IN_MEMORY = 1 << 22, 16
 # A pilot has a tenth of the samples, within these bounds. It usually fills half the values.
 FEWEST_SAMPLES, MOST_SAMPLES, MOST_VALUES = 64, 8000, 1 << 25
 # It comes from one chunk in this many, and within these bounds. A rank to choose doubles all three.
@@ -44,7 +44,8 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
         FEWEST_SAMPLES if rank else min(subsample_size(problem)[0], max(room, 2 * FEWEST_SAMPLES))
     )
     least = max(least, 4 * (problem.design.shape[1] + top))
-    if n * problem.n_cells < FEWEST_VALUES or least > min(room, n // 4):
+    fewest = FEWEST_VALUES * (IN_MEMORY if rank and chunks is None else 1)
+    if n * problem.n_cells < fewest or least > min(room, n // 4):
         return None
     if problem.method == "em" or not problem.is_own_search:
         return None

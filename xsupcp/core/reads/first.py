@@ -69,6 +69,15 @@ class CrossMoments(Moments):
         cross -= weights @ known
         return cross
 
+    def whole_sketch(self, cross: Array) -> Sketch:
+        """The sketch that loses nothing, from the sums of a read that took all samples."""
+        sums = _complement(self.problem).sum(axis=0)
+        rows = np.vstack([self.fixed_rows, cross[: len(sums)]])
+        if self.offset is not None and not self.problem.center:
+            rows[len(self.fixed_rows) :] -= np.outer(sums, self.shift)
+        rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
+        return Sketch(rows, self.problem.shape, self.totals, self.mask)
+
     def sketch(self, probe: Probe, cross: Array) -> Sketch:
         """The sketch whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
         n, fixed = self.problem.n_samples, self.fixed_rows
@@ -110,9 +119,15 @@ class FirstRead(NamedTuple):
         mask = None if pattern is None else pattern.mask
         moments = moments_of(problem, offset, cell_sums.copy(), raw, mask)
         shift = cell_sums / n if problem.center else -offset
-        fixed_rows = cross[probe.width : -1] - np.outer(basis.sum(axis=0), shift)
+        fixed_rows = cross[-1 - basis.shape[1] : -1] - np.outer(basis.sum(axis=0), shift)
         rest = offset if offset.any() else None, shift, cell_sums, fixed_rows, raw, bool(pattern)
         return CrossMoments(problem, moments.mean, moments.totals, mask, *rest)
+
+
+def _complement(problem: Problem) -> Array:
+    """Orthonormal weights of the samples that span what the covariates and any mean leave."""
+    known = problem.regression.columns[:, : None if problem.center else -1]
+    return np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
 
 
 def read_pattern(problem: Problem) -> Solver[tuple[MissingPattern, Array]]:
@@ -129,7 +144,10 @@ def first_read(
     problem: Problem, probe: Probe, filled: MissingPattern | None = None
 ) -> Solver[FirstRead]:
     """With `filled`, this and later reads take each missing cell to be at its mean."""
-    hint, request = problem.hint, Request(probe, problem.regression.columns, "rough", True)
+    columns = problem.regression.columns
+    if probe.takes_all:
+        columns = np.hstack([_complement(problem), columns])
+    hint, request = problem.hint, Request(probe, columns, "rough", True)
     if filled:
         request = replace(request, offset=filled.mean)
     elif hint is not None:

@@ -19,6 +19,7 @@ class Probe(Reduction):
     directions: Array | None = None  # (directions, cells)
     keep: int = 0  # how many columns of Z to return
     sums_down: bool = True
+    takes_all: bool = False  # a first read is to bring the few samples themselves
 
     @property
     def width(self) -> int:

@@ -31,6 +31,8 @@ def is_small(problem: Problem, rank: int) -> bool:
 def opening_probe(problem: Problem, rank: int, directions: Array | None = None) -> Probe:
     """The probe of a first read: random, unless an earlier read found the leading `directions`."""
     if rank and is_small(problem, rank):
+        if problem.n_samples < problem.n_cells:
+            return Probe(problem.shape, np.empty((0, sum(problem.shape))), takes_all=True)
         return _random_probe(problem, None)
     width = rank + SPARE if rank and directions is None else 0
     return replace(_random_probe(problem, width), directions=directions)
@@ -91,7 +93,9 @@ class Sketcher:
         self.products = self._take(probe, (yield from read(request)))
 
     def _take(self, probe: Probe, sums: Sums) -> Array:
-        if probe.sums_down:
+        if probe.takes_all:
+            self.sketch = self.moments.whole_sketch(sums.cells.pop("cross"))
+        elif probe.sums_down:
             self.sketch = self.moments.sketch(probe, sums.cells.pop("cross")[: probe.width])
         return self.moments.centred(sums.samples["products"], probe)
 

@@ -82,9 +82,16 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     fits = [noise_only(sketcher.moments)] if 0 in ranks else []
     if not max(ranks):
         return fits
-    states = _known_start(problem) or [
+    known = _known_start(problem)
+    states = known or [
         _start(sketcher, found) for found in (yield from search(sketcher, ranks, is_random))
     ]
+
+    if sketcher.is_exact and not (known or problem.quick):  # That climb was already the last.
+        problem.journal.apart(ENTRY).note(states[0].to_arrays())
+        yield from _read(sketcher, states, is_read)
+        problem.journal.report(states[0].history[-1])
+        return [_fit(sketcher, states[0], len(states[0].history) <= problem.max_iter)]
 
     while not (problem.quick and (sketcher.is_exact or states[-1].n_reads == QUICK_READS)):
         # 1. Read the data, for a sketch that is exact at the present loadings.
