@@ -67,6 +67,6 @@ def test_the_gram_matrices_are_those_of_the_dense_residual():
     left = (made.data.values.reshape(50, -1) @ projector).reshape(50, 6, 5)
     found, null = np.einsum("nij,nkj->ik", left, left), 50 * projector.reshape(6, 5, 6, 5)
     null = np.einsum("ijkj->ik", null)
-    reading = excess_grams(np.vstack(loadings).T, (6, 5), np.zeros(30), None, False)
+    reading = excess_grams(np.vstack(loadings).T, (6, 5), [0, 1], np.zeros(30), None, False)
     grams = Source(made.data.chunk(sample=20).data).run(reading)
     np.testing.assert_allclose(grams[0], found * null.trace() / found.trace() - null, atol=1e-6)
