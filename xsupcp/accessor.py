@@ -52,6 +52,7 @@ class SupCPAccessor:
         sparse: bool | ModeNames | Mapping[Mode, float | None] = False,
         memory_limit: int | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
         progress: bool | Literal["auto"] = "auto",
         random_state: RandomState = 0,
     ) -> SupCPModel:
@@ -121,7 +122,11 @@ class SupCPAccessor:
             A budget for the solver's own state, such as "2GiB". A leaner solver takes over to
             keep within it, and a job that cannot is refused before any read.
         checkpoint : str or path, optional
-            A file that is written after each pass. The same call resumes from it.
+            A file that is written after each pass: a local path, or an fsspec URL such as
+            ``"s3://bucket/fit.npz"``. The same call resumes from it.
+        storage_options : dict, optional
+            For the filesystem of a `checkpoint` at a URL, such as its credentials. Neither the
+            model nor the checkpoint keeps them.
         progress : bool or "auto"
             "auto" shows a bar on long work in a terminal or notebook.
         random_state : int, numpy.random.Generator or None

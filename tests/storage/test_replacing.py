@@ -69,13 +69,24 @@ def test_the_new_model_is_on_disk_before_the_old_one_goes(tmp_path, monkeypatch,
     assert events[-3:] == ["move", tmp_path.stat().st_ino, "gone"]
 
 
-@pytest.mark.parametrize("url", ["s3://bucket/m.zarr", "zip::https://host/m.nc", "file:///m"])
-@pytest.mark.parametrize("kind", [str, Path])
-def test_a_url_makes_no_local_folder(tmp_path, monkeypatch, kind, url):
+@pytest.mark.parametrize(
+    "url",
+    [
+        Path("memory://bucket/m.zarr"),
+        Path("file:///m"),
+        Path("zip::memory://m.nc"),
+        "memory:/bucket/m.zarr",
+        "memory://",
+        "simplecache::memory://m.nc",
+        "zip://m.nc::memory://a.zip",
+    ],
+    ids=repr,
+)
+def test_a_broken_or_chained_url_makes_no_local_folder(tmp_path, monkeypatch, url):
     monkeypatch.chdir(tmp_path)
     for call in (MODEL.save, load, lambda p: spectra().supcp.fit("age", rank=1, checkpoint=p)):
         with pytest.raises(ValueError, match="must be a local path"):
-            call(kind(url))
+            call(url)
     assert os.listdir(tmp_path) == []
 
 

@@ -228,7 +228,7 @@ def test_bad_paths(tmp_path):
     with pytest.raises(TypeError, match="path"):
         make_model().save(None)
     with pytest.raises(ValueError, match="local"):
-        make_model().save("memory://model.zarr")
+        make_model().save("")
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])

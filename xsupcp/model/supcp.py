@@ -567,19 +567,28 @@ class SupCPModel:
         """
         return prediction.sample(self._record, covariates, random_state)
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        overwrite: bool = False,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Store the whole model, for `xsupcp.load` and for plain xarray.
 
-        A save that fails leaves `path` as it was.
+        After a save that fails or is killed, `xsupcp.load` still reads the previous model.
 
         Parameters
         ----------
         path : str or path
-            A local netCDF file if it ends in ``.nc``, else a Zarr store.
+            A netCDF file if it ends in ``.nc``, else a Zarr store. A local path, or an fsspec URL
+            such as ``"s3://bucket/model.zarr"``.
         overwrite : bool
             Replace a model saved there before. Nothing else is ever replaced.
+        storage_options : dict, optional
+            For the filesystem of a URL, such as its credentials. They are not saved.
         """
-        storage.save(self._record, path, overwrite)
+        storage.save(self._record, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
         return display.as_text(self._record)
@@ -599,16 +608,21 @@ class SupCPModel:
         return self._record.layout.label_covariates(values, self._record.coding.names, name)
 
 
-def load(path: str | os.PathLike[str]) -> SupCPModel:
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> SupCPModel:
     """Read a model that `SupCPModel.save` wrote.
 
     Parameters
     ----------
     path : str or path
-        A Zarr store or a netCDF file. It is read whole and closed, and nothing in it is executed.
+        A Zarr store or a netCDF file, at a local path or an fsspec URL. It is read whole and
+        closed, and nothing in it is executed.
+    storage_options : dict, optional
+        For the filesystem of a URL, such as its credentials. The model does not keep them.
 
     Returns
     -------
     SupCPModel
     """
-    return SupCPModel(**vars(storage.load(path)))
+    return SupCPModel(**vars(storage.load(path, storage_options)))

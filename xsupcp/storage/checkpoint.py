@@ -1,7 +1,6 @@
 """The state of an unfinished fit, as one file. docs/format.md describes it."""
 
 import json
-import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +10,14 @@ import numpy as np
 
 from xsupcp.core.results import Arrays
 from xsupcp.storage.archive import read_archive
-from xsupcp.storage.atomic import atomic_write, make_folder
 from xsupcp.storage.checkpoint_v1 import check_states
-from xsupcp.storage.paths import local_path
+from xsupcp.storage.errors import SYSTEM_ERRORS
+from xsupcp.storage.place import Place
+from xsupcp.storage.snapshot import Readable, local_file
 
 FORMAT_VERSION = 2
 _NAME = "checkpoint.npz"
+_SIGNATURE = b"PK"
 _HEADER = "xsupcp_checkpoint"
 # Facts that are known only once the work is under way.
 _LATER = ("data_digest", "folds_digest")
@@ -27,17 +28,14 @@ _UNSAID = {"objective": "likelihood", "cv": "None"}
 class Checkpoint:
     """A file that holds the solvers' journal, and says which call it belongs to."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = local_path(path, "checkpoint")
-        if self.path.is_dir() and all(_NAME in each.name for each in self.path.iterdir()):
-            self.path /= _NAME  # A folder set aside for it.
+    def __init__(self, path: Place) -> None:
+        self.path = path / _NAME if path.is_folder_for(_NAME) else path
         self.entries: dict[str, Arrays] = {}
         self.call: dict[str, Any] = {}
         self.version: int | None = None  # of the file that was there, if any
-        if self.path.exists():
-            self._read()
-        else:
-            make_folder(self.path.parent)
+        if (found := self.path.current()).exists():
+            self._read(found)
+        self.path.prepare()
 
     def claim_call(self, facts: dict[str, Any], n_covariates: int) -> None:
         """Record the call, or refuse the file unless each has all the other's facts."""
@@ -70,7 +68,7 @@ class Checkpoint:
         header = {"format_version": FORMAT_VERSION, "call": self.call | digests}
         header["checksum"] = _checksum(header, arrays)
         arrays[_HEADER] = np.array(json.dumps(header))
-        with atomic_write(self.path) as draft, draft.open("wb") as file:
+        with self.path.replacing() as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
     def _later(self) -> dict[str, Any]:
@@ -87,11 +85,12 @@ class Checkpoint:
             "call to resume it, or pass another path."
         )
 
-    def _read(self) -> None:
+    def _read(self, found: Readable) -> None:
         with self._as_damage():
-            if not self.path.is_file():
+            if not found.is_file():
                 raise ValueError("it is not a file")
-            arrays = read_archive(self.path)
+            with local_file(found, _SIGNATURE) as file:
+                arrays = read_archive(file)
             header = json.loads(arrays.pop(_HEADER).item())
             if type(version := header["format_version"]) is not int or version < 1:
                 raise ValueError("it has no format version")
@@ -117,7 +116,7 @@ class Checkpoint:
         """A file can hold anything, so it is to blame for any error but the system's own."""
         try:
             yield
-        except (MemoryError, PermissionError):
+        except SYSTEM_ERRORS:
             raise
         except Exception as error:
             raise ValueError(

@@ -1,22 +1,21 @@
-"""A model's Dataset on disk: Zarr or netCDF, and the guard on what may be replaced."""
+"""A model's Dataset in storage: Zarr or netCDF, and the guard on what may be replaced."""
 
 import json
-import os
 import re
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from xsupcp.storage import netcdf_file, zarr_store
-from xsupcp.storage.atomic import atomic_write
 from xsupcp.storage.container import Container
 from xsupcp.storage.coordinates import WRITTEN_ATTRS
-from xsupcp.storage.paths import local_path
+from xsupcp.storage.errors import SYSTEM_ERRORS, OccupiedPathError
+from xsupcp.storage.place import Place
 from xsupcp.storage.schema import MANIFEST_ATTR
+from xsupcp.storage.snapshot import Readable
 
 FORMAT_VERSION = 2
 
@@ -28,17 +27,12 @@ _CHECKED = (MANIFEST_ATTR, _VARIABLES_ATTR, _ATTRIBUTES_ATTR)
 _ADDED_BY_XARRAY = ("coordinates", "_FillValue")
 
 
-class OccupiedPathError(FileExistsError, ValueError):
-    """Both what file code catches and what every other mistake of a caller raises."""
-
-
-def write(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write(dataset: xr.Dataset, path: Place, overwrite: bool) -> None:
     """Store `dataset` atomically: as netCDF if `path` ends in ``.nc``, else as Zarr."""
-    target = local_path(path, "path")
     if not isinstance(overwrite, bool):
         raise TypeError(f"overwrite must be True or False, not {overwrite!r}.")
-    if target.exists():
-        _check_replaceable(target, overwrite)
+    if (found := path.current()).exists():
+        _check_replaceable(found, path, overwrite)
     described = {name: each.attrs for name, each in dataset.variables.items() if each.attrs}
     attrs = dataset.attrs | {
         _VERSION_ATTR: FORMAT_VERSION,
@@ -46,16 +40,16 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) ->
         _ATTRIBUTES_ATTR: json.dumps(described),
     }
     dataset = dataset.assign_attrs(attrs | {_CHECKSUM_ATTR: _checksum(attrs)})
-    with atomic_write(target) as draft:
-        (netcdf_file if target.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
+    with path.replacing() as draft:
+        (netcdf_file if path.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
 
 
-def read(path: str | os.PathLike[str]) -> xr.Dataset:
+def read(path: Place) -> xr.Dataset:
     """The model's own variables, in memory and with no CF decoding."""
-    source = local_path(path, "path")
+    source = path.current()
     if not source.exists():
-        raise FileNotFoundError(f"There is no saved model at path '{source}': nothing is there.")
-    with closing(_open(source)) as stored, as_damage(path):
+        raise FileNotFoundError(f"There is no saved model at path '{path}': nothing is there.")
+    with closing(_open(source, path)) as stored, as_damage(path):
         attrs = stored.attrs
         has_checksum = _CHECKSUM_ATTR in attrs or str(attrs[_VERSION_ATTR]) != "1"
         if has_checksum and attrs.get(_CHECKSUM_ATTR) != _checksum(attrs):
@@ -65,11 +59,11 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 @contextmanager
-def as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+def as_damage(path: Place) -> Iterator[None]:
     """A file can hold anything, so it is to blame for any error but the system's own."""
     try:
         yield
-    except (ImportError, MemoryError, PermissionError):
+    except SYSTEM_ERRORS:
         raise
     except Exception as error:
         raise ValueError(
@@ -78,14 +72,15 @@ def as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error
 
 
-def _open(path: Path) -> Container:
+def _open(found: Readable, path: Place) -> Container:
     """Go by the content, so that a renamed model still opens."""
     not_a_model = f"path '{path}' is not a saved SupCP model. Give a path that model.save() wrote."
-    if not (path.is_dir() or path.is_file()):
+    if not (found.is_dir() or found.is_file()):
         raise ValueError(not_a_model)
+    kind = zarr_store.ZarrStore if found.is_dir() else netcdf_file.NetcdfFile
     try:
-        stored = (zarr_store.ZarrStore if path.is_dir() else netcdf_file.NetcdfFile)(path.resolve())
-    except (ImportError, MemoryError, PermissionError):
+        stored = kind(found.resolve())
+    except SYSTEM_ERRORS:
         raise
     except Exception as error:
         raise ValueError(not_a_model) from error
@@ -113,9 +108,9 @@ def _checksum(attrs: dict[Any, Any]) -> str:
     return f"{zlib.crc32(json.dumps([str(attrs.get(key)) for key in _CHECKED]).encode()):08x}"
 
 
-def _check_replaceable(path: Path, overwrite: bool) -> None:
+def _check_replaceable(found: Readable, path: Place, overwrite: bool) -> None:
     try:
-        with closing(_open(path)) as stored, as_damage(path):
+        with closing(_open(found, path)) as stored, as_damage(path):
             names = _names(stored)
             stored.check(names)
             foreign = sorted(stored.others(names) | set(_added_attributes(stored, names)))

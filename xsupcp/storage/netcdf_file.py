@@ -1,5 +1,6 @@
 """A model as a netCDF-4 file."""
 
+from contextlib import ExitStack
 from importlib.util import find_spec
 from math import prod
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.storage.container import Container, check_size
+from xsupcp.storage.snapshot import Readable, local_file
 
 _SIGNATURE = b"\x89HDF"
 # Built into HDF5, and added by tools that copy files. Other filters are plug-ins.
@@ -23,15 +25,19 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 class NetcdfFile(Container):
     """The root group. Not through `xr.open_dataset`, which reads coordinates of any size."""
 
-    def __init__(self, path: Path) -> None:
-        with path.open("rb") as file:
-            if file.read(len(_SIGNATURE)) != _SIGNATURE:
-                raise ValueError("not netCDF-4")
-        _require_netcdf()
-        self._size = path.stat().st_size
-        self._store = xr.backends.NetCDF4DataStore.open(str(path))
-        self._root = self._store.ds
-        self.attrs = dict(self.attributes(""))
+    def __init__(self, source: Readable) -> None:
+        with ExitStack() as stack:
+            path = stack.enter_context(local_file(source, _SIGNATURE))
+            with path.open("rb") as file:
+                if file.read(len(_SIGNATURE)) != _SIGNATURE:
+                    raise ValueError("not netCDF-4")
+            _require_netcdf()
+            self._size = path.stat().st_size
+            self._store = xr.backends.NetCDF4DataStore.open(str(path))
+            stack.callback(self._store.close)
+            self._root = self._store.ds
+            self.attrs = dict(self.attributes(""))
+            self._held = stack.pop_all()
 
     def check(self, names: list[str]) -> None:
         for name in set(names) & set(self._root.variables):
@@ -73,7 +79,7 @@ class NetcdfFile(Container):
         return [] if holder is None else [(key, holder.getncattr(key)) for key in holder.ncattrs()]
 
     def close(self) -> None:
-        self._store.close()
+        self._held.close()
 
 
 def _declared(variable: Any) -> int:

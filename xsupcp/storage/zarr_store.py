@@ -5,7 +5,6 @@ are read here, with codecs that no file configures.
 """
 
 import json
-import os
 import re
 from math import prod
 from pathlib import Path
@@ -16,6 +15,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.storage.container import Container, check_size
+from xsupcp.storage.snapshot import Readable
 
 _TEXT = "|O"
 _NUMBERS = re.compile(r"\|[iu]1|[<>]([iu][248]|f[48])")
@@ -77,14 +77,14 @@ class _Stored(NamedTuple):
 class ZarrStore(Container):
     """A folder in Zarr format 2. Its consolidated metadata is the copy that counts."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Readable) -> None:
         self._path = path
         self._metadata = self._json(".zmetadata")["metadata"]
         self.attrs = dict(self._metadata[".zattrs"])
 
     def check(self, names: list[str]) -> None:
         for name in ("", *names):
-            if os.path.lexists(self._path / name / "zarr.json"):
+            if _is_there(self._path / name / "zarr.json"):
                 raise ValueError(f"it has {Path(name, 'zarr.json')}, which xsupcp never writes")
         for name in names:
             stored = self._stored(name)
@@ -109,11 +109,11 @@ class ZarrStore(Container):
         }
 
     def others(self, names: list[str]) -> set[str]:
-        found = set(os.listdir(self._path)) - {".zattrs", ".zgroup", ".zmetadata"}
+        found = _names_in(self._path) - {".zattrs", ".zgroup", ".zmetadata"}
         for name in names:
             if (folder := self._path / name).is_dir():
                 own = {".zarray", ".zattrs", *(file.name for file in self._chunks(name))}
-                found |= {f"{name}/{each}" for each in set(os.listdir(folder)) - own}
+                found |= {f"{name}/{each}" for each in _names_in(folder) - own}
                 found.discard(name)
         return {each for each in found if Path(each).name != ".DS_Store"}
 
@@ -128,7 +128,7 @@ class ZarrStore(Container):
     def _stored(self, name: str) -> _Stored:
         return _Stored.of(name, self._metadata[f"{name}/.zarray"])
 
-    def _chunks(self, name: str) -> list[Path]:
+    def _chunks(self, name: str) -> list[Readable]:
         """The files of an array's chunks. The listing is short, however many it declares."""
         stored, folder = self._stored(name), self._path / name
         sides = zip(stored.shape or (1,), stored.chunks or (1,), strict=True)
@@ -147,15 +147,23 @@ class ZarrStore(Container):
         return json.loads(file.read_bytes()) if file.is_file() else {}
 
 
+def _is_there(path: Readable) -> bool:
+    return path.is_symlink() or path.exists()
+
+
+def _names_in(folder: Readable) -> set[str]:
+    return {each.name for each in folder.iterdir() if _is_there(each)}
+
+
 def _are_counts(values: Any) -> bool:
     return isinstance(values, list) and all(type(each) is int and each >= 0 for each in values)
 
 
-def _place(chunk: Path) -> list[int]:
+def _place(chunk: Readable) -> list[int]:
     return [int(index) for index in chunk.name.split(".")]
 
 
-def _assemble(stored: _Stored, files: list[Path]) -> Array:
+def _assemble(stored: _Stored, files: list[Readable]) -> Array:
     # Format 1 leaves out the chunks that hold only these values.
     blank = {"O": "", "f": np.nan}.get(stored.dtype.kind, 0)
     values = np.full(stored.shape, blank, stored.dtype)
@@ -167,7 +175,7 @@ def _assemble(stored: _Stored, files: list[Path]) -> Array:
     return values
 
 
-def _decode(stored: _Stored, file: Path) -> Array:
+def _decode(stored: _Stored, file: Readable) -> Array:
     """A chunk's values. The codecs trust the sizes in their headers, so those are checked first."""
     from numcodecs import Blosc, VLenUTF8, Zstd
 

@@ -1,9 +1,9 @@
 """The options of a fit, checked before any data is read."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, Literal
 
@@ -20,6 +20,8 @@ from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.samples import groups
 from xsupcp.labels.warm_start import loadings_on
 from xsupcp.model.supcp import SupCPModel
+from xsupcp.storage.paths import locate
+from xsupcp.storage.place import Place
 
 RandomState = int | np.random.Generator | None
 
@@ -55,13 +57,15 @@ class Options:
     smooth: Any = False
     sparse: Any = False
     memory_limit: int | str | None = None
-    checkpoint: str | os.PathLike[str] | None = None
+    # These two may hold secrets.
+    checkpoint: str | os.PathLike[str] | None = field(default=None, repr=False)
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     progress: bool | Literal["auto"] = "auto"
     random_state: RandomState = 0
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = [each.name for each in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"Unknown option {unknown[0]!r}. The options are {', '.join(known)}.")
         return cls(**given)
@@ -75,7 +79,10 @@ class Options:
                 model = " or a fitted model" * (name == "init")
                 raise ValueError(f"{name} must be one of {list(choices)}{model}, not {value!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise TypeError(f"checkpoint must be a path, not {self.checkpoint!r}.")
+            raise TypeError(
+                f"checkpoint must be a path or a URL, not {type(self.checkpoint).__name__}."
+            )
+        self.checkpoint_place()
         if not isinstance(self.groups, str | None):
             raise TypeError(
                 f"groups must name a coordinate or a sample dimension, not a "
@@ -109,6 +116,17 @@ class Options:
                 "init cannot be a model here: fits that start from one model agree too easily. "
                 "Leave it out."
             )
+
+    def checkpoint_place(self) -> Place | None:
+        """Where `checkpoint` and `storage_options` lead."""
+        if self.checkpoint is not None:
+            return locate(self.checkpoint, "checkpoint", self.storage_options)
+        if self.storage_options not in (None, {}):
+            raise ValueError(
+                "storage_options is for a checkpoint at a URL, but there is no checkpoint. Leave "
+                "it out: the data's own options go to the call that opens it, such as xr.open_zarr."
+            )
+        return None
 
     def memory_bytes(self) -> int | None:
         """`memory_limit` as a number."""

@@ -199,8 +199,8 @@ def open_runner(
     budget = Budget(min(limit or usual, most), most, source.in_flight)
 
     checkpoint = None
-    if options.checkpoint is not None:
-        file = Checkpoint(options.checkpoint)
+    if (place := options.checkpoint_place()) is not None:
+        file = Checkpoint(place)
         if options.random_state is None:
             problem = replace(problem, seed=file.call.get("random_state", problem.seed))
         recorded = options.recorded(problem)

@@ -1,0 +1,115 @@
+"""Write a file or a folder at a URL whole, or not at all, without a rename.
+
+What is there is first copied into an undo file, which readers go by for as long as it exists. So
+deleting it is the one step that makes a write count, and no other needs to be atomic.
+"""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from xsupcp.storage.errors import OccupiedPathError
+from xsupcp.storage.filesystem import FOLDER, Filesystem, folders_of
+from xsupcp.storage.place import Place
+from xsupcp.storage.redaction import shown
+from xsupcp.storage.snapshot import READ_ONLY, RemotePath, Snapshot
+from xsupcp.storage.undo import BESIDE, WITHIN, Undo
+
+# These replace one object whole or not at all, so a single file needs no undo file.
+_ATOMIC = ("s3", "s3a")
+
+
+class Remote(Place):
+    """An fsspec URL. Nothing is contacted before it is read or written."""
+
+    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+        self._url, self._options = url, options
+
+    def __str__(self) -> str:
+        return shown(self._url)
+
+    def __truediv__(self, name: str) -> "Remote":
+        address, mark, query = self._url.partition("?")
+        return Remote(f"{address.rstrip('/')}/{name}{mark}{query}", self._options)
+
+    @property
+    def suffix(self) -> str:
+        return Path(self._url.partition("?")[0]).suffix
+
+    def current(self) -> RemotePath:
+        return RemotePath(Snapshot(self._fs))
+
+    def is_folder_for(self, name: str) -> bool:
+        # An object store has no empty folder, so a final slash asks for one.
+        is_asked = self._url.endswith("/") and not self.current().exists()
+        return is_asked or super().is_folder_for(name)
+
+    def prepare(self) -> None:
+        self._settled()
+        # Only a write shows that writing is allowed. An undo file that is not whole means nothing.
+        self._fs.write({BESIDE: b"\n"})
+        self._fs.delete([BESIDE])
+
+    @contextmanager
+    def replacing(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(prefix="xsupcp-") as folder:
+            draft = Path(folder, "draft")
+            yield draft
+            files = {
+                each.as_posix().removeprefix(draft.as_posix()): each.read_bytes()
+                for each in [draft, *sorted(draft.rglob("*"))]
+                if each.is_file()
+            }
+        try:
+            self._replace(files)
+        finally:
+            self._fs.forget()
+
+    @cached_property
+    def _fs(self) -> Filesystem:
+        return Filesystem(self._url, self._options)
+
+    def _replace(self, files: dict[str, bytes]) -> None:
+        fs, before, is_file = self._fs, self._settled(), "" in files
+        if RemotePath(before).exists() and RemotePath(before).is_file() != is_file:
+            raise OccupiedPathError(
+                f"'{self}' holds a {'folder' if is_file else 'single file'}, and at a URL a file "
+                "and a folder cannot replace each other safely. Delete it, or choose another path."
+            )
+        if is_file and before.size("") == FOLDER:
+            fs.prune([""])
+        if is_file and fs.protocol in _ATOMIC:
+            fs.write(files)
+            return
+        previous, key = before.files(), BESIDE if is_file else WITHIN
+        try:
+            fs.write({key: Undo(previous, sorted(files.keys() - previous.keys())).to_bytes()})
+            self._put(files, set(previous))
+            fs.delete([key])
+        except Exception:
+            # For readers that know no undo file. If this fails too, the next write does it.
+            with suppress(OSError):
+                self._settled()
+            raise
+
+    def _settled(self) -> Snapshot:
+        """Undo a write that did not finish. This too may stop at any step."""
+        if self._fs.protocol in READ_ONLY:
+            raise ValueError(f"'{self}' can only be read. Write to a store, such as s3://.")
+        found = Snapshot(self._fs)
+        if found.undo_key is None:
+            return found
+        if found.undo is not None:
+            self._put(found.undo.previous, set(found.undo.added))
+        self._fs.delete([found.undo_key])
+        return Snapshot(self._fs)
+
+    def _put(self, files: dict[str, bytes], instead_of: set[str]) -> None:
+        # A store's own metadata last: to other readers it means that the arrays are there.
+        self._fs.write({key: files[key] for key in files if key.count("/") > 1})
+        self._fs.write({key: files[key] for key in files if key.count("/") <= 1})
+        self._fs.delete(instead_of - files.keys())
+        self._fs.prune(folders_of(instead_of) - folders_of(files))
