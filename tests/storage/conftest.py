@@ -1,8 +1,6 @@
-import uuid
-from contextlib import suppress
-
 import fsspec
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
 from tests.storage.filesystems import Faults, Folders, Locked
 
@@ -11,12 +9,11 @@ for kind in (Folders, Locked):
 
 
 @pytest.fixture
-def bucket():
-    """A URL in memory that no other test uses."""
-    url = f"memory://{uuid.uuid4().hex}"
-    yield url
-    with suppress(FileNotFoundError):
-        fsspec.filesystem("memory").rm(url, recursive=True)
+def bucket(monkeypatch):
+    """A URL in a memory filesystem that is empty, and that no other test sees."""
+    monkeypatch.setattr(MemoryFileSystem, "store", {})
+    monkeypatch.setattr(MemoryFileSystem, "pseudo_dirs", [""])
+    return "memory://bucket"
 
 
 @pytest.fixture

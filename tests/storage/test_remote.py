@@ -14,7 +14,6 @@ from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.storage.paths import locate
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY = fsspec.filesystem("memory")
 DA, DESIGN = example(30, (5, 4), rank=2)
 # Between them, files and folders that stay, change, come and go.
@@ -44,6 +43,11 @@ def stored(url):
     return {path.removeprefix(root): fs.cat_file(path) for path in fs.find(fs._parent(root))}
 
 
+def restore(files):
+    MEMORY.store.clear()
+    MEMORY.store.update(files)
+
+
 def stopped(faults, step, action, error=Killed):
     """Whether `action` came as far as that step."""
     faults.arm(step, error)
@@ -60,23 +64,24 @@ def stopped(faults, step, action, error=Killed):
 @pytest.mark.parametrize("states", [FOLDERS, FILES], ids=["folder", "file"])
 def test_a_kill_at_any_step_and_again_at_any_step_of_the_next(bucket, faults, states, is_first):
     old, new, last = ({} if is_first else states[0]), *states[1:]
+    url = f"{bucket}/m"
+    if old:
+        write(url, old)
+    before = dict(MEMORY.store)
     for first in itertools.count():
+        restore(before)
+        if not stopped(faults, first, lambda: write(url, new)):
+            break
+        assert seen(url) == old
+        between = dict(MEMORY.store)
         for second in itertools.count():
-            url = f"{bucket}/{first}-{second}/m"
-            if old:
-                write(url, old)
-            if not stopped(faults, first, lambda url=url: write(url, new)):
-                assert first >= len(new) + 2
-                assert stored(url) == new
-                return
-            assert seen(url) == old
-            if was_stopped := stopped(faults, second, lambda url=url: write(url, last)):
-                assert seen(url) == old
-                write(url, last)
-            assert stored(url) == seen(url) == last
-            MEMORY.rm(url.removesuffix("/m"), recursive=True)
-            if not was_stopped:
+            restore(between)
+            if not stopped(faults, second, lambda: write(url, last)):
                 break
+            assert seen(url) == old
+        assert stored(url) == seen(url) == last
+    assert first >= len(new) + 2
+    assert stored(url) == new
 
 
 @pytest.mark.parametrize("error", [OSError, Killed])
@@ -96,26 +101,27 @@ def test_real_folders_are_made_and_removed(tmp_path, faults, old, error):
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
-def test_a_save_killed_at_any_step_leaves_the_previous_model(bucket, faults, monkeypatch, suffix):
-    old, new = (load(FIXTURES / f"model-v{version}.{suffix}") for version in (2, 1))
-    url, source = f"{bucket}/m.{suffix}", FIXTURES / f"model-v1.{suffix}"
+def test_a_save_killed_at_any_step_leaves_the_previous_model(
+    bucket, tmp_path, faults, monkeypatch, suffix
+):
+    old, new = (DA.supcp.fit(DESIGN, "sample", rank, n_starts=1) for rank in (1, 2))
+    old.save(url := f"{bucket}/m.{suffix}")
+    new.save(source := tmp_path / f"m.{suffix}")
     # Writing the local draft takes most of a save's time, and is not what is tested.
     monkeypatch.setattr(zarr_store, "write", lambda _, draft: shutil.copytree(source, draft))
     monkeypatch.setattr(netcdf_file, "write", lambda _, draft: shutil.copy(source, draft))
-    MEMORY.put(str(FIXTURES / f"model-v2.{suffix}"), url, recursive=True)
-    before = {url + key: content for key, content in stored(url).items()}
+    before = dict(MEMORY.store)
     for step in itertools.count():
         if not stopped(faults, step, lambda: new.save(url, overwrite=True)):
             break
-        assert load(url).options == old.options != new.options  # and every checksum holds
-        MEMORY.rm(bucket, recursive=True)
-        MEMORY.pipe(before)
+        assert load(url).scores.identical(old.scores)  # and every checksum holds
+        restore(before)
     assert step >= len(stored(url)) + 2
-    assert load(url).options == new.options
+    assert load(url).scores.identical(new.scores)
 
 
 def test_a_killed_first_save_is_nothing_but_what_was_added_since_is_kept(bucket, faults):
-    model, url = load(FIXTURES / "model-v2.nc"), f"{bucket}/m.zarr"
+    model, url = DA.supcp.fit(DESIGN, "sample", 1, n_starts=1), f"{bucket}/m.zarr"
     assert stopped(faults, 9, lambda: model.save(url))
     with pytest.raises(FileNotFoundError, match="nothing is there"):
         load(url)

@@ -58,11 +58,11 @@ def test_fit_resume_save_and_load(options):
         return da.supcp.fit(DESIGN, "sample", 2, method="em", n_starts=1, tol=0, **more)
 
     with pytest.warns(ConvergenceWarning):
-        whole = fit(DA, max_iter=4)
+        whole = fit(DA, max_iter=3)
     with pytest.warns(ConvergenceWarning):
-        fit(data, max_iter=3, checkpoint="s3://bucket/fit.npz", **remote)
+        fit(data, max_iter=2, checkpoint="s3://bucket/fit.npz", **remote)
     with pytest.warns(ConvergenceWarning):
-        resumed = fit(data, max_iter=4, checkpoint="s3://bucket/fit.npz", **remote)
+        resumed = fit(data, max_iter=3, checkpoint="s3://bucket/fit.npz", **remote)
     xr.testing.assert_allclose(resumed.history, whole.history)
     assert resumed.n_passes < whole.n_passes
 

@@ -1,7 +1,7 @@
 """What a URL holds as of its last finished write, read as if it were a local path."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,7 @@ class Snapshot:
         fs.forget()
         self.fs, self._size = fs, fs.size("")
         self._listings: dict[str, dict[str, int]] = {}
+        self._fetched: dict[str, bytes] = {}
         self.undo_key: str | None = None  # of a file that is there, whole or not
         if self._size == FOLDER:
             self._listings[""] = fs.listing("")
@@ -56,17 +57,25 @@ class Snapshot:
         return found
 
     def read(self, key: str, count: int | None = None) -> bytes:
-        return self.kept[key][:count] if key in self.kept else self.fs.read(key, count)
+        held = self.kept.get(key, self._fetched.get(key))
+        return self.fs.read(key, count) if held is None else held[:count]
+
+    def fetch(self, keys: list[str]) -> None:
+        """List these folders and read these files, many at a time, and keep the answers."""
+        folders = [key for key in keys if self.size(key) == FOLDER]
+        files = [key for key in keys if self.size(key) not in (None, FOLDER)]
+        self.fs.each(self.listing, folders)
+        self._fetched.update(zip(files, self.fs.each(self.read, files), strict=True))
 
     def files(self) -> dict[str, bytes]:
         """Every file, by key."""
         keys, level = [], [""] if self.size("") is not None else []
         while level:
+            self.fetch(level)
             keys += [key for key in level if self.size(key) != FOLDER]
             folders = [key for key in level if self.size(key) == FOLDER]
-            listings = zip(folders, self.fs.each(self.listing, folders), strict=True)
-            level = [f"{folder}/{name}" for folder, names in listings for name in names]
-        return dict(zip(keys, self.fs.each(self.read, keys), strict=True))
+            level = [f"{folder}/{name}" for folder in folders for name in self.listing(folder)]
+        return {key: self.read(key) for key in keys}
 
 
 @dataclass(frozen=True)
@@ -114,6 +123,12 @@ class RemotePath:
 
 
 Readable = Path | RemotePath
+
+
+def prefetch(paths: Iterable[Readable]) -> None:
+    """Ask together for what is about to be read, since each request takes a round trip."""
+    if remote := [path for path in paths if isinstance(path, RemotePath)]:
+        remote[0].snapshot.fetch([path.key for path in remote])
 
 
 @contextmanager

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.storage.container import Container, check_size
-from xsupcp.storage.snapshot import Readable
+from xsupcp.storage.snapshot import Readable, prefetch
 
 _TEXT = "|O"
 _NUMBERS = re.compile(r"\|[iu]1|[<>]([iu][248]|f[48])")
@@ -83,6 +83,8 @@ class ZarrStore(Container):
         self.attrs = dict(self._metadata[".zattrs"])
 
     def check(self, names: list[str]) -> None:
+        prefetch(self._path / name for name in names)
+        prefetch(self._path / name / ".zarray" for name in names)
         for name in ("", *names):
             if _is_there(self._path / name / "zarr.json"):
                 raise ValueError(f"it has {Path(name, 'zarr.json')}, which xsupcp never writes")
@@ -101,6 +103,7 @@ class ZarrStore(Container):
             declared += items * stored.dtype.itemsize
             held += _COMPRESSORS[stored.compressor] * sum(file.stat().st_size for file in files)
         check_size(declared, held, "arrays")
+        prefetch(file for _, files in arrays.values() for file in files)
         return {
             name: xr.Variable(
                 self._metadata[f"{name}/.zattrs"][_DIMENSIONS], _assemble(*array), fastpath=True
@@ -109,6 +112,7 @@ class ZarrStore(Container):
         }
 
     def others(self, names: list[str]) -> set[str]:
+        prefetch(self._path / name / ".zattrs" for name in names)  # `attributes` comes next.
         found = _names_in(self._path) - {".zattrs", ".zgroup", ".zmetadata"}
         for name in names:
             if (folder := self._path / name).is_dir():
