@@ -14,6 +14,7 @@ from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.storage.paths import locate
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY = fsspec.filesystem("memory")
 DA, DESIGN = example(30, (5, 4), rank=2)
 # Between them, files and folders that stay, change, come and go.
@@ -120,8 +121,9 @@ def test_a_save_killed_at_any_step_leaves_the_previous_model(
     assert load(url).scores.identical(new.scores)
 
 
-def test_a_killed_first_save_is_nothing_but_what_was_added_since_is_kept(bucket, faults):
-    model, url = DA.supcp.fit(DESIGN, "sample", 1, n_starts=1), f"{bucket}/m.zarr"
+def test_a_killed_first_save_is_nothing_but_later_files_are_kept(bucket, faults, monkeypatch):
+    model, url = load(source := FIXTURES / "model-v2.zarr"), f"{bucket}/m.zarr"
+    monkeypatch.setattr(zarr_store, "write", lambda _, draft: shutil.copytree(source, draft))
     assert stopped(faults, 9, lambda: model.save(url))
     with pytest.raises(FileNotFoundError, match="nothing is there"):
         load(url)

@@ -10,6 +10,7 @@ import xarray as xr
 from tests.fixtures.models import assert_same_model
 from tests.reference import example
 from xsupcp import ConvergenceWarning, load
+from xsupcp.storage.paths import locate
 
 DA, DESIGN = example(30, (5, 4), rank=2)
 SECRET = "dummy-secret"
@@ -82,6 +83,28 @@ def test_a_cached_listing_hides_nothing(options, model):
     other = fsspec.filesystem("s3", skip_instance_cache=True, **options)
     other.cp_file(url, "bucket/cached/copy.nc")
     assert_same_model(load("s3://bucket/cached/copy.nc", **remote), model)
+
+
+def test_one_failure_among_requests_made_together_is_undone(options, monkeypatch):
+    fs, old = fsspec.filesystem("s3", **options), {"bucket/undone/a/0": b"old"}
+    fs.pipe(old)
+    real = type(fs)._call_s3
+
+    async def call(self, method, *args, **kwargs):
+        if method == "put_object" and kwargs["Key"] == "undone/a/2":
+            raise PermissionError(SECRET)
+        return await real(self, method, *args, **kwargs)
+
+    def write():
+        with locate("s3://bucket/undone", "path", options).replacing() as draft:
+            (draft / "a").mkdir(parents=True)
+            for name in "0123":
+                (draft / "a" / name).write_bytes(b"new")
+
+    monkeypatch.setattr(type(fs), "_call_s3", call)
+    with pytest.raises(PermissionError, match=r"\(PermissionError: \*\*\*\)"):
+        write()
+    assert fs.cat(fs.find("bucket/undone")) == old
 
 
 def test_a_missing_bucket_fails_and_is_not_made(options, model):

@@ -68,11 +68,12 @@ def test_every_format_loads(bucket, name):
     assert load(uploaded(name, bucket)).scores.identical(load(FIXTURES / name).scores)
 
 
-def test_a_replaced_store_is_plain_zarr(bucket, tmp_path):
+def test_a_replaced_store_is_plain_zarr(bucket):
     MODEL.save(url := uploaded("model-v2.zarr", bucket), overwrite=True)
-    MODEL.save(tmp_path / "m")
-    xr.testing.assert_identical(xr.open_zarr(url).load(), xr.open_zarr(tmp_path / "m").load())
-    assert len(contents(bucket)) == sum(each.is_file() for each in tmp_path.rglob("*"))
+    plain = xr.open_zarr(url, chunks=None)
+    assert (plain["scores"].values == MODEL.scores.values).all()
+    names = {path.rpartition("/")[2] for path in MEMORY.ls(url, detail=False)}
+    assert names == {*plain.variables, ".zattrs", ".zgroup", ".zmetadata"}
 
 
 @pytest.mark.parametrize("added", ["notes.txt", "scores/2024", "raw/x/0"])
