@@ -75,7 +75,8 @@ def test_format_1_resumes_in_its_own_chunks_and_then_in_any(tmp_path):
     for chunks in (GRID_CHUNKS, None):
         resumed = fit_grid(chunks, gaps=True, checkpoint=path)
         assert resumed.n_passes < whole.n_passes
-        np.testing.assert_allclose(resumed.coefficients, whole.coefficients, atol=1e-3)
+        assert resumed.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-4)
+        np.testing.assert_allclose(resumed.coefficients, whole.coefficients, rtol=1e-3)
 
 
 def npy(shape, descr="<f8"):

@@ -112,7 +112,7 @@ class FirstRead(NamedTuple):
         return np.asarray(self.sums.samples.get("missing", 0) == self.problem.n_cells)
 
     def moments(self) -> CrossMoments:
-        problem, probe, sums, pattern = self
+        problem, _, sums, pattern = self
         n, basis, cross = problem.n_samples, problem.regression.basis, sums.cells["cross"]
         offset = sums.cells["offset"] * (1 if pattern is None else pattern.counts > 0)
         cell_sums, raw = cross[-1].copy(), float(sums.totals["squares"])
