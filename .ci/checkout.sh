@@ -16,6 +16,9 @@ tar -C "$root" --exclude=.git --exclude=.venv --exclude=.hypothesis --exclude='.
 cd "$scratch/checkout"
 
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 OPENBLAS_NUM_THREADS=1
+# Compile only what is imported, and that just once. Pip reads a false value here as --no-compile.
+export PIP_COMPILE=false
+unset PYTHONDONTWRITEBYTECODE
 export PYTEST_ADDOPTS="-n auto --maxprocesses 4 --dist worksteal -ra ${PYTEST_ADDOPTS:-}"
 
 step() { echo "== $1 (at $SECONDS s)"; }
