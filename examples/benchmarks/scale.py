@@ -20,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+import zarr
 from scipy.optimize import linear_sum_assignment
 
 import xsupcp
@@ -116,6 +117,18 @@ def cells(options):
     for shape, chunks in [((24, 4500, 4500), 1), ((24, 272, 272, 272), {"sample": 4, "mode1": 34})]:
         with store(options.folder, shape, 5, 2, chunks) as path:
             report(f"{shape}", apart(fit, path, 5))
+    with store(options.folder, (24, 4500, 4500), 5, 2, 1) as path:
+        apart(mask_corners, path)
+        report("(24, 4500, 4500), masked", apart(fit, path, 5))
+
+
+def mask_corners(path):
+    """Leave each image a disc that just reaches its edges, and NaN in the other 21%."""
+    data = zarr.open_array(path / "data.zarr" / "data", mode="r+")
+    y, x = (np.linspace(-1, 1, 2 * size + 1)[1::2] for size in data.shape[1:])
+    outside = np.hypot(y[:, None], x) > 1
+    for sample in range(data.shape[0]):
+        data[sample] = np.where(outside, np.nan, data[sample])
 
 
 def chunks(options):

@@ -47,11 +47,15 @@ class Needs:
         rows = 1 + self.n_covariates + (self.rank and min(self.rank + SPARE, whole))
         return self.samples + 8 * prod(self.shape) * rows * (COPIES + in_flight)
 
-    def subspace(self) -> int:
+    def subspace(self, masked: bool = False) -> int:
         """The mean, each sample in twice the rank of directions per mode, and those directions."""
         core = prod(min(size, 2 * self.rank) for size in self.shape)
         pieces = 8 * self.rank * sum(self.shape)
-        return self.samples + 8 * (prod(self.shape) + 2 * self.n_samples * core + pieces)
+        copies = 2 + self.nonnegative_scores  # They keep a basis of the samples.
+        # A byte for each cell, and each position's own equations.
+        mask = prod(self.shape) + 8 * 4 * self.rank**2 * sum(self.shape)
+        state = 8 * (prod(self.shape) + copies * self.n_samples * core + pieces)
+        return self.samples + state + masked * mask
 
     def max_rows(self, budget: Budget) -> int:
         """The most rows that a probe may have."""

@@ -60,13 +60,16 @@ def _remedy(mode: object) -> str:
 
 def _n_groups(links: Array) -> int:
     """The connected parts of the graph that links rows to columns, among those with links."""
-    from scipy.sparse import block_array, coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    matrix = coo_array(links[np.ix_(links.any(axis=1), links.any(axis=0))])
-    if not matrix.nnz:
-        return 0
-    return int(connected_components(block_array([[None, matrix], [matrix.T, None]]))[0])
+    # On the booleans themselves: as a sparse graph, a large image's mask would take gigabytes.
+    rows_left, columns_left, count = np.asarray(links.any(axis=1)), np.ones(links.shape[1], bool), 0
+    while rows_left.any():
+        rows, count = np.flatnonzero(rows_left)[:1], count + 1
+        while len(rows):
+            rows_left[rows] = False
+            columns = np.flatnonzero(links[rows].any(axis=0) & columns_left)
+            columns_left[columns] = False
+            rows = np.flatnonzero(links[:, columns].any(axis=1) & rows_left)
+    return count
 
 
 def _n_blocks(seen: Array) -> int:

@@ -58,7 +58,11 @@ class LoadingUpdate:
 
     def solve(self, mode: int, target: Array, moment: Array) -> None:
         """Update one mode."""
-        factor, normal = self.factors[mode], self.normal(mode, moment)
+        self.solve_with(mode, target, self.normal(mode, moment))
+
+    def solve_with(self, mode: int, target: Array, normal: Array) -> None:
+        """Update one mode from its normal equations, which are used up."""
+        factor = self.factors[mode]
         if self.penalty is None or self.penalty.modes[mode].is_free:
             factor = _least_squares(factor, target, normal)
         else:

@@ -12,11 +12,20 @@ from xsupcp.core.results import Array, Arrays
 MOST_SAMPLES, MOST_POSITIONS = 2048, 2048
 
 
+def missing_counts(missing: Array, n_samples: int) -> Array:
+    """How many of a tile's samples lack each cell, in the least type that can count them all."""
+    return missing.sum(axis=0, dtype=np.min_scalar_type(n_samples))
+
+
+@dataclass(frozen=True)
 class _Missing(Reduction):
+    n_samples: int
     sums_across = False
 
     def down(self, tile: Tile, weights: Array) -> Sums:
-        return Sums() if tile.missing is None else Sums(cells={"missing": tile.missing.sum(axis=0)})
+        if tile.missing is None:
+            return Sums()
+        return Sums(cells={"missing": missing_counts(tile.missing, self.n_samples)})
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Coverage:
         step = -(-n_samples // MOST_SAMPLES)
         chosen = None if step == 1 else np.arange(n_samples) % step == 0
         return [
-            replace(beside, reduction=_Missing(), inputs=None, chosen=None),
+            replace(beside, reduction=_Missing(n_samples), inputs=None, chosen=None),
             replace(beside, reduction=_Absent(shape), inputs=None, chosen=chosen),
         ]
 

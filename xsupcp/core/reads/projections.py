@@ -10,21 +10,25 @@ from math import prod
 import numpy as np
 
 from xsupcp.core.algebra.tensor import contract, mode_product, times, unfolding
+from xsupcp.core.reads.coverage import missing_counts
 from xsupcp.core.reads.protocol import Reduction, Sums, Tile
 from xsupcp.core.results import Array, Arrays
 
 
+@dataclass(frozen=True)
 class CellSums(Reduction):
-    """The sum of each cell, and of all squares."""
+    """The sum of each cell and of all squares, and how often cells and samples are missing."""
 
+    n_samples: int
     sums_across = False
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         assert tile.squares is not None
-        totals = {"squares": tile.squares.sum()}
+        sums = Sums(cells={"sums": tile.values.sum(axis=0)}, totals={"squares": tile.squares.sum()})
         if tile.missing is not None:
-            totals["missing"] = tile.missing.sum()
-        return Sums(cells={"sums": tile.values.sum(axis=0)}, totals=totals)
+            sums.cells["missing"] = missing_counts(tile.missing, self.n_samples)
+            sums.samples["missing"] = np.count_nonzero(tile.missing, axis=1)
+        return sums
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ class ModeSketch(Reduction):
 
 @dataclass(frozen=True)
 class Targets(Reduction):
-    """For each mode, ÛᵀX contracted with the other modes' loadings. The weights are Û."""
+    """For each mode, ÛᵀX contracted with the other modes' loadings, and XW too.
+
+    The weights are Û.
+    """
 
     factors: list[Array]
     sums_across = False
@@ -69,7 +76,9 @@ class Targets(Reduction):
         matrix = tile.values.reshape(prod(sizes[:-1]), -1)
         partial = factors[-1] @ matrix.T
         pieces = [contract(partial, factors[:-1], mode) for mode in range(1, len(sizes) - 1)]
-        return _by_mode(tile, [*pieces, times(factors[:-1], matrix)], self.factors)
+        sums = _by_mode(tile, [*pieces, times(factors[:-1], matrix)], self.factors)
+        sums.samples["products"] = contract(partial, factors[:-1], 0).T
+        return sums
 
 
 def _shrink(tile: Tile, bases: list[Array], keep: int | None = None) -> Array:

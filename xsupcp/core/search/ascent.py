@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra.expansion import Expansion
 from xsupcp.core.algebra.likelihood import (
     Covariance,
     Evaluation,
@@ -56,6 +57,8 @@ def assess(sketch: Sketch, candidates: Candidates, covariance: Covariance) -> Ev
 
 def iteration_at(sketch: Sketch, points: Array) -> Iteration:
     """The kind of iteration that the sketch calls for."""
+    if isinstance(sketch, Expansion):
+        return sketch.iteration(points)
     return (Iteration if sketch.samples is None else NonnegativeIteration)(sketch, points)
 
 

@@ -11,10 +11,10 @@ from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.nonnegative import with_scores
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import diagonal, gram, random_starts, unit
-from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
+from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
-from xsupcp.core.search.ascent import Candidates, assess
+from xsupcp.core.search.ascent import Candidates, assess, iteration_at
 from xsupcp.core.search.multistart import (
     MOST_STARTS,
     ROUND_ITERATIONS,
@@ -74,7 +74,7 @@ def as_starts(
     if sketch.samples is None or penalty is None:
         return Candidates.at(loadings, ratio)
     loadings = loadings[..., : sum(sketch.shape)].copy()
-    step = Iteration(sketch, loadings)
+    step = iteration_at(sketch, loadings)
     inverse = np.linalg.inv(step.overlap() + 1e-9 * np.eye(loadings.shape[1]))
     mixes = inverse @ step.products()[..., : sketch.samples.shape[-1]]
     scores = sketch.times(mixes, sketch.samples.mT)

@@ -8,6 +8,7 @@ import numpy as np
 from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers import complete, em, per_sample, subspace
@@ -31,9 +32,13 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
         fits = yield from fit_ranks(with_intercept(problem), ranks)
         return [intercept_apart(fit, problem.regression.mean) for fit in fits]
     if needs_subspace(problem, top):
-        if found := (yield from subspace.first_read(problem, top)):
-            return (yield from subspace.solve(*found, ranks))
-        _check_room_for_missing_cells(problem, top)
+        moments, bases, empty = yield from subspace.first_read(problem, top)
+        if empty.any():
+            return (yield from _fit_others(problem, ranks, empty))
+        if moments is not None:
+            _check_room_for_mask(moments, top)
+            return (yield from subspace.solve(moments, bases, ranks))
+        _check_room_for_scattered_cells(problem, top)
 
     usual = em if problem.method == "em" else complete
     first = yield from first_read(problem, usual.first_probe(problem, ranks))
@@ -59,7 +64,7 @@ def highest_rank(problem: Problem) -> int:
 
 def needs_subspace(problem: Problem, rank: int) -> bool:
     """Whether the samples are too large for a sketch. Refuses a problem that no solver can hold."""
-    needs, budget, is_em = problem.needs(rank), problem.budget, problem.method == "em"
+    needs, budget = problem.needs(rank), problem.budget
     if rank > max(highest_rank(problem), SPARE_RANK):
         raise ValueError(
             f"rank={rank:,} is far too high: {highest_rank(problem):,} components fit any data of "
@@ -71,19 +76,32 @@ def needs_subspace(problem: Problem, rank: int) -> bool:
         raise refusal(starts, budget, "lower n_starts or the rank")
     if needs.sketch(budget.in_flight) <= budget.preferred:
         return False
-    leaner = needs.subspace() < needs.sketch() and not problem.is_matrix and not problem.constraints
-    if leaner and not is_em and needs.subspace() <= budget.limit:
+    leaner = needs.subspace() < needs.sketch() and not problem.is_matrix
+    unsupported = _beyond_subspace(problem)
+    if leaner and not unsupported and needs.subspace() <= budget.limit:
         return True
     if needs.sketch() <= budget.limit:
         return False
     advice = "lower the rank, or coarsen the modes"
     if needs.samples > needs.sketch() / 2:
         advice = "lower the rank, or fit on fewer samples and transform the rest"
-    elif leaner and is_em:
-        advice = "use method='auto'"
+    elif leaner and unsupported:
+        advice = f"{' and '.join(unsupported)}, which allows the solver for very large samples"
     elif problem.least_squares and problem.n_samples < max(problem.shape):
         advice = "pass a longer dimension as sample_dim, which makes each slice smaller"
-    raise refusal(needs.subspace() if leaner and not is_em else needs.sketch(), budget, advice)
+    raise refusal(
+        needs.subspace() if leaner and not unsupported else needs.sketch(), budget, advice
+    )
+
+
+def _beyond_subspace(problem: Problem) -> list[str]:
+    """What the caller would have to change for the solver for very large samples."""
+    changes = {
+        "use method='auto'": problem.method == "em",
+        "leave out smooth": any(each.smooth for each in problem.constraints),
+        "leave out sparse": any(each.sparse for each in problem.constraints),
+    }
+    return [change for change, is_needed in changes.items() if is_needed]
 
 
 def fits_at_once(problem: Problem, rank: int) -> int:
@@ -108,7 +126,16 @@ def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[
     return [replace(fit, scores=scores, empty_rows=np.flatnonzero(empty))]
 
 
-def _check_room_for_missing_cells(problem: Problem, rank: int) -> None:
+def _check_room_for_mask(moments: Moments, rank: int) -> None:
+    problem = moments.problem
+    if (needed := problem.needs(rank).subspace(moments.mask is not None)) > problem.budget.limit:
+        raise refusal(needed, problem.budget, "lower the rank, or coarsen the modes")
+
+
+def _check_room_for_scattered_cells(problem: Problem, rank: int) -> None:
     if (needed := problem.needs(rank).sketch()) > problem.budget.limit:
-        advice = "drop or fill the missing cells (NaN), which rule out the solver for large samples"
+        advice = (
+            "make the missing cells (NaN) the same in all samples, which allows the solver for "
+            "very large samples: fill the others, or use da.where(da.notnull().all(sample_dim))"
+        )
         raise refusal(needed, problem.budget, advice)

@@ -5,9 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import EPSILON, RIDGE, Evaluation, evaluate, shrink
+from xsupcp.core.algebra.likelihood import (
+    EPSILON,
+    NOISE_FLOOR,
+    RIDGE,
+    Evaluation,
+    condition,
+    evaluate,
+    log_density,
+    shrink,
+)
+from xsupcp.core.algebra.nnls import nearest_nonnegative
+from xsupcp.core.algebra.nonnegative import LEAST_RATIO
 from xsupcp.core.algebra.sketch import Compressed
-from xsupcp.core.algebra.tensor import bands, split
+from xsupcp.core.algebra.tensor import bands, diagonal, split
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.results import Array, Fit, Parameters
@@ -15,6 +26,8 @@ from xsupcp.core.search.ascent import Candidates, assess
 
 # Sweeps over the variances take microseconds, and converge in a few unless components coincide.
 MAX_SWEEPS = 200
+# EM gains a hundredth of what is left in a step where a variance is at its least.
+MAX_EM_STEPS = 2000
 
 
 def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
@@ -22,32 +35,13 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
 
     The scores take the place of `products`.
     """
-    problem, totals = moments.problem, moments.totals
+    problem = moments.problem
     overlap = masks.overlap(
         split(candidate.loadings, problem.shape), moments.mask if candidate.ratio.size else None
     )
-    basis = problem.regression.basis
-    fixed, free = reduce_rows(products, basis)
-    rows = np.vstack([fixed, free]).T[None]
-
-    # Without the floor of the search, a variance can now reach zero.
-    best = evaluate(overlap, rows, totals, problem.covariance, candidate.ratio, floor=0.0)
-    for _ in range(MAX_SWEEPS):
-        last, best = (
-            best,
-            evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0),
-        )
-        if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
-            break
-
+    is_held = problem.nonnegative_scores and candidate.ratio.size
+    best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
     inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
-    for band in bands(products):
-        free = (products[band] - basis[band] @ fixed).T
-        if problem.least_squares:
-            free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
-        else:
-            free = shrink(overlap[0], best.ratio[0], free)[0]
-        products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
     parameters = _parameters(moments, candidate.loadings[0], best)
     return Fit(
         parameters,
@@ -58,6 +52,64 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
         score_covariance=parameters.noise_variance * (best.ratio[0] + inverse),
         design_variance=problem.regression.variance(),
     )
+
+
+def _free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
+    problem, totals, basis = moments.problem, moments.totals, moments.problem.regression.basis
+    fixed, free = reduce_rows(products, basis)
+    rows = np.vstack([fixed, free]).T[None]
+
+    # Without the floor of the search, a variance can now reach zero.
+    best = evaluate(overlap, rows, totals, problem.covariance, ratio, floor=0.0)
+    for _ in range(MAX_SWEEPS):
+        last, best = (
+            best,
+            evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0),
+        )
+        if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
+            break
+
+    for band in bands(products):
+        free = (products[band] - basis[band] @ fixed).T
+        if problem.least_squares:
+            free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
+        else:
+            free = shrink(overlap[0], best.ratio[0], free)[0]
+        products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
+    return best
+
+
+def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
+    """Scores at zero leave no closed forms, so this is EM at fixed loadings."""
+    totals, basis = moments.totals, moments.problem.regression.basis
+    n, rank = products.shape
+    inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(rank))
+    scores = nearest_nonnegative(products @ inverse, inverse)[0]
+
+    def measure(explained: float, log_det: Array) -> tuple[float, float]:
+        left = totals.squares - explained
+        noise = max(left, NOISE_FLOOR * totals.squares) / totals.n_values
+        return float(log_density(totals.n_values, left, n * log_det, noise)), noise
+
+    effects, ratios, gain = basis.T @ scores, np.zeros(rank), np.zeros((rank, rank))
+    if moments.problem.least_squares:
+        explained = np.vdot(scores, 2 * products - scores @ overlap[0])
+        value, noise = measure(float(explained), np.zeros(()))
+    else:
+        value, variances = -np.inf, diagonal(ratio[0])
+        for _ in range(MAX_EM_STEPS):
+            last, effects, ratios = value, basis.T @ scores, np.maximum(variances, LEAST_RATIO)
+            scores, explained, gain, log_det = condition(
+                overlap[0], products, basis @ effects, np.diag(ratios), nonnegative=True
+            )
+            value, noise = measure(explained.sum(), log_det)
+            if value - last <= 1e4 * EPSILON * totals.n_values:
+                break
+            deviations = scores - basis @ (basis.T @ scores)
+            variances = np.mean(deviations**2, axis=0) / noise + diagonal(gain)
+    products[:] = scores
+    fields = value, noise, np.diag(ratios), effects.T, n * noise * gain
+    return Evaluation(*(np.array([field]) for field in fields))
 
 
 def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
@@ -103,7 +155,10 @@ def blanked(parameters: Parameters, mask: Array | None, problem: Problem) -> Par
     loadings = tuple(np.where(known[:, None], loading, np.nan) for known, loading in pairs)
     if not problem.center:
         return replace(parameters, loadings=loadings, unobserved=np.packbits(mask == 0))
-    return replace(parameters, loadings=loadings, mean=np.where(mask > 0, parameters.mean, np.nan))
+    mean = parameters.mean
+    if not np.isnan(mean[mask.argmin()]):  # A very large mean is blanked once, for all its fits.
+        mean = np.where(mask > 0, mean, np.nan)
+    return replace(parameters, loadings=loadings, mean=mean)
 
 
 def noise_only(moments: Moments) -> Fit:

@@ -1,0 +1,101 @@
+"""The likelihood of whole loadings, from samples that were read into a few directions per mode.
+
+A mask and non-negativity are about positions, so they do not survive a change of basis. Here the
+loadings keep their length, and the data is taken to be
+
+    M ∘ (Û₀W₀ᵀ) + P(X − M ∘ (Û₀W₀ᵀ))
+
+for a mask M, a fit Û₀W₀ᵀ (the anchor), and the projection P onto the directions. If those hold the
+anchor's loadings and their gradients, the likelihood and its slope are exact at the anchor, and
+only the residual is approximated elsewhere. That is no bound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import Evaluation
+from xsupcp.core.algebra.nonnegative import NonnegativeIteration
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import contract, diagonal, gram, join, times
+from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
+from xsupcp.core.results import Array
+
+# A position that says less of a component than this share of the best one takes shortened steps.
+LEAST_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Expansion(Sketch):
+    """A sketch of the whole `shape`, whose rows hold the residual in the `bases`."""
+
+    bases: Sequence[Array]
+    # Without a mask the anchor lies within the bases, so it stays in the rows and these are unused.
+    anchor: Sequence[Array]
+    anchor_scores: Array  # (rank, rows)
+
+    def iteration(self, points: Array) -> "ExpandedIteration":
+        return (ExpandedIteration if self.samples is None else _Nonnegative)(self, points)
+
+    def of_some_samples(self, count: int, rng: np.random.Generator) -> "Expansion":
+        return self
+
+
+class ExpandedIteration(Iteration):
+    """One EM iteration on an `Expansion`."""
+
+    sketch: Expansion
+
+    def __init__(self, sketch: Expansion, point: Array) -> None:
+        LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask)
+        self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
+        self._small = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
+        self._first_shared = self._shared(0)
+
+    def products(self) -> Array:
+        sketch = self.sketch
+        products = times(self._small, sketch.rows.T)
+        if self._first_shared is not None:
+            overlap = np.vecdot(self._first_shared, self.factors[0][..., None, :])
+            products += overlap @ sketch.anchor_scores
+        return products
+
+    def _new_loadings(self, now: Evaluation) -> Array:
+        sketch, scores = self.sketch, now.scores
+        moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
+        weighted = scores @ sketch.rows
+        for mode, basis in enumerate(sketch.bases):
+            target = contract(weighted, self._small, mode) @ basis
+            shared = self._shared(mode) if mode else self._first_shared
+            if shared is not None:
+                target += np.einsum("srt,srti->sri", scores @ sketch.anchor_scores.T, shared)
+            normal = self.normal(mode, moment)
+            self.solve_with(mode, *steadied(self.factors[mode], target, normal))
+            self._small[mode] = self.factors[mode] @ basis.T
+        return join(self.factors)
+
+    def _shared(self, mode: int) -> Array | None:
+        """Each masked component of the anchor, contracted with each of ours but for one mode."""
+        anchor, mask = self.sketch.anchor, self.sketch.mask
+        if mask is None:
+            return None
+        pairs = [f[..., None, :] * a for f, a in zip(self.factors, anchor, strict=True)]
+        return masks.sums_by_index(pairs, mask, mode) * anchor[mode]
+
+
+class _Nonnegative(NonnegativeIteration, ExpandedIteration):
+    """The same, with non-negative scores."""
+
+
+def steadied(factor: Array, target: Array, normal: Array) -> tuple[Array, Array]:
+    """A mode's equations, with a pull to the present value where the mask hides a component.
+
+    Such a position would magnify any error of the target. The fixed points stay the same.
+    """
+    curvature = diagonal(normal)
+    pull = np.maximum(LEAST_CURVATURE * curvature.max(axis=-2, keepdims=True) - curvature, 0)
+    normal = normal.copy(order="K")
+    diagonal(normal)[...] += pull
+    return target + pull.mT * factor, normal
