@@ -64,7 +64,7 @@ class Resumption:
         """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
-        if self._file.version > 1:
+        if self._file.version != 1:
             self.entries.update(self._changed(to_file=False))
         elif self._problem.design.shape[1] > 1:
             for entry in {"em", "missing"} & set(self.entries):
