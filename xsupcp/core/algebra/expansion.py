@@ -16,15 +16,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import Evaluation
+from xsupcp.core.algebra.likelihood import Covariance, Evaluation
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import contract, diagonal, gram, join, times
+from xsupcp.core.algebra.tensor import TINY, contract, diagonal, gram, hadamard, join, times
 from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
 from xsupcp.core.results import Array
 
 # A position that says less of a component than this share of the best one takes shortened steps.
 LEAST_CURVATURE = 1e-3
+# A component with less than this cosine to its anchor has left the region that can be trusted.
+LEAST_COSINE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,9 @@ class Expansion(Sketch):
     # Without a mask the anchor lies within the bases, so it stays in the rows and these are unused.
     anchor: Sequence[Array]
     anchor_scores: Array  # (rank, rows)
+    # The projected residual reaches into the masked cells, where a far point could gain without
+    # end. With this set, points that are far or leave less noise than this count as falls.
+    least_noise: float = 0.0
 
     def iteration(self, points: Array) -> "ExpandedIteration":
         return (ExpandedIteration if self.samples is None else _Nonnegative)(self, points)
@@ -62,6 +67,14 @@ class ExpandedIteration(Iteration):
             products += overlap @ sketch.anchor_scores
         return products
 
+    def evaluate(self, covariance: Covariance, ratio: Array) -> Evaluation:
+        now, sketch = super().evaluate(covariance, ratio), self.sketch
+        if sketch.mask is None or not sketch.least_noise:
+            return now
+        cosines = np.abs(hadamard(list(map(np.vecdot, self.factors, sketch.anchor))))
+        is_near = (cosines.min(axis=-1) > LEAST_COSINE) & (now.noise_variance > sketch.least_noise)
+        return now._replace(log_likelihood=np.where(is_near, now.log_likelihood, -1 / TINY))
+
     def _new_loadings(self, now: Evaluation) -> Array:
         sketch, scores = self.sketch, now.scores
         moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
@@ -85,7 +98,7 @@ class ExpandedIteration(Iteration):
         return masks.sums_by_index(pairs, mask, mode) * anchor[mode]
 
 
-class _Nonnegative(NonnegativeIteration, ExpandedIteration):
+class _Nonnegative(ExpandedIteration, NonnegativeIteration):
     """The same, with non-negative scores."""
 
 

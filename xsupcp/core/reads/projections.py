@@ -4,7 +4,7 @@ All are linear in the data, so any chunking takes one read. They leave the mean 
 take it out through weights that sum to zero, or from their results.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from xsupcp.core.algebra.tensor import contract, mode_product, times, unfolding
 from xsupcp.core.reads.coverage import missing_counts
 from xsupcp.core.reads.protocol import Reduction, Sums, Tile
+from xsupcp.core.reads.scores import residuals
 from xsupcp.core.results import Array, Arrays
 
 
@@ -44,6 +45,24 @@ class Core(Reduction):
 
 
 @dataclass(frozen=True)
+class Grid(Reduction):
+    """Each sample at some ascending positions of each mode."""
+
+    positions: list[Array]
+    shape: tuple[int, ...]
+    sums_across = False
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        held, samples = tile.positions(self.shape), np.arange(len(tile.values))
+        pairs = zip(held, self.positions, strict=True)
+        _, source, target = zip(*(np.intersect1d(*p, True, True) for p in pairs), strict=True)
+        values = np.zeros((len(samples), *map(len, self.positions)))
+        block = tile.values.reshape(-1, *map(len, held))
+        values[np.ix_(samples, *target)] = block[np.ix_(samples, *source)]
+        return Sums(samples={"values": values.reshape(len(samples), -1)})
+
+
+@dataclass(frozen=True)
 class ModeSketch(Reduction):
     """For each mode, weighted sums of the samples, with only the other modes shrunk."""
 
@@ -57,6 +76,19 @@ class ModeSketch(Reduction):
                 unfolding(mode_product(_shrink(tile, bases, mode), weights.T, 0), mode + 1).T
             )
         return _by_mode(tile, pieces, self.bases)
+
+
+@dataclass(frozen=True)
+class OfResidual(Reduction):
+    """A sum down the samples less a fit. The fit's scores are the last columns of the weights."""
+
+    whole: Reduction
+    factors: list[Array]
+    sums_across = False
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        weights, scores = np.split(weights, [weights.shape[1] - len(self.factors[0])], axis=1)
+        return self.whole.down(replace(tile, values=residuals(tile, self.factors, scores)), weights)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.expansion import Expansion
 from xsupcp.core.algebra.sketch import Compressed, Sketch
 from xsupcp.core.algebra.tensor import gram, khatri_rao, orthonormal, project, split
+from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.projections import Core
 from xsupcp.core.reads.protocol import Request, Solver, read
@@ -78,20 +79,13 @@ class Subspace:
     ) -> tuple[Expansion, Callable[[Candidates], Array]]:
         """The sketch for whole loadings, and XW as it sees it. A mask needs a fit to expand on."""
         problem, mask = self.moments.problem, self.moments.mask
-        covariates = problem.regression.basis
         anchor, known, seen = [], self.cores[:, :0], self.cores[:0]
         if mask is not None:
             assert loadings is not None
             assert scores is not None
             anchor, known = split(loadings, problem.shape), scores
             seen = masks.masked_cores(anchor, mask, self.bases)
-        both, samples = np.hstack([known, self.cores]), None
-        if problem.nonnegative_scores:
-            samples = np.linalg.qr(np.hstack([covariates, both]))[0]
-            samples[:, : covariates.shape[1]] = covariates  # QR may have turned their signs.
-            rows = samples.T @ both
-        else:
-            rows = np.vstack(reduce_rows(both, covariates))
+        rows, samples = sample_rows(problem, np.hstack([known, self.cores]))
         mixes, rows = np.split(rows, [len(seen)], axis=1)
         sketch = Expansion(
             rows - mixes @ seen,
@@ -117,6 +111,16 @@ class Subspace:
     def _small(self, loadings: Array) -> list[Array]:
         factors = split(loadings, self.moments.problem.shape)
         return [factor @ basis.T for factor, basis in zip(factors, self.bases, strict=True)]
+
+
+def sample_rows(problem: Problem, values: Array) -> tuple[Array, Array | None]:
+    """The rows of an exact sketch of (samples, k) values, and its Q if the scores need that."""
+    covariates = problem.regression.basis
+    if not problem.nonnegative_scores:
+        return np.vstack(reduce_rows(values, covariates)), None
+    samples = np.linalg.qr(np.hstack([covariates, values]))[0]
+    samples[:, : covariates.shape[1]] = covariates  # QR may have turned their signs.
+    return samples.T @ values, samples
 
 
 def spanning(moments: Moments, directions: Sequence[Array]) -> list[Array]:
