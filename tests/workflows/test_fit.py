@@ -125,4 +125,4 @@ def test_what_could_never_finish_is_refused_before_any_read(call, options, messa
 
 def test_slices_too_large_for_parafac_suggest_another_dimension():
     with pytest.raises(ValueError, match="longer dimension as sample_dim"):
-        example(4, (60, 50))[0].supcp.parafac(2, "sample", nonnegative=True, memory_limit="200kB")
+        example(4, (60, 50))[0].supcp.parafac(2, "sample", nonnegative=True, memory_limit="20kB")

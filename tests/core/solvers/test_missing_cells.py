@@ -214,7 +214,7 @@ def test_errors():
     with pytest.raises(ValueError, match="Every cell"):
         (DA * np.nan).supcp.fit(DESIGN, "sample", 2)
     with pytest.raises(ValueError, match="missing cells"):
-        hide(DA, "common").supcp.fit(DESIGN, "sample", 3, memory_limit="250kB")
+        hide(DA, "scattered").supcp.fit(DESIGN, "sample", 3, memory_limit="250kB")
 
 
 @pytest.mark.parametrize("seed", range(3))

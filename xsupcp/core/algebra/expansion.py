@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import Covariance, Evaluation
+from xsupcp.core.algebra.likelihood import RIDGE, Covariance, Evaluation
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import TINY, contract, diagonal, gram, hadamard, join, times
@@ -58,6 +58,12 @@ class ExpandedIteration(Iteration):
         self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
         self._small = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
         self._first_shared = self._shared(0)
+
+    def overlap(self) -> Array:
+        overlap = super().overlap()
+        # A component wholly in the masked cells still has a product with the projected residual.
+        np.maximum(diagonal(overlap), RIDGE, out=diagonal(overlap))
+        return overlap
 
     def products(self) -> Array:
         sketch = self.sketch
