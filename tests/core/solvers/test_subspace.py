@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import xsupcp
+from tests.fixtures.checkpoints import InterruptedAfter
 from tests.reference import Counted, assert_same_model, dense, kronecker
 from xsupcp.blocks import bands, tiles
 from xsupcp.core.algebra import masks
@@ -134,8 +135,8 @@ def test_a_fit_resumes(tmp_path, nonnegative):
     options = {"nonnegative": nonnegative, "memory_limit": LEAN}
     whole = MASKED.supcp.fit(DESIGN, "sample", 3, **options)
     options["checkpoint"] = tmp_path / "c.npz"
-    with pytest.warns(xsupcp.ConvergenceWarning):
-        MASKED.supcp.fit(DESIGN, "sample", 3, max_iter=2, **options)
+    with pytest.raises(KeyboardInterrupt):
+        InterruptedAfter(MASKED, whole.n_passes - 3).da.supcp.fit(DESIGN, "sample", 3, **options)
     resumed = MASKED.supcp.fit(DESIGN, "sample", 3, **options)
     assert resumed.n_passes < whole.n_passes
     np.testing.assert_allclose(resumed.history, whole.history, rtol=1e-9)
@@ -155,7 +156,7 @@ def test_rank_selection(nonnegative, lean_fits):
 
 
 def test_blocks_of_cells_that_share_no_position_are_reported():
-    da = DA.where((DA["x"] < 12) == (DA["y"] < 10))
+    da = images(rank=1)[0].where((DA["x"] < 12) == (DA["y"] < 10))
     with pytest.warns(xsupcp.InputWarning, match="2 blocks"):
         da.supcp.fit(DESIGN, "sample", 1, memory_limit="50kB")
 

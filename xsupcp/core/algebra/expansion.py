@@ -16,10 +16,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.constraints import SWEEPS, Penalty
 from xsupcp.core.algebra.likelihood import RIDGE, Covariance, Evaluation
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import TINY, contract, diagonal, gram, hadamard, join, times
+from xsupcp.core.algebra.tensor import (
+    TINY,
+    contract,
+    diagonal,
+    gram,
+    hadamard,
+    join,
+    scaled_inverse,
+    times,
+)
 from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
 from xsupcp.core.results import Array
 
@@ -90,8 +100,11 @@ class ExpandedIteration(Iteration):
             shared = self._shared(mode) if mode else self._first_shared
             if shared is not None:
                 target += np.einsum("srt,srti->sri", scores @ sketch.anchor_scores.T, shared)
-            normal = self.normal(mode, moment)
-            self.solve_with(mode, *steadied(self.factors[mode], target, normal))
+            target, normal = steadied(self.factors[mode], target, self.normal(mode, moment))
+            if is_confined(sketch.mask, self.penalty, mode):
+                self.put(mode, _sweeps_within(basis, self.factors[mode], target, normal))
+            else:
+                self.solve_with(mode, target, normal)
             self._small[mode] = self.factors[mode] @ basis.T
         return join(self.factors)
 
@@ -106,6 +119,23 @@ class ExpandedIteration(Iteration):
 
 class _Nonnegative(ExpandedIteration, NonnegativeIteration):
     """The same, with non-negative scores."""
+
+
+def is_confined(mask: Array | None, penalty: Penalty | None, mode: int) -> bool:
+    """Whether a masked mode is free, and so can keep to its basis, where nothing is approximate."""
+    return mask is not None and (penalty is None or penalty.modes[mode].is_free)
+
+
+def _sweeps_within(basis: Array, factor: Array, target: Array, normal: Array) -> Array:
+    """Each component in turn goes to its least-squares value within the basis."""
+    curvature, factor = diagonal(normal).mT, factor.copy()
+    inverses = [
+        scaled_inverse((basis * curvature[:, r, None]) @ basis.T) for r in range(factor.shape[1])
+    ]
+    for r, inverse in [*enumerate(inverses)] * SWEEPS:
+        pull = (target[:, r] - np.vecdot(normal[:, :, r], factor.mT)) @ basis.T
+        factor[:, r] += np.vecdot(inverse, pull[:, None]) @ basis
+    return factor
 
 
 def steadied(factor: Array, target: Array, normal: Array) -> tuple[Array, Array]:

@@ -67,6 +67,10 @@ class LoadingUpdate:
             factor = _least_squares(factor, target, normal)
         else:
             factor = self.penalty.modes[mode].update(factor, target, normal, self.noise_variance)
+        self.put(mode, factor)
+
+    def put(self, mode: int, factor: Array) -> None:
+        """Replace one mode."""
         self.factors[mode], self._grams[mode] = factor, self._square(factor)
         self._first_sums = None
 

@@ -47,7 +47,7 @@ def start_again(moments: Moments, best: Candidates, scores: Array) -> Solver[tup
     problem, rank, bases = moments.problem, scores.shape[1], None
     factors = split(best.loadings[0], problem.shape)
     seen = np.diag(overlap(factors, moments.mask))
-    is_sound = seen > LEAST_SEEN * moments.totals.n_values / problem.n_samples / problem.n_cells
+    is_sound = ~hiding(moments, best)
     if is_sound.all():
         is_sound[np.argmin(seen * np.vecdot(scores.T, scores.T))] = False
     kept = [factor[is_sound] for factor in factors]
@@ -63,6 +63,13 @@ def start_again(moments: Moments, best: Candidates, scores: Array) -> Solver[tup
     sound = Candidates.at(best.loadings[:, is_sound])
     here = _filled(here, here.filled(sound) if is_sound.any() else here.as_complete(), rank)
     return _feasible(here, *best_within(here, [rank]))
+
+
+def hiding(moments: Moments, best: Candidates) -> Array:
+    """Which components lie mostly in the masked cells."""
+    problem = moments.problem
+    seen = np.diag(overlap(split(best.loadings[0], problem.shape), moments.mask))
+    return seen < LEAST_SEEN * moments.totals.n_values / problem.n_samples / problem.n_cells
 
 
 def _filled(here: Subspace, filled: Subspace, rank: int) -> Subspace:

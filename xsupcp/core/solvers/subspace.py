@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.algebra.expansion import steadied
+from xsupcp.core.algebra.expansion import is_confined, steadied
 from xsupcp.core.algebra.likelihood import shrink, tolerance
 from xsupcp.core.algebra.masks import overlap
 from xsupcp.core.algebra.nonnegative import with_scores
@@ -36,6 +36,7 @@ from xsupcp.core.solvers.grid_start import grid_starts
 from xsupcp.core.solvers.sketch_start import (
     best_within,
     first_subspace,
+    hiding,
     leading_bases,
     sketch_request,
     sketched_starts,
@@ -94,7 +95,7 @@ class Update(NamedTuple):
 
     factor: Array
     gain: float
-    slope: Array  # the residual's part of the target
+    direction: Array  # for the next basis: the move itself, or the residual's part of the target
 
 
 def solve(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -153,7 +154,7 @@ def _refine(moments: Moments, state: State, step: Step) -> Solver[Fit]:
     most = min(problem.max_iter, QUICK_STEPS) if problem.quick else problem.max_iter
     tol = PASS_TOLERANCE * problem.tol * (QUICK_TOLERANCE if problem.quick else 1)
     while True:
-        if _is_in_doubt(moments, state):
+        if _is_in_doubt(moments, state, step):
             step = yield from _search_again(moments, state, step)
         journal.report(state.history[-1])
         bases, gain = _next_bases(moments, step, state.best)
@@ -168,12 +169,14 @@ def _refine(moments: Moments, state: State, step: Step) -> Solver[Fit]:
         step = yield from _step(moments, bases, state)
 
 
-def _is_in_doubt(moments: Moments, state: State) -> bool:
-    """A climb that stumbles or drags may have a component that hides in the masked cells."""
+def _is_in_doubt(moments: Moments, state: State, step: Step) -> bool:
+    """Whether the climb stumbles or drags, or has a component that hides in the masked cells."""
     problem, n_steps = moments.problem, len(state.history) - 2
     if moments.mask is None or problem.quick or not problem.is_own_search:
         return False
-    return n_steps in SEARCH_STEPS and (state.reach < MOST_REACH or n_steps > SEARCH_STEPS[0])
+    if n_steps == SEARCH_STEPS[0]:
+        return state.reach < MOST_REACH or bool(hiding(moments, step.best).any())
+    return n_steps in SEARCH_STEPS
 
 
 def _search_again(moments: Moments, state: State, step: Step) -> Solver[Step]:
@@ -209,7 +212,10 @@ def _step_beyond(here: Subspace, state: State) -> Solver[Step]:
     now, length = here.fit(anchor), sum(problem.shape)
     sketch, products = here.expansion(anchor.loadings[0], now.scores)
     sketch = replace(sketch, penalty=penalty_for(problem, moments.mask))
-    guarded = replace(sketch, least_noise=LEAST_NOISE * now.parameters.noise_variance)
+    is_exact = not any(each.nonnegative for each in problem.constraints)
+    guarded = replace(
+        sketch, least_noise=0 if is_exact else LEAST_NOISE * now.parameters.noise_variance
+    )
     start = anchor
     if problem.nonnegative_scores:
         start = Candidates.at(
@@ -270,7 +276,7 @@ def _next_bases(moments: Moments, step: Step, before: Candidates) -> tuple[list[
     # The last loadings join the directions when there is room, which speeds a slow climb.
     wider = replace(problem.needs(parameters.rank), rank=-(-3 * parameters.rank // 2))
     is_roomy = wider.subspace(moments.mask is not None) <= problem.budget.preferred
-    parts = [factors, [each.slope for each in updates], *[earlier] * is_roomy]
+    parts = [factors, [each.direction for each in updates], *[earlier] * is_roomy]
     bases = spanning(moments, [np.vstack(rows) for rows in zip(*parts, strict=True)])
     rough = np.vdot(gram((step.fit.scores - step.weights).T), overlap(factors, moments.mask))
     return bases, sum(each.gain for each in updates) + float(rough) / 2 / parameters.noise_variance
@@ -293,7 +299,9 @@ def _updates(moments: Moments, step: Step) -> list[Update]:
         update.solve_with(mode, *steadied(factor, target, normal))
         new = update.factors[mode]
         rise = np.vdot(new - factor, 2 * target - _times(normal, new + factor)) / (2 * noise)
-        updates.append(Update(new, float(rise), target - _times(others * moment, factor)[0]))
+        slope = target - _times(others * moment, factor)
+        direction = new - factor if is_confined(moments.mask, update.penalty, mode) else slope
+        updates.append(Update(new, float(rise), direction[0]))
     return updates
 
 
