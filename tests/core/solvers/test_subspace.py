@@ -176,7 +176,7 @@ def test_gaps_that_differ_are_refused_with_a_way_out():
 
 
 def test_memory_of_a_few_large_masked_slices():
-    da = disc(images((400, 300), n=24, rank=2)[0])
+    da = disc(images((300, 300), n=24, rank=2)[0])
     lazy = Counted(da, (1, -1, -1)).da
     with dask.config.set(scheduler="sync"):
         DA.chunk().supcp.fit(DESIGN, "sample", 0)  # Dask imports much on first use.

@@ -84,7 +84,7 @@ def _bands(matrix: Array) -> Iterator[tuple[slice, Array, Array | slice, Array]]
     for start in range(0, len(matrix), height):
         rows = slice(start, start + height)
         band = matrix[rows]
-        whole = band.all(axis=0)
+        whole = np.asarray(band.all(axis=0))
         mixed = np.flatnonzero(band.any(axis=0) & ~whole)
         if 4 * len(mixed) > len(whole):
             yield rows, np.zeros(len(whole)), slice(None), band.astype(float)

@@ -221,8 +221,8 @@ def _step_beyond(here: Subspace, state: State) -> Solver[Step]:
         start = Candidates.at(
             with_scores(sketch, anchor.loadings, now.scores.T[None], anchor.ratio)
         )
-    tol, most = (QUICK_TOLERANCE, QUICK_REACH) if problem.quick else (1, MOST_REACH)
-    tol, reach = tol * problem.tol, min(state.reach, most)
+    looseness, most = (QUICK_TOLERANCE, QUICK_REACH) if problem.quick else (1, MOST_REACH)
+    tol, reach = looseness * problem.tol, min(state.reach, most)
     while True:
         trace: list[float] = []
         if reach > 1:
