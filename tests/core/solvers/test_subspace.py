@@ -155,6 +155,11 @@ def test_rank_selection(nonnegative, lean_fits):
     assert [problem.quick for problem in lean_fits] == [True, True]
 
 
+def test_folds_leave_room_for_their_masks():
+    chosen = MASKED.supcp.select_rank(None, "sample", [3, 6], cv=3, memory_limit="250kB")
+    assert chosen.rank == 3
+
+
 def test_blocks_of_cells_that_share_no_position_are_reported():
     da = images(rank=1)[0].where((DA["x"] < 12) == (DA["y"] < 10))
     with pytest.warns(xsupcp.InputWarning, match="2 blocks"):

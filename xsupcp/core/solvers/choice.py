@@ -108,9 +108,9 @@ def fits_at_once(problem: Problem, rank: int) -> int:
     """How many fits of this rank may share their reads."""
     needs = problem.needs(rank)
     lean = needs_subspace(problem, rank)
-    each = (
-        needs.subspace() + 16 * problem.n_cells if lean else needs.sketch(problem.budget.in_flight)
-    )
+    each = needs.sketch(problem.budget.in_flight)
+    if lean:  # Only a read can tell whether there is a mask.
+        each = needs.subspace(masked=True) + 16 * problem.n_cells
     return int(max(1, min(problem.budget.preferred / each, 10)))
 
 
