@@ -148,7 +148,7 @@ def test_a_warm_start(lean_fits):
     assert lean_fits
 
 
-@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("nonnegative", [False, "all"])
 def test_rank_selection(nonnegative, lean_fits):
     options = {"cv": 2, "nonnegative": nonnegative, "memory_limit": LEAN}
     assert MASKED.supcp.select_rank(None, "sample", [0, 2, 3, 4], **options).rank == 3

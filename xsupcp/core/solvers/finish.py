@@ -27,7 +27,7 @@ from xsupcp.core.search.ascent import Candidates, assess
 # Sweeps over the variances take microseconds, and converge in a few unless components coincide.
 MAX_SWEEPS = 200
 # EM gains a hundredth of what is left in a step where a variance is at its least.
-MAX_EM_STEPS = 2000
+MAX_EM_STEPS, QUICK_EM_STEPS = 2000, 10
 
 
 def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
@@ -97,7 +97,7 @@ def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array
         value, noise = measure(float(explained), np.zeros(()))
     else:
         value, variances = -np.inf, diagonal(ratio[0])
-        for _ in range(MAX_EM_STEPS):
+        for _ in range(QUICK_EM_STEPS if moments.problem.quick else MAX_EM_STEPS):
             last, effects, ratios = value, basis.T @ scores, np.maximum(variances, LEAST_RATIO)
             scores, explained, gain, log_det = condition(
                 overlap[0], products, basis @ effects, np.diag(ratios), nonnegative=True

@@ -5,8 +5,9 @@ likelihood is exact, and is maximised in memory. A second read finds the slope o
 that direction joins the next set. So the likelihood never falls, and the fit ends at a stationary
 point.
 
-Under a mask or non-negativity the climb leaves the directions (`expansion.py`). The second read
-then also gives the exact likelihood, and a step that lowered it is shortened.
+Under a mask or non-negativity the climb is on whole loadings (`expansion.py`), and non-negative
+ones leave the directions. The second read then also gives the exact likelihood, and a step that
+lowered it is shortened.
 """
 
 from collections.abc import Sequence
