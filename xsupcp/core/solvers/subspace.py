@@ -1,183 +1,336 @@
 """The solver for samples so large that nothing of size cells × rank can be held.
 
 Each sample is read into a few directions per mode. For loadings within those directions the
-likelihood is exact, and is maximised in memory. A second read finds where EM would move each
-loading, and that direction joins the next set. So the likelihood never falls, and the fit ends at
-a stationary point.
+likelihood is exact, and is maximised in memory. A second read finds the slope of each loading, and
+that direction joins the next set. So the likelihood never falls, and the fit ends at a stationary
+point.
+
+Under a mask or non-negativity the climb is on whole loadings (`expansion.py`), and non-negative
+ones leave the directions. The second read then also gives the exact likelihood, and a step that
+lowered it is shortened.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from math import prod
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import tolerance
-from xsupcp.core.algebra.sketch import Compressed, Sketch
-from xsupcp.core.algebra.tensor import gram, leading_rows, orthonormal, project, split
+from xsupcp.core.algebra.expansion import is_confined, steadied
+from xsupcp.core.algebra.likelihood import shrink, tolerance
+from xsupcp.core.algebra.masks import overlap
+from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.tensor import gram, join, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
-from xsupcp.core.memory import SPARE
-from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments, moments_of
-from xsupcp.core.reads.projections import CellSums, Core, ModeSketch, Targets
-from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.results import Array, Fit
-from xsupcp.core.search.ascent import Candidates, ascend, assess
+from xsupcp.core.reads.projections import CellSums, Targets
+from xsupcp.core.reads.protocol import Request, Solver, read, together
+from xsupcp.core.results import Array, Arrays, Fit
+from xsupcp.core.search.ascent import Candidates, ascend
+from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import Found, first_looks, settle
 from xsupcp.core.solvers.complete import PASS_TOLERANCE
-from xsupcp.core.solvers.finish import finish, noise_only, reduce_rows, rough_fit
+from xsupcp.core.solvers.cores import Subspace, spanning
+from xsupcp.core.solvers.finish import finish, noise_only, rough_fit
+from xsupcp.core.solvers.grid_start import grid_starts
+from xsupcp.core.solvers.sketch_start import (
+    best_within,
+    first_subspace,
+    hiding,
+    leading_bases,
+    sketch_request,
+    sketched_starts,
+    start_again,
+)
 
-# The most bytes in the sketch of a block, which is small beside a block of such samples.
-SKETCH_BYTES = 16 << 20
+ENTRY = "subspace"  # of this solver in a checkpoint
+# Iterations beyond the directions between two reads.
+MOST_REACH = 200
+# One such climb is not believed if it leaves less than this share of the noise.
+LEAST_NOISE = 1e-4
+# Ranks differ by far more than a quick fit leaves after these steps, or at this many tolerances.
+QUICK_STEPS, QUICK_TOLERANCE, QUICK_REACH = 5, 100, 30
+# The strong components settle in two steps. Later searches find ever less, so they thin out.
+SEARCH_STEPS = (2, 7, 21)
 
 
-@dataclass(frozen=True)
-class Subspace:
-    """The centred samples in a few directions per mode."""
+@dataclass
+class State:
+    """All that one rank carries from read to read, besides its directions."""
 
-    moments: Moments
-    cores: Array  # (samples, directions of all modes)
-    space: Compressed
+    best: Candidates
+    counts: Array  # of the starts, and of those that agreed
+    history: list[float] = field(default_factory=list)
+    reach: int = MOST_REACH  # 0 once no step can rise
 
     @classmethod
-    def read(cls, moments: Moments, bases: list[Array]) -> Solver["Subspace"]:
-        problem = moments.problem
-        cores = (yield from read(Request(Core(bases)))).samples["core"]
-        if problem.center:
-            cores -= cores.mean(axis=0)
-        rows = np.vstack(reduce_rows(cores, problem.regression.basis))
-        sketch = Sketch(rows, tuple(map(len, bases)), moments.totals)
-        return cls(moments, cores, Compressed(sketch, bases, problem.shape))
+    def at(cls, found: Found) -> "State":
+        return cls(found.best, np.array([found.n_starts, found.n_agreeing]))
 
-    def climb(self, start: Candidates, iterations: int, trace: list[float]) -> Candidates:
-        problem = self.moments.problem
-        start = Candidates.at(self.space.shrink(start.loadings), start.ratio)
-        best = ascend(self.space.sketch, start, problem.covariance, iterations, problem.tol, trace)
-        return best._replace(loadings=self.space.expand(best.loadings))
+    def to_arrays(self, bases: list[Array]) -> Arrays:
+        arrays = {"loadings": self.best.loadings, "ratio": self.best.ratio, "counts": self.counts}
+        arrays |= {"history": np.array(self.history)}
+        if self.reach < MOST_REACH:
+            arrays["reach"] = np.array(self.reach)
+        return arrays | {f"basis{mode}": basis for mode, basis in enumerate(bases)}
 
-    def fit(self, candidate: Candidates) -> Fit:
-        small = split(self.space.project(candidate.loadings[0]), self.space.sketch.shape)
-        return finish(self.moments, candidate, project(self.cores, small))
+    @classmethod
+    def from_arrays(cls, saved: Arrays) -> "State":
+        best, reach = Candidates.at(saved["loadings"], saved["ratio"]), saved.get("reach")
+        history = list(saved["history"])
+        return cls(best, saved["counts"], history, MOST_REACH if reach is None else int(reach))
 
-    def next_bases(
-        self, best: Candidates, before: Array | None
-    ) -> Solver[tuple[list[Array], float]]:
-        """Directions that hold the loadings and their EM updates, and what those would gain."""
-        problem = self.moments.problem
-        factors = split(best.loadings[0], problem.shape)
-        sums = yield from read(Request(Targets(factors), self.fit(best).scores))
-        now = assess(
-            self.space.sketch,
-            best._replace(loadings=self.space.shrink(best.loadings)),
-            problem.covariance,
-        )
-        moment = gram(now.scores[0]) + now.spread[0]
-        bases, gain = [], 0.0
-        for mode, factor in enumerate(factors):
-            update = LoadingUpdate(best.loadings[0], problem.shape)
-            update.solve(mode, sums.totals[str(mode)], moment)
-            step = update.factors[mode] - factor
-            gain += float(np.vdot(step, update.normal(mode, moment)[0] @ step))
-            earlier = [] if before is None else [split(before, problem.shape)[mode]]
-            bases.append(orthonormal(np.vstack([factor, step, *earlier])))
-        return bases, gain / (2 * float(now.noise_variance[0]))
+
+class Step(NamedTuple):
+    """Loadings with their exact fit, and the targets that were read there."""
+
+    best: Candidates
+    fit: Fit
+    weights: Array  # the scores as they were known before that read
+    targets: Arrays
+
+
+class Update(NamedTuple):
+    """EM's update of one mode, with the others left as they are."""
+
+    factor: Array
+    gain: float
+    direction: Array  # for the next basis: the move itself, or the residual's part of the target
 
 
 def solve(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[list[Fit]]:
-    """Maximise at the highest rank. Quick fits of all ranks are made within its directions."""
-    problem, rank, journal = moments.problem, max(ranks), moments.problem.journal.apart("subspace")
-    fits, state = [noise_only(moments)] if 0 in ranks else [], journal.recall()
+    """Maximise at the highest rank. Quick fits of all ranks start within its directions."""
+    problem, rank = moments.problem, max(ranks)
+    fits = [noise_only(moments)] if 0 in ranks else []
     if rank == 0:
         return fits
-    if state is None:
-        answers = yield [_sketch_request(problem, rank, bases)]
-        here = yield from Subspace.read(moments, _leading(problem, rank, answers[0], 1))
-        found, history = _search(here, rank), []
-        best, counts = found.best, np.array([found.n_starts, found.n_agreeing])
-    else:
-        best, counts = Candidates.at(state["loadings"], state["ratio"]), state["counts"]
-        bases = [state[f"basis{mode}"] for mode in range(len(problem.shape))]
-        here, history = (yield from Subspace.read(moments, bases)), list(state["history"])
+    if (saved := problem.journal.apart(ENTRY).recall()) is not None:
+        bases = [saved[f"basis{mode}"] for mode in range(len(problem.shape))]
+        state = State.from_arrays(saved)
+        return [(yield from _refine(moments, state, (yield from _step(moments, bases, state))))]
 
-    # The last loadings join the directions when there is room, which speeds a slow climb.
-    roomy = (
-        replace(problem.needs(rank), rank=-(-3 * rank // 2)).subspace() <= problem.budget.preferred
+    if _stays_within(moments):
+        return fits + (yield from _solve_within(moments, bases, ranks))
+    # A grid can miss a small or faint component, and the leading directions a weak one.
+    searches = [sketched_starts(moments, bases, ranks)]
+    if moments.mask is not None and isinstance(problem.init, str):
+        searches.append(grid_starts(moments, ranks))
+    starts = [each for each in (yield from together(searches)) if each]
+    # The directions of one rank do not hold the others' slopes, so each has its own.
+    solvers = [_solve_beyond(moments, rivals) for rivals in zip(*starts, strict=True)]
+    return fits + (yield from together(solvers))
+
+
+def _solve_within(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[list[Fit]]:
+    problem, here = moments.problem, (yield from first_subspace(moments, bases, max(ranks)))
+    state = State.at(*best_within(here, [max(ranks)]))
+    step = yield from _step_within(here, state)
+    del here
+    if not problem.quick:
+        return [(yield from _refine(moments, state, step))]
+    here = yield from Subspace.read(moments, _next_bases(moments, step, state.best)[0])
+    sketch = here.space.sketch
+    results = settle(sketch, problem, first_looks(sketch, problem, ranks))
+    return [rough_fit(moments, here.space, each.best) for each in results]
+
+
+def _solve_beyond(moments: Moments, rivals: Sequence[tuple[Found, Array]]) -> Solver[Fit]:
+    """Go on from the start with the highest likelihood."""
+    steps = yield from together([_read_at(moments, each.best, scores) for each, scores in rivals])
+    chosen = int(np.argmax([step.fit.log_likelihood for step in steps]))
+    state = State.at(rivals[chosen][0])
+    state.history = [-np.inf, steps[chosen].fit.log_likelihood]
+    return (yield from _refine(moments, state, steps[chosen]))
+
+
+def _stays_within(moments: Moments) -> bool:
+    return moments.mask is None and not moments.problem.constraints
+
+
+def _refine(moments: Moments, state: State, step: Step) -> Solver[Fit]:
+    """Take further steps until nothing is gained."""
+    problem = moments.problem
+    journal = problem.journal.apart(ENTRY)
+    most = min(problem.max_iter, QUICK_STEPS) if problem.quick else problem.max_iter
+    tol = PASS_TOLERANCE * problem.tol * (QUICK_TOLERANCE if problem.quick else 1)
+    while True:
+        if _is_in_doubt(moments, state, step):
+            step = yield from _search_again(moments, state, step)
+        journal.report(state.history[-1])
+        bases, gain = _next_bases(moments, step, state.best)
+        state.best = step.best
+        least = tolerance(moments.totals, step.fit.parameters.noise_variance, tol)
+        converged, cut_short = gain < least or not state.reach, len(state.history) > most
+        if converged or cut_short:
+            strengths = np.zeros((len(problem.shape), 2)) if problem.constraints else None
+            fit = replace(step.fit, strengths=strengths)
+            return fit.reached(state.history, not cut_short, *state.counts)
+        journal.note(state.to_arrays(bases))
+        step = yield from _step(moments, bases, state)
+
+
+def _is_in_doubt(moments: Moments, state: State, step: Step) -> bool:
+    """Whether the climb stumbles or drags, or has a component that hides in the masked cells."""
+    problem, n_steps = moments.problem, len(state.history) - 2
+    if moments.mask is None or problem.quick or not problem.is_own_search:
+        return False
+    if n_steps == SEARCH_STEPS[0]:
+        return state.reach < MOST_REACH or bool(hiding(moments, step.best).any())
+    return n_steps in SEARCH_STEPS
+
+
+def _search_again(moments: Moments, state: State, step: Step) -> Solver[Step]:
+    other = yield from start_again(moments, step.best, step.fit.scores)
+    rival = yield from _read_at(moments, other[0].best, other[1])
+    if rival.fit.log_likelihood <= step.fit.log_likelihood:
+        return step
+    state.counts, state.reach = State.at(other[0]).counts, MOST_REACH
+    state.history.append(rival.fit.log_likelihood)
+    return rival
+
+
+def _step(moments: Moments, bases: list[Array], state: State) -> Solver[Step]:
+    here = yield from Subspace.read(moments, bases)
+    return (yield from (_step_within if _stays_within(moments) else _step_beyond)(here, state))
+
+
+def _step_within(here: Subspace, state: State) -> Solver[Step]:
+    """Climb within the directions, where the likelihood is exact."""
+    problem = here.moments.problem
+    trace: list[float] = []
+    left = 1 if problem.quick else max(problem.max_iter + 1 - len(state.history), 1)
+    best = here.climb(state.best, left, trace)
+    state.history[-1:] = trace
+    fit = here.fit(best)
+    sums = yield from read(Request(Targets(split(best.loadings[0], problem.shape)), fit.scores))
+    return Step(best, fit, fit.scores, sums.totals)
+
+
+def _step_beyond(here: Subspace, state: State) -> Solver[Step]:
+    """Climb on the expansion about the present fit, and less far if the likelihood then fell."""
+    moments, problem, anchor = here.moments, here.moments.problem, state.best
+    now, length = here.fit(anchor), sum(problem.shape)
+    sketch, products = here.expansion(anchor.loadings[0], now.scores)
+    sketch = replace(sketch, penalty=penalty_for(problem, moments.mask))
+    is_exact = not any(each.nonnegative for each in problem.constraints)
+    guarded = replace(
+        sketch, least_noise=0 if is_exact else LEAST_NOISE * now.parameters.noise_variance
     )
+    start = anchor
+    if problem.nonnegative_scores:
+        start = Candidates.at(
+            with_scores(sketch, anchor.loadings, now.scores.T[None], anchor.ratio)
+        )
+    looseness, most = (QUICK_TOLERANCE, QUICK_REACH) if problem.quick else (1, MOST_REACH)
+    tol, reach = looseness * problem.tol, min(state.reach, most)
     while True:
         trace: list[float] = []
-        left = 1 if problem.quick else max(problem.max_iter + 1 - len(history), 1)
-        before, best = best, here.climb(best, left, trace)
-        history[-1:] = trace
-        journal.report(trace[-1])
-        bases, gain = yield from here.next_bases(best, before.loadings[0] if roomy else None)
-        least = tolerance(moments.totals, best.noise_variance[0], PASS_TOLERANCE * problem.tol)
-        cut_short = len(history) > problem.max_iter
-        if not problem.quick and (gain < least or cut_short):
-            return [here.fit(best).reached(history, not cut_short, *counts)]
-        state = {"loadings": best.loadings, "ratio": best.ratio, "history": np.array(history)}
-        journal.note(state | {"counts": counts} | {f"basis{k}": b for k, b in enumerate(bases)})
-        here = yield from Subspace.read(moments, bases)
-        if problem.quick:
-            sketch = here.space.sketch
-            results = settle(sketch, problem, first_looks(sketch, problem, ranks))
-            return fits + [rough_fit(moments, here.space, each.best) for each in results]
+        if reach > 1:
+            end = ascend(guarded, start, problem.covariance, reach, tol, trace)
+        if not trace or trace[-1] == trace[0]:  # Even one step may go beyond the guard.
+            end, reach = ascend(sketch, start, problem.covariance, 1, tol), 1
+        best = Candidates.at(end.loadings[..., :length], end.ratio)
+        step = yield from _read_at(moments, best, finish(moments, best, products(best)).scores)
+        if step.fit.log_likelihood > state.history[-1]:
+            state.reach = min(2 * reach, most)
+            break
+        if reach == 1:
+            step, state.reach = (yield from _plain_step(moments, anchor, now.scores)), 1
+            break
+        reach = max(min(reach, len(trace) - 1) // 4, 1)
+    if step.fit.log_likelihood > state.history[-1]:
+        state.history.append(step.fit.log_likelihood)
+    else:
+        state.reach = 0
+    return step
 
 
-def _search(here: Subspace, rank: int) -> Found:
-    problem, space = here.moments.problem, here.space
-    if not isinstance(problem.init, str):
-        problem = replace(problem, init=space.shrink(problem.init))
-    (found,) = settle(space.sketch, problem, first_looks(space.sketch, problem, [rank]))
-    return found._replace(best=found.best._replace(loadings=space.expand(found.best.loadings)))
+def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
+    """EM's update of one mode, from exact scores. Only rounding can keep that from rising."""
+    shape, before = moments.problem.shape, (yield from _read_at(moments, best, scores))
+    updates, factors = _updates(moments, before), split(best.loadings, shape)
+    mode = int(np.argmax([each.gain for each in updates]))
+    factors[mode] = unit(updates[mode].factor)
+    sizes = np.linalg.norm(updates[mode].factor[0], axis=-1)
+    moved = Candidates.at(join(factors), before.best.ratio * np.outer(sizes, sizes))
+    after = yield from _read_at(moments, moved, scores * sizes)
+    return after if after.fit.log_likelihood > before.fit.log_likelihood else before
 
 
-def first_read(problem: Problem, rank: int) -> Solver[tuple[Moments, list[Array]] | None]:
-    """The moments, and rough leading directions of each mode. None if cells are missing."""
-    requests = [Request(CellSums(), offset="rough", find_missing=True)]
-    if rank and problem.journal.apart("subspace").recall() is None:
-        requests.append(_sketch_request(problem, rank, None))
+def _read_at(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
+    problem = moments.problem
+    targets = Targets(split(best.loadings[0], problem.shape))
+    sums = yield from read(Request(targets, scores, find_missing=moments.mask is not None))
+    products = sums.samples["products"]
+    if problem.center:
+        products -= products.mean(axis=0)
+    fit = finish(moments, best, products)
+    ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
+    return Step(best._replace(ratio=ratio[None]), fit, scores, sums.totals)
+
+
+def _next_bases(moments: Moments, step: Step, before: Candidates) -> tuple[list[Array], float]:
+    """Directions that hold the loadings and their slopes, and what EM's updates would gain."""
+    problem, parameters, updates = moments.problem, step.fit.parameters, _updates(moments, step)
+    factors, earlier = (split(each.loadings[0], problem.shape) for each in (step.best, before))
+    # The last loadings join the directions when there is room, which speeds a slow climb.
+    wider = replace(problem.needs(parameters.rank), rank=-(-3 * parameters.rank // 2))
+    is_roomy = wider.subspace(moments.mask is not None) <= problem.budget.preferred
+    parts = [factors, [each.direction for each in updates], *[earlier] * is_roomy]
+    bases = spanning(moments, [np.vstack(rows) for rows in zip(*parts, strict=True)])
+    rough = np.vdot(gram((step.fit.scores - step.weights).T), overlap(factors, moments.mask))
+    return bases, sum(each.gain for each in updates) + float(rough) / 2 / parameters.noise_variance
+
+
+def _updates(moments: Moments, step: Step) -> list[Update]:
+    problem, (best, fit, weights, targets) = moments.problem, step
+    noise, moment, updates = fit.parameters.noise_variance, gram(weights.T), []
+    ratio = fit.parameters.factor_covariance / noise
+    gain = shrink(overlap(split(best.loadings[0], problem.shape), moments.mask), ratio, ratio)[1]
+    for mode, factor in enumerate(split(best.loadings, problem.shape)):
+        update, target = (
+            LoadingUpdate(best.loadings, problem.shape, moments.mask),
+            targets[str(mode)],
+        )
+        update.penalty = penalty_for(problem, moments.mask)
+        update.noise_variance = np.array([noise])
+        others = update.normal(mode, np.ones_like(best.ratio))
+        normal = others * (moment + problem.n_samples * noise * gain)
+        update.solve_with(mode, *steadied(factor, target, normal))
+        new = update.factors[mode]
+        rise = np.vdot(new - factor, 2 * target - _times(normal, new + factor)) / (2 * noise)
+        slope = target - _times(others * moment, factor)
+        direction = new - factor if is_confined(moments.mask, update.penalty, mode) else slope
+        updates.append(Update(new, float(rise), direction[0]))
+    return updates
+
+
+def _times(normal: Array, factor: Array) -> Array:
+    return np.vecdot(normal, factor.mT[..., None, :]).mT
+
+
+def first_read(problem: Problem, rank: int) -> Solver[tuple[Moments | None, list[Array], Array]]:
+    """The moments, rough leading directions of each mode, and a mask of the empty samples.
+
+    There are no moments unless all samples have the same cells.
+    """
+    n = problem.n_samples
+    requests = [Request(CellSums(n), offset="rough", find_missing=True)]
+    if rank and problem.journal.apart(ENTRY).recall() is None:
+        requests.append(sketch_request(problem, rank, None, True))
     sums, *sketched = yield requests
-    if "missing" in sums.totals:
-        return None
-    offset, cell_sums = sums.cells.pop("offset"), sums.cells.pop("sums")
-    moments = moments_of(problem, offset, cell_sums, sums.totals["squares"])
-    return moments, _leading(problem, rank, sketched[0], 0) if sketched else []
-
-
-def _sketch_request(problem: Problem, rank: int, bases: list[Array] | None) -> Request:
-    """A step of subspace iteration from `bases`, or at random, as wide as the memory allows."""
-    rng, shape = problem.rng(Stream.MODE_SKETCH), problem.shape
-    room = min(SKETCH_BYTES, problem.budget.preferred / 16) / 8
-
-    def values(width: int) -> int:
-        widths = [min(size, width) for size in shape]
-        return sum(size * prod(widths) // each for size, each in zip(shape, widths, strict=True))
-
-    fitting = [
-        w for w in range(1, rank + SPARE) if min(problem.n_samples, rank) * values(w) <= room
-    ]
-    width = max(fitting, default=1)
-    weights = _mixes(problem, max(int(room / values(width)), rank), rng)
-    bases = bases or [orthonormal(rng.standard_normal((width, size))) for size in shape]
-    return Request(ModeSketch([basis[:width] for basis in bases]), weights)
-
-
-def _leading(problem: Problem, rank: int, sums: Sums, step: int) -> list[Array]:
-    """Twice the rank of directions per mode: any given loadings, the sketch's, and random ones."""
-    rng, bases = problem.rng(Stream.MODE_SKETCH, 1 + step), []
-    for mode, size in enumerate(problem.shape):
-        rows = leading_rows(sums.totals[str(mode)], 2 * rank)
-        if not isinstance(problem.init, str):
-            rows = np.vstack([split(problem.init, problem.shape)[mode], rows[:rank]])
-        rows = np.vstack([rows, rng.standard_normal((2 * rank, size))])
-        bases.append(orthonormal(rows[: 2 * rank]))
-    return bases
-
-
-def _mixes(problem: Problem, count: int, rng: np.random.Generator) -> Array:
-    """Orthonormal weights over the samples: the covariates first, and then random ones."""
-    basis = problem.regression.basis
-    count = min(count, problem.n_samples - problem.center, basis.shape[1] + 3 * SPARE)
-    mixes = np.hstack([basis[:, : count // 2], rng.standard_normal((problem.n_samples, count))])
-    mixes = mixes[:, :count]
-    return np.linalg.qr(mixes - mixes.mean(axis=0) if problem.center else mixes)[0]
+    offset, cell_sums, mask = sums.cells.pop("offset"), sums.cells.pop("sums"), None
+    lacking = sums.samples.get("missing", np.zeros(n, int))
+    empty = lacking == problem.n_cells
+    if empty.all():
+        raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
+    if "missing" in sums.cells:
+        mask = sums.cells.pop("missing") == 0
+        if empty.any() or lacking.min() < problem.n_cells - np.count_nonzero(mask):
+            return None, [], empty
+        offset *= mask
+    moments = moments_of(problem, offset, cell_sums, sums.totals["squares"], mask)
+    if mask is not None and problem.center:
+        moments.mean[~mask] = np.nan
+    return moments, leading_bases(moments, rank, sketched[0], 0) if sketched else [], empty
