@@ -129,12 +129,12 @@ def beside_sum(options, ranks, missing=0.0):
 
 
 def large(options):
-    """A large store at a given rank, beside the time of summing it."""
-    beside_sum(options, [10])
+    """A large store at a given rank and with none, beside the time of summing it."""
+    beside_sum(options, [10, "auto"])
 
 
 def default(options):
-    """The same with no rank."""
+    """The same with no rank alone, for a store that is larger than memory."""
     beside_sum(options, ["auto"])
 
 

@@ -4,7 +4,9 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
+from time import monotonic
 
 ROOT = Path("/")
 
@@ -12,9 +14,9 @@ ROOT = Path("/")
 def machine_memory() -> float:
     """The bytes that the machine, its control groups and `ulimit` allow, or infinity if none says.
 
-    It is worked out afresh each time, as limits change, and so does what counts against them.
+    It is worked out afresh, as limits change, and so does what counts against them.
     """
-    limits = [float("inf"), *_group_limits(), *_process_limits()]
+    limits = [float("inf"), *_recent_group_limits(ROOT, int(monotonic())), *_process_limits()]
     with suppress(AttributeError, OSError, ValueError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             limits.append(pages * os.sysconf("SC_PAGE_SIZE"))
@@ -33,6 +35,12 @@ def _process_limits() -> Iterator[int]:
         if limit != resource.RLIM_INFINITY:
             used = re.search(rf"^{field}:\s*(\d+) kB", status, re.MULTILINE)
             yield max(limit - (1024 * int(used[1]) if used else 0), 0)
+
+
+@lru_cache(maxsize=1)
+def _recent_group_limits(root: Path, second: int) -> list[int]:
+    """Kept for a second, since finding them takes a twentieth of a small fit."""
+    return list(_group_limits())
 
 
 def _group_limits() -> Iterator[int]:

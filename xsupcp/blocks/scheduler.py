@@ -15,7 +15,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
-__all__ = ["active_client", "computing", "n_threads", "parse_bytes", "run_tasks"]
+__all__ = ["active_client", "computing", "n_threads", "parse_bytes", "run_tasks", "serial_blas"]
 
 T = TypeVar("T")
 
@@ -38,14 +38,22 @@ def n_threads() -> int:
 
 
 @contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread."""
+    with ExitStack() as stack:
+        # Only the thread that limited BLAS can undo that, so one at a time does it for all.
+        if _BLAS.acquire(blocking=False):
+            stack.callback(_BLAS.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        yield
+
+
+@contextmanager
 def computing(n_chunks: int, sent_bytes: int) -> Iterator[None]:
     """The settings for one graph, which carries `sent_bytes` of probe and covariates."""
     with ExitStack() as stack:
-        # Only the thread that limited BLAS can undo that, so one at a time does it for all.
-        if n_chunks > 1 and get_scheduler() is not get_sync and _BLAS.acquire(blocking=False):
-            stack.callback(_BLAS.release)
-            # Dask's threads already fill the cores.
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        if n_chunks > 1 and get_scheduler() is not get_sync:
+            stack.enter_context(serial_blas())  # Dask's threads already fill the cores.
         if active_client() is not None:
             stack.enter_context(_ALLOWANCE.of(sent_bytes))
         yield

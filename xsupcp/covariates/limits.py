@@ -22,7 +22,6 @@ def check_limit(what: str, count: float, limit: int, advice: str) -> None:
 
 def check_room(n_samples: int, n_columns: int, advice: str, memory: float | None = None) -> None:
     """Refuse a design that the solver would refuse too, but only once it had been built."""
-    needed = Needs(n_samples, (), n_columns, 0).samples
-    # Asking the machine takes a millisecond, and any has room for less than a megabyte.
-    if (memory or needed > 1 << 20) and needed > (limit := memory or machine_memory()):
+    needed, limit = Needs(n_samples, (), n_columns, 0).samples, memory or machine_memory()
+    if needed > limit:
         raise refusal(needed, Budget(limit, limit), advice)

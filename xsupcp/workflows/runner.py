@@ -1,7 +1,7 @@
 """What every workflow shares: setting up its problem, and running solvers on its data."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeVar
@@ -11,6 +11,7 @@ import xarray as xr
 
 from xsupcp.alerts import ChunkingWarning, InputWarning, warn
 from xsupcp.blocks.machine import machine_memory
+from xsupcp.blocks.scheduler import serial_blas
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import Budget
 from xsupcp.core.problem import Journal, Problem
@@ -36,6 +37,8 @@ T = TypeVar("T")
 
 # Without a memory_limit, a leaner solver takes over above this many bytes.
 PREFERRED_MEMORY = 1 << 30
+# With fewer values, products take less time than waking BLAS's other threads.
+FEW_VALUES = 1 << 19
 # With more chunks than this, each smaller than that, scheduling takes longer than reading.
 MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
 
@@ -226,7 +229,8 @@ def open_runner(
         except ValueError as error:
             raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
 
-    with closing(Progress(options.progress)) as progress:
+    threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
+    with threads, closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
         problem = replace(problem, journal=journal, budget=budget, check_design=check)
         places = inputs.layout.to_rows(np.arange(problem.n_samples))

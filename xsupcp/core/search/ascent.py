@@ -90,13 +90,19 @@ def ascend(
         gain = value - best.log_likelihood[active]
         rose = gain >= 0
         found = Candidates(step.point, now.ratio, value, now.noise_variance)
+        have_all_risen = rose.all()
         for kept, new in zip(best, found, strict=True):
-            kept[active[rose]] = new[rose]
+            if have_all_risen:
+                kept[active] = new
+            else:
+                kept[active[rose]] = new[rose]
         if trace is not None:
             trace.append(float(best.log_likelihood.max()))
 
         least = tolerance(sketch.totals, now.noise_variance, tol)
-        going = np.where(rose, ~_has_converged(gain, last, least), steps.can_retreat(least))
+        going = ~_has_converged(gain, last, least)
+        if not have_all_risen:
+            going = np.where(rose, going, steps.can_retreat(least))
         if iteration == max_iter or not going.any():
             break
         if enough and len(best.loadings) - going.sum() >= enough:
@@ -104,7 +110,7 @@ def ascend(
             if (done > best.log_likelihood.max() - 10 * least.min()).sum() >= enough:
                 break
 
-        if iteration >= due and rose.all():
+        if iteration >= due and have_all_risen:
             due = iteration + PERIOD
             if is_in_valley(step, now):
                 steps, due = GaussNewton(point, covariance), max_iter
