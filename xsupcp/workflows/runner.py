@@ -38,7 +38,7 @@ T = TypeVar("T")
 # Without a memory_limit, a leaner solver takes over above this many bytes.
 PREFERRED_MEMORY = 1 << 30
 # With fewer values, products take less time than waking BLAS's other threads.
-FEW_VALUES = 1 << 19
+FEW_VALUES = 1 << 21
 # With more chunks than this, each smaller than that, scheduling takes longer than reading.
 MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
 
