@@ -123,6 +123,15 @@ def test_a_component_too_faint_for_the_pilot_is_counted():
     assert has(model, loadings[:, 2])
 
 
+def test_the_samples_with_data_may_be_few_enough_to_take_whole():
+    da = store()[0]
+    da = da.where(da["sample"] % 7 == 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(piloting, "FEWEST_SAMPLES", 8)
+        model = da.chunk(sample=CHUNK).supcp.fit(["dose"], "sample", 2)
+    assert_same_maximum(model, without_pilot(da, 2))
+
+
 def test_a_pilot_of_empty_or_constant_samples_is_set_aside():
     for filler in (np.nan, 100):
         da = store()[0]

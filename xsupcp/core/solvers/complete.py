@@ -69,7 +69,7 @@ def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
     if (known := _known_start(problem)) and not is_small(problem, max(ranks)):
         return _probe(problem, known)
     saved = problem.journal.apart(ENTRY).recall() or {}
-    if problem.hint is not None:
+    if problem.hint is not None and not is_small(problem, max(ranks)):
         return Probe(problem.shape, problem.hint.loadings, problem.hint.directions)
     return opening_probe(problem, max(ranks), saved.get("directions"))
 
