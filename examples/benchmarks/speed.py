@@ -13,6 +13,7 @@ With --studies, as for studies.py, `parafac` races on each complete study as it 
 """
 
 import argparse
+import gc
 import math
 import os
 import platform
@@ -138,9 +139,12 @@ def residual(matrix: np.ndarray, loadings: Loadings) -> float:
 
 
 def timed(function: Callable) -> tuple[float, object]:
+    gc.disable()  # As timeit does: a full collection takes longer than a small fit.
     start = time.perf_counter()
     result = function()
-    return time.perf_counter() - start, result
+    seconds = time.perf_counter() - start
+    gc.enable()
+    return seconds, result
 
 
 def race(case: Case, n_seeds: int) -> dict[str, Result]:

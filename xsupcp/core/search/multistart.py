@@ -108,13 +108,16 @@ class Search:
         if self.sketch.mask is not None:
             iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, EM_ITERATIONS))
         starts = Candidates.of([_shrunk(space, found.best), fresh])
-        pool, n_starts = inner._climb(starts, iterations, MAJORITY), count
-        if count > 1 and self.rank >= MANY_COMPONENTS and inner._agreeing(pool) == 1:
-            more, n_starts = Candidates.at(inner._mixed_starts(4 * count)), 5 * count
-            for kept in (2 * count, count):  # Successive halving.
-                more = inner._climb(more, iterations // 4).best(kept)
-            pool = inner._climb(Candidates.of([pool, more]).best(count), iterations)
-            pool = pool.best(ENOUGH)
+        has_many, n_starts, patience = count > 1 and self.rank >= MANY_COMPONENTS, count, PATIENCE
+        pool = inner._climb(starts, iterations // (4 if has_many else 1), MAJORITY)
+        if has_many and inner._agreeing(pool) == 1:
+            # Successive halving. New starts then find more than rounds do.
+            more = inner._climb(Candidates.at(inner._mixed_starts(4 * count)), iterations // 4)
+            pool = inner._climb(Candidates.of([pool, more]).best(2 * count), iterations // 4)
+            pool = inner._climb(pool.best(count), iterations).best(ENOUGH)
+            n_starts, patience = 5 * count, PATIENCE // 2
+        elif has_many:
+            pool = inner._climb(pool, iterations, MAJORITY)
 
         stale = 0
         affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
@@ -127,7 +130,7 @@ class Search:
             has_moved = not inner._is_same(after.loadings, before.loadings[0])[0]
             has_gained = has_moved and after.log_likelihood[0] > before.log_likelihood[0] + margin
             stale = 0 if has_gained else stale + 1
-            if stale and (stale == PATIENCE or inner._agreeing(pool) >= min(ENOUGH, count)):
+            if stale and (stale == patience or inner._agreeing(pool) >= min(ENOUGH, count)):
                 break
         best = inner._climb(pool.best(), int(BUDGET / cost))
         return inner._found(pool, n_starts)._replace(best=_expanded(space, best))
