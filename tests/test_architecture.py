@@ -82,6 +82,10 @@ def test_imports_point_down():
     assert upward == []
 
 
+def test_only_fluorescence_knows_of_fluorescence():
+    assert {place(each.importer) for each in OWN if place(each.module) == "eem"} == {"eem"}
+
+
 def test_no_modules_import_each_other():
     """Imports within functions and for annotations count too."""
     graph = TopologicalSorter()

@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import xsupcp
+from examples.made_up_study import write_study
 from tests import datasets
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +59,8 @@ def test_the_code_runs_and_writes_its_plots(page, tmp_path, monkeypatch):
             (tmp_path / file.name).symlink_to(datasets.locate(file).resolve())
     if '"spectra.zarr"' in whole:
         write_spectra(tmp_path / "spectra.zarr")
+    if '"scans"' in whole:
+        write_study(tmp_path)
     monkeypatch.chdir(tmp_path)
 
     namespace = {"__name__": "__main__"}
@@ -80,4 +83,4 @@ def test_links_and_paths_lead_to_files(page):
 
 def test_the_api_page_has_every_public_name():
     shown = re.findall(r"^::: xsupcp\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert set(xsupcp.__all__) <= set(shown)
+    assert {*xsupcp.__all__, *(f"eem.{name}" for name in xsupcp.eem.__all__)} <= set(shown)

@@ -121,6 +121,19 @@ def test_the_inference_benchmark_covers_most_covariates(tmp_path):
     assert row(output, "6 covariates")[0] > 80
 
 
+def test_the_fluorescence_example_goes_from_files_to_an_export(tmp_path):
+    output = run("fluorescence.py", "--rank", "3", folder=tmp_path)
+    assert all(site in output for site in ("river", "estuary", "harbour"))
+    written = {path.name for path in tmp_path.iterdir()}
+    assert written == {"samples.png", "components.png", "openfluor.txt"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its peak memory from /proc")
+def test_the_benchmark_of_many_files(load, tmp_path):
+    (file := tmp_path / "a.csv").write_text(",250,260\n400,1,2\n410,3,4\n")
+    assert load("benchmarks/many_files.py")["convert"]([file], tmp_path / "a.zarr")["peak GiB"] > 0
+
+
 def test_the_benchmark_of_prediction(load):
     cells = load("benchmarks/prediction.py")["simulation"]((200, (6, 5), 2, 2.0, 2.0, 3), 1)
     assert float(cells[5]) < 0.2

@@ -46,7 +46,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # On first use, since scikit-learn is optional and slow to import.
-    if name == "sklearn":
-        return import_module(".sklearn", __name__)
+    # On first use: scikit-learn is optional and slow to import, and most data is no EEM.
+    if name in ("eem", "sklearn"):
+        return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,10 +6,14 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Mode
+
+# The tails of unlike spectra can be alike.
+LEAST_OVERLAP = 0.5
 
 
 @runtime_checkable
@@ -29,9 +33,9 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
 
     Parameters
     ----------
-    a, b : SupCPModel or CPModel
-        With the same modes. Loadings are compared at the labels where both have a value. The
-        samples and the ranks may differ.
+    a, b : SupCPModel, CPModel or eem.Published
+        With the same modes. Loadings are compared at the labels where both have a value, to which
+        published spectra are interpolated. The samples and the ranks may differ.
 
     Returns
     -------
@@ -55,6 +59,10 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
             f"a has the modes {listing(a.loadings)}, but b has {listing(b.loadings)}. Fit both "
             "with the same dimensions and modes."
         )
+    if getattr(b, "is_continuous", False):
+        theirs = {mode: _resampled(theirs[mode], ours[mode]) for mode in ours}
+    elif getattr(a, "is_continuous", False):
+        ours = {mode: _resampled(ours[mode], theirs[mode]) for mode in ours}
     cosines = np.array([_cosines(ours[mode], theirs[mode]) for mode in ours])
     rows, columns = linear_sum_assignment(cosines.prod(axis=0), maximize=True)
     coords = {
@@ -63,6 +71,24 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
         "other_component": ("component", columns + 1),
     }
     return xr.DataArray(cosines[:, rows, columns], coords, ("mode", "component"), "congruence")
+
+
+def _resampled(spectra: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Spectra at the other's wavelengths, and NaN beyond their own."""
+    dim = spectra.dims[0]
+    if dim not in other.indexes or other[dim].dtype.kind not in "iuf":
+        raise ValueError(f"The model needs numbers along {dim!r}, to be compared with spectra.")
+    grid, wanted = spectra[dim].values, other[dim].values
+    values = np.transpose(
+        [np.interp(wanted, grid, each, np.nan, np.nan) for each in spectra.values.T]
+    )
+    if 0 < np.mean(~np.isnan(values[:, 0])) < LEAST_OVERLAP:
+        warn(
+            f"The published {dim} covers only {grid[0]:g} to {grid[-1]:g}, of {wanted.min():g} to "
+            f"{wanted.max():g}. A congruence over so little of the spectra says little.",
+            InputWarning,
+        )
+    return xr.DataArray(values, {dim: wanted}, spectra.dims)
 
 
 def _cosines(a: xr.DataArray, b: xr.DataArray) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.plot.style import plain_text
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 # Inches, at the sizes of type in style.py.
 _LETTER, _LINE = 0.08, 0.15
 _LONGEST_NAME = 24
+_FEWEST_NUMBERS = 5
 _TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
 
 
@@ -107,9 +109,24 @@ def scale_of(array: xr.DataArray, dim: str) -> Scale:
     if values is not None and len(index) > 1 and index.is_unique and np.isfinite(values).all():
         order = np.argsort(values)
         return Scale(dim, title, units, values[order], order)
+    if _is_numbers_as_text(index):
+        warn(
+            f"The labels of {dim!r} are numbers held as text, so they are drawn as categories. "
+            f"For a curve, convert them before the fit: da.assign_coords({{{dim!r}: numbers}}).",
+            InputWarning,
+        )
     names = (", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in index)
     order = np.arange(len(index))
     return Scale(dim, title, units, order.astype(float), order, tuple(names))
+
+
+def _is_numbers_as_text(index: pd.Index) -> bool:
+    """Such as wavelengths from a header. Numbered items, which begin near 1, are not meant."""
+    if len(index) < _FEWEST_NUMBERS or not all(isinstance(label, str) for label in index):
+        return False
+    numbers = pd.to_numeric(index.str.removesuffix("nm").str.strip(), errors="coerce")
+    is_in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    return bool(is_in_order and numbers.min() >= 100)
 
 
 def _coordinate(array: xr.DataArray, dim: str) -> xr.DataArray:

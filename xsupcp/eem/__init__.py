@@ -1,0 +1,33 @@
+"""Fluorescence excitation–emission matrices (EEMs), from instrument files to a published model.
+
+These are plain functions on DataArrays with the dimensions ``sample``, ``emission`` and
+``excitation``, in nm and ascending.
+"""
+
+from xsupcp.eem.components import fmax
+from xsupcp.eem.corrections import correct, normalize, raman_area
+from xsupcp.eem.grids import align
+from xsupcp.eem.indices import indices
+from xsupcp.eem.openfluor import Published, read_openfluor, to_openfluor
+from xsupcp.eem.plots import plot_components, plot_samples
+from xsupcp.eem.reading import read, read_spectra
+from xsupcp.eem.scatter import remove_scatter
+from xsupcp.eem.text import FormatError
+
+__all__ = [
+    "FormatError",
+    "Published",
+    "align",
+    "correct",
+    "fmax",
+    "indices",
+    "normalize",
+    "plot_components",
+    "plot_samples",
+    "raman_area",
+    "read",
+    "read_openfluor",
+    "read_spectra",
+    "remove_scatter",
+    "to_openfluor",
+]

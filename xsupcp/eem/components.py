@@ -1,0 +1,117 @@
+"""A fitted model's components, as fluorescence spectra."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.alerts import InputWarning, warn
+from xsupcp.diagnostics.congruence import Factorization
+from xsupcp.eem import history
+from xsupcp.eem.grids import AXES, ascending
+from xsupcp.eem.scatter import in_bands
+from xsupcp.labels.checks import listing
+
+# The most of a fluorophore's squares that lie within some bands. Raman's can cross its very peak.
+MOST_IN_BANDS = {(15, 15, 0, 0): 0.4, (15, 15, 10, 10): 0.75}
+
+
+class Spectra(NamedTuple):
+    """Loadings of (wavelength, component) with their peaks at 1, and what they were divided by."""
+
+    emission: xr.DataArray
+    excitation: xr.DataArray
+    heights: xr.DataArray
+
+    @classmethod
+    def of(cls, model: Any) -> "Spectra":
+        """Those of a model. It warns of any that cannot be fluorescence."""
+        if not isinstance(model, Factorization):
+            raise TypeError(f"model must be a fitted model, not a {type(model).__name__}.")
+        if set(loadings := model.loadings) != set(AXES):
+            raise ValueError(
+                f"model has the modes {listing(loadings)}, and needs 'emission' and 'excitation'."
+            )
+        if not loadings["emission"].shape[-1]:
+            raise ValueError("model has rank 0, so it has no spectra.")
+        scaled, heights = [], []
+        for axis in AXES:
+            loading = ascending(loadings[axis], axis, "model")
+            peak = loading.isel({axis: abs(loading).argmax(axis)}, drop=True).reset_coords(
+                drop=True
+            )
+            scaled.append(loading / peak.where(peak != 0, 1))
+            heights.append(peak)
+        spectra = cls(scaled[0], scaled[1], heights[0] * heights[1])
+        spectra._warn_if_odd()
+        return spectra
+
+    def _warn_if_odd(self) -> None:
+        emission, excitation = (self[k][axis].values.astype(float) for k, axis in enumerate(AXES))
+        a, b = (np.nan_to_num(self[k].values) ** 2 for k in range(2))
+        labels, shift = self.heights[self.heights.dims[0]].values, emission[:, None] - excitation
+
+        def share(cells: np.ndarray) -> np.ndarray:
+            return np.einsum("ir,ij,jr->r", a, cells, b) / (a.sum(0) * b.sum(0) + 1e-300)
+
+        is_scatter = np.zeros(len(labels), dtype=bool)
+        for widths, most in MOST_IN_BANDS.items():
+            is_scatter |= share(in_bands(emission, excitation, np.array(widths))) > most
+        is_reversed = (share(shift < 0) > 0.5) & ~is_scatter
+        if is_scatter.any():
+            warn(
+                f"Component {listing(labels[is_scatter].tolist())} lies on the lines of Rayleigh "
+                "or Raman scatter, and is no fluorophore. Use remove_scatter, or widen its bands.",
+                InputWarning,
+            )
+        if 2 * is_reversed.sum() > np.sum(~is_scatter):
+            warn(
+                "The axes look swapped: most components emit at shorter wavelengths than they are "
+                "excited at. Read the files with the other rows=, or rename the two dimensions.",
+                InputWarning,
+            )
+        elif is_reversed.any():
+            warn(
+                f"Component {listing(labels[is_reversed].tolist())} emits mostly below its "
+                'excitation. That is no fluorophore: use remove_scatter(below="zero").',
+                InputWarning,
+            )
+
+
+def fmax(model: Any) -> xr.DataArray:
+    """Each component's intensity at its own peak, in each sample, with any `normalize` undone.
+
+    It is the score times the maxima of the two loadings. An `InputWarning` names components that
+    lie on scatter, or says if the axes look swapped.
+
+    Parameters
+    ----------
+    model : SupCPModel or CPModel
+        Fitted with ``nonnegative="all"`` or ``center=False``. Otherwise the scores, and so these,
+        are differences from the mean sample, and a warning says so.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along the samples and ``component``, in the data's units and with its samples' coordinates.
+    """
+    spectra = Spectra.of(model)
+    if not hasattr(model, "scores"):
+        raise TypeError("model has spectra but no samples, so it has no Fmax. Pass a fitted model.")
+    if np.nan_to_num(model.mean.values).any():
+        warn(
+            "The model is centred, so these are differences from the mean sample and not "
+            'intensities. Fit with nonnegative="all" or center=False.',
+            InputWarning,
+        )
+    found, attrs = model.scores * spectra.heights, model.mean.attrs
+    if history.SIZE in found.coords:
+        size = found[history.SIZE].variable.compute()
+        found, attrs = found.drop_vars(history.SIZE) * size, size.attrs
+    elif history.NORMALIZATION in history.steps(model.mean):
+        raise ValueError(
+            f"The data was normalized, but has lost its coordinate {history.SIZE!r}, so that "
+            "cannot be undone. Keep it on the array that is fitted."
+        )
+    found.attrs = {"long_name": "Fmax"} | {k: v for k, v in attrs.items() if k == "units"}
+    return found.rename("fmax")

@@ -1,0 +1,212 @@
+"""What the instruments' tables mean. Most are a header above a matrix, and differ in details."""
+
+import re
+from collections import Counter
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from xsupcp.core.results import Array
+from xsupcp.eem.grids import looks_swapped, merged, positions
+from xsupcp.eem.text import Row, Table, refuse, used
+
+Axis = Literal["emission", "excitation"]
+
+# What the text above the numbers says of the instrument. Each of these has rows of emission,
+# unless its corner says otherwise.
+INSTRUMENTS = {
+    "Jasco": r"\bJASCO\b",
+    "Hitachi": r"\bF-[2-7]\d00|\.FD3\b|\bData Points\b|データリスト",
+    "Edinburgh": r"Fixed/Offset",
+    "Horiba Aqualog": r"Sample - Blank|^Wavelength \d|Normalized by",
+    "Horiba FluoroMax": r"^F1 \d",
+}
+# The tops of the detectors' ranges. A file's largest value is one of them only if it is saturated.
+HITACHI_TOP, CARY_TOP = 9999.9, 1000.0
+
+_SCAN = re.compile(r"(.*)_(EX|EM|SYN)_(\d+(?:[.,]\d+)?)", re.IGNORECASE)
+_WAVELENGTH = re.compile(r"(?:e[xm]|x)?[ _.=]*(\d+(?:[.,]\d+)?) ?(?:nm)?", re.IGNORECASE)
+_AXES = re.compile(r"(?i)(?<![a-z])(?:(em(?:ission)?|蛍光)|(ex(?:citation)?|励起))(?![a-z])")
+_ABSORBANCE = re.compile(r"(?i)abs(?:orbance)?|od|-log\(t\)")
+_SYNCHRONOUS = "it holds synchronous scans, whose columns are offsets. That is no EEM."
+
+
+class Matrix(NamedTuple):
+    """One EEM, with ascending wavelengths."""
+
+    name: str  # within its file, if that has several
+    emission: Array
+    excitation: Array
+    values: Array
+    is_blank_subtracted: bool = False
+
+
+def matrices(table: Table, rows: Axis | None) -> list[Matrix]:
+    """The EEMs of a file. `rows` overrules what it says of its axes."""
+    for index, row in enumerate(table.rows[:50]):
+        scans = [scan for k in row.text if (scan := _SCAN.fullmatch(row.cells[k].strip()))]
+        if len(scans) > 1:
+            return _cary(table, table.rows[index + 1 :], scans, rows)
+
+    above, block, first = table.block()
+    if max(map(used, block)) - first < 3 and not any(row.count > 1 for row in above):
+        raise refuse(table.path, "it has only two columns. For a spectrum, use read_spectra.")
+    header, columns = _header(table, above, block, first)
+    numbers = table.numbers([row for row in block if row is not header], first, 1 + len(columns))
+    if len(numbers) < 2:
+        raise refuse(table.path, "it has fewer than two rows of numbers.")
+    down = table.wavelengths(numbers[:, 0], "first column")
+    across, values = table.wavelengths(columns, "header"), numbers[:, 1:]
+
+    lines = (" ".join(" ".join(row.cells).split()) for row in above)
+    words = "\n".join(lines)
+    instrument = next((k for k, mark in INSTRUMENTS.items() if re.search(mark, words, re.M)), "")
+    if re.search(r"(?im)^(?:type|scan mode|measurement type)\W.*synchronous", words):
+        raise refuse(table.path, _SYNCHRONOUS)
+    if instrument == "Edinburgh" and re.search(r"(?m)^Type Excitation", words):
+        rows = rows or "excitation"
+    if instrument == "Jasco":
+        values[values == 0] = np.nan
+    rows = rows or _named_axis(header) or ("emission" if instrument else None)
+    rows = rows or _likely_axis(table, down, across, values)
+    matrix = _oriented("", down, across, _unsaturated(values, HITACHI_TOP), rows)
+    return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
+
+
+def spectra(table: Table, column: str | int | None) -> dict[str, tuple[Array, Array]]:
+    """The wavelengths and values of each spectrum, by its name. One alone has an empty name."""
+    above, block, first = table.block()
+    width = max(map(used, block)) - first
+    numbers = table.numbers(block, first, width)
+    # Under spaces, a name of two words would shift the others.
+    rows = [row for row in above[-3:] if not table.is_spaced or len(row.cells) == first + width]
+    heads = [[cell.strip() for cell in [*row.cells[first:], *[""] * width][:width]] for row in rows]
+
+    def spectrum(wavelengths: int, values: int) -> tuple[Array, Array]:
+        x, y = numbers[~np.isnan(numbers[:, wavelengths])][:, [wavelengths, values]].T
+        x = table.wavelengths(x, "column of wavelengths")
+        if any(re.fullmatch(r"(?i)% ?t|t ?%|transmittance.*", head[values]) for head in heads):
+            raise refuse(table.path, "it holds transmittance. Export absorbance instead.")
+        return np.sort(x), y[np.argsort(x)]
+
+    if column is not None:
+        named = [k for k in range(1, width) if k == column or any(h[k] == column for h in heads)]
+        if len(named) != 1:
+            raise refuse(table.path, f"column={column!r} names {len(named)} of its columns.")
+        return {"": spectrum(0, named[0])}
+    marked = [k for k in range(1, width) if any(_ABSORBANCE.fullmatch(head[k]) for head in heads)]
+    if width == 2 or len(marked) == 1:
+        return {"": spectrum(0, marked[0] if marked else 1)}
+    if any(row.count >= width - 1 and row.numbers[used(row) - 1] >= 100 for row in rows):
+        raise refuse(table.path, "its columns are wavelengths too. For an EEM, use read.")
+    is_paired = any(all("wavelength" in cell.lower() for cell in head[::2]) for head in heads)
+    pairs = (
+        [(k - 1, k) for k in range(1, width, 2)] if is_paired else [(0, k) for k in range(1, width)]
+    )
+    for head in heads:
+        names = [head[x if is_paired else y] for x, y in pairs]
+        if all(names) and len(set(names)) == len(names):
+            return {name: spectrum(*pair) for name, pair in zip(names, pairs, strict=True)}
+    raise refuse(
+        table.path, f"its {width} columns have no distinct names. Pass column= to pick one."
+    )
+
+
+def _header(table: Table, above: list[Row], block: list[Row], first: int) -> tuple[Row, Array]:
+    """The row with the columns' wavelengths, and those."""
+    width = max(map(used, block)) - first - 1
+    offsets = [row for row in above if row.cells[0].strip() == "Fixed/Offset"]
+    for row in offsets or [*above[:-6:-1], block[0]]:
+        cells = [cell.strip() for cell in row.cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        # The corner may be absent, or under spaces be several words.
+        is_shifted = table.is_spaced or len(cells) == first + width
+        cells = cells[-width:] if is_shifted and not offsets else cells[first + 1 :]
+        found = [_WAVELENGTH.fullmatch(cell) for cell in cells]
+        if len(found) >= max(width, 2) and all(found):
+            columns = np.array([float(each[1].replace(",", ".")) for each in found if each])
+            steps = np.diff(columns)
+            if row is not block[0] or (
+                columns.min() >= 100 and abs(np.sign(steps).sum()) == len(steps)
+            ):
+                return row, columns
+    raise refuse(
+        table.path,
+        f"no row above line {block[0].line} has a wavelength for each of its {width} columns. For "
+        "absorbance, use read_spectra.",
+    )
+
+
+def _named_axis(header: Row) -> Axis | None:
+    """The rows' axis, from a corner such as "EM Wavelength/EX Wavelength"."""
+    corner = " ".join(header.cells[k] for k in header.text)
+    named = [bool(found[1]) for found in _AXES.finditer(corner)]
+    if len(named) > 2 and len(set(named[-2:])) == 1:  # Each column says what it is.
+        return "excitation" if named[-1] else "emission"
+    return None if len(set(named)) < 2 else "emission" if named[0] else "excitation"
+
+
+def _likely_axis(table: Table, down: Array, across: Array, values: Array) -> Axis:
+    if (is_swapped := looks_swapped(down, across, values)) is None:
+        raise refuse(
+            table.path,
+            'nothing in it shows which axis is which. Pass rows="emission" or rows="excitation".',
+        )
+    return "excitation" if is_swapped else "emission"
+
+
+def _cary(table: Table, below: list[Row], scans: list[re.Match], rows: Axis | None) -> list[Matrix]:
+    """Each scan has a column of values, usually after one of its own wavelengths."""
+    kinds = {scan[2].upper() for scan in scans}
+    if "SYN" in kinds:
+        raise refuse(table.path, _SYNCHRONOUS)
+    if len(kinds) > 1:
+        raise refuse(table.path, "it mixes emission and excitation scans. Export one kind.")
+    # The log that follows has at most a number in a line.
+    filled = [k for k, row in enumerate(below) if row.count > 1]
+    block = below[filled[0] : filled[-1] + 1] if filled else []
+    if is_matrix := bool(block) and max(map(used, block)) == len(scans) + 1 < 2 * len(scans):
+        block = [row for row in block if not np.isnan(row.numbers[0]) and row.numbers[0] > 1]
+    if len(block) < 2:
+        raise refuse(table.path, "it has fewer than two rows of numbers.")
+    numbers = table.numbers(block, 0, len(scans) + (1 if is_matrix else len(scans)))
+
+    by_sample: dict[str, dict[float, tuple[Array, Array]]] = {}
+    repeats: Counter[tuple[str, float]] = Counter()
+    for k, scan in enumerate(scans):
+        x, y = numbers[:, [0, k + 1] if is_matrix else [2 * k, 2 * k + 1]].T
+        name, fixed, has_x = scan[1], float(scan[3].replace(",", ".")), ~np.isnan(x)
+        if not has_x.any() or not np.isnan(y[~has_x]).all():
+            raise refuse(table.path, f"its scan {scan[0]!r} lacks wavelengths.")
+        repeats[name, fixed] += 1
+        name += f"_{repeats[name, fixed]}" * (repeats[name, fixed] > 1)
+        x = table.wavelengths(x[has_x], f"scan {scan[0]!r}")
+        by_sample.setdefault(name, {})[fixed] = x, y[has_x]
+
+    found = []
+    for name, each in by_sample.items():
+        across = table.wavelengths(np.array(sorted(each)), "header")
+        down = merged([x for x, _ in each.values()])
+        if len(down) > 3 * len(numbers) or len(across) < 2:
+            raise refuse(table.path, f"the scans of {name!r} do not make up a grid.")
+        values = np.full((len(down), len(across)), np.nan)
+        for column, (x, y) in zip(values.T, map(each.__getitem__, sorted(each)), strict=True):
+            column[positions(down, x)] = y
+        axis = rows or ("emission" if kinds == {"EX"} else "excitation")
+        name *= len(by_sample) > 1
+        found.append(_oriented(name, down, across, _unsaturated(values, CARY_TOP), axis))
+    return found
+
+
+def _unsaturated(values: Array, top: float) -> Array:
+    largest = np.nanmax(np.abs(values), initial=0)
+    is_saturated = np.isclose(largest, top, rtol=1e-6) & np.isclose(np.abs(values), top, rtol=1e-6)
+    return np.where(is_saturated, np.nan, values)
+
+
+def _oriented(name: str, down: Array, across: Array, values: Array, rows: Axis) -> Matrix:
+    values, axes = values[np.argsort(down)][:, np.argsort(across)], [np.sort(down), np.sort(across)]
+    if rows == "emission":
+        return Matrix(name, axes[0], axes[1], values)
+    return Matrix(name, axes[1], axes[0], values.T)

@@ -1,0 +1,47 @@
+"""The steps that an array has been through, as text in its attributes."""
+
+import xarray as xr
+
+ATTRIBUTE = "processing"
+SPECTRAL, BLANK, INNER_FILTER = (
+    "spectral correction",
+    "blank subtraction",
+    "inner filter correction",
+)
+RAMAN, DILUTION, SCATTER, NORMALIZATION = (
+    "Raman units",
+    "dilution",
+    "scatter removal",
+    "normalization",
+)
+# The coordinate in which `normalize` keeps what it divided by.
+SIZE = "normalized_by"
+
+
+def steps(da: xr.DataArray) -> list[str]:
+    """Their names, in order."""
+    entries = str(da.attrs.get(ATTRIBUTE, "")).split("; ")
+    return [entry.partition(" (")[0] for entry in entries if entry]
+
+
+def check_new(da: xr.DataArray, step: str, advice: str = "") -> None:
+    if step in steps(da):
+        raise ValueError(
+            f"da has had {step} already, says its attribute {ATTRIBUTE!r}, and must not have it "
+            f"twice. {advice or 'Start from the array as it was before.'}"
+        )
+
+
+def after(result: xr.DataArray, source: xr.DataArray, step: str, details: str = "") -> xr.DataArray:
+    """`result`, with the name, dimensions and attributes of its source, and one more step."""
+    entry = f"{step} ({details})" if details else step
+    result = result.transpose(*source.dims).rename(source.name)
+    result.attrs = source.attrs | {
+        ATTRIBUTE: "; ".join(filter(None, [source.attrs.get(ATTRIBUTE), entry]))
+    }
+    return result
+
+
+def inherit(result: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
+    """`result`, with the steps of its source."""
+    return result.assign_attrs({k: v for k, v in source.attrs.items() if k == ATTRIBUTE})

@@ -1,0 +1,132 @@
+"""Figures of EEMs and of their components. They need the ``plot`` extra."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.eem.components import Spectra
+from xsupcp.eem.grids import AXES, checked
+from xsupcp.eem.scatter import RAMAN, RAYLEIGH, Widths, half_widths, in_bands, lines
+from xsupcp.plot import style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# More panels than this would be too small to inspect.
+MOST_PANELS = 20
+# A further peak is named if it stands this far above the dips beside it, as a share of the highest.
+PROMINENT = 0.1
+# It shows on every colour of the map, and on missing cells.
+EDGES = "#ff5a5a"
+
+
+def plot_samples(da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths = RAMAN) -> Figure:
+    """Draw a grid of EEMs, with the edges of the scatter bands.
+
+    Each panel's colours span its own values outside the bands. Missing cells are grey.
+
+    Parameters
+    ----------
+    da : xarray.DataArray
+        Of more than 20 samples, 20 that are evenly spread are drawn, and the title says so. Only
+        those are read.
+    rayleigh, raman : float or pair of float
+        As for `remove_scatter`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    da, widths = checked(da), half_widths(rayleigh, raman)
+    if len(others := [dim for dim in da.dims if dim not in AXES]) > 1 or not da.size:
+        raise ValueError(
+            f"da needs samples along one dimension, but has {dict(da.sizes)}. Select some."
+        )
+    dim = others[0] if others else "sample"
+    da = da if others else da.expand_dims(dim)
+    count = da.sizes[dim]
+    chosen = np.unique(np.linspace(0, count - 1, MOST_PANELS).round().astype(int))
+    names, da = da[dim].values[chosen], da.isel({dim: chosen}).transpose(dim, *AXES)
+    emission, excitation = (da[axis].values.astype(float) for axis in AXES)
+    is_clear = ~in_bands(emission, excitation, widths) & (emission[:, None] > excitation)
+
+    figure, axes = _panels(len(chosen), 2.7, 2.2, "excitation (nm)", "emission (nm)")
+    for ax, name, values in zip(axes, names, da.values, strict=True):
+        seen = values[is_clear & np.isfinite(values)]
+        top = np.quantile(seen, 0.995) if seen.size else 0
+        options = {"vmin": 0, "vmax": top if top > 0 else 1, "rasterized": True}
+        mesh = ax.pcolormesh(excitation, emission, values, cmap=style.SEQUENTIAL, **options)
+        ax.set(facecolor=style.MISSING, xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        for line, width, dashes in zip(
+            lines(excitation), widths, ("-", "-", ":", ":"), strict=True
+        ):
+            if width:
+                edges = line[:, None] + [-width, width]
+                ax.plot(excitation, edges, dashes, color=EDGES, linewidth=1)
+        ax.set_title(style.plain_text(name, 28), size=style.LABEL_SIZE)
+        style.color_bar(figure, mesh, [ax], style.plain_text(da.attrs.get("units", ""), 20))
+    some = f"{len(chosen)} of {count:,} samples. " * (len(chosen) < count)
+    figure.suptitle(f"{some}Bands: Rayleigh solid, Raman dotted", size=style.LABEL_SIZE)
+    return figure
+
+
+def plot_components(model: Any) -> Figure:
+    """Draw each component's excitation and emission in one panel, with its peaks in the title.
+
+    An `InputWarning` names components that lie on scatter, or says if the axes look swapped.
+
+    Parameters
+    ----------
+    model : SupCPModel, CPModel or Published
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    spectra = Spectra.of(model)
+    labels = spectra.heights[spectra.heights.dims[0]].values.tolist()
+    figure, axes = _panels(len(labels), 3.0, 2.1, "wavelength (nm)", "loading, over its maximum")
+    for k, (ax, label) in enumerate(zip(axes, labels, strict=True)):
+        peaks = []
+        for axis, dashes in (("excitation", "--"), ("emission", "-")):
+            spectrum = getattr(spectra, axis)[:, k]
+            ax.plot(
+                spectrum[axis], spectrum, dashes, color=style.component_color(label), label=axis
+            )
+            peaks.append(_peaks(spectrum.dropna(axis)))
+        style.zero_line(ax)
+        style.component_title(ax, label, "{}: Ex {}, Em {}".format(label, *peaks))
+    keys = [
+        axes[0].plot([], dashes, color=style.INK, label=axis)[0]
+        for axis, dashes in (("excitation", "--"), ("emission", "-"))
+    ]
+    style.top_legend(figure, keys)
+    return figure
+
+
+def _panels(count: int, width: float, height: float, x: str, y: str) -> tuple[Figure, list[Any]]:
+    n_columns = min(count, int(np.ceil(np.sqrt(count) + 0.2)))
+    n_rows = -(-count // n_columns)
+    figure = style.new_figure(width * n_columns + 0.5, height * n_rows + 0.6)
+    axes: list[Any] = []
+    for k in range(count):
+        shared = {"sharex": axes[0], "sharey": axes[0]} if axes else {}
+        axes.append(ax := figure.add_subplot(n_rows, n_columns, k + 1, **shared))
+        style.tidy(ax)
+    figure.supxlabel(x, size=style.LABEL_SIZE)
+    figure.supylabel(y, size=style.LABEL_SIZE)
+    return figure, axes
+
+
+def _peaks(spectrum: xr.DataArray) -> str:
+    """The highest, and the next in brackets. One at the end of the scan may lie beyond it."""
+    from scipy.signal import find_peaks
+
+    values, grid = spectrum.values, spectrum[spectrum.dims[0]].values
+    highest, others = values.argmax(), find_peaks(values, prominence=PROMINENT)[0]
+    found = [highest, *sorted(set(others) - {highest}, key=lambda k: -values[k])[:1]]
+    names = [f"{'≤' * (k == 0)}{'≥' * (k == len(grid) - 1)}{grid[k]:.0f}" for k in map(int, found)]
+    return names[0] + "".join(f" ({name})" for name in names[1:])

@@ -1,0 +1,218 @@
+"""From paths to labelled arrays."""
+
+import glob
+import os
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.arguments import check_count
+from xsupcp.blocks.lazy import in_bands
+from xsupcp.core.results import Array
+from xsupcp.eem import history
+from xsupcp.eem.formats import Axis, Matrix, matrices, spectra
+from xsupcp.eem.grids import AXES, is_same, merged, positions
+from xsupcp.eem.text import read_table, refuse
+from xsupcp.labels.checks import listing
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+# The files of a folder that are read.
+SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".asc", ".prn")
+# More files than this are read lazily, in chunks of about this many bytes.
+MANY_FILES, CHUNK_BYTES = 500, 16 << 20
+
+
+def read(
+    paths: Paths,
+    *,
+    rows: Axis | None = None,
+    decimal: Literal[".", ","] | None = None,
+    chunks: int | Literal["auto"] | None = "auto",
+) -> xr.DataArray:
+    """Read EEMs from an instrument's text files.
+
+    It knows Cary Eclipse, Horiba Aqualog and FluoroMax, Hitachi, Shimadzu RF-6000, Jasco,
+    Edinburgh, and plain matrices with wavelengths in their first row and column. The encoding,
+    separator, decimal mark and orientation come from each file. Saturated and unmeasured cells
+    become NaN.
+
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        Files of up to 64 MiB, folders or glob patterns. A folder gives its CSV and text files. All
+        must have one grid: otherwise read them apart, and use `align`.
+    rows : {"emission", "excitation"}, optional
+        What runs down the rows, for a file that does not show it.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file whose commas could also mark thousands.
+    chunks : int, "auto" or None
+        The files in each chunk of a lazy Dask array, for which each must hold one sample. None
+        reads them all now. "auto" is lazy for more than 500 files.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``sample``, ``emission`` and ``excitation``. A sample is named for its file, or if
+        that has several, as it is within the file.
+
+    Raises
+    ------
+    FormatError
+        With the file and the cause, if it is no EEM or can be read in two ways.
+
+    Examples
+    --------
+    >>> eems = xsupcp.eem.read("scans/*.csv")
+    >>> xsupcp.eem.read("scans", chunks=100).to_zarr("scans.zarr")
+    """
+    _check_choice("rows", rows, AXES)
+    _check_choice("decimal", decimal, (".", ","))
+    if not (chunks is None or (isinstance(chunks, str) and chunks == "auto")):
+        chunks = check_count("chunks", chunks, 1, ", 'auto' or None")
+    files = _files(paths)
+    found, stems = matrices(read_table(files[0], decimal), rows), _names(files)
+    like = found[0]._replace(values=np.empty(0))
+    shape = len(like.emission), len(like.excitation)
+    if chunks == "auto":
+        is_lazy = len(files) > MANY_FILES and len(found) == 1
+        chunks = max(CHUNK_BYTES // found[0].values.nbytes, 1) if is_lazy else None
+    load = partial(_like, files[0], like, rows, decimal)
+    if isinstance(chunks, int):
+        names, whole = stems, [path.absolute() for path in files]
+        values = in_bands(partial(_one_each, load), whole, chunks, shape)
+    else:
+        by_file = [_alike(files[0], like, files[0], found), *map(load, files[1:])]
+        pairs = zip(stems, by_file, strict=True)
+        names = [each.name or stem for stem, several in pairs for each in several]
+        values = np.array([each.values for several in by_file for each in several])
+    coords = {"sample": _distinct(names)}
+    for axis, grid in zip(AXES, (like.emission, like.excitation), strict=True):
+        coords[axis] = (axis, grid, {"units": "nm"})
+    attrs = {history.ATTRIBUTE: f"{history.BLANK} (by the instrument)"}
+    return xr.DataArray(
+        values, coords, tuple(coords), "intensity", attrs if like.is_blank_subtracted else None
+    )
+
+
+def read_spectra(
+    paths: Paths, *, column: str | int | None = None, decimal: Literal[".", ","] | None = None
+) -> xr.DataArray:
+    """Read absorbance or correction spectra from text files.
+
+    A file has a column of wavelengths and one of values, or a named column for each sample, or
+    several columns of which one is named for absorbance, as Aqualog writes them.
+
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        As for `read`. The grids may differ, and a spectrum is NaN where it was not measured.
+    column : str or int, optional
+        The name or the number of the one column to take. The wavelengths are column 0.
+    decimal : {".", ","}, optional
+        As for `read`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``sample`` and ``wavelength``. A sample is named for its file, or else its column.
+    """
+    _check_choice("decimal", decimal, (".", ","))
+    files, names, found = _files(paths), [], []
+    for path, stem in zip(files, _names(files), strict=True):
+        for name, spectrum in spectra(read_table(path, decimal), column).items():
+            names.append(name or stem)
+            found.append(spectrum)
+    grid = merged([wavelengths for wavelengths, _ in found])
+    values = np.full((len(found), len(grid)), np.nan)
+    for row, (wavelengths, each) in zip(values, found, strict=True):
+        row[positions(grid, wavelengths)] = each
+    coords = {"sample": _distinct(names), "wavelength": ("wavelength", grid, {"units": "nm"})}
+    return xr.DataArray(values, coords, tuple(coords), "spectrum")
+
+
+def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not (value is None or (isinstance(value, str) and value in choices)):
+        raise ValueError(f"{name} must be one of {listing(choices)} or None, not {value!r}.")
+
+
+def _files(paths: Paths) -> list[Path]:
+    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if not isinstance(listed, Iterable):
+        raise TypeError(f"paths must be a path or a list of them, not a {type(paths).__name__}.")
+    files = []
+    for each in listed:
+        if not isinstance(each, str | os.PathLike):
+            raise TypeError(f"paths must be a path or a list of them, but holds {each!r}.")
+        if (path := Path(each).expanduser()).is_dir():
+            found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+        else:
+            found = (
+                [path] if path.exists() else list(map(Path, glob.glob(str(path), recursive=True)))
+            )
+        if not (found := sorted(p for p in found if p.is_file())):
+            kinds = f" that ends in {', '.join(SUFFIXES)}" * path.is_dir()
+            raise FileNotFoundError(f"There is no file{kinds} at {os.fspath(each)!r}.")
+        files += found
+    if not files:
+        raise ValueError("paths is empty, so there is nothing to read.")
+    return files
+
+
+def _names(files: list[Path]) -> list[str]:
+    """The stems, or if those repeat, as much of the paths as tells them apart."""
+    if len(set(stems := [path.stem for path in files])) == len(files):
+        return stems
+    root = os.path.commonpath([path.absolute().parent for path in files])
+    paths = [path.absolute().relative_to(root) for path in files]
+    bare = [path.with_suffix("").as_posix() for path in paths]
+    return bare if len(set(bare)) == len(files) else [path.as_posix() for path in paths]
+
+
+def _distinct(names: list[str]) -> Any:
+    if (index := pd.Index(names)).has_duplicates:
+        raise ValueError(
+            f"Several samples are named {listing(index[index.duplicated()].unique())}. Read their "
+            "files apart, and rename them with assign_coords."
+        )
+    return np.array(names, dtype=object)
+
+
+def _like(
+    first: Path, like: Matrix, rows: Axis | None, decimal: str | None, path: Path
+) -> list[Matrix]:
+    return _alike(first, like, path, matrices(read_table(path, decimal), rows))
+
+
+def _alike(first: Path, like: Matrix, path: Path, found: list[Matrix]) -> list[Matrix]:
+    """The EEMs of a file, which must go with those of the first."""
+    for each in found:
+        if not (
+            is_same(like.emission, each.emission) and is_same(like.excitation, each.excitation)
+        ):
+            raise refuse(
+                path,
+                f"its wavelengths differ from those that {str(first)!r} begins with. Read each "
+                "grid apart, and put them on one with align.",
+            )
+        if each.is_blank_subtracted != like.is_blank_subtracted:
+            raise refuse(
+                path,
+                f"of it and {str(first)!r}, only one has its blank subtracted. Read the two kinds "
+                'apart, with a pattern such as "*PEM.dat".',
+            )
+    return found
+
+
+def _one_each(load: Any, paths: Sequence[Path]) -> Array:
+    values = []
+    for path in paths:
+        if len(found := load(path)) > 1:
+            raise refuse(path, f"it holds {len(found)} samples, so it needs chunks=None.")
+        values.append(found[0].values)
+    return np.array(values)

@@ -1,0 +1,195 @@
+"""From the bytes of a file to its block of numbers, in any encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.core.results import Array
+
+# A thousand by a thousand wavelengths, with sixteen digits each, take a quarter of this.
+MOST_BYTES = 64 << 20
+MOST_CELLS = 8_000_000
+# Light that a fluorometer or a spectrophotometer can use, in nm.
+SHORTEST, LONGEST = 100, 3500
+
+_NO_VALUE = {"", "na", "nan", "n/a", "#n/a", "-", "--", "---", "over", "ovrflw"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+class FormatError(ValueError):
+    """A file is not what it was read as, or can be read in two ways. The message names it."""
+
+
+def refuse(path: Path, cause: str) -> FormatError:
+    return FormatError(f"Cannot read {str(path)!r}: {cause}")
+
+
+class Row(NamedTuple):
+    """A line that is not empty."""
+
+    line: int
+    cells: list[str]
+    numbers: Array  # NaN for blanks and text
+    text: list[int]  # the cells that are neither numbers nor blanks
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return int(np.count_nonzero(self.numbers == self.numbers))
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of a file."""
+
+    path: Path
+    rows: list[Row]
+    is_spaced: bool  # whether spaces part the cells, so that a blank one leaves no trace
+
+    def block(self) -> tuple[list[Row], list[Row], int]:
+        """The rows above the numbers, those of the numbers, and their first column."""
+        filled = (row for row in self.rows if row.count > 1)
+        starts = Counter(int(np.argmax(row.numbers == row.numbers)) for row in filled)
+        if not starts:
+            raise refuse(self.path, "it holds no table of numbers.")
+        first = starts.most_common(1)[0][0]
+
+        def leads(index: int) -> bool:
+            return not np.isnan(self.rows[index].numbers[first : first + 1]).all()
+
+        runs = [list(run) for is_led, run in groupby(range(len(self.rows)), leads) if is_led]
+        run = max(runs, key=lambda run: sum(self.rows[index].count for index in run))
+        start, stop = next(i for i in run if self.rows[i].count > 1), run[-1] + 1
+        # A row that belongs with them but stands apart would be lost without a word.
+        least = max(np.median([row.count for row in self.rows[start:stop]]) / 2, 2)
+        for index, row in enumerate(self.rows):
+            if row.count >= least and (index >= stop or (index < start and leads(index))):
+                gap = self.rows[stop if index >= stop else start - 1]
+                raise refuse(
+                    self.path,
+                    f"line {gap.line} breaks its table of numbers, or it holds several tables. "
+                    "Keep one table, with a wavelength at the start of each row.",
+                )
+        return self.rows[:start], self.rows[start:stop], first
+
+    def numbers(self, rows: list[Row], first: int, width: int) -> Array:
+        """`width` columns from `first`, which every row must have, with none beyond them."""
+        for row in rows:
+            if text := [k for k in row.text if first <= k < first + width]:
+                found = row.cells[text[0]][:40]
+                raise refuse(self.path, f"line {row.line} has {found!r} where a number should be.")
+            if len(row.cells) < first + width or not np.isnan(row.numbers[first + width :]).all():
+                raise refuse(
+                    self.path,
+                    f"line {row.line} has {used(row) - first} cells, where {width} are expected. "
+                    "It may be cut short, or use commas both between and within numbers.",
+                )
+        return np.array([row.numbers[first : first + width] for row in rows])
+
+    def wavelengths(self, values: Array, where: str) -> Array:
+        """The same, less the last digits of float32, if they could be those of a scan."""
+        steps = np.diff(values)
+        if not ((values >= SHORTEST) & (values <= LONGEST)).all():
+            raise refuse(
+                self.path, f"its {where} is not of wavelengths from {SHORTEST} to {LONGEST} nm."
+            )
+        if not ((steps > 0.002).all() or (steps < -0.002).all()):
+            raise refuse(self.path, f"the wavelengths of its {where} repeat or are out of order.")
+        return np.round(values, 3)
+
+
+def used(row: Row) -> int:
+    """The cells up to the last number."""
+    return int(np.flatnonzero(row.numbers == row.numbers).max(initial=-1)) + 1
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, in the encoding that it has."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    if (size := path.stat().st_size) > MOST_BYTES:
+        raise refuse(path, f"it has {size >> 20:,} MiB, and the limit is {MOST_BYTES >> 20} MiB.")
+    raw = path.read_bytes()
+    # Only words can be misread: digits and separators are the same in all of the last three.
+    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    if not encodings and b"\0" in raw:
+        encodings = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
+    for encoding in encodings or ("utf-8", "cp932", "latin-1"):
+        with suppress(UnicodeDecodeError):
+            text = raw.decode(encoding).rstrip("\x1a")
+            if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
+                return text if text.isascii() else _plain(text)
+    raise refuse(path, "it is not text. Export it from the instrument's software as CSV or text.")
+
+
+def read_table(path: Path, decimal: str | None) -> Table:
+    """The rows of a file. `decimal` is needed only where "1,234" could be either."""
+    lines = [(k, line) for k, line in enumerate(re.split(r"\r\n?|\n", read_text(path)), 1) if line]
+    numeric = [line for _, line in lines[:2000] if _is_numeric(line[:400])]
+    separator = _separator(numeric[-40:])
+    count = sum(line.count(separator) + 1 if separator else len(line) // 2 for _, line in lines)
+    if count > MOST_CELLS or len(lines) > MOST_CELLS // 40:
+        raise refuse(path, f"it is too large: the limit is {MOST_CELLS:,} cells.")
+    if decimal is None and separator != "," and _may_be_thousands(numeric):
+        raise refuse(path, 'its commas may mark decimals or thousands. Pass decimal="," or ".".')
+    rows = []
+    for number, line in lines:
+        try:
+            cells = next(csv.reader([line], delimiter=separator)) if separator else _words(line)
+        except csv.Error:
+            raise refuse(path, f"line {number} has a cell that is far too long.") from None
+        if (row := _row(number, cells, "" if decimal == "." else ".")).text or row.count:
+            rows.append(row)
+    return Table(path, rows, not separator)
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+
+
+def _is_numeric(line: str) -> bool:
+    return len(re.findall(r"\d", line)) > 1 + 2 * len(re.findall(r"[^\W\deE]", line))
+
+
+def _separator(lines: list[str]) -> str:
+    """Empty for spaces. Commas come last, since they may be decimal marks."""
+    for separator, pattern in [("\t", "\t"), (";", ";"), ("|", r"\|"), ("", r'[\d"] +[-+."\d]')]:
+        if 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines):
+            return separator
+    return ","
+
+
+def _may_be_thousands(lines: list[str]) -> bool:
+    text = "\n".join(lines)
+    return "," in text and not re.search(r"\.|,(?!\d{3}(?!\d))|\d{4},|(?<![\d,])0,", text)
+
+
+def _words(line: str) -> list[str]:
+    return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+
+
+def _row(line: int, cells: list[str], comma_to: str) -> Row:
+    numbers, text = np.full(len(cells), np.nan), []
+    for k, cell in enumerate(cells):
+        try:
+            numbers[k] = float(cell.replace(",", comma_to).replace("_", "x") or "nan")
+        except ValueError:
+            if cell.strip().lower() not in _NO_VALUE:
+                text.append(k)
+    if (infinite := np.flatnonzero(np.isinf(numbers))).size:
+        numbers[infinite], text = np.nan, sorted([*text, *infinite.tolist()])
+    return Row(line, cells, numbers, text)
