@@ -174,8 +174,8 @@ def normalize(da: xr.DataArray) -> xr.DataArray:
     """
     da = checked(da)
     history.check_new(da, NORMALIZATION)
-    size = np.sqrt((da.astype(float) ** 2).sum(AXES) / np.maximum(da.count(AXES), 1))
-    size = size.where(size > 0, 1).variable  # An empty sample stays as it is.
+    squares = (da.astype(float) ** 2).sum(AXES) / da.count(AXES).clip(min=1)
+    size = (squares.where(squares > 0, 1) ** 0.5).variable  # An empty sample stays as it is.
     result = history.after(da.copy(data=(da.variable / size).data), da, NORMALIZATION)
     size.attrs = {"units": result.attrs.pop("units")} if "units" in da.attrs else {}
     return result.assign_coords({history.SIZE: size})

@@ -124,7 +124,7 @@ def _is_numbers_as_text(index: pd.Index) -> bool:
     """Such as wavelengths from a header. Numbered items, which begin near 1, are not meant."""
     if len(index) < _FEWEST_NUMBERS or not all(isinstance(label, str) for label in index):
         return False
-    numbers = pd.to_numeric(index.str.removesuffix("nm").str.strip(), errors="coerce")
+    numbers = pd.to_numeric(index.to_series().str.removesuffix("nm").str.strip(), errors="coerce")
     is_in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
     return bool(is_in_order and numbers.min() >= 100)
 
