@@ -50,6 +50,7 @@ class SupCPAccessor:
         nonnegative: bool | ModeNames = False,
         smooth: bool | ModeNames | Mapping[Mode, float | None] = False,
         sparse: bool | ModeNames | Mapping[Mode, float | None] = False,
+        unimodal: bool | ModeNames = False,
         memory_limit: int | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -114,6 +115,9 @@ class SupCPAccessor:
             scores too. Such scores are amounts: the data is then not centred, and ``center``
             gives them an intercept instead. They need the default ``covariance``, ``method`` and
             ``anneal``.
+        unimodal : bool or names of modes
+            Modes whose loadings are non-negative and have one peak along their coordinate, as an
+            emission spectrum does. Such a mode cannot also be smooth or sparse.
         smooth, sparse : bool, names of modes, or a mapping from them to strengths
             Penalise the loadings' second derivative along their coordinates, or their absolute
             sum. Strengths have no units. Those not given are chosen from the data, and

@@ -86,6 +86,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         nonnegative: Any = False,
         smooth: Any = False,
         sparse: Any = False,
+        unimodal: Any = False,
         memory_limit: int | str | None = None,
         progress: bool | str = False,
         random_state: Any = 0,
@@ -107,6 +108,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.nonnegative = nonnegative
         self.smooth = smooth
         self.sparse = sparse
+        self.unimodal = unimodal
         self.memory_limit = memory_limit
         self.progress = progress
         self.random_state = random_state

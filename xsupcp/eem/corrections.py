@@ -257,7 +257,7 @@ def _inner_filter(da: xr.DataArray, absorbance: Any, path_length: Any) -> list[x
         )
         warn(
             f"The absorbance of {names} is too high for the inner filter correction. At "
-            f"excitation and emission together it reaches {total.max():.2g} per cm, of at most "
+            f"excitation and emission together it is {total.max():.2g} per cm, of at most "
             f"{MOST_ABSORBANCE}. Dilute and measure again, or cut off the short wavelengths.",
             InputWarning,
         )

@@ -39,7 +39,9 @@ class Study(NamedTuple):
         if inputs.layout.n_samples < 3:
             raise ValueError("da has fewer than three samples, so there is nothing to resample.")
         options = record.options
-        asked = (options.get(name, False) for name in ("nonnegative", "smooth", "sparse"))
+        asked = (
+            options.get(name, False) for name in ("nonnegative", "smooth", "sparse", "unimodal")
+        )
         constraints, has_nonnegative_scores = constraints_for(record.layout, *asked)
         problem = Problem(
             record.layout.mode_shape,

@@ -15,7 +15,7 @@ from xsupcp.labels.layout import Layout, Mode
 
 
 def constraints_for(
-    layout: Layout, nonnegative: Any, smooth: Any, sparse: Any
+    layout: Layout, nonnegative: Any, smooth: Any, sparse: Any, unimodal: Any
 ) -> tuple[tuple[Constraint, ...], bool]:
     """A constraint for each mode or none at all, and whether the scores are non-negative.
 
@@ -24,26 +24,36 @@ def constraints_for(
     nonnegative, scores = _without_samples(nonnegative, layout)
     signs = _strengths("nonnegative", nonnegative, layout)
     bends, spreads = _strengths("smooth", smooth, layout), _strengths("sparse", sparse, layout)
-    constraints = []
+    if isinstance(unimodal, Mapping):
+        raise TypeError("unimodal takes no strength. Pass True, or names of modes.")
+    peaks, constraints = _strengths("unimodal", unimodal, layout), []
     for mode, dims in zip(layout.modes, layout.mode_dims, strict=True):
-        bend = bends.get(mode, 0.0)
-        axes = tuple(_positions(layout, dim) for dim in dims) if bend else ()
-        constraints.append(Constraint(mode in signs, bend, spreads.get(mode, 0.0), axes))
+        bend, spread, has_peak = bends.get(mode, 0.0), spreads.get(mode, 0.0), mode in peaks
+        if has_peak and (bend or spread or len(dims) > 1):
+            other = "smooth" if bend else "sparse" if spread else "merged from several dimensions"
+            raise ValueError(
+                f"{mode!r} cannot be both unimodal and {other}. Ask for one of the two."
+            )
+        option = "unimodal" if has_peak else "smooth"
+        axes = tuple(_positions(layout, dim, option) for dim in dims) if bend or has_peak else ()
+        constraints.append(Constraint(mode in signs or has_peak, bend, spread, axes, has_peak))
     is_asked = scores or any(each.nonnegative or each.smooth or each.sparse for each in constraints)
     return tuple(constraints) if is_asked else (), scores
 
 
 def named(layout: Layout, problem: Problem, strengths: Array | None) -> dict[str, Any]:
-    """The three options as a fit used them, with the strengths that it chose."""
+    """The options as a fit used them, with the strengths that it chose."""
     if not (constraints := problem.constraints):
-        return {"nonnegative": [], "smooth": {}, "sparse": {}}
+        return {"nonnegative": [], "smooth": {}, "sparse": {}, "unimodal": []}
     asked = np.array([[each.smooth, each.sparse] for each in constraints])
     used = asked if strengths is None else strengths
     options: dict[str, Any] = {
         name: {m: float(used[k, j]) for k, m in enumerate(layout.modes) if asked[k, j]}
         for j, name in enumerate(["smooth", "sparse"])
     }
-    modes = [mode for mode, each in zip(layout.modes, constraints, strict=True) if each.nonnegative]
+    pairs = list(zip(layout.modes, constraints, strict=True))
+    options["unimodal"] = [mode for mode, each in pairs if each.unimodal]
+    modes = [mode for mode, each in pairs if each.nonnegative]
     return {"nonnegative": [*layout.sample_dims * problem.nonnegative_scores, *modes]} | options
 
 
@@ -71,7 +81,8 @@ def _strengths(option: str, value: Any, layout: Layout) -> dict[Mode, float]:
     if not isinstance(value, Mapping):
         raise TypeError(
             f"{option} must be True, or name modes among {listing(layout.modes)}, not {value!r}."
-            + " A strength goes in a dict, by the name of its mode." * (option != "nonnegative")
+            + " A strength goes in a dict, by the name of its mode."
+            * (option in ("smooth", "sparse"))
         )
     if unknown := [name for name in value if name not in layout.modes]:
         raise ValueError(
@@ -94,7 +105,7 @@ def _strength(option: str, mode: Mode, value: Any) -> float:
     return float(value)
 
 
-def _positions(layout: Layout, dim: str) -> Array:
+def _positions(layout: Layout, dim: str, option: str) -> Array:
     """Where the labels of a dimension lie on a line. Without labels, they are evenly spaced."""
     index = layout.coords.indexes.get(dim)
     if index is None:
@@ -108,6 +119,6 @@ def _positions(layout: Layout, dim: str) -> Array:
     elif index.dtype.kind in "iuf" and np.isfinite(values := index.to_numpy(float)).all():
         return values
     raise ValueError(
-        f"smooth needs numbers or times along {dim!r}, but it has {listing(index)}. Name only the "
-        "modes that lie on a line, or give this one numeric coordinates."
+        f"{option} needs numbers or times along {dim!r}, but it has {listing(index)}. Name only "
+        "the modes that lie on a line, or give this one numeric coordinates."
     )

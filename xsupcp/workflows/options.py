@@ -56,6 +56,7 @@ class Options:
     nonnegative: Any = False
     smooth: Any = False
     sparse: Any = False
+    unimodal: Any = False
     memory_limit: int | str | None = None
     # These two may hold secrets.
     checkpoint: str | os.PathLike[str] | None = field(default=None, repr=False)
@@ -150,7 +151,9 @@ class Options:
                 "covariance='zero' takes the scores from the covariates alone, but there are none. "
                 "Pass covariates, or another covariance."
             )
-        constraints, scores = constraints_for(layout, self.nonnegative, self.smooth, self.sparse)
+        constraints, scores = constraints_for(
+            layout, self.nonnegative, self.smooth, self.sparse, self.unimodal
+        )
         for name in ("covariance", "method", "anneal") if scores else ():
             if (value := getattr(self, name)) != getattr(Options, name):
                 raise ValueError(

@@ -33,7 +33,10 @@ class Resumption:
         self._digests: dict[str, str] = {}  # as they are to be written
         self._empty: Array | None = None  # the samples without data, once it has been read
 
-        asked = [f"{c.nonnegative} {c.smooth} {c.sparse}" for c in problem.constraints]
+        asked = [
+            f"{c.nonnegative} {c.smooth} {c.sparse}" + " unimodal" * c.unimodal
+            for c in problem.constraints
+        ]
         facts = call | {
             "shape": [problem.n_samples, *problem.shape],
             "covariates_digest": self._digest_rows("covariates", problem.design, "<f8"),

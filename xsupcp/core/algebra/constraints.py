@@ -1,4 +1,4 @@
-"""Non-negative, smooth and sparse loadings.
+"""Non-negative, unimodal, smooth and sparse loadings.
 
 The objective is the log-likelihood less, for each unit loading v of a mode of length p,
 
@@ -7,12 +7,13 @@ The objective is the log-likelihood less, for each unit loading v of a mode of l
 The loadings have no units and the objective is in nats, so the strengths have none either.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xsupcp.core.algebra.roughness import Roughness
 from xsupcp.core.algebra.tensor import TINY, diagonal, join, split, unit
+from xsupcp.core.algebra.unimodal import one_peak
 from xsupcp.core.results import Array
 
 # Sweeps over the components in one update of a mode that is only non-negative. They are cheap.
@@ -26,7 +27,8 @@ class Constraint:
     nonnegative: bool = False
     smooth: float = 0.0
     sparse: float = 0.0
-    axes: tuple[Array, ...] = ()  # the coordinates of the mode's dimensions, if it is smooth
+    axes: tuple[Array, ...] = ()  # the coordinates of the mode's dimensions, if their order matters
+    unimodal: bool = False  # it is then non-negative, and neither smooth nor sparse
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,16 @@ class ModePenalty:
     sparse: float
     positions: Array
     roughness: Roughness | None
+    unimodal: bool = False  # `positions` is then in the order of the coordinate
 
     @classmethod
     def of(cls, constraint: Constraint, seen: Array) -> "ModePenalty":
         roughness = Roughness.along(constraint.axes, seen) if constraint.smooth else None
         positions = np.flatnonzero(seen) if roughness is None else roughness.positions
-        return cls(
-            constraint.nonnegative, constraint.smooth, constraint.sparse, positions, roughness
-        )
+        if constraint.unimodal:
+            positions = positions[np.argsort(constraint.axes[0][positions], kind="stable")]
+        asked = constraint.nonnegative, constraint.smooth, constraint.sparse
+        return cls(*asked, positions, roughness, constraint.unimodal)
 
     @property
     def is_free(self) -> bool:
@@ -63,7 +67,7 @@ class ModePenalty:
 
     def update(self, factor: Array, target: Array, normal: Array, noise: Array) -> Array:
         """Improve each component in turn. `normal` is (starts, length or 1, rank, rank)."""
-        if not (self.smooth or self.sparse):
+        if not (self.smooth or self.sparse or self.unimodal):
             clipped = clipped_sweeps(factor, target, normal)
             # A loading of zeros has no direction, so it keeps the old one, at no weight.
             return clipped + (1e-20 * ~clipped.any(axis=-1, keepdims=True)) * factor
@@ -81,6 +85,9 @@ class ModePenalty:
 
     def _improve(self, row: Array, pull: Array, curvature: Array) -> Array:
         """Raise pull·x − curvature·x²/2 − cost(x/‖x‖): first the direction, then the length."""
+        if self.unimodal:
+            curve = one_peak(pull / curvature, curvature, int(row.argmax()))
+            return curve if curve.any() else 1e-20 * unit(row)
         length = float(np.linalg.norm(row))
         v, g, h = row / length, length * pull, length**2 * curvature
         bend, spread = self.weights
@@ -116,6 +123,14 @@ class ModePenalty:
                 return moved
         return v
 
+    def peaked(self, factor: Array) -> Array:
+        """The factor, with one peak in each loading if the mode is unimodal."""
+        if self.unimodal:
+            factor = factor.copy()
+            for index in np.ndindex(factor.shape[:-1]):
+                factor[index][self.positions] = one_peak(factor[index][self.positions])
+        return factor
+
     def _bent(self, rows: Array) -> Array:
         if self.roughness is None:
             return np.zeros_like(rows)
@@ -148,6 +163,12 @@ class Penalty:
     def strengths(self) -> Array:
         return np.array([[mode.smooth, mode.sparse] for mode in self.modes])
 
+    @property
+    def signs(self) -> "Penalty":
+        """Its non-negativity alone, which is quick to climb under."""
+        plain = (replace(mode, smooth=0.0, sparse=0.0, unimodal=False) for mode in self.modes)
+        return replace(self, modes=tuple(plain))
+
     def cost(self, loadings: Array) -> Array:
         """The penalty of each start."""
         total = np.zeros(loadings.shape[:-2])
@@ -165,10 +186,13 @@ class Penalty:
             if mode.nonnegative:
                 side = np.where(np.vecdot(kept, np.abs(kept)) < 0, -1, 1)
                 kept = np.maximum(kept * side[..., None], 0)
-            factors.append(unit(kept))
+            factors.append(unit(mode.peaked(kept)))
         return join(factors)
 
     def restrain(self, leap: Array, update: Array) -> Array:
         """An extrapolation that keeps the zeros and signs of the update, where those matter."""
         matters = np.repeat([bool(m.nonnegative or m.sparse) for m in self.modes], self.shape)
-        return np.where(matters & (leap * update <= 0), 0, leap)
+        leap = np.where(matters & (leap * update <= 0), 0, leap)
+        if any(mode.unimodal for mode in self.modes):
+            return join(list(map(ModePenalty.peaked, self.modes, split(leap, self.shape))))
+        return leap

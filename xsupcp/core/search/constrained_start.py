@@ -61,7 +61,10 @@ def constrain(sketch: Sketch, found: Found, problem: Problem) -> tuple[Found, Pe
     found = found._replace(best=Candidates.at(start))
     if is_far or problem.nonnegative_scores:
         found = _restarted(sketch, found, problem)
-    best = as_starts(sketch, asked, found.best.loadings, found.best.ratio)
+    start = found.best.loadings
+    if any(mode.unimodal for mode in asked.modes):
+        start = asked.feasible(start[..., : sum(problem.shape)])
+    best = as_starts(sketch, asked, start, found.best.ratio)
     if problem.chooses_strengths:
         asked = with_strengths(sketch, best, problem, asked)
     return found._replace(best=best), asked
@@ -94,6 +97,7 @@ def _restarted(sketch: Sketch, found: Found, problem: Problem) -> Found:
     starts, rank = found.best.loadings, found.best.ratio.shape[-1]
     penalty = penalty_for(problem, sketch.mask, strengths=np.zeros((len(problem.shape), 2)))
     assert penalty is not None
+    penalty = penalty.signs
     count, rng = (
         problem.n_starts or MOST_STARTS // (1 + problem.quick),
         problem.rng(Stream.NONNEGATIVE_STARTS),

@@ -38,7 +38,7 @@ TRIAL_ITERATIONS, ITERATIONS = 15, 100
 NONNEGATIVE_EFFORT = 3
 # A gain per value that moves no congruence by a hundredth.
 TOLERANCE = 1e-6
-# Smooth and sparse updates are slow, and only adjust the loadings.
+# Smooth, sparse and unimodal updates are slow, and only adjust the loadings.
 PENALISED_ITERATIONS = 10
 # Below this share, cells that no sample has are filled like any others, which is faster.
 FEW_CELLS = 0.01
@@ -119,7 +119,7 @@ def fit_subsets(subsets: Sequence[Subset], rank: int, stage: int) -> list[Parame
     rng = problem.rng(Stream.HALVES, rank, stage)
     signs = penalty_for(problem, mask, strengths=np.zeros((len(problem.shape), 2)))
     is_signed = problem.nonnegative_scores or any(c.nonnegative for c in problem.constraints)
-    effort, signs = (NONNEGATIVE_EFFORT, signs) if is_signed else (1, None)
+    effort, signs = (NONNEGATIVE_EFFORT, signs.signs) if signs and is_signed else (1, None)
 
     def climb(
         sketches: Sequence[Sketch], loadings: Array, iterations: int, penalty: Penalty | None
@@ -156,7 +156,7 @@ def fit_subsets(subsets: Sequence[Subset], rank: int, stage: int) -> list[Parame
         sketches = [subset.sketch(rank, rng) for subset in subsets]
         fits = climb(sketches, fits.loadings, iterations, signs)
 
-    if any(each.smooth or each.sparse for each in problem.constraints):
+    if any(each.smooth or each.sparse or each.unimodal for each in problem.constraints):
         asked = penalty_for(problem, mask)
         assert asked is not None
         asked = with_strengths(sketches[0], next(each_of(fits))[2], problem, asked)
