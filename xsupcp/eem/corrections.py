@@ -242,8 +242,8 @@ def _inner_filter(da: xr.DataArray, absorbance: Any, path_length: Any) -> list[x
         row[:], shortest = CubicSpline(x, y)(wanted.clip(x[0], x[-1])), min(shortest, x[-1])
     if wanted.max() > shortest + JITTER:
         warn(
-            f"absorbance ends at {shortest:g} nm, where it is below {NEGLIGIBLE} per cm. That value "
-            "stands for all longer wavelengths.",
+            f"absorbance ends at {shortest:g} nm, where it is below {NEGLIGIBLE} per cm. That "
+            "value stands for all longer wavelengths.",
             InputWarning,
         )
     parts = np.split(found, [da.sizes["emission"]], axis=1)
