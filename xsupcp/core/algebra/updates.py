@@ -58,11 +58,19 @@ class LoadingUpdate:
 
     def solve(self, mode: int, target: Array, moment: Array) -> None:
         """Update one mode."""
-        factor, normal = self.factors[mode], self.normal(mode, moment)
+        self.solve_with(mode, target, self.normal(mode, moment))
+
+    def solve_with(self, mode: int, target: Array, normal: Array) -> None:
+        """Update one mode from its normal equations, which are used up."""
+        factor = self.factors[mode]
         if self.penalty is None or self.penalty.modes[mode].is_free:
             factor = _least_squares(factor, target, normal)
         else:
             factor = self.penalty.modes[mode].update(factor, target, normal, self.noise_variance)
+        self.put(mode, factor)
+
+    def put(self, mode: int, factor: Array) -> None:
+        """Replace one mode."""
         self.factors[mode], self._grams[mode] = factor, self._square(factor)
         self._first_sums = None
 

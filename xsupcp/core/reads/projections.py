@@ -4,27 +4,32 @@ All are linear in the data, so any chunking takes one read. They leave the mean 
 take it out through weights that sum to zero, or from their results.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
 from xsupcp.core.algebra.tensor import contract, mode_product, times, unfolding
+from xsupcp.core.reads.coverage import missing_counts
 from xsupcp.core.reads.protocol import Reduction, Sums, Tile
+from xsupcp.core.reads.scores import residuals
 from xsupcp.core.results import Array, Arrays
 
 
+@dataclass(frozen=True)
 class CellSums(Reduction):
-    """The sum of each cell, and of all squares."""
+    """The sum of each cell and of all squares, and how often cells and samples are missing."""
 
+    n_samples: int
     sums_across = False
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         assert tile.squares is not None
-        totals = {"squares": tile.squares.sum()}
+        sums = Sums(cells={"sums": tile.values.sum(axis=0)}, totals={"squares": tile.squares.sum()})
         if tile.missing is not None:
-            totals["missing"] = tile.missing.sum()
-        return Sums(cells={"sums": tile.values.sum(axis=0)}, totals=totals)
+            sums.cells["missing"] = missing_counts(tile.missing, self.n_samples)
+            sums.samples["missing"] = np.count_nonzero(tile.missing, axis=1)
+        return sums
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,24 @@ class Core(Reduction):
     def across(self, tile: Tile) -> Arrays:
         core = _shrink(tile, tile.factors(self.bases))
         return {"core": core.reshape(len(core), -1)}
+
+
+@dataclass(frozen=True)
+class Grid(Reduction):
+    """Each sample at some ascending positions of each mode."""
+
+    positions: list[Array]
+    shape: tuple[int, ...]
+    sums_across = False
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        held, samples = tile.positions(self.shape), np.arange(len(tile.values))
+        pairs = zip(held, self.positions, strict=True)
+        _, source, target = zip(*(np.intersect1d(*p, True, True) for p in pairs), strict=True)
+        values = np.zeros((len(samples), *map(len, self.positions)))
+        block = tile.values.reshape(-1, *map(len, held))
+        values[np.ix_(samples, *target)] = block[np.ix_(samples, *source)]
+        return Sums(samples={"values": values.reshape(len(samples), -1)})
 
 
 @dataclass(frozen=True)
@@ -56,8 +79,24 @@ class ModeSketch(Reduction):
 
 
 @dataclass(frozen=True)
+class OfResidual(Reduction):
+    """A sum down the samples less a fit. The fit's scores are the last columns of the weights."""
+
+    whole: Reduction
+    factors: list[Array]
+    sums_across = False
+
+    def down(self, tile: Tile, weights: Array) -> Sums:
+        weights, scores = np.split(weights, [weights.shape[1] - len(self.factors[0])], axis=1)
+        return self.whole.down(replace(tile, values=residuals(tile, self.factors, scores)), weights)
+
+
+@dataclass(frozen=True)
 class Targets(Reduction):
-    """For each mode, ÛᵀX contracted with the other modes' loadings. The weights are Û."""
+    """For each mode, ÛᵀX contracted with the other modes' loadings, and XW too.
+
+    The weights are Û.
+    """
 
     factors: list[Array]
     sums_across = False
@@ -69,7 +108,9 @@ class Targets(Reduction):
         matrix = tile.values.reshape(prod(sizes[:-1]), -1)
         partial = factors[-1] @ matrix.T
         pieces = [contract(partial, factors[:-1], mode) for mode in range(1, len(sizes) - 1)]
-        return _by_mode(tile, [*pieces, times(factors[:-1], matrix)], self.factors)
+        sums = _by_mode(tile, [*pieces, times(factors[:-1], matrix)], self.factors)
+        sums.samples["products"] = contract(partial, factors[:-1], 0).T
+        return sums
 
 
 def _shrink(tile: Tile, bases: list[Array], keep: int | None = None) -> Array:
