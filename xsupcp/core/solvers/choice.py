@@ -100,6 +100,7 @@ def _beyond_subspace(problem: Problem) -> list[str]:
         "use method='auto'": problem.method == "em",
         "leave out smooth": any(each.smooth for each in problem.constraints),
         "leave out sparse": any(each.sparse for each in problem.constraints),
+        "leave out unimodal": any(each.unimodal for each in problem.constraints),
     }
     return [change for change, is_needed in changes.items() if is_needed]
 
