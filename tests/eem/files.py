@@ -16,7 +16,13 @@ def cary(names=("stn01",), kind="EX"):
     rows.append(["Wavelength (nm)", "Intensity (a.u.)"] * len(scans))
     for x, values in zip(EMISSION.astype("float32").astype(float), VALUES, strict=True):
         rows.append([c for name, j in scans for c in (x, values[j] + names.index(name))])
-    return [*rows, [], ["Instrument   Cary Eclipse"], ["[Excitation (nm)] ", 450.0]]
+    return [
+        *rows,
+        [],
+        ["Instrument   Cary Eclipse"],
+        *[["01_EX_220.00"]] * 50,
+        ["Range", 250.0, 450.0],
+    ]
 
 
 FILES = {

@@ -66,9 +66,10 @@ def test_unfold(da, lazy):
 
 
 def test_groups(da):
-    layout = prepare(da, None, "individual").layout
-    assert_array_equal(groups(da.chunk(), layout, "site"), [0, 1, 2, 1, 0, 2, 1, 0])
+    layout = prepare(da.chunk(), None, "individual").layout
+    assert_array_equal(groups(layout, "site"), [0, 1, 2, 1, 0, 2, 1, 0])
     with pytest.raises(ValueError, match="'gain' does not lie along"):
-        groups(da, layout, "gain")
+        groups(layout, "gain")
+    gappy = da.assign_coords(age=da.age.where(da.age != 25))
     with pytest.raises(ValueError, match=r"missing.*positions 2"):
-        groups(da.assign_coords(age=da.age.where(da.age != 25)), layout, "age")
+        groups(prepare(gappy, None, "individual").layout, "age")

@@ -163,8 +163,8 @@ def _cary(table: Table, below: list[Row], scans: list[re.Match], rows: Axis | No
         raise refuse(table.path, _SYNCHRONOUS)
     if len(kinds) > 1:
         raise refuse(table.path, "it mixes emission and excitation scans. Export one kind.")
-    # The log that follows has at most a number in a line.
-    filled = [k for k, row in enumerate(below) if row.count > 1]
+    # A log follows, whose lines have text and few numbers.
+    filled = [k for k, row in enumerate(below) if row.count > (len(scans) if row.text else 1)]
     block = below[filled[0] : filled[-1] + 1] if filled else []
     if is_matrix := bool(block) and max(map(used, block)) == len(scans) + 1 < 2 * len(scans):
         block = [row for row in block if not np.isnan(row.numbers[0]) and row.numbers[0] > 1]

@@ -140,7 +140,7 @@ def read_table(path: Path, decimal: str | None) -> Table:
     """The rows of a file. `decimal` is needed only where "1,234" could be either."""
     lines = [(k, line) for k, line in enumerate(re.split(r"\r\n?|\n", read_text(path)), 1) if line]
     numeric = [line for _, line in lines[:2000] if _is_numeric(line[:400])]
-    separator = _separator(numeric[-40:])
+    separator = _separator(sorted(numeric, key=len)[-40:])
     count = sum(line.count(separator) + 1 if separator else len(line) // 2 for _, line in lines)
     if count > MOST_CELLS or len(lines) > MOST_CELLS // 40:
         raise refuse(path, f"it is too large: the limit is {MOST_CELLS:,} cells.")
