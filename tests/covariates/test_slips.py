@@ -28,9 +28,9 @@ def with_column(da, values, formula="when"):
     return prepare(da.assign_coords(when=("subject", list(values))), formula, None)
 
 
-def follow(message, values):
-    recipe = re.search(r"by days: (.*?days=1\))", str(message))[1]
-    return eval(recipe, {"pd": pd, "values": pd.Series(values)})
+def follow(message, values, da):
+    recipe = re.search(r"convert it: (.*?\))\.", str(message))[1]
+    return with_column(da, eval(recipe, {"pd": pd, "values": pd.Series(values)})).design[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -44,12 +44,12 @@ def test_dates_as_text(da, form):
     days = np.arange(N) * 7
     with pytest.raises(ValueError, match="'when' seems to hold dates") as refused:
         with_column(da, text(days))
-    assert_allclose(follow(refused.value, text(days)), 8413 + days)
+    assert_allclose(follow(refused.value, text(days), da), days)
 
     days = np.arange(N) // 6 * 45
     with pytest.warns(InputWarning, match="dates as text.*each date is a category") as warned:
         assert with_column(da, text(days)).design.shape == (N, 3)
-    assert_allclose(follow(warned[0].message, text(days)), 8413 + days)
+    assert_allclose(follow(warned[0].message, text(days), da), days)
     assert with_column(da, text(days), "~ C(when)").design.shape == (N, 3)
 
 

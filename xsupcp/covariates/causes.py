@@ -11,7 +11,7 @@ import pandas as pd
 
 from xsupcp.covariates.identifiers import loosely, spelling
 from xsupcp.covariates.tables import Table, read
-from xsupcp.labels.checks import listing
+from xsupcp.labels.checks import listing, source_of
 
 _READERS = {
     "csv": "pd.read_csv(path)",
@@ -50,7 +50,7 @@ def check_not_a_path(given: Any) -> None:
 def check_names(names: Iterable[str], known: Iterable[Any]) -> None:
     """Refuse what was taken for a coordinate's name, but is a path, a formula or a list."""
     names, known = list(names), set(known)
-    for name in (name for name in names if name not in known):
+    for name in (name for name in names if source_of(name, known) is None):
         check_not_a_path(name)
         start = f"covariates: {name!r} is not a coordinate of da, which has {listing(known)}."
         parts = re.split(r"\s*[,;]\s*|\s+", name.strip())

@@ -1,7 +1,7 @@
 """Covariates to the columns of a design matrix, the same way every time."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
+from xsupcp.covariates.clocks import UNIT, Clock, learn_clocks
 from xsupcp.covariates.columns import (
     Level,
     check_complete,
@@ -17,31 +18,55 @@ from xsupcp.covariates.columns import (
     to_numbers,
 )
 from xsupcp.covariates.formula.terms import Formula
-from xsupcp.covariates.tables import Column, Table
+from xsupcp.covariates.tables import Column, Table, Used
 from xsupcp.labels.checks import listing
 
 
 @dataclass(frozen=True)
 class Term:
-    """One covariate: a number, or a category with a column for each level but the reference."""
+    """One covariate: a number, a time, or a category with a column per level but the reference."""
 
     name: str
     levels: tuple[Level, ...] | None = None
     has_reference: bool = True  # the first level then has no column
+    clock: Clock | None = None  # if it is a time
+    part_of: Clock | None = None  # if it was taken from a date, as "time.season" is
+
+    @classmethod
+    def learn(cls, name: str, column: Column, has_intercept: bool) -> "Term":
+        if clocks := learn_clocks({name: column}):
+            return cls(name, clock=clocks[name])
+        levels = find_levels(name, column)
+        return cls(name, levels, levels is None or has_intercept)
 
     @property
     def names(self) -> tuple[str, ...]:
         if self.levels is None:
-            return (self.name,)
+            return (f"{self.name}[{UNIT}]" if self.clock else self.name,)
         return tuple(f"{self.name}[{level}]" for level in self.levels[self.has_reference :])
 
     def encode(self, column: Column, samples: pd.Index) -> Array:
         """The design columns, (samples, len(names))."""
         check_complete(self.name, column, samples)
+        if self.clock:
+            return self.clock.days(self.name, column)[:, np.newaxis]
         if self.levels is None:
             return to_numbers(self.name, column, samples)[:, np.newaxis]
         codes = level_positions(self.name, column, self.levels)
         return codes[:, np.newaxis] == np.arange(int(self.has_reference), len(self.levels))
+
+    def to_json(self) -> dict[str, Any]:
+        stored = {"name": self.name, "levels": self.levels, "has_reference": self.has_reference}
+        clocks = {"clock": self.clock, "part_of": self.part_of}
+        return stored | {key: clock.to_json() for key, clock in clocks.items() if clock}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Term":
+        levels = stored["levels"] and tuple(stored["levels"])
+        clocks = {k: Clock.from_json(stored[k]) for k in ("clock", "part_of") if k in stored}
+        if "clock" in clocks and levels is not None:
+            raise ValueError("one of its covariates is both a time and a category")
+        return cls(stored["name"], levels, stored["has_reference"], **clocks)
 
 
 @dataclass(frozen=True)
@@ -67,9 +92,9 @@ class Coding:
         has_intercept = center
         for name, column in table.columns.items():
             check_complete(name, column, samples)
-            levels = None if formula else find_levels(name, column)
-            terms.append(Term(name, levels, levels is None or has_intercept))
-            has_intercept = has_intercept or levels is not None
+            term = Term(name) if formula else Term.learn(name, column, has_intercept)
+            terms.append(replace(term, part_of=table.clocks.get(name)))
+            has_intercept = has_intercept or term.levels is not None
         learnt = Formula.learn(formula, table.columns, samples, center=center) if formula else None
         return cls(tuple(terms), from_coords, learnt)
 
@@ -84,6 +109,10 @@ class Coding:
     def covariates(self) -> tuple[str, ...]:
         """The covariates as the caller gives them: `age`, `site`."""
         return tuple(term.name for term in self.terms)
+
+    @property
+    def used(self) -> Used:
+        return {term.name: term.part_of for term in self.terms}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -134,9 +163,8 @@ class Coding:
 
     def encode(self, table: Table, samples: pd.Index, fill: Array | None = None) -> Array:
         """The design matrix. `fill`, one value per column, stands in for absent covariates."""
-        columns = self._columns(table, complete=fill is None)
+        columns = self.select(table, complete=fill is None).columns
         if self.formula is not None:
-            columns = {name: columns[name] for name in self.covariates if name in columns}
             for name, column in columns.items():
                 check_complete(name, column, samples)
             return self.formula.encode(columns, samples)
@@ -153,17 +181,20 @@ class Coding:
 
     def to_json(self) -> dict[str, Any]:
         """Plain data that `from_json` reads."""
-        stored = {"terms": [asdict(term) for term in self.terms], "from_coords": self.from_coords}
+        stored = {"terms": [term.to_json() for term in self.terms], "from_coords": self.from_coords}
         return stored if self.formula is None else stored | {"formula": self.formula.to_json()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Coding":
-        terms = (
-            Term(term["name"], term["levels"] and tuple(term["levels"]), term["has_reference"])
-            for term in stored["terms"]
-        )
+        terms = map(Term.from_json, stored["terms"])
         formula = Formula.from_json(stored["formula"]) if "formula" in stored else None
         return cls(tuple(terms), stored["from_coords"], formula)
+
+    def select(self, table: Table, complete: bool = True) -> Table:
+        """The table with only the covariates, under their names. If `complete`, it needs all."""
+        columns = self._columns(table, complete)
+        kept = {name: columns[name] for name in self.covariates if name in columns}
+        return replace(table, columns=kept, named=True)
 
     def _columns(self, table: Table, complete: bool) -> dict[str, Column]:
         made_up = tuple(f"x{i}" for i in range(len(table.columns)))

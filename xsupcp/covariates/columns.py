@@ -10,7 +10,7 @@ import pandas as pd
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.dates import describe_dates
-from xsupcp.covariates.identifiers import spelling
+from xsupcp.covariates.identifiers import WAY_TO_DROP, spelling
 from xsupcp.covariates.punctuation import warn_of_punctuation
 from xsupcp.covariates.tables import Column
 from xsupcp.labels.checks import listing
@@ -23,11 +23,6 @@ _NUMBER_AS_TEXT = re.compile(
 )
 _STARTS_WITH_NUMBER = re.compile(r"\W*\d")
 _NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
-_TO_NUMBERS = {
-    "date": "[day.toordinal() for day in t]",
-    "time": "[clock.hour + clock.minute / 60 for clock in t]",
-    "period": "[period.ordinal for period in t]",
-}
 
 
 def check_complete(name: str, column: Column, samples: pd.Index) -> None:
@@ -36,7 +31,7 @@ def check_complete(name: str, column: Column, samples: pd.Index) -> None:
     if missing.any():
         raise ValueError(
             f"The covariate {name!r} is missing (NaN) for the samples {listing(samples[missing])}. "
-            "Fill in the values, or drop those samples or the covariate."
+            "Fill in the values, or drop those samples or the covariate. " + WAY_TO_DROP
         )
 
 
@@ -92,7 +87,8 @@ def factorize(column: Column) -> tuple[Array, list[Level]]:
     """Each row's position among the distinct values, and those values."""
     # Not pd.factorize: some versions end a string at its first NUL, and so merge levels.
     positions: dict[Any, int] = {}
-    values = np.asarray(column, dtype=object)
+    # NumPy's own objects for times depend on their resolution.
+    values = np.asarray(pd.Index(column) if column.dtype.kind in "mM" else column, dtype=object)
     codes = [positions.setdefault(value, len(positions)) for value in values]
     return np.array(codes, dtype=np.intp), [_level(value) for value in positions]
 
@@ -149,16 +145,16 @@ def _level(value: Any) -> Level:
 
 
 def _unusable(name: str, column: Column, kind: str) -> str:
-    if kind.startswith(("date", "time", "period")):
-        recipe = _TO_NUMBERS.get(kind, "(t - t.min()) / np.timedelta64(1, 'D')")
+    if kind == "time":
         return (
-            f"The covariate {name!r} holds dates or times. Convert it to numbers in a unit of "
-            f"your choice, as in {recipe}, or to categories."
+            f"The covariate {name!r} holds times of day. Convert it to numbers, as in "
+            "[clock.hour + clock.minute / 60 for clock in t], or to categories."
         )
     examples = {type(value): value for value in column}
     return (
-        f"The covariate {name!r} must hold real numbers, strings or booleans, of one kind, but "
-        f"holds {listing(examples.values())}. Convert it with pd.to_numeric or pd.Categorical."
+        f"The covariate {name!r} must hold real numbers, strings, booleans or dates, of one kind, "
+        f"but holds {listing(examples.values())}. Convert it with pd.to_numeric, pd.to_datetime or "
+        "pd.Categorical."
     )
 
 

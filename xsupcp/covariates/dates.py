@@ -1,4 +1,4 @@
-"""Recognise dates that are held as text, and say how to make numbers of them."""
+"""Recognise dates that are held as text, and say how to convert them."""
 
 import re
 from datetime import datetime
@@ -42,14 +42,10 @@ def describe_dates(name: str, levels: list[str]) -> str | None:
     form = formats[0] if formats else "mixed"
     padded = any(date != date.strip() for date in dates)
     values = "pd.Series(values).str.strip()" if padded else "values"
-    # A fixed origin, since new samples must be counted from the same day.
-    advice = (
-        f"(pd.to_datetime({values}, format={form!r}, utc=True) - "
-        "pd.Timestamp('2000-01-01', tz='UTC')) / pd.Timedelta(days=1)"
-    )
+    zone = ", utc=True" if form.endswith(("%z", "mixed")) else ""  # offsets may differ
     message = (
         f"The covariate {name!r} seems to hold dates as text, such as {listing(dates[:2])}. "
-        f"For a trend in time, replace its values by days: {advice}."
+        f"For a trend in time, convert it: pd.to_datetime({values}, format={form!r}{zone})."
     )
     if swapped := [other for other in formats[1:] if other.startswith("%m")]:
         message += f" If the month comes first, use format={swapped[0]!r}."

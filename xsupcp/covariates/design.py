@@ -14,26 +14,24 @@ from xsupcp.covariates.causes import check_not_a_path, naming_the_cause
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.collinearity import check_independent, check_sample_count, check_size
 from xsupcp.covariates.columns import is_numeric
+from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.identifiers import plain_index
 from xsupcp.covariates.matching import (
-    check_coordinates,
     id_columns,
     labels_of,
     matched_table,
-    named_coordinates,
     sample_index,
     warn_of_order,
 )
-from xsupcp.covariates.tables import (
-    Covariates,
-    IndexCopy,
-    Table,
-    as_pandas,
-    from_coords,
-    is_formula,
-    read,
+from xsupcp.covariates.selection import (
+    check_coordinates,
+    check_provided,
+    named_coordinates,
+    narrowed,
+    with_formula,
 )
-from xsupcp.labels.checks import listing
+from xsupcp.covariates.tables import Covariates, Table, as_pandas, from_coords, is_formula, read
+from xsupcp.labels.checks import listing, source_of
 from xsupcp.labels.layout import Layout, free_name, snapshot
 
 # "Unnamed: 0" is what pandas calls an index that was saved without a name.
@@ -48,45 +46,71 @@ def learn_design(
     *,
     center: bool,
     memory: float | None = None,
+    formula: str | None = None,
+    allow_missing: bool = False,
 ) -> tuple[Coding, Array]:
     """The coding and design of training samples. `coords` are those of `da`, already read.
 
-    `memory` is the bytes that the fit may have, by default the machine's.
+    `memory` is the bytes that the fit may have, by default the machine's. With `allow_missing`, a
+    sample that lacks a covariate has a row of NaN, and no part in the coding or the checks.
     """
-    covariates = as_pandas(covariates)
-    check_coordinates(covariates, da)
+    covariates = with_formula(da, covariates, formula)
+    formula = str(covariates) if is_formula(covariates) else formula
     names = named_coordinates(covariates)
-    samples = sample_index(da, dims)
-    formula = str(covariates) if is_formula(covariates) else None
     with naming_the_cause(covariates, labels_of(da, dims)):
-        if names is None:
-            _check_has_variables(covariates, da, dims)
-            given = matched_table(covariates, da, dims)
-            table = _without_ids(given, da, dims)
+        if names is not None:
+            given = table = from_coords(coords, names, {dim: da.sizes[dim] for dim in dims}, {})
+        elif formula is not None:
+            used = formula_variables(formula)
+            given = matched_table(covariates, da, dims, dict.fromkeys(used), allow_missing)
+            table = _only(given, used)
         else:
-            given = table = from_coords(coords, names, {dim: da.sizes[dim] for dim in dims})
+            _check_has_variables(covariates, da, dims)
+            given = matched_table(covariates, da, dims, None, allow_missing)
+            table = _without_ids(given, da, dims)
+        samples, rows = sample_index(da, dims), None
+        if allow_missing:
+            rows = table.complete_rows()
+            _check_any_complete(table, rows)
+            table, samples = table.take(rows), samples[rows]
+        if formula is None:
+            _check_no_ids(table, dims)
         coding = Coding.learn(
             table, samples, center=center, from_coords=bool(names), formula=formula
         )
     check_sample_count(coding, table.n_rows, dims, center)
-    check_size(coding, table.n_rows, memory)
+    check_size(coding, given.n_rows, memory)
     coding.check_names()
     design = coding.encode(table, samples)
     check_independent(coding, design, center)
     warn_of_order(given, da, dims)
-    return coding, design
+    return coding, design if rows is None else _placed(design, rows, given.n_rows)
 
 
 def new_design(
-    coding: Coding, da: xr.DataArray, covariates: Covariates, dims: tuple[str, ...]
+    coding: Coding,
+    da: xr.DataArray,
+    covariates: Covariates,
+    dims: tuple[str, ...],
+    *,
+    allow_missing: bool = False,
 ) -> Array:
-    """The design of new samples. `da` has each of `dims`, if only of length one."""
+    """The design of new samples. `da` has each of `dims`, if only of length one.
+
+    With `allow_missing`, a sample that lacks a covariate has a row of NaN.
+    """
     covariates = as_pandas(covariates)
     check_coordinates(covariates, da)
     with naming_the_cause(covariates, labels_of(da, dims), coding.covariates):
-        table = _new_table(coding, da, covariates, dims)
-        design = coding.encode(table, sample_index(da, dims))
-    warn_of_order(table, da, dims)
+        given = _new_table(coding, da, covariates, dims, allow_missing)
+        table, samples = coding.select(given), sample_index(da, dims)
+        if not allow_missing:
+            design = coding.encode(table, samples)
+        elif len(rows := table.complete_rows()):
+            design = _placed(coding.encode(table.take(rows), samples[rows]), rows, table.n_rows)
+        else:
+            design = np.full((table.n_rows, coding.n_columns), np.nan)
+    warn_of_order(given, da, dims)
     return design
 
 
@@ -117,9 +141,9 @@ def design_alone(
             if not coord.dims or not set(coord.dims) <= set(dims)
         ]
         table, coords = read(values, dims), snapshot(values.drop_vars(others).coords)
-        samples = sample_index(values, dims)
+        table, samples = table.providing(coding.used), sample_index(values, dims)
     else:
-        table, sizes, coords = _label_rows(read(values, ()), layout)
+        table, sizes, coords = _label_rows(read(values, ()).providing(coding.used), layout)
         samples = pd.RangeIndex(table.n_rows) if table.index is None else table.index
         if isinstance(values, Mapping) and all(np.ndim(value) == 0 for value in values.values()):
             sizes = {}
@@ -127,6 +151,36 @@ def design_alone(
         raise ValueError("covariates is empty. Give at least one row.")
     with naming_the_cause(covariates, {}, coding.covariates):
         return coding.encode(table, samples, fill), sizes, coords
+
+
+def _placed(design: Array, rows: Array, n_rows: int) -> Array:
+    """The design at these rows, and NaN at the others."""
+    if len(rows) == n_rows:
+        return design
+    whole = np.full((n_rows, design.shape[1]), np.nan)
+    whole[rows] = design
+    return whole
+
+
+def _check_any_complete(table: Table, rows: Array) -> None:
+    if not len(rows):
+        counts = {name: np.count_nonzero(pd.isna(column)) for name, column in table.columns.items()}
+        most = max(counts, key=counts.__getitem__)
+        raise ValueError(
+            f"covariates: no sample has all of {listing(counts)}, so none is left to fit. {most!r} "
+            "is missing most often: fill it in, or leave it out."
+        )
+
+
+def _only(table: Table, used: tuple[str, ...]) -> Table:
+    """The columns that a formula reads."""
+    if not table.named:
+        raise TypeError(
+            "formula reads covariates by name, but their columns have none. Pass a DataFrame, "
+            "Dataset or dict."
+        )
+    check_provided(used, table.columns)
+    return replace(table, columns={name: table.columns[name] for name in used})
 
 
 def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr.Dataset]:
@@ -149,6 +203,8 @@ def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr
             grid = pd.MultiIndex.from_product(list(axes.values()))
             table = table.take(index.reorder_levels(dims).get_indexer(grid))
             return table, {name: len(axis) for name, axis in axes.items()}, xr.Dataset(coords=axes)
+    if dim in index.names:  # a long table
+        dim = free_name("sample", {*layout.sizes, *layout.coords.variables, *index.names})
     coords = xr.Coordinates.from_pandas_multiindex(index, dim)
     return table, {dim: table.n_rows}, xr.Dataset(coords=coords)
 
@@ -168,7 +224,7 @@ def _indexed_by_ids(table: Table, dims: tuple[str, ...]) -> Table:
 
 
 def _without_ids(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
-    """Drop the columns that matched the rows, and refuse others that only number them."""
+    """Drop the columns that matched the rows."""
     ids = id_columns(table, da, dims)
     columns = {name: column for name, column in table.columns.items() if name not in ids}
     if ids and not columns:
@@ -176,7 +232,12 @@ def _without_ids(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table
             f"covariates has no column but {listing(ids)}, which identifies the samples. Add "
             "covariates, or pass the name of the coordinate to use its values as one."
         )
-    for name, column in columns.items():
+    return replace(table, columns=columns)
+
+
+def _check_no_ids(table: Table, dims: tuple[str, ...]) -> None:
+    """Refuse columns that only number the rows."""
+    for name, column in table.columns.items():
         if table.has_ids and _ID_NAME.fullmatch(name.strip()) and is_numeric(column):
             values = pd.Series(column).dropna().astype(float)
             if len(values) > 1 and values.is_unique and (values % 1 == 0).all():
@@ -185,7 +246,6 @@ def _without_ids(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table
                     f"{listing(column[:2])}. Name it like the sample dimension, {listing(dims)}, "
                     "to match rows by it, or drop it. If it is a measurement, give it another name."
                 )
-    return replace(table, columns=columns)
 
 
 def _is_xarray(covariates: Any) -> bool:
@@ -193,7 +253,11 @@ def _is_xarray(covariates: Any) -> bool:
 
 
 def _new_table(
-    coding: Coding, da: xr.DataArray, covariates: Covariates, dims: tuple[str, ...]
+    coding: Coding,
+    da: xr.DataArray,
+    covariates: Covariates,
+    dims: tuple[str, ...],
+    allow_missing: bool,
 ) -> Table:
     if is_formula(covariates) and (coding.formula is None or covariates != coding.formula.text):
         raise ValueError(
@@ -201,7 +265,9 @@ def _new_table(
             "pass their values: the model codes them as it did in the fit."
         )
     names = named_coordinates(covariates)
-    if not coding.terms and names != () and (names or read(covariates, dims).columns):
+    takes_table = coding.formula is not None and names is None  # even if it reads none: "~ 1"
+    takes_any = coding.terms or takes_table
+    if not takes_any and names != () and (names or read(covariates, dims).columns):
         raise ValueError("The model was fitted without covariates. Pass covariates=None.")
     if names == () and coding.terms and not coding.from_coords:
         raise ValueError(
@@ -209,33 +275,21 @@ def _new_table(
             "were not given as names of coordinates. Pass their values for these samples."
         )
     if names is not None:
-        return from_coords(da, names or coding.covariates, {dim: da.sizes[dim] for dim in dims})
+        sizes = {dim: da.sizes[dim] for dim in dims}
+        return from_coords(da, names or coding.covariates, sizes, coding.used)
     values: Any = covariates
     for dim in dims:
         if _is_xarray(values) and dim in values.coords and dim not in values.dims:
             values = values.expand_dims(dim)  # so that a lone sample's label is checked
-    return matched_table(_lone_values(coding, _wanted(coding, values)), da, dims)
-
-
-def _wanted(coding: Coding, covariates: Any) -> Any:
-    """Of a Dataset that has all the model's covariates, as variables or coordinates, only those."""
-    names = coding.covariates
-    if not (
-        isinstance(covariates, xr.Dataset) and names and set(names) <= set(covariates.variables)
-    ):
-        return covariates
-    indexed = {name: IndexCopy(name) for name in names if name in covariates.xindexes}
-    copies = {alias: (covariates[n].dims, covariates[n].to_numpy()) for n, alias in indexed.items()}
-    others = [name for name in names if name not in indexed]
-    kept = covariates.reset_coords([name for name in others if name in covariates.coords])
-    return kept.assign(copies)[[*others, *copies]]
+    values = _lone_values(coding, narrowed(values, coding.covariates, [*da.dims, *da.xindexes]))
+    return matched_table(values, da, dims, coding.used, allow_missing)
 
 
 def _own_coords(layout: Layout, coding: Coding, covariates: Any) -> Any:
     """An array like the training data stands for the covariates among its coordinates."""
     if isinstance(covariates, xr.DataArray) and set(layout.feature_dims) <= set(covariates.dims):
         covariates = covariates.coords.to_dataset().drop_dims(layout.feature_dims, errors="ignore")
-    return _wanted(coding, covariates)
+    return narrowed(covariates, coding.covariates, layout.sample_dims)
 
 
 def _lone_values(coding: Coding, covariates: Any) -> Any:
@@ -247,17 +301,27 @@ def _lone_values(coding: Coding, covariates: Any) -> Any:
         name = names[0] if covariates.name is None and len(names) == 1 else covariates.name
         return {name: covariates.to_numpy()}
     if isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1 and names:
-        row = covariates if isinstance(covariates, pd.Series) else covariates.to_series()
-        if row.name not in names and row.index.is_unique and set(names) <= set(map(str, row.index)):
-            return row.to_dict()
+        is_series = isinstance(covariates, pd.Series)
+        index = covariates.index if is_series else covariates.get_index(covariates.dims[0])
+        is_row = covariates.name not in names and index.is_unique and _has_all(names, index)
+        if is_row:
+            return (covariates if is_series else covariates.to_series()).to_dict()
     if isinstance(covariates, np.ndarray) and len(names) > 1 and covariates.shape == (len(names),):
         return covariates if covariates.dtype.names else dict(zip(names, covariates, strict=True))
     return covariates
 
 
+def _has_all(names: tuple[str, ...], given: Any) -> bool:
+    known = set(map(str, given))
+    return all(source_of(name, known) is not None for name in names)
+
+
 def _check_known(coding: Coding, values: Any) -> None:
     """A misspelt name must not pass for a covariate left at its mean."""
-    if unknown := [name for name in values if str(name) not in coding.covariates]:
+    if coding.formula and not coding.from_coords and _has_all(coding.covariates, values):
+        return  # a table like the one that the formula picked from
+    sources = {source_of(name, [str(key)]) for name in coding.covariates for key in values}
+    if unknown := [name for name in values if str(name) not in sources]:
         raise ValueError(
             f"covariates names {listing(unknown)}, which the model was not fitted on. Choose from "
             f"{listing(coding.covariates)}."

@@ -11,6 +11,8 @@ import pandas as pd
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 
+WAY_TO_DROP = 'A fit with on_missing="drop" leaves such samples out.'
+
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\u200b-\u200d\u2060\ufeff]")
 
 
@@ -27,25 +29,50 @@ def plain_index(values: Any) -> pd.Index:
     return pd.Index(index.to_numpy(dtype=object, na_value=None), dtype=object)
 
 
-def find_rows(keys: Mapping[str, pd.Index], labels: Mapping[str, pd.Index]) -> Array:
-    """The row whose keys equal each sample's labels."""
+def find_rows(
+    keys: Mapping[str, pd.Index],
+    labels: Mapping[str, pd.Index],
+    used: Mapping[str, Any],
+    allow_missing: bool,
+) -> Array:
+    """The first row whose keys equal each sample's labels, or -1 if it may have none.
+
+    The rows of one sample must agree in the columns that are `used`.
+    """
     for name, key in keys.items():
-        _check_ids(name, key, labels[name])
+        _check_ids(name, key, labels[name], allow_missing)
     index, samples = _joined(keys), _joined(labels)
     wanted = np.flatnonzero(index.isin(samples))
-    found = index[wanted]
-    if not found.is_unique:
-        raise ValueError(
-            f"covariates has duplicate labels along {listing(keys)}: "
-            f"{listing(found[found.duplicated()].unique())}. Keep one row for each sample."
-        )
+    firsts = wanted[~index[wanted].duplicated()]
+    found = index[firsts]
+    if len(firsts) < len(wanted):
+        leaders = firsts[found.get_indexer(index[wanted])]
+        for name, column in used.items():
+            if len(odd := np.flatnonzero(_differ(column[wanted], column[leaders]))):
+                pair = column[np.array([leaders[odd[0]], wanted[odd[0]]])]
+                raise ValueError(
+                    f"covariates has duplicate labels along {listing(keys)}: "
+                    f"{listing(index[wanted[odd]].unique())}, and their rows differ in {name!r}, "
+                    f"as with {listing(pair)}. Keep one row for each sample, as with "
+                    f"groupby({list(keys)}).first() or .mean(), or leave the column out: drop it, "
+                    "or name the others in formula=."
+                )
     rows = found.get_indexer(samples) if len(found) else np.full(len(samples), -1)
-    if (rows < 0).any():
+    if (rows < 0).any() and not (allow_missing and len(found)):
         raise ValueError(
             f"covariates has no row for these samples along {listing(keys)}: "
             f"{listing(samples[rows < 0].unique())}. Add the rows, or drop those samples."
+            + (f" {WAY_TO_DROP}" if len(found) else "")
         )
-    return wanted[rows]
+    return np.where(rows < 0, -1, firsts[rows])
+
+
+def _differ(left: Any, right: Any) -> Array:
+    """Row by row. Two missing values are alike."""
+    differ = np.asarray(pd.isna(left) != pd.isna(right))
+    both = ~np.asarray(pd.isna(left) | pd.isna(right))
+    differ[both] = np.asarray(left[both]) != np.asarray(right[both])
+    return differ
 
 
 def _joined(parts: Mapping[str, pd.Index]) -> pd.Index:
@@ -53,7 +80,7 @@ def _joined(parts: Mapping[str, pd.Index]) -> pd.Index:
     return pd.MultiIndex.from_arrays([first, *others]) if others else first
 
 
-def _check_ids(name: str, key: pd.Index, labels: pd.Index) -> None:
+def _check_ids(name: str, key: pd.Index, labels: pd.Index, allow_missing: bool) -> None:
     if key.nlevels == labels.nlevels:
         lacking, spare = labels[~labels.isin(key)].unique(), key[~key.isin(labels)].dropna()
     else:
@@ -61,12 +88,13 @@ def _check_ids(name: str, key: pd.Index, labels: pd.Index) -> None:
     # A spare row that is spelt nearly like a sample may be the one that was meant.
     if len(spare) and (len(lacking) or isinstance(spare[0], str)):
         _check_near_misses(name, spare, lacking if len(lacking) else labels.unique())
-    if len(lacking):
+    some_match = key.nlevels == labels.nlevels and len(lacking) and labels.isin(key).any()
+    if len(lacking) and not (allow_missing and some_match):
         raise ValueError(
             f"covariates has no row for these samples along {name!r}: {listing(lacking)}. Rows "
             f"are matched by label, and theirs are {listing(key)}. Put the IDs in the index or in "
             f"a column named {name!r}, add the rows or drop those samples; a NumPy array is "
-            "matched by position."
+            "matched by position." + (f" {WAY_TO_DROP}" if some_match else "")
         )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,54 +12,24 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.causes import (
-    check_names,
-    check_not_a_path,
-    describe_id_column,
-    naming_the_cause,
-)
-from xsupcp.covariates.formula.terms import formula_variables
+from xsupcp.covariates.causes import describe_id_column, naming_the_cause
 from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
-from xsupcp.covariates.tables import (
-    Column,
-    Covariates,
-    Table,
-    as_pandas,
-    coordinate,
-    coordinate_names,
-    is_formula,
-    read,
-    spread,
-)
-from xsupcp.labels.checks import listing
+from xsupcp.covariates.selection import named_coordinates, with_formula
+from xsupcp.covariates.tables import Column, Covariates, Table, Used, read, spread
+from xsupcp.labels.checks import coordinate, listing
 
 _FEWEST_SHUFFLED = 10  # fewer whole numbers can equal the labels by chance
-
-
-def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
-    """The coordinates that names or a formula stand for, or None for values."""
-    # A path can have a tilde too: "~/table.csv".
-    if not isinstance(covariates, str) or re.match(r"~[/\\]|\s*[^~\s].*~", covariates):
-        check_not_a_path(covariates)
-    if is_formula(covariates):
-        return formula_variables(str(covariates))
-    return coordinate_names(covariates)
-
-
-def check_coordinates(covariates: Covariates, da: xr.DataArray) -> None:
-    """Refuse text that is not the names of coordinates that it would be taken for."""
-    if not is_formula(covariates):
-        check_names(coordinate_names(covariates) or (), da.coords)
 
 
 def labels_of(da: xr.DataArray, dims: Iterable[Hashable]) -> dict[str, pd.Index]:
     return {str(dim): da.get_index(dim) for dim in dims}
 
 
-def infer_sample_dims(da: xr.DataArray, covariates: Covariates) -> tuple[str, ...]:
+def infer_sample_dims(
+    da: xr.DataArray, covariates: Covariates, formula: str | None = None
+) -> tuple[str, ...]:
     """The dimensions that the covariates name, or else the one that they fit."""
-    covariates = as_pandas(covariates)
-    check_coordinates(covariates, da)
+    covariates = with_formula(da, covariates, formula)
     named = _named_dims(da, covariates)
     candidates = _fitting_dims(da, read(covariates, ())) if named is None else named
     if len(candidates) == 1 or (named and len(named) < da.ndim):
@@ -82,13 +53,24 @@ def sample_index(owner: xr.DataArray | xr.Dataset, dims: tuple[str, ...]) -> pd.
     return pd.MultiIndex.from_product([owner.get_index(dim).to_flat_index() for dim in dims])
 
 
-def matched_table(covariates: Any, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
-    """Covariates that hold their own values, with a row for each sample of `da`."""
+def matched_table(
+    covariates: Any,
+    da: xr.DataArray,
+    dims: tuple[str, ...],
+    used: Used | None,
+    allow_missing: bool,
+) -> Table:
+    """Covariates that hold their own values, with a row for each sample of `da`.
+
+    `used` names the covariates that matter, or is None if every column does.
+    """
     sizes = {dim: da.sizes[dim] for dim in dims}
     if len(dims) > 1 and isinstance(covariates, xr.DataArray | xr.Dataset):
         shared = [dim for dim in dims if dim in covariates.dims]
-        orders = {dim: _order(covariates, da, dim) for dim in shared}
-        return read(covariates.isel(orders), dims, sizes)
+        orders = {dim: _order(covariates, da, dim, allow_missing) for dim in shared}
+        table = read(covariates.isel(orders), dims, sizes).providing(used or {})
+        absent = [spread(order < 0, dim, sizes) for dim, order in orders.items()]
+        return replace(table, absent=np.any(absent, axis=0))
     shape = tuple(sizes.values())
     if (
         len(dims) > 1
@@ -96,20 +78,50 @@ def matched_table(covariates: Any, da: xr.DataArray, dims: tuple[str, ...]) -> T
         and covariates.shape[: len(dims)] == shape
     ):
         covariates = covariates.reshape(-1, *covariates.shape[len(dims) :])
-    return match_rows(read(covariates, dims), da, dims)
+    return _match_rows(read(covariates, dims), da, dims, used, allow_missing)
 
 
-def match_rows(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
+def _match_rows(
+    table: Table,
+    da: xr.DataArray,
+    dims: tuple[str, ...],
+    used: Used | None,
+    allow_missing: bool,
+) -> Table:
     """The table's row for each sample of `da`, in order. Rows for other samples are dropped."""
     sizes = {dim: da.sizes[dim] for dim in dims}
     keys = _keys(table, da, dims)
+    table = table.providing(used or {})
     if not keys or (len(dims) == 1 and list(keys) == [*dims] and dims[0] not in da.coords):
         return _by_position(table, keys, sizes)
     labels = {name: _labels(da, name, key, sizes) for name, key in keys.items()}
     # Subjects in the right order say nothing of the order of their visits.
     if len(keys) >= len(dims) and all(key.equals(labels[name]) for name, key in keys.items()):
         return table
-    return table.take(find_rows(keys, labels))
+    if allow_missing:
+        _check_not_row_numbers(table, keys, labels)
+    columns = {
+        name: column
+        for name, column in table.columns.items()
+        if used is None or not table.named or name in used
+    }
+    return table.take(find_rows(keys, labels, columns, allow_missing))
+
+
+def _check_not_row_numbers(
+    table: Table, keys: Mapping[str, pd.Index], labels: Mapping[str, pd.Index]
+) -> None:
+    """Rows 0, 1, 2 against samples 1, 2, 3 would be off by one, and only seem to lack the last."""
+    (dim, key), *others = keys.items()
+    if others or dim in table.columns or key.name is not None or key.dtype.kind != "i":
+        return
+    found = labels[dim].isin(key)
+    if 0 in key and 0 not in labels[dim] and found.any() and not found.all():
+        raise ValueError(
+            f"covariates has no row for some samples along {dim!r}, and its index, {listing(key)}, "
+            f"seems only to count the rows. Put the IDs in a column named {dim!r}, or give the "
+            "index that name if it holds them."
+        )
 
 
 def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None:
@@ -181,7 +193,7 @@ def _fitting_dims(da: xr.DataArray, table: Table) -> list[Hashable]:
     return [
         dim
         for dim, size in da.sizes.items()
-        if (size == len(index) or not numeric)
+        if (size == len(index.unique()) or not numeric)
         and da.get_index(dim).nlevels == index.nlevels
         and da.get_index(dim).isin(index).all()
     ]
@@ -192,15 +204,17 @@ def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd
     keys = {name: plain_index(table.columns[name]) for name in id_columns(table, da, dims)}
     index: Any = table.index
     for level, name in enumerate([] if index is None else index.names):
-        if name in da.dims and name not in dims:
-            raise ValueError(
-                f"covariates is indexed by {name!r}, but the samples lie along {listing(dims)}. "
-                "Correct sample_dim, or the index."
-            )
         along = set(da.coords.variables[name].dims) if name in da.coords else None
         is_label = along is not None and along <= set(dims) and (along or index.nlevels > 1)
         if name in dims or is_label:
             keys.setdefault(str(name), plain_index(index.get_level_values(level)))
+    # A long table may have a level for a mode, but only beside those of all the samples.
+    modes = [name for name in getattr(index, "names", ()) if name in da.dims and name not in dims]
+    if modes and not set(dims) <= {dim for name in keys for dim in da[name].dims}:
+        raise ValueError(
+            f"covariates is indexed by {modes[0]!r}, but the samples lie along {listing(dims)}. "
+            "Correct sample_dim, or the index."
+        )
     if table.has_ids:
         _check_id_spelling(table, [dim for dim in dims if dim not in keys])
     if keys or index is None:
@@ -268,7 +282,11 @@ def _check_positions(key: pd.Index, dim: str) -> None:
         )
 
 
-def _order(covariates: xr.DataArray | xr.Dataset, da: xr.DataArray, dim: str) -> Array:
-    size = covariates.sizes[dim]
-    positions = Table({"": np.arange(size)}, size, covariates.indexes.get(dim))
-    return match_rows(positions, da, (dim,)).columns[""]
+def _order(
+    covariates: xr.DataArray | xr.Dataset, da: xr.DataArray, dim: str, allow_missing: bool
+) -> Array:
+    size, index = covariates.sizes[dim], covariates.indexes.get(dim)
+    positions = Table({"position": np.arange(size)}, size, index)
+    found = _match_rows(positions, da, (dim,), None, allow_missing)
+    rows = found.columns["position"]
+    return rows if found.absent is None else np.where(found.absent, -1, rows)

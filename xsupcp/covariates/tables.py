@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.frames import UNLABELLED, Frame, as_pandas
-from xsupcp.labels.checks import coordinate, listing
+from xsupcp.labels.checks import coordinate, date_part, listing, source_of
 
 Covariates: TypeAlias = (
     str
@@ -27,6 +29,8 @@ Covariates: TypeAlias = (
     | None
 )
 Column: TypeAlias = Any  # a NumPy or pandas array of one dimension
+# Covariates by name. A part of a date, in a fitted model, has the clock that reads the date.
+Used: TypeAlias = Mapping[str, Clock | None]
 
 _UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' name for a column with no header
 
@@ -51,11 +55,43 @@ class Table:
     named: bool = True  # otherwise the names are made up, and columns are matched by position
     has_ids: bool = False  # whether a column may identify the rows
     foreign: bool = False  # of a library whose frames have no index, so that an ID is a column
+    absent: Array | None = None  # which rows only hold the place of a sample that has none
+    clocks: Used = field(default_factory=dict)  # of the dates that columns are parts of
 
     def take(self, rows: Array) -> "Table":
+        """These rows, where -1 is an absent one."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         index = None if self.index is None else self.index[rows]
-        return replace(self, columns=columns, n_rows=len(rows), index=index)
+        absent = rows < 0 if self.absent is None else (rows < 0) | self.absent[rows]
+        return replace(self, columns=columns, n_rows=len(rows), index=index, absent=absent)
+
+    def providing(self, used: Used) -> "Table":
+        """With a column for each name that is a level of the index, or a part of a date."""
+        index: Any = self.index
+        table, levels = self, [] if index is None else index.names
+        for name in used if self.named else ():
+            if name not in self.columns and (source := source_of(name, [*self.columns, *levels])):
+                if (column := self.columns.get(source)) is None:
+                    column = _values(pd.Series(index.get_level_values(source)))
+                table = replace(table, columns={**table.columns, name: column})
+                table = table if source == name else table.with_part(name, used[name])
+        return table
+
+    def with_part(self, name: str, clock: Clock | None) -> "Table":
+        """With the dates in the column `name`, such as "time.season", replaced by that part."""
+        dates, source = self.columns[name], name.rpartition(".")[0]
+        if len(present := dates[~np.asarray(pd.isna(dates))]):
+            clock = clock or Clock.of(source, present)
+            dates = date_part(dates, name, partial(clock.read, source))
+        columns, clocks = {**self.columns, name: dates}, {**self.clocks, name: clock}
+        return replace(self, columns=columns, clocks=clocks)
+
+    def complete_rows(self) -> Array:
+        """The positions of the rows that have every value."""
+        lacking = np.zeros(self.n_rows, bool) if self.absent is None else self.absent
+        for column in self.columns.values():
+            lacking = lacking | np.asarray(pd.isna(column))
+        return np.flatnonzero(~lacking)
 
     def filled_rows(self) -> Array:
         """The positions of the rows that are not empty."""
@@ -85,11 +121,15 @@ def coordinate_names(covariates: Covariates) -> tuple[str, ...] | None:
 
 
 def from_coords(
-    da: xr.DataArray | xr.Dataset, names: Sequence[str], sizes: Mapping[str, int]
+    da: xr.DataArray | xr.Dataset, names: Sequence[str], sizes: Mapping[str, int], used: Used
 ) -> Table:
     """The named coordinates as columns, repeated along the sample dimensions that they lack."""
-    pairs = [(name, _along(coordinate(da, name, "covariates"), name, sizes)) for name in names]
-    return Table(_columns(pairs), math.prod(sizes.values()))
+    variables = [coordinate(da, source_of(name, da.coords) or name, "covariates") for name in names]
+    pairs = [(name, _along(each, name, sizes)) for name, each in zip(names, variables, strict=True)]
+    table = Table(_columns(pairs), math.prod(sizes.values()))
+    for name in names:
+        table = table if name in da.coords else table.with_part(name, used.get(name))
+    return table.providing(used)
 
 
 def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None = None) -> Table:

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_room
+from xsupcp.labels.checks import DATE_PARTS
 
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 # The first arguments of the transforms that make several columns.
@@ -72,7 +74,27 @@ def variable_name(node: ast.expr) -> str | None:
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return name
+        case ast.Attribute(value, part) if part in DATE_PARTS and (source := variable_name(value)):
+            return f"{source}.{part}"
     return None
+
+
+def count_days(tree: ast.expr, clocks: Mapping[str, Clock]) -> None:
+    """Turn the text in `date > "2021-03-01"` or `date - "2021-03-01"` into days, in place."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left, _, [right]) | ast.BinOp(left, ast.Sub(), right):
+                for one, other in ((left, right), (right, left)):
+                    name = variable_name(one) or ""
+                    if name not in clocks or not isinstance(other, ast.Constant):
+                        continue
+                    if isinstance(other.value, str):
+                        other.value = clocks[name].days(name, np.array([other.value])).item()
+                    elif isinstance(node, ast.Compare) and clocks[name].calendar:
+                        raise ValueError(
+                            f"covariates: {ast.unparse(node)} compares a date with a number. "
+                            f"Write a date like '2021-03-01', or compare {name}.year."
+                        )
 
 
 def variables(node: ast.expr) -> list[str]:

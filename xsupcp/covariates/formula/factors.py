@@ -3,13 +3,14 @@
 import ast
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.clocks import UNIT, Clock, learn_clocks
 from xsupcp.covariates.columns import (
     Level,
     explicit_levels,
@@ -79,6 +80,7 @@ class Factor:
     width: int = 1  # the columns of a numeric factor
     levels: tuple[Level, ...] | None = None  # the reference first
     shares: tuple[float, ...] = ()  # of the training samples, by level
+    clocks: dict[str, Clock] = field(default_factory=dict)  # of the times that it reads as days
 
     @classmethod
     def learn(cls, source: str, columns: Mapping[str, Column], samples: pd.Index) -> "Factor":
@@ -88,8 +90,14 @@ class Factor:
             label = source.replace("`", "")
         else:
             label = name or ast.unparse(request.values)
-        factor = cls(source, label, {})
-        values = factor._values(columns, samples, factor.state)
+        own = {variable: columns[variable] for variable in request.variables}
+        clocks = {} if name and request.is_category else learn_clocks(own)
+        factor = cls(source, label, {}, clocks=clocks)
+        own = factor.in_days(own)
+        if name is None:
+            for variable, column in own.items():
+                find_levels(variable, column)  # refuses numbers held as text
+        values = factor._values(own, samples, factor.state)
         if values.ndim == 2 and not request.is_category:
             return replace(factor, width=values.shape[1])
         levels = (explicit_levels if request.is_category else find_levels)(label, values)
@@ -99,17 +107,24 @@ class Factor:
         counts = np.bincount(level_positions(label, values, levels), minlength=len(levels))
         return replace(factor, levels=levels, shares=tuple((counts / len(values)).tolist()))
 
+    def in_days(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """The columns as `encode` takes them."""
+        return {
+            name: self.clocks[name].days(name, column) if name in self.clocks else column
+            for name, column in columns.items()
+        }
+
     def n_columns(self, reduced: bool) -> int:
         return self.width if self.levels is None else len(self.levels) - reduced
 
     def names(self, reduced: bool) -> list[str]:
         """The factor's columns. If `reduced`, a category has one fewer than it has levels."""
         if self.levels is None and self.width == 1:
-            return [self.label]
+            return [f"{self.label}[{UNIT}]" if self.label in self.clocks else self.label]
         fields: Any = range(1, self.width + 1) if self.levels is None else self.levels[reduced:]
         if reduced and (contrasts := self._contrasts()):
             fields = contrasts.get_coding_column_names(list(self.levels or ()))
-        return [f"{self.label}[{field}]" for field in fields]
+        return [f"{self.label}[{each}]" for each in fields]
 
     def encode(self, columns: Mapping[str, Column], samples: pd.Index) -> Array:
         """The numbers, or an indicator of each level: (samples, columns)."""
@@ -128,11 +143,15 @@ class Factor:
         return indicators @ np.asarray(contrasts.get_coding_matrix(list(self.levels or ())))
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"state": expressions.state_to_json(self.state)}
+        stored = vars(self) | {"state": expressions.state_to_json(self.state)}
+        clocks = {name: clock.to_json() for name, clock in stored.pop("clocks").items()}
+        return stored | ({"clocks": clocks} if clocks else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Factor":
-        read_factor(stored["source"])
+        variables, clocks = read_factor(stored["source"]).variables, stored.get("clocks", {})
+        if not isinstance(clocks, dict) or not set(clocks) <= set(variables):
+            raise ValueError("its formula and its coding of dates disagree")
         return cls(
             stored["source"],
             stored["label"],
@@ -140,6 +159,7 @@ class Factor:
             stored["width"],
             stored["levels"] and tuple(stored["levels"]),
             tuple(stored["shares"]),
+            {name: Clock.from_json(clock) for name, clock in clocks.items()},
         )
 
     def _contrasts(self) -> Any:
@@ -154,6 +174,7 @@ class Factor:
         request = read_factor(self.source)
         if (name := expressions.variable_name(request.values)) is not None:
             return columns[name]
+        expressions.count_days(request.values, self.clocks)
         operands = {name: _operand(columns[name]) for name in request.variables}
         try:
             with np.errstate(all="ignore"):

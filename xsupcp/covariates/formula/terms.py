@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.columns import Level, find_levels, is_numeric, to_numbers
+from xsupcp.covariates.clocks import DAY
+from xsupcp.covariates.columns import Level, is_numeric, to_numbers
 from xsupcp.covariates.formula.expressions import variable_name
 from xsupcp.covariates.formula.factors import Factor, read_factor
 from xsupcp.covariates.formula.parsing import read_terms
@@ -36,7 +37,7 @@ class Formula:
     text: str
     factors: tuple[Factor, ...]
     products: tuple[Product, ...]  # the empty product is the intercept
-    means: dict[str, float]  # of the numeric covariates
+    means: dict[str, float]  # of the numeric covariates, and of times in seconds since 1970
 
     @classmethod
     def learn(
@@ -44,10 +45,6 @@ class Formula:
     ) -> "Formula":
         terms = read_terms(text)
         sources = list(dict.fromkeys(source for term in terms for source in term))
-        for request in map(read_factor, sources):
-            if variable_name(request.values) is None:
-                for name in request.variables:
-                    find_levels(name, columns[name])  # refuses numbers held as text
         means = {
             name: float(to_numbers(name, column, samples).mean())
             for name, column in columns.items()
@@ -58,6 +55,8 @@ class Formula:
             factors.append(Factor.learn(source, columns, samples))
             n_numbers += factors[-1].width
             check_limit("the number of columns", n_numbers, MAX_COLUMNS, "Use fewer splines.")
+            for name, clock in factors[-1].clocks.items():
+                means[name] = clock.origin + DAY * float(clock.days(name, columns[name]).mean())
         if center:  # centring is an intercept, with no column of its own
             terms = ((), *filter(None, terms))
         products = _products([[sources.index(source) for source in t] for t in terms], factors)
@@ -146,10 +145,16 @@ class Formula:
                 f"covariates lacks {listing(needed)}, which has no mean to stand in for it in "
                 f"{factor.source}. Give its value."
             )
+        columns = factor.in_days(columns)
         if variable_name(request.values) is None:
             for name in set(request.variables) & set(self.means) & set(columns):
                 to_numbers(name, columns[name], samples)  # refuses what is no longer a number
-        typical = {name: np.full(len(samples), self.means[name]) for name in absent}
+        means = self.means | {
+            name: (self.means[name] - clock.origin) / DAY
+            for name, clock in factor.clocks.items()
+            if name in absent
+        }
+        typical = {name: np.full(len(samples), means[name]) for name in absent}
         return factor.encode({**columns, **typical}, samples)
 
 

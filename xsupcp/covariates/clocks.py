@@ -1,0 +1,178 @@
+"""Dates and durations as numbers: the days since an origin that is learnt."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import ISO_DATE, as_times, listing
+
+# Fixed, so that a coefficient's name and meaning do not depend on the span of the samples.
+UNIT = "days"
+DAY = 86_400  # seconds
+
+_NUMPY = "proleptic_gregorian"
+_REAL = (_NUMPY, "standard")  # these number their days alike
+_CALENDARS = (*_REAL, "julian", "noleap", "all_leap", "360_day", "tai")
+_ORDINAL_OF_1970 = 2_440_588  # as cftime counts
+_ZONE = re.compile(r"UTC[-+]\d\d:\d\d|\w+(/[-+\w]+)*|[A-Z]+[-+]\d+")
+_DURATION = re.compile(r".*\d.*[A-Za-z:].*")  # pandas takes a bare number for nanoseconds
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How one covariate's dates or durations become days."""
+
+    calendar: str | None  # None for durations
+    origin: int = 0  # seconds since 1970
+    zone: str | None = None  # empty for a time zone that has no name
+
+    @classmethod
+    def of(cls, name: str, column: Any) -> "Clock":
+        """With the calendar and time zone of these values, of which none is missing."""
+        times = _times(name, column)
+        return cls(_calendar(times), zone=_zone(times))
+
+    def days(self, name: str, column: Any) -> Array:
+        whole, fraction = _seconds(self.read(name, column))
+        return (whole - self.origin + fraction) / DAY
+
+    def read(self, name: str, column: Any) -> pd.Index:
+        """The values in this calendar and time zone."""
+        times = _times(name, self._parsed(name, column))
+        calendar = _calendar(times)
+        if calendar != self.calendar and not {calendar, self.calendar} <= set(_REAL):
+            way_out = ", as with convert_calendar" if calendar and self.calendar else ""
+            raise TypeError(
+                f"The covariate {name!r} held {_kind(self.calendar)} when the model was fitted, "
+                f"but now holds {_kind(calendar)}. Convert it{way_out}."
+            )
+        # NumPy's dates may be local, or what .values and xarray's isel leave of zoned ones: UTC.
+        if self.zone not in (None, "UTC") and isinstance(column[0], np.datetime64):
+            raise TypeError(
+                f"The covariate {name!r} had a time zone when the model was fitted, but now has "
+                "none. Give it one with tz_localize, or write the dates as text. xarray drops the "
+                "zone of a lone date: select with a list, as in da.isel(time=[3])."
+            )
+        return self._in_zone(name, times)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"unit": UNIT}
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Clock":
+        match stored:
+            case {
+                "calendar": str() | None as calendar,
+                "origin": int(origin),
+                "zone": str() | None as zone,
+                "unit": unit,
+            } if (
+                unit == UNIT
+                and (calendar in _CALENDARS if calendar is not None else origin == 0)
+                and abs(origin) < 2**62
+                and (zone is None or (calendar == _NUMPY and (not zone or _ZONE.fullmatch(zone))))
+            ):
+                return cls(calendar, origin, zone)
+        raise ValueError("its coding of dates is not valid")
+
+    def _parsed(self, name: str, column: Any) -> Any:
+        """With text read as what the model had, where that is not pandas' dates."""
+        if self.calendar == _NUMPY or column.dtype.kind not in "OUT":
+            return column
+
+        def parse(text: str) -> Any:
+            if self.calendar is None:
+                return pd.Timedelta(text) if _DURATION.fullmatch(text) else text
+            if not ISO_DATE.fullmatch(text):
+                return text
+            return xr.date_range(text, periods=1, calendar=self.calendar, use_cftime=True)[0]
+
+        try:
+            return np.array([parse(str(v)) if isinstance(v, str) else v for v in column], object)
+        except ValueError as error:
+            raise ValueError(
+                f"The covariate {name!r} must hold {_kind(self.calendar)}, but: {error}. Correct "
+                "the text."
+            ) from None
+
+    def _in_zone(self, name: str, times: Any) -> Any:
+        """Dates without a time zone are in the model's, as when pandas selects by text."""
+        has_zone = _zone(times) is not None
+        if has_zone == (self.zone is not None) and not self.zone:
+            return times
+        if self.zone is None:
+            raise TypeError(
+                f"The covariate {name!r} has a time zone, but had none when the model was fitted. "
+                "Convert it to the zone that was meant then, and drop that with tz_localize(None)."
+            )
+        try:
+            if self.zone:
+                return times.tz_convert(self.zone) if has_zone else times.tz_localize(self.zone)
+        except Exception:  # an hour that comes twice or never; the class depends on the version
+            pass
+        raise ValueError(
+            f"The covariate {name!r} had a time zone when the model was fitted, and "
+            f"{listing(map(str, times))} cannot all be placed in it. Give them theirs with "
+            "tz_localize."
+        )
+
+
+def learn_clocks(columns: Mapping[str, Any]) -> dict[str, Clock]:
+    """For the columns that hold times. Dates share an origin, so that they can be subtracted."""
+    clocks = {name: Clock.of(name, each) for name, each in columns.items() if _holds_times(each)}
+    dates = {name: clock for name, clock in clocks.items() if clock.calendar}
+    kinds = {(c.calendar in _REAL or c.calendar, c.zone is None) for c in dates.values()}
+    if len(kinds) > 1:
+        raise TypeError(
+            f"The covariates {listing(dates)} are in one expression, but differ in their calendar "
+            "or in having a time zone. Convert them to one kind."
+        )
+    first = min((int(_seconds(_times(name, columns[name]))[0].min()) for name in dates), default=0)
+    return clocks | {name: replace(clock, origin=first) for name, clock in dates.items()}
+
+
+def _holds_times(column: Any) -> bool:
+    """Text and declared categories do not, whatever they spell."""
+    if isinstance(column, pd.Categorical) or not len(column):
+        return False
+    types = date | timedelta | np.datetime64 | np.timedelta64 | pd.Period
+    return isinstance(column[0], types) or hasattr(column[0], "calendar")
+
+
+def _times(name: str, column: Any) -> Any:
+    return as_times(column, f"The covariate {name!r}")
+
+
+def _calendar(times: Any) -> str | None:
+    if isinstance(times, pd.TimedeltaIndex):
+        return None
+    return _NUMPY if isinstance(times, pd.DatetimeIndex) else times[0].calendar
+
+
+def _kind(calendar: str | None) -> str:
+    return f"dates of the {calendar} calendar" if calendar else "durations"
+
+
+def _zone(times: Any) -> str | None:
+    if (zone := getattr(times, "tz", None)) is None:
+        return None
+    return str(zone) if _ZONE.fullmatch(str(zone)) else ""
+
+
+def _seconds(times: Any) -> tuple[Array, Array]:
+    """Since 1970, the whole ones apart from the rest: float64 would round nanoseconds away."""
+    if isinstance(times, xr.CFTimeIndex):
+        days = np.array([time.toordinal() for time in times], np.int64) - _ORDINAL_OF_1970
+        whole = DAY * days + 3600 * times.hour + 60 * times.minute + times.second
+        return whole, times.microsecond / 1e6
+    per_second = 1000 ** ("s", "ms", "us", "ns").index(times.unit)
+    values = times if _zone(times) is None else times.tz_convert(None)
+    whole, rest = np.divmod(values.to_numpy().view(np.int64), per_second)
+    return whole, rest / per_second

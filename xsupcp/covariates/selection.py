@@ -1,0 +1,109 @@
+"""Which coordinates, or which columns of a table, the caller asks for."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.covariates.causes import check_names, check_not_a_path
+from xsupcp.covariates.formula.terms import formula_variables
+from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, coordinate_names, is_formula
+from xsupcp.labels.checks import listing, source_of
+
+
+def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
+    """The coordinates that names or a formula stand for, or None for values."""
+    # A path can have a tilde too: "~/table.csv".
+    if not isinstance(covariates, str) or re.match(r"~[/\\]|\s*[^~\s].*~", covariates):
+        check_not_a_path(covariates)
+    if is_formula(covariates):
+        return formula_variables(str(covariates))
+    return coordinate_names(covariates)
+
+
+def check_coordinates(covariates: Covariates, da: xr.DataArray) -> None:
+    """Refuse text that is not the names of coordinates that it would be taken for."""
+    if not is_formula(covariates):
+        check_names(coordinate_names(covariates) or (), da.coords)
+
+
+def with_formula(da: xr.DataArray, covariates: Covariates, formula: str | None) -> Covariates:
+    """What to read: the formula itself if it is over coordinates, or else its table."""
+    covariates = as_pandas(covariates)
+    check_coordinates(covariates, da)
+    if formula is None:
+        return covariates
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"formula must be text like '~ age + site', not a {type(formula).__name__}."
+        )
+    if not is_formula(formula):
+        raise ValueError(f"formula must start with '~': {'~ ' + formula!r}.")
+    if is_formula(covariates):
+        check_not_a_path(covariates)
+        raise ValueError(
+            f"covariates is a formula, {covariates!r}, and so is formula, {formula!r}. Give one: "
+            "covariates may be the table that formula reads."
+        )
+    used, names = formula_variables(formula), named_coordinates(covariates)
+    if names is not None:
+        check_provided(used, names or list(da.coords), "covariates" if names else "da")
+        return formula
+    if isinstance(covariates, xr.Dataset):
+        check_provided(used, list(covariates.variables))
+    return narrowed(covariates, used, [*da.dims, *da.xindexes])
+
+
+def check_provided(used: Collection[str], known: Collection[Any], by: str = "covariates") -> None:
+    if absent := [name for name in used if source_of(name, known) is None]:
+        raise ValueError(
+            f"formula uses {listing(absent)}, but {by} has only {listing(known)}. Correct the "
+            f"name, or add it to {by}. A name with spaces needs back quotes."
+        )
+
+
+def narrowed(covariates: Any, used: Collection[str], ids: Collection[Hashable]) -> Any:
+    """Without unused columns that could not be read. Others stay, as they may be misnamed IDs."""
+    if isinstance(covariates, xr.Dataset):
+        return _variables(covariates, used)
+    if not isinstance(covariates, pd.DataFrame | Mapping):
+        return covariates
+    names = [str(name) for name in covariates]
+    sources = {source_of(name, names) for name in used}
+    if isinstance(covariates, pd.DataFrame):
+        labels = pd.Index(names)
+        spare = labels.duplicated() & ~labels.isin([*sources, *ids])
+        return covariates.loc[:, ~spare] if spare.any() else covariates
+    needed = [key for key in covariates if str(key) in sources or key in ids]
+    shapes = {_shape(covariates[key]) for key in needed} - {()}
+    return {
+        key: value
+        for key, value in covariates.items()
+        if key in needed or _shape(value) in (shapes or {_shape(value)}) - {None} | {()}
+    }
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    """Of one value or a plain list."""
+    try:
+        shape = np.shape(value)
+    except ValueError:  # ragged
+        return None
+    is_labelled = isinstance(value, pd.Series | xr.DataArray)
+    return None if len(shape) > 1 or (shape and is_labelled) else shape
+
+
+def _variables(dataset: xr.Dataset, used: Collection[str]) -> xr.Dataset:
+    """If it has all that is used, as variables or coordinates, only those."""
+    sources = [source_of(name, dataset.variables) for name in used]
+    if not used or None in sources:
+        return dataset
+    names = list(dict.fromkeys(map(str, sources)))
+    indexed = [name for name in names if name in dataset.xindexes]
+    copies = {IndexCopy(name): dataset[name].variable.to_base_variable() for name in indexed}
+    others = [name for name in names if name not in indexed]
+    kept = dataset.reset_coords([name for name in others if name in dataset.coords])
+    return kept.assign(copies)[[*others, *copies]]
