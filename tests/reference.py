@@ -3,6 +3,7 @@
 import threading
 from contextlib import contextmanager
 from functools import reduce
+from operator import mul
 
 import dask.array
 import numpy as np
@@ -41,18 +42,20 @@ def parameters(model):
     }
 
 
-def dense(model, da, design, **changes):
+def dense(model, da, design, weights=1.0, **changes):
     """Each sample's log-likelihood and scores, from the full covariance of its observed cells."""
     p = parameters(model) | changes
     basis, covariance = kronecker(p["loadings"]), p["factor_covariance"]
     rows = da.transpose("sample", *model.mean.dims).values.reshape(da.sizes["sample"], -1)
     design = np.empty((len(rows), 0)) if design is None else design
     expected = (design - model.covariate_mean.values) @ p["coefficients"]
+    relative = reduce(mul, model.noise_scale.values(), xr.ones_like(da, float)) / weights
+    relative = relative.transpose("sample", *model.mean.dims).values.reshape(rows.shape)
     values, scores = [], []
-    for row, prior in zip(rows, expected, strict=True):
-        seen = ~np.isnan(row)
+    for row, prior, scale in zip(rows, expected, relative, strict=True):
+        seen = ~np.isnan(row) & np.isfinite(scale)
         w = basis[seen]
-        full = w @ covariance @ w.T + p["noise_variance"] * np.eye(len(w))
+        full = w @ covariance @ w.T + p["noise_variance"] * np.diag(scale[seen])
         error = row[seen] - p["mean"][seen] - w @ prior
         values.append(multivariate_normal(cov=full).logpdf(error) if seen.any() else 0.0)
         scores.append(prior + covariance @ w.T @ np.linalg.solve(full, error))

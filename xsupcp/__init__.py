@@ -1,4 +1,4 @@
-"""Supervised CP factorization (SupCP) for xarray. Importing it registers ``DataArray.supcp``."""
+"""Supervised CP factorization (SupCP) for xarray. Importing it registers the accessor ``supcp``."""
 
 from importlib import import_module
 from importlib.metadata import version
@@ -17,9 +17,10 @@ from xsupcp.diagnostics.congruence import congruence
 from xsupcp.diagnostics.identifiability import Identifiability
 from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.cp import CPModel
+from xsupcp.model.loading import load
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.split_half import SplitHalf
-from xsupcp.model.supcp import SupCPModel, load
+from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.simulation import Simulation, simulate
 
 __version__ = version("xsupcp")

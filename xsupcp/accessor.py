@@ -1,8 +1,9 @@
-"""``DataArray.supcp``: the entry point."""
+"""``DataArray.supcp`` and ``Dataset.supcp``: the entry point."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
+from functools import wraps
 from typing import Any, Literal
 
 import xarray as xr
@@ -10,6 +11,7 @@ import xarray as xr
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.samples import unfold
+from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.split_half import SplitHalf
@@ -26,7 +28,7 @@ ModeNames = Mode | Sequence[Mode]
 class SupCPAccessor:
     """Supervised CP factorization of a DataArray, as ``da.supcp``."""
 
-    def __init__(self, da: xr.DataArray) -> None:
+    def __init__(self, da: Data) -> None:
         self._da = da
 
     def fit(
@@ -35,12 +37,14 @@ class SupCPAccessor:
         sample_dim: str | Sequence[str] | None = None,
         rank: int | Literal["auto", "likelihood"] = "auto",
         *,
+        formula: str | None = None,
+        on_missing: Literal["raise", "drop"] = "raise",
         modes: Sequence[str | Sequence[str]] | None = None,
         groups: str | None = None,
         center: bool = True,
         covariance: Literal["diagonal", "full", "zero"] = "diagonal",
         method: Literal["auto", "em"] = "auto",
-        init: Literal["auto", "random", "cp"] | SupCPModel = "auto",
+        init: Literal["auto", "random", "cp"] | SupCPModel | CPModel = "auto",
         n_starts: int | Literal["auto"] = "auto",
         anneal: int = 0,
         max_iter: int = Options.max_iter,
@@ -51,6 +55,8 @@ class SupCPAccessor:
         smooth: bool | ModeNames | Mapping[Mode, float | None] = False,
         sparse: bool | ModeNames | Mapping[Mode, float | None] = False,
         unimodal: bool | ModeNames = False,
+        noise: ModeNames | None = None,
+        weights: xr.DataArray | str | None = None,
         memory_limit: int | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -79,6 +85,11 @@ class SupCPAccessor:
             the highest likelihood. "auto" is that rank if it leaves white noise, which real data
             seldom does, and otherwise the highest whose components come back in random halves of
             the samples. If none does, it is a small rank, with a `RankWarning`.
+        formula : str, optional
+            A formula over the table that `covariates` holds, such as ``"~ age * site"``.
+        on_missing : {"raise", "drop"}
+            With "drop", samples that lack a covariate stay out of the fit, and get their scores
+            from their data alone.
         modes : sequence, optional
             By default each other dimension is a mode. ``[("y", "x"), "band"]`` makes one mode of
             two dimensions. A single mode is SupSVD, whose loadings are orthonormal.
@@ -94,7 +105,7 @@ class SupCPAccessor:
             regression.
         method : {"auto", "em"}
             The fast solver, or the paper's EM algorithm, which reads the data every iteration.
-        init : {"auto", "random", "cp"} or SupCPModel
+        init : {"auto", "random", "cp"}, SupCPModel or CPModel
             Where the starts begin. "cp" is a least-squares fit. A model gives its loadings, and
             settles the rank.
         n_starts : int or "auto"
@@ -122,6 +133,14 @@ class SupCPAccessor:
             Penalise the loadings' second derivative along their coordinates, or their absolute
             sum. Strengths have no units. Those not given are chosen from the data, and
             ``model.options`` reports them.
+        noise : names of dimensions, optional
+            Each position of these gets a noise variance of its own, as ``model.noise_scale``
+            shows. Naming the samples' dimension makes the fit robust to bad samples. Loadings
+            stay in the data's units.
+        weights : DataArray or str, optional
+            Known precisions along any dimensions but the samples', or the name of a coordinate
+            that holds them. A cell's noise variance is divided by its weight, and zero leaves the
+            cell out.
         memory_limit : int or str, optional
             A budget for the solver's own state, such as "2GiB". A leaner solver takes over to
             keep within it, and a job that cannot is refused before any read.
@@ -270,8 +289,8 @@ class SupCPAccessor:
         sample_dim : str or sequence of str
             The dimension whose factor takes the scale, and along which the data is read.
         **fit_options
-            As for `fit`, but for ``covariance``, ``method``, ``order`` and ``groups``. Here
-            ``center`` is False unless it is given.
+            As for `fit`, but for ``covariance``, ``method``, ``order`` and those of
+            covariates. Here ``center`` is False unless it is given.
 
         Returns
         -------
@@ -292,4 +311,26 @@ class SupCPAccessor:
             Lazy on Dask data. The columns are along ``cell``, the last dimension fastest, with a
             MultiIndex that ``unstack`` undoes.
         """
-        return unfold(self._da, dim)
+        return unfold(stacked(self._da), dim)
+
+
+@xr.register_dataset_accessor("supcp")
+class DatasetAccessor(SupCPAccessor):
+    """The same methods on a Dataset, as ``ds.supcp``. Its variables become the mode ``variable``.
+
+    They must share their dimensions, but for those that are named as covariates or groups. Each has
+    its own noise variance, so that their units do not matter, unless ``noise`` is given. With
+    ``noise=None`` they share one.
+    """
+
+
+def _with_noise_by_variable(method: Any) -> Any:
+    @wraps(method)
+    def call(*arguments: Any, noise: Any = VARIABLE, **options: Any) -> Any:
+        return method(*arguments, noise=noise, **options)
+
+    return call
+
+
+for _name in ("fit", "select_rank", "compare_ranks", "split_half", "parafac"):
+    setattr(DatasetAccessor, _name, _with_noise_by_variable(getattr(SupCPAccessor, _name)))

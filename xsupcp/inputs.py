@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsupcp.blocks.bands import Chunks
@@ -13,13 +14,15 @@ from xsupcp.blocks.rows import as_rows
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.design import design_alone, learn_design, new_design
+from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.frames import as_pandas
-from xsupcp.covariates.matching import infer_sample_dims
+from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.regrid import match_grid
+from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
 
 
@@ -29,7 +32,7 @@ class Inputs:
 
     layout: Layout
     coding: Coding
-    design: Array  # (samples, covariates) float64, not centred, without an intercept
+    design: Array  # (samples, covariates) float64, not centred, NaN where a sample lacks one
     array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
     da: xr.DataArray  # the same values, on the caller's own grid
 
@@ -37,6 +40,20 @@ class Inputs:
     def whole_chunks(self) -> Chunks | None:
         """The chunks of lazy data, with an axis for each sample dimension."""
         return self.layout.whole_chunks(getattr(self.array, "chunks", None))
+
+    def without_incomplete(self) -> "Inputs":
+        """With no data for samples that lack a covariate, so that every solver leaves them out."""
+        if not (lacks := np.isnan(self.design).any(axis=1)).any():
+            return self
+        lacks = np.expand_dims(lacks, tuple(range(1, self.array.ndim)))
+        array = np.where(lacks, np.nan, self.array)
+        return replace(self, design=completed(self.design), array=array)
+
+
+def completed(design: Array) -> Array:
+    """With a row of its own in the place of each of NaN, so that categories stay what they are."""
+    lacks = np.isnan(design).any(axis=1, keepdims=True)
+    return np.where(lacks, np.nan_to_num(design[lacks.argmin()]), design)
 
 
 def prepare(
@@ -47,6 +64,8 @@ def prepare(
     center: bool = True,
     modes: Any = None,
     memory: float | None = None,
+    formula: str | None = None,
+    allow_missing: bool = False,
 ) -> Inputs:
     """Check training data and take its labels off.
 
@@ -64,6 +83,10 @@ def prepare(
         Each is a dimension, or a tuple of them to merge. By default each dimension is a mode.
     memory : float, optional
         The bytes that the design may take, by default the machine's.
+    formula : str, optional
+        Over the table that `covariates` holds.
+    allow_missing : bool
+        Give a sample that lacks a covariate a row of NaN, in the place of an error.
 
     Returns
     -------
@@ -71,19 +94,32 @@ def prepare(
     """
     check_array(da)
     da, covariates = plain_coords(da), as_pandas(covariates)  # A lazy table is computed once.
-    given = infer_sample_dims(da, covariates) if sample_dim is None else sample_dim
+    given = infer_sample_dims(da, covariates, formula) if sample_dim is None else sample_dim
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
     da = plain_values(da, dims)
     sizes = _sizes(da)
     mode_dims = group_dims(modes, list(sizes), dims)
     layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
-    coding, design = learn_design(da, layout.coords, covariates, dims, center=center, memory=memory)
+    coding, design = learn_design(
+        da,
+        layout.coords,
+        covariates,
+        dims,
+        center=center,
+        memory=memory,
+        formula=formula,
+        allow_missing=allow_missing,
+    )
     return _inputs(da, layout, coding, design, da)
 
 
 def prepare_new(
-    layout: Layout, coding: Coding, da: xr.DataArray, covariates: Covariates = None
+    layout: Layout,
+    coding: Coding,
+    da: xr.DataArray,
+    covariates: Covariates = None,
+    allow_missing: bool = False,
 ) -> Inputs:
     """Match new data to a model's layout and coding.
 
@@ -96,6 +132,8 @@ def prepare_new(
         samples, whatever their names. Without any, `da` is a lone sample.
     covariates : optional
         As for `prepare`. By default, the coordinates that the model was fitted on.
+    allow_missing : bool
+        As for `prepare`.
 
     Returns
     -------
@@ -113,7 +151,13 @@ def prepare_new(
         # A dimension that was selected away still says which rows of the covariates are meant.
         matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
     selected = [dim for dim in matched if dim not in dims]
-    design = new_design(coding, da.expand_dims(selected) if selected else da, covariates, matched)
+    design = new_design(
+        coding,
+        da.expand_dims(selected) if selected else da,
+        covariates,
+        matched,
+        allow_missing=allow_missing,
+    )
     coords = _with_grid(snapshot(da.coords), layout)
     new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
     return _inputs(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design, given)
@@ -122,8 +166,20 @@ def prepare_new(
 def has_covariates(coding: Coding, da: xr.DataArray, covariates: Covariates) -> bool:
     """Whether new samples come with any of a model's covariates, or need none."""
     check_array(da)
-    in_coords = coding.from_coords and any(name in da.coords for name in coding.covariates)
+    in_coords = coding.from_coords and any(source_of(name, da.coords) for name in coding.covariates)
     return covariates is not None or in_coords or not coding.terms
+
+
+def variables_named(covariates: Covariates, formula: str | None) -> list[Any]:
+    """What covariates could be called among the variables of a Dataset that also holds the data."""
+    if isinstance(formula, str):
+        names: Any = formula_variables(formula)
+    elif isinstance(covariates, xr.DataArray | pd.Series):
+        names = [covariates.name]
+    else:
+        is_table = isinstance(covariates, xr.Dataset | pd.DataFrame | dict)
+        names = covariates if is_table else named_coordinates(covariates) or ()
+    return [part for name in names for part in (name, str(name).rpartition(".")[0])]
 
 
 def prepare_covariates(

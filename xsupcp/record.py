@@ -9,6 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.bands import Chunks
+from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.rescaling import whitened
+from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
@@ -47,13 +50,14 @@ class Record:
 
     layout: Layout
     coding: Coding
-    design: Array  # the training covariates, not centred
+    design: Array  # the training covariates, not centred, and NaN for a sample that lacked one
     fit: Fit
     options: Mapping[str, Any]
     n_passes: int
     chunks: Chunks | None  # of the (samples, *feature_shape) training array, if it was lazy
     rank_selection: RankChoice | None
     replication: Array | None = None  # of each component, if the choice of rank measured it
+    noise: Noise | None = None  # if it is uneven
 
     def __post_init__(self) -> None:
         # The design may be the caller's own array. The fit is large, and nobody else's.
@@ -61,6 +65,25 @@ class Record:
         object.__setattr__(self, "fit", _read_only(self.fit))
         object.__setattr__(self, "replication", _read_only(self.replication))
         object.__setattr__(self, "options", copy.deepcopy(dict(self.options)))
+
+    @property
+    def whitened(self) -> "Record":
+        """The model as reads and statistics take it: of the data in units of its noise."""
+        return self._whitened()[0]
+
+    @property
+    def growth(self) -> Array:
+        """That model's scores over this one's, for each component."""
+        return self._whitened()[1]
+
+    def _whitened(self) -> "tuple[Record, Array]":
+        fit, growth = self.fit, np.ones(self.fit.parameters.rank)
+        if self.noise is not None:
+            fit, growth = whitened(fit, self.noise)
+        if self.options.get("least_squares") and not fit.parameters.factor_covariance.any():
+            flat = np.eye(len(growth)) * fit.parameters.noise_variance / RIDGE  # as a prior
+            fit = replace(fit, parameters=replace(fit.parameters, factor_covariance=flat))
+        return (self if fit is self.fit else replace(self, fit=fit, noise=None)), growth
 
     @property
     def whole_chunks(self) -> Chunks | None:
@@ -84,6 +107,24 @@ class Record:
         mean, packed = self.fit.parameters.mean, self.fit.parameters.unobserved
         return np.isnan(mean) if packed is None else np.unpackbits(packed, count=mean.size) > 0
 
+    @property
+    def mask(self) -> Array | None:
+        """Of a whitened model: each cell's weight, and zero if no training sample had it."""
+        noise, seen = self.fit.parameters.noise, ~self.unobserved
+        if noise is not None and noise.whitening.weights is not None:
+            return noise.whitening.weights * seen
+        return None if seen.all() else seen.astype(float)
+
+    @property
+    def drops_incomplete(self) -> bool:
+        """Whether samples may lack covariates."""
+        return self.options.get("on_missing") == "drop"
+
+    @property
+    def incomplete(self) -> Array:
+        """A mask of the training samples that lacked a covariate."""
+        return np.asarray(np.isnan(self.design).any(axis=1))
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -94,8 +135,8 @@ def _read_only(value: Any) -> Any:
         view = value.view() if value.ndim < 2 else np.ascontiguousarray(value).view()
         view.setflags(write=False)
         return view
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return tuple(_read_only(item) for item in value)
-    if is_dataclass(value) and not isinstance(value, type):
+    if is_dataclass(value) and not isinstance(value, type | Noise):
         return replace(value, **{f.name: _read_only(getattr(value, f.name)) for f in fields(value)})
     return value

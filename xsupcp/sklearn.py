@@ -87,6 +87,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         smooth: Any = False,
         sparse: Any = False,
         unimodal: Any = False,
+        noise: Any = None,
+        weights: Any = None,
         memory_limit: int | str | None = None,
         progress: bool | str = False,
         random_state: Any = 0,
@@ -109,6 +111,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.smooth = smooth
         self.sparse = sparse
         self.unimodal = unimodal
+        self.noise = noise
+        self.weights = weights
         self.memory_limit = memory_limit
         self.progress = progress
         self.random_state = random_state
@@ -142,7 +146,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Array:
         """The expected scores given `X` alone: `y` is averaged over its training distribution."""
-        return self._posterior(X).scores
+        return self._posterior(X).scores / self.model_._record.growth
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples that have the scores `X`, samples first and shaped as in `fit`."""
@@ -162,12 +166,12 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if not hasattr(self, "classes_"):
             estimate = self.model_.predict_covariates(self._labelled(X))["estimate"].values
             return estimate[:, 0] if self._flat_y else estimate
-        record, array = self.model_._record, self._rows(X)
+        record, array = self.model_._record.whitened, self._rows(X)
         designs = (np.tile(record.design[row], (len(array), 1)) for row in self._class_rows)
         results = Source(array).run(
             together([posterior(record.fit.parameters, d) for d in designs])
         )
-        likelihoods = np.column_stack([result.log_likelihood for result in results])
+        likelihoods = np.column_stack([result.log_likelihood - result.cost for result in results])
         return self.classes_[np.argmax(likelihoods + np.log(self._class_counts), axis=1)]
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -177,7 +181,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         if y is None or not self.model_._record.coding.terms:
-            return float(self._posterior(X).log_likelihood.mean())
+            found = self._posterior(X)
+            return float(np.mean(found.log_likelihood - found.cost))
         table, names = _table(as_pandas(y)), self.model_._record.coding.covariates
         assert table is not None
         if table.shape[1] == len(names) and set(map(str, table.columns)) != set(names):
@@ -191,7 +196,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _posterior(self, X: Any) -> Posterior:
         check_is_fitted(self)
-        record, array = self.model_._record, self._rows(X)
+        record, array = self.model_._record.whitened, self._rows(X)
         parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
         return Source(array).run(posterior(parameters, np.tile(usual, (len(array), 1))))
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xsupcp
 from tests.covariates.designs import AGE, DATES, DAYS, IDS, SITE, N, alone, array, learn, new
 from xsupcp.covariates.coding import Coding
-from xsupcp.labels.checks import DATE_PARTS, coordinate
+from xsupcp.labels.times import DATE_PARTS, coordinate
 
 WAITS = pd.to_timedelta(DAYS, "D")
 NAIVE = {

@@ -9,6 +9,7 @@ import numpy as np
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.algebra.tensor import covariance_root, khatri_rao, mode_axes, squarest_cut
+from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Parameters
 
 _MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
@@ -69,6 +70,7 @@ def expand(
 def draw(
     design: Array,
     parameters: Parameters,
+    noise: Noise | None,
     feature_shape: Sequence[int],
     rng: np.random.Generator,
     chunks: Chunks | None = None,
@@ -81,7 +83,13 @@ def draw(
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.allowed(parameters.expected_scores(design) + residuals)
     signal = expand(scores, parameters, feature_shape, chunks)
-    return add_noise(signal, parameters.noise_variance, rng)
+    if noise is None:
+        return add_noise(signal, parameters.noise_variance, rng)
+    errors = add_noise(np.zeros_like(signal), parameters.noise_variance, rng)
+    if noise.freedom is not None:
+        shape = (*design.shape[:-1], *[1] * len(feature_shape))
+        errors = errors / np.sqrt(rng.gamma(noise.freedom / 2, 2 / noise.freedom, shape))
+    return signal + errors * np.sqrt(noise.by_cell).reshape(feature_shape)
 
 
 def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from math import ceil
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from xsupcp.blocks.combine import assemble
 from xsupcp.blocks.graph import ChunkReader
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile
+from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays
 
 T = TypeVar("T")
@@ -27,6 +29,8 @@ class Source:
         self.shape: tuple[int, ...] = array.shape[1:]
         self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
         self._n_reads = 0.0
+        self._keeps = False
+        self._kept: Source | None = None
         self._known: Fingerprint | None = None
         self._band = (self.chunks and band_cells(self.chunks, array.itemsize, memory_limit)) or 0
 
@@ -45,6 +49,10 @@ class Source:
         """About how many partial sums a read holds: one per thread and level of its tree."""
         return 1 if self.chunks is None else 2 + min(len(self.chunks[0]).bit_length(), 8)
 
+    def keep(self) -> None:
+        """Read a small array just once, and answer from that."""
+        self._keeps = True
+
     def run(self, solver: Solver[T]) -> T:
         """Answer a solver's requests until it returns."""
         answers: Any = None
@@ -60,8 +68,20 @@ class Source:
                 # Any loop or generator above would take it for its own end.
                 raise RuntimeError("Loading a chunk of the data raised StopIteration.") from stop
 
+    def run_on(self, array: Any, solver: Solver[T]) -> T:
+        """Run a solver on another form of the same data, and count its reads as these."""
+        other = Source(array)
+        result = other.run(solver)
+        self._n_reads += other._n_reads
+        return result
+
     def answer(self, requests: Sequence[Request]) -> list[Sums]:
         """One pass: a single read, or two if the weights of a sample need several chunks."""
+        if self._keeps:
+            self._keeps = False
+            self._kept = Source(self.run(gather(self.shape)))
+        if self._kept is not None:
+            return self._kept.answer(requests)
         if not self.splits_samples:
             return self._read(requests, whole=True)
         results = [Sums() for _ in requests]
@@ -139,9 +159,9 @@ class Source:
                 if mean is not None:
                     offset[tuple(slice(*side) for side in sides)] = mean
             flat = offset.ravel()
-            for sums, wanted in zip(results, wants_rough, strict=True):
-                if wanted:
-                    sums.cells["offset"] = flat
+            for sums, request in compress(zip(results, requests, strict=True), wants_rough):
+                by = request.whitening
+                sums.cells["offset"] = flat if by is None else np.nan_to_num(flat * by.scale)
         return results
 
     def _inputs(self, request: Request) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.reads.protocol import Request, Sums, Tile, in_box
+from xsupcp.core.reads.protocol import INFINITE, Request, Sums, Tile, in_box
 from xsupcp.core.results import Array, Arrays
 
 Box = tuple[slice, ...]
@@ -106,12 +106,12 @@ class _Converter:
 
     def load(self, slab: Array) -> None:
         self.slab = slab
-        self._last: tuple[tuple[int, bool], Tile] | None = None
+        self._last: tuple[tuple[int, int, bool], Tile] | None = None
 
     def tiles(self, request: Request, chosen: Array | None) -> Iterator[Tile]:
         """The slab, cut along its first feature dimension if it is too large to convert whole."""
         for start in range(0, self.slab.shape[1], self.depth):
-            key = (id(request.offset), request.find_missing)
+            key = (id(request.offset), id(request.whitening), request.find_missing)
             if not self.is_whole or self._last is None or self._last[0] != key:
                 self._last = key, self._convert(request, start)
             yield self._last[1] if chosen is None else _choose(self._last[1], chosen)
@@ -124,13 +124,20 @@ class _Converter:
             offset = None if self.rough is None else self.rough[start : start + self.depth]
         else:
             offset = None if request.offset is None else in_box(request.offset, box, self.shape)
-        if offset is None:
-            values: Array = raw.astype(self.dtype, copy=False)
+        values: Array
+        if request.whitening is not None:
+            scale = in_box(request.whitening.scale, box, self.shape).reshape(raw.shape[1:])
+            values = np.multiply(raw, scale, dtype=float, order="C")
+            if offset is not None:
+                is_rough = isinstance(request.offset, str)
+                values -= offset * scale if is_rough else offset.reshape(scale.shape)
+        elif offset is None:
+            values = raw.astype(self.dtype, copy=False)
         else:
             offset = offset.reshape(raw.shape[1:]).astype(self.dtype, copy=False)
             values = np.subtract(raw, offset, dtype=self.dtype, order="C")
         values = values.reshape(len(raw), -1)
-        tile = Tile(values, None, None, box, self.shape)
+        tile = Tile(values, None, None, box, self.shape, request.whitening)
         return _find_missing(tile) if request.find_missing else tile
 
 
@@ -146,10 +153,7 @@ def _find_missing(tile: Tile) -> Tile:
             squares = np.vecdot(values, values)
     if not np.isfinite(squares).all():
         if np.isinf(values).any():
-            raise ValueError(
-                "The data holds infinite values. Replace them, or mark them as missing with "
-                "da.where(np.isfinite(da))."
-            )
+            raise ValueError(INFINITE)
         raise ValueError("The data is too large to square in float64. Divide it by a constant.")
     return replace(tile, values=values, missing=missing, squares=squares.astype(float, copy=False))
 

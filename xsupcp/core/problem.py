@@ -12,8 +12,11 @@ import numpy as np
 from xsupcp.core.algebra.constraints import Constraint
 from xsupcp.core.algebra.likelihood import Covariance
 from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.algebra.tensor import join, normalise
+from xsupcp.core.algebra.visits import Visits
 from xsupcp.core.memory import Budget, Needs
-from xsupcp.core.results import Array, Arrays
+from xsupcp.core.noise import Noise
+from xsupcp.core.results import Array, Arrays, Parameters
 
 
 class Stream(IntEnum):
@@ -69,6 +72,7 @@ class Hint(NamedTuple):
     mean: Array
     noise_variance: float
     single: bool  # whether float32 products would do
+    fitted: Parameters  # the others are whitened as these are
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ class Problem:
     seed: int = 0
     constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
     nonnegative_scores: bool = False  # `constraints` then has an entry for each mode
+    noise: Noise | None = None  # if it is uneven
+    visits: Visits | None = None  # the data itself, if a mode is continuous
     groups: Array | None = None  # of each sample, if they and not the samples are independent
     least_squares: bool = False  # free scores, as in plain CP
     quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
@@ -151,6 +157,16 @@ class Problem:
     def max_rows(self, rank: int) -> int:
         return self.needs(rank).max_rows(self.budget)
 
+    def whitened(self, noise: Noise | None) -> "Problem":
+        """The plain problem on the data that this noise has whitened."""
+        if noise is None:
+            return self
+        init = self.init
+        if not isinstance(init, str):
+            init = normalise(init / join(noise.deviations), self.shape)
+        constraints = tuple(map(Constraint.whitened, self.constraints, noise.deviations))
+        return replace(self, noise=None, init=init, constraints=constraints)
+
     def part(self, chosen: Array) -> "Problem":
         """The problem on some of the samples: a mask, or how many times each is taken."""
         return self.at(np.repeat(np.arange(self.n_samples), chosen))
@@ -158,4 +174,7 @@ class Problem:
     def at(self, rows: Array) -> "Problem":
         """The problem on these samples, in this order."""
         groups = None if self.groups is None else self.groups[rows]
-        return replace(self, design=self.design[rows], groups=groups, journal=Journal())
+        visits = None if self.visits is None else self.visits.at(rows)
+        return replace(
+            self, design=self.design[rows], groups=groups, visits=visits, journal=Journal()
+        )

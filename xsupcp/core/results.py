@@ -1,10 +1,12 @@
 """What the solvers hand back: plain arrays, without labels."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from xsupcp.core.noise import Noise
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
@@ -27,6 +29,7 @@ class Parameters:
     intercept: Array | None = None  # (rank,): such scores carry the mean, in the place of `mean`
     # Packed bits of the cells that no sample had, where the mean is zeros and cannot say by NaN.
     unobserved: Array | None = None
+    noise: Noise | None = None  # if it is uneven: all else is then of the data whitened by it
 
     @property
     def rank(self) -> int:
@@ -43,6 +46,14 @@ class Parameters:
     def allowed(self, scores: Array) -> Array:
         """Scores, cut off at zero if the model's are."""
         return np.maximum(scores, 0) if self.nonnegative else scores
+
+
+class Continuous(NamedTuple):
+    """A mode along which the loadings and the mean are splines, since visits are sparse."""
+
+    mode: int
+    n_functions: int
+    n_visits: int
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,11 @@ class Fit:
     strengths: Array | None = None  # (modes, 2): of smoothness and of sparseness
     # Of the least-squares scores, if standard errors need them and `scores` do not give them.
     score_residuals: Array | None = None
+    collapsed: tuple[Array, ...] = ()  # the positions of each noise term that are fitted exactly
+    sample_variances: Array | None = None  # of the noise, relative, if each sample has its own
+    continuous: Continuous | None = None
+    # Along the samples and each mode, the ratio of the residual's variances where that is large.
+    unevenness: Array | None = None
 
     @property
     def n_observed_samples(self) -> int:
@@ -95,4 +111,5 @@ class Posterior:
     """What a model says of each sample."""
 
     scores: Array  # (samples, rank)
-    log_likelihood: Array  # (samples,)
+    log_likelihood: Array  # (samples,), at each sample's own noise variance if it has one
+    cost: Array  # (samples,): what that loses if the variance is not known

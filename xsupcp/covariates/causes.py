@@ -11,7 +11,8 @@ import pandas as pd
 
 from xsupcp.covariates.identifiers import loosely, spelling
 from xsupcp.covariates.tables import Table, read
-from xsupcp.labels.checks import listing, source_of
+from xsupcp.labels.checks import listing
+from xsupcp.labels.times import source_of
 
 _READERS = {
     "csv": "pd.read_csv(path)",

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import ISO_DATE, as_times, listing
+from xsupcp.labels.checks import listing
+from xsupcp.labels.times import ISO_DATE, as_times
 
 # Fixed, so that a coefficient's name and meaning do not depend on the span of the samples.
 UNIT = "days"

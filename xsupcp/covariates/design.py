@@ -31,8 +31,9 @@ from xsupcp.covariates.selection import (
     with_formula,
 )
 from xsupcp.covariates.tables import Covariates, Table, as_pandas, from_coords, is_formula, read
-from xsupcp.labels.checks import listing, source_of
+from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, free_name, snapshot
+from xsupcp.labels.times import source_of
 
 # "Unnamed: 0" is what pandas calls an index that was saved without a name.
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|unnamed: \d+|__index_level_\d+__)|.*[a-z]I[Dd]")

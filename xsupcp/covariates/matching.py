@@ -16,7 +16,8 @@ from xsupcp.covariates.causes import describe_id_column, naming_the_cause
 from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
 from xsupcp.covariates.selection import named_coordinates, with_formula
 from xsupcp.covariates.tables import Column, Covariates, Table, Used, read, spread
-from xsupcp.labels.checks import coordinate, listing
+from xsupcp.labels.checks import listing
+from xsupcp.labels.times import coordinate
 
 _FEWEST_SHUFFLED = 10  # fewer whole numbers can equal the labels by chance
 

@@ -11,7 +11,8 @@ import xarray as xr
 from xsupcp.covariates.causes import check_names, check_not_a_path
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, coordinate_names, is_formula
-from xsupcp.labels.checks import listing, source_of
+from xsupcp.labels.checks import listing
+from xsupcp.labels.times import source_of
 
 
 def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:

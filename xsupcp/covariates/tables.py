@@ -14,7 +14,8 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.frames import UNLABELLED, Frame, as_pandas
-from xsupcp.labels.checks import coordinate, date_part, listing, source_of
+from xsupcp.labels.checks import listing
+from xsupcp.labels.times import coordinate, date_part, source_of
 
 Covariates: TypeAlias = (
     str

@@ -1,7 +1,6 @@
 """Whether the data needs interactions between the components (Bro and Kiers, 2003)."""
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.blocks.source import Source
 from xsupcp.core.reads.protocol import Solver
@@ -9,12 +8,13 @@ from xsupcp.core.reads.residuals import Prior, tucker_core
 from xsupcp.core.results import Parameters
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 LARGEST_CORE = 1 << 25  # entries: 256 MiB
 
 
-def core_consistency(record: Record, da: xr.DataArray, covariates: Covariates) -> float:
+def core_consistency(record: Record, da: Data, covariates: Covariates) -> float:
     """The work of ``model.core_consistency``."""
     rank, ways = record.fit.parameters.rank, len(record.layout.modes) + 1
     if rank == 0:
@@ -24,7 +24,7 @@ def core_consistency(record: Record, da: xr.DataArray, covariates: Covariates) -
             f"At rank {rank}, the core of a {ways}-way array has {rank**ways:,} entries, which is "
             "too many to hold. Judge the rank with select_rank or split_half."
         )
-    inputs, prior = prepare_samples(record, da, covariates)
+    record, inputs, prior = prepare_samples(record, da, covariates)
     return Source(inputs.array).run(consistency(prior))
 
 

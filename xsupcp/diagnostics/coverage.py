@@ -54,7 +54,8 @@ def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
 def _remedy(mode: object) -> str:
     return (
         f"Bring the samples to one grid along {mode!r} before joining them: round the labels, "
-        "interpolate each with interp, or average with groupby_bins."
+        "interpolate each with interp, or average with groupby_bins. Or if they lie on curves, as "
+        f"visits do, pass smooth={mode!r}."
     )
 
 

@@ -1,10 +1,14 @@
 """Components that mean nothing alone: they cancel each other, or are in no sample."""
 
+from typing import Any
+
 import numpy as np
 
 from xsupcp.core.algebra.tensor import gram, hadamard, khatri_rao, unit
 from xsupcp.core.results import Fit
 from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.noise_options import is_of_samples, noise_names
 
 # Two components whose whole terms have a cosine below this mostly cancel. The usual alarm in
 # three-way analysis is set at about this level.
@@ -38,6 +42,21 @@ def fault(fit: Fit) -> str:
             + _advice(fit)
         )
     return ""
+
+
+def collapse(layout: Layout, noise: Any, fit: Fit) -> list[str]:
+    """What to say of positions whose noise variance fell to its floor."""
+    names = [name for name in noise_names(layout, noise) if not is_of_samples(layout, name)]
+    found = []
+    for name, positions in zip(names, fit.collapsed, strict=False):
+        index = layout.coords.indexes.get(name)
+        if len(positions):
+            labels = listing(positions if index is None else index[positions])
+            found.append(
+                f"Along {name!r}, the components fit {labels} exactly, so its noise variance is "
+                "held at a floor. Leave out what repeats or sums other values, or lower the rank."
+            )
+    return found
 
 
 def _advice(fit: Fit) -> str:

@@ -9,6 +9,7 @@ from xsupcp.core.reads.residuals import by_sample, require_data
 from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 # The chance that either limit is passed by any sample of a training set that follows the model.
@@ -19,9 +20,9 @@ REACH = 3.5
 FEWEST, UNSEEN_RATIO = 8, 2.0
 
 
-def outliers(record: Record, da: xr.DataArray, covariates: Covariates) -> xr.Dataset:
+def outliers(record: Record, da: Data, covariates: Covariates) -> xr.Dataset:
     """The work of ``model.outliers``."""
-    inputs, prior = prepare_samples(record, da, covariates)
+    record, inputs, prior = prepare_samples(record, da, covariates)
     sums = Source(inputs.array).run(by_sample(prior))
     fit, center = record.fit, bool(record.options["center"])
     n = fit.n_observed_samples

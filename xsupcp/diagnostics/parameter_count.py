@@ -1,13 +1,25 @@
 """The number of free parameters."""
 
-from xsupcp.core.results import Parameters
 from xsupcp.diagnostics.variance import observed_loadings
+from xsupcp.record import Record
 
 
-def n_parameters(parameters: Parameters, covariance: str) -> int:
-    """The paper's counts for SupCP and SupSVD, extended to a full or zero factor covariance."""
-    q, rank = parameters.coefficients.shape
-    lengths = [len(loading) for loading in observed_loadings(parameters) if len(loading) > 1]
+def n_parameters(record: Record) -> int:
+    """The paper's counts, with a spline's coefficients for its values, and any more variances."""
+    fit, noise = record.fit, record.noise
+    lengths = list(map(len, observed_loadings(fit.parameters)))
+    if fit.continuous is not None:
+        lengths[fit.continuous.mode] = fit.continuous.n_functions
+    covariance = record.options.get("covariance", "diagonal")
+    count = _with_even_noise(*fit.parameters.coefficients.shape, lengths, covariance)
+    if noise is not None:
+        count += sum(len(each) - 1 for each in noise.variances) + (noise.freedom is not None)
+    return count
+
+
+def _with_even_noise(q: int, rank: int, lengths: list[int], covariance: str) -> int:
+    """For SupCP and SupSVD, extended to a full or zero factor covariance."""
+    lengths = [length for length in lengths if length > 1]
     if covariance == "zero":
         return _low_rank_array([q, *lengths], rank) + 1
     if len(lengths) < 2:

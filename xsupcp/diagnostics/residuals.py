@@ -6,23 +6,25 @@ import xarray as xr
 
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
+from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.reads.residuals import Prior, by_cell, by_sample
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.regrid import on_grid_of
+from xsupcp.labels.variables import Data, like
 from xsupcp.record import Record
 
 
 def residuals(
-    record: Record, da: xr.DataArray, covariates: Covariates, along: str | Sequence[str] | None
-) -> xr.DataArray:
+    record: Record, data: Data, covariates: Covariates, along: str | Sequence[str] | None
+) -> Data:
     """The work of ``model.residuals``."""
-    inputs, prior = prepare_samples(record, da, covariates)
+    _, inputs, prior = prepare_samples(record, data, covariates)
     da = inputs.da
     if along is None:
-        return _whole(da, inputs, prior)
+        return like(data, _whole(da, inputs, prior))
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
     for dim in dims:
         check_dim(da, dim, "along")
@@ -39,7 +41,9 @@ def residuals(
 def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
     layout, chunks = inputs.layout, inputs.whole_chunks
     scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
-    fitted = layout.label_whole(expand(scores, prior.parameters, layout.feature_shape, chunks))
+    fitted = layout.label_whole(
+        expand(scores, for_expansion(prior.parameters), layout.feature_shape, chunks)
+    )
     values, fit = inputs.da.variable, on_grid_of(da, fitted, layout)
     if values.chunks is not None:
         fit = fit.chunk(values.chunksizes)
@@ -51,10 +55,11 @@ def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
 def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:
     """Sums of squares and counts that still have `dims`, from as little work as will do."""
     layout, source, names = inputs.layout, Source(inputs.array), ("residual", "count")
-    if set(dims) <= set(layout.sample_dims):
+    is_even = prior.parameters.noise is None  # Other sums are not in the data's units.
+    if is_even and set(dims) <= set(layout.sample_dims):
         sums = source.run(by_sample(prior))
         return [layout.label_samples(sums[name]).variable for name in names]
-    if set(dims) <= set(layout.feature_dims):
+    if is_even and set(dims) <= set(layout.feature_dims):
         sums = source.run(by_cell(prior))
         cells = da.isel(dict.fromkeys(layout.sample_dims, 0))
         return [on_grid_of(cells, layout.label_cells(sums[name]), layout) for name in names]

@@ -10,21 +10,23 @@ import xarray as xr
 
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
+from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.reads.residuals import by_sample
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.labels.checks import listing
 from xsupcp.labels.samples import label_at
+from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 
 def beside_fit(
-    record: Record, da: xr.DataArray, label: Any, covariates: Covariates
+    record: Record, data: Data, label: Any, covariates: Covariates
 ) -> tuple[xr.DataArray, xr.DataArray, str]:
     """One sample and its fit, in memory and on the model's grid, and what it is called."""
     # Covariates are matched before the sample is taken out: some go by position.
-    inputs, prior = prepare_samples(record, da, covariates)
-    da, layout, parameters = inputs.da, inputs.layout, record.fit.parameters
+    record, inputs, prior = prepare_samples(record, data, covariates)
+    da, layout, parameters = inputs.da, inputs.layout, for_expansion(prior.parameters)
     positions = _locate(da, layout.sample_dims, label)
     row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
     values = np.asarray(inputs.array[row : row + 1], dtype=float)

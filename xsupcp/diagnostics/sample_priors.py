@@ -1,7 +1,6 @@
 """Samples to diagnose, with their covariates given, remembered from the fit, or unknown."""
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.core.reads.residuals import Prior
 from xsupcp.core.results import Array
@@ -10,26 +9,27 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, has_covariates, prepare_new
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
+from xsupcp.labels.variables import Data
+from xsupcp.new_data import matched
 from xsupcp.record import Record
 
 
 def prepare_samples(
-    record: Record, da: xr.DataArray, covariates: Covariates
-) -> tuple[Inputs, Prior]:
-    """Match `da` to a model, and gather what is known of its samples."""
-    coding, fit = record.coding, record.fit
-    known = has_covariates(coding, da, covariates)
-    inputs = prepare_new(record.layout, coding if known else NO_COVARIATES, da, covariates)
-    rows = _training_rows(record.layout, inputs.layout)
+    record: Record, data: Data, covariates: Covariates
+) -> tuple[Record, Inputs, Prior]:
+    """Match data to a model, which comes back whitened, and gather what is known of its samples."""
+    record, da = matched(record, data)
+    record, known = record.whitened, has_covariates(record.coding, da, covariates)
+    coding, fit = record.coding if known else NO_COVARIATES, record.fit
+    inputs = prepare_new(record.layout, coding, da, covariates, record.drops_incomplete)
+    rows = training_rows(record.layout, inputs.layout)
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
-    if known:
-        return inputs, Prior(fit.parameters, inputs.design, remembered, None, rows)
-    return inputs, Prior(
-        fit.parameters, record.design[rows], remembered, record.observed_design, rows
-    )
+    design = inputs.design if known else record.design[rows]
+    prior = Prior(fit.parameters, design, remembered, record.observed_design, not known, rows)
+    return record, inputs, prior
 
 
-def _training_rows(training: Layout, new: Layout) -> Array:
+def training_rows(training: Layout, new: Layout) -> Array:
     """For each new row, the training row with its labels, or without any its position, or -1."""
     nowhere = np.full(new.n_samples, -1)
     if not set(new.sample_dims) <= set(training.sample_dims):

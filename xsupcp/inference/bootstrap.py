@@ -15,11 +15,13 @@ from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
+from xsupcp.core.reads.protocol import whitening_by
 from xsupcp.core.reads.subsample import gather
+from xsupcp.core.reads.visits import read_presence, read_visits
 from xsupcp.core.resampling.bootstrap import Bootstrap, Refits
 from xsupcp.core.resampling.intervals import align, interval
 from xsupcp.core.results import Array
-from xsupcp.core.solvers.intercept import with_intercept
+from xsupcp.core.solvers.intercept import as_covariate, with_intercept
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear
 from xsupcp.inference.repeats import unheeded_repeats
@@ -28,6 +30,7 @@ from xsupcp.inference.summary import LEVEL
 from xsupcp.inference.units import FEW_UNITS, renumbered, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Mode
+from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.record import Record
 
@@ -57,7 +60,7 @@ class Intervals(NamedTuple):
 
 def bootstrap(
     record: Record,
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     n: int,
     random_state: int | np.random.Generator | None,
@@ -73,22 +76,24 @@ def bootstrap(
         "bootstrap needs the samples and covariates that the model was fitted on, and these are "
         "others. Pass those, or fit a model to these."
     )
-    if study.layout.n_samples != record.layout.n_samples:
+    if (study.layout.n_samples, study.problem.shape) != (
+        record.layout.n_samples,
+        record.layout.mode_shape,
+    ):
         raise ValueError(refusal)
     with closing(Progress(show, "resample", n)) as progress:
-        pattern, n_observed = study.source.run(
-            study.confirming(read_pattern(study.problem), refusal)
-        )
+        parameters = study.record.fit.parameters
+        reading = whitening_by(read_pattern(study.problem), record.noise and record.noise.whitening)
+        pattern, n_observed = study.source.run(study.confirming(reading, refusal))
         unit, units = _units(study, n_observed > 0)
-        problem, parameters = replace(study.problem, seed=seed), record.fit.parameters
+        problem = replace(study.problem, seed=seed)
+        if record.fit.continuous is not None:
+            mode = record.fit.continuous.mode
+            present = study.source.run(read_presence(problem, (mode,)))[mode]
+            visits = study.source.run(read_visits(problem, mode, present))
+            problem = replace(problem, visits=visits, noise=record.noise and record.noise.held())
         if parameters.intercept is not None:
-            problem = with_intercept(problem)
-            parameters = replace(
-                parameters,
-                coefficients=np.vstack([parameters.intercept, parameters.coefficients]),
-                covariate_mean=np.zeros(problem.design.shape[1]),
-                intercept=None,
-            )
+            problem, parameters = with_intercept(problem), as_covariate(parameters, problem)
         plan = Bootstrap(problem, pattern, n_observed, units, parameters, record.fit.strengths)
         parts = []
         for part in _refits(plan, study.source, n):
@@ -126,6 +131,10 @@ def _units(study: Study, seen: Array) -> tuple[str, Array]:
 def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
     """The refits, a batch at a time."""
     problem, rank = plan.problem, plan.parameters.rank
+    if problem.visits is not None:  # They are in memory, and need no read.
+        batches = [(numbers, 0) for numbers in _ranges(0, n, PILOTS)]
+        yield from run_tasks(_in_memory, (plan, np.empty((0, 0))), batches)
+        return
     rows = 1 + problem.design.shape[1] + 2 * rank + (0 if plan.is_complete else SPARE)
     # A resample's sums are held by the read, as they are, made orthonormal, and by the climb.
     each = 8 * (4 * rows * problem.n_cells + 3 * problem.n_samples)
@@ -173,8 +182,10 @@ def _in_memory(shared: tuple[Bootstrap, Array], batch: tuple[range, int]) -> Ref
 
 def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Intervals:
     layout, parameters, names = record.layout, record.fit.parameters, record.coding.names
-    factors = [loading.T for loading in parameters.loadings]
+    factors = [loading.T for loading in plan.parameters.loadings]
     aligned, n_units = align(refits, factors, plan.problem), int(plan.units.max()) + 1
+    if record.noise is not None:
+        aligned = aligned.rescaled(record.noise.deviations)
     n_free = _freedom(plan)
 
     def table(estimate: xr.DataArray, ends: tuple[Array, ...]) -> xr.Dataset:
@@ -190,7 +201,7 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
         lower, upper = np.clip([lower, upper], 0 if is_signed else -1, 1)
         loadings[mode] = table(layout.label_loadings(mode, loading), (lower, upper, error))
 
-    clear = is_clear(record)
+    clear = is_clear(record.whitened)
     draws = aligned.coefficients[:, aligned.coefficients.shape[1] - len(names) :]
     ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units)
     coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)

@@ -16,16 +16,19 @@ from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.levels import categories, why_not
 from xsupcp.inference.classes import probabilities
 from xsupcp.inference.units import given_units, units_by_term
-from xsupcp.inputs import prepare_new
+from xsupcp.inputs import completed, prepare_new
 from xsupcp.labels.layout import free_name
+from xsupcp.labels.variables import Data
+from xsupcp.new_data import matched
 from xsupcp.record import Record
 
 
-def predict_covariates(record: Record, da: xr.DataArray) -> xr.Dataset:
+def predict_covariates(record: Record, da: Data) -> xr.Dataset:
     """The posterior mean and standard error of each design column, from one read of `da`."""
     if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    inputs = prepare_new(record.layout, NO_COVARIATES, da)
+    record, array = matched(record, da)
+    record, inputs = record.whitened, prepare_new(record.layout, NO_COVARIATES, array)
     results = Source(inputs.array).run(calibrate(record.fit.parameters, record.observed_design))
     # Labelled as scores are, with the covariates in the place of the components.
     dim = inputs.layout.covariate_dim
@@ -36,14 +39,15 @@ def predict_covariates(record: Record, da: xr.DataArray) -> xr.Dataset:
     return xr.Dataset(labelled).assign_coords({dim: np.array(record.coding.names, dtype=object)})
 
 
-def predict_proba(record: Record, da: xr.DataArray, covariate: str) -> xr.DataArray:
+def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
     """The posterior probability of each level of a category, from one read of `da`."""
     if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    found = categories(record.coding, record.design)
+    record, array = matched(record, da)
+    record, found = record.whitened, categories(record.coding, completed(record.design))
     if not isinstance(covariate, str) or covariate not in found:
         raise ValueError(why_not(record.coding, covariate, found))
-    inputs = prepare_new(record.layout, NO_COVARIATES, da)
+    inputs = prepare_new(record.layout, NO_COVARIATES, array)
     levels, units = found[covariate].levels, _units(record, found[covariate].codes)
     found = {name: each.at(record.has_data) for name, each in found.items()}
     by_level = Source(inputs.array).run(probabilities(_training(record), found, covariate, units))
@@ -68,11 +72,11 @@ def _training(record: Record) -> Training:
 
 def _typical_overlap(record: Record) -> Array:
     """Γ of a training sample: less than that of all cells, by about the share that it misses."""
-    fit, parameters, seen = record.fit, record.fit.parameters, ~record.unobserved
+    fit, parameters = record.fit, record.fit.parameters
     if not parameters.rank:
         return np.empty((0, 0))
     factors = [np.nan_to_num(loading.T) for loading in parameters.loadings]
-    overlap = masks.overlap(factors, None if seen.all() else seen.astype(float))
+    overlap = masks.overlap(factors, record.mask)
     if fit.score_covariance is None:
         return overlap
     least = parameters.noise_variance * np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))

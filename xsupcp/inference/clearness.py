@@ -30,6 +30,9 @@ def is_clear(record: Record) -> Array:
         return np.ones(parameters.rank, dtype=bool)
     factors, squares = _factors(record), _squares(record)
     n_directions = np.array([np.count_nonzero(factor.any(axis=0)) - 1 for factor in factors])
+    if (continuous := fit.continuous) is not None:  # Splines have fewer, and samples fewer cells.
+        n_directions[continuous.mode] = continuous.n_functions
+        squares *= continuous.n_visits / (len(factors[continuous.mode].T) * fit.n_observed_samples)
     # A component that is nearly a mixture of others is held in place by less than its own squares.
     grams = np.array([gram(factor) for factor in factors])
     looseness = [_inverse(squares * np.delete(grams, k, 0).prod(axis=0)) for k in range(len(grams))]
@@ -66,10 +69,10 @@ def _squares(record: Record) -> Array:
 
 def _noise_share(record: Record) -> Array:
     """Of the variance of a least-squares score about what the covariates predict."""
-    fit, parameters, seen = record.fit, record.fit.parameters, ~record.unobserved
+    fit, parameters = record.fit, record.fit.parameters
     assert fit.score_covariance is not None
     total = np.diag(fit.score_covariance)
-    overlap = masks.overlap(_factors(record), None if seen.all() else seen.astype(float))
+    overlap = masks.overlap(_factors(record), record.mask)
     # The difference knows of missing cells, but can cancel.
     left = total - np.diag(parameters.factor_covariance)
     return np.maximum(parameters.noise_variance * _inverse(overlap), left) / total

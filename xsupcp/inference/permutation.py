@@ -10,7 +10,9 @@ from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.arguments import check_count, generator
 from xsupcp.blocks.scheduler import run_tasks
 from xsupcp.core.reads.features import Features, features
+from xsupcp.core.reads.protocol import whitening_by
 from xsupcp.core.reads.residuals import without_covariates
+from xsupcp.core.reads.scores import known_part, tails_of
 from xsupcp.core.resampling.permutation import Outcome, Shuffles, Statistics
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear
@@ -19,6 +21,7 @@ from xsupcp.inference.study import Study
 from xsupcp.inference.units import renumbered, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
+from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.record import Record
 
@@ -28,7 +31,7 @@ MOST_PERMUTATIONS = 1_000_000
 
 def permutation_test(
     record: Record,
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     n_permutations: int,
     random_state: int | np.random.Generator | None,
@@ -40,7 +43,8 @@ def permutation_test(
     terms = {name: at for name, at in coding.term_columns.items() if coding.term_factors[name]}
     if not terms:
         raise ValueError("The model was fitted without covariates, so it has none to test.")
-    study, clear = Study.of(record, da, covariates), is_clear(record)
+    clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
+    record = study.record
     factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:
@@ -111,8 +115,11 @@ def _read(study: Study, factors: tuple[np.ndarray, ...], clear: np.ndarray) -> F
     record = study.record
     marginal = without_covariates(record.fit.parameters, record.observed_design)[0]
     ratio = marginal.factor_covariance[np.ix_(clear, clear)] / marginal.noise_variance
-    solver = features(study.problem, factors, ratio)
-    if study.prior.otherwise is not None:
+    tails, whitening = tails_of(marginal), marginal.noise and marginal.noise.whitening
+    has_better = (tails and record.options["center"]) or record.fit.continuous
+    mean, weights = known_part(marginal)[1] if has_better else None, whitening and whitening.weights
+    solver = whitening_by(features(study.problem, factors, ratio, weights, tails, mean), whitening)
+    if study.prior.is_guess:
         solver = study.confirming(
             solver,
             "da does not hold the samples that the model was fitted on, so their covariates are "

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.blocks.source import Source
 from xsupcp.core.problem import Problem
@@ -17,6 +16,7 @@ from xsupcp.inference.units import Units, given_units, renumbered
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
+from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 # Rounding can hide a few samples whose scores are near zero. Other data would match none.
@@ -26,16 +26,18 @@ LEAST_MATCHED = 0.9
 class Study(NamedTuple):
     """Samples with their covariates, and the problem that the model solved."""
 
-    record: Record
+    record: Record  # whitened, and on the samples' grid
     layout: Layout
     problem: Problem
     source: Source
     prior: Prior
 
     @classmethod
-    def of(cls, record: Record, da: xr.DataArray, covariates: Covariates) -> "Study":
+    def of(cls, record: Record, da: Data, covariates: Covariates) -> "Study":
         """Covariates that are neither given nor among the coordinates are the model's own."""
-        inputs, prior = prepare_samples(record, da, covariates)
+        record, inputs, prior = prepare_samples(record, da, covariates)
+        inputs = replace(inputs, design=prior.design).without_incomplete()
+        prior = replace(prior, design=inputs.design)
         if inputs.layout.n_samples < 3:
             raise ValueError("da has fewer than three samples, so there is nothing to resample.")
         options = record.options
@@ -51,6 +53,7 @@ class Study(NamedTuple):
             constraints=constraints,
             nonnegative_scores=has_nonnegative_scores,
         )
+        problem = problem.whitened(record.fit.parameters.noise)
         return cls(record, inputs.layout, problem, Source(inputs.array), prior)
 
     @property
@@ -76,8 +79,8 @@ class Study(NamedTuple):
             raise ValueError(refusal)
 
         def check() -> Solver[None]:
-            sums = yield from by_sample(replace(self.prior, otherwise=None))
-            if sums["is_training"].mean() < LEAST_MATCHED:
+            sums = yield from by_sample(replace(self.prior, is_guess=False))
+            if np.mean(sums["is_training"] + (sums["count"] == 0) > 0) < LEAST_MATCHED:
                 raise ValueError(refusal)
 
         return (yield from together([check(), solver]))[1]

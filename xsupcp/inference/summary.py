@@ -35,8 +35,8 @@ def summary(record: Record) -> Summary:
     """The t-tests of the coefficients."""
     from scipy.special import stdtr, stdtrit
 
+    estimate, growth, record = record.fit.parameters.coefficients, record.growth, record.whitened
     fit, layout, coding = record.fit, record.layout, record.coding
-    estimate = fit.parameters.coefficients
     n_free = fit.n_observed_samples - len(estimate) - record.options["center"]
     units = _units(record)
     variance, freedom, gaps, doubts = np.empty(estimate.shape), np.full(len(estimate), 1), [], []
@@ -47,7 +47,7 @@ def summary(record: Record) -> Summary:
         variance[:, ~clear] = np.nan
         doubts = _doubts(record, units, clear)
 
-    error, column = np.sqrt(variance), freedom[:, None]
+    error, column = np.sqrt(variance) / growth, freedom[:, None]
     reach = stdtrit(column, (1 + LEVEL) / 2) * error
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * stdtr(column, -np.abs(estimate) / error)

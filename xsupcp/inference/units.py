@@ -45,10 +45,18 @@ def units_by_term(
     """Without groups, a term that is constant along a sample dimension has the others as units."""
     if given.labels is not None or len(layout.sample_dims) < 2:
         return dict.fromkeys(terms, given)
-    whole, places = layout.from_rows(design), layout.to_rows(np.arange(len(design)))[seen]
+    whole = layout.from_rows(design)
+    places = layout.to_rows(np.arange(len(design)))[seen]
+    # Samples that were left out have no covariates to speak of.
+    known = np.where(layout.from_rows(seen)[..., None], whole, np.nan)
     index = np.array(np.unravel_index(places, layout.sample_shape))
     axes = range(len(index))
-    varies = np.array([np.ptp(whole, axis=k).any(axis=tuple(axes[:-1])) for k in axes])
+    varies = np.array(
+        [
+            (np.fmax.reduce(known, k) > np.fmin.reduce(known, k)).any(axis=tuple(axes[:-1]))
+            for k in axes
+        ]
+    )
 
     def along(kept: Array) -> Units:
         flat = np.ravel_multi_index(tuple(index * kept[:, None]), layout.sample_shape)

@@ -110,6 +110,11 @@ def _positions(layout: Layout, dim: str, option: str) -> Array:
     index = layout.coords.indexes.get(dim)
     if index is None:
         return np.arange(layout.sizes[dim], dtype=float)
+    return on_a_line(index, dim, option)
+
+
+def on_a_line(index: Any, dim: str, option: str) -> Array:
+    """Numbers or times, as floats."""
     if isinstance(index, pd.IntervalIndex):
         index = index.mid
     if hasattr(index, "asi8") and index.asi8 is not None:  # dates, durations, periods and cftime

@@ -95,6 +95,10 @@ class Layout:
         extra = self._components(values.shape[1]) if values.ndim == 2 else {}
         return self._label(self.from_rows(values), self.sample_dims, name, extra)
 
+    def label_along(self, dims: tuple[str, ...], values: Array, name: str) -> xr.DataArray:
+        """Label one value for each position of some dimensions of a sample."""
+        return self._label(values, dims, name, {})
+
     def label_cells(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per cell, flat or of `feature_shape`, in the units of the data."""
         return self._like_data(self._label(values, self.feature_dims, name, {}))

@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_dim, coordinate, listing
+from xsupcp.labels.checks import check_dim, listing
 from xsupcp.labels.layout import Layout, free_name
+from xsupcp.labels.times import coordinate
 
 
 def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:

@@ -1,8 +1,14 @@
 """A least-squares CP factorization."""
 
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xsupcp.labels.layout import Mode
+from xsupcp.labels.variables import Data
 from xsupcp.model.export import CPTensor
 from xsupcp.model.supcp import SupCPModel
 
@@ -37,8 +43,13 @@ class CPModel:
 
     @property
     def mean_squared_error(self) -> float:
-        """The mean of the squared residuals."""
+        """The mean of the squared residuals, each over its `noise_scale` and times its weight."""
         return self._model.noise_variance
+
+    @property
+    def noise_scale(self) -> dict[Mode, xr.DataArray]:
+        """The relative noise variances along each dimension that ``noise`` named."""
+        return self._model.noise_scale
 
     @property
     def converged(self) -> bool:
@@ -50,9 +61,41 @@ class CPModel:
         """How many times the fit read the data, rounded up."""
         return self._model.n_passes
 
-    def reconstruct(self) -> xr.DataArray:
-        """The sum of the components and the mean, labelled like the data and lazy if that was."""
-        return self._model.reconstruct()
+    def transform(self, da: Data) -> xr.DataArray:
+        """The least-squares scores of samples, which are matched as in `SupCPModel.transform`."""
+        return self._model.transform(da)
+
+    def inverse_transform(self, scores: xr.DataArray | ArrayLike) -> xr.DataArray:
+        """The arrays that have these scores, as in `SupCPModel.inverse_transform`."""
+        return self._model.inverse_transform(scores)
+
+    def reconstruct(
+        self, da: Data | None = None, *, components: int | Sequence[int] | None = None
+    ) -> Data:
+        """The sum of the mean and the components, labelled like the data and lazy if that was.
+
+        Parameters
+        ----------
+        da : xarray.DataArray, optional
+            As for `transform`. By default, the training samples.
+        components : int or sequence of int, optional
+            The labels of the only components to add.
+
+        Returns
+        -------
+        xarray.DataArray
+        """
+        return self._model.reconstruct(da, components=components)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        overwrite: bool = False,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Store the model for `xsupcp.load`. The arguments are those of `SupCPModel.save`."""
+        self._model.save(path, overwrite, storage_options=storage_options)
 
     def to_tensorly(self) -> CPTensor:
         """The weights and factors for TensorLy and TLViz, as from `SupCPModel.to_tensorly`."""

@@ -5,6 +5,9 @@ from html import escape
 
 import numpy as np
 
+from xsupcp.diagnostics.unevenness import noise_scale
+from xsupcp.labels.layout import Mode
+from xsupcp.labels.noise_options import dims_of
 from xsupcp.record import Record
 
 _MAX_COVARIATES = 8
@@ -61,18 +64,29 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
-    empty = layout.n_samples - fit.n_observed_samples
+    dropped = int(record.incomplete.sum())
+    left_out = {
+        "with no data": layout.n_samples - fit.n_observed_samples - dropped,
+        "dropped for a missing covariate": dropped,
+    }
+    remarks = "".join(f", {count} {reason}" for reason, count in left_out.items() if count)
     facts = [
-        ("samples", sized(layout.sample_dims) + (f", {empty} with no data" if empty else "")),
+        ("samples", sized(layout.sample_dims) + remarks),
         ("modes", ", ".join(map(mode, layout.mode_dims))),
         ("covariates", ", ".join(names) or "none"),
         ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
-        ("noise variance", f"{fit.parameters.noise_variance:.4g}"),
+        ("noise variance", ", ".join([f"{fit.parameters.noise_variance:.4g}", *_noise(record)])),
+        *_unevenness(record),
         ("fit", ", ".join(status)),
     ]
     if references := record.coding.references:
         named = (f"{_label(name)} = {_label(level)}" for name, level in references.items())
         facts.insert(3, ("reference", ", ".join(named)))
+    if (continuous := fit.continuous) is not None:
+        name = _label(layout.modes[continuous.mode])
+        facts.insert(
+            2, ("continuous", f"{name}, with a smooth mean, from {continuous.n_visits:,} visits")
+        )
     if unseen := _never_observed(record):
         facts.insert(2, ("never observed", ", ".join(unseen)))
     if (choice := record.rank_selection) is not None:
@@ -82,9 +96,40 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         )
         note = f" ({choice.note})" if choice.note else ""
         facts.append(("rank", f"by {rule}, from {ranks.min()} to {ranks.max()}{note}"))
-    if options := [f"{k}={v!r}" for k, v in record.options.items() if v not in ([], {})]:
+    if options := [f"{k}={v!r}" for k, v in record.options.items() if v not in ([], {}, "raise")]:
         facts.append(("options", ", ".join(options)))
     return facts
+
+
+def _noise(record: Record) -> list[str]:
+    """What multiplies the noise variance."""
+    found = [
+        f"times {float(scale.min()):.2g} to {float(scale.max()):.2g} along {_joined(name)}"
+        for name, scale in noise_scale(record).items()
+    ]
+    return found + ["over the weights"] * bool(record.noise and record.noise.known)
+
+
+def _unevenness(record: Record) -> list[tuple[str, str]]:
+    if record.fit.unevenness is None:
+        return []
+    layout, fitted = record.layout, record.options.get("noise", [])
+    names = [
+        layout.sample_dims if len(layout.sample_dims) > 1 else layout.sample_dims[0],
+        *layout.modes,
+    ]
+    found = {
+        n: r for n, r in zip(names, record.fit.unevenness, strict=True) if r and n not in fitted
+    }
+    where = ", ".join(f"{ratio:,.0f}-fold along {_joined(name)}" for name, ratio in found.items())
+    if not found:
+        return []
+    advice = [*fitted, *found] if fitted or len(found) > 1 else next(iter(found))
+    return [("uneven noise", f"the residual's variance differs {where}; consider noise={advice!r}")]
+
+
+def _joined(name: Mode) -> str:
+    return " × ".join(map(_label, dims_of(name)))
 
 
 def _never_observed(record: Record) -> list[str]:

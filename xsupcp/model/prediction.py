@@ -1,6 +1,8 @@
 """Using a fitted model: from samples to scores, and from scores or covariates to arrays."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,90 +12,139 @@ from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import draw, expand, fill
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, project
-from xsupcp.core.reads.residuals import without_covariates
+from xsupcp.core.reads.residuals import expected_scores, is_same
 from xsupcp.core.reads.scores import posterior
-from xsupcp.core.results import Array, Parameters, Posterior
+from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
-from xsupcp.inputs import Inputs, has_covariates, prepare_covariates, prepare_new
+from xsupcp.diagnostics.sample_priors import training_rows
+from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
+from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.regrid import on_grid_of
+from xsupcp.labels.scores import places_of, read_scores
+from xsupcp.labels.variables import Data, like
+from xsupcp.new_data import at, matched, smooth_dims
 from xsupcp.record import Record
 
 
-def infer(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Posterior]:
-    """Match samples to the model, and read them once for their scores and likelihood."""
-    inputs = prepare_new(record.layout, record.coding, da, covariates)
-    return inputs, Source(inputs.array).run(posterior(record.fit.parameters, inputs.design))
+def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
+    """The work of ``model.score_samples``."""
+    record, da = matched(record, data)
+    inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
+    fit, design = record.whitened.fit, completed(inputs.design)
+    found = Source(inputs.array).run(posterior(fit.parameters, design))
+    values = np.where(np.isnan(inputs.design).any(axis=1), np.nan, found.log_likelihood)
+    if fit.sample_variances is not None:  # Only a training sample's variance is known.
+        rows = training_rows(record.layout, inputs.layout)
+        values -= found.cost * ~((rows >= 0) & is_same(found.scores, fit.scores[rows]))
+    return inputs.layout.label_samples(values, "log_likelihood")
 
 
-def transform(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Array]:
-    """The scores of samples, from their data alone if they have no covariates."""
+def transform(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
+    """The work of ``model.transform``."""
+    inputs, scores = _scores(*matched(record, data), covariates)
+    return inputs.layout.label_samples(scores, "scores")
+
+
+def _scores(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Array]:
+    """Of samples on the model's grid, from their data alone if they have no covariates."""
     if has_covariates(record.coding, da, covariates):
-        inputs, found = infer(record, da, covariates)
-        return inputs, found.scores
-    inputs = prepare_new(record.layout, NO_COVARIATES, da)
-    parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
-    design = np.broadcast_to(usual, (inputs.layout.n_samples, len(usual)))
-    return inputs, Source(inputs.array).run(posterior(parameters, design)).scores
+        inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
+        design = inputs.design
+    else:
+        inputs = prepare_new(record.layout, NO_COVARIATES, da)
+        design = np.full((inputs.layout.n_samples, record.design.shape[1]), np.nan)
+    reading = expected_scores(record.whitened.fit.parameters, design, record.observed_design)
+    return inputs, Source(inputs.array).run(reading) / record.growth
 
 
 def reconstruct(
-    record: Record, da: xr.DataArray | None, covariates: Covariates, fill_unobserved: bool | None
-) -> xr.DataArray:
+    record: Record,
+    data: Data | None,
+    covariates: Covariates,
+    fill_unobserved: bool | None,
+    components: Any,
+) -> Data:
     """The work of ``model.reconstruct``."""
-    parameters = (
-        record.fit.parameters if fill_unobserved is None else _filling(record, fill_unobserved)
+    kept = (
+        np.ones(record.fit.parameters.rank) if components is None else _chosen(record, components)
     )
-    if da is not None:
-        inputs, scores = transform(record, da, covariates)
-        return _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
-    if covariates is not None:
+    if data is None and covariates is not None:
         raise ValueError(
             "reconstruct() got covariates without da. Pass the array they belong to, or call "
             "predict(covariates) for the array expected from covariates alone."
         )
-    return _expand(record.fit.scores, parameters, record.layout, record.whole_chunks)
-
-
-def impute(
-    record: Record, da: xr.DataArray, covariates: Covariates, fill_unobserved: bool
-) -> xr.DataArray:
-    """The work of ``model.impute``."""
+    if data is None:
+        parameters = _filling(record, fill_unobserved)
+        return _expand(record.fit.scores * kept, parameters, record.layout, record.whole_chunks)
+    record, da = matched(record, data, whole=True)
     parameters = _filling(record, fill_unobserved)
-    inputs, scores = transform(record, da, covariates)
+    inputs, scores = _scores(record, da, covariates)
+    return like(data, _expand(scores * kept, parameters, inputs.layout, inputs.whole_chunks))
+
+
+def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
+    """The work of ``model.inverse_transform``."""
+    values, layout = read_scores(record.layout, record.fit.parameters.rank, scores)
+    return _expand(values, record.fit.parameters, layout, record.whole_chunks)
+
+
+def impute(record: Record, data: Data, covariates: Covariates, fill_unobserved: bool) -> Data:
+    """The work of ``model.impute``."""
+    record, da = matched(record, data)
+    parameters = _filling(record, fill_unobserved)
+    inputs, scores = _scores(record, da, covariates)
     expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
     da = inputs.da
-    return da.copy(deep=False, data=fill(da.data, on_grid_of(da, expected, inputs.layout).data))
+    values = fill(da.data, on_grid_of(da, expected, inputs.layout).data)
+    return like(data, da.copy(deep=False, data=values))
 
 
-def predict(record: Record, covariates: Covariates) -> xr.DataArray:
+def predict(
+    record: Record, covariates: Covariates, where: Mapping[str, Any] | None
+) -> xr.DataArray:
     """The work of ``model.predict``."""
-    design, layout = _design(record, covariates)
+    record, design, layout = _design(record, covariates, where)
     parameters = record.fit.parameters
     scores = parameters.allowed(parameters.expected_scores(design))
     return _expand(scores, parameters, layout, record.whole_chunks)
 
 
 def sample(
-    record: Record, covariates: Covariates, random_state: int | np.random.Generator | None
+    record: Record,
+    covariates: Covariates,
+    random_state: int | np.random.Generator | None,
+    where: Mapping[str, Any] | None,
 ) -> xr.DataArray:
     """The work of ``model.sample``."""
     rng = generator(random_state)
-    design, layout = _design(record, covariates)
+    record, design, layout = _design(record, covariates, where)
     design, parameters = layout.from_rows(design), record.fit.parameters
-    draws = draw(design, parameters, layout.feature_shape, rng, record.whole_chunks)
+    draws = draw(design, parameters, record.noise, layout.feature_shape, rng, record.whole_chunks)
     return layout.label_whole(draws)
 
 
-def _filling(record: Record, fill_unobserved: bool) -> Parameters:
+def _chosen(record: Record, components: Any) -> Array:
+    """A mask of the components with these labels."""
+    return np.isin(
+        np.arange(record.fit.parameters.rank),
+        places_of(components, record.fit.parameters.rank, "components"),
+    )
+
+
+def _filling(record: Record, fill_unobserved: bool | None) -> Parameters:
     """The parameters, with a mean that reaches the cells that no sample had, or is NaN in them."""
-    if not isinstance(fill_unobserved, bool | np.bool_):
+    if not isinstance(fill_unobserved, bool | np.bool_ | None):
         raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
     parameters = record.fit.parameters
+    if fill_unobserved is None:
+        return parameters
     if fill_unobserved:
-        return _with_whole_mean(parameters)
+        whole = for_expansion(_with_whole_mean(record.whitened.fit.parameters)).mean
+        return replace(parameters, mean=np.where(np.isnan(parameters.mean), whole, parameters.mean))
     return replace(parameters, mean=np.where(record.unobserved, np.nan, parameters.mean))
 
 
@@ -113,13 +164,38 @@ def _with_whole_mean(parameters: Parameters) -> Parameters:
     return replace(parameters, mean=np.where(unknown, mixture @ khatri_rao(factors), mean))
 
 
-def _design(record: Record, covariates: Covariates) -> tuple[Array, Layout]:
+def _design(
+    record: Record, covariates: Covariates, where: Mapping[str, Any] | None
+) -> tuple[Record, Array, Layout]:
+    if not isinstance(where, Mapping | None):
+        raise TypeError(
+            f"at must map smooth modes to positions, as {{'day': [1, 2]}}, not {where!r}."
+        )
+    covariates, named = _without_positions(record, covariates)
+    record = at(record, named | dict(where or {}))
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
     means = (
         record.fit.parameters.covariate_mean if is_centred else record.observed_design.mean(axis=0)
     )
-    return prepare_covariates(record.layout, record.coding, covariates, means)
+    return record, *prepare_covariates(record.layout, record.coding, covariates, means)
+
+
+def _without_positions(record: Record, covariates: Any) -> tuple[Covariates, dict[str, Any]]:
+    """Covariates can bring the positions along smooth modes at which an array is wanted."""
+    dims = smooth_dims(record)
+    if isinstance(covariates, xr.DataArray | xr.Dataset):
+        own = record.layout.coords.indexes
+        named = {dim: covariates.indexes[dim] for dim in dims if dim in covariates.indexes}
+        is_new = record.fit.continuous is not None
+        named = {d: v for d, v in named.items() if is_new or (locate(v, own[d]) < 0).any()}
+        if isinstance(covariates, xr.Dataset):
+            covariates = covariates.drop_dims(list(named))
+        return covariates, named
+    if isinstance(covariates, Mapping):
+        named = {dim: covariates[dim] for dim in dims if dim in covariates}
+        return {name: v for name, v in covariates.items() if name not in named}, named
+    return covariates, {}
 
 
 def _expand(

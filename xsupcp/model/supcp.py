@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xsupcp import storage
 from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.blocks.bands import Chunks
+from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
@@ -19,12 +21,14 @@ from xsupcp.diagnostics.identifiability import Identifiability, identifiability
 from xsupcp.diagnostics.outliers import outliers
 from xsupcp.diagnostics.parameter_count import n_parameters
 from xsupcp.diagnostics.residuals import residuals
+from xsupcp.diagnostics.unevenness import noise_scale
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.inference import calibration
 from xsupcp.inference.bootstrap import bootstrap
 from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
+from xsupcp.labels.variables import Data
 from xsupcp.model import display, prediction
 from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.export import CPTensor, to_tensorly
@@ -61,9 +65,19 @@ class SupCPModel:
         chunks: Chunks | None = None,
         rank_selection: RankChoice | None = None,
         replication: Array | None = None,
+        noise: Noise | None = None,
     ) -> None:
         self._record = Record(
-            layout, coding, design, fit, options, n_passes, chunks, rank_selection, replication
+            layout,
+            coding,
+            design,
+            fit,
+            options,
+            n_passes,
+            chunks,
+            rank_selection,
+            replication,
+            noise,
         )
 
     @property
@@ -99,8 +113,17 @@ class SupCPModel:
 
     @property
     def noise_variance(self) -> float:
-        """σ²_e: the variance of the noise in each cell."""
+        """σ²_e: the variance of the noise in a cell, before any `noise_scale` and weights."""
         return float(self._parameters.noise_variance)
+
+    @property
+    def noise_scale(self) -> dict[Mode, xr.DataArray]:
+        """The relative noise variances along each dimension that ``noise`` named.
+
+        A cell's variance is `noise_variance` times these, over any weight. Along a mode their mean
+        is 1. Along the samples the mean of their inverses is, and a bad sample has a large one.
+        """
+        return noise_scale(self._record)
 
     @property
     def mean(self) -> xr.DataArray:
@@ -189,12 +212,13 @@ class SupCPModel:
     @property
     def n_parameters(self) -> int:
         """The free parameters, as the paper counts them: the means are not among them."""
-        return n_parameters(self._parameters, self._record.options.get("covariance", "diagonal"))
+        return n_parameters(self._record)
 
     def explained_variance(self, *, by_component: bool = False) -> xr.DataArray:
         """The shares of the model's variance about `mean`, at the training covariates.
 
-        They are over every cell that has loadings, whether or not the samples had it.
+        They are over every cell that has loadings, whether or not the samples had it. With
+        uneven noise, each cell counts in units of its own.
 
         Parameters
         ----------
@@ -209,7 +233,9 @@ class SupCPModel:
             Along ``source``: "covariates", "factors" and "noise", which sum to 1.
         """
         dim = self._record.layout.component_dim if by_component else None
-        return explained_variance(self._parameters, self._record.observed_design, dim)
+        return explained_variance(
+            self._record.whitened.fit.parameters, self._record.observed_design, dim
+        )
 
     def identifiability(self) -> Identifiability:
         """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.
@@ -222,7 +248,9 @@ class SupCPModel:
             True if that is shown. False does not mean that they are not.
         """
         return identifiability(
-            self._parameters, self._record.observed_design, self._record.layout.modes
+            self._record.whitened.fit.parameters,
+            self._record.observed_design,
+            self._record.layout.modes,
         )
 
     def summary(self) -> xr.Dataset:
@@ -249,7 +277,7 @@ class SupCPModel:
 
     def test(
         self,
-        da: xr.DataArray,
+        da: Data,
         covariates: Covariates = None,
         n_permutations: int = 999,
         *,
@@ -292,7 +320,7 @@ class SupCPModel:
 
     def bootstrap(
         self,
-        da: xr.DataArray,
+        da: Data,
         covariates: Covariates = None,
         n: int = 200,
         *,
@@ -330,7 +358,7 @@ class SupCPModel:
         found = bootstrap(self._record, da, covariates, n, random_state, progress)
         return Bootstrap(*found, plot=Plots(self, found))
 
-    def predict_covariates(self, da: xr.DataArray) -> xr.Dataset:
+    def predict_covariates(self, da: Data) -> xr.Dataset:
         """Estimate the covariates of samples from their data alone, such as concentrations.
 
         New samples are taken to vary as the training ones did, so where the data says little the
@@ -350,7 +378,7 @@ class SupCPModel:
         """
         return calibration.predict_covariates(self._record, da)
 
-    def predict_proba(self, da: xr.DataArray, covariate: str) -> xr.DataArray:
+    def predict_proba(self, da: Data, covariate: str) -> xr.DataArray:
         """The probability of each level of a categorical covariate, from the data alone.
 
         The levels are taken to be as common as in the training samples. Any covariates among the
@@ -373,11 +401,11 @@ class SupCPModel:
 
     def residuals(
         self,
-        da: xr.DataArray,
+        da: Data,
         covariates: Covariates = None,
         *,
         along: str | Sequence[str] | None = None,
-    ) -> xr.DataArray:
+    ) -> Data:
         """The data less its low-rank estimate and the mean.
 
         Parameters
@@ -399,7 +427,7 @@ class SupCPModel:
         """
         return residuals(self._record, da, covariates, along)
 
-    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset:
+    def outliers(self, da: Data, covariates: Covariates = None) -> xr.Dataset:
         """Flag samples with extreme scores, or that the model fits badly, from one read.
 
         The leverage limit is a quantile for Gaussian scores, and is wider if any sample is new.
@@ -422,7 +450,7 @@ class SupCPModel:
         """
         return outliers(self._record, da, covariates)
 
-    def core_consistency(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+    def core_consistency(self, da: Data, covariates: Covariates = None) -> float:
         """How near the best Tucker core for these factors is to CP's (Bro and Kiers, 2003).
 
         It is 100 (1 − ‖G − I‖² / rank), for the data less `mean`, with unit loadings. Near 100
@@ -452,15 +480,17 @@ class SupCPModel:
         """
         return to_tensorly(self._record.fit, self._record.layout)
 
-    def transform(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
+    def transform(self, da: Data, covariates: Covariates = None) -> xr.DataArray:
         """The expected scores of samples, given their data and covariates.
 
         Parameters
         ----------
-        da : xarray.DataArray
+        da : xarray.DataArray or xarray.Dataset
             Samples on the grid of the training data, matched by label: in any order, with any
             rounding noise, and with the labels that it lacks as missing cells. The dimensions
-            that are not modes hold the samples. Dask data is read once, by blocks.
+            that are not modes hold the samples. Dask data is read once, by blocks. Along a smooth
+            mode any positions will do. A model of a Dataset takes a Dataset, and `reconstruct`,
+            `impute` and `residuals` then give one.
         covariates : optional
             As for the fit. If that named coordinates, None takes the same ones from `da`.
             Where there are none, the scores come from the data alone, with the covariates averaged
@@ -471,26 +501,44 @@ class SupCPModel:
         xarray.DataArray
             Along the samples and ``component``.
         """
-        inputs, scores = prediction.transform(self._record, da, covariates)
-        return inputs.layout.label_samples(scores, "scores")
+        return prediction.transform(self._record, da, covariates)
 
-    def score_samples(self, da: xr.DataArray, covariates: Covariates = None) -> xr.DataArray:
-        """Each sample's log-likelihood. The arguments are `transform`'s, with covariates needed."""
-        inputs, posterior = prediction.infer(self._record, da, covariates)
-        return inputs.layout.label_samples(posterior.log_likelihood, "log_likelihood")
+    def inverse_transform(self, scores: xr.DataArray | ArrayLike) -> xr.DataArray:
+        """The arrays that have these scores: the mean plus the components.
 
-    def score(self, da: xr.DataArray, covariates: Covariates = None) -> float:
+        Parameters
+        ----------
+        scores : xarray.DataArray or array_like
+            Along ``component``, where any label that is left out counts as zero, and along any
+            dimensions of samples. A plain array has a row for each sample.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the model's grid, and lazy if the training data was.
+        """
+        return prediction.inverse_transform(self._record, scores)
+
+    def score_samples(self, da: Data, covariates: Covariates = None) -> xr.DataArray:
+        """Each sample's log-likelihood. The arguments are `transform`'s, with covariates needed.
+
+        Where samples have their own noise, a training sample has its fitted variance, and a new
+        one's is integrated out. With ``on_missing="drop"``, one that lacks a covariate gets NaN.
+        """
+        return prediction.score_samples(self._record, da, covariates)
+
+    def score(self, da: Data, covariates: Covariates = None) -> float:
         """The total log-likelihood of the samples. The arguments are those of `score_samples`."""
-        _, posterior = prediction.infer(self._record, da, covariates)
-        return float(posterior.log_likelihood.sum())
+        return float(np.nansum(self.score_samples(da, covariates).values))
 
     def reconstruct(
         self,
-        da: xr.DataArray | None = None,
+        da: Data | None = None,
         covariates: Covariates = None,
         *,
         fill_unobserved: bool | None = None,
-    ) -> xr.DataArray:
+        components: int | Sequence[int] | None = None,
+    ) -> Data:
         """The low-rank estimate of samples, plus the mean.
 
         Parameters
@@ -502,17 +550,19 @@ class SupCPModel:
         fill_unobserved : bool, optional
             Whether cells that no training sample had get a value, as in `impute`, or are NaN. By
             default they are NaN where `mean` is, which is if the data was centred.
+        components : int or sequence of int, optional
+            The labels of the only components to add to the mean.
 
         Returns
         -------
         xarray.DataArray
             Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
-        return prediction.reconstruct(self._record, da, covariates, fill_unobserved)
+        return prediction.reconstruct(self._record, da, covariates, fill_unobserved, components)
 
     def impute(
-        self, da: xr.DataArray, covariates: Covariates = None, *, fill_unobserved: bool = True
-    ) -> xr.DataArray:
+        self, da: Data, covariates: Covariates = None, *, fill_unobserved: bool = True
+    ) -> Data:
         """Fill each missing cell with its expected value, given the rest of its sample.
 
         A wavelength or pixel that has NaN loadings stays missing.
@@ -532,7 +582,9 @@ class SupCPModel:
         """
         return prediction.impute(self._record, da, covariates, fill_unobserved)
 
-    def predict(self, covariates: Covariates = None) -> xr.DataArray:
+    def predict(
+        self, covariates: Covariates = None, *, at: Mapping[str, ArrayLike] | None = None
+    ) -> xr.DataArray:
         """The array expected from covariates alone.
 
         Parameters
@@ -540,16 +592,23 @@ class SupCPModel:
         covariates : Dataset, DataArray, DataFrame, Series, array or dict
             A row for each sample. A dict of values is one sample, with the other covariates at
             their training means.
+        at : mapping, optional
+            Positions along smooth modes, in the place of the model's own: ``{"day": [10, 20]}``.
+            They can also come with the covariates, in a dict or as a coordinate.
 
         Returns
         -------
         xarray.DataArray
             Lazy if the training data was.
         """
-        return prediction.predict(self._record, covariates)
+        return prediction.predict(self._record, covariates, at)
 
     def sample(
-        self, covariates: Covariates = None, random_state: int | np.random.Generator | None = None
+        self,
+        covariates: Covariates = None,
+        random_state: int | np.random.Generator | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
     ) -> xr.DataArray:
         """Draw from the fitted distribution, with both factor residuals and noise.
 
@@ -559,13 +618,15 @@ class SupCPModel:
             As for `predict`: each row gives one draw.
         random_state : int or numpy.random.Generator, optional
             The same integer gives the same draws from the same model.
+        at : mapping, optional
+            As for `predict`.
 
         Returns
         -------
         xarray.DataArray
             Lazy if the training data was, with the same values each time it is computed.
         """
-        return prediction.sample(self._record, covariates, random_state)
+        return prediction.sample(self._record, covariates, random_state, at)
 
     def save(
         self,
@@ -606,23 +667,3 @@ class SupCPModel:
 
     def _by_covariate(self, values: Array, name: str) -> xr.DataArray:
         return self._record.layout.label_covariates(values, self._record.coding.names, name)
-
-
-def load(
-    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> SupCPModel:
-    """Read a model that `SupCPModel.save` wrote.
-
-    Parameters
-    ----------
-    path : str or path
-        A Zarr store or a netCDF file, at a local path or an fsspec URL. It is read whole and
-        closed, and nothing in it is executed.
-    storage_options : dict, optional
-        For the filesystem of a URL, such as its credentials. The model does not keep them.
-
-    Returns
-    -------
-    SupCPModel
-    """
-    return SupCPModel(**vars(storage.load(path, storage_options)))

@@ -7,16 +7,17 @@ unasked. So a new field needs only a default, for the files that were written wi
 import json
 import zlib
 from collections.abc import Hashable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.results import Array, Continuous, Fit, Parameters
 from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
 from xsupcp.record import RankChoice, Record
-from xsupcp.storage import consistency, coordinates
+from xsupcp.storage import consistency, coordinates, noise_variables
 from xsupcp.storage.json_values import check_ranges, decode, encode, storable_attrs
 
 MANIFEST_ATTR = "xsupcp_manifest"
@@ -100,6 +101,7 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
     if fit.score_residuals is not None:
         arrays[_RESIDUALS] = by_sample(fit.score_residuals, component)
     loadings = [names.fresh("_".join(["loadings", *map(str, dims)])) for dims in layout.mode_dims]
+    noise = noise_variables.pack(record, names, arrays)
     for name, dims, values in zip(loadings, layout.mode_dims, parameters.loadings, strict=True):
         shaped = values.reshape(*(layout.sizes[dim] for dim in dims), parameters.rank)
         arrays[name] = xr.Variable([*(names[dim] for dim in dims), component], shaped)
@@ -107,10 +109,13 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
     manifest: dict[str, Any] = {
         "layout": vars(layout) | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
         "coding": record.coding.to_json(),
-        "parameters": _without(parameters, (*_PARAMETERS, "intercept")) | {"loadings": loadings},
-        "fit": _without(fit, (*_RESULTS, "parameters")) | {_RESIDUALS: bool(has_residuals)},
+        "parameters": _without(parameters, (*_PARAMETERS, "intercept", "noise"))
+        | {"loadings": loadings},
+        "fit": _without(fit, (*_RESULTS, "parameters", "collapsed", "sample_variances"))
+        | {_RESIDUALS: bool(has_residuals), "continuous": fit.continuous and list(fit.continuous)},
+        "noise": noise,
         "model": _without(
-            record, ("layout", "coding", "design", "fit", "rank_selection", "replication")
+            record, ("layout", "coding", "design", "fit", "rank_selection", "replication", "noise")
         ),
         "by_component": list(by_component),
         "rank_selection": None,
@@ -159,6 +164,8 @@ def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
     fit = manifest["fit"] | {name: read(name) for name in _RESULTS}
     fit |= {"scores": layout.to_rows(as_matrix("scores")), "parameters": Parameters(**parameters)}
     fit[_RESIDUALS] = layout.to_rows(as_matrix(_RESIDUALS)) if fit.get(_RESIDUALS) else None
+    fit["continuous"] = Continuous(*fit["continuous"]) if fit.get("continuous") else None
+    noise, fit["sample_variances"] = noise_variables.unpack(manifest, layout, read)
     return Record(
         layout=layout,
         coding=Coding.from_json(manifest["coding"]),
@@ -166,29 +173,30 @@ def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
         fit=Fit(**fit),
         rank_selection=_read_selection(dataset, manifest["rank_selection"]),
         replication=by_component.get("replication"),
+        noise=noise,
         **manifest["model"],
     )
 
 
-def _read_selection(dataset: xr.Dataset, fields: dict[str, Any] | None) -> RankChoice | None:
-    if fields is None:
+def _read_selection(dataset: xr.Dataset, stated: dict[str, Any] | None) -> RankChoice | None:
+    if stated is None:
         return None
     for field, variable in _TABLES.items():
-        if (described := fields.get(field)) is not None:
+        if (described := stated.get(field)) is not None:
             stored, coords = (
                 dataset.variables[variable],
                 coordinates.unpack(dataset, described["coords"]).coords,
             )
-            fields[field] = xr.DataArray(
+            stated[field] = xr.DataArray(
                 stored.values, dims=stored.dims, **described | {"coords": coords}
             )
-    choice = RankChoice(**fields)
-    consistency.require(type(fields["rank"]) is int and choice.rank >= 0, "rank")
+    choice = RankChoice(**stated)
+    consistency.require(type(stated["rank"]) is int and choice.rank >= 0, "rank")
     return choice
 
 
 def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name, value in vars(instance).items() if name not in names}
+    return {f.name: getattr(instance, f.name) for f in fields(instance) if f.name not in names}
 
 
 def _checksum(values: Array) -> int:

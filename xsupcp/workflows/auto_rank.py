@@ -8,23 +8,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.alerts import RankWarning, warn
-from xsupcp.core.problem import Stream
 from xsupcp.core.reads.protocol import Solver, as_long_as, together
-from xsupcp.core.reads.subsample import MOST_VALUES, Subsample
+from xsupcp.core.reads.subsample import MOST_VALUES
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.faint import leaves_more
 from xsupcp.core.selection.replication import Splits
-from xsupcp.core.selection.whiteness import could_be_white, is_white
 from xsupcp.core.solvers.choice import ENTRIES
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.workflows import cross_validation, replication
-from xsupcp.workflows.cross_validation import HIGHEST, Choice
+from xsupcp.workflows.cross_validation import Choice
+from xsupcp.workflows.evidence import Evidence, read_evidence
 from xsupcp.workflows.folds import make_folds
 from xsupcp.workflows.piloting import fit_from, read_pilot
-from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
+from xsupcp.workflows.replication import FEWEST_SAMPLES
 from xsupcp.workflows.runner import Runner
 
 
@@ -42,24 +40,24 @@ class Decision(NamedTuple):
     choice: Choice
     reason: str
     fit: Fit | None = None  # at the likelihood's rank, if that was tried
-    halves: tuple[Subsample, dict[int, Splits]] | None = None
+    halves: tuple[Evidence, dict[int, Splits]] | None = None
 
 
-def by_likelihood(da: xr.DataArray, runner: Runner) -> Chosen:
+def by_likelihood(runner: Runner) -> Chosen:
     """The paper's rule."""
-    decision = _likelihood(da, runner, "")
+    decision = _likelihood(runner, "")
     return _accept(decision, runner.fit(decision.choice.selection.rank))
 
 
-def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
+def by_either(runner: Runner) -> Chosen:
     """Each rule where it holds."""
     journal = runner.problem.journal.apart("rule")
     decided = journal.recall() or {}
     if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
-        return by_likelihood(da, runner)
-    if chosen := _on_pilot(da, runner):
+        return by_likelihood(runner)
+    if chosen := _on_pilot(runner):
         return chosen
-    decision = _decide(da, runner, is_structured=bool(decided))
+    decision = _decide(runner, is_structured=bool(decided))
     fit, rank = decision.fit, int(decided.get("rank", decision.choice.selection.rank))
     if fit is not None and fit.parameters.rank != rank:
         fit = None
@@ -69,14 +67,14 @@ def by_either(da: xr.DataArray, runner: Runner) -> Chosen:
     return _accept(decision, fit or runner.fit(rank))
 
 
-def _on_pilot(da: xr.DataArray, runner: Runner) -> Chosen | None:
+def _on_pilot(runner: Runner) -> Chosen | None:
     """The choice on a pilot, unless there is none or all the data shows more than it could."""
     decisions = []
 
     def rank_of(part: Runner) -> int:
         # One split of a large pilot tells as much as five folds of a small study.
         is_large = part.problem.n_samples * part.problem.n_cells > MOST_VALUES
-        decision = _decide(da, part, is_structured=False, cv=0.25 if is_large else None)
+        decision = _decide(part, is_structured=False, cv=0.25 if is_large else None)
         if "judged on" not in decision.choice.selection.note:
             basis = f"; judged on {part.problem.n_samples:,} samples"
             decision = decision._replace(reason=decision.reason + basis)
@@ -94,56 +92,45 @@ def _on_pilot(da: xr.DataArray, runner: Runner) -> Chosen | None:
     return None
 
 
-def _likelihood(da: xr.DataArray, runner: Runner, reason: str) -> Decision:
-    folds = make_folds(da, runner, None)
+def _likelihood(runner: Runner, reason: str) -> Decision:
+    folds = make_folds(runner, None)
     return Decision(runner.run(cross_validation.search(runner, folds, True)), reason)
 
 
-def _decide(
-    da: xr.DataArray, runner: Runner, is_structured: bool, cv: float | None = None
-) -> Decision:
+def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Decision:
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
-        return _likelihood(da, runner, too_few)
+        return _likelihood(runner, too_few)
     fit = None
     if is_structured:
-        data = runner.run(read_subsample(runner))
+        data = runner.run(read_evidence(runner))
     else:
-        data, choice = _unless_structured(runner, make_folds(da, runner, cv))
+        data, choice = _unless_structured(runner, make_folds(runner, cv))
         if choice is not None:
             fit = runner.fit(choice.selection.rank)
             if data.problem.n_units < FEWEST_SAMPLES:
                 return Decision(choice, too_few, fit)
-            if _leaves_white(data, fit):
+            if data.is_left_white(fit):
                 return Decision(choice, "the residual is white", fit)
     choice, found = replication.choose(runner, data)
     return Decision(choice, "the residual is not white", fit, (data, found))
 
 
-def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Subsample, Choice | None]:
+def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
     """Cross-validate, unless the subsample that its first read brings could never be white."""
     is_structured = False
 
-    def screen() -> Solver[Subsample]:
+    def screen() -> Solver[Evidence]:
         nonlocal is_structured
-        data = yield from read_subsample(runner)
+        data = yield from read_evidence(runner)
         if data.problem.n_units >= FEWEST_SAMPLES:
-            rng = data.problem.rng(Stream.WHITENESS)
-            is_structured = not could_be_white(data.values, data.problem.shape, HIGHEST, rng)
+            is_structured = not data.could_be_white()
         return data
 
     search = as_long_as(lambda: not is_structured, cross_validation.search(runner, folds, True))
     solvers: list[Solver] = [screen(), search]
     data, choice = runner.run(together(solvers))
     return data, None if is_structured else choice
-
-
-def _leaves_white(data: Subsample, fit: Fit) -> bool:
-    problem, rank = data.problem, fit.parameters.rank
-    shared = problem.center * (~np.isnan(data.values)).any(axis=0).sum() + rank * sum(problem.shape)
-    n_fitted = problem.n_samples * (rank + shared / fit.n_observed_samples)
-    rng = problem.rng(Stream.WHITENESS, 1)
-    return is_white(data.values, data.fitted(fit), problem.shape, rank, n_fitted, rng)
 
 
 def _accept(decision: Decision, fit: Fit) -> Chosen:

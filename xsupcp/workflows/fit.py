@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import xarray as xr
+import numpy as np
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.arguments import check_count
+from xsupcp.core.algebra.rescaling import in_data_units
+from xsupcp.core.reads.protocol import among
+from xsupcp.core.reads.residuals import expected_scores
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.selection.unevenness import glimpse, unevenness
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import fault
+from xsupcp.diagnostics.degeneracy import collapse, fault
+from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
@@ -19,11 +24,11 @@ from xsupcp.workflows.options import MOST_COMPONENTS, Options
 from xsupcp.workflows.piloting import fit_rank
 from xsupcp.workflows.runner import Runner, open_runner
 
-NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups")
+NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups", "formula", "on_missing")
 
 
 def fit(
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
     rank: int | Literal["auto", "likelihood"],
@@ -37,12 +42,18 @@ def fit(
     elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
     with open_runner(da, covariates, sample_dim, options, rank=rank) as runner:
+        glimpses = runner.along_with_next(
+            glimpse(runner.problem, runner.source.shape, runner.places)
+        )
         if isinstance(rank, int):
-            return _model(runner, fit_rank(runner, rank))
-        return _model(runner, *(by_either if rank == "auto" else by_likelihood)(da, runner))
+            result, evidence = fit_rank(runner, rank), []
+        else:
+            result, *evidence = (by_either if rank == "auto" else by_likelihood)(runner)
+        result = replace(result, unevenness=unevenness(glimpses[0], result))
+        return _model(runner, result, *evidence)
 
 
-def parafac(da: xr.DataArray, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
+def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
     """The work of ``da.supcp.parafac``."""
     rank = check_count("rank", rank, 0, most=MOST_COMPONENTS)
     if unsuited := [name for name in NOT_FOR_PARAFAC if name in given]:
@@ -67,6 +78,16 @@ def _check_init(options: Options, rank: int) -> None:
         )
 
 
+def _with_incomplete(runner: Runner, result: Fit) -> Fit:
+    """The samples that lack a covariate get their scores from their data, by one more read."""
+    design = runner.inputs.design
+    if not (lacks := np.isnan(design).any(axis=1)).any():
+        return result
+    reading = expected_scores(result.parameters, design[lacks], result.observed(design))
+    result.scores[lacks] = runner.source.run_on(runner.inputs.array, among(reading, lacks))
+    return result
+
+
 def _model(
     runner: Runner,
     result: Fit,
@@ -81,7 +102,10 @@ def _model(
         )
     elif reason := fault(result):
         warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
+    for doubt in collapse(runner.inputs.layout, runner.options.noise, result):
+        warn(doubt, DegeneracyWarning)
     (result,) = runner.with_residuals([result], [None])
+    result, noise = in_data_units(_with_incomplete(runner, result))
     return SupCPModel(
         layout=runner.inputs.layout,
         coding=runner.inputs.coding,
@@ -92,4 +116,5 @@ def _model(
         chunks=runner.source.chunks,
         rank_selection=selection,
         replication=replication,
+        noise=noise,
     )

@@ -4,7 +4,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
@@ -17,7 +16,7 @@ CrossValidation = int | float | str | None
 N_FOLDS = 5
 
 
-def make_folds(da: xr.DataArray, runner: Runner, cv: Any) -> list[Array]:
+def make_folds(runner: Runner, cv: Any) -> list[Array]:
     """A mask of the held-out samples for each fold. Groups stay whole."""
     problem, n = runner.problem, runner.problem.n_samples
     count, kind = problem.n_units, "samples" if problem.groups is None else "groups"

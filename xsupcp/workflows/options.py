@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
 from xsupcp.arguments import check_count, check_progress
 from xsupcp.blocks.scheduler import parse_bytes
@@ -15,10 +16,14 @@ from xsupcp.core.algebra.likelihood import Covariance
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.conventions import Order, Sign
-from xsupcp.inputs import Inputs
+from xsupcp.covariates.tables import Covariates
+from xsupcp.inputs import Inputs, prepare, variables_named
 from xsupcp.labels.constraint_options import constraints_for
+from xsupcp.labels.noise_options import noise_for, noise_names, weights_on
 from xsupcp.labels.samples import groups
+from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.labels.warm_start import loadings_on
+from xsupcp.model.cp import CPModel
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.storage.paths import locate
 from xsupcp.storage.place import Place
@@ -29,6 +34,7 @@ RandomState = int | np.random.Generator | None
 MOST_COMPONENTS, MOST_STARTS, MOST_FITS, MOST_ANNEALING = 2000, 10_000, 2000, 1_000_000
 
 _CHOICES = {
+    "on_missing": ("raise", "drop"),
     "covariance": ("diagonal", "full", "zero"),
     "method": ("auto", "em"),
     "init": ("auto", "random", "cp"),
@@ -41,6 +47,8 @@ _CHOICES = {
 class Options:
     """The keyword arguments of ``da.supcp.fit``, which describes them."""
 
+    formula: str | None = None
+    on_missing: Literal["raise", "drop"] = "raise"
     modes: Any = None
     groups: str | None = None
     center: bool = True
@@ -57,6 +65,8 @@ class Options:
     smooth: Any = False
     sparse: Any = False
     unimodal: Any = False
+    noise: Any = None
+    weights: Any = field(default=None, repr=False)
     memory_limit: int | str | None = None
     # These two may hold secrets.
     checkpoint: str | os.PathLike[str] | None = field(default=None, repr=False)
@@ -72,6 +82,8 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
+        if isinstance(self.init, CPModel):
+            object.__setattr__(self, "init", self.init._model)
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             if name == "init" and isinstance(value, SupCPModel):
@@ -143,6 +155,25 @@ class Options:
             f"not {self.memory_limit!r}."
         )
 
+    def inputs(self, data: Data, covariates: Covariates, sample_dim: Any) -> Inputs:
+        """The data and its covariates, taken in as the options say."""
+        modes = self.modes
+        if isinstance(data, xr.Dataset):
+            named = [*variables_named(covariates, self.formula), self.groups]
+            data = stacked(data, named, np.atleast_1d(sample_dim).tolist())
+            if isinstance(modes, list | tuple) and not any(VARIABLE in np.ravel(m) for m in modes):
+                modes = [*modes, VARIABLE]
+        return prepare(
+            data,
+            covariates,
+            sample_dim,
+            center=bool(self.center),
+            modes=modes,
+            memory=self.memory_bytes(),
+            formula=self.formula,
+            allow_missing=self.on_missing == "drop",
+        )
+
     def problem(self, inputs: Inputs) -> Problem:
         """The options as the solvers take them. This draws the seed."""
         layout, seed = inputs.layout, self.random_state
@@ -177,6 +208,9 @@ class Options:
             seed=int(seed),
             constraints=constraints,
             nonnegative_scores=scores,
+            noise=noise_for(
+                layout, noise_names(layout, self.noise), weights_on(layout, self.weights)
+            ),
             groups=self._units(inputs),
         )
 

@@ -16,6 +16,7 @@ from xsupcp.core.results import Fit
 from xsupcp.core.search.multistart import is_same
 from xsupcp.core.selection.pilot import Pilot, draw
 from xsupcp.core.solvers.choice import ENTRIES, fit_ranks, needs_subspace
+from xsupcp.core.solvers.intercept import with_intercept
 from xsupcp.workflows.runner import Runner
 
 # Reads of fewer values take no longer than a pilot's fit. In memory, a few reads are cheaper still.
@@ -45,11 +46,14 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     )
     least = max(least, 4 * (problem.design.shape[1] + top))
     fewest = FEWEST_VALUES * (IN_MEMORY if rank and chunks is None else 1)
-    if n * problem.n_cells < fewest or least > min(room, n // 4):
+    is_uneven = problem.noise is not None and problem.noise.is_fitted
+    if n * problem.n_cells < (fewest // 2 if is_uneven and chunks else fewest) or least > min(
+        room, n // 4
+    ):
         return None
-    if problem.method == "em" or not problem.is_own_search:
+    if problem.method == "em" or not problem.is_own_search or problem.visits is not None:
         return None
-    if is_small(problem, top) or (rank and needs_subspace(problem, rank)):
+    if (is_small(problem, top) and not is_uneven) or (rank and needs_subspace(problem, rank)):
         return None
 
     if saved := problem.journal.apart("pilot").recall():
@@ -115,6 +119,8 @@ def _explore(
     # These few can be all alike, say. If the whole data has the fault too, its own fit says so.
     with suppress(ValueError):
         rank = rank_of(runner.on_part(problem, source, places))
+        if problem.noise is not None and problem.nonnegative_scores and problem.center:
+            problem = with_intercept(problem)  # Its fit is to be the start, intercept and all.
         light = replace(problem, quick=True, constraints=(), nonnegative_scores=False)
         (fit,) = source.run(fit_ranks(light, [rank]))
         return replace(runner.problem, hint=pilot.hint(runner.problem, fit.parameters)), rank

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xsupcp.blocks.source import Source
-from xsupcp.core.reads.protocol import Solver
-from xsupcp.core.reads.scores import log_likelihoods
-from xsupcp.core.reads.subsample import Subsample, subsample
 from xsupcp.core.selection.replication import FIRST_SPLITS, REPLICATES, SPLITS, Halves, Splits
 from xsupcp.core.solvers.choice import highest_rank
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.workflows.cross_validation import HIGHEST, Choice, by_rank
+from xsupcp.workflows.evidence import Evidence
 from xsupcp.workflows.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
@@ -20,13 +17,8 @@ FEWEST_SAMPLES = 12
 SMALL_RANK = 3
 
 
-def read_subsample(runner: Runner) -> Solver[Subsample]:
-    """The part of the data on which halves are fitted, and residuals are judged."""
-    return subsample(runner.problem, runner.source.shape, runner.places)
-
-
 def choose(
-    runner: Runner, data: Subsample, ranks: Sequence[int] | None = None
+    runner: Runner, data: Evidence, ranks: Sequence[int] | None = None
 ) -> tuple[Choice, dict[int, Splits]]:
     """The choice among `ranks`, or among rising ones, and the fits of each that was tried."""
     halves = Halves(data.values, data.problem)
@@ -60,8 +52,7 @@ def choose(
     for split in range(FIRST_SPLITS):
         test = halves.masks[2 * split + 1]
         models = [splits.models[split] for splits in found.values()]
-        source = Source(data.values[test].reshape(-1, *data.problem.shape))
-        held_out.append(source.run(log_likelihoods(models, data.problem.design[test]))[:, 0])
+        held_out.append(data.log_likelihoods(models, test))
     worst = [np.r_[s.worst, np.full(SPLITS - len(s.worst), np.nan)] for s in found.values()]
     selection = RankSelection(
         passing[-1],
@@ -73,11 +64,11 @@ def choose(
     return Choice(selection, doubts), found
 
 
-def _basis(runner: Runner, data: Subsample, n_outliers: int, replicates: bool) -> str:
+def _basis(runner: Runner, data: Evidence, n_outliers: int, replicates: bool) -> str:
     """What a reader should know of the evidence."""
     notes = [] if replicates else ["NO rank replicates"]
-    if len(data.values) < runner.problem.n_samples:
-        notes.append(f"judged on {len(data.values):,} samples")
+    if data.problem.n_samples < runner.problem.n_samples:
+        notes.append(f"judged on {data.problem.n_samples:,} samples")
     if data.problem.n_cells < runner.problem.n_cells:
         notes.append(f"judged on {data.problem.n_cells:,} cells")
     if n_outliers:

@@ -46,6 +46,11 @@ class Resumption:
             facts["coordinates_digest"] = _digest(np.concatenate(axes), "<f8")
         if problem.groups is not None:
             facts["groups_digest"] = self._digest_rows("groups", problem.groups, "<f8")
+        if (noise := problem.noise) is not None:
+            facts["noise"] = [[term.mode, _digest(term.places, "<i8")[:8]] for term in noise.terms]
+            facts["noise"] += ["samples"] * (noise.freedom is not None)
+            if noise.known is not None:
+                facts["weights_digest"] = _digest(noise.by_cell, "<f8")
         if not isinstance(problem.init, str):
             facts["init_digest"] = _digest(problem.init, "<f8")
         file.claim_call(facts, problem.design.shape[1])
@@ -115,7 +120,7 @@ def _without_effects(state: Arrays, problem: Problem) -> Arrays:
         return state | {"covariance": state["covariance"] + is_free * variance}
     state["ratio"] = state["ratio"] + is_free * WEAK_PRIOR * np.eye(len(state["ratio"]))
     state["steps"] = state["steps"][:0]
-    return state | {f"plain_{name}": state[name] for name in Point._fields}
+    return state | {f"plain_{name}": state[name] for name in Point._fields if name in state}
 
 
 def _in_basis(state: Arrays, change: Array) -> Arrays:

@@ -7,7 +7,6 @@ from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.alerts import ChunkingWarning, InputWarning, warn
 from xsupcp.blocks.machine import machine_memory
@@ -19,19 +18,23 @@ from xsupcp.core.reads.checksum import Checksum
 from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.reads.protocol import Request, Solver, among, together
 from xsupcp.core.reads.score_residuals import read_residuals, recovered
+from xsupcp.core.reads.subsample import subsample_size
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
 from xsupcp.core.solvers.conventions import standardise
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.coverage import doubt
-from xsupcp.inputs import Inputs, prepare
+from xsupcp.inputs import Inputs
 from xsupcp.labels.constraint_options import named
+from xsupcp.labels.noise_options import noise_names
 from xsupcp.labels.samples import groups, keeps_together
+from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.storage.checkpoint import Checkpoint
 from xsupcp.workflows.options import Options
 from xsupcp.workflows.resume import Resumption
+from xsupcp.workflows.visits import with_visits
 
 T = TypeVar("T")
 
@@ -47,7 +50,7 @@ MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
 class Runner:
     """Runs solvers on one call's data."""
 
-    inputs: Inputs
+    inputs: Inputs  # with any samples that lack a covariate, which have no data in `source`
     options: Options
     problem: Problem
     source: Source
@@ -56,10 +59,25 @@ class Runner:
     places: Array  # of the rows in C order, which does not depend on the chunks
     _has_warned: bool = False
     _knows_coverage: bool = False
+    _rider: Solver[None] | None = None
 
     def run(self, solver: Solver[T]) -> T:
         """Run a solver, with progress and a checkpoint after each pass."""
-        return self.source.run(self._watched(self._with_coverage(solver)))
+        if self._rider is None:
+            return self.source.run(self._watched(self._with_coverage(solver)))
+        both: list[Solver] = [solver, self._rider]
+        self._rider = None
+        return self.run(together(both))[0]
+
+    def along_with_next(self, solver: Solver[T]) -> list[T]:
+        """Let a solver share the next read. The list gets its result."""
+        found: list[T] = []
+
+        def rider() -> Solver[None]:
+            found.append((yield from solver))
+
+        self._rider = rider()
+        return found
 
     def fit(self, rank: int) -> Fit:
         """The fit of one rank to all the data, in the agreed form."""
@@ -121,7 +139,10 @@ class Runner:
     def recorded(self, fit: Fit) -> dict[str, Any]:
         """The options that a model remembers, with the strengths that its fit chose."""
         used = named(self.inputs.layout, self.problem, fit.strengths)
-        return self.options.recorded(self.problem) | used | {"groups": self.options.groups}
+        used["noise"] = noise_names(self.inputs.layout, self.options.noise)
+        used |= {"groups": self.options.groups, "on_missing": self.options.on_missing}
+        used |= {"least_squares": True} if self.problem.least_squares else {}
+        return self.options.recorded(self.problem) | used
 
     def confirm_data(self) -> None:
         """Read the data after all, if a checkpoint has given every answer without a read."""
@@ -198,19 +219,27 @@ def _no_requests() -> Solver[None]:
 
 @contextmanager
 def open_runner(
-    da: xr.DataArray, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
+    da: Data, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
 ) -> Iterator[Runner]:
     """Check the input, and hold a progress bar for as long as the work lasts.
 
     `call` holds the other arguments that a checkpoint must share.
     """
-    center, limit = bool(options.center), options.memory_bytes()
-    inputs = prepare(da, covariates, sample_dim, center=center, modes=options.modes, memory=limit)
+    limit = options.memory_bytes()
+    whole = options.inputs(da, covariates, sample_dim)
+    inputs = whole.without_incomplete()
     problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
     most = min(limit or float("inf"), machine_memory())
     budget = Budget(min(limit or usual, most), most, source.in_flight)
+
+    if (
+        problem.noise
+        and problem.noise.is_fitted
+        and subsample_size(problem)[1] >= inputs.array.size
+    ):
+        source.keep()  # The noise takes a dozen passes to find, and a subsample would be all of it.
 
     checkpoint = None
     if (place := options.checkpoint_place()) is not None:
@@ -234,6 +263,8 @@ def open_runner(
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
         problem = replace(problem, journal=journal, budget=budget, check_design=check)
         places = inputs.layout.to_rows(np.arange(problem.n_samples))
-        runner = Runner(inputs, options, problem, source, progress, checkpoint, places)
+        problem = with_visits(problem, source, inputs.layout, places)
+        runner = Runner(whole, options, problem, source, progress, checkpoint, places)
+        runner._knows_coverage = problem.visits is not None
         yield runner
         runner.confirm_data()

@@ -8,24 +8,25 @@ import xarray as xr
 from xsupcp.alerts import ConvergenceWarning, RankWarning, warn
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.residuals import Prior, by_sample
-from xsupcp.core.reads.subsample import Subsample
 from xsupcp.core.results import Fit
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.core_consistency import consistency, has_room
 from xsupcp.diagnostics.degeneracy import fault
+from xsupcp.labels.variables import Data
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.workflows import cross_validation, replication
 from xsupcp.workflows.criteria import LIKELIHOOD, Prediction
+from xsupcp.workflows.evidence import Evidence, read_evidence
 from xsupcp.workflows.folds import CrossValidation, make_folds
 from xsupcp.workflows.options import Options, check_ranks
-from xsupcp.workflows.replication import FEWEST_SAMPLES, read_subsample
+from xsupcp.workflows.replication import FEWEST_SAMPLES
 from xsupcp.workflows.runner import Runner, open_runner
 
 CRITERIA = ("likelihood", "replication", "prediction")
 
 
 def select_rank(
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
     ranks: Iterable[int] | None,
@@ -50,7 +51,7 @@ def select_rank(
         call["criterion"] = criterion
     with open_runner(da, covariates, sample_dim, options, **call) as runner:
         if criterion == "replication":
-            data = runner.run(read_subsample(runner))
+            data = runner.run(read_evidence(runner))
             if reason := _too_few(data):
                 raise ValueError(f"{reason} Use criterion='likelihood'.")
             if listed is not None and not (listed := _judgeable(data, listed)):
@@ -60,7 +61,7 @@ def select_rank(
                 )
             choice = replication.choose(runner, data, listed)[0]
         else:
-            folds, rule = make_folds(da, runner, cv), LIKELIHOOD
+            folds, rule = make_folds(runner, cv), LIKELIHOOD
             if criterion == "prediction":
                 n_held_out = int(sum(fold.sum() for fold in folds))
                 rule = Prediction(runner.inputs.coding, runner.problem.design, n_held_out)
@@ -75,7 +76,7 @@ def select_rank(
 
 
 def compare_ranks(
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
     ranks: Iterable[int],
@@ -85,10 +86,10 @@ def compare_ranks(
     ranks = check_ranks(ranks)
     options.check_for_many_fits("compare_ranks")
     with open_runner(da, covariates, sample_dim, options) as runner:
-        folds = make_folds(da, runner, None)
+        folds = make_folds(runner, None)
         fits = runner.fit_several([(None, rank) for rank in ranks])
         solvers: list[Solver] = [
-            read_subsample(runner),
+            read_evidence(runner),
             cross_validation.at_ranks(runner, folds, ranks),
         ]
         data, choice, *judged = runner.run(
@@ -133,15 +134,17 @@ def _judge(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
     return 1 - sums["residual"].sum() / sums["squares"].sum(), core[0] if core else np.nan
 
 
-def _judgeable(data: Subsample, ranks: list[int]) -> list[int]:
+def _judgeable(data: Evidence, ranks: list[int]) -> list[int]:
     """Two spans that fill a single mode would agree whatever the data."""
     most = (
-        min(data.problem.n_cells, len(data.values) // 2 - 1) if data.problem.can_rotate else np.inf
+        min(data.problem.n_cells, data.problem.n_samples // 2 - 1)
+        if data.problem.can_rotate
+        else np.inf
     )
     return [rank for rank in ranks if 0 < rank < most]
 
 
-def _too_few(data: Subsample) -> str:
+def _too_few(data: Evidence) -> str:
     count, kind = data.problem.n_units, "samples" if data.problem.groups is None else "groups"
     return f"Halves need {FEWEST_SAMPLES} {kind} with data, and there are {count}." * (
         count < FEWEST_SAMPLES

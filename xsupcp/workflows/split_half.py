@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.arguments import check_count
 from xsupcp.blocks.reconstruct import regular_chunks
+from xsupcp.core.algebra.rescaling import in_data_units
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.selection.replication import deal
@@ -16,6 +16,8 @@ from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.degeneracy import fault
 from xsupcp.labels.layout import Layout, free_name
+from xsupcp.labels.noise_options import is_of_samples
+from xsupcp.labels.variables import Data
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.options import MOST_COMPONENTS, MOST_FITS, Options
@@ -26,7 +28,7 @@ ATTEMPTS = 50
 
 
 def split_half(
-    da: xr.DataArray,
+    da: Data,
     covariates: Covariates,
     sample_dim: str | Sequence[str] | None,
     rank: int | None,
@@ -109,18 +111,25 @@ def _model(runner: Runner, half: Array, fit: Fit) -> SupCPModel:
     order = np.argsort(positions)
     if fit.empty_rows is not None:
         fit = replace(fit, empty_rows=np.flatnonzero(np.isin(order, fit.empty_rows)))
-    if fit.score_residuals is not None:
-        fit = replace(fit, score_residuals=fit.score_residuals[order])
+    for name in ("scores", "score_residuals", "sample_variances"):
+        if (rows := getattr(fit, name)) is not None:
+            fit = replace(fit, **{name: rows[order]})
+    fit, noise = in_data_units(fit)
+    options, layout = runner.recorded(fit), _layout_of(whole, positions[order])
+    options["noise"] = [
+        layout.sample_dims[0] if is_of_samples(whole, name) else name for name in options["noise"]
+    ]
     if chunks is not None:
         chunks = (*regular_chunks([max(chunks[0])], (len(order),)), *chunks[1:])
     return SupCPModel(
-        layout=_layout_of(whole, positions[order]),
+        layout=layout,
         coding=runner.inputs.coding,
-        design=runner.problem.design[half][order],
-        fit=replace(fit, scores=fit.scores[order]),
-        options=runner.recorded(fit),
+        design=runner.inputs.design[half][order],
+        fit=fit,
+        options=options,
         n_passes=runner.source.n_reads,
         chunks=chunks,
+        noise=noise,
     )
 
 

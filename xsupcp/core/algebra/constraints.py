@@ -29,6 +29,12 @@ class Constraint:
     sparse: float = 0.0
     axes: tuple[Array, ...] = ()  # the coordinates of the mode's dimensions, if their order matters
     unimodal: bool = False  # it is then non-negative, and neither smooth nor sparse
+    units: Array | None = None  # takes a solver's loading to the one whose shape is meant
+
+    def whitened(self, deviations: Array) -> "Constraint":
+        """Shapes are meant in the data's units. Sparseness alone is judged against the noise."""
+        has_shape = (self.smooth or self.unimodal) and np.ptp(deviations) > 0
+        return replace(self, units=deviations / deviations.max() if has_shape else None)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class ModePenalty:
     positions: Array
     roughness: Roughness | None
     unimodal: bool = False  # `positions` is then in the order of the coordinate
+    units: Array | None = None  # at the positions
 
     @classmethod
     def of(cls, constraint: Constraint, seen: Array) -> "ModePenalty":
@@ -49,7 +56,8 @@ class ModePenalty:
         if constraint.unimodal:
             positions = positions[np.argsort(constraint.axes[0][positions], kind="stable")]
         asked = constraint.nonnegative, constraint.smooth, constraint.sparse
-        return cls(*asked, positions, roughness, constraint.unimodal)
+        units = None if constraint.units is None else constraint.units[positions]
+        return cls(*asked, positions, roughness, constraint.unimodal, units)
 
     @property
     def is_free(self) -> bool:
@@ -60,8 +68,17 @@ class ModePenalty:
         """Of vᵀΩv/2 and of ‖v‖₁."""
         return self.smooth * len(self.positions), self.sparse * len(self.positions) ** 0.5
 
+    @property
+    def _units(self) -> Array | float:
+        return 1.0 if self.units is None else self.units
+
+    def shaped(self, factor: Array) -> Array:
+        """A solver's loadings as the penalty sees them: at the observed positions, in its units."""
+        rows = factor[..., self.positions]
+        return rows if self.units is None else unit(rows * self.units)
+
     def cost(self, rows: Array) -> Array:
-        """The penalty of each unit row, which holds the observed positions only."""
+        """The penalty of each `shaped` row."""
         bend, spread = self.weights
         return bend * np.vecdot(rows, self._bent(rows)) / 2 + spread * np.abs(rows).sum(axis=-1)
 
@@ -71,16 +88,16 @@ class ModePenalty:
             clipped = clipped_sweeps(factor, target, normal)
             # A loading of zeros has no direction, so it keeps the old one, at no weight.
             return clipped + (1e-20 * ~clipped.any(axis=-1, keepdims=True)) * factor
-        factor = factor.copy()
+        factor, by = factor.copy(), self._units
         for r in range(factor.shape[1]):
             row = factor[:, r]
             curvature = np.broadcast_to(normal[..., r, r] + TINY, row.shape) / noise[:, None]
             pull = (target[:, r] - np.vecdot(normal[..., r, :], factor.mT)) / noise[:, None]
             pull += curvature * row
             for s, at in enumerate([self.positions] * len(row)):
-                best = self._improve(row[s, at], pull[s, at], curvature[s, at])
+                best = self._improve(row[s, at] * by, pull[s, at] / by, curvature[s, at] / by**2)
                 row[s] = 0
-                row[s, at] = best
+                row[s, at] = best / by
         return factor
 
     def _improve(self, row: Array, pull: Array, curvature: Array) -> Array:
@@ -128,7 +145,8 @@ class ModePenalty:
         if self.unimodal:
             factor = factor.copy()
             for index in np.ndindex(factor.shape[:-1]):
-                factor[index][self.positions] = one_peak(factor[index][self.positions])
+                row = factor[index]
+                row[self.positions] = one_peak(row[self.positions] * self._units) / self._units
         return factor
 
     def _bent(self, rows: Array) -> Array:
@@ -174,7 +192,7 @@ class Penalty:
         total = np.zeros(loadings.shape[:-2])
         for mode, factor in zip(self.modes, split(loadings, self.shape), strict=True):
             if mode.smooth or mode.sparse:
-                total += mode.cost(factor[..., mode.positions]).sum(axis=-1)
+                total += mode.cost(mode.shaped(factor)).sum(axis=-1)
         return total
 
     def feasible(self, loadings: Array) -> Array:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.reads.protocol import Solver, Sums, read
+from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # A direction in which a sample's cells hold less than this share of the loadings is not observed.
@@ -35,7 +35,10 @@ class _Classify(BySample):
     classes: Classes
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        classes, overlap = self.classes, shared(sums["overlap"])
+        classes = self.classes
+        covariance = classes.covariance + (classes.means.T * classes.shares) @ classes.means
+        sums = self.reweighted(sums, classes.center, covariance / classes.noise_variance)
+        overlap = shared(sums["overlap"])
         # Coordinates on an orthonormal basis of the span, which missing cells can shrink.
         sizes, axes = np.linalg.eigh(overlap)
         seen = sizes > UNSEEN * sizes.max(axis=-1, keepdims=True, initial=0)
@@ -60,6 +63,5 @@ class _Classify(BySample):
 
 def classify(parameters: Parameters, classes: Classes) -> Solver[Array]:
     """Bayes' rule, (samples, classes), from one read."""
-    factors, offset = known_part(parameters)
-    sums = yield from read(Request(_Classify(factors, classes), None, offset, find_missing=True))
+    sums = yield from read(under(parameters, _Classify(known_part(parameters)[0], classes)))
     return sums.samples["probability"]

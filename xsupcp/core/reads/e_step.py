@@ -4,6 +4,9 @@ With the missing cells as the hidden data, EM needs only E[XᵀX] = X̂ᵀX̂ + 
 missing cell's conditional mean, and C sums their conditional covariances. A sketch of both is
 exact at the present loadings and a lower bound elsewhere, so whatever raises the complete-data
 likelihood on it raises the likelihood of the observed cells.
+
+A sample of precision τ counts as present by that much: it is completed to its fit plus τ times its
+residual. Above one that gives no bound, but still the exact gradient.
 """
 
 from dataclasses import dataclass
@@ -23,12 +26,14 @@ from xsupcp.core.algebra.likelihood import (
 )
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
+from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import diagonal, khatri_rao, split
+from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile, read
-from xsupcp.core.reads.scores import observed_sums
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
+from xsupcp.core.reads.scores import BySample
 from xsupcp.core.results import Array, Arrays
 
 # The most values in a temporary of size rank × rank × cells.
@@ -44,6 +49,7 @@ class Point(NamedTuple):
     mean: Array
     explained: Array  # Q_yᵀYB
     ratio: Array
+    noise: Array = np.empty(0)  # what is fitted of uneven noise, as `variances.py` lays it out
 
 
 class Expected(NamedTuple):
@@ -58,19 +64,22 @@ class Expected(NamedTuple):
     base: float  # the sketch's likelihood at the point
     mean: Array  # of the completed data
     samples: Array | None  # the sketch's Q, if the scores are to be non-negative
+    of_samples: Arrays  # `tau`, `misfit` and `count`, if each has its own noise
+    of_cells: Arrays  # `misfit` in units of σ² and `leverage`, if variances are fitted
 
 
 @dataclass(frozen=True)
-class _Complete(Reduction):
+class _Complete(BySample):
     """Takes data less the mean, with the columns of ones and of Q_y as inputs."""
 
-    factors: list[Array]
-    mask: Array | None
+    mask: Array | None  # or the weights of the cells
     explained: Array
     ratio: Array | None  # None for least squares
     directions: Array  # more rows for the sketch
     nonnegative: bool
     keeps_mixes: bool  # the weights of each sample in the sketch's rows
+    by_cell: bool  # whether to sum each cell's misfit
+    sums_down = True
 
     @property
     def width(self) -> int:
@@ -83,18 +92,18 @@ class _Complete(Reduction):
 
     def across(self, tile: Tile) -> Arrays:
         directions = tile.cells(self.directions).astype(tile.values.dtype, copy=False)
-        return observed_sums(tile, self.factors) | {"more": tile.values @ directions.T}
+        return super().across(tile) | {"more": tile.values @ directions.T}
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        expected = inputs[:, 1:] @ self.explained
+        sums = self.reweighted(sums, expected, self.ratio, self.nonnegative)
         own, products, identity = sums["overlap"], sums["products"], np.eye(len(self.overlap))
         if self.ratio is None:
             scores = np.linalg.solve(own + RIDGE * identity, products[..., None])[..., 0]
             fitted = np.vecdot(scores, products + RIDGE * scores)
             gain, log_det, precision = np.zeros_like(own), np.zeros(len(own)), own
         else:
-            scores, fitted, gain, log_det = condition(
-                own, products, inputs[:, 1:] @ self.explained, self.ratio
-            )
+            scores, fitted, gain, log_det = condition(own, products, expected, self.ratio)
             precision = np.linalg.solve(identity + (own + RIDGE * identity) @ self.ratio, own)
         more = [sums["more"]]
         if self.nonnegative:
@@ -120,46 +129,59 @@ class _Complete(Reduction):
         }
         if self.keeps_mixes:
             kept["mixes"] = mixes[:, inputs.shape[1] :]
-        return Sums(kept, totals=totals), np.hstack([scores, spread.reshape(len(own), -1), mixes])
+        if self.tails is not None:
+            kept |= {name: sums[name] for name in ("tau", "misfit", "count")}
+        matrices = np.stack([spread + identity, gain][: 1 + self.by_cell], axis=1)
+        weights = [sums["tau"][:, None], scores, matrices.reshape(len(own), -1), mixes]
+        return Sums(kept, totals=totals), np.hstack(weights)
 
     def down(self, tile: Tile, weights: Array) -> Sums:
-        rank = len(self.overlap)
-        scores, spread, mixes = np.split(weights, [rank, rank + rank * rank], axis=1)
-        components, dtype = khatri_rao(tile.factors(self.factors)), tile.values.dtype
+        rank, dtype = len(self.overlap), tile.values.dtype
+        ends = np.cumsum([1, rank, (1 + self.by_cell) * rank * rank])
+        tau, scores, matrices, mixes = np.split(weights, ends, axis=1)
+        matrices = matrices.reshape(len(weights), -1, rank, rank)
+        components = weighted = khatri_rao(tile.factors(self.factors))
+        if self.mask is not None:
+            mask = tile.cells(self.mask)
+            components, weighted = components * (mask > 0), components * mask
         completed, sums = tile.values, Sums(cells={"spread": 0 * components})
-        if tile.missing is not None:
-            if self.mask is not None:
-                components = components * tile.cells(self.mask)
+        if self.ratio is not None:
+            sums = self._doubt(tile, matrices[:, 0], tau[:, 0], weighted)
+        if self.tails is not None or self.by_cell:
+            fitted = scores @ components
+            left = tile.values - fitted
+            if tile.missing is not None:
+                left *= ~tile.missing
+            completed = tau * left
+            if self.by_cell:
+                gains = matrices[:, 1] * tau[..., None]
+                rows = gains.sum(axis=0) @ weighted - _where_missing(tile, gains, weighted)
+                sums.cells["leverage"] = np.vecdot(rows.T, components.T)
+                sums.cells["misfit"] = np.einsum("ij,ij->j", completed, left)
+            completed += fitted
+        elif tile.missing is not None:
             completed = scores.astype(dtype, copy=False) @ components.astype(dtype, copy=False)
             completed *= tile.missing
             completed += tile.values
-            if self.ratio is not None:
-                sums = self._doubt(tile, spread.reshape(-1, rank, rank), components)
         sums.cells["cross"] = np.asarray(mixes.T.astype(dtype, copy=False) @ completed, float)
         return sums
 
-    def _doubt(self, tile: Tile, spread: Array, components: Array) -> Sums:
+    def _doubt(self, tile: Tile, spread: Array, tau: Array, components: Array) -> Sums:
         """CW/σ²: the noise of each missing cell, and the doubt about its sample's scores."""
         assert self.ratio is not None
-        (observed, which), rank = tile.patterns, len(components)
-        usual = spread.mean(axis=0)
+        rows = np.tensordot(1 - tau, spread, 1).T @ components
+        if tile.missing is None:
+            return Sums(cells={"spread": rows})
+        spread = spread * tau[:, None, None]
+        (observed, which), usual = tile.patterns, spread.mean(axis=0)
         # Scattered gaps leave all samples much the same doubt. The rest moves no strong component.
         strength = np.diag(self.ratio) + 1e-150
         share, size = tile.n_missing.mean() / tile.values.shape[1], tile.values.size
         if share * np.sum((spread - usual) ** 2 / strength) < NEGLIGIBLE * size:
             counts = len(spread) - np.bincount(which).astype(observed.dtype) @ observed
-            rows = ((usual + np.eye(rank)).T @ components) * counts
+            rows += (usual.T @ components) * counts
             return Sums(cells={"spread": rows}, totals={"averaged": np.ones(())})
-        shared = np.zeros((len(observed), rank, rank))
-        np.add.at(shared, which, spread + np.eye(rank))
-        rows, step = np.zeros_like(components), max(BATCH_VALUES // components.size, 1)
-        for start in range(0, rank, step):
-            part = shared[:, start : start + step].reshape(len(shared), -1).astype(observed.dtype)
-            lost = part.T @ observed
-            np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
-            lost = lost.reshape(-1, *components.shape)
-            rows += np.einsum("src,sc->rc", lost, components[start : start + step])
-        return Sums(cells={"spread": rows})
+        return Sums(cells={"spread": rows + _where_missing(tile, spread, components)})
 
     @cached_property
     def _full_covariance(self) -> Array:
@@ -167,26 +189,67 @@ class _Complete(Reduction):
         return inverse if self.ratio is None else inverse + self.ratio
 
 
+def _where_missing(tile: Tile, matrices: Array, components: Array) -> Array:
+    """For each cell, its row of W times the sum of the matrices of the samples that lack it."""
+    rows, rank = np.zeros_like(components), len(components)
+    if tile.missing is None:
+        return rows
+    (observed, which), step = tile.patterns, max(BATCH_VALUES // components.size, 1)
+    shared = np.zeros((len(observed), rank, rank))
+    np.add.at(shared, which, matrices)
+    for start in range(0, rank, step):
+        part = shared[:, start : start + step].reshape(len(shared), -1).astype(observed.dtype)
+        lost = part.T @ observed
+        np.subtract(part.sum(axis=0)[:, None], lost, out=lost)
+        lost = lost.reshape(-1, *components.shape)
+        rows += np.einsum("src,sc->rc", lost, components[start : start + step])
+    return rows
+
+
 def expect(
-    problem: Problem, pattern: MissingPattern, point: Point, directions: Array, is_free: bool
+    problem: Problem,
+    pattern: MissingPattern,
+    point: Point,
+    directions: Array,
+    is_free: bool,
+    noise: Noise | None = None,
+    tails: Tails | None = None,
 ) -> Solver[Expected]:
-    """Read the data at a point. While the fit `is_free`, scores may be negative in any case."""
+    """Read the data at a point. While the fit `is_free`, scores may be negative in any case.
+
+    With uneven `noise`, the point and all that is found but the likelihood are whitened by it.
+    """
     n, basis = problem.n_samples, problem.regression.basis
     factors, q = split(point.loadings, problem.shape), basis.shape[1]
     ratio = None if problem.least_squares else point.ratio
-    asked = problem.nonnegative_scores
+    asked, mask = problem.nonnegative_scores, pattern.mask
+    whitening = None if noise is None else noise.whitening
+    weights = 1.0 if whitening is None or whitening.weights is None else whitening.weights
+    if np.ndim(weights):
+        mask = weights * (pattern.counts > 0)
+    flags = asked and not is_free, asked, bool(noise and noise.terms)
     complete = _Complete(
-        factors, pattern.mask, point.explained, ratio, directions, asked and not is_free, asked
+        tuple(factors), mask, point.explained, ratio, directions, *flags, tails=tails
     )
     offset = point.mean if problem.center else None
     inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern)
-    sums = yield from read(Request(complete, inputs, offset, find_missing=True, single=single))
-    totals, cross = sums.totals, sums.cells["cross"]
+    sums = yield from read(Request(complete, inputs, offset, True, single, whitening=whitening))
+    totals, cross, each = sums.totals, sums.cells["cross"], sums.samples
 
     variance = (
         max(float(totals["left"]), NOISE_FLOOR * float(totals["squares"])) / pattern.n_observed
+        if tails is None
+        else tails.variance
     )
     value = float(log_density(pattern.n_observed, totals["left"], totals["log_det"], variance))
+    value += 0 if whitening is None else pattern.counts @ whitening.logs / 2
+    value += 0 if tails is None else each["count"] @ np.log(each["tau"]) / 2
+    of_cells = {}
+    if complete.by_cell:
+        misfit = sums.cells["misfit"] * weights / variance
+        of_cells = {"misfit": misfit, "leverage": sums.cells["leverage"]}
+    shift = cross[0] / n * problem.center
+    cross *= weights
 
     # The mean and the covariates come out of the other mixes of samples.
     first = 0 if problem.center else 1
@@ -198,15 +261,14 @@ def expect(
     rows, samples = [cross[1 : q + 1], whiten @ (cross[q + 1 :] - shares @ known)], None
     if asked:  # The data is then not centred.
         samples = np.hstack([basis, (sums.samples["mixes"] - basis @ shares.T) @ whiten.T])
-    shift = cross[0] / n * problem.center
-    squares, n_values = float(totals["squares"] - n * shift @ shift), pattern.n_observed
+    squares, n_values = float(totals["squares"] - n * shift @ (shift * weights)), pattern.n_observed
     log_det = 0.0
     if ratio is not None:
         spread, inner, components = sums.cells["spread"], totals["doubt"], khatri_rao(factors)
         if "averaged" in totals:  # Along the components themselves, the exact sums are at hand.
             inverse = np.linalg.inv(complete.overlap + RIDGE * np.eye(len(inner)))
             change = (inner - spread @ components.T) @ inverse @ components
-            spread += change if pattern.mask is None else change * pattern.mask
+            spread += change if mask is None else change * mask
         inner = spread @ components.T
         rows.append(np.sqrt(variance) * _whitening(inner, inner) @ spread)
         n_values = n * int((pattern.counts > 0).sum())
@@ -221,10 +283,12 @@ def expect(
         scores=sums.samples["scores"],
         precision=totals["precision"] / (n * variance),
         weights=sums.samples["weights"],
-        sketch=Sketch(np.vstack(rows), problem.shape, whole, pattern.mask),
+        sketch=Sketch(np.vstack(rows), problem.shape, whole, mask),
         base=float(log_density(n_values, left, np.array(log_det), variance)),
         mean=point.mean + shift,
         samples=samples,
+        of_samples={name: each[name] for name in ("tau", "misfit", "count") if name in each},
+        of_cells=of_cells,
     )
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, gram, hadamard, split, unfolding
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
-from xsupcp.core.reads.scores import BySample, residuals, shared
+from xsupcp.core.reads.scores import BySample, shared
 from xsupcp.core.results import Array, Arrays
 
 # A mode's Gram matrix costs its length per value: at this one, as much as about ten usual reads.
@@ -29,13 +30,15 @@ class _ModeGrams(BySample):
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         overlap = shared(sums["overlap"]) + RIDGE * np.eye(len(self.inverse))
         if overlap.ndim == 2:
-            return Sums(), np.linalg.solve(overlap, sums["products"].T).T
-        return Sums(), np.linalg.solve(overlap, sums["products"][..., None])[..., 0]
+            scores = np.linalg.solve(overlap, sums["products"].T).T
+        else:
+            scores = np.linalg.solve(overlap, sums["products"][..., None])[..., 0]
+        return Sums(), np.column_stack([self.reweighted(sums, 0 * scores, None)["tau"], scores])
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         shape, factors = tuple(f.shape[1] for f in self.factors), tile.factors(self.factors)
         box = [factor.shape[1] for factor in factors]
-        left = residuals(tile, self.factors, weights)
+        left = self.standardised(tile, weights[:, 1:], weights[:, :1])
         counts = (
             np.full(left.shape[1], len(left)) if tile.missing is None else (~tile.missing).sum(0)
         )
@@ -64,6 +67,7 @@ def excess_grams(
     mean: Array,
     mask: Array | None,
     single: bool,
+    tails: Tails | None,
 ) -> Solver[dict[int, Array]]:
     """For some modes, the Gram matrix of what `loadings` leave, less that of white noise.
 
@@ -72,7 +76,7 @@ def excess_grams(
     factors = split(loadings, shape)
     overlap = masks.overlap(factors, mask if len(loadings) else None)
     inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(loadings)))
-    reduction = _ModeGrams(tuple(factors), inverse, tuple(modes))
+    reduction = _ModeGrams(tuple(factors), inverse, tuple(modes), tails=tails)
     sums = yield from read(Request(reduction, None, mean, find_missing=True, single=single))
     return {
         int(mode): found * (np.trace(null) / (np.trace(found) + TINY)) - null

@@ -33,7 +33,7 @@ def moments_of(
     if not problem.center:
         squares += float(n * (mean @ mean))
         mean[:] = 0
-    _check_spread(spread, float(raw), squares, problem)
+    check_spread(spread, float(raw), squares, problem)
     n_fixed = ALL_ROWS if problem.least_squares else problem.regression.basis.shape[1]
     n_values = n * (problem.n_cells if mask is None else int(mask.sum()))
     return Moments(problem, mean, Totals(n, n_values, squares, n_fixed), mask)
@@ -56,7 +56,7 @@ class MissingPattern:
             raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
         shift, raw = sums.cells["cross"][-1] / np.maximum(counts, 1), float(sums.totals["squares"])
         mean, spread = (sums.cells["offset"] + shift) * (counts > 0), raw - counts @ shift**2
-        _check_spread(spread, raw, spread + (not problem.center) * counts @ mean**2, problem)
+        check_spread(spread, raw, spread + (not problem.center) * counts @ mean**2, problem)
         return cls(problem.n_samples, problem.shape, counts, mean, float(spread))
 
     @cached_property
@@ -89,7 +89,7 @@ class MissingPattern:
         return np.concatenate(stretches)
 
 
-def _check_spread(spread: float, raw: float, squares: float, problem: Problem) -> None:
+def check_spread(spread: float, raw: float, squares: float, problem: Problem) -> None:
     """Refuse data whose variation between samples is lost in the sums of squares."""
     if not np.isfinite(squares):
         raise ValueError("The data is too large to square in float64. Divide it by a constant.")

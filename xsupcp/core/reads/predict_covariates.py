@@ -11,8 +11,8 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import covariance_root, diagonal
-from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.reads.protocol import Solver, Sums, read
+from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -26,6 +26,7 @@ class _Calibrate(BySample):
     noise_variance: float
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        sums = self.reweighted(sums, self.center, self.mixing.T @ self.mixing / self.noise_variance)
         overlap, q = shared(sums["overlap"]), len(self.to_covariates)
         products = (sums["products"] - overlap @ self.center) @ self.mixing.T
         ratio = np.eye(len(self.mixing)) / self.noise_variance
@@ -49,11 +50,11 @@ def calibrate(parameters: Parameters, design: Array) -> Solver[tuple[Array, Arra
     to_covariates = np.linalg.qr(design - mean, mode="r") / np.sqrt(n)
     residuals = covariance_root(parameters.factor_covariance).T
     mixing = np.vstack([to_covariates @ parameters.coefficients, residuals])
-    factors, offset = known_part(parameters)
+    factors = known_part(parameters)[0]
     reduction = _Calibrate(
         factors, parameters.expected_scores(mean), mixing, to_covariates, parameters.noise_variance
     )
-    sums = (yield from read(Request(reduction, None, offset, find_missing=True))).samples
+    sums = (yield from read(under(parameters, reduction))).samples
 
     # The parameters were estimated too. As in a regression of the covariates on the scores, that
     # costs degrees of freedom, and more for a sample that is far from the training ones.

@@ -13,9 +13,15 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from xsupcp.core.algebra.tensor import mode_axes
+from xsupcp.core.noise import Whitening
 from xsupcp.core.results import Array, Arrays
 
 T = TypeVar("T")
+
+INFINITE = (
+    "The data holds infinite values. Replace them, or mark them as missing with "
+    "da.where(np.isfinite(da))."
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Tile:
     squares: Array | None  # of each sample; only when the request finds missing cells
     box: tuple[slice, ...]
     shape: tuple[int, ...]  # of a whole sample
+    whitening: Whitening | None = None  # whose scale the values have had
 
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
@@ -35,6 +42,12 @@ class Tile:
         keys = self._packed.view(f"V{self._packed.shape[1]}").ravel()
         _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
         return (~self.missing[first]).astype(self.values.dtype), pattern
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """The precision of each cell, if they still differ."""
+        weights = None if self.whitening is None else self.whitening.weights
+        return None if weights is None else self.cells(weights)
 
     @cached_property
     def n_missing(self) -> Array:
@@ -124,6 +137,7 @@ class Request:
     find_missing: bool = False  # look for NaN and infinity
     single: bool = False  # float32 products are accurate enough
     chosen: Array | None = None  # a mask of the samples to use, or how many times to use each
+    whitening: Whitening | None = None  # the offset is then of the scaled data
 
 
 Solver = Generator[list[Request], list[Sums], T]
@@ -154,12 +168,12 @@ def together(solvers: Sequence[Solver[T]]) -> Solver[list[T]]:
 
 def among(solver: Solver[T], chosen: Array) -> Solver[T]:
     """Run a solver on some samples, chosen as in a `Request`, as if there were no others."""
-    try:
-        requests = next(solver)
-        while True:
-            requests = solver.send((yield [_within(each, chosen) for each in requests]))
-    except StopIteration as stop:
-        return stop.value
+    return _altered(solver, lambda request: _within(request, chosen))
+
+
+def whitening_by(solver: Solver[T], whitening: Whitening | None) -> Solver[T]:
+    """Run a solver on the scaled data, as if there were no other."""
+    return _altered(solver, lambda request: replace(request, whitening=whitening))
 
 
 def as_long_as(condition: Callable[[], bool], solver: Solver[T]) -> Solver[T | None]:
@@ -172,6 +186,15 @@ def as_long_as(condition: Callable[[], bool], solver: Solver[T]) -> Solver[T | N
                 return None
             requests = solver.send(answers)
             del answers
+    except StopIteration as stop:
+        return stop.value
+
+
+def _altered(solver: Solver[T], alter: Callable[[Request], Request]) -> Solver[T]:
+    try:
+        requests = next(solver)
+        while True:
+            requests = solver.send((yield [alter(each) for each in requests]))
     except StopIteration as stop:
         return stop.value
 

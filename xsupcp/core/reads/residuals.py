@@ -6,8 +6,8 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import khatri_rao, mode_product
-from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
-from xsupcp.core.reads.scores import BySample, known_part, residuals, shared
+from xsupcp.core.reads.protocol import Solver, Sums, Tile, among, read, together
+from xsupcp.core.reads.scores import BySample, known_part, posterior, residuals, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # A sample is a training one if its scores come this near to that one's, relative to their length.
@@ -25,15 +25,34 @@ def without_covariates(parameters: Parameters, design: Array) -> tuple[Parameter
     return replace(parameters, factor_covariance=covariance), mean
 
 
+def expected_scores(parameters: Parameters, design: Array, training: Array) -> Solver[Array]:
+    """From one read, and for a row of NaN in `design` from the sample's data alone."""
+    lacks, scores = np.isnan(design).any(axis=1), np.empty((len(design), parameters.rank))
+    marginal, usual = without_covariates(parameters, training)
+    design = np.where(lacks[:, None], usual, design)
+    parts = [(rows, p) for rows, p in ((~lacks, parameters), (lacks, marginal)) if rows.any()]
+    if len(parts) == 1:
+        return (yield from posterior(parts[0][1], design)).scores
+    found = yield from together([among(posterior(p, design[rows]), rows) for rows, p in parts])
+    scores[~lacks], scores[lacks] = (each.scores for each in found)
+    return scores
+
+
+def is_same(scores: Array, remembered: Array) -> Array:
+    """Whether each sample is the training one that had those scores."""
+    gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
+    return np.asarray(gap <= SAME_SCORES * length)
+
+
 @dataclass(frozen=True)
 class Prior:
     """What is known of some samples before they are read."""
 
     parameters: Parameters
-    design: Array  # a row for each sample
+    design: Array  # a row for each sample, of NaN if it lacks a covariate
     remembered: Array  # the scores of the training sample that each may be, or NaN
-    # The training design, if `design` is only a guess that holds for the training samples.
-    otherwise: Array | None = None
+    training: Array | None = None  # the training design
+    is_guess: bool = False  # whether `design` holds only for samples that turn out to be those
     rows: Array | None = None  # the training sample that each may be, or -1
 
 
@@ -44,19 +63,20 @@ class _Residuals(BySample):
     ratio: Array
     nonnegative: bool
     fallback: tuple[Array, Array] | None  # expected scores and ratio, without covariates
+    is_guess: bool
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected, remembered = np.split(inputs, 2, axis=1)
-        overlap, products = shared(sums["overlap"]), sums["products"]
-        scores = condition(overlap, products, expected, self.ratio, self.nonnegative)[0]
-        gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
-        is_training = gap <= SAME_SCORES * length
-        if self.fallback is not None and not is_training.all():
+        lacks = np.isnan(expected).any(axis=1)
+        scores = self._scores(sums, np.nan_to_num(expected), self.ratio)
+        lacks |= self.is_guess & ~is_same(scores, remembered)
+        if self.fallback is not None and lacks.any():
             center, ratio = self.fallback
-            center = np.broadcast_to(center, scores.shape)
-            others = condition(overlap, products, center, ratio, self.nonnegative)[0]
-            scores = np.where(is_training[:, None], scores, others)
-        explained = np.vecdot(scores, 2 * products - np.vecdot(overlap, scores[:, None]))
+            others = self._scores(sums, np.broadcast_to(center, scores.shape), ratio)
+            scores = np.where(lacks[:, None], others, scores)
+        is_training = is_same(scores, remembered)
+        fitted = np.vecdot(shared(sums["overlap"]), scores[:, None])
+        explained = np.vecdot(scores, 2 * sums["products"] - fitted)
         kept = {
             "scores": scores,
             "is_training": is_training.astype(float),
@@ -65,6 +85,11 @@ class _Residuals(BySample):
             "count": sums["count"],
         }
         return Sums(samples=kept), scores
+
+    def _scores(self, sums: Arrays, expected: Array, ratio: Array) -> Array:
+        sums = self.reweighted(sums, expected, ratio, self.nonnegative)
+        overlap = shared(sums["overlap"])
+        return condition(overlap, sums["products"], expected, ratio, self.nonnegative)[0]
 
 
 @dataclass(frozen=True)
@@ -136,13 +161,17 @@ def require_data(counts: Array) -> None:
 
 def _read(prior: Prior, kind: type[_Residuals], *more: tuple[Array, ...]) -> Solver[Sums]:
     parameters, fallback = prior.parameters, None
-    factors, mean = known_part(parameters)
-    noise = parameters.noise_variance
-    if prior.otherwise is not None:
-        marginal, usual = without_covariates(parameters, prior.otherwise)
+    factors, noise = known_part(parameters)[0], parameters.noise_variance
+    if prior.training is not None:
+        marginal, usual = without_covariates(parameters, prior.training)
         fallback = marginal.expected_scores(usual), marginal.factor_covariance / noise
     reduction = kind(
-        factors, parameters.factor_covariance / noise, parameters.nonnegative, fallback, *more
+        factors,
+        parameters.factor_covariance / noise,
+        parameters.nonnegative,
+        fallback,
+        prior.is_guess,
+        *more,
     )
     inputs = np.hstack([parameters.expected_scores(prior.design), prior.remembered])
-    return read(Request(reduction, inputs, mean, find_missing=True))
+    return read(under(parameters, reduction, inputs))

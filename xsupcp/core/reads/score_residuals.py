@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import condition
-from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.reads.protocol import Solver, Sums, read
+from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
 
 # Scores that keep less than this share of a residual have lost too many of its digits.
@@ -37,6 +37,7 @@ class _Pull(BySample):
     nonnegative: bool
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        sums = self.reweighted(sums, inputs, self.ratio, self.nonnegative)
         overlap, products = shared(sums["overlap"]), sums["products"]
         scores = condition(overlap, products, inputs, self.ratio, self.nonnegative)[0]
         return Sums(samples={"pull": products - np.vecdot(overlap, scores[:, None])}), inputs
@@ -44,7 +45,7 @@ class _Pull(BySample):
 
 def read_residuals(parameters: Parameters, covariance: Array, design: Array) -> Solver[Array]:
     """The residuals from one read, given the covariance of the least-squares scores."""
-    (factors, mean), noise = known_part(parameters), parameters.noise_variance
+    factors, noise = known_part(parameters)[0], parameters.noise_variance
     pull = _Pull(factors, parameters.factor_covariance / noise, parameters.nonnegative)
-    sums = yield from read(Request(pull, parameters.expected_scores(design), mean, True))
+    sums = yield from read(under(parameters, pull, parameters.expected_scores(design)))
     return sums.samples["pull"] @ (covariance / noise)

@@ -1,13 +1,14 @@
 """The scores and likelihood of samples under given parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, condition, log_density
+from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import khatri_rao, project
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile, read
 from xsupcp.core.results import Array, Arrays, Parameters, Posterior
@@ -18,15 +19,28 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
     assert tile.squares is not None
     factors, (n, cells) = tile.factors(factors), tile.values.shape
     alike = [factor.astype(tile.values.dtype, copy=False) for factor in factors]
+    values, squares, weights = tile.values, tile.squares, tile.weights
+    if weights is not None:
+        values = values * weights
+        squares = np.vecdot(values, tile.values)
     if tile.missing is None:
-        overlap, count = masks.overlap(factors), np.full(n, float(cells))
-        overlap = np.broadcast_to(overlap, (n, *overlap.shape))
+        overlap = masks.overlap(factors, weights if len(factors[0]) else None)
+        overlap, count = np.broadcast_to(overlap, (n, *overlap.shape)), np.full(n, float(cells))
     else:
         observed, pattern = tile.patterns
+        observed = observed if weights is None else observed * weights
         overlap = masks.sample_overlaps(alike, observed).astype(float, copy=False)[pattern]
         count = cells - tile.n_missing.astype(float)
-    products = project(tile.values, alike).astype(float, copy=False)
-    return {"products": products, "overlap": overlap, "squares": tile.squares, "count": count}
+    products = project(values, alike).astype(float, copy=False)
+    return {"products": products, "overlap": overlap, "squares": squares, "count": count}
+
+
+def log_jacobian(tile: Tile) -> Array:
+    """What takes each sample's log-likelihood from the whitened data to the data."""
+    if tile.whitening is None:
+        return np.zeros(len(tile.values))
+    logs = tile.cells(tile.whitening.logs) / 2
+    return np.full(len(tile.values), logs.sum()) if tile.missing is None else ~tile.missing @ logs
 
 
 def residuals(tile: Tile, factors: Sequence[Array], scores: Array) -> Array:
@@ -60,10 +74,41 @@ class BySample(Reduction):
     """A statistic of each sample: `weigh` makes it from the sample's `observed_sums`."""
 
     factors: tuple[Array, ...]
+    tails: Tails | None = field(default=None, kw_only=True)
     sums_down = False
 
     def across(self, tile: Tile) -> Arrays:
         return observed_sums(tile, self.factors)
+
+    def reweighted(
+        self, sums: Arrays, expected: Array, ratio: Array | None, nonnegative: bool = False
+    ) -> Arrays:
+        """The sums times each sample's precision `tau`, given this prior of its scores."""
+        if self.tails is None:
+            return sums | {"tau": np.ones(len(sums["count"]))}
+        expected = np.broadcast_to(expected, sums["products"].shape)
+        return self.tails.reweighted(sums, expected, ratio, nonnegative)
+
+    def standardised(self, tile: Tile, scores: Array, tau: Array) -> Array:
+        """The residuals, times the root of each cell's weight and of each sample's precision."""
+        left = residuals(tile, self.factors, scores)
+        left = left if tile.weights is None else left * np.sqrt(tile.weights)
+        return left if self.tails is None else left * np.sqrt(tau)
+
+
+def tails_of(parameters: Parameters) -> Tails | None:
+    """The prior of the samples' noise variances, if they have their own."""
+    freedom = None if parameters.noise is None else parameters.noise.freedom
+    return None if freedom is None else Tails(freedom, parameters.noise_variance)
+
+
+def under(parameters: Parameters, reduction: BySample, inputs: Array | None = None) -> Request:
+    """The request for a statistic of the data less a model's mean, under that model's noise."""
+    request, noise = Request(reduction, inputs, known_part(parameters)[1], True), parameters.noise
+    if noise is None:
+        return request
+    reduction = replace(reduction, tails=tails_of(parameters))
+    return replace(request, reduction=reduction, whitening=noise.whitening)
 
 
 @dataclass(frozen=True)
@@ -75,24 +120,29 @@ class _Score(BySample):
     nonnegative: bool
     total_only: bool
 
+    def across(self, tile: Tile) -> Arrays:
+        return super().across(tile) | {"jacobian": log_jacobian(tile)}
+
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap, products = shared(sums["overlap"]), sums["products"]
+        sums = self.reweighted(sums, inputs, self.ratio, self.nonnegative)
+        overlap, count, tau = shared(sums["overlap"]), sums["count"], sums["tau"]
         scores, explained, _, log_det = condition(
-            overlap, products, inputs, self.ratio, self.nonnegative
+            overlap, sums["products"], inputs, self.ratio, self.nonnegative
         )
-        each = log_density(sums["count"], sums["squares"] - explained, log_det, self.noise_variance)
-        each *= sums["count"] > 0  # No cut at zero makes an empty sample unlikely.
+        each = log_density(count, sums["squares"] - explained, log_det, self.noise_variance)
+        each += sums["jacobian"] + count * np.log(tau) / 2
+        each *= count > 0  # No cut at zero makes an empty sample unlikely.
+        cost = 0 * each if self.tails is None else self.tails.cost(tau, count)
         if self.total_only:
-            return Sums(
-                totals={"log_likelihood": each.sum(), "squares": sums["squares"].sum()}
-            ), inputs
-        return Sums(samples={"scores": scores, "log_likelihood": each}), inputs
+            totals = {"log_likelihood": (each - cost).sum(), "squares": sums["squares"].sum()}
+            return Sums(totals=totals), inputs
+        return Sums(samples={"scores": scores, "log_likelihood": each, "cost": cost}), inputs
 
 
 def posterior(parameters: Parameters, design: Array) -> Solver[Posterior]:
     """E[U | X, Y] and each sample's log-likelihood, from one read."""
     sums = yield from read(_request(parameters, design, total_only=False))
-    return Posterior(sums.samples["scores"], sums.samples["log_likelihood"])
+    return Posterior(**sums.samples)
 
 
 def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array]:
@@ -112,9 +162,8 @@ def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array
 
 
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:
-    factors, mean = known_part(parameters)
-    noise = parameters.noise_variance
+    factors, noise = known_part(parameters)[0], parameters.noise_variance
     score = _Score(
         factors, parameters.factor_covariance / noise, noise, parameters.nonnegative, total_only
     )
-    return Request(score, parameters.expected_scores(design), mean, find_missing=True)
+    return under(parameters, score, parameters.expected_scores(design))

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, mode_axes
 from xsupcp.core.problem import Problem, Stream
-from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, in_box, positions_in, read
+from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, positions_in, read
 from xsupcp.core.results import Array, Arrays, Fit
 
 # 16 MiB: most studies whole, and a hundred light fits of it take seconds.
@@ -18,27 +20,64 @@ FEWEST_VALUES = 1 << 14
 MOST_SAMPLES, ENOUGH_SAMPLES = 4000, 400
 
 
+class Beside(NamedTuple):
+    """Values, and what a fit makes of them, both in units of its noise."""
+
+    values: Array
+    fitted: Array
+    mean: Array
+
+
 @dataclass(frozen=True)
 class Subsample:
-    """Random samples that have data, on every few positions if they are very large."""
+    """Random samples that have data, on every few positions if they are very large.
+
+    With a continuous mode, each visit is a row of the values.
+    """
 
     problem: Problem
     values: Array  # (samples, cells), NaN where missing
     rows: Array  # of the whole data
-    box: tuple[slice, ...]
-    whole_shape: tuple[int, ...]  # of a sample, with an axis for each dimension
+    positions: list[Array]  # of the whole data, for each mode
+    whole_shape: tuple[int, ...]  # of its modes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a row."""
+        visits = self.problem.visits
+        return self.problem.shape if visits is None else visits.others or (1,)
+
+    def as_whole(self) -> "Subsample":
+        """For fits to these values alone."""
+        shape, rows = self.problem.shape, np.arange(len(self.rows))
+        return replace(self, rows=rows, positions=list(map(np.arange, shape)), whole_shape=shape)
 
     def loadings(self, fit: Fit) -> list[Array]:
-        """The loadings of a fit to the whole data, at these positions."""
-        loadings = fit.parameters.loadings
-        positions = positions_in(self.box, self.whole_shape, [len(each) for each in loadings])
-        return [loading[index] for loading, index in zip(loadings, positions, strict=True)]
+        """The loadings of a fit to the whole data, at these positions and in the data's units."""
+        loadings = for_expansion(fit.parameters).loadings
+        return [loading[index] for loading, index in zip(loadings, self.positions, strict=True)]
 
-    def fitted(self, fit: Fit) -> Array:
-        """What a fit to the whole data makes of these values."""
-        components = khatri_rao([loading.T for loading in self.loadings(fit)])
-        mean = in_box(fit.parameters.mean, self.box, self.whole_shape)
-        return mean + fit.scores[self.rows] @ components
+    def beside(self, fit: Fit, keeps_form: bool = False) -> Beside:
+        """With a fit to the whole data. Weights that would spoil the CP form can be left out."""
+        visits, noise, factors = self.problem.visits, fit.parameters.noise, self.loadings(fit)
+        rows = self.rows if visits is None else self.rows[visits.samples]
+        scores, mean = fit.scores[rows], self._cells(for_expansion(fit.parameters).mean)
+        if visits is not None:
+            scores = scores * factors.pop(visits.mode)[visits.positions]
+        signal = scores @ khatri_rao([each.T for each in factors or [np.ones_like(scores[:1])]])
+        if noise is None:
+            return Beside(self.values, mean + signal, mean)
+        scale = self._cells(noise.whitening.scale if keeps_form else noise.by_cell**-0.5)
+        left, mean = (self.values - mean) * scale, mean * scale
+        signal *= scale
+        if fit.sample_variances is not None:
+            left, signal = np.array([left, signal]) / np.sqrt(fit.sample_variances[rows, None])
+        return Beside(mean + left, mean + signal, mean)
+
+    def _cells(self, whole: Array) -> Array:
+        if (visits := self.problem.visits) is not None:
+            return visits.by_position(whole)[visits.positions]
+        return whole.reshape(self.whole_shape)[np.ix_(*self.positions)].ravel()
 
 
 @dataclass(frozen=True)
@@ -74,14 +113,22 @@ def subsample_size(problem: Problem) -> tuple[int, int]:
     return min(problem.n_samples, int(np.clip(room // problem.n_cells, enough, MOST_SAMPLES))), room
 
 
-def subsample(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver[Subsample]:
-    """One read. `places` numbers the rows in an order that does not depend on the chunks."""
-    count, room = subsample_size(problem)
-    steps = [1] * len(shape)
+def subsample(
+    problem: Problem, shape: tuple[int, ...], places: Array, size: tuple[int, int] | None = None
+) -> Solver[Subsample]:
+    """One read. `places` numbers the rows in an order that does not depend on the chunks.
+
+    With a `size`, as from `subsample_size`, it rides on a read that checks the data.
+    """
+    (count, room), steps = size or subsample_size(problem), [1] * len(shape)
+    turns = problem.rng(Stream.SUBSAMPLE).permutation(problem.n_samples)[places]
+    if problem.visits is not None:
+        return _of_visits(problem, places, turns, room)
     while count * prod(sizes := [-(-n // k) for n, k in zip(shape, steps, strict=True)]) > room:
         steps[int(np.argmax(sizes))] += 1
-    chosen = problem.rng(Stream.SUBSAMPLE).permutation(problem.n_samples)[places] < count
-    sums = yield from read(Request(_Gather(tuple(steps)), find_missing=True, chosen=chosen))
+    chosen, is_alone = turns < count, size is None
+    request = Request(_Gather(tuple(steps)), find_missing=is_alone, single=not is_alone)
+    sums = yield from read(request if chosen.all() else replace(request, chosen=chosen))
 
     values, rows = sums.samples["values"], np.flatnonzero(chosen)
     order = np.argsort(places[rows])
@@ -93,10 +140,22 @@ def subsample(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver
         )
         for each, span in zip(problem.constraints, spans, strict=False)
     )
+    positions = positions_in(tuple(slice(None, None, step) for step in steps), shape, problem.shape)
     small = replace(
         problem.at(rows[order]),
-        shape=tuple(prod(sizes[k] for k in span) for span in spans),
+        shape=tuple(map(len, positions)),
         constraints=constraints,
+        noise=problem.noise and problem.noise.at(positions),
     )
-    box = tuple(slice(None, None, step) for step in steps)
-    return Subsample(small, values[order], rows[order], box, shape)
+    return Subsample(small, values[order].astype(float), rows[order], positions, problem.shape)
+
+
+def _of_visits(problem: Problem, places: Array, turns: Array, room: int) -> Subsample:
+    visits = problem.visits
+    assert visits is not None
+    count = np.clip(problem.n_samples * room // visits.values.size, ENOUGH_SAMPLES, MOST_SAMPLES)
+    rows = np.flatnonzero((turns < count) & (visits.counts > 0))
+    rows = rows[np.argsort(places[rows])]
+    small, positions = problem.at(rows), list(map(np.arange, problem.shape))
+    assert small.visits is not None
+    return Subsample(small, small.visits.values, rows, positions, problem.shape)

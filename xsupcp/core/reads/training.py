@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import RIDGE, condition
-from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared
+from xsupcp.core.reads.protocol import Solver, Sums, read
+from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -30,6 +30,7 @@ class _Vary(BySample):
     by_sample: bool
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
+        sums = self.reweighted(sums, inputs, self.ratio, self.nonnegative)
         overlap, products, has_data = shared(sums["overlap"]), sums["products"], sums["count"] > 0
         scores = condition(overlap, products, inputs, self.ratio, self.nonnegative)[0]
         left, kept = (scores - inputs)[has_data], {"has_data": has_data}
@@ -46,10 +47,10 @@ def read_training(
 
     Residuals take memory, so they are kept only for groups or a Σ_f of zero, which need them.
     """
-    (factors, mean), noise = known_part(parameters), parameters.noise_variance
+    factors, noise = known_part(parameters)[0], parameters.noise_variance
     ratio = parameters.factor_covariance / noise
     vary = _Vary(factors, ratio, parameters.nonnegative, is_grouped or not ratio.any())
-    sums = yield from read(Request(vary, parameters.expected_scores(design), mean, True))
+    sums = yield from read(under(parameters, vary, parameters.expected_scores(design)))
     has_data, residuals = sums.samples["has_data"] > 0, None
     overlap, scatter = (sums.totals[name] / has_data.sum() for name in ("overlap", "scatter"))
     if vary.by_sample:

@@ -8,20 +8,23 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
 from xsupcp.core.algebra.tensor import join, khatri_rao, split, unit
 from xsupcp.core.problem import Problem, Stream
-from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, among, together
+from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
 from xsupcp.core.reads.resampled import ResampledSketches
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import climb
-from xsupcp.core.solvers import per_sample
+from xsupcp.core.solvers import continuous, per_sample
+from xsupcp.core.solvers.smoothing import choose
+from xsupcp.core.solvers.variances import Variances
 
 # A refit has settled when a read moves it by less than this share of the way that it has come.
 SETTLED = 0.1
 # Enough for the valleys in which a resample's loadings wander furthest.
 ITERATIONS = 300
+# Of a fit to visits: a gain that moves no parameter by a tenth of its standard error.
+LEAST_GAIN = 0.002
 
 
 class Refits(NamedTuple):
@@ -51,7 +54,9 @@ class Bootstrap:
     @property
     def is_complete(self) -> bool:
         """Whether the resamples need no E-step of their own, and so can share their products."""
-        seen = self.n_observed[self.units >= 0]
+        seen, noise = self.n_observed[self.units >= 0], self.parameters.noise
+        if self.problem.visits is not None or not (noise is None or noise.is_scaling):
+            return False
         return (
             seen == np.count_nonzero(self.pattern.counts)
         ).all() and not self.parameters.nonnegative
@@ -65,8 +70,11 @@ class Bootstrap:
     def refit(self, numbers: range, most_reads: int) -> Solver[Refits]:
         """Some resamples, which share their reads."""
         counts = np.array([self.counts(number) for number in numbers])
-        solver = self._on_shared_sums if self.is_complete else self._each_alone
-        refits = yield from solver(counts, most_reads)
+        if self.is_complete:
+            noise, solver = self.parameters.noise, self._on_shared_sums(counts, most_reads)
+            refits = yield from whitening_by(solver, noise and noise.whitening)
+        else:
+            refits = yield from self._each_alone(counts, most_reads)
         for coefficients, each in zip(refits.coefficients, counts, strict=True):
             coefficients[self._is_open(each)] = np.nan
         return refits
@@ -104,8 +112,10 @@ class Bootstrap:
         return found
 
     def _each_alone(self, counts: Array, most_reads: int) -> Solver[Refits]:
-        solvers = [among(self._alone(each, most_reads), each) for each in counts]
-        fits = yield from together(solvers)
+        if self.problem.visits is None:
+            fits = yield from together([among(self._alone(n, most_reads), n) for n in counts])
+        else:
+            fits = self._of_visits(counts)
         models = [fit.parameters for fit in fits]
         return Refits(
             np.array([join([np.nan_to_num(each.T) for each in p.loadings]) for p in models]),
@@ -115,7 +125,8 @@ class Bootstrap:
         )
 
     def _alone(self, counts: Array, most_reads: int) -> Solver[Fit]:
-        parameters, whole, (loadings, ratio) = self.parameters, self.pattern, self._start()
+        """Variances along the modes stay as they are: their errors do not reach the rest."""
+        parameters, whole, loadings = self.parameters, self.pattern, self._start()[0]
         # Only the total must be exact. The count of each cell just lengthens the steps.
         total = counts @ self.n_observed
         cells = whole.counts * ((total + 0.5) / whole.n_observed)
@@ -125,11 +136,24 @@ class Bootstrap:
         tol = least / (per_sample.PASS_TOLERANCE * total * pattern.share_observed)
         problem = replace(self.problem.part(counts), max_iter=most_reads, tol=tol)
 
-        regression, components = problem.regression, khatri_rao(split(loadings, problem.shape))
-        mean = np.nan_to_num(parameters.mean) + parameters.effects(regression.mean) @ components
-        explained = regression.basis.T @ parameters.effects(problem.design)
-        point = Point(loadings, mean * problem.center, explained, ratio)
-        return per_sample.refine_from(problem, pattern, point, self.strengths)
+        point, variances = per_sample.point_of(problem, pattern, parameters), None
+        if (noise := parameters.noise) is not None:
+            variances = Variances(noise.held())
+            point = point._replace(
+                noise=variances.vector(variances.base, parameters.noise_variance)[0]
+            )
+        return per_sample.refine_from(problem, pattern, point, self.strengths, variances)
+
+    def _of_visits(self, counts: Array) -> list[Fit]:
+        # A sample that is taken twice cannot be held out, so the model's own choose the strengths.
+        own = continuous.pass_at(self.problem.part(self.units >= 0), self.parameters)
+        strengths, fits = choose(own), []
+        for each in counts:
+            start = continuous.pass_at(self.problem.part(each), self.parameters)
+            tol = LEAST_GAIN / start.study.counts.sum()
+            end = continuous.climb(start.study, start.point, strengths, ITERATIONS, tol)
+            fits.append(continuous.to_fit(end))
+        return fits
 
     def _is_open(self, counts: Array) -> Array:
         """The coefficients that a resample does not determine, as when it lacks a level."""

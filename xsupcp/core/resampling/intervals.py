@@ -20,6 +20,14 @@ class Aligned(NamedTuple):
     coefficients: Array
     congruence: Array  # (resamples, rank), in the worst mode
 
+    def rescaled(self, factors: list[Array]) -> "Aligned":
+        """With each mode's positions multiplied by a factor."""
+        loadings = list(map(np.multiply, self.loadings, factors))
+        growth = np.prod([np.linalg.norm(each, axis=-1) for each in loadings], axis=0)
+        return Aligned(
+            list(map(unit, loadings)), self.coefficients * growth[:, None], self.congruence
+        )
+
 
 def align(refits: Refits, factors: list[Array], problem: Problem) -> Aligned:
     """Match each refit to the model's `factors`, which are NaN where nothing was observed."""

@@ -129,17 +129,34 @@ def with_strengths(sketch: Sketch, start: Candidates, problem: Problem, asked: P
     weighted, chosen = now.scores @ sketch.rows, []
     for index, mode in enumerate(asked.modes):
         if np.isnan([mode.smooth, mode.sparse]).any():
-            normal, factor = update.normal(index, moment), update.factors[index]
-            curvature = np.broadcast_to(diagonal(normal).mT, factor.shape) + 1e-300
-            pull = update.target(index, weighted) - np.vecdot(normal, factor.mT[:, :, None]).mT
-            rows = (factor + pull / curvature)[0][:, mode.positions]
-            precision = curvature[0][:, mode.positions] / now.noise_variance[0]
-            if np.isnan(mode.smooth):
-                mode = replace(mode, smooth=_smoothness(mode, rows, precision, rng))
-            if np.isnan(mode.sparse):
-                mode = replace(mode, sparse=_sparseness(rows, precision))
+            equations = update.target(index, weighted), update.normal(index, moment)
+            noise = now.noise_variance[0]
+            mode = with_chosen_strengths(mode, update.factors[index], *equations, noise, rng)
         chosen.append(mode)
     return replace(asked, modes=tuple(chosen))
+
+
+def with_chosen_strengths(
+    mode: ModePenalty,
+    factor: Array,
+    target: Array,
+    normal: Array,
+    noise_variance: float,
+    rng: np.random.Generator,
+) -> ModePenalty:
+    """The same for one mode, from the normal equations of one start."""
+    curvature = np.broadcast_to(diagonal(normal).mT, factor.shape) + 1e-300
+    pull = target - np.vecdot(normal, factor.mT[:, :, None]).mT
+    rows = (factor + pull / curvature)[0][:, mode.positions]
+    precision = curvature[0][:, mode.positions] / noise_variance
+    if mode.units is not None:
+        by = mode.units / np.linalg.norm(rows * mode.units, axis=1, keepdims=True)
+        rows, precision = rows * by, precision / by**2
+    if np.isnan(mode.smooth):
+        mode = replace(mode, smooth=_smoothness(mode, rows, precision, rng))
+    if np.isnan(mode.sparse):
+        mode = replace(mode, sparse=_sparseness(rows, precision))
+    return mode
 
 
 def _smoothness(

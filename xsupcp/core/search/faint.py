@@ -11,12 +11,13 @@ from itertools import product
 import numpy as np
 
 from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import join, random_starts, split
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.mode_grams import excess_grams, short_modes
-from xsupcp.core.reads.protocol import Solver
-from xsupcp.core.reads.scores import known_part
+from xsupcp.core.reads.protocol import Solver, whitening_by
+from xsupcp.core.reads.scores import known_part, tails_of
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.moves import extra_squares, grow, prune
@@ -45,10 +46,11 @@ def suggest(
     mean: Array,
     mask: Array | None,
     single: bool = False,
+    tails: Tails | None = None,
 ) -> Solver[Array | None]:
     """Up to `room` seeds from one read: the products of each mode's leading eigenvectors."""
     grams = yield from excess_grams(
-        strong, problem.shape, short_modes(problem.shape), mean, mask, single
+        strong, problem.shape, short_modes(problem.shape), mean, mask, single, tails
     )
     modes = split(random_starts(problem.shape, 1, 1, problem.rng(Stream.FAINT))[0], problem.shape)
     n_spikes = 0
@@ -78,7 +80,9 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     # An error in the mean would count as a component, so it too must survive the rounding.
     single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, True)
     mask = None if is_known.all() else is_known.astype(float)
-    grams = yield from excess_grams(join(factors), problem.shape, modes, mean, mask, single)
+    tails, uneven = tails_of(fit.parameters), fit.parameters.noise
+    reading = excess_grams(join(factors), problem.shape, modes, mean, mask, single, tails)
+    grams = yield from whitening_by(reading, uneven and uneven.whitening)
     # Chance passes the edge by three Tracy–Widom units about once in 500.
     return any(
         np.linalg.eigvalsh(excess)[-1]

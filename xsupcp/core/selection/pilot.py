@@ -4,7 +4,7 @@ Stores are sorted, so a pilot can lack a component. The same read therefore meas
 pilot's components fit each sample, and the next brings in samples that stand out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,24 +50,29 @@ class Pilot:
 
     def hint(self, problem: Problem, parameters: Parameters) -> Hint:
         """What the whole `problem` can take from a fit to these samples."""
-        seen = ~np.isnan(self.values)
-        sums, counts = np.sum(self.values, axis=0, dtype=float, where=seen), seen.sum(axis=0)
+        values = _whitened(self.values, parameters)
+        seen = ~np.isnan(values)
+        sums, counts = np.sum(values, axis=0, dtype=float, where=seen), seen.sum(axis=0)
         mean = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / counts.sum())
         # Rounded, so that float32 and float64 products subtract the very same numbers.
-        mean = mean.astype(self.values.dtype)
+        mean = mean.astype(values.dtype)
         loadings = join([np.nan_to_num(loading.T) for loading in parameters.loadings])
-        left, size = _residuals(self.values, mean, loadings, problem.shape)
+        left, size = _residuals(values, mean, loadings, problem.shape)
         directions = _leading(left, SPARE_DIRECTIONS, problem.rng(Stream.PILOT, 1))
         noise = parameters.noise_variance
         single = allows_single(problem, size**2, noise)
-        return Hint(loadings, directions.astype(float), mean.astype(float), noise, single)
+        return Hint(
+            loadings, directions.astype(float), mean.astype(float), noise, single, parameters
+        )
 
     def suspects(self, problem: Problem, shape: tuple[int, ...]) -> Solver[Suspects | None]:
         """One full read, and if any samples stand out, one of their chunks."""
         hint = problem.hint
         assert hint is not None
         misfit = _Misfit(tuple(split(hint.loadings, problem.shape)))
-        sums = yield from read(Request(misfit, None, hint.mean, True, hint.single))
+        noise = hint.fitted.noise
+        request = Request(misfit, None, hint.mean, True, hint.single)
+        sums = yield from read(replace(request, whitening=noise and noise.whitening))
         excess = _excess(sums.samples["misfit"])
         excess[self.rows] = 0
         if not (rows := np.flatnonzero(excess)).size:
@@ -84,7 +89,7 @@ class Pilot:
         assert hint is not None
         rng, count = problem.rng(Stream.PILOT, 3), len(suspects.rows)
         (theirs, their_size), (ours, size) = (
-            _residuals(values, hint.mean, hint.loadings, problem.shape)
+            _residuals(_whitened(values, hint.fitted), hint.mean, hint.loadings, problem.shape)
             for values in (suspects.values, self.values)
         )
         by_chance = _largest(ours[rng.choice(len(ours), count, replace=False)]) * size**2
@@ -122,6 +127,10 @@ class _Misfit(BySample):
         return Sums(
             samples={"misfit": left / np.where(sums["count"], sums["count"], np.nan)}
         ), inputs
+
+
+def _whitened(values: Array, parameters: Parameters) -> Array:
+    return values if parameters.noise is None else values * parameters.noise.whitening.scale
 
 
 def _excess(misfit: Array) -> Array:

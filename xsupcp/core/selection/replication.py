@@ -1,6 +1,7 @@
 """Which components come back in two independent halves of the samples."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.core.selection.subsets import fit_subsets, subsets_of
 from xsupcp.core.selection.whiteness import last_gap
+from xsupcp.core.solvers import continuous
 
 # Tucker's congruence from which two loadings count as one. Practice puts it at 0.85 to 0.95.
 REPLICATES = 0.9
@@ -68,13 +70,14 @@ class Halves:
 
     def __init__(self, values: Array, problem: Problem) -> None:
         rng = problem.rng(Stream.HALVES)
-        self.problem, self.outliers = problem, _outliers(values, rng)
+        self.problem, is_dense = problem, problem.visits is None
+        self.outliers = _outliers(values, rng) if is_dense else np.zeros(problem.n_samples, bool)
         self.masks: list[Array] = []  # the first and second half of each split in turn
         for _ in range(SPLITS):
             first = ~self.outliers
             first[first] = deal(problem.part(first), rng)
             self.masks += [first, ~first & ~self.outliers]
-        self._subsets = subsets_of(values, problem, self.masks)
+        self._subsets = subsets_of(values, problem, self.masks) if is_dense else []
 
     def fit(self, rank: int, describe: Callable[[int], None]) -> Splits:
         """Every split at one rank."""
@@ -84,11 +87,11 @@ class Halves:
     def search(self, limit: int, describe: Callable[[int], None]) -> dict[int, Splits]:
         """Rising ranks, for as long as more components come back."""
         found: dict[int, Splits] = {}
-        most, last, half = 0.0, 0, self._subsets[0]
+        most, last, n_strong = 0.0, 0, 0
         # Components of like size may all fail until the rank has room for every one of them.
-        n_strong = last_gap(
-            half.filled(), min(limit, half.problem.n_samples // 2, half.problem.n_cells // 2)
-        )
+        for half in self._subsets[:1]:
+            sizes = half.problem.n_samples // 2, half.problem.n_cells // 2
+            n_strong = last_gap(half.filled(), min(limit, *sizes))
         for rank in range(1, limit + 1):
             describe(rank)
             found[rank] = splits = self._compare(rank, 0, FIRST_SPLITS)
@@ -111,7 +114,14 @@ class Halves:
         return Splits(first.models + more.models, np.vstack([first.congruence, more.congruence]))
 
     def _compare(self, rank: int, start: int, stop: int) -> Splits:
-        models, rows = fit_subsets(self._subsets[2 * start : 2 * stop], rank, start), []
+        some, rows = slice(2 * start, 2 * stop), []
+        if self._subsets:
+            models = fit_subsets(self._subsets[some], rank, start)
+        else:
+            light = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
+            models = [
+                continuous.fit(light.part(half), rank).parameters for half in self.masks[some]
+            ]
         for first, second in zip(models[::2], models[1::2], strict=True):
             if self.problem.can_rotate:  # Only the span is determined: take its principal angles.
                 mode = int(np.argmax(self.problem.shape))

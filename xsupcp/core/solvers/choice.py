@@ -10,8 +10,9 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.protocol import Solver, among
+from xsupcp.core.reads.spread import read_spread
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.solvers import complete, em, per_sample, subspace
+from xsupcp.core.solvers import complete, continuous, em, per_sample, subspace, uneven
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
 
 ENTRIES = ("summary", "missing", "subspace", "em")  # of the solvers, in a checkpoint
@@ -31,6 +32,19 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     if problem.nonnegative_scores and problem.center:
         fits = yield from fit_ranks(with_intercept(problem), ranks)
         return [intercept_apart(fit, problem.regression.mean) for fit in fits]
+    if problem.visits is not None:
+        if (empty := problem.visits.counts == 0).any():
+            return (yield from _fit_others(problem, ranks, empty))
+        _check_rank(problem, top)
+        return [continuous.fit(problem, rank) for rank in ranks]
+    if (noise := problem.noise) is not None:
+        if noise.is_scaling and not noise.is_fitted:
+            return (yield from uneven.with_known(fit_ranks(problem.whitened(noise), ranks), noise))
+        needs_subspace(problem, top)  # It refuses what is too large.
+        spread = yield from read_spread(problem, noise.whitening)
+        if spread.empty.any():
+            return (yield from _fit_others(problem, ranks, spread.empty))
+        return (yield from uneven.solve(problem, spread, ranks))
     if needs_subspace(problem, top):
         moments, bases, empty = yield from subspace.first_read(problem, top)
         if empty.any():
@@ -56,6 +70,8 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
 
 def highest_rank(problem: Problem) -> int:
     """The rank at which one mode leaves no noise, or several can already fit any array."""
+    if (visits := problem.visits) is not None:  # More scores than values would fit a sample.
+        return max(min(visits.values.size // problem.n_samples, problem.n_samples) - 1, 0)
     if problem.is_matrix:
         return max(min(problem.n_cells, problem.n_samples - problem.center) - 1, 0)
     sizes = (problem.n_samples, *problem.shape)
@@ -65,11 +81,7 @@ def highest_rank(problem: Problem) -> int:
 def needs_subspace(problem: Problem, rank: int) -> bool:
     """Whether the samples are too large for a sketch. Refuses a problem that no solver can hold."""
     needs, budget = problem.needs(rank), problem.budget
-    if rank > max(highest_rank(problem), SPARE_RANK):
-        raise ValueError(
-            f"rank={rank:,} is far too high: {highest_rank(problem):,} components fit any data of "
-            "this shape exactly. Lower the rank."
-        )
+    _check_rank(problem, rank)
     # Starts climb side by side, each with a few copies of its loadings and its small matrices.
     starts = 8 * 6 * (problem.n_starts or 1) * rank * (sum(problem.shape) + 2 * rank)
     if starts > budget.limit:
@@ -94,13 +106,25 @@ def needs_subspace(problem: Problem, rank: int) -> bool:
     )
 
 
+def _check_rank(problem: Problem, rank: int) -> None:
+    if rank > max(highest_rank(problem), SPARE_RANK):
+        raise ValueError(
+            f"rank={rank:,} is far too high: {highest_rank(problem):,} components fit any data of "
+            "this shape exactly. Lower the rank."
+        )
+
+
 def _beyond_subspace(problem: Problem) -> list[str]:
     """What the caller would have to change for the solver for very large samples."""
+    noise = problem.noise
     changes = {
         "use method='auto'": problem.method == "em",
         "leave out smooth": any(each.smooth for each in problem.constraints),
         "leave out sparse": any(each.sparse for each in problem.constraints),
         "leave out unimodal": any(each.unimodal for each in problem.constraints),
+        "leave out noise": noise is not None and noise.is_fitted,
+        "make weights a product over the modes": noise is not None
+        and noise.whitening.weights is not None,
     }
     return [change for change, is_needed in changes.items() if is_needed]
 
@@ -108,6 +132,8 @@ def _beyond_subspace(problem: Problem) -> list[str]:
 def fits_at_once(problem: Problem, rank: int) -> int:
     """How many fits of this rank may share their reads."""
     needs = problem.needs(rank)
+    if problem.visits is not None:  # Only its means are as large as a sample.
+        return int(np.clip(problem.budget.preferred / (256 * problem.n_cells), 1, 10))
     lean = needs_subspace(problem, rank)
     each = needs.sketch(problem.budget.in_flight)
     if lean:  # Only a read can tell whether there is a mask.
@@ -124,6 +150,10 @@ def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[
     (fit,) = yield from among(fit_ranks(others, ranks), ~empty)
     scores = fit.parameters.allowed(fit.parameters.expected_scores(problem.design))
     scores[~empty] = fit.scores
+    if fit.sample_variances is not None:
+        variances = np.full(len(empty), np.nan)
+        variances[~empty] = fit.sample_variances
+        fit = replace(fit, sample_variances=variances)
     return [replace(fit, scores=scores, empty_rows=np.flatnonzero(empty))]
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from xsupcp.core.problem import Problem
-from xsupcp.core.results import Array, Fit
+from xsupcp.core.results import Array, Fit, Parameters
 
 
 def with_intercept(problem: Problem) -> Problem:
@@ -16,6 +16,14 @@ def with_intercept(problem: Problem) -> Problem:
     design = np.column_stack([np.ones(problem.n_samples), problem.design - problem.regression.mean])
     check = problem.check_design
     return replace(problem, design=design, center=False, check_design=lambda d: check(d[:, 1:]))
+
+
+def as_covariate(parameters: Parameters, problem: Problem) -> Parameters:
+    """A model with an intercept, as one of `with_intercept(problem)`."""
+    intercept = parameters.expected_scores(problem.regression.mean)
+    coefficients = np.vstack([intercept, parameters.coefficients])
+    zeros = np.zeros(len(coefficients))
+    return replace(parameters, coefficients=coefficients, covariate_mean=zeros, intercept=None)
 
 
 def intercept_apart(fit: Fit, covariate_mean: Array) -> Fit:

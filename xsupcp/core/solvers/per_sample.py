@@ -1,14 +1,14 @@
 """The solver for samples that each need an E-step of their own.
 
-That is so where they miss different cells, or their scores are non-negative. Each read completes
-the data in expectation and finds the scores, and a climb on the sketch of that follows. The reads
-are the cost, so they are extrapolated; a read that finds a lower likelihood is dropped for the
-plain EM step.
+That is so where they miss different cells, their noise is uneven, or their scores are non-negative.
+Each read completes the data in expectation and finds the scores, and a climb on the sketch of that
+follows. The reads are the cost, so they are extrapolated; a read that finds a lower likelihood is
+dropped for the plain EM step.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,20 @@ from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR, log_density, tolerance
 from xsupcp.core.algebra.nonnegative import with_scores
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tensor import khatri_rao, leading_rows, random_starts, split
+from xsupcp.core.algebra.tensor import (
+    join,
+    khatri_rao,
+    leading_rows,
+    normalise,
+    random_starts,
+    split,
+)
 from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Journal, Problem, Stream
 from xsupcp.core.reads.e_step import Expected, Point, expect
 from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.protocol import Solver, together, whitening_by
 from xsupcp.core.reads.sketching import Sketcher, leftover_directions, opening_probe
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, ascend, assess, iteration_at
@@ -39,6 +46,7 @@ from xsupcp.core.search.multistart import (
 from xsupcp.core.solvers.anderson import extrapolate
 from xsupcp.core.solvers.complete import PASS_TOLERANCE, search
 from xsupcp.core.solvers.finish import blanked
+from xsupcp.core.solvers.variances import Frame, Step, Variances
 
 # Ranks differ by far more than a quick fit leaves after these reads, or at this many tolerances.
 QUICK_READS, QUICK_TOLERANCE = 8, 1000
@@ -50,6 +58,8 @@ NEAR = 1000
 SEARCH_READS = (1, 3, 9, 27, 81)
 # Each seed adds to the rank of every sample's equations, so there are few.
 MOST_SEEDS = 9
+# A step of uneven noise is no bound. One that fails is cut to this share, and again if need be.
+SHORTER = 0.3
 
 
 @dataclass
@@ -80,12 +90,21 @@ class State:
     @classmethod
     def from_arrays(cls, saved: Arrays) -> "State":
         point, plain = (
-            Point(*(saved[lead + name] for name in Point._fields)) for lead in ("", "plain_")
+            Point(*(saved[lead + name] for name in Point._fields if name in saved))
+            for lead in ("", "plain_")
         )
         arrays = ("directions", "strengths", "steps", "has_looked", "strong", "seeds")
         rest = {name: saved[name] for name in arrays if name in saved}
         rest |= {n: saved[n].tolist() for n in ("n_starts", "n_agreeing", "is_clear", "history")}
         return cls(point, plain, **rest)  # type: ignore[arg-type]
+
+
+class _Reached(NamedTuple):
+    """The last point that was accepted, and what the step from it promised."""
+
+    point: Point
+    fit: Fit
+    promise: float  # in tolerances
 
 
 def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -94,7 +113,7 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     pattern = first.pattern or MissingPattern.from_sums(problem, first.sums)
     fits = [_noise_only(problem, pattern)] if 0 in ranks else []
     if saved := problem.journal.apart("missing").recall():
-        return [(yield from _refine(problem, pattern, State.from_arrays(saved)))]
+        return [(yield from refine(problem, pattern, State.from_arrays(saved)))]
     if not top:
         return fits
     first = first._replace(problem=replace(problem, journal=Journal()))
@@ -108,30 +127,34 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
         first = yield from reading
     sketcher, is_random = Sketcher(first, top), first.probe.directions is None
     del first
-    states = yield from _start(sketcher, ranks, is_random)
+    states = yield from start(sketcher, ranks, is_random)
     del sketcher
-    return fits + (yield from together([_refine(problem, pattern, state) for state in states]))
+    return fits + (yield from together([refine(problem, pattern, state) for state in states]))
 
 
 def refine_from(
-    problem: Problem, pattern: MissingPattern, point: Point, strengths: Array | None
+    problem: Problem,
+    pattern: MissingPattern,
+    point: Point,
+    strengths: Array | None,
+    variances: Variances | None = None,
 ) -> Solver[Fit]:
     """The maximum that is nearest to a point, with no search for others."""
     state = State(point, point, np.empty((0, problem.n_cells)), 1, 1, is_clear=True)
     state.strengths = state.strengths if strengths is None else strengths
-    return _refine(problem, pattern, state)
+    return refine(problem, pattern, state, variances)
 
 
 def _is_plain_em(problem: Problem) -> bool:
     return problem.method == "em" and problem.is_own_search
 
 
-def _start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[State]]:
+def start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[State]]:
     """Fits of the data with each missing cell at its mean."""
     problem = sketcher.problem
     if _is_plain_em(problem):
         starts = [random_starts(problem.shape, r, 1, problem.rng(Stream.EM_STARTS)) for r in ranks]
-        found = [Found(Candidates.at(start), 1, 1, True) for start in starts if start.size]
+        found = [Found(Candidates.at(each), 1, 1, True) for each in starts if each.size]
     else:
         found = yield from search(sketcher, ranks, is_random)
     return [_start_at(problem, sketcher.sketch, sketcher.moments.mean, each) for each in found]
@@ -140,69 +163,132 @@ def _start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
 def _start_at(problem: Problem, sketch: Sketch, mean: Array, found: Found) -> State:
     point = _point(problem, sketch, found.best, mean)
     is_clear = found.separation > CLEAR
-    directions = _directions(problem, sketch, point, is_clear)
+    directions = directions_beside(problem, sketch, point, is_clear)
     return State(point, point, directions, found.n_starts, found.n_agreeing, is_clear)
 
 
-def _refine(problem: Problem, pattern: MissingPattern, state: State) -> Solver[Fit]:
+def refine(
+    asked: Problem, pattern: MissingPattern, state: State, variances: Variances | None = None
+) -> Solver[Fit]:
     """Read and maximise until the likelihood has stopped rising."""
-    journal = problem.journal.apart("missing")
-    most = min(problem.max_iter, QUICK_READS) if problem.quick else problem.max_iter
-    is_em = problem.method == "em"
-    tol = problem.tol * (QUICK_TOLERANCE if problem.quick else 1 if is_em else PASS_TOLERANCE)
-    penalty = penalty_for(problem, pattern.mask, state.strengths) if state.strengths.size else None
+    journal, is_em, last = asked.journal.apart("missing"), asked.method == "em", None
+    most = min(asked.max_iter, QUICK_READS) if asked.quick else asked.max_iter
+    tol = asked.tol * (QUICK_TOLERANCE if asked.quick else 1 if is_em else PASS_TOLERANCE)
     while True:
         journal.note(state.to_arrays())
-        point, (here, seeds) = state.point, (yield from _read(problem, pattern, state))
-        cost = 0.0 if penalty is None else float(penalty.cost(point.loadings))
-        is_plain = np.array_equal(point.loadings, state.plain.loadings)
-        if not is_plain and state.history and here.log_likelihood - cost < state.history[-1]:
-            state.point, state.steps = state.plain, state.steps[:0]
-            continue
-        state.history.append(here.log_likelihood - cost)
-        journal.report(state.history[-1])
+        point, is_free = state.point, not state.strengths.size
+        frame = Frame() if variances is None else variances.frame(point.noise)
+        problem, at = asked.whitened(frame.noise), frame.whitened(point)
+        here, seeds = yield from _read(problem, pattern, state, at, frame)
+        penalty = None if is_free else penalty_for(problem, pattern.mask, state.strengths)
+        cost = 0.0 if penalty is None else float(penalty.cost(at.loadings))
+        value = here.log_likelihood - cost - frame.cost(here)
+        if state.history and value < state.history[-1]:
+            if not np.array_equal(point.loadings, state.plain.loadings):
+                state.point, state.steps = state.plain, state.steps[:0]
+                continue
+            if last is not None and point.noise.size:
+                if last.promise * SHORTER < 1:  # Nothing is left to gain that way.
+                    return _ended(last.fit, state, True)
+                state.point = state.plain = _part_way(problem, last.point, point)
+                last = last._replace(promise=last.promise * SHORTER)
+                continue
+        state.history.append(value)
+        journal.report(value)
 
         sketch = replace(here.sketch, penalty=penalty, samples=here.samples if penalty else None)
-        start = _candidate(sketch, point, here)
-        near = best = _climb(problem, sketch, start)
+        begin = _candidate(sketch, at, here)
+        near = best = _climb(problem, sketch, begin)
+        step = _noise_step(problem, variances, point, here, is_free)
+        base = here.base - cost - (0 if step is None else step.gain)
         # The step is short by the share of the data that is missing, and so is its gain.
         least = tolerance(sketch.totals, here.noise_variance, tol) * pattern.share_observed
         if not (is_em or state.is_clear or problem.nonnegative_scores):
-            is_near = near.log_likelihood[0] + cost - here.base < NEAR * least
+            is_near = near.log_likelihood[0] - base < NEAR * least
             best = _search_again(problem, sketch, near, state, seeds, bool(is_near))
         is_seeking = state.strong is not None or state.seeds is not None
-        converged = best.log_likelihood[0] + cost - here.base < least
-        done = (converged and not is_seeking) or len(state.history) >= most
+        promise = float((best.log_likelihood[0] - base) / least)
+        done = (promise < 1 and not is_seeking) or len(state.history) >= most
 
         if penalty is not None or not problem.constraints:
+            fit = _fit(problem, pattern, at, here, penalty, frame)
+            if variances is not None:
+                fit = replace(fit, collapsed=variances.collapsed(point.noise))
             if done:
-                fit, trace = _fit(problem, pattern, point, here, penalty), [-np.inf, *state.history]
-                return fit.reached(trace, converged, state.n_starts, state.n_agreeing, cost)
-        elif done or len(state.history) >= (FREE_READS if problem.chooses_strengths else 1):
+                return _ended(fit, state, promise < 1)
+            last = _Reached(point, fit, promise) if point.noise.size else None
+            del fit
+        elif done or len(state.history) >= _free_reads(problem, variances):
             sketch = replace(sketch, samples=here.samples)
             best, penalty = _begin_constraints(problem, sketch, best, state)
 
-        state.point = state.plain = _point(problem, sketch, best, here.mean)
-        state.directions = _directions(problem, here.sketch, state.plain, state.is_clear)
+        plain = _point(problem, sketch, best, here.mean)
+        state.directions = directions_beside(problem, here.sketch, plain, state.is_clear)
+        state.point = state.plain = frame.kept(_with_noise(plain, at, best, here, frame, step))
         if best is near and not is_em:
-            steps, plain = state.steps, state.plain
             state.point, state.steps = extrapolate(
-                steps, point, plain, here.scores, pattern, penalty
+                state.steps, point, state.plain, here, pattern, penalty, frame, step
             )
         else:
             state.steps = state.steps[:0]
         if sketch.samples is not None and state.history:
             # Such a sketch is no bound, so only the first step on it is sure to rise.
-            step = iteration_at(sketch, start.loadings)
-            first = step.update(step.evaluate(problem.covariance, start.ratio))
-            state.plain = _point(problem, sketch, Candidates.at(first), here.mean)
+            iteration = iteration_at(sketch, begin.loadings)
+            now = iteration.evaluate(problem.covariance, begin.ratio)
+            first = Candidates(iteration.update(now), now.ratio, *now[:2])
+            plain = _point(problem, sketch, first, here.mean)
+            state.plain = frame.kept(_with_noise(plain, at, first, here, frame, step))
+
+
+def _sets_variances_once(problem: Problem, variances: Variances | None) -> bool:
+    """Sparseness is judged against the noise, so along its mode that must then stay as it is."""
+    terms = () if variances is None or not problem.constraints else variances.base.terms
+    return any(problem.constraints[term.mode].sparse for term in terms)
+
+
+def _free_reads(problem: Problem, variances: Variances | None) -> float:
+    """The reads before any constraint."""
+    if _sets_variances_once(problem, variances):
+        return np.inf
+    return FREE_READS if problem.chooses_strengths or variances is not None else 1
+
+
+def _noise_step(
+    problem: Problem, variances: Variances | None, point: Point, here: Expected, is_free: bool
+) -> Step | None:
+    if variances is None or not point.noise.size:
+        return None
+    is_held = not is_free and _sets_variances_once(problem, variances)
+    return variances.step(point.noise, {} if is_held else here.of_cells, here.of_samples)
+
+
+def _with_noise(
+    new: Point, old: Point, climbed: Candidates, here: Expected, frame: Frame, step: Step | None
+) -> Point:
+    """The end of a climb with the noise's own step, which leaves Σ_f as the climb did."""
+    if step is None:
+        return new._replace(noise=old.noise)
+    level = step.level
+    if frame.tails is not None:  # The climb's σ² is then not the next read's.
+        level *= here.noise_variance / climbed.noise_variance[0]
+    return new._replace(ratio=new.ratio / level, noise=step.vector)
+
+
+def _part_way(problem: Problem, start: Point, end: Point) -> Point:
+    point = Point(*(a + SHORTER * (b - a) for a, b in zip(start, end, strict=True)))
+    return point._replace(loadings=normalise(point.loadings, problem.shape))
+
+
+def _ended(fit: Fit, state: State, converged: bool) -> Fit:
+    cost, trace = fit.log_likelihood - state.history[-1], [-np.inf, *state.history]
+    return fit.reached(trace, converged, state.n_starts, state.n_agreeing, cost)
 
 
 def _read(
-    problem: Problem, pattern: MissingPattern, state: State
+    problem: Problem, pattern: MissingPattern, state: State, point: Point, frame: Frame
 ) -> Solver[tuple[Expected, Array | None]]:
     """The E-step, and seeds of faint components if the same read is to seek them."""
-    point, directions, rank = state.point, state.directions, len(state.point.ratio)
+    directions, rank = state.directions, len(point.ratio)
     if state.seeds is not None and problem.least_squares:
         directions = np.vstack([directions, khatri_rao(split(state.seeds, problem.shape))])
     elif state.seeds is not None:
@@ -212,10 +298,13 @@ def _read(
             loadings, point.mean, np.pad(point.explained, [(0, 0), more]), np.pad(point.ratio, more)
         )
     reads: list[Solver[Any]] = [
-        expect(problem, pattern, point, directions, not state.strengths.size)
+        expect(problem, pattern, point, directions, not state.strengths.size, *frame[:2])
     ]
     if state.strong is not None:
-        reads.append(suggest(problem, MOST_SEEDS, state.strong, point.mean, pattern.mask))
+        looking = suggest(
+            problem, MOST_SEEDS, state.strong, point.mean, pattern.mask, tails=frame.tails
+        )
+        reads.append(whitening_by(looking, frame.noise and frame.noise.whitening))
     here, *seeds = yield from together(reads)
     here = here._replace(scores=here.scores[:, :rank], precision=here.precision[:rank, :rank])
     return here, seeds[0] if seeds else None
@@ -257,7 +346,7 @@ def _point(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array)
     return Point(candidate.loadings[0], mean, explained, now.ratio[0])
 
 
-def _directions(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
+def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
     if is_clear or problem.method == "em":
         return np.empty((0, problem.n_cells))
     free = sketch.rows[problem.regression.basis.shape[1] :]
@@ -300,19 +389,39 @@ def _other_starts(problem: Problem, sketch: Sketch, best: Candidates, n_reads: i
     return other if other.log_likelihood > best.log_likelihood + 1 else best
 
 
-def _fit(
-    problem: Problem, pattern: MissingPattern, point: Point, here: Expected, penalty: Penalty | None
-) -> Fit:
-    regression = problem.regression
-    parameters = Parameters(
+def parameters_at(problem: Problem, point: Point, variance: float) -> Parameters:
+    return Parameters(
         tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
-        regression.to_coefficients @ point.explained,
-        here.noise_variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
-        here.noise_variance,
+        problem.regression.to_coefficients @ point.explained,
+        variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
+        variance,
         point.mean,
-        regression.mean,
+        problem.regression.mean,
         problem.nonnegative_scores,
     )
+
+
+def point_of(problem: Problem, pattern: MissingPattern, parameters: Parameters) -> Point:
+    """The point of a model that may be of other samples, whose covariates had another mean."""
+    regression, factors = problem.regression, [np.nan_to_num(v.T) for v in parameters.loadings]
+    mean = parameters.mean + parameters.effects(regression.mean) @ khatri_rao(factors)
+    mean = np.where(np.isnan(mean) | (pattern.counts == 0), pattern.mean, mean) * problem.center
+    ratio = parameters.factor_covariance / parameters.noise_variance
+    if problem.covariance != "zero":
+        ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
+    explained = regression.basis.T @ parameters.effects(problem.design)
+    return Point(join(factors), mean, explained, ratio)
+
+
+def _fit(
+    problem: Problem,
+    pattern: MissingPattern,
+    point: Point,
+    here: Expected,
+    penalty: Penalty | None,
+    frame: Frame,
+) -> Fit:
+    parameters = replace(parameters_at(problem, point, here.noise_variance), noise=frame.noise)
     return Fit(
         blanked(parameters, pattern.mask, problem),
         here.scores,
@@ -320,8 +429,9 @@ def _fit(
         True,
         np.empty(0),
         score_covariance=np.linalg.pinv(here.precision, hermitian=True),
-        design_variance=regression.variance(here.weights, problem.center),
+        design_variance=problem.regression.variance(here.weights, problem.center),
         strengths=None if penalty is None else penalty.strengths,
+        sample_variances=frame.sample_variances(here),
     )
 
 

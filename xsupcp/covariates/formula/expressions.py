@@ -13,7 +13,7 @@ import numpy as np
 
 from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_room
-from xsupcp.labels.checks import DATE_PARTS
+from xsupcp.labels.times import DATE_PARTS
 
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 # The first arguments of the transforms that make several columns.

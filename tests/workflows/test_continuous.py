@@ -1,0 +1,210 @@
+"""Samples with visits of their own along a smooth mode."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.interpolate import make_interp_spline
+
+import xsupcp
+from tests.reference import Counted, assert_same_model, dense, parameters
+
+PATTERNS = np.array([[0.2, 0.4, 0.4, 0.8], [0.7, 0.1, 0.7, 0.1]])
+
+
+def signal(days, amounts):
+    days, rank = np.asarray(days, float), len(amounts)
+    curves = np.column_stack([np.exp(-(((days - 40) / 25) ** 2)), 1 / (1 + np.exp(10 - days / 6))])
+    return (curves[:, :rank] * amounts) @ PATTERNS[:rank]
+
+
+def study(n=40, rank=1, seed=0, effect=2.0):
+    """Three to seven visits each, with a noise variance of 0.01, and each sample's amounts."""
+    rng, rows = np.random.default_rng(seed), []
+    group = np.arange(n) % 2
+    amounts = 3 + effect * group[:, None] * [1, -0.5] + rng.normal(0, [0.3, 0.8], (n, 2))
+    for sample, own in enumerate(amounts[:, :rank]):
+        days = np.unique(rng.uniform(0, 90, rng.integers(3, 8)).round(2))
+        values = signal(days, own) + rng.normal(0, 0.1, (len(days), 4))
+        rows += [(sample, day, *each) for day, each in zip(days, values, strict=True)]
+    table = pd.DataFrame(rows, columns=["sample", "day", *"abcd"]).set_index(["sample", "day"])
+    da = table.rename_axis(columns="taxon").stack().to_xarray()
+    return da.assign_coords(group=("sample", group)), amounts[:, :rank]
+
+
+def fit(da, rank=1, **options):
+    return da.supcp.fit("group", "sample", rank, **{"smooth": "day"} | options)
+
+
+DA, AMOUNTS = study()
+MODEL = fit(DA)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_effect_and_the_noise_are_found(seed):
+    model, days = fit(study(seed=seed)[0]), np.arange(1.5, 89)
+    effect = model.predict({"group": 1}, at={"day": days}) - model.predict(
+        {"group": 0, "day": days}
+    )
+    truth = signal(days, [2])
+    assert np.linalg.norm(effect - truth) < 0.15 * np.linalg.norm(truth)
+    assert model.noise_variance == pytest.approx(0.01, rel=0.2)
+    assert "continuous:     day" in repr(model)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"noise": ["taxon", "sample"]},
+        {"weights": 1 + DA.day / 30 + (DA.taxon == "b")},
+        {"center": False, "covariance": "full"},
+        {"sparse": "taxon", "method": "em"},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_the_likelihood_is_the_dense_one_and_never_falls(options):
+    da = study(rank=2)[0]
+    da = da.where(np.random.default_rng(0).random(da.shape) > 0.1)
+    model = fit(da, 2, **options)
+    values, scores = dense(model, da, da.group.values[:, None], options.get("weights", 1))
+    assert model.log_likelihood == pytest.approx(values.sum(), rel=1e-9)
+    assert model.score(da) == pytest.approx(values.sum(), rel=1e-9)
+    assert_allclose(model.scores, scores, atol=1e-6)
+    assert np.diff(model.history).min(initial=0) >= 0
+
+
+def test_the_loading_maximises_the_penalised_likelihood():
+    model, days = fit(DA, smooth={"day": 5000.0}, tol=1e-13), DA.day.values
+    found, fine = parameters(model), np.linspace(days[0], days[-1], 20001)
+
+    def objective(change):
+        curve = found["loadings"][0] + change[:, None]
+        bends = np.trapezoid(make_interp_spline(days, curve[:, 0])(fine, 2) ** 2, fine)
+        penalty = 5000 * len(days) * np.diff(days).mean() ** 3 * bends / np.sum(curve**2) / 2
+        loadings = [curve, found["loadings"][1]]
+        return dense(model, DA, DA.group.values[:, None], loadings=loadings)[0].sum() - penalty
+
+    for power in range(4):
+        step = 1e-6 * (days / 90) ** power
+        assert abs(objective(step) - objective(-step)) / 2e-6 < 0.05
+
+
+def test_new_days_get_values_from_the_same_curves():
+    days = np.array([61.234, 3.456, 30.789, 47.001, 80.003])
+    new = xr.DataArray([signal(days, [5.2])], {"sample": [99], "day": days, "taxon": list("abcd")})
+    new = new.assign_coords(group=("sample", [1]))
+    filled = MODEL.impute(new.where(new.day != 47.001))
+    assert_allclose(filled, new, atol=0.1)
+    whole = MODEL.reconstruct(new)
+    assert whole.sizes["day"] == DA.sizes["day"] + 5
+    xr.testing.assert_allclose(whole.sel(day=DA.day), MODEL.inverse_transform(MODEL.transform(new)))
+    assert_allclose(MODEL.residuals(new), new - whole.sel(day=days), atol=1e-9)
+    assert_allclose(MODEL.predict(new), MODEL.predict({"group": [1]}, at={"day": days}))
+    assert MODEL.score(new) > MODEL.score(new + 0.3)
+    with pytest.warns(xsupcp.InputWarning, match="'day', 200.*outside"):
+        MODEL.predict({"group": 1, "day": [200]})
+    with pytest.raises(ValueError, match="'taxon', which is not a smooth mode"):
+        MODEL.predict({"group": 1}, at={"taxon": ["e"]})
+
+
+def test_a_dense_smooth_mode_is_interpolated_too():
+    days = np.arange(0, 91, 5)
+    values = [signal(days, each) for each in AMOUNTS] + np.random.default_rng(0).normal(
+        0, 0.01, (40, 19, 4)
+    )
+    model = fit(xr.DataArray(values, {"day": days, "group": DA.group}, DA.dims))
+    assert "continuous" not in repr(model)
+    expected = signal([12.5, 41], AMOUNTS[1::2].mean(axis=0))
+    assert_allclose(model.predict({"group": 1, "day": [12.5, 41]}), expected, atol=0.02)
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.integers(5, 30), st.integers(50, 200), st.floats(-6, 6), st.randoms())
+def test_chunks_orders_and_units_change_nothing(height, width, power, random):
+    other = DA.isel(sample=random.sample(range(40), 40), day=slice(None, None, -1))
+    other = other.transpose("taxon", "day", "sample").chunk(sample=height, day=width)
+    model = fit(other.assign_coords(day=other.day * 7 + 100) * 10**power)
+    found = model.reconstruct().transpose(*DA.dims).sortby("sample", "day").sortby("day")
+    assert_allclose(found / 10**power, MODEL.reconstruct(), atol=1e-3)
+
+
+def test_days_can_be_dates():
+    dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(DA.day.values, "D")
+    model = fit(DA.assign_coords(day=dates))
+    expected = MODEL.predict({"group": 1, "day": [31]})
+    assert_allclose(model.predict({"group": 1, "day": ["2021-02-01"]}), expected, atol=1e-4)
+
+
+def test_the_array_is_read_twice_whatever_the_iterations():
+    store = Counted(DA, (10, -1, -1))
+    assert_same_model(fit(store.da), MODEL)
+    assert store.reads == 2
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_the_default_call_finds_the_rank(rank):
+    assert fit(study(60, rank)[0], "auto").rank == rank
+
+
+def test_halves_and_tables():
+    da = study(60, 2)[0]
+    table = da.supcp.compare_ranks("group", "sample", [1, 2], smooth="day")
+    assert table["held_out"].idxmax() == 2
+    assert table["replication"].sel(rank=2) > 0.9
+    assert da.supcp.split_half("group", "sample", 2, smooth="day").congruence.min() > 0.9
+
+
+def test_inference():
+    table, intervals = MODEL.summary(), MODEL.bootstrap(DA, n=30)
+    assert_allclose(intervals.coefficients["std_error"], table["std_error"], rtol=0.5)
+    curve = signal(DA.day, [1])[:, 0]
+    ends, curve = intervals.loadings["day"].sel(component=1), curve / np.linalg.norm(curve)
+    assert ((ends["lower"] < curve) & (curve < ends["upper"])).mean() > 0.7
+    assert MODEL.test(DA, n_permutations=99)["p_value"] == 0.01
+    null = study(effect=0)[0]
+    assert fit(null).test(null, n_permutations=99)["p_value"] > 0.05
+
+
+def test_amounts_and_least_squares():
+    da, amounts = study(rank=2)
+    model = fit(da, 2, nonnegative="all")
+    assert min(model.scores.min(), *(each.min() for each in model.loadings.values())) >= 0
+    assert np.abs(np.corrcoef(model.scores.T, amounts.T)[:2, 2:]).max(axis=1).min() > 0.85
+    plain = DA.supcp.parafac(1, "sample", smooth="day")
+    assert plain.mean_squared_error == pytest.approx(0.01, rel=0.2)
+    assert_allclose(plain.transform(DA), plain.scores, rtol=1e-6)
+
+
+def test_a_single_variable_and_an_empty_sample():
+    da = DA.sel(taxon="d").where(DA["sample"] != 3)
+    model = fit(da)
+    effect = model.predict({"group": 1}) - model.predict({"group": 0})
+    assert_allclose(effect, signal(DA.day, [2])[:, 3], atol=0.25)
+    assert model.score(da) == pytest.approx(model.log_likelihood)
+
+
+def test_it_is_saved(tmp_path):
+    MODEL.save(tmp_path / "model.zarr")
+    loaded, asked = xsupcp.load(tmp_path / "model.zarr"), {"group": 1, "day": [17.17]}
+    xr.testing.assert_identical(loaded.predict(asked), MODEL.predict(asked))
+    assert repr(loaded) == repr(MODEL)
+    for _ in range(2):
+        assert_same_model(fit(DA, checkpoint=tmp_path / "fit.npz"), MODEL)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="noise names 'day'.*continuous"):
+        fit(DA, noise="day")
+    with pytest.raises(MemoryError, match="fewer samples"):
+        fit(DA, memory_limit="20kB")
+    with pytest.raises(ValueError, match="infinite"):
+        fit(DA.where(DA.max() != DA, np.inf))
+    with (
+        pytest.warns(xsupcp.InputWarning, match="smooth='day'"),
+        pytest.warns(xsupcp.ConvergenceWarning),
+    ):
+        fit(DA, smooth=False, max_iter=1)

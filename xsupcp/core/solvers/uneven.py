@@ -1,0 +1,175 @@
+"""Uneven noise: known weights by scaling, and else a start for the solver of `per_sample.py`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xsupcp.core.algebra.likelihood import tolerance
+from xsupcp.core.algebra.rescaling import rescaled
+from xsupcp.core.algebra.tails import FEWEST, SHARERS
+from xsupcp.core.algebra.tensor import join
+from xsupcp.core.noise import Noise, Whitening
+from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.e_step import Point, expect
+from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.moments import MissingPattern
+from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
+from xsupcp.core.reads.sketching import Sketcher, opening_probe
+from xsupcp.core.reads.spread import Spread, read_sizes
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates, assess
+from xsupcp.core.solvers import per_sample
+from xsupcp.core.solvers.finish import blanked
+from xsupcp.core.solvers.per_sample import State
+from xsupcp.core.solvers.variances import Variances
+
+# A sample with this many times the median mean square would take a component for itself, so the
+# start leaves it out. At most this share are.
+OUTLYING, MOST_OUTLIERS = 8, 0.2
+
+
+def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
+    """Any solver's fits of the whitened data, as fits under this noise."""
+    solvers: list[Solver] = [whitening_by(solver, noise.whitening), read_sizes(noise.whitening)]
+    fits, sizes = yield from together(solvers)
+    shift = float(sizes["jacobian"].sum())
+    return [
+        replace(
+            fit,
+            parameters=replace(fit.parameters, noise=noise),
+            log_likelihood=fit.log_likelihood + shift,
+            history=fit.history + shift,
+        )
+        for fit in fits
+    ]
+
+
+def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Maximise the likelihood over the noise too, at each rank. The ranks share their reads."""
+    variances, pattern = _in_units_of_spread(problem, spread)
+    solvers = [_noise_only(problem, pattern, variances)] if 0 in ranks else []
+    if saved := problem.journal.apart("missing").recall():
+        states = [State.from_arrays(saved)]
+    elif not max(ranks):
+        states = []
+    elif problem.hint is not None:
+        point = point_at(problem, pattern, variances, problem.hint.fitted)
+        states = [State(point, point, problem.hint.directions, 1, 1, is_clear=False)]
+    else:
+        states = yield from _start(problem, pattern, variances, ranks)
+    solvers += [per_sample.refine(problem, pattern, state, variances) for state in states]
+    return (yield from together(solvers))
+
+
+def point_at(
+    problem: Problem, pattern: MissingPattern, variances: Variances, fitted: Parameters
+) -> Point:
+    """The point of a model of other samples."""
+    assert fitted.noise is not None
+    vector, variance = variances.vector(fitted.noise, fitted.noise_variance)
+    factors = list(map(np.divide, fitted.noise.deviations, variances.base.deviations))
+    point = per_sample.point_of(problem, pattern, rescaled(fitted, factors)[0])
+    return point._replace(ratio=point.ratio * fitted.noise_variance / variance, noise=vector)
+
+
+def _in_units_of_spread(problem: Problem, spread: Spread) -> tuple[Variances, MissingPattern]:
+    assert problem.noise is not None
+    pattern, before = spread.pattern, problem.noise.whitening
+    weights = 1 if before.weights is None else before.weights
+    squares, means = spread.squares * weights, pattern.mean**2 * weights
+    variances = Variances.of(problem.noise, pattern.counts, squares, means)
+    by = np.nan_to_num(variances.base.whitening.scale / before.scale)
+    return variances, replace(pattern, mean=pattern.mean * by, squares=float(squares @ by**2))
+
+
+def _first_vector(pattern: MissingPattern, variances: Variances, variance: float) -> Array:
+    """Equal shares, and the heaviest tails."""
+    noise = variances.base
+    if noise.freedom is not None:
+        noise = replace(noise, freedom=FEWEST + SHARERS * pattern.n_observed / pattern.n_samples**2)
+    return variances.vector(noise, variance)[0]
+
+
+def _start(
+    problem: Problem, pattern: MissingPattern, variances: Variances, ranks: Sequence[int]
+) -> Solver[list[State]]:
+    """From the usual search, on the data in units of its spread and without outlying samples."""
+    whitening, usual = variances.base.whitening, np.ones(problem.n_samples, bool)
+    if variances.base.freedom is not None:
+        sums = yield from read_sizes(whitening, pattern.mean * problem.center)
+        sizes = sums["squares"] / sums["count"]
+        limit = np.quantile(sizes, 1 - MOST_OUTLIERS, method="higher")
+        usual = sizes <= max(OUTLYING * np.median(sizes), limit)
+    # A search knows nothing of weights, but is kept from the noisiest cells.
+    damping = np.ones(problem.n_cells) if whitening.weights is None else whitening.weights
+    damping = np.where(damping > 0, damping, 1).clip(max=1)
+    part = replace(problem.whitened(variances.base).part(usual), journal=Journal())
+    filled = replace(pattern, mean=pattern.mean * damping)
+
+    def search() -> Solver[list[State]]:
+        first = yield from first_read(part, opening_probe(part, max(ranks)), filled)
+        sketcher, is_random = Sketcher(first, max(ranks)), first.probe.directions is None
+        del first
+        states = yield from per_sample.start(sketcher, ranks, is_random)
+        for state in states:
+            point = state.point
+            found = Candidates.at(point.loadings[None], point.ratio[None])
+            variance = assess(sketcher.sketch, found, part.covariance).noise_variance[0]
+            parameters = per_sample.parameters_at(part, point, variance)
+            point = per_sample.point_of(
+                problem, pattern, replace(parameters, mean=point.mean / damping)
+            )
+            state.point = state.plain = point._replace(
+                noise=_first_vector(pattern, variances, variance)
+            )
+            state.is_clear = False  # It was judged against another noise.
+            state.directions = per_sample.directions_beside(part, sketcher.sketch, point, False)
+        return states
+
+    scaled = Whitening(whitening.scale * damping, None, whitening.logs)
+    return (yield from whitening_by(among(search(), usual), scaled))
+
+
+def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances) -> Solver[Fit]:
+    """The fit of rank 0, by EM. Its reads are those of a component without variance."""
+    plain, q = (
+        replace(problem, least_squares=False, nonnegative_scores=False),
+        problem.design.shape[1],
+    )
+    vector = _first_vector(pattern, variances, pattern.squares / pattern.n_observed)
+    loadings = join([np.full((1, size), size**-0.5) for size in problem.shape])
+    nothing = np.zeros((problem.regression.basis.shape[1], 1))
+    point = Point(loadings, pattern.mean * problem.center, nothing, np.zeros((1, 1)), vector)
+    history: list[float] = []
+    for _ in range(per_sample.QUICK_READS if problem.quick else problem.max_iter):
+        frame = variances.frame(point.noise)
+        at, directions = frame.whitened(point), np.empty((0, problem.n_cells))
+        here = yield from expect(plain, pattern, at, directions, True, *frame[:2])
+        history.append(here.log_likelihood - frame.cost(here))
+        least = tolerance(here.sketch.totals, here.noise_variance, problem.tol)
+        if converged := len(history) > 1 and history[-1] - history[-2] <= least:
+            break
+        # A cell's mean moves by the share of the precision that has it, which is at most this.
+        reach = max(here.of_samples.get("tau", np.ones(1)).mean(), 1)
+        step = variances.step(point.noise, here.of_cells, here.of_samples)
+        moved = at._replace(mean=at.mean + (here.mean - at.mean) / reach, noise=step.vector)
+        point = frame.kept(moved)
+    empty = tuple(np.empty((size, 0)) for size in problem.shape)
+    parameters = Parameters(
+        empty,
+        np.empty((q, 0)),
+        np.empty((0, 0)),
+        here.noise_variance,
+        at.mean,
+        problem.regression.mean,
+        noise=frame.noise,
+    )
+    return Fit(
+        blanked(parameters, pattern.mask, problem),
+        np.empty((problem.n_samples, 0)),
+        here.log_likelihood,
+        bool(converged),
+        np.array(history),
+        sample_variances=frame.sample_variances(here),
+    )

@@ -1,0 +1,72 @@
+"""Scores and labels of components, as a caller gives them."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import listing
+from xsupcp.labels.layout import Layout, free_name, snapshot
+
+
+def places_of(components: Any, rank: int, argument: str) -> Array:
+    """The positions of components, which are labelled from 1."""
+    labels = np.atleast_1d(list(components) if isinstance(components, set) else components).tolist()
+    for label in labels:
+        if isinstance(label, bool) or not isinstance(label, Integral) or not 1 <= label <= rank:
+            raise ValueError(
+                f"{argument} has {label!r}, but the model's components are labelled 1 to {rank}."
+            )
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{argument} names a component twice: {listing(labels)}. Name each once.")
+    return np.array(labels, dtype=int) - 1
+
+
+def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
+    """A row for each sample, with zero for any component that is left out, and their layout."""
+    dim = layout.component_dim
+    if not isinstance(scores, xr.DataArray):
+        scores = _labelled(layout, scores)
+    if dim not in scores.dims:
+        if dim not in scores.coords:
+            raise ValueError(f"scores must lie along {dim!r}, but has {listing(scores.dims)}.")
+        scores = scores.expand_dims(dim)
+    sizes = {str(name): size for name, size in scores.sizes.items() if name != dim}
+    if clashes := [name for name in sizes if name in layout.feature_dims]:
+        raise ValueError(f"scores lies along {listing(clashes)}, which is a mode. Rename it.")
+    if dim not in scores.coords and scores.sizes[dim] != rank:
+        raise ValueError(
+            f"scores has {scores.sizes[dim]} values for each sample, but the model has {rank} "
+            f"components. Give one for each, or label them along {dim!r}."
+        )
+    places = places_of(scores[dim].values, rank, "scores") if dim in scores.coords else slice(None)
+    values = np.zeros((int(np.prod(list(sizes.values()))), rank))
+    values[:, places] = scores.transpose(*sizes, dim).values.reshape(len(values), -1)
+    coords = snapshot(scores.coords).drop_dims(dim, errors="ignore")
+    return values, layout.with_samples(sizes, coords)
+
+
+def _labelled(layout: Layout, scores: Any) -> xr.DataArray:
+    """A plain array's last axis is the components, and a lone row is a lone sample."""
+    try:
+        values = np.asarray(scores, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"scores must be an array of numbers, not {type(scores).__name__}."
+        ) from None
+    dims = layout.sample_dims
+    if values.ndim - 1 != len(dims):
+        if values.ndim not in (1, 2):
+            raise ValueError(
+                f"scores must have a row for each sample, not the shape {values.shape}."
+            )
+        dims = (free_name("sample", layout.dims),)[: values.ndim - 1]
+    labelled = xr.DataArray(values, dims=(*dims, layout.component_dim))
+    if isinstance(scores, pd.DataFrame):
+        labelled = labelled.assign_coords({dims[0]: scores.index.to_numpy()})
+        if scores.columns.name == layout.component_dim:
+            labelled = labelled.assign_coords({layout.component_dim: scores.columns.to_numpy()})
+    return labelled

@@ -1,0 +1,84 @@
+"""A Dataset's variables as one more mode of an array."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.values import plain_values
+
+Data = xr.DataArray | xr.Dataset
+
+VARIABLE = "variable"
+# The attribute of the array that keeps, for each variable, these attributes of its own.
+_OWN, _KEPT = "variable_attrs", ("units", "scale_factor", "add_offset", "long_name")
+
+
+def stacked(
+    data: Data,
+    of_samples: Collection[Hashable] = (),
+    sample_dims: Collection[Hashable] = (),
+    model_attrs: Mapping[Any, Any] | None = None,
+) -> xr.DataArray:
+    """A Dataset as an array, with the variables in `of_samples` as coordinates. An array stays."""
+    if not isinstance(data, xr.Dataset):
+        return data
+    data = data.set_coords([name for name in data.data_vars if name in of_samples])
+    dims = _common_dims(data)
+    bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
+    known, own, variables = (model_attrs or {}).get(_OWN, {}), {}, []
+    for name, da in data.data_vars.items():
+        try:
+            check_array(da)
+            plain = plain_values(da, bands, known.get(str(name)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In the variable {name!r}: {error}") from None
+        own[str(name)] = {key: plain.attrs[key] for key in _KEPT if key in plain.attrs}
+        variables.append(plain.variable.transpose(*dims))
+    values = xr.Variable.concat(variables, VARIABLE, combine_attrs="drop").transpose(
+        *dims, VARIABLE
+    )
+    values = values if values.chunks is None else values.chunk({VARIABLE: -1})
+    coords = data.coords.to_dataset().drop_dims(set(data.dims) - set(dims), errors="ignore")
+    coords = coords.assign_coords({VARIABLE: np.array(list(own), dtype=object)})
+    array = xr.DataArray(values, coords.coords, attrs={_OWN: own})
+    return array.rename(None)
+
+
+def like(data: Data, result: xr.DataArray) -> Data:
+    """A result that is as large as the data, as a Dataset if that was one."""
+    if not isinstance(data, xr.Dataset):
+        return result
+    own, names = result.attrs.get(_OWN, {}), {str(name): name for name in data.data_vars}
+    split = result.drop_attrs(deep=False).to_dataset(VARIABLE)
+    for name in list(split.data_vars):
+        given = data[names[str(name)]].dims if name in names else split[name].dims
+        split[name] = split[name].transpose(*given).assign_attrs(own.get(name, {}))
+    split = split.rename(
+        {name: old for name, old in names.items() if name != old and name in split}
+    )
+    return split.reset_coords(
+        [name for name in data.data_vars if name in split.coords]
+    ).assign_attrs(data.attrs)
+
+
+def _common_dims(data: xr.Dataset) -> tuple[Hashable, ...]:
+    if not data.data_vars:
+        raise ValueError("The Dataset has no data variables but its covariates, so nothing to fit.")
+    if VARIABLE in data.dims or VARIABLE in data.coords:
+        raise ValueError(
+            f"The Dataset already uses the name {VARIABLE!r}, which its variables get as a mode. "
+            "Rename that dimension or coordinate."
+        )
+    first = max(data.data_vars, key=lambda name: data[name].ndim)
+    dims = data[first].dims
+    if others := [name for name, da in data.data_vars.items() if set(da.dims) != set(dims)]:
+        raise ValueError(
+            f"The variable {others[0]!r} lies along {listing(data[others[0]].dims) or 'nothing'}, "
+            f"but {first!r} along {listing(dims)}. Variables must share their dimensions to make "
+            f"a mode. Select those to fit, or make the others coordinates with "
+            f"ds.set_coords({others!r})."
+        )
+    return dims

@@ -1,0 +1,111 @@
+"""A model made ready for new data, which may lie between its positions along a smooth mode."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.alerts import InputWarning, warn
+from xsupcp.core.algebra.splines import interpolate
+from xsupcp.core.noise import Noise, Weights
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import check_array, check_unique_labels, listing
+from xsupcp.labels.constraint_options import on_a_line
+from xsupcp.labels.grids import locate
+from xsupcp.labels.values import plain_coords
+from xsupcp.labels.variables import VARIABLE, Data, stacked
+from xsupcp.record import Record
+
+# Curves go straight on beyond their ends, which is a guess from this share of the range.
+REACH = 0.1
+
+
+def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr.DataArray]:
+    """The model at the data's positions, or at its own too if `whole`, and the data as an array."""
+    layout = record.layout
+    if isinstance(data, xr.Dataset) and VARIABLE in layout.feature_dims:
+        fitted = layout.coords.indexes.get(VARIABLE, ())
+        modes = set(layout.feature_dims) - {VARIABLE}
+        others = [n for n, da in data.items() if str(n) not in fitted and not modes & set(da.dims)]
+        data = stacked(data, others, set(data.dims) - modes, layout.attrs)
+    check_array(data)
+    assert isinstance(data, xr.DataArray)
+    for dim in smooth_dims(record):
+        labels = plain_coords(data, layout.coords).indexes.get(dim) if dim in data.dims else None
+        own = layout.coords.indexes[dim]
+        if labels is not None and (unseen := locate(labels, own) < 0).any():
+            check_unique_labels(data, [dim])
+            record = at(
+                record, {dim: own.append(labels[unseen]).sort_values() if whole else labels}
+            )
+    return record, data
+
+
+def smooth_dims(record: Record) -> list[str]:
+    """The labelled modes along which the model has a value anywhere."""
+    indexes = record.layout.coords.indexes
+    return [m for m in record.options.get("smooth", ()) if isinstance(m, str) and m in indexes]
+
+
+def at(record: Record, labels: Mapping[str, Any]) -> Record:
+    """The same model on other positions of smooth modes. Its scores keep their scale."""
+    if unknown := [dim for dim in labels if dim not in smooth_dims(record)]:
+        raise ValueError(
+            f"The model has no values between its labels along {listing(unknown)}, which is not a "
+            "smooth mode. Select from the result, or fit with smooth= naming it."
+        )
+    for dim, given in labels.items():
+        record = _along(record, dim, _as_index(record, dim, given))
+    return record
+
+
+def _as_index(record: Record, dim: str, given: Any) -> pd.Index:
+    own = record.layout.coords.indexes[dim]
+    index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given))
+    if index.dtype.kind == "O" and own.dtype.kind in "mM":
+        index = (pd.to_datetime if own.dtype.kind == "M" else pd.to_timedelta)(index)
+    if index.dtype.kind == "O" and isinstance(own, xr.CFTimeIndex):
+        index = xr.CFTimeIndex(index)
+    if index.empty or not index.is_unique:
+        raise ValueError(f"Give each position along {dim!r} once, and at least one.")
+    return index
+
+
+def _along(record: Record, dim: str, labels: pd.Index) -> Record:
+    layout, parameters = record.layout, record.fit.parameters
+    own, mode, shape = layout.coords.indexes[dim], layout.modes.index(dim), layout.mode_shape
+    axis, new = np.split(on_a_line(own.append(labels), dim, "The model"), [len(own)])
+    if (far := np.abs(new - new.clip(axis.min(), axis.max())) > REACH * np.ptp(axis)).any():
+        warn(
+            f"Along {dim!r}, {listing(labels[far])} lies well outside the model's range, from "
+            f"{own.min()} to {own.max()}. Its curves go straight on there, which is a guess.",
+            InputWarning,
+        )
+
+    def moved(values: Array, is_cubic: bool) -> Array:
+        values = np.moveaxis(values, mode, 0)
+        found = interpolate(axis, values.reshape(len(axis), -1), new, is_cubic)
+        return np.moveaxis(found.reshape(-1, *values.shape[1:]), 0, mode)
+
+    loadings, unobserved, noise = list(parameters.loadings), parameters.unobserved, record.noise
+    loadings[mode] = interpolate(axis, loadings[mode], new)
+    if dim in record.options.get("nonnegative", ()):
+        loadings[mode] = loadings[mode].clip(0)
+    mean = moved(parameters.mean.reshape(shape), True)
+    if unobserved is not None:
+        unobserved = np.packbits(moved(1.0 * record.unobserved.reshape(shape), False).ravel() == 1)
+    if noise is not None:
+        weights = moved(np.nan_to_num(1 / noise.by_cell).reshape(shape), False)
+        noise = Noise(mean.shape, Weights(weights), freedom=noise.freedom)
+    parameters = replace(
+        parameters, loadings=tuple(loadings), mean=mean.ravel(), unobserved=unobserved
+    )
+    labelled = xr.Variable(dim, labels, layout.coords[dim].attrs)
+    coords = layout.coords.drop_dims(dim).assign_coords({dim: labelled})
+    layout = replace(layout, sizes={**layout.sizes, dim: len(labels)}, coords=coords)
+    return replace(
+        record, layout=layout, fit=replace(record.fit, parameters=parameters), noise=noise
+    )
