@@ -85,6 +85,6 @@ def test_labels_are_never_read_as_mathematics():
 
 
 def test_thinned_names_stay_under_their_own_bars():
-    (ax,) = plots(gene=[f"g{i}" for i in range(1000)])[0].loadings().axes
+    (ax,) = plots(gene=[f"g{i}" for i in range(1000)])[0].loadings(top=1000).axes
     assert 20 < len(ax.get_xticks()) < 100
     assert [t.get_text() for t in ax.get_xticklabels()] == [f"g{x:.0f}" for x in ax.get_xticks()]

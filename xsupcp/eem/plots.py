@@ -11,6 +11,7 @@ from xsupcp.eem.components import Spectra
 from xsupcp.eem.grids import AXES, checked
 from xsupcp.eem.scatter import RAMAN, RAYLEIGH, Widths, half_widths, in_bands, lines
 from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +24,9 @@ PROMINENT = 0.1
 EDGES = "#ff5a5a"
 
 
-def plot_samples(da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths = RAMAN) -> Figure:
+def plot_samples(
+    da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths = RAMAN, ax: Panels = None
+) -> Figure:
     """Draw a grid of EEMs, with the edges of the scatter bands.
 
     Each panel's colours span its own values outside the bands. Missing cells are grey.
@@ -35,6 +38,8 @@ def plot_samples(da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths
         those are read.
     rayleigh, raman : float or pair of float
         As for `remove_scatter`.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw: one for each sample that is drawn.
 
     Returns
     -------
@@ -53,27 +58,28 @@ def plot_samples(da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths
     emission, excitation = (da[axis].values.astype(float) for axis in AXES)
     is_clear = ~in_bands(emission, excitation, widths) & (emission[:, None] > excitation)
 
-    figure, axes = _panels(len(chosen), 2.7, 2.2, "excitation (nm)", "emission (nm)")
-    for ax, name, values in zip(axes, names, da.values, strict=True):
+    given = given_axes(ax, len(chosen), one=f"da.isel({dim}=0)")
+    canvas = _panels(given, len(chosen), 2.7, 2.2, "excitation (nm)", "emission (nm)")
+    for panel, name, values in zip(canvas.axes, names, da.values, strict=True):
         seen = values[is_clear & np.isfinite(values)]
         top = np.quantile(seen, 0.995) if seen.size else 0
-        options = {"vmin": 0, "vmax": top if top > 0 else 1, "rasterized": True}
-        mesh = ax.pcolormesh(excitation, emission, values, cmap=style.SEQUENTIAL, **options)
-        ax.set(facecolor=style.MISSING, xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        options: dict[str, Any] = {"vmin": 0, "vmax": top if top > 0 else 1, "rasterized": True}
+        mesh = panel.pcolormesh(excitation, emission, values, cmap=style.SEQUENTIAL, **options)
+        panel.set(facecolor=style.MISSING, xlim=panel.get_xlim(), ylim=panel.get_ylim())
         for line, width, dashes in zip(
             lines(excitation), widths, ("-", "-", ":", ":"), strict=True
         ):
             if width:
                 edges = line[:, None] + [-width, width]
-                ax.plot(excitation, edges, dashes, color=EDGES, linewidth=1)
-        ax.set_title(style.plain_text(name, 28), size=style.LABEL_SIZE)
-        style.color_bar(figure, mesh, [ax], style.plain_text(da.attrs.get("units", ""), 20))
+                panel.plot(excitation, edges, dashes, color=EDGES, linewidth=1)
+        panel.set_title(style.plain_text(name, 28), size=style.LABEL_SIZE)
+        canvas.color_bar(mesh, [panel], style.plain_text(da.attrs.get("units", ""), 20))
     some = f"{len(chosen)} of {count:,} samples. " * (len(chosen) < count)
-    figure.suptitle(f"{some}Bands: Rayleigh solid, Raman dotted", size=style.LABEL_SIZE)
-    return figure
+    canvas.title(f"{some}Bands: Rayleigh solid, Raman dotted")
+    return canvas.figure
 
 
-def plot_components(model: Any) -> Figure:
+def plot_components(model: Any, *, ax: Panels = None) -> Figure:
     """Draw each component's excitation and emission in one panel, with its peaks in the title.
 
     An `InputWarning` names components that lie on scatter, or says if the axes look swapped.
@@ -81,6 +87,8 @@ def plot_components(model: Any) -> Figure:
     Parameters
     ----------
     model : SupCPModel, CPModel or Published
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw: one for each component.
 
     Returns
     -------
@@ -88,37 +96,36 @@ def plot_components(model: Any) -> Figure:
     """
     spectra = Spectra.of(model)
     labels = spectra.heights[spectra.heights.dims[0]].values.tolist()
-    figure, axes = _panels(len(labels), 3.0, 2.1, "wavelength (nm)", "loading, over its maximum")
-    for k, (ax, label) in enumerate(zip(axes, labels, strict=True)):
+    given = given_axes(ax, len(labels))
+    canvas = _panels(given, len(labels), 3.0, 2.1, "wavelength (nm)", "loading, over its maximum")
+    for k, (panel, label) in enumerate(zip(canvas.axes, labels, strict=True)):
         peaks = []
         for axis, dashes in (("excitation", "--"), ("emission", "-")):
             spectrum = getattr(spectra, axis)[:, k]
-            ax.plot(
+            panel.plot(
                 spectrum[axis], spectrum, dashes, color=style.component_color(label), label=axis
             )
             peaks.append(_peaks(spectrum.dropna(axis)))
-        style.zero_line(ax)
-        style.component_title(ax, label, "{}: Ex {}, Em {}".format(label, *peaks))
+        style.zero_line(panel)
+        style.component_title(panel, label, "{}: Ex {}, Em {}".format(label, *peaks))
     keys = [
-        axes[0].plot([], dashes, color=style.INK, label=axis)[0]
+        canvas.axes[0].plot([], dashes, color=style.INK, label=axis)[0]
         for axis, dashes in (("excitation", "--"), ("emission", "-"))
     ]
-    style.top_legend(figure, keys)
-    return figure
+    canvas.legend(keys)
+    return canvas.figure
 
 
-def _panels(count: int, width: float, height: float, x: str, y: str) -> tuple[Figure, list[Any]]:
+def _panels(given: list[Any], count: int, width: float, height: float, x: str, y: str) -> Canvas:
     n_columns = min(count, int(np.ceil(np.sqrt(count) + 0.2)))
     n_rows = -(-count // n_columns)
-    figure = style.new_figure(width * n_columns + 0.5, height * n_rows + 0.6)
-    axes: list[Any] = []
-    for k in range(count):
-        shared = {"sharex": axes[0], "sharey": axes[0]} if axes else {}
-        axes.append(ax := figure.add_subplot(n_rows, n_columns, k + 1, **shared))
-        style.tidy(ax)
-    figure.supxlabel(x, size=style.LABEL_SIZE)
-    figure.supylabel(y, size=style.LABEL_SIZE)
-    return figure, axes
+    size = width * n_columns + 0.5, height * n_rows + 0.6
+    canvas = Canvas.of(given, size, (n_rows, n_columns), range(count), share="xy")
+    for panel in canvas.axes:
+        style.tidy(panel)
+    canvas.label("x", x)
+    canvas.label("y", y)
+    return canvas
 
 
 def _peaks(spectrum: xr.DataArray) -> str:

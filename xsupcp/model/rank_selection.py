@@ -7,6 +7,7 @@ import xarray as xr
 from xarray.plot.accessor import DatasetPlotAccessor
 
 from xsupcp import plot
+from xsupcp.plot.canvas import Panels
 from xsupcp.record import RankChoice
 
 if TYPE_CHECKING:
@@ -59,14 +60,20 @@ class RankSelection(RankChoice):
             lines.append(f"{rank:>6}  {total:>23,.2f}  {text:>16}{mark}")
         return "\n".join(lines)
 
-    def plot(self) -> "Figure":
-        """Draw the criterion against the rank. Needs the ``plot`` extra."""
-        return plot.rank_selection(self)
+    def plot(self, *, ax: Panels = None) -> "Figure":
+        """Draw the criterion against the rank. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or two of them, optional
+            Where to draw. One gets the criterion that decided.
+        """
+        return plot.rank_selection(self, ax=ax)
 
 
 class _TablePlots(DatasetPlotAccessor):
-    def __call__(self) -> "Figure":  # type: ignore[override]
-        return plot.compare_ranks(self._ds)
+    def __call__(self, *, ax: Panels = None) -> "Figure":  # type: ignore[override]
+        return plot.compare_ranks(self._ds, ax=ax)
 
 
 class RankTable(xr.Dataset):

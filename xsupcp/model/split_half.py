@@ -9,6 +9,8 @@ import xarray as xr
 from xsupcp import plot
 from xsupcp.diagnostics.congruence import congruence
 from xsupcp.model.supcp import SupCPModel
+from xsupcp.plot.arguments import Components, Modes
+from xsupcp.plot.canvas import Panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,9 +50,17 @@ class SplitHalf:
         splits = pd.RangeIndex(1, len(tables) + 1, name="split")
         return xr.concat(tables, splits, coords=["other_component"], compat="equals", join="exact")
 
-    def plot(self) -> "Figure":
-        """Draw the first split's paired loadings over each other. Needs the ``plot`` extra."""
-        return plot.split_half(self)
+    def plot(
+        self, modes: Modes = None, *, components: Components = None, ax: Panels = None
+    ) -> "Figure":
+        """Draw the first split's paired loadings over each other. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        modes, components, ax : optional
+            As for ``xsupcp.plot.split_half``. One mode and one component make one panel.
+        """
+        return plot.split_half(self, modes, components=components, ax=ax)
 
     def __repr__(self) -> str:
         table, (first, second) = self.congruence, (len(model.scores) for model in self.models)

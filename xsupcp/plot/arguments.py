@@ -1,10 +1,12 @@
-"""Checks of the modes and components that a plot is asked for."""
+"""Checks of the modes, components and other options that a plot is asked for."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from xsupcp.arguments import check_count
 
 Components = int | Iterable[int] | None
 Modes = str | Sequence[str | tuple[str, ...]] | None
@@ -40,3 +42,12 @@ def choose(argument: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
         if labels.count(label) > 1:
             raise ValueError(f"{argument} has {label!r} more than once. Give each once.")
     return [known[known.index(label)] for label in labels]
+
+
+def check_switch(argument: str, value: object) -> None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{argument} must be True, False or None, not {value!r}.")
+
+
+def check_top(top: int | None) -> int | None:
+    return None if top is None else check_count("top", top, 1, ", or None")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.scales import axis_title
 from xsupcp.record import Record
 
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PANEL, _ROW, _LETTER = 2.2, 0.16, 0.075  # inches
+_PANEL, _ROW, _LEAST_ROW, _LETTER = 2.2, 0.16, 0.12, 0.075  # inches
 _MOST_ROWS = 120  # that are named; beyond this, names are thinned
 
 
@@ -49,14 +51,20 @@ class Effects:
     def names_width(self) -> float:
         return _LETTER * max(map(len, self.names))
 
-    def draw(self, ax: Axes, component: int, with_names: bool) -> None:
+    def draw(self, ax: Axes, component: int, inches: float, with_names: bool = True) -> None:
+        """Draw one component in a panel of about this height."""
         _draw_intervals(ax, self.table[..., component - 1], style.component_color(component))
-        rows = range(0, len(self.names) * with_names, -(-len(self.names) // _MOST_ROWS))
+        step = math.ceil(len(self.names) / np.clip(inches / _LEAST_ROW, 1, _MOST_ROWS))
+        rows = range(0, len(self.names) * with_names, step)
         ax.set_yticks(rows, [self.names[row] for row in rows])
 
 
 def draw(
-    summary: xr.Dataset, record: Record, components: Sequence[int], standardize: bool | None
+    summary: xr.Dataset,
+    record: Record,
+    components: Sequence[int],
+    standardize: bool | None,
+    ax: Panels,
 ) -> Figure:
     if not record.coding.names:
         raise ValueError(
@@ -68,14 +76,15 @@ def draw(
     rows, columns = style.grid_shape(len(components), height / _PANEL)
     width = max(columns * _PANEL, 3) + effects.names_width + 0.3
     note = axis_title(effects.caption, "", width - 1)
-    figure = style.new_figure(width, rows * height + 0.3 + 0.15 * note.count("\n"))
-    grid = figure.add_gridspec(rows, columns, wspace=0.25 / _PANEL)
-    for i, component in enumerate(components):
-        ax = figure.add_subplot(grid[divmod(i, columns)])
-        effects.draw(ax, component, with_names=i % columns == 0)
-        style.component_title(ax, component)
-    figure.supxlabel(note, fontsize=style.LABEL_SIZE)
-    return figure
+    size = width, rows * height + 0.3 + 0.15 * note.count("\n")
+    given = given_axes(ax, len(components), one=f"components={components[0]}")
+    canvas = Canvas.of(given, size, (rows, columns), range(len(components)), wspace=0.25 / _PANEL)
+    for i, (panel, component) in enumerate(zip(canvas.axes, components, strict=True)):
+        with_names = bool(given) or i % columns == 0
+        effects.draw(panel, component, canvas.height(panel, effects.height), with_names)
+        style.component_title(panel, component)
+    canvas.label("x", effects.caption)
+    return canvas.figure
 
 
 def _draw_intervals(ax: Axes, table: Array, color: str) -> None:

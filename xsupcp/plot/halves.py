@@ -11,11 +11,12 @@ import xarray as xr
 
 from xsupcp.plot import style
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.compass import north_up
+from xsupcp.plot.fitted import Fitted, grid_of
 from xsupcp.plot.loadings import by_component
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import merged
-from xsupcp.plot.plots import Fitted, grid_of
 from xsupcp.plot.profiles import Profiles
 
 if TYPE_CHECKING:
@@ -32,7 +33,9 @@ class Halves(Protocol):
     def congruence(self) -> xr.DataArray: ...
 
 
-def split_half(result: Halves, modes: Modes = None, *, components: Components = None) -> Figure:
+def split_half(
+    result: Halves, modes: Modes = None, *, components: Components = None, ax: Panels = None
+) -> Figure:
     """Draw each loading of the first half under its match from the second, with their congruence.
 
     The second half's signs are turned to agree with the first's. A merged mode gets a map for
@@ -44,6 +47,8 @@ def split_half(result: Halves, modes: Modes = None, *, components: Components = 
         From ``da.supcp.split_half``. Of several splits, the first is drawn.
     modes, components : optional
         As for ``model.plot.loadings``. Components have the first half's labels.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw: a row for each mode (two if it is merged) and a column for each component.
 
     Returns
     -------
@@ -66,16 +71,18 @@ def split_half(result: Halves, modes: Modes = None, *, components: Components = 
                 profile_notes[c].append(notes[c])
             continue
         for a, b in zip(merged(ours, labels, True), merged(theirs, labels, True), strict=True):
-            pictures += [a, b]
+            pictures += [a.narrowed([ours], None), b.narrowed([ours], None)]
             for c in labels:
                 map_notes[c] += [f"first half {a.caption}", f"second, {notes[c]}"]
     captions = {c: map_notes[c] + profile_notes[c] for c in labels}
     pictures = north_up(pictures, grid_of(result.models[0]), None)
     maps = Maps(pictures, False, None) if pictures else None
-    figure = by_component(profiles, labels, maps, captions)
+    count = (len(profiles) + len(pictures)) * len(labels)
+    one = f"modes={profiles[0].scale.dim!r} and components={labels[0]}" if profiles else ""
+    canvas = by_component(profiles, labels, maps, given_axes(ax, count, one=one), captions)
     if profiles:
-        _add_legend(figure, profiles)
-    return figure
+        _add_legend(canvas, profiles)
+    return canvas.figure
 
 
 def _aligned(theirs: xr.DataArray, ours: xr.DataArray, matches: xr.DataArray) -> xr.DataArray:
@@ -85,17 +92,18 @@ def _aligned(theirs: xr.DataArray, ours: xr.DataArray, matches: xr.DataArray) ->
     return ours.copy(data=np.where(overlap < 0, -values, values))
 
 
-def _add_legend(figure: Figure, profiles: Sequence[Profiles]) -> None:
+def _add_legend(canvas: Canvas, profiles: Sequence[Profiles]) -> None:
     from matplotlib.artist import Artist
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     keys: list[Artist] = []
-    if any(not profile.scale.names for profile in profiles):
+    if any(not (profile.scale.names or profile.top) for profile in profiles):
         keys.append(Line2D([], [], color=style.GUIDE, lw=2, label="first half, in colour"))
         keys.append(Line2D([], [], color=style.INK, lw=1, ls=(0, (3, 2)), label="second half"))
     else:
         keys.append(Patch(color=style.GUIDE, label="first half, in colour"))
         keys.append(Patch(fill=False, edgecolor=style.INK, label="second half"))
-    figure.set_figheight(figure.get_figheight() + 0.4)
-    style.top_legend(figure, keys, 2 if figure.get_figwidth() > 4 else 1)
+    if canvas.is_own:
+        canvas.figure.set_figheight(canvas.figure.get_figheight() + 0.4)
+    canvas.legend(keys, panel=-1, ncols=2 if canvas.figure.get_figwidth() > 4 else 1)

@@ -11,7 +11,8 @@ import numpy as np
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
-from xsupcp.plot.pictures import Picture, in_pixels
+from xsupcp.plot.pictures import Picture, in_pixels, rgb_order
+from xsupcp.plot.scales import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,13 @@ class Maps:
         """The bottom of the colour scale, whose top is 1."""
         arrays = [z for picture in self.pictures for z in picture.values.values()]
         return color_limits([*arrays, np.ones(1)])[0]
+
+    def show(self, scale: Scale) -> bool:
+        """Whether a mode is an axis of a map, or its colours."""
+        return any(
+            scale.dim in (p.vertical.dim, p.horizontal.dim) or (p.channels and rgb_order(scale))
+            for p in self.pictures
+        )
 
     def draw(
         self, picture: Picture, ax: Axes, component: int, width: float, height: float

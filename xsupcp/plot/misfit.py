@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,10 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.labels.samples import label_at
 from xsupcp.plot import style
-from xsupcp.plot.profiles import Series, draw_series
-from xsupcp.plot.scales import axis_title, scale_of
+from xsupcp.plot.canvas import Canvas
+from xsupcp.plot.profiles import Series, draw_series, shown_scale
+from xsupcp.plot.scales import Scale, axis_title, names_in, scale_of
+from xsupcp.plot.top import Top
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,16 +22,15 @@ if TYPE_CHECKING:
 
 _MOST_NAMED = 12
 _WIDEST_LINEAR = 20  # past this ratio to the median, the largest residual would flatten the rest
-_GREY = "#666666"
 _SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
-def outliers(table: xr.Dataset) -> Figure:
+def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
     """Residual against leverage, with their limits."""
     x, y, flagged = (table[name].values.ravel() for name in ("leverage", "residual", "outlier"))
     x_limit, y_limit = table.attrs["leverage_limit"], table.attrs["residual_limit"]
-    figure = style.new_figure(5.6, 4.2)
-    ax = figure.subplots()
+    canvas = Canvas.of(given, (5.6, 4.2))
+    (ax,) = canvas.axes
     for chosen, color, marker, label in (
         (~flagged, style.INK, "o", "within the limits"),
         (flagged, style.ALERT, "D", "outlier"),
@@ -59,7 +59,7 @@ def outliers(table: xr.Dataset) -> Figure:
     ax.set(xlabel="leverage", ylabel="sum of squared residuals")
     ax.tick_params(which="minor", labelsize=style.TICK_SIZE)
     style.tidy(ax)
-    style.top_legend(figure, ax.get_legend_handles_labels()[0])
+    canvas.legend(ax.get_legend_handles_labels()[0])
 
     excess = np.nan_to_num(np.fmax(x / (x_limit or 1), y / (y_limit or 1)))
     named = np.flatnonzero((flagged | (len(x) <= _MOST_NAMED)) & np.isfinite(x + y))
@@ -69,39 +69,57 @@ def outliers(table: xr.Dataset) -> Figure:
         ", ".join(map(label_at, [flags] * flags.ndim, flags.dims, np.unravel_index(i, flags.shape)))
         for i in (named if flags.ndim else ())
     ]
-    _name_points(figure, ax, np.c_[x, y][named], names)
-    return figure
+    if canvas.is_own:
+        canvas.figure.draw_without_rendering()  # its layout moves the panel
+    _name_points(ax, np.c_[x, y][named], names)
+    return canvas.figure
 
 
 def residuals(
-    means: Sequence[xr.DataArray], cell_dims: Sequence[str], units: str, noise_variance: float
+    means: Sequence[xr.DataArray],
+    loadings: Collection[xr.DataArray],
+    units: str,
+    level: tuple[str, float] | None,
+    given: Sequence[Axes],
 ) -> Figure:
-    """The root of each dimension's mean squares, beside the level that the model takes as noise."""
+    """The root of each dimension's mean squares, beside a named level if the cells share one."""
     scales = [scale_of(mean, str(mean.dims[0])) for mean in means]
-    columns = len(scales) if len(scales) <= 3 else math.ceil(math.sqrt(len(scales)))
-    rows = math.ceil(len(scales) / columns)
-    width = float(np.clip(max(scale.room_needed for scale in scales) + 0.25, 3.2, 6))
-    height = 2.4 + max(scale.margin for scale in scales) + style.LABELS
-    figure = style.new_figure(columns * (width + style.LABELS), rows * height + 0.3)
-    for i, (scale, mean) in enumerate(zip(scales, means, strict=True)):
-        squares = mean.values
-        ax = figure.add_subplot(rows, columns, i + 1)
-        series = Series(np.sqrt(squares[scale.order]), _GREY, is_joined=scale.dim in cell_dims)
-        draw_series(ax, scale, [series], width - 0.2)
-        noise = ax.axhline(math.sqrt(noise_variance), color=style.ALERT, linestyle="--", lw=1)
-        ax.set_ylim(0, 1.08 * math.sqrt(np.nanmax(np.r_[squares, noise_variance])) or 1)
+    tops = [_top(scale, mean, loadings) for scale, mean in zip(scales, means, strict=True)]
+    shown = [
+        shown_scale(s, top.pick() if top else None) for s, top in zip(scales, tops, strict=True)
+    ]
+    rows, columns = style.panel_shape(len(scales))
+    width = max(scale.room(3.2, 6) for scale in shown)
+    height = 2.4 + max(scale.margin for scale in shown) + style.LABELS
+    size = columns * (width + style.LABELS), rows * height + 0.3
+    canvas = Canvas.of(given, size, (rows, columns), range(len(scales)))
+    for ax, scale, mean, top in zip(canvas.axes, scales, means, tops, strict=True):
+        roots, inches = np.sqrt(mean.values[scale.order]), canvas.width(ax, width - 0.2)
+        is_mode = any(scale.dim in array.dims[:-1] for array in loadings)
+        picks = top.pick(room=names_in(inches) - 1) if top else None
+        draw_series(ax, scale, [Series(roots, style.GREY, is_joined=is_mode)], inches, picks=picks)
+        ax.set_ylim(0, 1.08 * np.nanmax(np.r_[roots, level[1] if level else 0]) or 1)
         ax.set_ylabel(axis_title("RMS residual", units, 2))
-    noise.set_label("the model's noise, σ")
-    style.top_legend(figure, [noise])
-    return figure
+        if level:
+            line = ax.axhline(level[1], color=style.ALERT, linestyle="--", lw=1, label=level[0])
+    if level:
+        canvas.legend([line])
+    return canvas.figure
 
 
-def _name_points(figure: Figure, ax: Axes, points: Array, names: Sequence[str]) -> None:
+def _top(scale: Scale, mean: xr.DataArray, loadings: Collection[xr.DataArray]) -> Top | None:
+    """The features to name. New data may hold only some of the model's, or in another order."""
+    arrays = [array.reindex_like(mean) for array in loadings if scale.dim in array.dims[:-1]]
+    top = Top.of(scale, arrays)
+    return top.with_misfit(mean.values[scale.order]) if top else None
+
+
+def _name_points(ax: Axes, points: Array, names: Sequence[str]) -> None:
     """Put each name on a side of its point where it covers no other, or else leave it out."""
     from matplotlib.transforms import Bbox
 
-    figure.draw_without_rendering()
-    reach = 2 * figure.dpi / 72
+    ax.autoscale_view()
+    reach = 2 * ax.figure.dpi / 72
     taken = [Bbox([p - reach, p + reach]) for p in ax.transData.transform(points)]
     taken += [line.get_window_extent().padded(1) for line in ax.lines]
     for point, name in zip(points, names, strict=False):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,8 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.plot.profiles import Profiles
-from xsupcp.plot.scales import Scale, scale_of
+from xsupcp.plot.scales import MOST_NAMED, MOST_ROWS, Scale, scale_of
+from xsupcp.plot.top import Top
 
 _VERTICAL = {"y", "row", "rows", "height", "lat", "latitude"}
 _HORIZONTAL = {"x", "col", "cols", "column", "columns", "width", "lon", "longitude"}
@@ -19,6 +20,7 @@ _PIXEL_UNITS = {"px", "pixel", "pixels"}
 _COLOR_DIMS = {"band", "channel", "color", "colour", "rgb"}
 _WAVELENGTH_UNITS = {"nm", "um", "µm", "μm"}
 MOST_SLICES = 6
+_MOST_PICKED = 30  # that are picked from a long mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Picture:
 
     def colored(self, modes: Sequence[Profiles]) -> Picture:
         """The product with the colour mode, if exactly one of these is such."""
-        found = [(mode, order) for mode in modes if (order := _rgb_order(mode.scale))]
+        found = [(mode, order) for mode in modes if (order := rgb_order(mode.scale))]
         if len(found) != 1 or self.channels or self.caption or not self.is_spatial:
             return self
         ((mode, order),) = found
@@ -43,6 +45,19 @@ class Picture:
             c: _over_peak(z[..., None] * mode.values[c][order]) for c, z in self.values.items()
         }
         return replace(self, values=values, is_product=True, channels=_key(mode.scale, order))
+
+    def narrowed(
+        self, loadings: Collection[xr.DataArray], count: int | None, misfit: Array | None = None
+    ) -> Picture:
+        """With only the top features along a long mode: of its components, or all and a misfit."""
+        scales, values = [self.vertical, self.horizontal], self.values
+        for k, scale in enumerate([] if self.is_spatial else scales):
+            if top := Top.of(scale, loadings, count, most=MOST_NAMED if k else MOST_ROWS):
+                top = top if misfit is None else top.with_misfit(misfit.swapaxes(0, k))
+                picks = top.pick(list(values) if misfit is None else None, _MOST_PICKED)
+                scales[k] = picks.scale(scale)
+                values = {c: z.take(picks.places, axis=k) for c, z in values.items()}
+        return replace(self, vertical=scales[0], horizontal=scales[1], values=values)
 
     def transposed(self) -> Picture:
         values = {c: z.swapaxes(0, 1) for c, z in self.values.items()}
@@ -70,11 +85,11 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
     """Pictures of the values as they are. The last dimension has the labels `components`."""
     *dims, component_dim = map(str, loadings.dims)
     scales = [scale_of(loadings, dim) for dim in dims]
-    plain = [scale for scale in scales if not _rgb_order(scale)]
+    plain = [scale for scale in scales if not rgb_order(scale)]
     y, x = picture_axes(scales) or (plain if len(plain) > 1 else scales)[-2:]
     others = [scale for scale in scales if scale not in (y, x)]
     ordered = loadings.isel({scale.dim: scale.order for scale in scales})
-    colors = [(scale, order) for scale in others if color and (order := _rgb_order(scale))]
+    colors = [(scale, order) for scale in others if color and (order := rgb_order(scale))]
     last, channels = [], ""
     if len(colors) == 1:
         ((scale, order),) = colors
@@ -88,9 +103,7 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
     pictures = []
     for flat in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):
         index = np.unravel_index(flat, shape) if shape else ()
-        caption = ", ".join(
-            f"{s.dim} {tick_label(s, int(i))}" for s, i in zip(others, index, strict=True)
-        )
+        caption = ", ".join(f"{s.dim} {s.name(int(i))}" for s, i in zip(others, index, strict=True))
         values = {c: z[index] for c, z in whole.items()}
         pictures.append(Picture(y, x, values, False, channels, caption))
     return pictures
@@ -116,7 +129,7 @@ def in_pixels(scale: Scale) -> bool:
     return named and counts and scale.positions[0] >= 0 and scale.positions[0] % 1 == 0
 
 
-def _rgb_order(scale: Scale) -> list[int]:
+def rgb_order(scale: Scale) -> list[int]:
     """Where red, green and blue are on a scale. Empty if it is not one of colours."""
     if len(scale.order) != 3:
         return []
@@ -130,15 +143,7 @@ def _rgb_order(scale: Scale) -> list[int]:
 
 
 def _key(scale: Scale, order: Sequence[int]) -> str:
-    return f"RGB: {', '.join(tick_label(scale, i) for i in order)}"
-
-
-def tick_label(scale: Scale, i: int) -> str:
-    if scale.names:
-        return scale.names[i]
-    if scale.is_dates:
-        return str(np.datetime_as_string(scale.positions[i], unit="auto"))
-    return f"{scale.positions[i]:.10g} {scale.units}".strip()
+    return f"RGB: {', '.join(scale.name(i) for i in order)}"
 
 
 def _over_peak(values: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,8 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
-from xsupcp.plot.scales import Scale, scale_of
+from xsupcp.plot.scales import Scale, names_in, scale_of
+from xsupcp.plot.top import Picks, Top
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,17 +29,33 @@ class Profiles:
     values: dict[int, Array]
     rivals: dict[int, Array] | None = None  # another fit's, to compare
     ends: dict[int, Array] | None = None  # of intervals: (2, positions)
+    top: Top | None = None  # if only the largest are to be drawn
 
     @classmethod
-    def of(cls, loadings: xr.DataArray, intervals: xr.Dataset | None = None) -> Profiles:
+    def of(
+        cls,
+        loadings: xr.DataArray,
+        intervals: xr.Dataset | None = None,
+        count: int | None = None,
+        any_labels: bool = False,
+    ) -> Profiles:
         dim, component_dim = loadings.dims
         scale = scale_of(loadings, str(dim))
         labels = loadings[component_dim].values.tolist()
         values = dict(zip(labels, loadings.values[scale.order].T, strict=True))
+        top = Top.of(scale, [loadings], count, any_labels=any_labels)
         if intervals is None:
-            return cls(scale, values)
+            return cls(scale, values, top=top)
         ends = np.stack([intervals[end].values[scale.order].T for end in ("lower", "upper")], 1)
-        return cls(scale, values, ends=dict(zip(labels, ends, strict=True)))
+        return cls(scale, values, ends=dict(zip(labels, ends, strict=True)), top=top)
+
+    def shown(self, components: Sequence[int]) -> Scale:
+        """The axis of a panel of these components, given all the room that it wants."""
+        return shown_scale(self.scale, self.top.pick(components) if self.top else None)
+
+    def margin(self, components: Sequence[int]) -> float:
+        """The inches that names take below the panel of any one of these components."""
+        return max(self.shown([c]).margin for c in components)
 
     def draw(self, ax: Axes, components: Sequence[int], inches: float) -> None:
         """Draw components together in a panel of about this width."""
@@ -48,7 +65,8 @@ class Profiles:
         ]
         if self.rivals:
             series += [Series(self.rivals[c], style.INK, is_rival=True) for c in components]
-        draw_series(ax, self.scale, series, inches)
+        picks = self.top.pick(components, names_in(inches) - 1) if self.top else None
+        draw_series(ax, self.scale, series, inches, picks=picks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +79,30 @@ class Series:
     is_joined: bool = True  # false for samples, which have nothing between them
     ends: Array | None = None  # of its intervals
 
+    def at(self, places: list[int]) -> Series:
+        ends = None if self.ends is None else self.ends[:, places]
+        return replace(self, values=self.values[places], ends=ends)
+
+
+def shown_scale(scale: Scale, picks: Picks | None) -> Scale:
+    return picks.scale(scale, with_others=True) if picks else scale
+
 
 def draw_series(
-    ax: Axes, scale: Scale, series: Sequence[Series], inches: float, *, with_zero: bool = True
+    ax: Axes,
+    scale: Scale,
+    series: Sequence[Series],
+    inches: float,
+    *,
+    with_zero: bool = True,
+    picks: Picks | None = None,
 ) -> None:
     """Draw curves, or bars over categories, in a panel of about this width."""
-    x, width = scale.centres, 0.8 / len(series)
+    scale, x = shown_scale(scale, picks), scale.centres
+    if picks:
+        _draw_others(ax, series, picks.places)
+        x, series = scale.centres[:-1], [one.at(picks.places) for one in series]
+    width = 0.8 / len(series)
     for i, one in enumerate(series):
         y, color, beside = one.values, one.color, x + (i + 0.5) * width - 0.4
         # The length of a bar would mislead on an axis without zero.
@@ -100,3 +136,12 @@ def draw_series(
     style.tidy(ax)
     ax.set_xlim(*scale.edges[[0, -1]])
     scale.mark(ax.xaxis, inches)
+
+
+def _draw_others(ax: Axes, series: Sequence[Series], places: list[int]) -> None:
+    """The features without a name, as a strip of dots that shows if the named ones stand out."""
+    for i, one in enumerate(series):
+        y = np.delete(one.values, places)
+        across = (i + np.random.default_rng(0).uniform(0.1, 0.9, len(y))) / len(series)
+        x = len(places) + 0.8 * across - 0.4
+        ax.scatter(x, y, s=2, color=one.color, alpha=0.5, linewidths=0, rasterized=True)

@@ -10,6 +10,7 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.core.selection.replication import REPLICATES
 from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.record import RankChoice
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def rank_selection(selection: RankChoice) -> Figure:
+def rank_selection(selection: RankChoice, *, ax: Panels = None) -> Figure:
     """Draw the held-out log-likelihood of each rank that was tried, and what decided among them.
 
     The left panel sums over the folds. The right one has the replication or the error of
@@ -28,6 +29,8 @@ def rank_selection(selection: RankChoice) -> Figure:
     ----------
     selection : RankSelection
         From ``da.supcp.select_rank`` or ``model.rank_selection``.
+    ax : matplotlib.axes.Axes or two of them, optional
+        Where to draw. One gets the criterion that decided.
 
     Returns
     -------
@@ -37,10 +40,12 @@ def rank_selection(selection: RankChoice) -> Figure:
     table = table.where(np.isfinite(table))
     ranks, gaps = table["rank"].values, (table - table.sel(rank=selection.rank)).values
 
-    figure = style.new_figure(9, 3.5)
-    left, right = figure.subplots(1, 2)
-    _draw(left, ranks, table.values.sum(axis=1), "held-out log-likelihood", "all folds")
-    left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    canvas = Canvas.of(given_axes(ax, 1, 2), (9, 3.5), (1, 2))
+    left, right = canvas.axes[0], canvas.axes[-1]
+    by_likelihood = selection.prediction_error is None and selection.replication is None
+    if by_likelihood or left is not right:
+        _draw(left, ranks, table.values.sum(axis=1), "held-out log-likelihood", "all folds")
+        left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
     if selection.prediction_error is not None:
         errors = selection.prediction_error.sortby("rank").values
         # A fold holds its part of the error, so this puts it on the scale of the whole.
@@ -49,30 +54,32 @@ def rank_selection(selection: RankChoice) -> Figure:
         _draw(right, ranks, errors.sum(axis=1), "held-out error / variance", "all folds")
         right.axhline(1, color=style.GUIDE, linestyle="--", label="no better than the mean")
         right.set_ylim(bottom=0)
-    elif selection.replication is None:
+    elif selection.replication is not None:
+        splits = selection.replication.sortby("rank")
+        right.plot(ranks, splits.values, ".", color=style.GUIDE)[0].set_label("each split")
+        _draw_replication(right, splits.median("split"), "median")
+    elif left is not right:
         right.plot(ranks, gaps, color=style.GUIDE, linewidth=0.7)[0].set_label("each fold")
         _draw(right, ranks, gaps.sum(axis=1), f"difference from rank {selection.rank}", "all folds")
         right.set_yscale("symlog", linthresh=10)
         right.autoscale_view()
         style.zero_line(right)
-    else:
-        splits = selection.replication.sortby("rank")
-        right.plot(ranks, splits.values, ".", color=style.GUIDE)[0].set_label("each split")
-        _draw_replication(right, splits.median("split"), "median")
-    for ax in (left, right):
+    for panel in canvas.axes:
         label = f"chosen: rank {selection.rank}"
-        ax.axvline(selection.rank, color=style.INK, linestyle=":", linewidth=1, label=label)
-    style.top_legend(figure, right.get_legend_handles_labels()[0])
-    return figure
+        panel.axvline(selection.rank, color=style.INK, linestyle=":", linewidth=1, label=label)
+    canvas.legend(right.get_legend_handles_labels()[0], panel=-1)
+    return canvas.figure
 
 
-def compare_ranks(table: xr.Dataset) -> Figure:
+def compare_ranks(table: xr.Dataset, *, ax: Panels = None) -> Figure:
     """Draw each column of the table against the rank. Degenerate fits are crossed.
 
     Parameters
     ----------
     table : xarray.Dataset
         From ``da.supcp.compare_ranks``.
+    ax : four matplotlib.axes.Axes, optional
+        Where to draw.
 
     Returns
     -------
@@ -83,31 +90,22 @@ def compare_ranks(table: xr.Dataset) -> Figure:
         raise ValueError("table must be the Dataset that da.supcp.compare_ranks returns.")
     table = table.sortby("rank")
     ranks, degenerate = table["rank"].values, table["degenerate"].values
-    figure = style.new_figure(9, 6)
-    explained, held_out, replication, core = axes = figure.subplots(2, 2, sharex=True).ravel()
+    canvas = Canvas.of(given_axes(ax, 4), (9, 6), (2, 2), share="x")
+    explained, held_out, replication, core = canvas.axes
     _draw(explained, ranks, 100 * table["explained"].values, "sum of squares explained (%)")
     _draw(held_out, ranks, table["held_out"].values, "held-out log-likelihood")
     held_out.ticklabel_format(axis="y", useOffset=False, useMathText=True)
     _draw_replication(replication, table["replication"], None)
     # It falls without bound, and all that is below zero means the same.
-    _draw(
-        core, ranks, table["core_consistency"].values.clip(0), "core consistency (%, cut off at 0)"
-    )
+    consistency = table["core_consistency"].values.clip(0)
+    _draw(core, ranks, consistency, "core consistency (%, cut off at 0)")
     core.set_ylim(-5, 105)
-    for ax in axes[:2]:
-        ax.set_xlabel("")
-    for ax in axes if degenerate.any() else ():
-        values = np.asarray(ax.lines[0].get_ydata())[degenerate]
-        ax.plot(
-            ranks[degenerate],
-            values,
-            "x",
-            color=style.ALERT,
-            markersize=10,
-            label="degenerate",
-        )
-    style.top_legend(figure, replication.get_legend_handles_labels()[0])
-    return figure
+    drawn = [100 * table["explained"], table["held_out"], table["replication"], consistency]
+    for panel, values in zip(canvas.axes, drawn if degenerate.any() else (), strict=False):
+        crossed = ranks[degenerate], np.asarray(values)[degenerate]
+        panel.plot(*crossed, "x", color=style.ALERT, markersize=10, label="degenerate")
+    canvas.legend(replication.get_legend_handles_labels()[0], panel=2)
+    return canvas.figure
 
 
 def _draw(ax: Axes, ranks: Array, values: Array, title: str, label: str | None = None) -> None:

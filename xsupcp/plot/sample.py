@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +10,14 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.labels.layout import free_name
-from xsupcp.plot import maps, style
+from xsupcp.plot import maps, style, visits
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.compass import north_up
 from xsupcp.plot.loadings import map_height
 from xsupcp.plot.pictures import Picture, in_pixels, picture_axes, sliced
-from xsupcp.plot.profiles import Series, draw_series
-from xsupcp.plot.scales import Scale, axis_title, quantity, scale_of
+from xsupcp.plot.profiles import Series, draw_series, shown_scale
+from xsupcp.plot.scales import Scale, axis_title, names_in, quantity, scale_of
+from xsupcp.plot.top import Top, check_top_applies
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +34,10 @@ def draw(
     fit: xr.DataArray,
     name: str,
     grid: Iterable[xr.DataArray],
+    loadings: Collection[xr.DataArray],
     yincrease: bool | None,
+    count: int | None,
+    ax: Panels,
 ) -> Figure:
     """`grid` holds the model's coordinates, for a latitude that the sample lacks."""
     part = free_name("part", {*data.dims, *data.coords})
@@ -41,42 +46,66 @@ def draw(
     dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1] or [str(data.dims[0])]
     parts = parts.squeeze([dim for dim in data.dims if dim not in dims], drop=True)
     scales = [scale_of(parts, dim) for dim in dims]
-    if len(scales) > 1:
+    along = visits.sparse_scale(data, scales)
+    features = [scale for scale in scales if scale is not along]
+    tops = [Top.of(scale, loadings, count) for scale in features]
+    check_top_applies(count, features, tops)
+    if len(scales) > 1 and (along is None or yincrease is not None):
         pictures = sliced(parts, [0, 1, 2], color=picture_axes(scales) is not None)
+        pictures = [picture.narrowed(loadings, count, picture.values[2]) for picture in pictures]
         pictures = north_up(pictures, [*data.coords.values(), *grid], yincrease)
-        figure = _as_maps(pictures, *quantity(data), yincrease)
-    elif yincrease is None:
-        figure = _as_profiles(parts, scales[0], *quantity(data))
-    else:
+        canvas = _as_maps(pictures, *quantity(data), yincrease, ax)
+    elif yincrease is not None:
         raise ValueError("yincrease applies to maps, and this sample is a curve. Leave it out.")
-    figure.suptitle(style.plain_text(name, 80), fontsize=style.TITLE_SIZE, weight="bold")
-    return figure
+    else:
+        scale, top = (features[0], tops[0]) if features else (None, None)
+        if scale and top:
+            top = top.with_misfit(parts.transpose(scale.dim, ...).values[scale.order][..., 2])
+        if along:
+            canvas = visits.draw(parts, along, scale, top, quantity(data), ax)
+        else:
+            canvas = _as_profiles(parts, scales[0], top, *quantity(data), ax)
+    canvas.title(style.plain_text(name, 80), weight="bold")
+    return canvas.figure
 
 
-def _as_profiles(parts: xr.DataArray, scale: Scale, title: str, units: str) -> Figure:
-    width = float(np.clip(scale.room_needed + 0.25, 3, 5))
-    figure = style.new_figure(3 * (width + style.LABELS), 3.4 + scale.margin)
-    axes = figure.subplots(1, 3)
-    axes[1].sharey(axes[0])
+def _as_profiles(
+    parts: xr.DataArray, scale: Scale, top: Top | None, title: str, units: str, ax: Panels
+) -> Canvas:
+    given = given_axes(ax, 3, 3 if scale.names or top else 1)
+    if len(given) == 1:
+        return visits.draw(parts, scale, None, None, (title, units), given)
+    shown = shown_scale(scale, top.pick(room=names_in(4)) if top else None)
+    width = shown.room(3, 5)
+    canvas = Canvas.of(given, (3 * (width + style.LABELS), 3.4 + shown.margin), (1, 3))
+    seen, fit, residual = canvas.axes
+    inches = min(canvas.width(panel, width - 0.2) for panel in canvas.axes)
+    picks = top.pick(room=names_in(min(inches, 4))) if top else None
     has_offset = _offset_range([parts.values[:, :2]]) is not None
-    for ax, part, values in zip(axes, _PARTS, parts.values[scale.order].T, strict=True):
-        with_zero = ax is axes[2] or not has_offset
-        draw_series(ax, scale, [Series(values, style.INK)], width - 0.2, with_zero=with_zero)
-        ax.yaxis.set_major_formatter(_whole_values())
-        ax.set_title(part, size=style.TITLE_SIZE)
-        ax.set_ylabel(axis_title("data − fit" if ax is axes[2] else title, units, 2))
-    return figure
+    for panel, part, values in zip(canvas.axes, _PARTS, parts.values[scale.order].T, strict=True):
+        with_zero = panel is residual or not has_offset
+        series = [Series(values, style.INK)]
+        draw_series(panel, scale, series, inches, with_zero=with_zero, picks=picks)
+        panel.yaxis.set_major_formatter(_whole_values())
+        panel.set_title(part, size=style.TITLE_SIZE)
+        panel.set_ylabel(axis_title("data − fit" if panel is residual else title, units, 2))
+    limits = [*seen.get_ylim(), *fit.get_ylim()]
+    for panel in (seen, fit):
+        panel.set_ylim(min(limits), max(limits))
+    return canvas
 
 
-def _as_maps(pictures: Sequence[Picture], title: str, units: str, yincrease: bool | None) -> Figure:
+def _as_maps(
+    pictures: Sequence[Picture], title: str, units: str, yincrease: bool | None, ax: Panels
+) -> Canvas:
     first = pictures[0]
     y, x = first.vertical, first.horizontal
-    width = float(np.clip(x.room_needed + 0.25, 2.3, 4.5))
+    width = x.room(2.3, 4.5)
     height = max(map_height(first, width), 1.6)
     row = height + x.margin + style.LABELS + 0.25
-    figure = style.new_figure(3 * (width + style.LABELS + y.margin) + 2, len(pictures) * row + 0.3)
-    figure.set_layout_engine("compressed")
-    grid = figure.subplots(len(pictures), 3, squeeze=False)
+    size = 3 * (width + style.LABELS + y.margin) + 2, len(pictures) * row + 0.3
+    canvas = Canvas.of(given_axes(ax, 3 * len(pictures)), size, (len(pictures), 3), compressed=True)
+    grid = [canvas.axes[i : i + 3] for i in range(0, len(canvas.axes), 3)]
 
     reach = maps.color_limits(p.values[2] for p in pictures)[1]
     is_photograph = in_pixels(y) and in_pixels(x) and first.rises is None
@@ -86,15 +115,16 @@ def _as_maps(pictures: Sequence[Picture], title: str, units: str, yincrease: boo
         looks = [((low, high), style.DIVERGING if low == -high else unsigned)] * 2
         looks.append(((-reach, reach), style.DIVERGING))
         colors = []
-        for k, ax in enumerate(axes):
-            colors.append(maps.paint(picture, ax, picture.values[k], *looks[k]))
-            maps.frame(picture, ax, width - 0.1, height - 0.1, yincrease)
+        for k, panel in enumerate(axes):
+            size = canvas.width(panel, width - 0.1), canvas.height(panel, height - 0.1)
+            colors.append(maps.paint(picture, panel, picture.values[k], *looks[k]))
+            maps.frame(picture, panel, *size, yincrease)
             caption = f"{_PARTS[k]}, {picture.caption}" if picture.caption else _PARTS[k]
-            ax.set_title(style.plain_text(caption, 32), size=style.TITLE_SIZE)
+            panel.set_title(style.plain_text(caption, 32), size=style.TITLE_SIZE)
         for k, name in ((1, title), (2, "data − fit")):
             label = axis_title(name, units, height - 0.5) + key
-            style.color_bar(figure, colors[k], [axes[k]], label).formatter = _whole_values()
-    return figure
+            canvas.color_bar(colors[k], [axes[k]], label).formatter = _whole_values()
+    return canvas
 
 
 def _whole_values() -> Formatter:

@@ -13,14 +13,17 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.plot.style import plain_text
+from xsupcp.plot.style import TICK_SIZE, plain_text, plain_texts
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 # Inches, at the sizes of type in style.py.
 _LETTER, _LINE = 0.08, 0.15
+_WIDEST = 40
 _LONGEST_NAME = 24
+MOST_NAMED, MOST_ROWS = 50, 80  # categories that all get a name: across a panel, and down a map
+_SMALLEST = 0.75  # of the usual type, to which names shrink before any is left out
 _FEWEST_NUMBERS = 5
 _TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
 
@@ -35,6 +38,7 @@ class Scale:
     positions: Array  # rising; datetime64 for dates
     order: Array  # of the entries, to match the positions
     names: tuple[str, ...] = ()  # of categories; empty on a continuous scale
+    colors: tuple[str, ...] = ()  # of the names, if they were picked from more
 
     @property
     def is_dates(self) -> bool:
@@ -66,6 +70,21 @@ class Scale:
         """The inches that the longest category's name takes, across the axis."""
         return _LETTER * min(max(map(len, self.names), default=0), _LONGEST_NAME)
 
+    def room(self, least: float, most: float, most_names: int = MOST_NAMED) -> float:
+        """The inches to give it. Past `most` type is made smaller, if that saves every name."""
+        needed = self.room_needed + 0.25
+        if self.colors or len(self.names) <= most_names:
+            most = max(most, min(_SMALLEST * self.room_needed + 0.3, _WIDEST))
+        return float(np.clip(needed, least, most))
+
+    def name(self, i: int) -> str:
+        """What the i-th position is called."""
+        if self.names:
+            return self.names[i]
+        if self.is_dates:
+            return str(np.datetime_as_string(self.positions[i], unit="auto"))
+        return f"{self.positions[i]:.10g} {self.units}".strip()
+
     def mark(self, axis: Axis, inches: float) -> None:
         """Title an axis of about this length, and give it as many ticks as fit."""
         axis.set_label_text(axis_title(self.title, self.units, inches))
@@ -79,11 +98,23 @@ class Scale:
             axis.labelpad += 72 * _LINE  # the title goes below it
 
     def _mark_categories(self, axis: Axis, inches: float) -> None:
-        step = math.ceil(self.room_needed / inches)
-        names = [plain_text(name, _LONGEST_NAME) for name in self.names[::step]]
+        share = min(inches / self.room_needed, 1)
+        step = 1 if self.colors or share >= _SMALLEST else math.ceil(1 / share)
+        names = plain_texts(self.names[::step], _LONGEST_NAME)
+        if self.colors:
+            _check_not_named(axis, names)
         axis.set_ticks(self.positions[::step], names)
+        if step == 1 and share < 1:
+            axis.set_tick_params(labelsize=TICK_SIZE * share)
+        for label, color in zip(axis.get_ticklabels(), self.colors, strict=False):
+            label.set_color(color)
         if _is_horizontal(axis) and (self.margin + _LETTER) * len(names) > inches:
             axis.set_tick_params(labelrotation=90)
+
+
+def names_in(inches: float) -> int:
+    """How many names have room along an axis."""
+    return min(int(inches / (_SMALLEST * _LINE)), MOST_NAMED)
 
 
 def axis_title(title: str, units: str, inches: float) -> str:
@@ -155,6 +186,21 @@ def _measure(index: pd.Index) -> tuple[Array | None, str]:
 
 def _is_horizontal(axis: Axis) -> bool:
     return axis is axis.axes.xaxis
+
+
+def _check_not_named(axis: Axis, names: list[str]) -> None:
+    """Shared axes share their names, so these would mislabel what another panel shows."""
+    from matplotlib.ticker import FixedLocator
+
+    ax = axis.axes
+    shared = ax.get_shared_x_axes() if _is_horizontal(axis) else ax.get_shared_y_axes()
+    if len(shared.get_siblings(ax)) > 1 and isinstance(axis.get_major_locator(), FixedLocator):
+        present = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
+        if present != names:
+            raise ValueError(
+                "ax shares an axis with a panel that names other features. Make the Axes without "
+                f"share{'x' if _is_horizontal(axis) else 'y'}."
+            )
 
 
 def _has_offset(axis: Axis) -> bool:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.covariates import Variable, along_samples
 from xsupcp.plot.scales import axis_title
 
@@ -27,7 +28,11 @@ _PANEL, _KEY = 2.6, 0.19  # inches: a panel's side, and a line of the legend
 
 
 def draw(
-    scores: xr.DataArray, components: Sequence[int], hue: Variable | None, x: Variable | None
+    scores: xr.DataArray,
+    components: Sequence[int],
+    hue: Variable | None,
+    x: Variable | None,
+    ax: Panels,
 ) -> Figure:
     """Pairs of components, or each one against `x`."""
     _check(hue, x)
@@ -36,35 +41,36 @@ def draw(
         sizes = {str(dim): scores.sizes[dim] for dim in scores.dims[:-1]}
         x = along_samples(scores[max(sizes, key=sizes.__getitem__)], sizes)
     panels = _pairs(components) if x is None else [(0, c) for c in components]
+    given = given_axes(ax, len(panels), one=f"components={list(components[: 1 if x else 2])}")
     width = _PANEL if x is None else float(np.clip(x.scale.room_needed + 0.25, _PANEL, 6.5))
     cell = width + style.LABELS, _PANEL + style.LABELS + (x.scale.margin if x else 0)
     rows, columns = style.grid_shape(len(panels), cell[1] / cell[0])
     # The axis already names the colours if both show the same thing.
     key = None if hue and x and hue.scale.dim == x.scale.dim else hue
     key_columns, key_width = _key_size(key, rows * cell[1])
-    figure = style.new_figure(columns * cell[0] + key_width, rows * cell[1])
+    size = columns * cell[0] + key_width, rows * cell[1]
+    canvas = Canvas.of(given, size, (rows, columns), range(len(panels)))
 
-    for i, (across, up) in enumerate(panels):
-        ax = figure.add_subplot(rows, columns, i + 1)
-        _scatter(ax, values[:, across - 1] if x is None else _spread(x), values[:, up - 1], hue)
-        style.tidy(ax)
-        style.zero_line(ax)
-        ax.locator_params(nbins=5)
-        ax.set_ylabel(f"Component {up} score", color=style.component_color(up), weight="bold")
+    for panel, (across, up) in zip(canvas.axes, panels, strict=True):
+        _scatter(panel, values[:, across - 1] if x is None else _spread(x), values[:, up - 1], hue)
+        style.tidy(panel)
+        style.zero_line(panel)
+        panel.locator_params(nbins=5)
+        panel.set_ylabel(f"Component {up} score", color=style.component_color(up), weight="bold")
         if x is None:
-            ax.axvline(0, color=style.GUIDE, linewidth=0.6, zorder=0)
+            panel.axvline(0, color=style.GUIDE, linewidth=0.6, zorder=0)
             color = style.component_color(across)
-            ax.set_xlabel(f"Component {across} score", color=color, weight="bold")
-            ax.ticklabel_format(scilimits=(-3, 5))
+            panel.set_xlabel(f"Component {across} score", color=color, weight="bold")
+            panel.ticklabel_format(scilimits=(-3, 5))
         else:
             if x.scale.names:
-                ax.set_xlim(*x.scale.edges[[0, -1]])
-            x.scale.mark(ax.xaxis, width - 0.2)
+                panel.set_xlim(*x.scale.edges[[0, -1]])
+            x.scale.mark(panel.xaxis, canvas.width(panel, width - 0.2))
     if key and key.scale.names:
-        _add_legend(figure, key, key_columns)
+        _add_legend(canvas, key, key_columns)
     elif key:
-        _add_color_bar(figure, key, figure.axes[:columns])
-    return figure
+        _add_color_bar(canvas, key, canvas.axes if given else canvas.axes[:columns])
+    return canvas.figure
 
 
 def _check(hue: Variable | None, x: Variable | None) -> None:
@@ -125,23 +131,21 @@ def _key_size(hue: Variable | None, height: float) -> tuple[int, float]:
     return columns, max(columns * (max(hue.scale.margin, 0.5) + 0.4), 1.5)
 
 
-def _add_legend(figure: Figure, hue: Variable, columns: int) -> None:
+def _add_legend(canvas: Canvas, hue: Variable, columns: int) -> None:
     from matplotlib.lines import Line2D
 
     names = [style.plain_text(name, 24) for name in hue.scale.names]
     looks = [(c, marker) for marker in _MARKERS for c in _COLORS][: len(names)]
     if (hue.codes < 0).any():
         names, looks = [*names, "missing"], [*looks, (style.GUIDE, "o")]
-    keys = [Line2D([], [], color=c, marker=m, linestyle="", markeredgewidth=0) for c, m in looks]
-    legend = figure.legend(
+    keys = [Line2D([], [], color=c, marker=m, linestyle="", mew=0, label="level") for c, m in looks]
+    legend = canvas.legend(
         keys,
-        ["level"] * len(keys),
         loc="outside right upper",
         ncols=columns,
         title=axis_title(hue.scale.title, hue.scale.units, 1),
         title_fontsize=style.LABEL_SIZE,
         fontsize=style.TICK_SIZE,
-        frameon=False,
         handletextpad=0.1,
         columnspacing=0.5,
     )
@@ -150,6 +154,6 @@ def _add_legend(figure: Figure, hue: Variable, columns: int) -> None:
         text.set_text(name)
 
 
-def _add_color_bar(figure: Figure, hue: Variable, axes: Sequence[Axes]) -> None:
-    bar = style.color_bar(figure, axes[0].collections[-1], axes, "")
-    hue.scale.mark(bar.ax.yaxis, _PANEL - 0.2)
+def _add_color_bar(canvas: Canvas, hue: Variable, axes: Sequence[Axes]) -> None:
+    bar = canvas.color_bar(axes[0].collections[-1], axes, "")
+    hue.scale.mark(bar.ax.yaxis, canvas.height(axes[-1], _PANEL - 0.2))

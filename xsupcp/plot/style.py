@@ -10,16 +10,13 @@ from typing import TYPE_CHECKING
 from xsupcp.plot.notebook import show_once
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
 TICK_SIZE, LABEL_SIZE, TITLE_SIZE = 8, 9, 10  # points
 LABELS = 0.65  # inches beside and below a panel, for its ticks and titles
 MOST_DRAWN = 5000  # more points than this become pixels, even in a PDF
-INK, GUIDE, MISSING, ALERT = "#333333", "#b0b0b0", "#cfcfcf", "#c1121f"
+INK, GREY, GUIDE, MISSING, ALERT = "#333333", "#666666", "#b0b0b0", "#cfcfcf", "#c1121f"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
@@ -59,6 +56,21 @@ def plain_text(label: object, longest: int = 60) -> str:
     return text.replace("$", r"\$")
 
 
+def plain_texts(labels: Sequence[str], longest: int) -> list[str]:
+    """As `plain_text`, but labels that differ only in their middles lose their starts."""
+    texts = [plain_text(label, longest) for label in labels]
+    alike: dict[str, list[int]] = {}
+    for i, text in enumerate(texts):
+        alike.setdefault(text, []).append(i)
+    for group in alike.values():
+        letters = zip(*(labels[i] for i in group), strict=False)
+        start = next((k for k, same in enumerate(letters) if len(set(same)) > 1), 0) - 4
+        if start > 0:
+            for i in group:
+                texts[i] = plain_text(f"…{labels[i][start:]}", longest)
+    return texts
+
+
 def tidy(ax: Axes) -> None:
     """Give a panel small type and an open frame."""
     ax.spines[["top", "right"]].set_visible(False)
@@ -83,26 +95,12 @@ def grid_shape(n: int, aspect: float) -> tuple[int, int]:
     return rows, math.ceil(n / rows)
 
 
+def panel_shape(n: int) -> tuple[int, int]:
+    """Rows and columns for n wide panels: up to three in a row, or else a square."""
+    columns = n if n <= 3 else math.ceil(math.sqrt(n))
+    return math.ceil(n / columns), columns
+
+
 def component_title(ax: Axes, component: int, text: str | None = None) -> None:
     text = f"Component {component}" if text is None else text
     ax.set_title(text, color=component_color(component), size=TITLE_SIZE, weight="bold")
-
-
-def top_legend(figure: Figure, keys: Sequence[Artist], columns: int | None = None) -> None:
-    figure.legend(
-        handles=keys,
-        loc="outside upper center",
-        ncols=columns or len(keys),
-        frameon=False,
-        fontsize=LABEL_SIZE,
-        handlelength=1.6,
-    )
-
-
-def color_bar(figure: Figure, colors: ScalarMappable, axes: Sequence[Axes], label: str) -> Colorbar:
-    """A colour bar to the right of a row of panels. The label is already plain text."""
-    bar = figure.colorbar(colors, ax=list(axes), aspect=14, pad=0.05 / len(axes))
-    bar.set_label(label, fontsize=LABEL_SIZE)
-    bar.ax.tick_params(labelsize=TICK_SIZE)
-    bar.ax.yaxis.get_offset_text().set(fontsize=TICK_SIZE, horizontalalignment="left")
-    return bar

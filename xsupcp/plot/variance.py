@@ -8,45 +8,53 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PALE = 0.35  # the opacity of the factors' part of a bar
 
 
-def draw(totals: xr.DataArray, parts: xr.DataArray) -> Figure:
+def draw(totals: xr.DataArray, parts: xr.DataArray, ax: Panels = None) -> Figure:
     """`totals` is along the sources, and `parts` along the first two and the components."""
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Patch
 
-    components = parts[parts.dims[1]].values
-    width = float(np.clip(0.22 * len(components), 2.8, 11))
-    figure = style.new_figure(3.6 + width, 3.3)
-    left, right = figure.subplots(1, 2, width_ratios=[2.4, width])
+    width = float(np.clip(0.22 * parts.shape[1], 2.8, 11))
+    canvas = Canvas.of(given_axes(ax, 1, 2), (3.6 + width, 3.3), (1, 2), width_ratios=[2.4, width])
+    left = canvas.axes[0]
 
     fills = [to_rgba(style.INK), to_rgba(style.INK, _PALE), to_rgba("white")]
     bars = left.bar(totals["source"].values, 100 * totals.values, color=fills, edgecolor=style.INK)
     left.bar_label(bars, [_percent(x) for x in totals.values], fontsize=style.TICK_SIZE, padding=2)
     left.set(xlabel="source", ylim=(0, 108))
+    if len(canvas.axes) > 1:
+        _draw_components(canvas.axes[1], parts)
+        labels = ["explained by covariates", "factors: not explained by covariates"]
+        canvas.legend([Patch(fc=c, label=x) for c, x in zip(fills, labels, strict=False)], panel=1)
+    for panel in canvas.axes:
+        panel.set_ylabel("share of variance (%)")
+        style.tidy(panel)
+    return canvas.figure
 
+
+def _draw_components(ax: Axes, parts: xr.DataArray) -> None:
+    from matplotlib.colors import to_rgba
+
+    components = parts[parts.dims[1]].values
     colors = [style.component_color(c) for c in components]
     explained, free = 100 * parts.values
-    right.bar(components, explained, color=colors)
+    ax.bar(components, explained, color=colors)
     # A part of the other sign starts from zero, so that neither hides the other.
     bottom = np.where(explained * free > 0, explained, 0)
-    right.bar(components, free, bottom=bottom, color=[to_rgba(c, _PALE) for c in colors])
-    right.set(xlabel="component", xlim=(0.3, len(components) + 0.7))
-    right.set_xticks(components[:: -(-len(components) // 50)])
-    right.use_sticky_edges = False
-    right.set_ylim(bottom=None if (parts.values < 0).any() else 0)
-    style.zero_line(right)
-    for ax in (left, right):
-        ax.set_ylabel("share of variance (%)")
-        style.tidy(ax)
-    labels = ["explained by covariates", "factors: not explained by covariates"]
-    style.top_legend(figure, [Patch(fc=c, label=x) for c, x in zip(fills, labels, strict=False)])
-    return figure
+    ax.bar(components, free, bottom=bottom, color=[to_rgba(c, _PALE) for c in colors])
+    ax.set(xlabel="component", xlim=(0.3, len(components) + 0.7))
+    ax.set_xticks(components[:: -(-len(components) // 50)])
+    ax.use_sticky_edges = False
+    ax.set_ylim(bottom=None if (parts.values < 0).any() else 0)
+    style.zero_line(ax)
 
 
 def _percent(share: float) -> str:

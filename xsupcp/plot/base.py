@@ -1,0 +1,306 @@
+"""The plots that every kind of model has, and the checks of their arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.sample_fit import beside_fit
+from xsupcp.labels.checks import check_array
+from xsupcp.plot import convergence, misfit, overview, sample, scores
+from xsupcp.plot import loadings as layouts
+from xsupcp.plot.arguments import (
+    Components,
+    Modes,
+    check_switch,
+    check_top,
+    choose_components,
+    choose_modes,
+)
+from xsupcp.plot.canvas import Panels, given_axes
+from xsupcp.plot.coefficients import Effects
+from xsupcp.plot.compass import north_up
+from xsupcp.plot.covariates import default_color, sample_variable
+from xsupcp.plot.fitted import Fitted, Resampled, grid_of
+from xsupcp.plot.maps import Maps
+from xsupcp.plot.pictures import Picture, merged, picture_axes, product
+from xsupcp.plot.profiles import Profiles
+from xsupcp.plot.scales import quantity
+from xsupcp.plot.top import check_top_applies
+from xsupcp.plot.unobserved import blanked
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Kind = Literal["auto", "profile", "image", "contour"]
+
+
+@dataclass(frozen=True, repr=False)
+class BasePlots:
+    """What `Plots` and `CPPlots` share."""
+
+    _model: Fitted
+    _intervals: Resampled | None = None
+
+    def __repr__(self) -> str:
+        return "<plots of a model: call one, such as model.plot.loadings()>"
+
+    def overview(
+        self, *, components: Components = None, top: int | None = None, ax: Panels = None
+    ) -> Figure:
+        """Draw a row for each component: its loadings, and any covariates' effects on its scores.
+
+        The effects are those of `coefficients`. Merged modes need the maps of `loadings`.
+
+        Parameters
+        ----------
+        components : int or iterable of int, optional
+            As for `loadings`.
+        top : int, optional
+            As for `loadings`.
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw: a row for each component.
+        """
+        record, loadings = self._model._record, self._model.loadings
+        labels = choose_components(components, self._model.rank)
+        if merged_modes := [mode for mode, array in loadings.items() if array.ndim > 2]:
+            raise ValueError(
+                f"overview cannot draw the merged mode {merged_modes[0]}. Use plot.loadings()"
+                + " and plot.coefficients()" * bool(record.coding.names)
+                + "."
+            )
+        top = check_top(top)
+        modes = [_profiles(mode, array, self._intervals, top) for mode, array in loadings.items()]
+        check_top_applies(top, (mode.scale for mode in modes), (mode.top for mode in modes))
+        return overview.draw(modes, self._overview_effects(), labels, record.replication, ax)
+
+    def loadings(
+        self,
+        modes: Modes = None,
+        *,
+        components: Components = None,
+        kind: Kind = "auto",
+        yincrease: bool | None = None,
+        fill_unobserved: bool = True,
+        intervals: Resampled | None = None,
+        top: int | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw the loadings: curves over numbers and times, bars over categories, or maps.
+
+        Parameters
+        ----------
+        modes : str, tuple or sequence of those, optional
+            Keys of ``loadings``; all by default. Of two that make a map, the first is vertical.
+        components : int or iterable of int, optional
+            Their labels, from 1; all by default. Each keeps its colour in every plot.
+        kind : {"auto", "profile", "image", "contour"}
+            "profile" draws curves and bars: up to six components share a panel for each mode, and
+            more get panels of their own. "image" and "contour" draw each component's product of
+            two modes' loadings, over its peak, with the loadings below. "auto" is "image" if two
+            modes span a picture, and otherwise "profile". A picture's modes are named like y and
+            x, row and column or lat and lon, or have ``units="pixel"``; y is vertical.
+            A merged mode is always a map, with up to six evenly spaced slices if it has further
+            dimensions. Images are in colour if a dimension of length 3 is labelled red, green and
+            blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
+        yincrease : bool, optional
+            Whether a map's vertical axis rises upward. By default north is up on a grid with a
+            latitude, which is turned if that runs across it. Otherwise pixel rows and categories
+            run down from the top, and any other axis runs up.
+        fill_unobserved : bool
+            Whether the map of a product covers the cells that no training sample had. That suits
+            scatter bands. For land, False draws them as missing: with further modes, the pixels
+            observed at none of their positions. If no product is drawn, False is refused unless
+            all such cells are gaps in the loadings already.
+        intervals : Bootstrap, optional
+            This model's, to draw as bands about curves and as error bars. A map cannot show them:
+            for a merged mode, plot the bootstrap's ``std_error``. A `CPModel` has no bootstrap.
+        top : int, optional
+            How many features of a categorical mode to draw and name for each component: those with
+            the largest absolute loadings. Names take that component's colour, and the other
+            features become one strip of dots. By default a mode of over 50 categories (80 down a
+            map) gets 10, or as many as have room. The mode's length shows it whole, in its order.
+            Over 100 labels 0, 1, 2, ... count as categories if the loadings make no curve. With
+            one mode alone, `top` applies whatever its labels.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each mode, which the components share, or a row for each map
+            and mode with a column for each component. Maps can go without their modes' rows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> model.plot.loadings().savefig("loadings.png")
+        >>> model.plot.loadings(["emission", "excitation"], components=[1, 3], kind="contour")
+        >>> model.plot.loadings("gene", components=2, top=20, ax=ax)
+        """
+        if kind not in get_args(Kind):
+            raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
+        check_switch("yincrease", yincrease)
+        if not isinstance(fill_unobserved, bool | np.bool_):
+            raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
+        labels = choose_components(components, self._model.rank)
+        loadings = self._model.loadings
+        arrays = {mode: loadings[mode] for mode in choose_modes(modes, loadings)}
+        intervals = self._intervals if intervals is None else intervals
+        top = check_top(top)
+        is_alone = top is not None and len(arrays) == 1
+        chosen = [
+            _profiles(mode, a, intervals, top, is_alone)
+            for mode, a in arrays.items()
+            if a.ndim == 2
+        ]
+        wide = [array for array in arrays.values() if array.ndim > 2]
+        if intervals is not None and not chosen:
+            raise ValueError(
+                "The map of a merged mode cannot show intervals. Plot the bootstrap's "
+                "loadings[mode]['std_error'] beside model.plot.loadings()."
+            )
+        pictures = _pictures(wide, chosen, labels, kind)
+        if not fill_unobserved:
+            pictures = blanked(pictures, self._model._record, loadings.values())
+        if yincrease is not None and not pictures:
+            raise ValueError("yincrease applies to maps. Leave it out, or pass kind='image'.")
+        if kind != "contour":
+            pictures = [picture.narrowed(arrays.values(), top) for picture in pictures]
+        scales = [mode.scale for mode in chosen]
+        scales += [
+            scale for picture in pictures for scale in (picture.vertical, picture.horizontal)
+        ]
+        check_top_applies(None if is_alone and chosen else top, scales, (m.top for m in chosen))
+        maps = None
+        if pictures:
+            pictures = north_up(pictures, grid_of(self._model), yincrease)
+            maps = Maps(pictures, kind == "contour", yincrease)
+        return layouts.draw(chosen, labels, maps, ax)
+
+    def scores(
+        self,
+        color: str | bool = True,
+        *,
+        components: Components = None,
+        x: str | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw the training samples' scores, one component against another.
+
+        Up to three components are shown in every pair, and more as 1 with 2, 3 with 4 and so on.
+        A lone component is drawn along the samples.
+
+        Parameters
+        ----------
+        color : str or bool
+            A covariate, or any coordinate along the samples. Categories get a legend and numbers
+            a colour bar. True takes the first covariate, if there is one, and False none.
+        components : int or iterable of int, optional
+            As for `loadings`. They are paired in this order.
+        x : str, optional
+            A covariate or coordinate to draw each component against, in place of pairs.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each pair, or for each component against `x`.
+
+        Examples
+        --------
+        >>> model.plot.scores("site", components=[1, 3])
+        >>> model.plot.scores(x="age")
+        """
+        record = self._model._record
+        labels = choose_components(components, self._model.rank)
+        name = default_color(record) if color is True else color
+        hue = None if name is None or name is False else sample_variable(record, name, "color")
+        across = None if x is None else sample_variable(record, x, "x")
+        return scores.draw(self._model.scores, labels, hue, across, ax)
+
+    def convergence(self, *, ax: Panels = None) -> Figure:
+        """Draw each iteration's log-likelihood, and on a log scale how far it was from the best.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or two of them, optional
+            Where to draw. One gets the log-likelihood.
+        """
+        fit = self._model._record.fit
+        options = self._model._record.options
+        is_penalized = bool(options.get("smooth") or options.get("sparse"))
+        return convergence.draw(self._model.history, bool(fit.converged), is_penalized, ax)
+
+    def _outliers(self, da: xr.DataArray, covariates: Covariates, ax: Panels) -> Figure:
+        given = given_axes(ax, 1)
+        return misfit.outliers(self._model.outliers(da, covariates), given)
+
+    def _residuals(self, da: xr.DataArray, covariates: Covariates, ax: Panels, name: str) -> Figure:
+        """`name` is what the model calls the level of its residuals."""
+        model, record = self._model, self._model._record
+        check_array(da)
+        given = given_axes(ax, da.ndim)
+        level = name, float(np.sqrt(record.fit.parameters.noise_variance))
+        is_even = getattr(record, "noise", None) is None
+        means = [model.residuals(da, covariates, along=str(dim)) for dim in da.dims]
+        loadings, units = model.loadings.values(), quantity(da)[1]
+        return misfit.residuals(means, loadings, units, level if is_even else None, given)
+
+    def _sample(
+        self,
+        da: xr.DataArray,
+        label: Any,
+        covariates: Covariates,
+        yincrease: bool | None,
+        top: int | None,
+        ax: Panels,
+    ) -> Figure:
+        check_switch("yincrease", yincrease)
+        model, top = self._model, check_top(top)
+        data, fit, name = beside_fit(model._record, da, label, covariates)
+        loadings = model.loadings.values()
+        return sample.draw(data, fit, name, grid_of(model), loadings, yincrease, top, ax)
+
+    def _overview_effects(self) -> Effects | None:
+        return None
+
+
+def _profiles(
+    mode: Any,
+    loadings: xr.DataArray,
+    intervals: Resampled | None,
+    top: int | None,
+    any_labels: bool = False,
+) -> Profiles:
+    if intervals is None:
+        return Profiles.of(loadings, None, top, any_labels)
+    table = getattr(intervals, "loadings", {}).get(mode)
+    if not (isinstance(table, xr.Dataset) and table["estimate"].equals(loadings)):
+        raise ValueError("intervals must be what this model's bootstrap(da) returned.")
+    return Profiles.of(loadings, table, top, any_labels)
+
+
+def _pictures(
+    wide: Sequence[xr.DataArray], modes: Sequence[Profiles], components: Sequence[int], kind: Kind
+) -> list[Picture]:
+    """The maps to draw: those of the merged modes in `wide`, and one of two plain modes."""
+    if kind == "profile":
+        if wide:
+            raise ValueError(
+                f"kind='profile' cannot draw the merged mode {wide[0].dims[:-1]}. Leave it out of "
+                "modes, or pass kind='image'."
+            )
+        return []
+    color = kind != "contour"
+    pictures = [picture for array in wide for picture in merged(array, components, color)]
+    by_scale = {mode.scale: mode for mode in modes}
+    if axes := picture_axes(list(by_scale)):
+        pictures.append(product(by_scale[axes[0]], by_scale[axes[1]], components))
+    elif kind != "auto" and not wide:
+        if len(modes) != 2:
+            raise ValueError(
+                f"kind={kind!r} needs two modes, not {[mode.scale.dim for mode in modes]}. "
+                "Pass modes=[vertical, horizontal], or kind='profile'."
+            )
+        pictures.append(product(modes[0], modes[1], components))
+    return [picture.colored(modes) for picture in pictures] if color else pictures

@@ -1,0 +1,132 @@
+"""Where a plot draws: in a figure of its own, or in the caller's Axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
+
+import numpy as np
+
+from xsupcp.plot import style
+from xsupcp.plot.scales import axis_title
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+
+Panels: TypeAlias = "Axes | Iterable[Axes] | None"
+
+_KEYS_IN_COLUMN = 8
+
+
+def given_axes(ax: Panels, *counts: int, one: str = "") -> list[Axes]:
+    """The caller's Axes row by row, or none. A plot takes any of `counts`, and `one` makes it 1."""
+    if ax is None:
+        return []
+    from matplotlib.axes import Axes
+
+    axes = list(np.array(list(ax) if isinstance(ax, Iterable) else [ax], dtype=object).flat)
+    for each in axes:
+        if not isinstance(each, Axes):
+            raise TypeError(
+                f"ax must be a matplotlib Axes or a sequence of them, not {type(each).__name__}. "
+                "Make them with pyplot.subplots()."
+            )
+    if len(axes) not in counts:
+        needed = " or ".join(map(str, sorted(set(counts))))
+        way_out = f", or {one} for one panel" if one and 1 not in counts else ", or leave ax out"
+        raise ValueError(
+            f"ax has {len(axes)} Axes, but this plot has {needed} panel{'s' * (needed != '1')}. "
+            f"Pass that many{way_out}."
+        )
+    if len(set(axes)) < len(axes) or len({each.get_figure(root=True) for each in axes}) > 1:
+        raise ValueError("ax must hold different Axes of one figure. Give one for each panel.")
+    return axes
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """A plot's panels. What belongs to them all goes on the figure only if that is its own."""
+
+    figure: Figure
+    axes: list[Axes]
+    is_own: bool
+
+    @classmethod
+    def of(
+        cls,
+        given: Sequence[Axes],
+        size: tuple[float, float],
+        shape: tuple[int, int] = (1, 1),
+        cells: Iterable[int] | None = None,
+        *,
+        compressed: bool = False,
+        share: str = "",
+        **spacing: Any,
+    ) -> Canvas:
+        """The given Axes, or else a figure of this size with panels in these cells of a grid."""
+        if given:
+            return cls(cast("Figure", given[0].get_figure(root=True)), list(given), False)
+        figure = style.new_figure(*size)
+        if compressed:
+            # With only panels of a fixed aspect, the usual layout cuts off their labels.
+            figure.set_layout_engine("compressed")
+        grid = figure.add_gridspec(*shape, **spacing)
+        axes: list[Axes] = []
+        for cell in range(math.prod(shape)) if cells is None else cells:
+            shared = {f"share{axis}": axes[0] for axis in share if axes}
+            axes.append(figure.add_subplot(grid[cell], **shared))
+        return cls(figure, axes, True)
+
+    def width(self, ax: Axes, planned: float) -> float:
+        """The inches across a panel that its labels can count on."""
+        return planned if self.is_own else ax.bbox.width / self.figure.dpi
+
+    def height(self, ax: Axes, planned: float) -> float:
+        return planned if self.is_own else ax.bbox.height / self.figure.dpi
+
+    def title(self, text: str, **look: Any) -> None:
+        """Above the figure, or above what the first panel is called."""
+        if self.is_own:
+            self.figure.suptitle(text, fontsize=style.TITLE_SIZE, **look)
+        else:
+            lines = dict.fromkeys([text, *self.axes[0].get_title().splitlines()])
+            self.axes[0].set_title("\n".join(lines), fontsize=style.TITLE_SIZE, **look)
+
+    def label(self, axis: str, text: str, units: str = "") -> None:
+        """Title the "x" or "y" axis of all the panels."""
+        k = "xy".index(axis)
+        if self.is_own:
+            title = axis_title(text, units, self.figure.get_size_inches()[k] - 1)
+            (self.figure.supxlabel, self.figure.supylabel)[k](title, fontsize=style.LABEL_SIZE)
+            return
+        for ax in self.axes:
+            title = axis_title(text, units, ax.bbox.size[k] / self.figure.dpi)
+            (ax.set_xlabel, ax.set_ylabel)[k](title, fontsize=style.LABEL_SIZE)
+
+    def legend(self, keys: Sequence[Artist], panel: int = 0, **options: Any) -> Legend:
+        """In a row above the figure, unless `options` say otherwise, or else inside a panel."""
+        look: dict[str, Any] = {"handles": keys, "handlelength": 1.6}
+        if self.is_own:
+            look |= {"loc": "outside upper center", "ncols": len(keys), "frameon": False}
+            return self.figure.legend(**look | {"fontsize": style.LABEL_SIZE} | options)
+        # The frame keeps its keys from passing for data.
+        look |= options | {"loc": "best", "ncols": math.ceil(len(keys) / _KEYS_IN_COLUMN)}
+        return self.axes[panel].legend(**look | {"fontsize": style.TICK_SIZE, "labelspacing": 0.25})
+
+    def color_bar(self, colors: ScalarMappable, row: Sequence[Axes], label: str) -> Colorbar:
+        """A colour bar to the right of a row of panels. The label is already plain text."""
+        # The caller's Axes need not be a row, and making room beside them all would move them.
+        beside = list(row) if self.is_own else row[-1]
+        pad = 0.05 / len(row) if self.is_own else 0.04
+        bar = row[-1].figure.colorbar(colors, ax=beside, aspect=14, pad=pad)
+        bar.set_label(label, fontsize=style.LABEL_SIZE)
+        bar.ax.tick_params(labelsize=style.TICK_SIZE)
+        bar.ax.yaxis.get_offset_text().set(fontsize=style.TICK_SIZE, horizontalalignment="left")
+        return bar

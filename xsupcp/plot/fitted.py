@@ -1,0 +1,53 @@
+"""What the plots read from a model and from its bootstrap."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import xarray as xr
+
+from xsupcp.covariates.tables import Covariates
+from xsupcp.record import Record
+
+
+class Fitted(Protocol):
+    """What the plots read from a model."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def loadings(self) -> Mapping[Any, xr.DataArray]: ...
+
+    @property
+    def scores(self) -> xr.DataArray: ...
+
+    @property
+    def history(self) -> xr.DataArray: ...
+
+    @property
+    def _record(self) -> Record: ...
+
+    def explained_variance(self, *, by_component: bool = False) -> xr.DataArray: ...
+
+    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset: ...
+
+    def residuals(
+        self, da: xr.DataArray, covariates: Covariates = None, *, along: str
+    ) -> xr.DataArray: ...
+
+
+class Resampled(Protocol):
+    """What they read from a bootstrap."""
+
+    @property
+    def loadings(self) -> Mapping[Any, xr.Dataset]: ...
+
+    @property
+    def coefficients(self) -> xr.Dataset: ...
+
+
+def grid_of(model: Fitted) -> list[xr.DataArray]:
+    """A model's coordinates. Those that span several modes are in its record alone."""
+    record = getattr(model, "_record", None)  # loadings are all that `Plots.loadings` needs
+    holders = [record.layout.coords] if record else model.loadings.values()
+    return [coord for holder in holders for coord in holder.coords.values()]

@@ -1,0 +1,84 @@
+"""A sample seen at a few places on a long axis: its values as points, and its fit as curves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.plot import style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
+from xsupcp.plot.pictures import picture_axes
+from xsupcp.plot.scales import Scale
+from xsupcp.plot.top import Top
+
+_SHORTEST, _MOST_SEEN, _FULLEST = 15, 30, 1 / 3  # positions, points on a curve, and their share
+_MOST_CURVES = 16  # where they are picked, or are steps along a second axis
+_FIT = "#882255"
+
+
+def sparse_scale(data: xr.DataArray, scales: Sequence[Scale]) -> Scale | None:
+    """The axis on which the sample has too few values for a line or a map, if there is one."""
+    continuous = [scale for scale in scales if not scale.names]
+    if not continuous or len(scales) > 2 or picture_axes(scales):
+        return None
+    scale = max(continuous, key=lambda each: len(each.order))
+    length, n_curves = len(scale.order), data.size // len(scale.order)
+    is_sparse = int(data.count()) / n_curves <= min(_MOST_SEEN, _FULLEST * length)
+    are_curves = len(continuous) == 1 or n_curves <= _MOST_CURVES
+    return scale if length >= _SHORTEST and is_sparse and are_curves else None
+
+
+def draw(
+    parts: xr.DataArray,
+    along: Scale,
+    across: Scale | None,
+    top: Top | None,
+    quantity: tuple[str, str],
+    ax: Panels,
+) -> Canvas:
+    """A panel for each variable `across`. The last dimension has the data and then the fit."""
+    values = parts.transpose(..., along.dim, parts.dims[-1]).values[..., along.order, :]
+    if across is None:
+        values, titles = values[np.newaxis], [("", style.INK)]
+    elif top is None:
+        values = values[across.order]
+        prefix = "" if across.names else f"{across.title} "
+        titles = [(prefix + across.name(i), style.INK) for i in range(len(values))]
+    else:
+        across = top.pick(room=_MOST_CURVES).scale(across)
+        values, titles = values[across.order], list(zip(across.names, across.colors, strict=True))
+    count = len(values)
+    columns = min(count, max(3, math.ceil(math.sqrt(count))))
+    rows, (width, height) = math.ceil(count / columns), (2.9, 2.0) if count > 1 else (5.5, 3.0)
+    size = columns * width + 1.1, rows * height + 0.9
+    canvas = Canvas.of(given_axes(ax, count), size, (rows, columns), range(count), share="x")
+
+    for panel, (seen, fit, _), (title, color) in zip(
+        canvas.axes, values.swapaxes(1, 2), titles, strict=True
+    ):
+        x, is_seen, is_fit = along.centres, np.isfinite(seen), np.isfinite(fit)
+        panel.vlines(x[is_seen], fit[is_seen], seen[is_seen], color=style.GUIDE, linewidth=0.8)
+        keys = [
+            *panel.plot(
+                x[is_seen], seen[is_seen], "o", color=style.INK, ms=6, mec="white", zorder=3
+            ),
+            *panel.plot(x[is_fit], fit[is_fit], color=_FIT, linewidth=1.4),
+        ]
+        style.tidy(panel)
+        panel.locator_params(axis="y", nbins=4)
+        panel.ticklabel_format(axis="y", useOffset=False)
+        panel.set_title(style.plain_text(title, 32), size=style.LABEL_SIZE, color=color)
+        along.mark(panel.xaxis, canvas.width(panel, width - style.LABELS))
+    for key, label in zip(keys, ("data", "fit"), strict=True):
+        key.set_label(label)
+    if canvas.is_own:
+        for panel in canvas.axes[:-columns]:
+            panel.set_xlabel("")
+        if across and top:
+            canvas.label("x", across.title)
+    canvas.label("y", *quantity)
+    canvas.legend(keys, loc="outside right upper", ncols=1)
+    return canvas
