@@ -135,3 +135,20 @@ def test_a_bad_or_idle_top_is_refused(top, error, message):
     with pytest.raises(error, match=message):
         plots(a=[1.0, 2, 4], b=[3.0, 5, 9])[0].loadings(top=top)
     assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("da", "options"),
+    [
+        (DA, {"rank": 0}),
+        (DA, {"modes": [("gene", "t")]}),
+        (data(a=GENES[:20], b=GENES[:9], t=[0.0, 1]).stack(gene=["a", "b"]), {}),
+    ],
+    ids=["rank 0", "merged", "stacked"],
+)
+def test_odd_long_modes_are_legible(da, options):
+    plot = fit(da, **options).plot
+    assert_legible(plot.residuals(da))
+    assert_legible(plot.sample(da))
+    if "rank" not in options:
+        assert_legible(plot.loadings(top=5))

@@ -47,3 +47,11 @@ def test_of_many_variables_the_top_ones_are_drawn():
     assert set(top) <= {ax.get_title() for ax in figure.axes}
     assert len(figure.axes) <= 4
     assert_legible(figure)
+
+
+def test_residuals_on_scattered_days_are_points():
+    da = data(day=DAYS, marker=["u", "v"])
+    model, sparse = fit(da), da.where(da.day.isin(DAYS[:60]))
+    (points,) = model.plot.residuals(sparse).axes[1].collections
+    expected = model.residuals(sparse, along="day").sortby("day").dropna("day")
+    assert_allclose(np.ma.compress_rows(points.get_offsets())[:, 1] ** 2, expected)

@@ -110,15 +110,21 @@ class Canvas:
             title = axis_title(text, units, ax.bbox.size[k] / self.figure.dpi)
             (ax.set_xlabel, ax.set_ylabel)[k](title, fontsize=style.LABEL_SIZE)
 
-    def legend(self, keys: Sequence[Artist], panel: int = 0, **options: Any) -> Legend:
+    def legend(
+        self, keys: Sequence[Artist], panel: int = 0, over_bars: bool = False, **options: Any
+    ) -> Legend:
         """In a row above the figure, unless `options` say otherwise, or else inside a panel."""
         look: dict[str, Any] = {"handles": keys, "handlelength": 1.6}
         if self.is_own:
             look |= {"loc": "outside upper center", "ncols": len(keys), "frameon": False}
             return self.figure.legend(**look | {"fontsize": style.LABEL_SIZE} | options)
+        ax = self.axes[panel]
+        if over_bars:  # they leave no corner free
+            low, high = ax.get_ylim()
+            ax.set_ylim(low, high + 0.09 * (min(len(keys), _KEYS_IN_COLUMN) + 1) * (high - low))
         # The frame keeps its keys from passing for data.
         look |= options | {"loc": "best", "ncols": math.ceil(len(keys) / _KEYS_IN_COLUMN)}
-        return self.axes[panel].legend(**look | {"fontsize": style.TICK_SIZE, "labelspacing": 0.25})
+        return ax.legend(**look | {"fontsize": style.TICK_SIZE, "labelspacing": 0.25})
 
     def color_bar(self, colors: ScalarMappable, row: Sequence[Axes], label: str) -> Colorbar:
         """A colour bar to the right of a row of panels. The label is already plain text."""

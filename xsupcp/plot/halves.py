@@ -106,4 +106,5 @@ def _add_legend(canvas: Canvas, profiles: Sequence[Profiles]) -> None:
         keys.append(Patch(fill=False, edgecolor=style.INK, label="second half"))
     if canvas.is_own:
         canvas.figure.set_figheight(canvas.figure.get_figheight() + 0.4)
-    canvas.legend(keys, panel=-1, ncols=2 if canvas.figure.get_figwidth() > 4 else 1)
+    columns, last = 2 if canvas.figure.get_figwidth() > 4 else 1, profiles[-1]
+    canvas.legend(keys, panel=-1, over_bars=bool(last.scale.names or last.top), ncols=columns)

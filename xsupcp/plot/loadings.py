@@ -62,11 +62,10 @@ def _overlaid(
     if given and len(components) == 1:
         style.component_title(given[0], components[0])
         return canvas.figure
-    if given and scales[0].names:
-        low, high = given[0].get_ylim()  # bars leave no corner free for the legend
-        given[0].set_ylim(low, high + 0.08 * (min(len(components), 8) + 1) * (high - low))
     keys = [Patch(color=style.component_color(c), label=f"Component {c}") for c in components]
-    canvas.legend(keys, ncols=3 if columns == 1 else len(components))
+    canvas.legend(
+        keys, ncols=3 if columns == 1 else len(components), over_bars=bool(scales[0].names)
+    )
     return canvas.figure
 
 

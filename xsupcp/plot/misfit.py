@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMED = 12
 _WIDEST_LINEAR = 20  # past this ratio to the median, the largest residual would flatten the rest
+_MOST_BREAKS = 20  # a curve in more pieces than this is better seen as points
 _SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
@@ -96,8 +97,10 @@ def residuals(
     for ax, scale, mean, top in zip(canvas.axes, scales, means, tops, strict=True):
         roots, inches = np.sqrt(mean.values[scale.order]), canvas.width(ax, width - 0.2)
         is_mode = any(scale.dim in array.dims[:-1] for array in loadings)
+        is_broken = not (scale.names or top) and np.diff(np.isnan(roots)).sum() > 2 * _MOST_BREAKS
+        series = Series(roots, style.GREY, is_joined=is_mode and not is_broken)
         picks = top.pick(room=names_in(inches) - 1) if top else None
-        draw_series(ax, scale, [Series(roots, style.GREY, is_joined=is_mode)], inches, picks=picks)
+        draw_series(ax, scale, [series], inches, picks=picks)
         ax.set_ylim(0, 1.08 * np.nanmax(np.r_[roots, level[1] if level else 0]) or 1)
         ax.set_ylabel(axis_title("RMS residual", units, 2))
         if level:

@@ -33,7 +33,8 @@ def draw(totals: xr.DataArray, parts: xr.DataArray, ax: Panels = None) -> Figure
     if len(canvas.axes) > 1:
         _draw_components(canvas.axes[1], parts)
         labels = ["explained by covariates", "factors: not explained by covariates"]
-        canvas.legend([Patch(fc=c, label=x) for c, x in zip(fills, labels, strict=False)], panel=1)
+        keys = [Patch(fc=c, label=x) for c, x in zip(fills, labels, strict=False)]
+        canvas.legend(keys, panel=1, over_bars=True)
     for panel in canvas.axes:
         panel.set_ylabel("share of variance (%)")
         style.tidy(panel)
