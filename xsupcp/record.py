@@ -120,11 +120,6 @@ class Record:
         """Whether samples may lack covariates."""
         return self.options.get("on_missing") == "drop"
 
-    @property
-    def incomplete(self) -> Array:
-        """A mask of the training samples that lacked a covariate."""
-        return np.asarray(np.isnan(self.design).any(axis=1))
-
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since pickle makes arrays writeable again.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import xsupcp
 from tests.plot.figures import assert_legible, plots
 from tests.plot.models import BROKEN, data, fit, texts
-from xsupcp.plot import Plots, split_half, variance
+from xsupcp.plot import split_half, variance
 from xsupcp.plot.style import component_color
 
 DA = data()
@@ -97,9 +97,8 @@ def test_residuals_are_root_mean_squares_along_each_dimension(model):
 
 
 def test_residuals_have_no_line_for_noise_that_differs_between_cells(model):
-    record = SimpleNamespace(fit=model._record.fit, noise=np.ones(DA.shape[1:]))
-    uneven = SimpleNamespace(_record=record, loadings=model.loadings, residuals=model.residuals)
-    for plot, count in ((model.plot, 1), (Plots(uneven), 0)):
+    uneven = DA.supcp.fit(None, "id", 1, noise="nm")
+    for plot, count in ((model.plot, 1), (uneven.plot, 0)):
         figure = plot.residuals(DA)
         assert len(figure.legends) == count
         for ax in figure.axes:

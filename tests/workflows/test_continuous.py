@@ -197,14 +197,11 @@ def test_it_is_saved(tmp_path):
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="noise names 'day'.*continuous"):
+    with pytest.raises(ValueError, match=r"noise names 'day'.*continuous"):
         fit(DA, noise="day")
     with pytest.raises(MemoryError, match="fewer samples"):
         fit(DA, memory_limit="20kB")
     with pytest.raises(ValueError, match="infinite"):
         fit(DA.where(DA.max() != DA, np.inf))
-    with (
-        pytest.warns(xsupcp.InputWarning, match="smooth='day'"),
-        pytest.warns(xsupcp.ConvergenceWarning),
-    ):
-        fit(DA, smooth=False, max_iter=1)
+    with pytest.raises(ValueError, match=r"more than one sample.*smooth"):
+        fit(DA.where(DA.count("sample") == 1), smooth=False)

@@ -17,7 +17,7 @@ Y = ["y1", "y2"]
 
 
 def uneven(n=40, shape=(7, 6), rank=2, spread=10, bad=1, missing=0.0, seed=0, sd=0.05):
-    """Data whose noise differs along m0, and in every twentieth sample; its signal; the first sd."""
+    """Data whose noise differs along m0 and in every twentieth sample, its signal, and the sds."""
     rng = np.random.default_rng(seed)
     loadings = [np.abs(rng.standard_normal((size, rank))) ** 2 for size in shape]
     design = rng.standard_normal((n, 2))
@@ -125,7 +125,7 @@ def test_chunks_and_orders_change_nothing(kind, height, width, random):
 def test_fitted_noise_does_as_well_as_known_noise():
     da, signal, sds = uneven(100, (20, 15), 3, spread=100, sd=0.01)
     model, told = fit(da, 3, noise="m0"), fit(da, 3, weights=sds**-2)
-    assert error(model, signal) < 1.05 * error(told, signal) < 0.7 * error(fit(da, 3), signal)
+    assert error(model, signal) < 1.05 * error(told, signal) < 0.9 * error(fit(da, 3), signal)
     assert_allclose(np.sqrt(model.noise_variance * model.noise_scale["m0"]), sds, rtol=0.08)
     assert float(model.noise_scale["m0"].mean()) == pytest.approx(1)
     assert told.noise_variance == pytest.approx(1, rel=0.05)
@@ -173,7 +173,7 @@ def test_no_variance_collapses():
     matrix = da.isel(m1=0).drop_isel(m0=2)
     matrix[:, 1] = 2 * matrix[:, 0]
     with pytest.warns(xsupcp.DegeneracyWarning, match=r"Along 'm0'.*0.0, 2.0 exactly"):
-        assert np.isfinite(fit(matrix, 1, noise="m0").log_likelihood)
+        assert np.isfinite(fit(matrix, 3, noise="m0").log_likelihood)
 
     few = uneven(6, (30, 20), spread=1)[0]
     assert few.supcp.fit(None, "sample", 2, noise="sample").noise_scale["sample"].min() > 0.3

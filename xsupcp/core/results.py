@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xsupcp.core.noise import Noise
+from xsupcp.core.noise import Noise, Whitening
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
@@ -34,6 +34,10 @@ class Parameters:
     @property
     def rank(self) -> int:
         return int(self.coefficients.shape[1])
+
+    @property
+    def whitening(self) -> Whitening | None:
+        return None if self.noise is None else self.noise.whitening
 
     def effects(self, design: Array) -> Array:
         """What the covariates add to the scores, (samples, rank)."""

@@ -1,7 +1,7 @@
 """How alike the components of two models are."""
 
 from collections.abc import Mapping
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -29,7 +29,8 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
 
     The coefficient is the cosine between two loadings, without its arbitrary sign. The pairing
     has the highest sum of products over the modes. The mean of those products is the factor match
-    score, without the samples' mode and the weights.
+    score, without the samples' mode and the weights. Along a mode whose noise both models have
+    fitted, loadings are compared in units of that noise.
 
     Parameters
     ----------
@@ -63,7 +64,8 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
         theirs = {mode: _resampled(theirs[mode], ours[mode]) for mode in ours}
     elif getattr(a, "is_continuous", False):
         ours = {mode: _resampled(ours[mode], theirs[mode]) for mode in ours}
-    cosines = np.array([_cosines(ours[mode], theirs[mode]) for mode in ours])
+    deviations = {mode: _deviation(ours[mode], a, b) for mode in ours}
+    cosines = np.array([_cosines(ours[mode], theirs[mode], deviations[mode]) for mode in ours])
     rows, columns = linear_sum_assignment(cosines.prod(axis=0), maximize=True)
     coords = {
         "mode": [mode if isinstance(mode, str) else ", ".join(mode) for mode in a.loadings],
@@ -71,6 +73,15 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
         "other_component": ("component", columns + 1),
     }
     return xr.DataArray(cosines[:, rows, columns], coords, ("mode", "component"), "congruence")
+
+
+def _deviation(loadings: xr.DataArray, a: Any, b: Any) -> xr.DataArray:
+    """Of the noise along a mode, as `a` has it, where both models have fitted it."""
+    variance = xr.DataArray(np.ones(loadings.shape[:-1]), dims=loadings.dims[:-1])
+    for name, scale in getattr(a, "noise_scale", {}).items():
+        if name in getattr(b, "noise_scale", {}) and set(scale.dims) <= set(variance.dims):
+            variance = variance * scale.variable
+    return variance**0.5
 
 
 def _resampled(spectra: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
@@ -91,12 +102,13 @@ def _resampled(spectra: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(values, {dim: wanted}, spectra.dims)
 
 
-def _cosines(a: xr.DataArray, b: xr.DataArray) -> Array:
+def _cosines(a: xr.DataArray, b: xr.DataArray, deviation: xr.DataArray) -> Array:
     """Between each component of `a` and each of `b`. A loading of zeros is like no other."""
     dims = a.dims[:-1]
     for dim in dims:
         if dim in a.indexes and dim in b.indexes:
             positions = locate(a.indexes[dim], b.indexes[dim])
+            deviation = deviation.isel({dim: positions >= 0})
             a, b = a.isel({dim: positions >= 0}), b.isel({dim: positions[positions >= 0]})
         elif a.sizes[dim] != b.sizes[dim]:
             raise ValueError(
@@ -110,6 +122,6 @@ def _cosines(a: xr.DataArray, b: xr.DataArray) -> Array:
         raise ValueError(
             f"a and b have loadings at no common label of {listing(dims)}. Fit both on one grid."
         )
-    left, right = left[both], right[both]
+    left, right = ((each / deviation.values.reshape(-1, 1))[both] for each in (left, right))
     lengths = np.outer(np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=0))
     return np.minimum(np.abs(left.T @ right) / np.where(lengths > 0, lengths, 1), 1)

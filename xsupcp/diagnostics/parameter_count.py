@@ -11,7 +11,7 @@ def n_parameters(record: Record) -> int:
     if fit.continuous is not None:
         lengths[fit.continuous.mode] = fit.continuous.n_functions
     covariance = record.options.get("covariance", "diagonal")
-    count = _with_even_noise(*fit.parameters.coefficients.shape, lengths, covariance)
+    count = _with_even_noise(record.design.shape[1], fit.parameters.rank, lengths, covariance)
     if noise is not None:
         count += sum(len(each) - 1 for each in noise.variances) + (noise.freedom is not None)
     return count

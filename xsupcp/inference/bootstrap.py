@@ -83,7 +83,7 @@ def bootstrap(
         raise ValueError(refusal)
     with closing(Progress(show, "resample", n)) as progress:
         parameters = study.record.fit.parameters
-        reading = whitening_by(read_pattern(study.problem), record.noise and record.noise.whitening)
+        reading = whitening_by(read_pattern(study.problem), parameters.whitening)
         pattern, n_observed = study.source.run(study.confirming(reading, refusal))
         unit, units = _units(study, n_observed > 0)
         problem = replace(study.problem, seed=seed)

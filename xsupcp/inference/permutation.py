@@ -10,9 +10,7 @@ from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.arguments import check_count, generator
 from xsupcp.blocks.scheduler import run_tasks
 from xsupcp.core.reads.features import Features, features
-from xsupcp.core.reads.protocol import whitening_by
 from xsupcp.core.reads.residuals import without_covariates
-from xsupcp.core.reads.scores import known_part, tails_of
 from xsupcp.core.resampling.permutation import Outcome, Shuffles, Statistics
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear
@@ -48,7 +46,7 @@ def permutation_test(
     factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:
-        data = _read(study, tuple(factor[clear] for factor in factors), clear)
+        data = _read(study, clear)
         is_hashed = data.outside.shape[1] < study.problem.n_cells
         tested = clear | (not is_hashed)
         faint = tuple(factor[tested & ~clear] for factor in factors)
@@ -111,14 +109,10 @@ def permutation_test(
     )
 
 
-def _read(study: Study, factors: tuple[np.ndarray, ...], clear: np.ndarray) -> Features:
+def _read(study: Study, clear: np.ndarray) -> Features:
     record = study.record
     marginal = without_covariates(record.fit.parameters, record.observed_design)[0]
-    ratio = marginal.factor_covariance[np.ix_(clear, clear)] / marginal.noise_variance
-    tails, whitening = tails_of(marginal), marginal.noise and marginal.noise.whitening
-    has_better = (tails and record.options["center"]) or record.fit.continuous
-    mean, weights = known_part(marginal)[1] if has_better else None, whitening and whitening.weights
-    solver = whitening_by(features(study.problem, factors, ratio, weights, tails, mean), whitening)
+    solver = features(study.problem, marginal, clear, record.fit.continuous is not None)
     if study.prior.is_guess:
         solver = study.confirming(
             solver,

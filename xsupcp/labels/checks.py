@@ -21,7 +21,7 @@ def listing(items: Iterable[Any]) -> str:
     return shown or "none"
 
 
-def check_array(da: xr.DataArray) -> None:
+def check_array(da: object) -> None:
     """Refuse what is not a DataArray of real numbers with at least one cell."""
     if not isinstance(da, xr.DataArray):
         way_out = (

@@ -16,7 +16,11 @@ def places_of(components: Any, rank: int, argument: str) -> Array:
     """The positions of components, which are labelled from 1."""
     labels = np.atleast_1d(list(components) if isinstance(components, set) else components).tolist()
     for label in labels:
-        if isinstance(label, bool) or not isinstance(label, Integral) or not 1 <= label <= rank:
+        if (
+            isinstance(label, bool)
+            or not isinstance(label, Integral)
+            or not 1 <= int(label) <= rank
+        ):
             raise ValueError(
                 f"{argument} has {label!r}, but the model's components are labelled 1 to {rank}."
             )

@@ -11,6 +11,7 @@ from xsupcp.labels.layout import Mode
 from xsupcp.labels.variables import Data
 from xsupcp.model.export import CPTensor
 from xsupcp.model.supcp import SupCPModel
+from xsupcp.plot import CPPlots
 
 
 class CPModel:
@@ -61,6 +62,11 @@ class CPModel:
         """How many times the fit read the data, rounded up."""
         return self._model.n_passes
 
+    @property
+    def plot(self) -> CPPlots:
+        """Plots of the model, such as ``model.plot.loadings()``."""
+        return CPPlots(self._model)
+
     def transform(self, da: Data) -> xr.DataArray:
         """The least-squares scores of samples, which are matched as in `SupCPModel.transform`."""
         return self._model.transform(da)
@@ -71,7 +77,7 @@ class CPModel:
 
     def reconstruct(
         self, da: Data | None = None, *, components: int | Sequence[int] | None = None
-    ) -> Data:
+    ) -> Any:
         """The sum of the mean and the components, labelled like the data and lazy if that was.
 
         Parameters

@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from xsupcp.core.reads.residuals import is_incomplete
 from xsupcp.diagnostics.unevenness import noise_scale
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.noise_options import dims_of
@@ -64,7 +65,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
-    dropped = int(record.incomplete.sum())
+    dropped = int(is_incomplete(record.design).sum())
     left_out = {
         "with no data": layout.n_samples - fit.n_observed_samples - dropped,
         "dropped for a missing covariate": dropped,

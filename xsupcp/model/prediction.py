@@ -14,7 +14,7 @@ from xsupcp.blocks.source import Source
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, project
-from xsupcp.core.reads.residuals import expected_scores, is_same
+from xsupcp.core.reads.residuals import expected_scores, is_incomplete, is_same
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.coding import NO_COVARIATES
@@ -36,7 +36,7 @@ def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.Data
     inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
     fit, design = record.whitened.fit, completed(inputs.design)
     found = Source(inputs.array).run(posterior(fit.parameters, design))
-    values = np.where(np.isnan(inputs.design).any(axis=1), np.nan, found.log_likelihood)
+    values = np.where(is_incomplete(inputs.design), np.nan, found.log_likelihood)
     if fit.sample_variances is not None:  # Only a training sample's variance is known.
         rows = training_rows(record.layout, inputs.layout)
         values -= found.cost * ~((rows >= 0) & is_same(found.scores, fit.scores[rows]))

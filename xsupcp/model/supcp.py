@@ -405,7 +405,7 @@ class SupCPModel:
         covariates: Covariates = None,
         *,
         along: str | Sequence[str] | None = None,
-    ) -> Data:
+    ) -> Any:
         """The data less its low-rank estimate and the mean.
 
         Parameters
@@ -421,7 +421,7 @@ class SupCPModel:
 
         Returns
         -------
-        xarray.DataArray
+        xarray.DataArray or xarray.Dataset
             On the grid of `da`, with NaN where it or the model has no value. Without `along` it
             is lazy if `da` is, after one read for the scores.
         """
@@ -538,7 +538,7 @@ class SupCPModel:
         *,
         fill_unobserved: bool | None = None,
         components: int | Sequence[int] | None = None,
-    ) -> Data:
+    ) -> Any:
         """The low-rank estimate of samples, plus the mean.
 
         Parameters
@@ -555,14 +555,14 @@ class SupCPModel:
 
         Returns
         -------
-        xarray.DataArray
+        xarray.DataArray or xarray.Dataset
             Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
         return prediction.reconstruct(self._record, da, covariates, fill_unobserved, components)
 
     def impute(
         self, da: Data, covariates: Covariates = None, *, fill_unobserved: bool = True
-    ) -> Data:
+    ) -> Any:
         """Fill each missing cell with its expected value, given the rest of its sample.
 
         A wavelength or pixel that has NaN loadings stays missing.
@@ -577,7 +577,7 @@ class SupCPModel:
 
         Returns
         -------
-        xarray.DataArray
+        xarray.DataArray or xarray.Dataset
             `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
         return prediction.impute(self._record, da, covariates, fill_unobserved)

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_fit import beside_fit
-from xsupcp.labels.checks import check_array
+from xsupcp.labels.variables import Data
+from xsupcp.new_data import matched
 from xsupcp.plot import convergence, misfit, overview, sample, scores
 from xsupcp.plot import loadings as layouts
 from xsupcp.plot.arguments import (
@@ -231,24 +232,25 @@ class BasePlots:
         is_penalized = bool(options.get("smooth") or options.get("sparse"))
         return convergence.draw(self._model.history, bool(fit.converged), is_penalized, ax)
 
-    def _outliers(self, da: xr.DataArray, covariates: Covariates, ax: Panels) -> Figure:
+    def _outliers(self, da: Data, covariates: Covariates, ax: Panels) -> Figure:
         given = given_axes(ax, 1)
         return misfit.outliers(self._model.outliers(da, covariates), given)
 
-    def _residuals(self, da: xr.DataArray, covariates: Covariates, ax: Panels, name: str) -> Figure:
+    def _residuals(self, da: Data, covariates: Covariates, ax: Panels, name: str) -> Figure:
         """`name` is what the model calls the level of its residuals."""
         model, record = self._model, self._model._record
-        check_array(da)
-        given = given_axes(ax, da.ndim)
+        array = matched(record, da)[1]
+        dims = array.dims
+        given = given_axes(ax, len(dims))
         level = name, float(np.sqrt(record.fit.parameters.noise_variance))
-        is_even = getattr(record, "noise", None) is None
-        means = [model.residuals(da, covariates, along=str(dim)) for dim in da.dims]
-        loadings, units = model.loadings.values(), quantity(da)[1]
+        is_even = record.noise is None
+        means = [model.residuals(da, covariates, along=str(dim)) for dim in dims]
+        loadings, units = model.loadings.values(), quantity(array)[1]
         return misfit.residuals(means, loadings, units, level if is_even else None, given)
 
     def _sample(
         self,
-        da: xr.DataArray,
+        da: Data,
         label: Any,
         covariates: Covariates,
         yincrease: bool | None,

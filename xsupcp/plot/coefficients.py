@@ -110,7 +110,7 @@ def _draw_intervals(ax: Axes, table: Array, color: str) -> None:
 
 def _rows(record: Record, standardize: bool | None) -> tuple[list[str], Array]:
     """Each design column's name, and the step in it whose effect is drawn."""
-    design, coding, coords = record.design, record.coding, record.layout.coords
+    design, coding, coords = record.observed_design, record.coding, record.layout.coords
     is_number = ~((design == 0) | (design == 1)).all(axis=0) & (np.ptp(design, axis=0) > 0)
     if standardize is None:
         standardize = bool(is_number.sum() > 1)

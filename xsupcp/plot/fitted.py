@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import xarray as xr
 
 from xsupcp.covariates.tables import Covariates
+from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 
@@ -29,11 +30,9 @@ class Fitted(Protocol):
 
     def explained_variance(self, *, by_component: bool = False) -> xr.DataArray: ...
 
-    def outliers(self, da: xr.DataArray, covariates: Covariates = None) -> xr.Dataset: ...
+    def outliers(self, da: Data, covariates: Covariates = None) -> xr.Dataset: ...
 
-    def residuals(
-        self, da: xr.DataArray, covariates: Covariates = None, *, along: str
-    ) -> xr.DataArray: ...
+    def residuals(self, da: Data, covariates: Covariates = None, *, along: str) -> xr.DataArray: ...
 
 
 class Resampled(Protocol):

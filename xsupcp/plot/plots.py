@@ -9,6 +9,7 @@ import xarray as xr
 from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.summary import summary
+from xsupcp.labels.variables import Data
 from xsupcp.plot import coefficients, ranks, variance
 from xsupcp.plot.arguments import (
     Components,
@@ -82,9 +83,7 @@ class Plots(BasePlots):
             )
         return ranks.rank_selection(selection, ax=ax)
 
-    def outliers(
-        self, da: xr.DataArray, covariates: Covariates = None, *, ax: Panels = None
-    ) -> Figure:
+    def outliers(self, da: Data, covariates: Covariates = None, *, ax: Panels = None) -> Figure:
         """Draw each sample's residual against its leverage, and name the most extreme.
 
         The arguments, the values and the limits are those of ``model.outliers``. A sample with
@@ -93,9 +92,7 @@ class Plots(BasePlots):
         """
         return self._outliers(da, covariates, ax)
 
-    def residuals(
-        self, da: xr.DataArray, covariates: Covariates = None, *, ax: Panels = None
-    ) -> Figure:
+    def residuals(self, da: Data, covariates: Covariates = None, *, ax: Panels = None) -> Figure:
         """Draw the root mean square of the residuals along each dimension, the samples' too.
 
         The arguments are those of ``model.residuals``. Dask data is read once for each dimension.
@@ -107,7 +104,7 @@ class Plots(BasePlots):
 
     def sample(
         self,
-        da: xr.DataArray,
+        da: Data,
         label: Any = None,
         covariates: Covariates = None,
         *,
@@ -164,17 +161,17 @@ class Plots(BasePlots):
 class CPPlots(BasePlots):
     """Plots of a least-squares CP model: those of `Plots` that need no covariates."""
 
-    def outliers(self, da: xr.DataArray, *, ax: Panels = None) -> Figure:
+    def outliers(self, da: Data, *, ax: Panels = None) -> Figure:
         """Draw each sample's residual against its leverage, as `Plots.outliers` does."""
         return self._outliers(da, None, ax)
 
-    def residuals(self, da: xr.DataArray, *, ax: Panels = None) -> Figure:
+    def residuals(self, da: Data, *, ax: Panels = None) -> Figure:
         """Draw the residuals' root mean square along each dimension, as `Plots.residuals` does."""
         return self._residuals(da, None, ax, "the fit's RMS error")
 
     def sample(
         self,
-        da: xr.DataArray,
+        da: Data,
         label: Any = None,
         *,
         yincrease: bool | None = None,

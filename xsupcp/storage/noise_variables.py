@@ -32,12 +32,12 @@ def pack(record: Record, names: Names, arrays: dict[str, xr.Variable]) -> dict[s
         by_sample = record.fit.sample_variances if is_of_samples(layout, name) else None
         values = next(by_term) if by_sample is None else layout.from_rows(by_sample)
         scales.append(add("_".join(["noise_scale", *dims_of(name)]), dims_of(name), values))
-    modes = [] if noise.known is None else np.flatnonzero(np.array(noise.known.values.shape) > 1)
+    shape = () if noise.known is None else noise.known.values.shape
+    modes = [mode for mode, length in enumerate(shape) if length > 1]
     if noise.known is not None:
         dims = tuple(dim for mode in modes for dim in layout.mode_dims[mode])
         weights = add("weights", dims, noise.known.values)
-    along = list(map(int, modes))
-    return {"scales": scales, "weights": weights, "weighted_modes": along, "freedom": noise.freedom}
+    return {"scales": scales, "weights": weights, "weighted_modes": modes, "freedom": noise.freedom}
 
 
 def unpack(

@@ -27,10 +27,10 @@ from xsupcp.workflows.runner import Runner
 
 
 class Chosen(NamedTuple):
-    """The fit at a chosen rank."""
+    """The fit at a rank, with the evidence if that was chosen."""
 
     fit: Fit
-    selection: RankSelection
+    selection: RankSelection | None = None
     replication: Array | None = None  # of each component
 
 

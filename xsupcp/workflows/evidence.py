@@ -14,7 +14,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.selection.replication import ALWAYS
 from xsupcp.core.selection.whiteness import could_be_white, is_white, last_gap
 from xsupcp.core.solvers.choice import fit_ranks, highest_rank
-from xsupcp.core.solvers.continuous import pass_at
+from xsupcp.core.solvers.visits.solver import pass_at
 from xsupcp.workflows.cross_validation import HIGHEST
 from xsupcp.workflows.runner import Runner
 

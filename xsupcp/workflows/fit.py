@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.arguments import check_count
 from xsupcp.core.algebra.rescaling import in_data_units
 from xsupcp.core.reads.protocol import among
-from xsupcp.core.reads.residuals import expected_scores
+from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.selection.unevenness import glimpse, unevenness
 from xsupcp.covariates.tables import Covariates
@@ -19,7 +17,7 @@ from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.auto_rank import by_either, by_likelihood
+from xsupcp.workflows.auto_rank import Chosen, by_either, by_likelihood
 from xsupcp.workflows.options import MOST_COMPONENTS, Options
 from xsupcp.workflows.piloting import fit_rank
 from xsupcp.workflows.runner import Runner, open_runner
@@ -46,11 +44,11 @@ def fit(
             glimpse(runner.problem, runner.source.shape, runner.places)
         )
         if isinstance(rank, int):
-            result, evidence = fit_rank(runner, rank), []
+            chosen = Chosen(fit_rank(runner, rank))
         else:
-            result, *evidence = (by_either if rank == "auto" else by_likelihood)(runner)
-        result = replace(result, unevenness=unevenness(glimpses[0], result))
-        return _model(runner, result, *evidence)
+            chosen = (by_either if rank == "auto" else by_likelihood)(runner)
+        result = replace(chosen.fit, unevenness=unevenness(glimpses[0], chosen.fit))
+        return _model(runner, result, chosen.selection, chosen.replication)
 
 
 def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPModel:
@@ -81,7 +79,7 @@ def _check_init(options: Options, rank: int) -> None:
 def _with_incomplete(runner: Runner, result: Fit) -> Fit:
     """The samples that lack a covariate get their scores from their data, by one more read."""
     design = runner.inputs.design
-    if not (lacks := np.isnan(design).any(axis=1)).any():
+    if not (lacks := is_incomplete(design)).any():
         return result
     reading = expected_scores(result.parameters, design[lacks], result.observed(design))
     result.scores[lacks] = runner.source.run_on(runner.inputs.array, among(reading, lacks))

@@ -47,8 +47,8 @@ class Resumption:
         if problem.groups is not None:
             facts["groups_digest"] = self._digest_rows("groups", problem.groups, "<f8")
         if (noise := problem.noise) is not None:
-            facts["noise"] = [[term.mode, _digest(term.places, "<i8")[:8]] for term in noise.terms]
-            facts["noise"] += ["samples"] * (noise.freedom is not None)
+            terms = [f"mode {term.mode} {_digest(term.places, '<i8')[:8]}" for term in noise.terms]
+            facts["noise"] = terms + ["samples"] * (noise.freedom is not None)
             if noise.known is not None:
                 facts["weights_digest"] = _digest(noise.by_cell, "<f8")
         if not isinstance(problem.init, str):

@@ -67,6 +67,10 @@ class Expected(NamedTuple):
     of_samples: Arrays  # `tau`, `misfit` and `count`, if each has its own noise
     of_cells: Arrays  # `misfit` in units of σ² and `leverage`, if variances are fitted
 
+    @property
+    def mean_tau(self) -> float:
+        return float(np.mean(self.of_samples.get("tau", 1.0)))
+
 
 @dataclass(frozen=True)
 class _Complete(BySample):

@@ -7,13 +7,11 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import RIDGE, condition
-from xsupcp.core.algebra.tails import Tails
-from xsupcp.core.algebra.tensor import TINY
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import read_pattern
-from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, positions_in, read
-from xsupcp.core.reads.scores import BySample, shared
-from xsupcp.core.results import Array, Arrays
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, positions_in, read, whitening_by
+from xsupcp.core.reads.scores import BySample, known_part, shared, tails_of
+from xsupcp.core.results import Array, Arrays, Parameters
 
 # 128 MiB of residuals. Beyond this they are hashed into fewer values, but never fewer than that.
 MOST_VALUES, FEWEST_BUCKETS = 1 << 25, 16
@@ -65,29 +63,30 @@ class _Split(BySample):
 
 
 def features(
-    problem: Problem,
-    factors: tuple[Array, ...],
-    ratio: Array,
-    weights: Array | None,
-    tails: Tails | None,
-    mean: Array | None,
+    problem: Problem, model: Parameters, chosen: Array, is_continuous: bool
 ) -> Solver[Features]:
-    """Two reads. `ratio` is the covariance of the scores on these factors, over the noise's.
-
-    A model's `mean` takes the place of the samples' own where that would be a poor one.
-    """
-    pattern, _ = yield from read_pattern(problem)
-    mask = pattern.mask if weights is None else weights * (pattern.counts > 0)
+    """Two reads, for the `chosen` components of a model that knows no covariates."""
+    (factors, mean), tails = known_part(model), tails_of(model)
+    factors, whitening = (
+        tuple(each[chosen] for each in factors),
+        model.whitening,
+    )
+    ratio = model.factor_covariance[np.ix_(chosen, chosen)] / model.noise_variance
+    pattern, _ = yield from whitening_by(read_pattern(problem), whitening)
+    mask = pattern.mask
+    if whitening is not None and whitening.weights is not None:
+        mask = whitening.weights * (pattern.counts > 0)
     overlap = masks.overlap(factors, mask if len(ratio) else None)
     split = _Split(
         factors,
         ratio,
         np.linalg.inv(overlap + RIDGE * np.eye(len(ratio))),
-        (pattern.n_observed / (pattern.squares + TINY)) ** 0.5,
+        (pattern.squares / pattern.n_observed + model.noise_variance) ** -0.5,
         min(problem.n_cells, max(MOST_VALUES // problem.n_samples, FEWEST_BUCKETS)),
         tails=tails,
     )
-    mean = pattern.mean if mean is None else mean
-    sums = (yield from read(Request(split, None, mean, find_missing=True))).samples
+    # The samples' own mean would fit a lone visit exactly, or follow a bad sample.
+    mean = mean if is_continuous or (tails and problem.center) else pattern.mean
+    sums = (yield from read(Request(split, None, mean, True, whitening=whitening))).samples
     rows = slice(None) if (seen := sums["count"] > 0).all() else seen
     return Features(sums["scores"][rows], sums["outside"][rows], seen)

@@ -137,7 +137,7 @@ def read_pattern(problem: Problem) -> Solver[tuple[MissingPattern, Array]]:
         Request(Probe(problem.shape, nothing), np.ones((problem.n_samples, 1)), "rough", True),
         Request(BySample(tuple(split(nothing, problem.shape))), None, "rough", True),
     ]
-    return MissingPattern.from_sums(problem, sums), by_sample.samples["count"].astype(int)
+    return MissingPattern.from_sums(problem, sums, False), by_sample.samples["count"].astype(int)
 
 
 def first_read(

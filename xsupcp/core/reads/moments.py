@@ -50,13 +50,19 @@ class MissingPattern:
     squares: float  # about that mean
 
     @classmethod
-    def from_sums(cls, problem: Problem, sums: Sums) -> "MissingPattern":
+    def from_sums(cls, problem: Problem, sums: Sums, is_to_fit: bool = True) -> "MissingPattern":
         counts = problem.n_samples - sums.cells.get("missing", np.zeros(problem.n_cells, int))
         if not counts.any():
             raise ValueError("Every cell of the data is missing (NaN), so there is nothing to fit.")
         shift, raw = sums.cells["cross"][-1] / np.maximum(counts, 1), float(sums.totals["squares"])
         mean, spread = (sums.cells["offset"] + shift) * (counts > 0), raw - counts @ shift**2
-        check_spread(spread, raw, spread + (not problem.center) * counts @ mean**2, problem)
+        if is_to_fit and counts.max() == 1 < problem.n_samples:
+            raise ValueError(
+                "No cell is observed in more than one sample, so nothing ties them together. Bring "
+                "the samples to one grid, or if they lie on curves, name that dimension in smooth."
+            )
+        if is_to_fit:
+            check_spread(spread, raw, spread + (not problem.center) * counts @ mean**2, problem)
         return cls(problem.n_samples, problem.shape, counts, mean, float(spread))
 
     @cached_property

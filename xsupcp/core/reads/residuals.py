@@ -27,7 +27,7 @@ def without_covariates(parameters: Parameters, design: Array) -> tuple[Parameter
 
 def expected_scores(parameters: Parameters, design: Array, training: Array) -> Solver[Array]:
     """From one read, and for a row of NaN in `design` from the sample's data alone."""
-    lacks, scores = np.isnan(design).any(axis=1), np.empty((len(design), parameters.rank))
+    lacks, scores = is_incomplete(design), np.empty((len(design), parameters.rank))
     marginal, usual = without_covariates(parameters, training)
     design = np.where(lacks[:, None], usual, design)
     parts = [(rows, p) for rows, p in ((~lacks, parameters), (lacks, marginal)) if rows.any()]
@@ -36,6 +36,11 @@ def expected_scores(parameters: Parameters, design: Array, training: Array) -> S
     found = yield from together([among(posterior(p, design[rows]), rows) for rows, p in parts])
     scores[~lacks], scores[lacks] = (each.scores for each in found)
     return scores
+
+
+def is_incomplete(design: Array) -> Array:
+    """A mask of the samples that lack a covariate."""
+    return np.asarray(np.isnan(design).any(axis=1))
 
 
 def is_same(scores: Array, remembered: Array) -> Array:
@@ -67,7 +72,7 @@ class _Residuals(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected, remembered = np.split(inputs, 2, axis=1)
-        lacks = np.isnan(expected).any(axis=1)
+        lacks = is_incomplete(expected)
         scores = self._scores(sums, np.nan_to_num(expected), self.ratio)
         lacks |= self.is_guess & ~is_same(scores, remembered)
         if self.fallback is not None and lacks.any():

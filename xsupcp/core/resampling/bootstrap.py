@@ -15,9 +15,11 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import climb
-from xsupcp.core.solvers import continuous, per_sample
-from xsupcp.core.solvers.smoothing import choose
+from xsupcp.core.solvers import per_sample
+from xsupcp.core.solvers.points import point_of
 from xsupcp.core.solvers.variances import Variances
+from xsupcp.core.solvers.visits import solver as continuous
+from xsupcp.core.solvers.visits.smoothing import choose
 
 # A refit has settled when a read moves it by less than this share of the way that it has come.
 SETTLED = 0.1
@@ -71,8 +73,8 @@ class Bootstrap:
         """Some resamples, which share their reads."""
         counts = np.array([self.counts(number) for number in numbers])
         if self.is_complete:
-            noise, solver = self.parameters.noise, self._on_shared_sums(counts, most_reads)
-            refits = yield from whitening_by(solver, noise and noise.whitening)
+            solver = self._on_shared_sums(counts, most_reads)
+            refits = yield from whitening_by(solver, self.parameters.whitening)
         else:
             refits = yield from self._each_alone(counts, most_reads)
         for coefficients, each in zip(refits.coefficients, counts, strict=True):
@@ -136,7 +138,7 @@ class Bootstrap:
         tol = least / (per_sample.PASS_TOLERANCE * total * pattern.share_observed)
         problem = replace(self.problem.part(counts), max_iter=most_reads, tol=tol)
 
-        point, variances = per_sample.point_of(problem, pattern, parameters), None
+        point, variances = point_of(problem, pattern, parameters), None
         if (noise := parameters.noise) is not None:
             variances = Variances(noise.held())
             point = point._replace(

@@ -80,9 +80,9 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     # An error in the mean would count as a component, so it too must survive the rounding.
     single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, True)
     mask = None if is_known.all() else is_known.astype(float)
-    tails, uneven = tails_of(fit.parameters), fit.parameters.noise
+    tails = tails_of(fit.parameters)
     reading = excess_grams(join(factors), problem.shape, modes, mean, mask, single, tails)
-    grams = yield from whitening_by(reading, uneven and uneven.whitening)
+    grams = yield from whitening_by(reading, fit.parameters.whitening)
     # Chance passes the edge by three Tracy–Widom units about once in 500.
     return any(
         np.linalg.eigvalsh(excess)[-1]

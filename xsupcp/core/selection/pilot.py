@@ -4,7 +4,7 @@ Stores are sorted, so a pilot can lack a component. The same read therefore meas
 pilot's components fit each sample, and the next brings in samples that stand out.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +70,8 @@ class Pilot:
         hint = problem.hint
         assert hint is not None
         misfit = _Misfit(tuple(split(hint.loadings, problem.shape)))
-        noise = hint.fitted.noise
-        request = Request(misfit, None, hint.mean, True, hint.single)
-        sums = yield from read(replace(request, whitening=noise and noise.whitening))
+        request = Request(misfit, None, hint.mean, True, hint.single, None, hint.fitted.whitening)
+        sums = yield from read(request)
         excess = _excess(sums.samples["misfit"])
         excess[self.rows] = 0
         if not (rows := np.flatnonzero(excess)).size:

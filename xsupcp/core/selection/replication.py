@@ -11,7 +11,7 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.core.selection.subsets import fit_subsets, subsets_of
 from xsupcp.core.selection.whiteness import last_gap
-from xsupcp.core.solvers import continuous
+from xsupcp.core.solvers.visits import solver as continuous
 
 # Tucker's congruence from which two loadings count as one. Practice puts it at 0.85 to 0.95.
 REPLICATES = 0.9

@@ -12,8 +12,9 @@ from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.reads.spread import read_spread
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.solvers import complete, continuous, em, per_sample, subspace, uneven
+from xsupcp.core.solvers import complete, em, per_sample, subspace, uneven
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
+from xsupcp.core.solvers.visits import solver as continuous
 
 ENTRIES = ("summary", "missing", "subspace", "em")  # of the solvers, in a checkpoint
 # Up to this, a rank above what the shape can need is merely wasteful. Its time grows as the cube.

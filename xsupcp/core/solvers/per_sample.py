@@ -13,14 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
-from xsupcp.core.algebra.likelihood import RATIO_FLOOR, log_density, tolerance
-from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.likelihood import log_density, tolerance
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
-    join,
     khatri_rao,
     leading_rows,
-    normalise,
     random_starts,
     split,
 )
@@ -30,9 +27,9 @@ from xsupcp.core.reads.e_step import Expected, Point, expect
 from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Solver, together, whitening_by
-from xsupcp.core.reads.sketching import Sketcher, leftover_directions, opening_probe
+from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
-from xsupcp.core.search.ascent import Candidates, ascend, assess, iteration_at
+from xsupcp.core.search.ascent import Candidates, ascend, iteration_at
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
 from xsupcp.core.search.multistart import (
@@ -46,6 +43,15 @@ from xsupcp.core.search.multistart import (
 from xsupcp.core.solvers.anderson import extrapolate
 from xsupcp.core.solvers.complete import PASS_TOLERANCE, search
 from xsupcp.core.solvers.finish import blanked
+from xsupcp.core.solvers.points import (
+    after_climb,
+    candidate_at,
+    cautious,
+    directions_beside,
+    fit_at,
+    part_way,
+    point_on,
+)
 from xsupcp.core.solvers.variances import Frame, Step, Variances
 
 # Ranks differ by far more than a quick fit leaves after these reads, or at this many tolerances.
@@ -60,6 +66,8 @@ SEARCH_READS = (1, 3, 9, 27, 81)
 MOST_SEEDS = 9
 # A step of uneven noise is no bound. One that fails is cut to this share, and again if need be.
 SHORTER = 0.3
+# Above this mean precision the completed data is no data, and only the noise and the mean move.
+OVERFULL = 1.1
 
 
 @dataclass
@@ -100,11 +108,13 @@ class State:
 
 
 class _Reached(NamedTuple):
-    """The last point that was accepted, and what the step from it promised."""
+    """The last point that was accepted, and the step from it."""
 
     point: Point
+    end: Point  # of the step, with no change of components
     fit: Fit
     promise: float  # in tolerances
+    share: float = 1.0  # of the step, as it was last tried
 
 
 def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -161,7 +171,7 @@ def start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[l
 
 
 def _start_at(problem: Problem, sketch: Sketch, mean: Array, found: Found) -> State:
-    point = _point(problem, sketch, found.best, mean)
+    point = point_on(problem, sketch, found.best, mean)
     is_clear = found.separation > CLEAR
     directions = directions_beside(problem, sketch, point, is_clear)
     return State(point, point, directions, found.n_starts, found.n_agreeing, is_clear)
@@ -187,19 +197,22 @@ def refine(
             if not np.array_equal(point.loadings, state.plain.loadings):
                 state.point, state.steps = state.plain, state.steps[:0]
                 continue
-            if last is not None and point.noise.size:
-                if last.promise * SHORTER < 1:  # Nothing is left to gain that way.
-                    return _ended(last.fit, state, True)
-                state.point = state.plain = _part_way(problem, last.point, point)
-                last = last._replace(promise=last.promise * SHORTER)
+            if last is not None:
+                last = last._replace(share=last.share * SHORTER)
+                if last.share * last.promise < 1:  # Nothing is left to gain that way.
+                    return _ended(last.fit, state, last.promise < NEAR)
+                state.point = state.plain = part_way(problem, last.point, last.end, last.share)
                 continue
         state.history.append(value)
         journal.report(value)
+        step, last = _noise_step(problem, variances, point, here, is_free), None
+        if step and here.mean_tau > OVERFULL and len(state.history) < most:
+            state.point = state.plain = frame.kept(cautious(at, here, step))
+            continue
 
         sketch = replace(here.sketch, penalty=penalty, samples=here.samples if penalty else None)
-        begin = _candidate(sketch, at, here)
+        begin = candidate_at(sketch, at, here)
         near = best = _climb(problem, sketch, begin)
-        step = _noise_step(problem, variances, point, here, is_free)
         base = here.base - cost - (0 if step is None else step.gain)
         # The step is short by the share of the data that is missing, and so is its gain.
         least = tolerance(sketch.totals, here.noise_variance, tol) * pattern.share_observed
@@ -211,20 +224,22 @@ def refine(
         done = (promise < 1 and not is_seeking) or len(state.history) >= most
 
         if penalty is not None or not problem.constraints:
-            fit = _fit(problem, pattern, at, here, penalty, frame)
+            fit = fit_at(problem, pattern, at, here, penalty, frame)
             if variances is not None:
                 fit = replace(fit, collapsed=variances.collapsed(point.noise))
             if done:
                 return _ended(fit, state, promise < 1)
-            last = _Reached(point, fit, promise) if point.noise.size else None
+            if step is not None:
+                end = frame.kept(after_climb(problem, sketch, near, at, here, frame, step))
+                last = _Reached(point, end, fit, float((near.log_likelihood[0] - base) / least))
             del fit
         elif done or len(state.history) >= _free_reads(problem, variances):
             sketch = replace(sketch, samples=here.samples)
             best, penalty = _begin_constraints(problem, sketch, best, state)
 
-        plain = _point(problem, sketch, best, here.mean)
+        plain = after_climb(problem, sketch, best, at, here, frame, step)
         state.directions = directions_beside(problem, here.sketch, plain, state.is_clear)
-        state.point = state.plain = frame.kept(_with_noise(plain, at, best, here, frame, step))
+        state.point = state.plain = frame.kept(plain)
         if best is near and not is_em:
             state.point, state.steps = extrapolate(
                 state.steps, point, state.plain, here, pattern, penalty, frame, step
@@ -236,8 +251,7 @@ def refine(
             iteration = iteration_at(sketch, begin.loadings)
             now = iteration.evaluate(problem.covariance, begin.ratio)
             first = Candidates(iteration.update(now), now.ratio, *now[:2])
-            plain = _point(problem, sketch, first, here.mean)
-            state.plain = frame.kept(_with_noise(plain, at, first, here, frame, step))
+            state.plain = frame.kept(after_climb(problem, sketch, first, at, here, frame, step))
 
 
 def _sets_variances_once(problem: Problem, variances: Variances | None) -> bool:
@@ -260,23 +274,6 @@ def _noise_step(
         return None
     is_held = not is_free and _sets_variances_once(problem, variances)
     return variances.step(point.noise, {} if is_held else here.of_cells, here.of_samples)
-
-
-def _with_noise(
-    new: Point, old: Point, climbed: Candidates, here: Expected, frame: Frame, step: Step | None
-) -> Point:
-    """The end of a climb with the noise's own step, which leaves Σ_f as the climb did."""
-    if step is None:
-        return new._replace(noise=old.noise)
-    level = step.level
-    if frame.tails is not None:  # The climb's σ² is then not the next read's.
-        level *= here.noise_variance / climbed.noise_variance[0]
-    return new._replace(ratio=new.ratio / level, noise=step.vector)
-
-
-def _part_way(problem: Problem, start: Point, end: Point) -> Point:
-    point = Point(*(a + SHORTER * (b - a) for a, b in zip(start, end, strict=True)))
-    return point._replace(loadings=normalise(point.loadings, problem.shape))
 
 
 def _ended(fit: Fit, state: State, converged: bool) -> Fit:
@@ -304,17 +301,10 @@ def _read(
         looking = suggest(
             problem, MOST_SEEDS, state.strong, point.mean, pattern.mask, tails=frame.tails
         )
-        reads.append(whitening_by(looking, frame.noise and frame.noise.whitening))
+        reads.append(whitening_by(looking, None if frame.noise is None else frame.noise.whitening))
     here, *seeds = yield from together(reads)
     here = here._replace(scores=here.scores[:, :rank], precision=here.precision[:rank, :rank])
     return here, seeds[0] if seeds else None
-
-
-def _candidate(sketch: Sketch, point: Point, here: Expected) -> Candidates:
-    loadings, ratio = point.loadings[None], point.ratio[None]
-    if sketch.samples is not None:
-        loadings = with_scores(sketch, loadings, here.scores.T[None], ratio)
-    return Candidates.at(loadings, ratio)
 
 
 def _climb(problem: Problem, sketch: Sketch, starts: Candidates) -> Candidates:
@@ -334,23 +324,6 @@ def _begin_constraints(
     state.n_starts, state.n_agreeing = found.n_starts, found.n_agreeing
     state.history, state.strengths = [], penalty.strengths
     return _climb(problem, replace(sketch, penalty=penalty), found.best), penalty
-
-
-def _point(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
-    if sketch.samples is not None:
-        loadings, scores, logs = np.split(candidate.loadings[0], [sum(problem.shape), -1], axis=1)
-        ratio = np.diag(np.exp(logs[:, 0])) * (not problem.least_squares)
-        return Point(loadings, mean, (scores @ problem.regression.basis).T, ratio)
-    now = assess(sketch, candidate, problem.covariance)
-    explained = now.scores[0, :, : problem.regression.basis.shape[1]].T
-    return Point(candidate.loadings[0], mean, explained, now.ratio[0])
-
-
-def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
-    if is_clear or problem.method == "em":
-        return np.empty((0, problem.n_cells))
-    free = sketch.rows[problem.regression.basis.shape[1] :]
-    return leftover_directions(sketch, free, point.loadings, SPARE)
 
 
 def _search_again(
@@ -387,52 +360,6 @@ def _other_starts(problem: Problem, sketch: Sketch, best: Candidates, n_reads: i
         others.append(again.first().best)
     other = _climb(problem, sketch, Candidates.of(others))
     return other if other.log_likelihood > best.log_likelihood + 1 else best
-
-
-def parameters_at(problem: Problem, point: Point, variance: float) -> Parameters:
-    return Parameters(
-        tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
-        problem.regression.to_coefficients @ point.explained,
-        variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
-        variance,
-        point.mean,
-        problem.regression.mean,
-        problem.nonnegative_scores,
-    )
-
-
-def point_of(problem: Problem, pattern: MissingPattern, parameters: Parameters) -> Point:
-    """The point of a model that may be of other samples, whose covariates had another mean."""
-    regression, factors = problem.regression, [np.nan_to_num(v.T) for v in parameters.loadings]
-    mean = parameters.mean + parameters.effects(regression.mean) @ khatri_rao(factors)
-    mean = np.where(np.isnan(mean) | (pattern.counts == 0), pattern.mean, mean) * problem.center
-    ratio = parameters.factor_covariance / parameters.noise_variance
-    if problem.covariance != "zero":
-        ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
-    explained = regression.basis.T @ parameters.effects(problem.design)
-    return Point(join(factors), mean, explained, ratio)
-
-
-def _fit(
-    problem: Problem,
-    pattern: MissingPattern,
-    point: Point,
-    here: Expected,
-    penalty: Penalty | None,
-    frame: Frame,
-) -> Fit:
-    parameters = replace(parameters_at(problem, point, here.noise_variance), noise=frame.noise)
-    return Fit(
-        blanked(parameters, pattern.mask, problem),
-        here.scores,
-        here.log_likelihood,
-        True,
-        np.empty(0),
-        score_covariance=np.linalg.pinv(here.precision, hermitian=True),
-        design_variance=problem.regression.variance(here.weights, problem.center),
-        strengths=None if penalty is None else penalty.strengths,
-        sample_variances=frame.sample_variances(here),
-    )
 
 
 def _noise_only(problem: Problem, pattern: MissingPattern) -> Fit:

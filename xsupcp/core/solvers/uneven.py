@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import tolerance
+from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Evaluation, tolerance
 from xsupcp.core.algebra.rescaling import rescaled
+from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tails import FEWEST, SHARERS
-from xsupcp.core.algebra.tensor import join
+from xsupcp.core.algebra.tensor import gram, join
 from xsupcp.core.noise import Noise, Whitening
 from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.e_step import Point, expect
@@ -22,11 +23,12 @@ from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.solvers import per_sample
 from xsupcp.core.solvers.finish import blanked
 from xsupcp.core.solvers.per_sample import State
+from xsupcp.core.solvers.points import cautious, directions_beside, parameters_at, point_of
 from xsupcp.core.solvers.variances import Variances
 
 # A sample with this many times the median mean square would take a component for itself, so the
 # start leaves it out. At most this share are.
-OUTLYING, MOST_OUTLIERS = 8, 0.2
+OUTLYING, MOST_OUTLIERS = 8, 0.4
 
 
 def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
@@ -47,7 +49,8 @@ def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
 
 def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list[Fit]]:
     """Maximise the likelihood over the noise too, at each rank. The ranks share their reads."""
-    variances, pattern = _in_units_of_spread(problem, spread)
+    variances, spread = _in_units_of_spread(problem, spread)
+    pattern = spread.pattern
     solvers = [_noise_only(problem, pattern, variances)] if 0 in ranks else []
     if saved := problem.journal.apart("missing").recall():
         states = [State.from_arrays(saved)]
@@ -57,7 +60,7 @@ def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list
         point = point_at(problem, pattern, variances, problem.hint.fitted)
         states = [State(point, point, problem.hint.directions, 1, 1, is_clear=False)]
     else:
-        states = yield from _start(problem, pattern, variances, ranks)
+        states = yield from _start(problem, spread, variances, ranks)
     solvers += [per_sample.refine(problem, pattern, state, variances) for state in states]
     return (yield from together(solvers))
 
@@ -69,18 +72,19 @@ def point_at(
     assert fitted.noise is not None
     vector, variance = variances.vector(fitted.noise, fitted.noise_variance)
     factors = list(map(np.divide, fitted.noise.deviations, variances.base.deviations))
-    point = per_sample.point_of(problem, pattern, rescaled(fitted, factors)[0])
+    point = point_of(problem, pattern, rescaled(fitted, factors)[0])
     return point._replace(ratio=point.ratio * fitted.noise_variance / variance, noise=vector)
 
 
-def _in_units_of_spread(problem: Problem, spread: Spread) -> tuple[Variances, MissingPattern]:
+def _in_units_of_spread(problem: Problem, spread: Spread) -> tuple[Variances, Spread]:
     assert problem.noise is not None
     pattern, before = spread.pattern, problem.noise.whitening
     weights = 1 if before.weights is None else before.weights
     squares, means = spread.squares * weights, pattern.mean**2 * weights
     variances = Variances.of(problem.noise, pattern.counts, squares, means)
     by = np.nan_to_num(variances.base.whitening.scale / before.scale)
-    return variances, replace(pattern, mean=pattern.mean * by, squares=float(squares @ by**2))
+    pattern = replace(pattern, mean=pattern.mean * by, squares=float(squares @ by**2))
+    return variances, Spread(pattern, squares * by**2, spread.empty)
 
 
 def _first_vector(pattern: MissingPattern, variances: Variances, variance: float) -> Array:
@@ -92,10 +96,11 @@ def _first_vector(pattern: MissingPattern, variances: Variances, variance: float
 
 
 def _start(
-    problem: Problem, pattern: MissingPattern, variances: Variances, ranks: Sequence[int]
+    problem: Problem, spread: Spread, variances: Variances, ranks: Sequence[int]
 ) -> Solver[list[State]]:
     """From the usual search, on the data in units of its spread and without outlying samples."""
-    whitening, usual = variances.base.whitening, np.ones(problem.n_samples, bool)
+    whitening, pattern = variances.base.whitening, spread.pattern
+    usual = np.ones(problem.n_samples, bool)
     if variances.base.freedom is not None:
         sums = yield from read_sizes(whitening, pattern.mean * problem.center)
         sizes = sums["squares"] / sums["count"]
@@ -112,23 +117,43 @@ def _start(
         sketcher, is_random = Sketcher(first, max(ranks)), first.probe.directions is None
         del first
         states = yield from per_sample.start(sketcher, ranks, is_random)
-        for state in states:
-            point = state.point
-            found = Candidates.at(point.loadings[None], point.ratio[None])
-            variance = assess(sketcher.sketch, found, part.covariance).noise_variance[0]
-            parameters = per_sample.parameters_at(part, point, variance)
-            point = per_sample.point_of(
-                problem, pattern, replace(parameters, mean=point.mean / damping)
-            )
-            state.point = state.plain = point._replace(
-                noise=_first_vector(pattern, variances, variance)
-            )
-            state.is_clear = False  # It was judged against another noise.
-            state.directions = per_sample.directions_beside(part, sketcher.sketch, point, False)
-        return states
+        return [begin(state, sketcher.sketch) for state in states]
+
+    def begin(state: State, sketch: Sketch) -> State:
+        point = state.point
+        now = assess(
+            sketch, Candidates.at(point.loadings[None], point.ratio[None]), part.covariance
+        )
+        fitted = parameters_at(
+            part, point._replace(mean=point.mean / damping), now.noise_variance[0]
+        )
+        point = point_of(problem, pattern, fitted)
+        point = point._replace(noise=_first_vector(pattern, variances, fitted.noise_variance))
+        directions = directions_beside(part, sketch, point, False)
+        if pattern.is_common and variances.base.is_scaling and point.noise.size:
+            point = _with_first_step(problem, spread, variances, sketch, now, point)
+        # Whether the components are clear was judged against another noise.
+        return replace(state, point=point, plain=point, directions=directions, is_clear=False)
 
     scaled = Whitening(whitening.scale * damping, None, whitening.logs)
     return (yield from whitening_by(among(search(), usual), scaled))
+
+
+def _with_first_step(
+    problem: Problem,
+    spread: Spread,
+    variances: Variances,
+    sketch: Sketch,
+    now: Evaluation,
+    point: Point,
+) -> Point:
+    """The sketch of complete data shows each cell's misfit, which spares a read."""
+    pattern, components = spread.pattern, sketch.components(point.loadings)
+    pulls = 2 * now.scores[0] @ sketch.rows - (gram(now.scores[0]) + now.spread[0]) @ components
+    squares = spread.squares + (not problem.center) * pattern.counts * pattern.mean**2
+    misfit = np.maximum(squares - np.vecdot(pulls.T, components.T), NOISE_FLOOR * squares)
+    step = variances.step(point.noise, {"misfit": misfit, "leverage": 0 * misfit}, {})
+    return point._replace(ratio=point.ratio / step.level, noise=step.vector)
 
 
 def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances) -> Solver[Fit]:
@@ -150,11 +175,8 @@ def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances)
         least = tolerance(here.sketch.totals, here.noise_variance, problem.tol)
         if converged := len(history) > 1 and history[-1] - history[-2] <= least:
             break
-        # A cell's mean moves by the share of the precision that has it, which is at most this.
-        reach = max(here.of_samples.get("tau", np.ones(1)).mean(), 1)
         step = variances.step(point.noise, here.of_cells, here.of_samples)
-        moved = at._replace(mean=at.mean + (here.mean - at.mean) / reach, noise=step.vector)
-        point = frame.kept(moved)
+        point = frame.kept(cautious(at, here, step))
     empty = tuple(np.empty((size, 0)) for size in problem.shape)
     parameters = Parameters(
         empty,

@@ -107,7 +107,7 @@ class Variances:
         logs = [np.log(a / b) for a, b in zip(noise.variances, self.base.variances, strict=True)]
         held = list(map(_held, logs, self.counts, self.floors))
         variance *= float(np.exp(sum(np.median(a - b) for a, b in zip(logs, held, strict=True))))
-        tails = [] if noise.freedom is None else np.log([noise.freedom, variance])
+        tails = np.empty(0) if noise.freedom is None else np.log([noise.freedom, variance])
         return np.concatenate([*held, tails]), variance
 
     def logs(self, vector: Array) -> list[Array]:

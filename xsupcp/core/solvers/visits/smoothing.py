@@ -13,7 +13,8 @@ from xsupcp.core.algebra.tensor import TINY, split
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.constrained_start import with_chosen_strengths
-from xsupcp.core.solvers.curves import Pass, Strengths, Study, mode_equations
+from xsupcp.core.solvers.visits.steps import Pass, mode_equations
+from xsupcp.core.solvers.visits.study import Strengths, Study
 
 # As powers of ten of the data's weight over the penalty's: from interpolation to a straight line.
 POWERS = np.arange(-3, 7.1, 0.5)
