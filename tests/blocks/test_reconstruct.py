@@ -83,7 +83,7 @@ def test_no_matrix_of_cells_by_rank_is_built():
 def test_draws_have_the_moments_of_a_model_with_singular_covariance(chunks):
     parameters = make_parameters((3, 2), 3)
     design = np.tile([2.0, 0.0], (40_000, 1))
-    draws = draw(design, parameters, (3, 2), np.random.default_rng(0), chunks)
+    draws = draw(design, parameters, None, (3, 2), np.random.default_rng(0), chunks)
     rows, basis = np.asarray(draws).reshape(-1, 6), dense_basis(parameters)
     mean = parameters.mean + basis @ (np.array([1.0, 2.0]) @ parameters.coefficients)
     covariance = basis @ parameters.factor_covariance @ basis.T + 0.25 * np.eye(6)
@@ -94,7 +94,7 @@ def test_draws_have_the_moments_of_a_model_with_singular_covariance(chunks):
 
 def test_lazy_noise_repeats_between_computes_but_not_between_blocks():
     parameters = replace(make_parameters((4,), 0), mean=np.zeros(4))
-    draws = draw(np.zeros((6, 2)), parameters, (4,), np.random.default_rng(0), ((2,), (2, 2)))
+    draws = draw(np.zeros((6, 2)), parameters, None, (4,), np.random.default_rng(0), ((2,), (2, 2)))
     np.testing.assert_array_equal(draws.compute(), draws.compute())
     np.testing.assert_array_equal(draws[4:].compute(), draws.compute()[4:])
     assert len(np.unique(draws.compute())) == 24

@@ -3,7 +3,7 @@ import pytest
 
 from tests.reference import example, kronecker
 from xsupcp.core.results import Parameters
-from xsupcp.diagnostics.parameter_count import n_parameters
+from xsupcp.diagnostics.parameter_count import with_even_noise
 
 
 @pytest.mark.parametrize("covariance", ["diagonal", "full", "zero"])
@@ -24,7 +24,7 @@ def test_the_count_is_the_rank_of_the_jacobian_of_the_moments(shape, q, covarian
 
     theta = np.random.default_rng(0).standard_normal(1 + 2 * (sum(shape) + q + 2))
     jacobian = [moments(theta + 1e-20j * step).imag for step in np.eye(len(theta))]
-    assert n_parameters(unpack(theta), covariance) == np.linalg.matrix_rank(jacobian)
+    assert with_even_noise(q, 2, list(shape), covariance) == np.linalg.matrix_rank(jacobian)
 
 
 def test_a_model_counts_by_its_own_options():

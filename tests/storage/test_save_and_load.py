@@ -14,6 +14,7 @@ from tests.fixtures.models import (
     make_model,
     selection,
     spectra,
+    visits,
 )
 from xsupcp import load
 from xsupcp.model.rank_selection import RankSelection
@@ -259,6 +260,16 @@ def test_files_of_every_format_version_still_load(version, suffix):
     assert (np.linalg.eigvalsh(fit.score_covariance) > 0).all()
     assert fit.design_variance.shape == (3,)
     xr.testing.assert_identical(model.rank_selection.log_likelihood, selection().log_likelihood)
+
+
+@pytest.mark.parametrize("version", range(3, files.FORMAT_VERSION + 1))
+def test_models_of_visits_of_every_format_version_still_load(version):
+    model, ds = load(FIXTURES / f"visits-v{version}.nc"), visits()
+    assert model.score(ds) == pytest.approx(model.log_likelihood)
+    xr.testing.assert_allclose(model.transform(ds), model.scores, rtol=1e-6)
+    assert list(model.noise_scale) == ["subject", "variable"]
+    assert list(model.coefficients.covariate) == ["entry[days]"]
+    assert "continuous:     day" in repr(model)
 
 
 def test_a_real_fit_keeps_every_field(path):

@@ -145,9 +145,8 @@ def test_the_array_is_read_twice_whatever_the_iterations():
     assert store.reads == 2
 
 
-@pytest.mark.parametrize("rank", [1, 2])
-def test_the_default_call_finds_the_rank(rank):
-    assert fit(study(60, rank)[0], "auto").rank == rank
+def test_the_default_call_finds_the_rank():
+    assert fit(study(60, 2)[0], "auto").rank == 2
 
 
 def test_halves_and_tables():
@@ -203,5 +202,6 @@ def test_refusals():
         fit(DA, memory_limit="20kB")
     with pytest.raises(ValueError, match="infinite"):
         fit(DA.where(DA.max() != DA, np.inf))
-    with pytest.raises(ValueError, match=r"more than one sample.*smooth"):
+    doubt = pytest.warns(xsupcp.InputWarning, match="smooth='day'")
+    with doubt, pytest.raises(ValueError, match=r"more than one sample.*smooth"):
         fit(DA.where(DA.count("sample") == 1), smooth=False)

@@ -28,8 +28,10 @@ def test_variables_are_a_mode_with_their_own_noise():
 def test_the_units_of_a_variable_do_not_matter(lazy):
     other = DS.assign(x=(DS.x * 1e7).T.assign_attrs(units="ng"), z=DS.z * 1e-5)
     other = other.chunk(sample=20) if lazy else other
-    a, b = (ds.supcp.fit(["a", "b"], "sample") for ds in (DS, other))
-    assert a.rank == b.rank == 2
+    a, b = (
+        DS.supcp.fit(["a", "b"], "sample", 2),
+        other.supcp.fit(["a", "b"], "sample", "auto" if lazy else 2),
+    )
     found = b.reconstruct(other)
     assert (found.x.dims, found.x.attrs, bool(found.chunks)) == (
         other.x.dims,

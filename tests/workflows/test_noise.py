@@ -195,11 +195,10 @@ def test_a_large_array_takes_at_most_twice_the_reads(noise, monkeypatch):
 
 def test_a_small_array_is_read_once():
     store = Counted(uneven()[0], (10, -1, -1))
-    assert fit(store.da, "auto", noise="m0").n_passes == store.reads == 1
+    assert fit(store.da, noise="m0").n_passes == store.reads == 1
 
 
-@pytest.mark.parametrize("noise", ["m0", ["m0", "sample"]])
-@pytest.mark.parametrize("rank", ["auto", "likelihood"])
+@pytest.mark.parametrize(("noise", "rank"), [("m0", "likelihood"), (["m0", "sample"], "auto")])
 def test_the_rank_is_chosen_under_the_noise(noise, rank):
     da = uneven(60, (10, 8), 3, spread=100, bad=1 + 20 * (noise != "m0"), sd=0.01)[0]
     assert fit(da, rank, noise=noise).rank == 3

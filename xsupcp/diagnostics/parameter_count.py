@@ -11,13 +11,13 @@ def n_parameters(record: Record) -> int:
     if fit.continuous is not None:
         lengths[fit.continuous.mode] = fit.continuous.n_functions
     covariance = record.options.get("covariance", "diagonal")
-    count = _with_even_noise(record.design.shape[1], fit.parameters.rank, lengths, covariance)
+    count = with_even_noise(record.design.shape[1], fit.parameters.rank, lengths, covariance)
     if noise is not None:
         count += sum(len(each) - 1 for each in noise.variances) + (noise.freedom is not None)
     return count
 
 
-def _with_even_noise(q: int, rank: int, lengths: list[int], covariance: str) -> int:
+def with_even_noise(q: int, rank: int, lengths: list[int], covariance: str) -> int:
     """For SupCP and SupSVD, extended to a full or zero factor covariance."""
     lengths = [length for length in lengths if length > 1]
     if covariance == "zero":

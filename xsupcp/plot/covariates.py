@@ -83,6 +83,7 @@ def sample_variable(record: Record, name: Any, argument: str) -> Variable:
         columns, rows = coded[name]
         # The nearest row of the coding, by the part of the distance that depends on the row.
         codes = ((rows**2).sum(axis=1) - 2 * design[:, columns] @ rows.T).argmin(axis=1)
+        codes[np.isnan(design).any(axis=1)] = -1
         levels = pd.Index(coding.categories[name])
         return Variable.of(pd.Categorical.from_codes(codes, levels), name, attrs)
     if name in coding.names and not is_coordinate:

@@ -15,7 +15,7 @@ from xsupcp.storage.errors import SYSTEM_ERRORS
 from xsupcp.storage.place import Place
 from xsupcp.storage.snapshot import Readable, local_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NAME = "checkpoint.npz"
 _SIGNATURE = b"PK"
 _HEADER = "xsupcp_checkpoint"

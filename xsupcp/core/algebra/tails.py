@@ -7,6 +7,7 @@ With the posteriors of τ and of the scores taken as independent, the likelihood
 which is exact at rank 0, and loses little where a sample has many more cells than scores.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from xsupcp.core.results import Array, Arrays
 # keep each to a share of one over this. They also keep the variance finite.
 SHARERS, FEWEST, MOST = 4, 3, 1e6
 # The prior's variance stays within this logarithm of the mean square.
-LOWEST = 20
+REACH = 20
 # A precision's error costs its square, and falls by the share of the values that scores take.
 SETTLED, MOST_STEPS = 1e-8, 50
 
@@ -74,34 +75,38 @@ class Tails(NamedTuple):
         """The best prior for these expected sums of squares, and what it gains."""
         from scipy.optimize import brentq, minimize_scalar
 
-        counts, which = np.unique(count, return_inverse=True)
-        misfit = misfit / self.variance
+        counts, repeats = np.unique(count, return_counts=True)
+        misfit, total = misfit / self.variance, count.sum()
+        middle = np.log(misfit.sum() / total + 1e-30)
 
-        def value(freedom: float, variance: float) -> float:
-            tau, half = (freedom + count) / (freedom + misfit / variance), freedom / 2
-            constant = _stirling((freedom + counts) / 2)[which] - _stirling(half)
-            return float(np.sum(constant + (half + count / 2) * np.log(tau)) - level(variance))
+        def value(freedom: float, log_variance: float) -> float:
+            tau = (freedom + count) / (freedom + misfit * np.exp(-log_variance))
+            constant = repeats @ (_stirling((freedom + counts) / 2) - _stirling(freedom / 2))
+            return constant + ((freedom + count) @ np.log(tau) - total * (log_variance + 1)) / 2
 
-        def level(variance: float) -> float:
-            return count.sum() * (np.log(variance) + 1) / 2
+        @cache
+        def best_at(log_freedom: float) -> tuple[float, float]:
+            """The loss, and the variance at which the precisions have a mean of one."""
+            freedom = np.exp(log_freedom)
 
-        def best_variance(freedom: float) -> float:
             def excess(log: float) -> float:
-                return np.mean((freedom + count) / (freedom + misfit * np.exp(-log))) - 1
+                return (freedom + count) @ (1 / (freedom + misfit * np.exp(-log))) - len(count)
 
-            # Most samples can be fitted exactly, as those of zeros are. The rest then set it.
-            low, high = np.log(misfit.sum() / count.sum() + 1e-30) + np.array([-LOWEST, 1])
-            return float(np.exp(low if excess(low) > 0 else brentq(excess, low, high + 20)))
-
-        def loss(log: float) -> float:
-            return -value(np.exp(log), best_variance(np.exp(log)))
+            # Samples of zeros are fitted exactly, and could otherwise take the variance to zero.
+            low = middle - REACH
+            log = low if excess(low) > 0 else brentq(excess, low, middle + REACH, xtol=1e-10)
+            return -value(freedom, log), log
 
         least = FEWEST + SHARERS * count.mean() / len(count)
-        ends = np.log([least, max(MOST, 2 * least)])
-        inside = minimize_scalar(loss, bounds=ends, options={"xatol": 1e-6}).x
-        freedom = float(np.exp(log := min([*ends, inside], key=loss)))
-        gain = -loss(log) - value(self.freedom, 1.0)
-        return Tails(freedom, self.variance * best_variance(freedom)), max(gain, 0.0)
+        low, high = np.log([least, max(MOST, 2 * least)])
+        # The least freedom is the usual answer, and even noise takes the most.
+        ends = [end for end, by in ((low, 0.01), (high, -0.1)) if best_at(end) < best_at(end + by)]
+        if not ends:
+            ends = [minimize_scalar(lambda x: best_at(x)[0], bounds=(low, high)).x]
+        best = min([*ends, np.clip(np.log(self.freedom), low, high)], key=best_at)
+        loss, log = best_at(best)
+        tails = Tails(float(np.exp(best)), self.variance * float(np.exp(log)))
+        return tails, max(-loss - value(self.freedom, 0.0), 0.0)
 
 
 def _stirling(x: Array | float) -> Array:

@@ -67,7 +67,7 @@ def excess_grams(
     mean: Array,
     mask: Array | None,
     single: bool,
-    tails: Tails | None,
+    tails: Tails | None = None,
 ) -> Solver[dict[int, Array]]:
     """For some modes, the Gram matrix of what `loadings` leave, less that of white noise.
 

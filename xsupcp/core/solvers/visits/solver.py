@@ -40,12 +40,13 @@ def fit(problem: Problem, rank: int) -> Fit:
     tol = max(problem.tol, QUICK_TOLERANCE) if problem.quick else problem.tol
     loose = max(LOOSENESS * tol, MARGIN / 50 / study.counts.sum())
     most = min(problem.max_iter, QUICK_ITERATIONS if problem.quick else ITERATIONS)
+    trial = TRIAL_ITERATIONS // (1 + problem.quick)
     start = climb(study, *without_components(study), FIRST_ITERATIONS, 0.0).now
     points = starts(study, start, rank) if rank else [start.point]
 
     strengths = choose(Pass(study, points[0], start.strengths))
     strengths = choose(climb(study, points[0], strengths, FIRST_ITERATIONS, loose).now)
-    ends = [climb(study, point, strengths, TRIAL_ITERATIONS, loose) for point in points]
+    ends = [climb(study, point, strengths, trial, loose) for point in points]
     if problem.quick:
         ends = [_best(ends)]
     else:

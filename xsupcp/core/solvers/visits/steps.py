@@ -90,7 +90,7 @@ class Pass:
     def curve_equations(self, normals: Array, targets: Array) -> tuple[Array, Array]:
         """Those of the coefficients, a component after another."""
         rank, size = self.point.curves.shape
-        blocks = (self.study.pairs.T @ normals.reshape(len(normals), -1)).T
+        blocks = (self.study.pair_sums @ normals.reshape(len(normals), -1)).T
         normal = blocks.reshape(rank, rank, size, size).swapaxes(1, 2).reshape(rank * size, -1)
         return normal, (targets.T @ self.study.basis).ravel()
 
@@ -104,7 +104,7 @@ class Pass:
         """The splines that fit each cell's values best, and the inverses of their equations."""
         study, size = self.study, self.study.visits.splines.size
         tau = self.found.sums["tau"][study.samples, None]
-        normals = (study.pairs.T @ (study.patterns * tau)).T.reshape(-1, size, size)
+        normals = (study.pair_sums @ (study.patterns * tau)).T.reshape(-1, size, size)
         steps = np.diff(np.eye(size), axis=0)
         slight = SLIGHT * diagonal(normals).mean(axis=1)[:, None, None]
         normals += slight * (steps.T @ steps) + (slight == 0) * np.eye(size)

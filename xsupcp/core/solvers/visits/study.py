@@ -82,6 +82,11 @@ class Study:
         return self.visits.splines.pairs(self.visits.positions)
 
     @cached_property
+    def pair_sums(self) -> Any:
+        """Sums values over the visits, for each two splines."""
+        return self.pairs.T.tocsr()
+
+    @cached_property
     def gram(self) -> Array:
         """Gives a curve's squared length over all positions."""
         return self.visits.splines.basis.T @ self.visits.splines.basis
