@@ -36,7 +36,15 @@ def is_clear(record: Record) -> Array:
     # A component that is nearly a mixture of others is held in place by less than its own squares.
     grams = np.array([gram(factor) for factor in factors])
     looseness = [_inverse(squares * np.delete(grams, k, 0).prod(axis=0)) for k in range(len(grams))]
-    tilt = parameters.noise_variance * (n_directions @ looseness) * _noise_share(record)
+    share = _noise_share(record)
+    tilt = parameters.noise_variance * (n_directions @ looseness) * share
+    # Two that cancel have large squares, and yet their difference can be fitted to noise.
+    own = np.diag(squares) / _inverse(grams.prod(axis=0)) + TINY
+    tilt = np.maximum(tilt, parameters.noise_variance * n_directions.sum() * share**2 / own)
+    if continuous is not None:  # Few values tell components apart, so each passes its tilt on.
+        spread = np.sqrt(np.diag(fit.score_covariance)) + 1e-150
+        shared = (fit.score_covariance / spread / spread[:, None]) ** 2 - np.eye(len(tilt))
+        tilt += shared @ np.minimum(tilt, 1)
     if record.options["covariance"] == "zero":
         # All structure is then left in the noise, and may gather in those very directions.
         if fit.score_residuals is None:

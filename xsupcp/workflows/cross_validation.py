@@ -45,18 +45,21 @@ def search(
 ) -> Solver[Choice]:
     """The best of rising ranks."""
     problem = runner.problem
-    found = yield from _search(runner, problem, folds, criterion)
     n_training = problem.n_samples - max(fold.sum() for fold in folds)
-    is_saturated = problem.center and n_training <= problem.design.shape[1] + 1
-    if may_uncentre and is_saturated and found.selection.rank == 0:
-        # The mean and the covariates fit such a fold exactly, so every component looks certain.
-        found = yield from _search(runner, replace(problem, center=False), folds, criterion)
-        found.doubts.insert(
-            0,
-            f"With {problem.n_samples} samples, centring leaves the folds nothing to judge the "
-            "scores' variance by, so the rank was chosen on uncentred data. Pass a rank to set it "
-            "yourself.",
-        )
+    is_saturated = may_uncentre and problem.center and n_training <= problem.design.shape[1] + 1
+    # The mean and the covariates fit such a fold exactly, so every component looks certain. That
+    # shows as rank 0, unless fitted variances hide it.
+    if not (is_saturated and problem.noise is not None and problem.noise.is_fitted):
+        found = yield from _search(runner, problem, folds, criterion)
+        if not is_saturated or found.selection.rank:
+            return found
+    found = yield from _search(runner, replace(problem, center=False), folds, criterion)
+    found.doubts.insert(
+        0,
+        f"With {problem.n_samples} samples, centring leaves the folds nothing to judge the "
+        "scores' variance by, so the rank was chosen on uncentred data. Pass a rank to set it "
+        "yourself.",
+    )
     return found
 
 

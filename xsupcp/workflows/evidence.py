@@ -12,7 +12,7 @@ from xsupcp.core.reads.scores import log_likelihoods
 from xsupcp.core.reads.subsample import Subsample, subsample
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.selection.replication import ALWAYS
-from xsupcp.core.selection.whiteness import could_be_white, is_white, last_gap
+from xsupcp.core.selection.whiteness import BULK, could_be_white, is_white, last_gap
 from xsupcp.core.solvers.choice import fit_ranks, highest_rank
 from xsupcp.core.solvers.visits.solver import pass_at
 from xsupcp.workflows.cross_validation import HIGHEST
@@ -54,7 +54,9 @@ class Evidence:
         if self.noise is not None and self.noise.whitening.weights is not None:
             return True  # These values still have uneven noise.
         rng = self.problem.rng(Stream.WHITENESS)
-        return could_be_white(self.values, self.data.shape, HIGHEST, rng)
+        # Fitted variances and many components would whiten anything, so then few must do.
+        bulk = 0 if self.noise is not None and self.noise.is_fitted else BULK
+        return could_be_white(self.values, self.data.shape, HIGHEST, rng, bulk)
 
     def is_left_white(self, fit: Fit) -> bool:
         """By a fit to the whole data."""

@@ -232,13 +232,10 @@ def open_runner(
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
     most = min(limit or float("inf"), machine_memory())
-    budget = Budget(min(limit or usual, most), most, source.in_flight)
+    problem = replace(problem, budget=Budget(min(limit or usual, most), most, source.in_flight))
 
-    if (
-        problem.noise
-        and problem.noise.is_fitted
-        and subsample_size(problem)[1] >= inputs.array.size
-    ):
+    is_small = inputs.array.size <= subsample_size(problem)[1]
+    if is_small and problem.noise is not None and problem.noise.is_fitted:
         source.keep()  # The noise takes a dozen passes to find, and a subsample would be all of it.
 
     checkpoint = None
@@ -261,7 +258,7 @@ def open_runner(
     threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
     with threads, closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
-        problem = replace(problem, journal=journal, budget=budget, check_design=check)
+        problem = replace(problem, journal=journal, check_design=check)
         places = inputs.layout.to_rows(np.arange(problem.n_samples))
         problem = with_visits(problem, source, inputs.layout, places)
         runner = Runner(whole, options, problem, source, progress, checkpoint, places)

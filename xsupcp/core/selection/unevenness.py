@@ -62,5 +62,5 @@ def _ratio(squares: Array, free: Array) -> float:
     lowest, order = len(free) // 10, np.argsort(variances)
     low, high = order[lowest], order[-1]
     at_least = squares[high] / chdtri(free[high], CHANCE / len(free))
-    at_most = squares[low] / chdtri(free[low], 1 - CHANCE)
+    at_most = squares[low] / chdtri(free[low], 1 - max(lowest / len(free), CHANCE))
     return float(variances[high] / (variances[low] + TINY) * (at_least > VERY_UNEVEN * at_most))

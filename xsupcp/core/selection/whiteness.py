@@ -78,7 +78,7 @@ def _is_even(residual: Array, n_free: Array, fitted: Array, rank: int) -> bool:
 
 
 def could_be_white(
-    data: Array, shape: tuple[int, ...], most: int, rng: np.random.Generator
+    data: Array, shape: tuple[int, ...], most: int, rng: np.random.Generator, bulk: float = BULK
 ) -> bool:
     """Whether up to `most` components might leave white noise.
 
@@ -95,7 +95,7 @@ def could_be_white(
         return is_white(data, fitted, shape, count, n_fitted, rng, is_pca=True)
 
     most = min(most, size - 2)
-    count = min(max(int(BULK * size), FEW), most)
+    count = min(max(int(bulk * size), FEW), most)
     if leaves_white(count, fitted := low_rank(data, count, rng)):
         return True
     # More components are believed only if a gap sets them off.
