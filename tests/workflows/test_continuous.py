@@ -149,6 +149,15 @@ def test_the_default_call_finds_the_rank():
     assert fit(study(60, 2)[0], "auto").rank == 2
 
 
+def test_visits_with_many_small_components_get_the_rank_that_replicates():
+    """Each subject has a level of its own in every variable, as in clinical chemistry."""
+    rng, da = np.random.default_rng(0), study(40)[0].sel(taxon="a", drop=True)
+    common = (5 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 8))) * np.linspace(1, 1.2, 8)
+    da = 0 * da + xr.DataArray(common, dims=("sample", "taxon"))
+    model = fit(da + rng.normal(0, 0.1, da.shape), "auto", tol=1e-3, n_starts=1)
+    assert (model.rank, model.rank_selection.criterion) == (1, "replication")
+
+
 def test_halves_and_tables():
     da = study(60, 2)[0]
     table = da.supcp.compare_ranks("group", "sample", [1, 2], smooth="day")

@@ -118,6 +118,9 @@ def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Dec
 
 def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
     """Cross-validate, unless the subsample that its first read brings could never be white."""
+    if runner.problem.visits is not None:
+        # Too sparse to show structure, and with many components too few values are left to judge.
+        return runner.run(read_evidence(runner)), runner.run(cross_validation.few(runner, folds))
     is_structured = False
 
     def screen() -> Solver[Evidence]:

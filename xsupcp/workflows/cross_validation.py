@@ -37,6 +37,15 @@ def at_ranks(
     return _conclude(scores, highest_rank(runner.problem), criterion)
 
 
+def few(runner: Runner, folds: list[Array]) -> Solver[Choice | None]:
+    """The likelihood's choice, if it has peaked within the first batch of ranks."""
+    limit = highest_rank(runner.problem.part(~max(folds, key=np.sum)))
+    ranks = next(_within(limit))
+    choice = yield from at_ranks(runner, folds, ranks)
+    is_all = ranks[-1] >= limit
+    return choice if is_all or LIKELIHOOD.has_peaked(choice.selection.rank, ranks) else None
+
+
 def search(
     runner: Runner,
     folds: list[Array],
