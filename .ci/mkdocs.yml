@@ -41,7 +41,7 @@ validation:
 nav:
   - index.md
   - quickstart.md
-  - Walk-throughs: [fluorescence.md, images.md, inference.md]
-  - Guide: [data.md, covariates.md, rank.md, prediction.md, diagnostics.md, scale.md, migrating.md, limits.md]
+  - Walk-throughs: [fluorescence.md, images.md, visits.md, fields.md, inference.md]
+  - Guide: [data.md, covariates.md, noise.md, rank.md, prediction.md, diagnostics.md, scale.md, migrating.md, limits.md]
   - Reference: [api.md, model.md, format.md, benchmarks.md, paper.md]
   - contributing.md

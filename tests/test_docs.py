@@ -6,6 +6,8 @@ A block is left out if the line before it is ``<!-- not run: the reason -->``.
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -44,6 +46,36 @@ def write_spectra(path):
     da.chunk(individual=20).to_zarr(path, zarr_format=2)
 
 
+def write_visits(path):
+    """A table with the columns of the clinic's."""
+    rng, ids = np.random.default_rng(0), np.arange(40).repeat(5)
+    days = np.tile(400 * np.arange(5), 40) + rng.integers(300, size=200)
+    labs = ["bili", "albumin", "alk.phos", "ast", "platelet", "protime", "chol"]
+    logs = np.outer(rng.normal(size=40)[ids] * (1 + days / 2000), np.linspace(0.5, 1, 7))
+    table = pd.DataFrame(np.exp(logs + rng.normal(0, 0.1, logs.shape)), columns=labs)
+    table = table.assign(id=ids, day=days, trt=ids % 2, age=40 + ids * 7 % 23)
+    table.assign(sex=np.where(ids % 3, "f", "m")).to_csv(path, index=False)
+
+
+def write_field(path):
+    """Winters on a grid with a coast."""
+    made = xsupcp.simulate({"time": 50, "latitude": 6, "longitude": 8}, 2, 0, noise_variance=0.01)
+    da = made.data.assign_coords(
+        time=pd.date_range("1963", periods=50, freq="YS"),
+        latitude=range(0, 60, 10),
+        longitude=range(120, 200, 10),
+    )
+    da.where(da.longitude - da.latitude > 90).rename("sst").to_netcdf(path)
+
+
+STAND_INS = {
+    "spectra.zarr": write_spectra,
+    "pbcseq.csv": write_visits,
+    "sst_ndjfm_anom.nc": write_field,
+    "scans": lambda path: write_study(path.parent),
+}
+
+
 def test_blocks_keep_their_lines_and_need_a_reason_to_be_left_out():
     text = "```python\na\n```\n<!-- not run: slow -->\n```python\nb\n```\n"
     text += "```sh\nc\n```\n<!-- not run -->\n```python\nd\n```\n"
@@ -57,10 +89,9 @@ def test_the_code_runs_and_writes_its_plots(page, tmp_path, monkeypatch):
     for file in map(Path, OUTSIDE_DATA):
         if f'"{file.name}"' in whole:
             (tmp_path / file.name).symlink_to(datasets.locate(file).resolve())
-    if '"spectra.zarr"' in whole:
-        write_spectra(tmp_path / "spectra.zarr")
-    if '"scans"' in whole:
-        write_study(tmp_path)
+    for file, write in STAND_INS.items():
+        if f'"{file}"' in whole:
+            write(tmp_path / file)
     monkeypatch.chdir(tmp_path)
 
     namespace = {"__name__": "__main__"}

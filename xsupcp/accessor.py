@@ -26,7 +26,7 @@ ModeNames = Mode | Sequence[Mode]
 
 @xr.register_dataarray_accessor("supcp")
 class SupCPAccessor:
-    """Supervised CP factorization of a DataArray, as ``da.supcp``."""
+    """Supervised CP factorization of a DataArray, as ``da.supcp``, or a Dataset's variables."""
 
     def __init__(self, da: Data) -> None:
         self._da = da
