@@ -77,6 +77,16 @@ def test_the_likelihood_is_the_dense_one_and_never_falls(options):
     assert np.diff(model.history).min(initial=0) >= 0
 
 
+def test_constant_variables_change_no_other():
+    flat = (0 * DA[:, :, :3] + [0, 0, 7]).assign_coords(taxon=list("xyz"))
+    da, noise = xr.concat([DA, flat], "taxon"), ["taxon", "sample"]
+    a, b = fit(DA, noise=noise), fit(da, noise=noise)
+    found, expected = (model.noise_variance * model.noise_scale["taxon"] for model in (b, a))
+    assert_allclose(found[:4], expected, rtol=0.01)
+    assert_allclose(b.reconstruct().sel(taxon="z"), 7)
+    assert b.log_likelihood == pytest.approx(dense(b, da, da.group.values[:, None])[0].sum())
+
+
 def test_the_loading_maximises_the_penalised_likelihood():
     model, days = fit(DA, smooth={"day": 5000.0}, tol=1e-13), DA.day.values
     found, fine = parameters(model), np.linspace(days[0], days[-1], 20001)

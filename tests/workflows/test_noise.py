@@ -179,6 +179,49 @@ def test_no_variance_collapses():
     assert few.supcp.fit(None, "sample", 2, noise="sample").noise_scale["sample"].min() > 0.3
 
 
+def with_constants(da, values):
+    extra = xr.DataArray(values, {"m0": 100.0 + np.arange(len(values))})
+    return xr.concat([da, (extra + 0 * da.isel(m0=0, drop=True))], "m0").transpose(*da.dims)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"noise": "m0"},
+        {"noise": ["m0", "m1", "sample"]},
+        {"noise": "m0", "weights": BY_CELL[0] * (np.arange(6) > 0)},
+        {"noise": "m0", "center": False},
+        {"noise": "m0", "nonnegative": "all"},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_constant_positions_change_no_other(options):
+    da = uneven(missing=0.1, bad=5)[0]
+    is_centred = not options.keys() & {"center", "nonnegative"}
+    more = with_constants(da, [0.0] * 19 + [280.0 * is_centred])
+    a, b = fit(da, tol=1e-12, **options), fit(more, tol=1e-12, **options)
+
+    def variances(model):
+        scale = model.noise_scale
+        return model.noise_variance * scale["m0"] * scale.get("m1", 1) * scale.get("sample", 1)
+
+    assert_allclose(variances(b).sel(m0=da.m0), variances(a), rtol=1e-3)
+    assert_allclose(b.reconstruct().sel(m0=da.m0), a.reconstruct(), atol=1e-3)
+    assert_allclose(b.reconstruct()[:, -1, -1], 280 * is_centred)
+    assert not b.loadings["m0"][7:].any()
+    if "nonnegative" not in options:
+        values = dense(b, more, design_of(da), options.get("weights", 1))[0]
+        assert b.log_likelihood == pytest.approx(values.sum(), rel=1e-10)
+
+
+def test_a_constant_has_noise_in_its_own_units_and_no_say_in_the_rank():
+    da = uneven()[0]
+    a, b = (fit(with_constants(da, [0.0] * 20 + [v]), "auto", noise="m0") for v in (3.0, 3000.0))
+    ratio = b.noise_variance * b.noise_scale["m0"] / (a.noise_variance * a.noise_scale["m0"])
+    assert_allclose(ratio, [1] * 27 + [1e6], rtol=1e-4)
+    assert a.rank == b.rank == 2
+
+
 @pytest.mark.parametrize("noise", ["m0", "sample"])
 def test_a_large_array_takes_at_most_twice_the_reads(noise, monkeypatch):
     monkeypatch.setattr(piloting, "FEWEST_VALUES", 1000)

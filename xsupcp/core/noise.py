@@ -86,6 +86,11 @@ class Noise:
             sums[term.mode] += values[term.places]
         return sums
 
+    def pooled(self, term: Term, by_cell: _Array) -> _Array:
+        """Sums over the cells of each position of a term."""
+        others = tuple(mode for mode in range(len(self.shape)) if mode != term.mode)
+        return np.bincount(term.places, by_cell.reshape(self.shape).sum(axis=others))
+
     @cached_property
     def deviations(self) -> list[_Array]:
         """The standard deviation that whitening divides by, at each position of each mode."""

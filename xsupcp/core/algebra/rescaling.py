@@ -35,6 +35,11 @@ def for_expansion(parameters: Parameters) -> Parameters:
     return replace(parameters, loadings=loadings, mean=parameters.mean * outer(deviations))
 
 
+def rescaled_fit(fit: Fit, factors: Sequence[Array]) -> Fit:
+    """The same for a fit, with its scores."""
+    return _with(fit, *rescaled(fit.parameters, factors))
+
+
 def whitened(fit: Fit, noise: Noise) -> tuple[Fit, Array]:
     """A fit as solvers and reads have it, and by how much its scores grow."""
     parameters, growth = rescaled(fit.parameters, [1 / each for each in noise.deviations])

@@ -7,6 +7,9 @@ import numpy as np
 from xsupcp.core.algebra.splines import Splines
 from xsupcp.core.results import Array
 
+# A variance below this share of the squared mean is rounding.
+ROUNDING = 1e-26
+
 
 @dataclass(frozen=True, eq=False)
 class Visits:

@@ -13,6 +13,7 @@ from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.reads.spread import read_spread
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers import complete, em, per_sample, subspace, uneven
+from xsupcp.core.solvers.constants import Constants
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
 from xsupcp.core.solvers.visits import solver as continuous
 
@@ -45,6 +46,8 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
         spread = yield from read_spread(problem, noise.whitening)
         if spread.empty.any():
             return (yield from _fit_others(problem, ranks, spread.empty))
+        if constants := Constants.of(problem, noise, spread):
+            return (yield from constants.around(fit_ranks(constants.left_out(), ranks)))
         return (yield from uneven.solve(problem, spread, ranks))
     if needs_subspace(problem, top):
         moments, bases, empty = yield from subspace.first_read(problem, top)

@@ -12,7 +12,7 @@ import numpy as np
 
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import join, lengths
-from xsupcp.core.noise import Noise, Term, outer
+from xsupcp.core.noise import Noise, outer
 from xsupcp.core.reads.e_step import Expected, Point
 from xsupcp.core.results import Array, Arrays
 
@@ -77,36 +77,34 @@ class Variances:
 
     base: Noise  # whose variances are the spreads
     counts: tuple[Array, ...] = ()  # of the values at each position of each term
-    floors: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, asked: Noise, counts: Array, squares: Array, means: Array) -> "Variances":
         """From each cell's count, squares about its mean, and squared mean, with known weights."""
-        each = [_pooled(asked, term, counts) for term in asked.terms]
-        is_constant = [_pooled(asked, term, squares) == 0 for term in asked.terms]
+        each = [asked.pooled(term, counts) for term in asked.terms]
+        is_constant = [asked.pooled(term, squares) == 0 for term in asked.terms]
         in_constant = outer([each == 0 for each in asked.along_modes(is_constant)]) == 0
-        # A constant position has no spread, so its value stands in, or else the others' median.
+        # An uncentred constant has no spread, so its value stands in.
         squares = np.where(in_constant, counts * means, squares)
         logs = [np.zeros(len(count)) for count in each]
         for _ in range(MOST_SWEEPS):
             moved = 0.0
             for term, count, found in zip(asked.terms, each, logs, strict=True):
-                sums = _pooled(asked, term, squares * _divided(asked, logs))
+                sums = asked.pooled(term, squares * _divided(asked, logs))
                 seen, before = sums > 0, found.copy()
                 found[seen] += np.log(sums[seen] / count[seen])
                 found[~seen] = np.median(found[seen])
                 moved = max(moved, np.abs(found - before).max())
             if moved < BALANCED or len(logs) == 1:
                 break
-        # Nothing says that a constant position will stay so, so it gets the typical share.
-        floors = tuple(np.where(flags, 0.0, FLOOR) for flags in is_constant)
-        return cls(replace(asked, variances=tuple(map(np.exp, logs))), tuple(each), floors)
+        return cls(replace(asked, variances=tuple(map(np.exp, logs))), tuple(each))
 
     def vector(self, noise: Noise, variance: float) -> tuple[Array, float]:
         """Of this noise with this σ², and the σ² that goes with the vector."""
         logs = [np.log(a / b) for a, b in zip(noise.variances, self.base.variances, strict=True)]
-        held = list(map(_held, logs, self.counts, self.floors))
-        variance *= float(np.exp(sum(np.median(a - b) for a, b in zip(logs, held, strict=True))))
+        held = list(map(_held, logs, self.counts))
+        levels = zip(logs, held, self.counts, strict=True)
+        variance *= float(np.exp(sum(np.median((a - b)[count > 0]) for a, b, count in levels)))
         tails = np.empty(0) if noise.freedom is None else np.log([noise.freedom, variance])
         return np.concatenate([*held, tails]), variance
 
@@ -124,15 +122,15 @@ class Variances:
         return Frame(noise, tails, tuple(np.exp(-each / 2) for each in noise.along_modes(logs)))
 
     def collapsed(self, vector: Array) -> tuple[Array, ...]:
-        """For each term, the positions that vary, and yet are at the floor."""
+        """For each term, the positions that are at the floor."""
         return tuple(np.flatnonzero(each < FLOOR + 1e-6) for each in self.logs(vector))
 
     def allowed(self, leap: Array, plain: Array) -> Array:
-        """An extrapolation that keeps to the floors, near the plain step, with its freedom."""
+        """An extrapolation that keeps to the floor, near the plain step, with its freedom."""
         leap = np.clip(leap, plain - 2, plain + 2)
         if self.base.freedom is not None:
             leap[-2] = plain[-2]
-        logs = list(map(_held, self.logs(leap), self.counts, self.floors))
+        logs = list(map(_held, self.logs(leap), self.counts))
         return np.concatenate([*logs, leap[sum(map(len, logs)) :]])
 
     def step(self, vector: Array, of_cells: Arrays, of_samples: Arrays) -> Step:
@@ -144,12 +142,12 @@ class Variances:
             expected = of_cells["misfit"] + np.maximum(of_cells["leverage"], 0)
             before = expected.sum()
             for k, term in enumerate(self.base.terms):
-                count, sums = self.counts[k], _pooled(self.base, term, expected)
+                count, sums = self.counts[k], self.base.pooled(term, expected)
                 aims = logs[k] + np.log(sums / count.clip(1) + 1e-30)
                 moves = [np.zeros(len(each)) for each in logs]
-                moves[k] = _held(aims, count, self.floors[k]) - logs[k]
+                moves[k] = _held(aims, count) - logs[k]
                 logs[k], expected = logs[k] + moves[k], expected * _divided(self.base, moves)
-                spent = _pooled(self.base, term, of_cells["leverage"]) / count.clip(1)
+                spent = self.base.pooled(term, of_cells["leverage"]) / count.clip(1)
                 stretches[k] = 1 / np.maximum(1 - spent, 1 / MOST_STRETCH)
             level = expected.sum() / before
             gain = -np.log(level) * self.counts[0].sum() / 2
@@ -164,23 +162,17 @@ class Variances:
         return Step(vector, float(gain), float(level), stretch, size, self.allowed)
 
 
-def _pooled(noise: Noise, term: Term, by_cell: Array) -> Array:
-    """Sums over the cells of each position of a term."""
-    others = tuple(mode for mode in range(len(noise.shape)) if mode != term.mode)
-    return np.bincount(term.places, by_cell.reshape(noise.shape).sum(axis=others))
-
-
 def _divided(noise: Noise, logs: list[Array]) -> Array:
     """One over the variance of each cell, from the logarithms along each term."""
     return outer([np.exp(-each) for each in noise.along_modes(logs)])
 
 
-def _held(logs: Array, counts: Array, floors: Array) -> Array:
-    """The logs less one level, or their floors if those are higher, with a weighted sum of zero."""
+def _held(logs: Array, counts: Array) -> Array:
+    """The logs less one level, or the floor if that is higher, with a weighted sum of zero."""
     free = counts > 0
     for _ in logs:
-        level = np.where(free, logs, floors) @ counts / counts[free].sum()
-        if not (below := free & (logs - level < floors)).any() or below.sum() == free.sum():
+        level = np.where(free, logs, FLOOR) @ counts / counts[free].sum()
+        if not (below := free & (logs - level < FLOOR)).any() or below.sum() == free.sum():
             break
         free &= ~below
-    return np.where(free, logs - level, floors * (counts > 0))
+    return np.where(free, logs - level, FLOOR * (counts > 0))

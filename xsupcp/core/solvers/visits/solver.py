@@ -11,6 +11,7 @@ from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, split
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Continuous, Fit, Parameters
 from xsupcp.core.search.multistart import LOOSENESS, MARGIN
+from xsupcp.core.solvers.constants import Constants
 from xsupcp.core.solvers.finish import blanked
 from xsupcp.core.solvers.intercept import as_covariate, intercept_apart, with_intercept
 from xsupcp.core.solvers.visits.smoothing import choose, to_strength
@@ -36,6 +37,9 @@ def fit(problem: Problem, rank: int) -> Fit:
     """Maximise the penalised likelihood of the problem's visits."""
     if problem.nonnegative_scores and problem.center:
         return intercept_apart(fit(with_intercept(problem), rank), problem.regression.mean)
+    noise, visits = problem.noise, problem.visits
+    if noise and visits and (constants := Constants.of_visits(problem, noise, visits)):
+        return constants.around_visits(fit(constants.left_out(), rank), visits)
     study = Study.of(problem)
     tol = max(problem.tol, QUICK_TOLERANCE) if problem.quick else problem.tol
     loose = max(LOOSENESS * tol, MARGIN / 50 / study.counts.sum())

@@ -9,7 +9,7 @@ import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.tensor import TINY, lengths
-from xsupcp.core.algebra.visits import Visits
+from xsupcp.core.algebra.visits import ROUNDING, Visits
 from xsupcp.core.noise import Noise, outer
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import check_spread
@@ -58,7 +58,7 @@ class Study:
         mean = np.vecdot(values.T, known.T) / (known.sum(axis=0) + TINY)
         means = np.vecdot(known.T, np.broadcast_to(mean**2, known.shape).T)
         squares = np.vecdot(known.T, (values - mean).T ** 2)
-        squares *= squares > 1e-26 * means
+        squares *= squares > ROUNDING * means
         total = squares.sum() + (not problem.center) * means.sum()
         check_spread(squares.sum(), 0.0, total, problem)
         lone = replace(noise, freedom=None)
