@@ -11,6 +11,8 @@ from scipy.interpolate import make_interp_spline
 
 import xsupcp
 from tests.reference import Counted, assert_same_model, dense, parameters
+from xsupcp.workflows.options import Options
+from xsupcp.workflows.runner import open_runner
 
 PATTERNS = np.array([[0.2, 0.4, 0.4, 0.8], [0.7, 0.1, 0.7, 0.1]])
 
@@ -85,6 +87,42 @@ def test_constant_variables_change_no_other():
     assert_allclose(found[:4], expected, rtol=0.01)
     assert_allclose(b.reconstruct().sel(taxon="z"), 7)
     assert b.log_likelihood == pytest.approx(dense(b, da, da.group.values[:, None])[0].sum())
+
+
+@pytest.mark.parametrize("n", [40, 260])
+def test_a_variable_that_is_measured_daily_leaves_the_others_continuous(n):
+    da, amounts = study(n)
+    da = da.groupby(da.day // 0.4 * 0.4).mean().transpose(*DA.dims)
+    diary = np.stack([signal(da.day, own)[:, 0] for own in amounts])
+    da[:, :, 0] = diary + np.random.default_rng(0).normal(0, 0.1, diary.shape)
+    model = fit(da.chunk(sample=n // 2, taxon=3, day=100))
+    truth = np.stack([signal(da.day, own) for own in amounts])
+    assert np.sqrt(np.mean((model.reconstruct() - truth) ** 2)) < 0.05
+    with pytest.warns(xsupcp.InputWarning, match="continuous, fit on fewer samples"):
+        with open_runner(da, None, "sample", Options(smooth="day", memory_limit=da.nbytes)):
+            pass
+
+
+def test_a_variable_that_few_samples_have_leaves_a_full_grid_as_it_is():
+    da = xsupcp.simulate({"sample": 40, "day": 12, "taxon": 4}, 1, 1, random_state=0).data
+    da[4:, :, 0] = np.nan
+    assert "continuous" not in repr(da.supcp.fit(None, "sample", 1, smooth="day"))
+
+
+def test_another_mode_can_be_smooth_too():
+    band = xr.DataArray(np.sin(np.linspace(0.3, 3, 30)), {"band": np.arange(30.0)})
+    da = DA.sel(taxon="d", drop=True) * band
+    da += np.random.default_rng(0).normal(0, 0.5, da.shape)
+    both, one = (fit(da, smooth=smooth) for smooth in (["day", "band"], "day"))
+    misses = [np.linalg.norm(m.loadings["band"][:, 0] - band / np.linalg.norm(band)) for m in (both, one)]
+    assert misses[0] < 0.7 * misses[1]
+
+
+@pytest.mark.parametrize("option", [{"anneal": 3}, {"sparse": "day"}], ids=str)
+def test_an_option_that_keeps_time_discrete_is_named(option):
+    da = DA.groupby(DA.day // 4).mean()
+    with pytest.warns(xsupcp.InputWarning, match=f"continuous, leave.*{next(iter(option))}"):
+        assert "continuous" not in repr(fit(da, tol=1e-4, **option))
 
 
 def test_the_loading_maximises_the_penalised_likelihood():

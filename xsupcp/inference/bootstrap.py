@@ -89,7 +89,7 @@ def bootstrap(
         problem = replace(study.problem, seed=seed)
         if record.fit.continuous is not None:
             mode = record.fit.continuous.mode
-            present = study.source.run(read_presence(problem, (mode,)))[mode]
+            present = study.source.run(read_presence(problem, (mode,)))[0].present
             visits = study.source.run(read_visits(problem, mode, present))
             problem = replace(problem, visits=visits, noise=record.noise and record.noise.held())
         if parameters.intercept is not None:

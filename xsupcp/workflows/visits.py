@@ -4,17 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.visits import (
-    SPARSE,
-    bytes_for,
-    find_visits,
-    read_visits,
-    share_of,
-    smooth_modes,
-)
+from xsupcp.core.reads.visits import SPARSE, bytes_for, find_visits, read_visits, smooth_modes
 from xsupcp.core.results import Array
 from xsupcp.labels.layout import Layout
 
@@ -23,20 +17,35 @@ def with_visits(problem: Problem, source: Source, layout: Layout, places: Array)
     """The problem with its visits in memory, if samples have their own along a smooth mode."""
     journal = problem.journal.apart("visits")
     has_begun_without = problem.journal.entries and not journal.recall()
-    if not smooth_modes(problem) or problem.anneal or has_begun_without:
+    if not smooth_modes(problem) or has_begun_without:
         return problem
     if not (found := source.run(find_visits(problem, places))):
         return problem
-    (mode, present), terms = found, problem.noise.terms if problem.noise else ()
-    has_variances, needed = any(term.mode == mode for term in terms), bytes_for(problem, *found)
-    if share_of(present) >= SPARSE and (has_variances or needed > problem.budget.preferred):
-        return problem  # A mean for each position will do.
-    if has_variances:
+    mode, name, terms = found.mode, layout.modes[found.mode], problem.noise and problem.noise.terms
+    is_sparse, needed = found.share < SPARSE, bytes_for(problem, mode, found.present)
+    has_variances = any(term.mode == mode for term in terms or ())
+    obstacles = {
+        "leave out anneal": problem.anneal,
+        f"leave {name!r} out of sparse": problem.constraints[mode].sparse,
+        f"leave {name!r} out of noise": has_variances,
+        "fit on fewer samples, or raise memory_limit": not is_sparse
+        and needed > problem.budget.preferred,
+    }
+    if is_sparse and has_variances:
         raise ValueError(
-            f"noise names {layout.modes[mode]!r}, but smooth makes that mode continuous, since "
-            "samples have few of its positions. Leave it out of noise."
+            f"noise names {name!r}, but smooth makes that mode continuous, since samples have few "
+            "of its positions. Leave it out of noise."
         )
+    if changes := [change for change, is_needed in obstacles.items() if is_needed]:
+        if is_sparse or found.has_sparse_variable():  # Or else a mean for each position will do.
+            warn(
+                f"Samples have values at few of the positions of {name!r}, yet each position gets "
+                "its own mean, which can take the place of the effects. To make the mode "
+                f"continuous, {' and '.join(changes)}.",
+                InputWarning,
+            )
+        return problem
     if needed > problem.budget.limit:
         raise refusal(needed, problem.budget, "fit on fewer samples and transform the rest")
     journal.note({"mode": np.array(mode)})
-    return replace(problem, visits=source.run(read_visits(problem, mode, present)))
+    return replace(problem, visits=source.run(read_visits(problem, mode, found.present)))

@@ -31,14 +31,14 @@ QUICK_STARTS = 3
 def given_strengths(study: Study) -> Strengths:
     """The strengths that were asked for, with none in the place of those to be chosen."""
     problem = study.problem.whitened(study.variances.base)
-    constraints = [
-        replace(each, smooth=np.nan_to_num(each.smooth), sparse=np.nan_to_num(each.sparse))
-        for each in problem.constraints
-    ]
-    curves = constraints.pop(study.visits.mode).smooth * to_strength(study)
+    constraints = list(problem.constraints)
+    curves = np.nan_to_num(constraints.pop(study.visits.mode).smooth) * to_strength(study)
     seen = seen_positions(study.seen, study.shape)
     # A lone mode's partner is held positive, so that it cannot turn a non-negative curve over.
-    modes = tuple(map(ModePenalty.of, constraints or [Constraint(True)], seen))
+    modes = tuple(
+        replace(each, smooth=np.nan_to_num(each.smooth), sparse=np.nan_to_num(each.sparse))
+        for each in map(ModePenalty.of, constraints or [Constraint(True)], seen)
+    )
     return Strengths(curves, 0.0, Penalty(modes, study.shape))
 
 
