@@ -62,6 +62,12 @@ def test_another_shape_is_refused():
         SupCP(2, shape=(5, 6)).fit(da.values, y)
 
 
+def test_a_dataset_is_sent_to_its_accessor():
+    da, y = example()
+    with pytest.raises(TypeError, match=r"ds\.supcp\.fit"):
+        SupCP(2).fit(da.to_dataset(name="x"), y)
+
+
 def test_every_check_of_scikit_learn_passes():
     results = check_estimator(SupCP(rank=1, n_starts=1, tol=1e-3), on_fail=None, on_skip=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}

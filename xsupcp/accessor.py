@@ -319,7 +319,7 @@ class DatasetAccessor(SupCPAccessor):
     """The same methods on a Dataset, as ``ds.supcp``. Its variables become the mode ``variable``.
 
     They must share their dimensions, but for those that are named as covariates or groups. Each has
-    its own noise variance, so that their units do not matter, unless ``noise`` is given. With
+    its own noise variance, so that their units do not matter, whatever else ``noise`` names. With
     ``noise=None`` they share one.
     """
 
@@ -327,6 +327,12 @@ class DatasetAccessor(SupCPAccessor):
 def _with_noise_by_variable(method: Any) -> Any:
     @wraps(method)
     def call(*arguments: Any, noise: Any = VARIABLE, **options: Any) -> Any:
+        if isinstance(noise, str | tuple):
+            is_merged = noise in (options.get("modes") or ()) or isinstance(noise, str)
+            noise = [noise] if is_merged else list(noise)
+        if noise and isinstance(noise, list | set):
+            is_named = any(VARIABLE in ([n] if isinstance(n, str) else n) for n in noise)
+            noise = noise if is_named else [*noise, VARIABLE]
         return method(*arguments, noise=noise, **options)
 
     return call

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_array, check_unique_labels, listing
 from xsupcp.labels.constraint_options import on_a_line
 from xsupcp.labels.grids import locate
+from xsupcp.labels.times import as_times
 from xsupcp.labels.values import plain_coords
 from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.record import Record
@@ -65,13 +68,32 @@ def at(record: Record, labels: Mapping[str, Any]) -> Record:
 def _as_index(record: Record, dim: str, given: Any) -> pd.Index:
     own = record.layout.coords.indexes[dim]
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given))
-    if index.dtype.kind == "O" and own.dtype.kind in "mM":
-        index = (pd.to_datetime if own.dtype.kind == "M" else pd.to_timedelta)(index)
-    if index.dtype.kind == "O" and isinstance(own, xr.CFTimeIndex):
-        index = xr.CFTimeIndex(index)
     if index.empty or not index.is_unique:
         raise ValueError(f"Give each position along {dim!r} once, and at least one.")
-    return index
+    try:
+        labels = _of_kind(own, index)
+        on_a_line(own.append(labels), dim, "The model")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Along {dim!r} the model has no value at {listing(index)}. Give positions like its "
+            f"own, such as {listing(own[:1])}, none of them missing."
+        ) from None
+    return labels
+
+
+def _of_kind(own: pd.Index, index: pd.Index) -> pd.Index:
+    """Text and other types of time, in the model's calendar and time zone."""
+    if isinstance(own, xr.CFTimeIndex):
+        read = partial(xr.date_range, periods=1, calendar=own.calendar, use_cftime=True)
+        return xr.CFTimeIndex([read(each)[0] if isinstance(each, str) else each for each in index])
+    if own.dtype.kind == "m" and index.dtype.kind == "O":
+        return pd.to_timedelta(index)
+    if not isinstance(own[0], date):
+        return index
+    times, zone = pd.DatetimeIndex(as_times(index, "at")), getattr(own, "tz", None)
+    if zone is not None:
+        return times.tz_convert(zone) if times.tz else times.tz_localize(zone)
+    return times if own.dtype.kind == "M" or not isinstance(index[0], date) else index
 
 
 def _along(record: Record, dim: str, labels: pd.Index) -> Record:

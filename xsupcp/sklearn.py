@@ -205,6 +205,11 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _labelled(self, X: Any, reset: bool = False) -> xr.DataArray:
         """`X` as a DataArray whose samples come first, and have no labels to match `y` by."""
+        if isinstance(X, xr.Dataset):
+            raise TypeError(
+                "X must be an array, not a Dataset. Use ds.supcp.fit, which gives each variable "
+                "its own noise, or pass ds.to_dataarray() with sample_dim."
+            )
         if isinstance(X, xr.DataArray):
             if reset:  # only validate_data keeps these up to date
                 for name in {"n_features_in_", "feature_names_in_"} & set(vars(self)):

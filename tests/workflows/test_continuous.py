@@ -98,9 +98,9 @@ def test_a_variable_that_is_measured_daily_leaves_the_others_continuous(n):
     model = fit(da.chunk(sample=n // 2, taxon=3, day=100))
     truth = np.stack([signal(da.day, own) for own in amounts])
     assert np.sqrt(np.mean((model.reconstruct() - truth) ** 2)) < 0.05
-    with pytest.warns(xsupcp.InputWarning, match="continuous, fit on fewer samples"):
-        with open_runner(da, None, "sample", Options(smooth="day", memory_limit=da.nbytes)):
-            pass
+    warns = pytest.warns(xsupcp.InputWarning, match="continuous, fit on fewer samples")
+    with warns, open_runner(da, None, "sample", Options(smooth="day", memory_limit=da.nbytes)):
+        pass
 
 
 def test_a_variable_that_few_samples_have_leaves_a_full_grid_as_it_is():
@@ -114,7 +114,9 @@ def test_another_mode_can_be_smooth_too():
     da = DA.sel(taxon="d", drop=True) * band
     da += np.random.default_rng(0).normal(0, 0.5, da.shape)
     both, one = (fit(da, smooth=smooth) for smooth in (["day", "band"], "day"))
-    misses = [np.linalg.norm(m.loadings["band"][:, 0] - band / np.linalg.norm(band)) for m in (both, one)]
+    misses = [
+        np.linalg.norm(m.loadings["band"][:, 0] - band / np.linalg.norm(band)) for m in (both, one)
+    ]
     assert misses[0] < 0.7 * misses[1]
 
 
@@ -180,11 +182,33 @@ def test_chunks_orders_and_units_change_nothing(height, width, power, random):
     assert_allclose(found / 10**power, MODEL.reconstruct(), atol=1e-3)
 
 
-def test_days_can_be_dates():
-    dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(DA.day.values, "D")
-    model = fit(DA.assign_coords(day=dates))
-    expected = MODEL.predict({"group": 1, "day": [31]})
+@pytest.mark.parametrize("kind", ["plain", "zoned", "date", "noleap"])
+def test_days_can_be_dates(kind):
+    da = DA.groupby(DA.day.round().astype(int)).mean().assign_coords(group=DA.group)
+    zone = "Asia/Tokyo" if kind == "zoned" else None
+    dates = pd.Timestamp("2021-01-01", tz=zone) + pd.to_timedelta(da.day.values, "D")
+    if kind == "noleap":
+        dates = xr.date_range("2021-01-01", periods=91, calendar="noleap")[da.day.values]
+    model = fit(da.assign_coords(day=dates.date if kind == "date" else dates))
+    expected = fit(da).predict({"group": 1, "day": [31]})
     assert_allclose(model.predict({"group": 1, "day": ["2021-02-01"]}), expected, atol=1e-4)
+    with pytest.raises(ValueError, match="Give positions like its own"):
+        model.predict({"group": 1, "day": [31]})
+
+
+@pytest.mark.parametrize("days", [[np.nan], [3.0, np.inf], ["soon"]])
+def test_a_day_that_is_no_position_is_refused(days):
+    with pytest.raises(ValueError, match="Give positions like its own"):
+        MODEL.predict({"group": 1}, at={"day": days})
+
+
+@pytest.mark.parametrize("index", [[], ["sample"], ["sample", "day"]])
+def test_a_table_of_visits_is_predicted_at_its_days(index):
+    table = pd.DataFrame({"sample": [7, 7, 8], "group": [1, 1, 0], "day": [20.5, 3.25, 20.5]})
+    found = MODEL.predict(table.set_index(index) if index else table).sel(sample=7, drop=True)
+    expected = MODEL.predict({"group": 1}, at={"day": [3.25, 20.5]})
+    assert list(found.day) == [3.25, 20.5]
+    assert_allclose(found, expected.squeeze(drop=True))
 
 
 def test_the_array_is_read_twice_whatever_the_iterations():

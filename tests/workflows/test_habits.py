@@ -65,6 +65,22 @@ def test_every_method_takes_the_dataset():
         )
 
 
+@pytest.mark.parametrize("noise", ["sample", ["m1"], ("sample", "variable")], ids=str)
+def test_other_noise_joins_that_of_the_variables(noise):
+    a, b = (ds.supcp.fit("a", "sample", 2, noise=noise) for ds in (DS, DS.assign(x=DS.x * 1e4)))
+    assert set(a.noise_scale) == {"variable", *np.atleast_1d(noise)}
+    assert_allclose(b.reconstruct(DS.assign(x=DS.x * 1e4)).w, a.reconstruct(DS).w, atol=1e-4)
+
+
+def test_results_of_a_dataset_keep_attributes_and_go_to_netcdf(tmp_path):
+    ds = DS.assign(w=DS.w.assign_attrs(units="K", standard_name="air_temperature"))
+    model = ds.supcp.fit("a", "sample", 2)
+    assert model.impute(ds).w.attrs == ds.w.attrs
+    for name, result in {"mean": model.mean, "fit": model.reconstruct()}.items():
+        result.to_netcdf(tmp_path / name)
+        assert_allclose(xr.load_dataarray(tmp_path / name), result)
+
+
 def test_each_variable_has_its_own_fill_value():
     gappy = DS.assign(w=DS.w.where(DS.w < 1))
     packed = gappy.assign(w=gappy.w.fillna(-99).assign_attrs(_FillValue=-99))
@@ -115,6 +131,19 @@ def test_samples_that_lack_a_covariate_are_scored_from_their_data(lazy, tmp_path
     assert da.supcp.fit(names, on_missing="drop").rank == 2
 
 
+def test_dropped_samples_are_in_no_half_and_move_no_intercept():
+    da = abs(DA).assign_coords(a=DA.a.where(DA.b < 0.5))
+    kept = da[da.a.notnull()]
+    halves = da.supcp.split_half(["a", "b"], "sample", 2, on_missing="drop")
+    others = kept.supcp.split_half(["a", "b"], "sample", 2)
+    assert_allclose(halves.congruence, others.congruence, atol=1e-3)
+    a, b = (
+        x.supcp.fit(["a", "b"], rank=1, nonnegative="all", on_missing="drop") for x in (da, kept)
+    )
+    assert_allclose(a.covariate_mean, b.covariate_mean)
+    assert_allclose(a.predict({"a": 1, "b": 0}), b.predict({"a": 1, "b": 0}), atol=1e-3)
+
+
 def test_a_formula_over_a_table_and_a_virtual_name():
     table = pd.DataFrame(
         {"a": DA.a, "b": DA.b, "note": None}, pd.Index(DA["sample"], name="sample")
@@ -143,6 +172,8 @@ def test_arrays_from_scores():
         MODEL.reconstruct(components=[0])
     with pytest.raises(ValueError, match="3 values for each sample"):
         MODEL.inverse_transform(np.ones((5, 3)))
+    with pytest.raises(ValueError, match="no samples"):
+        MODEL.inverse_transform(MODEL.scores[:0])
 
 
 @pytest.mark.parametrize("options", [{}, {"center": True}, {"nonnegative": "all"}], ids=str)

@@ -1,6 +1,7 @@
 """The options that constrain loadings, from names of modes to a constraint for each."""
 
 from collections.abc import Mapping
+from datetime import date
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, Mode
+from xsupcp.labels.times import as_times
 
 
 def constraints_for(
@@ -117,6 +119,8 @@ def on_a_line(index: Any, dim: str, option: str) -> Array:
     """Numbers or times, as floats."""
     if isinstance(index, pd.IntervalIndex):
         index = index.mid
+    if index.dtype == object and all(isinstance(v, date) or hasattr(v, "calendar") for v in index):
+        index = as_times(index, f"{option}: {dim!r}")
     if hasattr(index, "asi8") and index.asi8 is not None:  # dates, durations, periods and cftime
         ticks = np.asarray(index.asi8)
         if not index.hasnans:

@@ -48,6 +48,8 @@ def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
         )
     places = places_of(scores[dim].values, rank, "scores") if dim in scores.coords else slice(None)
     values = np.zeros((int(np.prod(list(sizes.values()))), rank))
+    if not len(values):
+        raise ValueError(f"scores has no samples: its sizes are {dict(scores.sizes)}.")
     values[:, places] = scores.transpose(*sizes, dim).values.reshape(len(values), -1)
     coords = snapshot(scores.coords).drop_dims(dim, errors="ignore")
     return values, layout.with_samples(sizes, coords)

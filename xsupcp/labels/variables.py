@@ -1,5 +1,6 @@
 """A Dataset's variables as one more mode of an array."""
 
+import json
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from xsupcp.labels.values import plain_values
 Data = xr.DataArray | xr.Dataset
 
 VARIABLE = "variable"
-# The attribute of the array that keeps, for each variable, these attributes of its own.
+# The attribute of the array that keeps these attributes of each variable: as JSON, for netCDF.
 _OWN, _KEPT = "variable_attrs", ("units", "scale_factor", "add_offset", "long_name")
 
 
@@ -28,7 +29,7 @@ def stacked(
     data = data.set_coords([name for name in data.data_vars if name in of_samples])
     dims = _common_dims(data)
     bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
-    known, own, variables = (model_attrs or {}).get(_OWN, {}), {}, []
+    known, own, variables = _own_attrs(model_attrs or {}), {}, []
     for name, da in data.data_vars.items():
         try:
             check_array(da)
@@ -43,7 +44,7 @@ def stacked(
     values = values if values.chunks is None else values.chunk({VARIABLE: -1})
     coords = data.coords.to_dataset().drop_dims(set(data.dims) - set(dims), errors="ignore")
     coords = coords.assign_coords({VARIABLE: np.array(list(own), dtype=object)})
-    array = xr.DataArray(values, coords.coords, attrs={_OWN: own})
+    array = xr.DataArray(values, coords.coords, attrs={_OWN: json.dumps(own, default=_plain)})
     return array.rename(None)
 
 
@@ -51,17 +52,27 @@ def like(data: Data, result: xr.DataArray) -> Data:
     """A result that is as large as the data, as a Dataset if that was one."""
     if not isinstance(data, xr.Dataset):
         return result
-    own, names = result.attrs.get(_OWN, {}), {str(name): name for name in data.data_vars}
+    own, names = _own_attrs(result.attrs), {str(name): name for name in data.data_vars}
     split = result.drop_attrs(deep=False).to_dataset(VARIABLE)
     for name in list(split.data_vars):
-        given = data[names[str(name)]].dims if name in names else split[name].dims
-        split[name] = split[name].transpose(*given).assign_attrs(own.get(name, {}))
+        given = data[names[str(name)]] if name in names else split[name]
+        split[name] = (
+            split[name].transpose(*given.dims).assign_attrs(given.attrs | own.get(name, {}))
+        )
     split = split.rename(
         {name: old for name, old in names.items() if name != old and name in split}
     )
     return split.reset_coords(
         [name for name in data.data_vars if name in split.coords]
     ).assign_attrs(data.attrs)
+
+
+def _own_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
+    return dict(json.loads(attrs.get(_OWN, "{}")))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 def _common_dims(data: xr.Dataset) -> tuple[Hashable, ...]:
@@ -78,7 +89,7 @@ def _common_dims(data: xr.Dataset) -> tuple[Hashable, ...]:
         raise ValueError(
             f"The variable {others[0]!r} lies along {listing(data[others[0]].dims) or 'nothing'}, "
             f"but {first!r} along {listing(dims)}. Variables must share their dimensions to make "
-            f"a mode. Select those to fit, or make the others coordinates with "
-            f"ds.set_coords({others!r})."
+            f"a mode. Leave the others out with ds.drop_vars({others!r}), or keep them as "
+            "coordinates with ds.set_coords, for the data that you fit and for any new data."
         )
     return dims

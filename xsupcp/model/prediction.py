@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsupcp.arguments import generator
@@ -18,6 +19,7 @@ from xsupcp.core.reads.residuals import expected_scores, is_incomplete, is_same
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import training_rows
 from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
@@ -195,7 +197,24 @@ def _without_positions(record: Record, covariates: Any) -> tuple[Covariates, dic
     if isinstance(covariates, Mapping):
         named = {dim: covariates[dim] for dim in dims if dim in covariates}
         return {name: v for name, v in covariates.items() if name not in named}, named
+    if record.fit.continuous and isinstance(table := as_pandas(covariates), pd.DataFrame):
+        return _subjects_and_days(record, table, dims)
     return covariates, {}
+
+
+def _subjects_and_days(
+    record: Record, table: pd.DataFrame, dims: list[str]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A table of visits, as a row for each sample and all the days that it has."""
+    ids, used = record.layout.sample_dims, record.coding.used
+    levels = [name for name in (*ids, *dims) if name in table.index.names and name not in table]
+    flat = table.reset_index(levels)
+    days = {
+        d: pd.Index(flat[d].unique()).sort_values() for d in dims if d in flat and d not in used
+    }
+    if not days or not set(ids) <= set(flat):
+        return table, days
+    return flat.drop_duplicates([name for name in (*ids, *used) if name in flat]), days
 
 
 def _expand(

@@ -10,6 +10,7 @@ from xsupcp.arguments import check_count
 from xsupcp.blocks.reconstruct import regular_chunks
 from xsupcp.core.algebra.rescaling import in_data_units
 from xsupcp.core.problem import Stream
+from xsupcp.core.reads.residuals import is_incomplete
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.selection.replication import deal
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
@@ -74,12 +75,16 @@ def _split(
 ) -> tuple[Array, Array]:
     """Masks of the rows: of whole groups if there are `labels`, and else sharing out categories."""
     layout, coding, center = runner.inputs.layout, runner.inputs.coding, runner.problem.center
-    # In C order, whatever the chunks.
-    problem = runner.problem.at(layout.from_rows(np.arange(layout.n_samples)).ravel())
+    # In C order, whatever the chunks, and without the samples that lack a covariate.
+    rows = layout.from_rows(np.arange(layout.n_samples)).ravel()
+    is_kept = ~is_incomplete(runner.inputs.design)[rows]
+    rows, problem = rows[is_kept], runner.problem.at(rows[is_kept])
+    labels = None if labels is None else np.unique(labels[is_kept], return_inverse=True)[1]
     design, reason = problem.design, None
     for _ in range(ATTEMPTS):
         first = deal(problem, rng) if labels is None else _deal_groups(labels, rng)
-        if any(np.array_equal(layout.to_rows(first), half) for half in drawn):
+        one, other = (np.isin(np.arange(layout.n_samples), rows[half]) for half in (first, ~first))
+        if any(np.array_equal(one, half) for half in drawn):
             continue
         try:
             for half in (~first, first):
@@ -88,7 +93,7 @@ def _split(
         except ValueError as error:
             reason = error
         else:
-            return layout.to_rows(first), layout.to_rows(~first)
+            return one, other
     if drawn:
         raise ValueError(f"Only {len(drawn) // 2} distinct splits were found. Lower n_splits.")
     raise ValueError(
@@ -100,7 +105,7 @@ def _split(
 def _deal_groups(labels: Array, rng: np.random.Generator) -> Array:
     """Groups in random order, cut where the halves are most even. Gives the first sample's."""
     order = rng.permutation(labels.max() + 1)
-    sizes = np.cumsum(np.bincount(labels)[order])[:-1]
+    sizes = np.cumsum(np.bincount(labels)[order])[: max(len(order) - 1, 1)]
     half = np.isin(labels, order[: 1 + np.abs(sizes - len(labels) / 2).argmin()])
     return half == half[0]
 

@@ -169,4 +169,6 @@ def _variables(shape: tuple[int, ...], mode: int) -> Array:
 def _cells(shape: tuple[int, ...], positions: list[Array], mode: int) -> Array:
     """The numbers of a box's cells among those of the other modes, in its shape."""
     others = shape[:mode] + shape[mode + 1 :]
-    return np.arange(prod(others)).reshape(others)[np.ix_(*positions[:mode], *positions[mode + 1 :])]
+    return np.arange(prod(others)).reshape(others)[
+        np.ix_(*positions[:mode], *positions[mode + 1 :])
+    ]

@@ -97,7 +97,7 @@ class Subset:
         moments = Moments(self.problem, self._mean, sketch.totals, seen)
         result = rough_fit(moments, Compressed.whole(sketch), fit)
         if self.problem is not self._asked:
-            result = intercept_apart(result, self._asked.regression.mean)
+            result = intercept_apart(result, self._asked)
         if (
             self.problem.nonnegative_scores
         ):  # A component without scores has no loadings to compare.

@@ -33,7 +33,7 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
         )
     if problem.nonnegative_scores and problem.center:
         fits = yield from fit_ranks(with_intercept(problem), ranks)
-        return [intercept_apart(fit, problem.regression.mean) for fit in fits]
+        return [intercept_apart(fit, problem) for fit in fits]
     if problem.visits is not None:
         if (empty := problem.visits.counts == 0).any():
             return (yield from _fit_others(problem, ranks, empty))

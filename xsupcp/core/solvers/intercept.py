@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from xsupcp.core.problem import Problem
-from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.results import Fit, Parameters
 
 
 def with_intercept(problem: Problem) -> Problem:
@@ -26,14 +26,15 @@ def as_covariate(parameters: Parameters, problem: Problem) -> Parameters:
     return replace(parameters, coefficients=coefficients, covariate_mean=zeros, intercept=None)
 
 
-def intercept_apart(fit: Fit, covariate_mean: Array) -> Fit:
-    """The fit of that problem, as one of the original."""
+def intercept_apart(fit: Fit, problem: Problem) -> Fit:
+    """The fit of that problem, as one of the original, centred on the samples that had data."""
     intercept, coefficients = fit.parameters.coefficients[0], fit.parameters.coefficients[1:]
+    mean = fit.observed(problem.design).mean(axis=0)
     parameters = replace(
         fit.parameters,
-        intercept=intercept,
+        intercept=intercept + (mean - problem.regression.mean) @ coefficients,
         coefficients=coefficients,
-        covariate_mean=covariate_mean,
+        covariate_mean=mean,
     )
     variance = None if fit.design_variance is None else fit.design_variance[1:]
     return replace(fit, parameters=parameters, design_variance=variance)

@@ -36,7 +36,7 @@ class End(NamedTuple):
 def fit(problem: Problem, rank: int) -> Fit:
     """Maximise the penalised likelihood of the problem's visits."""
     if problem.nonnegative_scores and problem.center:
-        return intercept_apart(fit(with_intercept(problem), rank), problem.regression.mean)
+        return intercept_apart(fit(with_intercept(problem), rank), problem)
     noise, visits = problem.noise, problem.visits
     if noise and visits and (constants := Constants.of_visits(problem, noise, visits)):
         return constants.around_visits(fit(constants.left_out(), rank), visits)
