@@ -118,7 +118,8 @@ class SupCPAccessor:
             The fit has converged when the log-likelihood gains less than this per value in the
             data, whatever its units.
         order : {"total", "residual", "covariates"}
-            The variance of the scores by which components are sorted, largest first.
+            The variance of the scores by which components are sorted, largest first. With `noise`
+            or `weights`, it is in units of the noise.
         sign : {"sum", "first"}
             Whether each loading's sum or its first entry is made positive.
         nonnegative : bool, "all", or names of modes and of the samples' dimension

@@ -10,10 +10,11 @@ from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.reads.residuals import Prior, by_cell, by_sample
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.variables import Data, like
+from xsupcp.labels.variables import VARIABLE, Data, like
 from xsupcp.record import Record
 
 
@@ -31,6 +32,8 @@ def residuals(
     if len(set(dims)) < len(dims):
         raise ValueError(f"along names a dimension twice: {along!r}. Name each once.")
     sums = _sums(da, inputs, prior, dims)
+    if VARIABLE not in dims and (noise := variable_noise(record)) is not None:
+        sums[0] = sums[0] / noise.reindex({VARIABLE: da[VARIABLE].values}).variable
     others = [dim for dim in da.dims if dim not in dims]
     totals = xr.Dataset(dict(enumerate(sums))).sum(set(others) & set(sums[0].dims)).compute()
     mean = totals[0] / totals[1].where(totals[1] > 0)

@@ -23,6 +23,7 @@ from xsupcp.core.resampling.intervals import align, interval
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.intercept import as_covariate, with_intercept
 from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.unevenness import standardized_loadings
 from xsupcp.inference.clearness import is_clear
 from xsupcp.inference.repeats import unheeded_repeats
 from xsupcp.inference.study import Study
@@ -200,6 +201,12 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
         is_signed = plan.problem.constraints and plan.problem.constraints[k].nonnegative
         lower, upper = np.clip([lower, upper], 0 if is_signed else -1, 1)
         loadings[mode] = table(layout.label_loadings(mode, loading), (lower, upper, error))
+        # At unit length in the data's units, the variable with the largest numbers seems certain.
+        if (scaled := standardized_loadings(record, mode, draws)) is not None:
+            limits = np.clip(interval(scaled, LEVEL, n_free, n_units), 0 if is_signed else -1, 1)
+            found = table(loadings[mode]["estimate"], tuple(limits))
+            for end in ("lower", "upper"):
+                loadings[mode][f"standardized_{end}"] = found[end]
 
     clear = is_clear(record.whitened)
     draws = aligned.coefficients[:, aligned.coefficients.shape[1] - len(names) :]

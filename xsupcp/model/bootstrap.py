@@ -16,7 +16,9 @@ class Bootstrap:
     ----------
     loadings : dict of xarray.Dataset
         For each mode: ``estimate``, ``lower``, ``upper`` and ``std_error``, labelled as the model's
-        loadings are. Each interval holds for its own position, not for the whole curve.
+        loadings are. Each interval holds for its own position, not for the whole curve. A Dataset's
+        variables also have ``standardized_lower`` and ``standardized_upper``, which the plots
+        draw: those of the loadings over each variable's noise, at unit length.
     coefficients : xarray.Dataset
         The same, along ``covariate`` and ``component``.
     stability : xarray.DataArray

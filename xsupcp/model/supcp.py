@@ -417,7 +417,8 @@ class SupCPModel:
             scores of a training sample gets that one's. For any other they are averaged over
             their training distribution.
         along : str or sequence of str, optional
-            Give the mean squared residual for each label of these dimensions instead.
+            Give the mean squared residual for each label of these dimensions instead. If that
+            averages over the variables of a Dataset, each is first divided by its noise.
 
         Returns
         -------

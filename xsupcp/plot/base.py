@@ -11,9 +11,10 @@ import xarray as xr
 
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_fit import beside_fit
-from xsupcp.labels.variables import Data
+from xsupcp.diagnostics.unevenness import variable_noise
+from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
-from xsupcp.plot import convergence, misfit, overview, sample, scores
+from xsupcp.plot import convergence, misfit, overview, sample, scores, visits
 from xsupcp.plot import loadings as layouts
 from xsupcp.plot.arguments import (
     Components,
@@ -33,6 +34,7 @@ from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import quantity
 from xsupcp.plot.top import check_top_applies
+from xsupcp.plot.units import NOISE_UNITS, shown_loadings, standardized
 from xsupcp.plot.unobserved import blanked
 
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ class BasePlots:
                 + "."
             )
         top = check_top(top)
-        modes = [_profiles(mode, array, self._intervals, top) for mode, array in loadings.items()]
+        modes = [_profiles(self._model, mode, self._intervals, top) for mode in loadings]
         check_top_applies(top, (mode.scale for mode in modes), (mode.top for mode in modes))
         return overview.draw(modes, self._overview_effects(), labels, record.replication, ax)
 
@@ -148,13 +150,13 @@ class BasePlots:
         if not isinstance(fill_unobserved, bool | np.bool_):
             raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
         labels = choose_components(components, self._model.rank)
-        loadings = self._model.loadings
+        loadings = shown_loadings(self._model)
         arrays = {mode: loadings[mode] for mode in choose_modes(modes, loadings)}
         intervals = self._intervals if intervals is None else intervals
         top = check_top(top)
         is_alone = top is not None and len(arrays) == 1
         chosen = [
-            _profiles(mode, a, intervals, top, is_alone)
+            _profiles(self._model, mode, intervals, top, is_alone)
             for mode, a in arrays.items()
             if a.ndim == 2
         ]
@@ -245,7 +247,10 @@ class BasePlots:
         level = name, float(np.sqrt(record.fit.parameters.noise_variance))
         is_even = record.noise is None
         means = [model.residuals(da, covariates, along=str(dim)) for dim in dims]
-        loadings, units = model.loadings.values(), quantity(array)[1]
+        loadings, units = shown_loadings(model).values(), quantity(array)[1]
+        if (noise := variable_noise(record)) is not None:
+            means = [m / noise.reindex_like(m) if VARIABLE in m.dims else m for m in means]
+            units = NOISE_UNITS
         return misfit.residuals(means, loadings, units, level if is_even else None, given)
 
     def _sample(
@@ -258,28 +263,34 @@ class BasePlots:
         ax: Panels,
     ) -> Figure:
         check_switch("yincrease", yincrease)
-        model, top = self._model, check_top(top)
-        data, fit, name = beside_fit(model._record, da, label, covariates)
-        loadings = model.loadings.values()
-        return sample.draw(data, fit, name, grid_of(model), loadings, yincrease, top, ax)
+        model, record, top = self._model, self._model._record, check_top(top)
+        data, fit, name = beside_fit(record, da, label, covariates)
+        loadings, has_units = shown_loadings(model).values(), variable_noise(record) is not None
+        along = visits.curve_scale(data, has_units and yincrease is None)
+        if has_units and (along is None or yincrease is not None):
+            data, fit = standardized(record, data), standardized(record, fit)
+        return sample.draw(data, fit, name, along, grid_of(model), loadings, yincrease, top, ax)
 
     def _overview_effects(self) -> Effects | None:
         return None
 
 
 def _profiles(
+    model: Fitted,
     mode: Any,
-    loadings: xr.DataArray,
     intervals: Resampled | None,
     top: int | None,
     any_labels: bool = False,
 ) -> Profiles:
+    loadings, shown = model.loadings[mode], shown_loadings(model)[mode]
     if intervals is None:
-        return Profiles.of(loadings, None, top, any_labels)
+        return Profiles.of(shown, None, top, any_labels)
     table = getattr(intervals, "loadings", {}).get(mode)
     if not (isinstance(table, xr.Dataset) and table["estimate"].equals(loadings)):
         raise ValueError("intervals must be what this model's bootstrap(da) returned.")
-    return Profiles.of(loadings, table, top, any_labels)
+    if "standardized_lower" in table:
+        table = table.assign(lower=table["standardized_lower"], upper=table["standardized_upper"])
+    return Profiles.of(shown, table, top, any_labels)
 
 
 def _pictures(

@@ -18,6 +18,7 @@ from xsupcp.plot.loadings import by_component
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.pictures import merged
 from xsupcp.plot.profiles import Profiles
+from xsupcp.plot.units import shown_loadings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def split_half(
     -------
     matplotlib.figure.Figure
     """
-    first, second = (model.loadings for model in result.models)
+    first, second = (shown_loadings(model) for model in result.models)
     labels = choose_components(components, result.models[0].rank)
     table = result.congruence.isel(split=0, missing_dims="ignore")
     matches = table["other_component"]

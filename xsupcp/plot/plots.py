@@ -121,6 +121,8 @@ class Plots(BasePlots):
 
         A sample seen at only a few places along numbers or times, such as the days of its visits,
         is drawn as points with the fit as a curve, in a panel for each variable of a second mode.
+        So are a Dataset's variables along one such mode. Otherwise they are shown less their
+        means, and over their noise.
 
         Parameters
         ----------

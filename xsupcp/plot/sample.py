@@ -33,20 +33,24 @@ def draw(
     data: xr.DataArray,
     fit: xr.DataArray,
     name: str,
+    curves: str | None,
     grid: Iterable[xr.DataArray],
     loadings: Collection[xr.DataArray],
     yincrease: bool | None,
     count: int | None,
     ax: Panels,
 ) -> Figure:
-    """`grid` holds the model's coordinates, for a latitude that the sample lacks."""
+    """Given a dimension for `curves`, each position of the other gets a panel.
+
+    `grid` holds the model's coordinates, for a latitude that the sample lacks.
+    """
     part = free_name("part", {*data.dims, *data.coords})
     values = np.stack([data.values, fit.values, data.values - fit.values], axis=-1)
     parts = xr.DataArray(values, {**data.coords, part: [0, 1, 2]}, (*data.dims, part))
     dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1] or [str(data.dims[0])]
     parts = parts.squeeze([dim for dim in data.dims if dim not in dims], drop=True)
     scales = [scale_of(parts, dim) for dim in dims]
-    along = visits.sparse_scale(data, scales)
+    along = next((scale for scale in scales if scale.dim == curves), None)
     features = [scale for scale in scales if scale is not along]
     tops = [Top.of(scale, loadings, count) for scale in features]
     check_top_applies(count, features, tops)
