@@ -75,7 +75,9 @@ def cluster():
     """The client of one worker with two threads, in this process."""
     import distributed
 
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    # Without an address, the scheduler's HTTP server takes port 8787 on every interface.
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options |= {"scheduler_kwargs": {"dashboard": False}}
     local = distributed.LocalCluster(
         n_workers=1, threads_per_worker=2, processes=False, silence_logs=100, **options
     )

@@ -49,9 +49,8 @@ def test_times_are_days(kind):
 
 @pytest.mark.parametrize("kind", ["us", "date", "zoned", "timedelta"])
 def test_times_of_other_libraries(kind):
-    values = pd.Series(KINDS[kind]).astype(object).tolist()
     arrow = pa.table({"subject": list(IDS), "t": pa.array(pd.Series(KINDS[kind]))})
-    polars = pl.DataFrame({"subject": list(IDS), "t": values})
+    polars = pl.from_arrow(arrow)
     for table in (arrow, polars, arrow.to_pandas(types_mapper=pd.ArrowDtype)):
         assert_array_equal(learn(array(), table)[1][:, 0], DAYS)
 

@@ -158,7 +158,7 @@ def test_each_column_of_the_table_is_what_its_own_call_gives():
         float(halves.min(["mode", "component"]).median()), abs=0.01
     )
     assert table["degenerate"].values.tolist() == [False] * 3
-    assert table[["replication", "core_consistency"]].sel(rank=0).to_array().isnull().all()
+    assert table[["replication", "core_consistency"]].sel(rank=0).to_dataarray().isnull().all()
     assert_legible(table.plot())
 
 

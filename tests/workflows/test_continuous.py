@@ -37,6 +37,10 @@ def study(n=40, rank=1, seed=0, effect=2.0):
     return da.assign_coords(group=("sample", group)), amounts[:, :rank]
 
 
+def binned(da, days):
+    return da.groupby(days).mean().transpose(*da.dims).assign_coords(group=da.group)
+
+
 def fit(da, rank=1, **options):
     return da.supcp.fit("group", "sample", rank, **{"smooth": "day"} | options)
 
@@ -92,7 +96,7 @@ def test_constant_variables_change_no_other():
 @pytest.mark.parametrize("n", [40, 260])
 def test_a_variable_that_is_measured_daily_leaves_the_others_continuous(n):
     da, amounts = study(n)
-    da = da.groupby(da.day // 0.4 * 0.4).mean().transpose(*DA.dims)
+    da = binned(da, da.day // 0.4 * 0.4)
     diary = np.stack([signal(da.day, own)[:, 0] for own in amounts])
     da[:, :, 0] = diary + np.random.default_rng(0).normal(0, 0.1, diary.shape)
     model = fit(da.chunk(sample=n // 2, taxon=3, day=100))
@@ -122,7 +126,7 @@ def test_another_mode_can_be_smooth_too():
 
 @pytest.mark.parametrize("option", [{"anneal": 3}, {"sparse": "day"}], ids=str)
 def test_an_option_that_keeps_time_discrete_is_named(option):
-    da = DA.groupby(DA.day // 4).mean()
+    da = binned(DA, DA.day // 4)
     with pytest.warns(xsupcp.InputWarning, match=f"continuous, leave.*{next(iter(option))}"):
         assert "continuous" not in repr(fit(da, tol=1e-4, **option))
 
@@ -184,7 +188,7 @@ def test_chunks_orders_and_units_change_nothing(height, width, power, random):
 
 @pytest.mark.parametrize("kind", ["plain", "zoned", "date", "noleap"])
 def test_days_can_be_dates(kind):
-    da = DA.groupby(DA.day.round().astype(int)).mean().assign_coords(group=DA.group)
+    da = binned(DA, DA.day.round().astype(int))
     zone = "Asia/Tokyo" if kind == "zoned" else None
     dates = pd.Timestamp("2021-01-01", tz=zone) + pd.to_timedelta(da.day.values, "D")
     if kind == "noleap":

@@ -138,8 +138,9 @@ def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) ->
     ratios = ratios.copy()
     for r in range(rank):
         row = solved[:, r]
-        precision, signal = np.maximum(row[:, r], 1e-100), row[:, rank:]
-        step = (np.vecdot(signal, signal) / (scale * precision) - 1) / precision
+        is_known = row[:, r] > 1e-100  # Without noise, rounding can take all of it.
+        precision, signal = np.where(is_known, row[:, r], 1), row[:, rank:]
+        step = is_known * (np.vecdot(signal, signal) / (scale * precision) - 1) / precision
         step = np.maximum(step, floor - ratios[:, r])
         ratios[:, r] += step
         if r + 1 < rank:
