@@ -10,6 +10,7 @@ import xarray as xr
 
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.layout import Mode
+from xsupcp.labels.noise_options import OfDataset
 from xsupcp.labels.samples import unfold
 from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.model.cp import CPModel
@@ -328,13 +329,7 @@ class DatasetAccessor(SupCPAccessor):
 def _with_noise_by_variable(method: Any) -> Any:
     @wraps(method)
     def call(*arguments: Any, noise: Any = VARIABLE, **options: Any) -> Any:
-        if isinstance(noise, str | tuple):
-            is_merged = noise in (options.get("modes") or ()) or isinstance(noise, str)
-            noise = [noise] if is_merged else list(noise)
-        if noise and isinstance(noise, list | set):
-            is_named = any(VARIABLE in ([n] if isinstance(n, str) else n) for n in noise)
-            noise = noise if is_named else [*noise, VARIABLE]
-        return method(*arguments, noise=noise, **options)
+        return method(*arguments, noise=OfDataset(noise), **options)
 
     return call
 

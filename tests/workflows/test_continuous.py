@@ -186,8 +186,15 @@ def test_chunks_orders_and_units_change_nothing(height, width, power, random):
     assert_allclose(found / 10**power, MODEL.reconstruct(), atol=1e-3)
 
 
+def test_days_can_be_dates():
+    dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(DA.day.values, "D")
+    model = fit(DA.assign_coords(day=dates))
+    expected = MODEL.predict({"group": 1, "day": [31]})
+    assert_allclose(model.predict({"group": 1, "day": ["2021-02-01"]}), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["plain", "zoned", "date", "noleap"])
-def test_days_can_be_dates(kind):
+def test_whole_days_can_be_dates_of_any_kind(kind):
     da = binned(DA, DA.day.round().astype(int))
     zone = "Asia/Tokyo" if kind == "zoned" else None
     dates = pd.Timestamp("2021-01-01", tz=zone) + pd.to_timedelta(da.day.values, "D")

@@ -72,6 +72,22 @@ def test_other_noise_joins_that_of_the_variables(noise):
     assert_allclose(b.reconstruct(DS.assign(x=DS.x * 1e4)).w, a.reconstruct(DS).w, atol=1e-4)
 
 
+def test_a_dataset_reads_noise_as_an_array_does():
+    ds = example(40, (3, 4, 5))[0].assign_coords(m0=list("xyz")).to_dataset("m0")
+    model = ds.supcp.fit(None, "sample", 1, modes=[["m1", "m2"]], noise=("m1", "m2"))
+    assert set(model.noise_scale) == {("m1", "m2"), "variable"}
+    with pytest.raises(ValueError, match="noise names 1, which is not a dimension"):
+        ds.supcp.fit(None, "sample", 1, noise=[1])
+
+
+@pytest.mark.parametrize("value", ["see the log", "[1]", '{"w": 1}', 3])
+def test_an_array_may_have_its_own_attribute_called_variable_attrs(value):
+    ds = DS[["w", "x"]]
+    da = ds.to_dataarray().assign_attrs(variable_attrs=value)
+    model = da.supcp.fit(None, "sample", 1)
+    assert_allclose(model.transform(ds), model.transform(da))
+
+
 def test_results_of_a_dataset_keep_attributes_and_go_to_netcdf(tmp_path):
     ds = DS.assign(w=DS.w.assign_attrs(units="K", standard_name="air_temperature"))
     model = ds.supcp.fit("a", "sample", 2)

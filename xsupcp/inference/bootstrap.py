@@ -198,12 +198,13 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
     for k, (mode, loading) in enumerate(zip(layout.modes, parameters.loadings, strict=True)):
         draws = np.where(np.isnan(loading), np.nan, aligned.loadings[k].mT)
         lower, upper, error = interval(draws, LEVEL, n_free, n_units)
-        is_signed = plan.problem.constraints and plan.problem.constraints[k].nonnegative
-        lower, upper = np.clip([lower, upper], 0 if is_signed else -1, 1)
+        is_nonnegative = plan.problem.constraints and plan.problem.constraints[k].nonnegative
+        least = 0 if is_nonnegative else -1
+        lower, upper = np.clip([lower, upper], least, 1)
         loadings[mode] = table(layout.label_loadings(mode, loading), (lower, upper, error))
         # At unit length in the data's units, the variable with the largest numbers seems certain.
         if (scaled := standardized_loadings(record, mode, draws)) is not None:
-            limits = np.clip(interval(scaled, LEVEL, n_free, n_units), 0 if is_signed else -1, 1)
+            limits = np.clip(interval(scaled, LEVEL, n_free, n_units), least, 1)
             found = table(loadings[mode]["estimate"], tuple(limits))
             for end in ("lower", "upper"):
                 loadings[mode][f"standardized_{end}"] = found[end]

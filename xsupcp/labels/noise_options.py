@@ -1,6 +1,7 @@
 """The options `noise` and `weights`, from names and labels to positions of modes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -13,13 +14,23 @@ from xsupcp.labels.checks import check_unique_labels, listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.times import coordinate
+from xsupcp.labels.variables import VARIABLE
 
 # A cosine at the pole can round to this share of the largest weight, below zero.
 ROUNDING = 1e-6
 
 
+@dataclass(frozen=True)
+class OfDataset:
+    """A Dataset's `noise`. If it names anything, it names the variables too."""
+
+    noise: Any
+
+
 def noise_names(layout: Layout, noise: Any) -> list[Mode]:
     """What `noise` names, in the layout's order: the samples, dimensions, and merged modes."""
+    is_of_dataset = isinstance(noise, OfDataset)
+    noise = noise.noise if is_of_dataset else noise
     if noise is None or noise is False:
         return []
     samples: Mode = layout.sample_dims if len(layout.sample_dims) > 1 else layout.sample_dims[0]
@@ -47,6 +58,8 @@ def noise_names(layout: Layout, noise: Any) -> list[Mode]:
     for mode in set(names) - {samples}:
         if isinstance(mode, tuple) and (twice := [dim for dim in mode if dim in names]):
             raise ValueError(f"noise names {mode!r}, which covers {listing(twice)}. Name one.")
+    if is_of_dataset and names and not any(VARIABLE in dims_of(name) for name in names):
+        names.append(VARIABLE)
     return [name for name in known if name in names]
 
 

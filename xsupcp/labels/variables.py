@@ -68,7 +68,11 @@ def like(data: Data, result: xr.DataArray) -> Data:
 
 
 def _own_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
-    return dict(json.loads(attrs.get(_OWN, "{}")))
+    try:
+        own = json.loads(attrs.get(_OWN, "{}"))
+        return {name: dict(kept) for name, kept in own.items()}
+    except (AttributeError, TypeError, ValueError):  # An array's own attribute of that name.
+        return {}
 
 
 def _plain(value: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -14,7 +15,7 @@ from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
-from xsupcp.plot import convergence, misfit, overview, sample, scores, visits
+from xsupcp.plot import convergence, misfit, overview, sample, scores
 from xsupcp.plot import loadings as layouts
 from xsupcp.plot.arguments import (
     Components,
@@ -69,7 +70,7 @@ class BasePlots:
         ax : array of matplotlib.axes.Axes, optional
             Where to draw: a row for each component.
         """
-        record, loadings = self._model._record, self._model.loadings
+        record, loadings = self._model._record, shown_loadings(self._model)
         labels = choose_components(components, self._model.rank)
         if merged_modes := [mode for mode, array in loadings.items() if array.ndim > 2]:
             raise ValueError(
@@ -78,7 +79,9 @@ class BasePlots:
                 + "."
             )
         top = check_top(top)
-        modes = [_profiles(self._model, mode, self._intervals, top) for mode in loadings]
+        modes = [
+            _profiles(self._model, mode, a, self._intervals, top) for mode, a in loadings.items()
+        ]
         check_top_applies(top, (mode.scale for mode in modes), (mode.top for mode in modes))
         return overview.draw(modes, self._overview_effects(), labels, record.replication, ax)
 
@@ -156,7 +159,7 @@ class BasePlots:
         top = check_top(top)
         is_alone = top is not None and len(arrays) == 1
         chosen = [
-            _profiles(self._model, mode, intervals, top, is_alone)
+            _profiles(self._model, mode, a, intervals, top, is_alone)
             for mode, a in arrays.items()
             if a.ndim == 2
         ]
@@ -265,11 +268,9 @@ class BasePlots:
         check_switch("yincrease", yincrease)
         model, record, top = self._model, self._model._record, check_top(top)
         data, fit, name = beside_fit(record, da, label, covariates)
-        loadings, has_units = shown_loadings(model).values(), variable_noise(record) is not None
-        along = visits.curve_scale(data, has_units and yincrease is None)
-        if has_units and (along is None or yincrease is not None):
-            data, fit = standardized(record, data), standardized(record, fit)
-        return sample.draw(data, fit, name, along, grid_of(model), loadings, yincrease, top, ax)
+        standardize = None if variable_noise(record) is None else partial(standardized, record)
+        grid, loadings = grid_of(model), shown_loadings(model).values()
+        return sample.draw(data, fit, name, standardize, grid, loadings, yincrease, top, ax)
 
     def _overview_effects(self) -> Effects | None:
         return None
@@ -278,15 +279,15 @@ class BasePlots:
 def _profiles(
     model: Fitted,
     mode: Any,
+    shown: xr.DataArray,
     intervals: Resampled | None,
     top: int | None,
     any_labels: bool = False,
 ) -> Profiles:
-    loadings, shown = model.loadings[mode], shown_loadings(model)[mode]
     if intervals is None:
         return Profiles.of(shown, None, top, any_labels)
     table = getattr(intervals, "loadings", {}).get(mode)
-    if not (isinstance(table, xr.Dataset) and table["estimate"].equals(loadings)):
+    if not (isinstance(table, xr.Dataset) and table["estimate"].equals(model.loadings[mode])):
         raise ValueError("intervals must be what this model's bootstrap(da) returned.")
     if "standardized_lower" in table:
         table = table.assign(lower=table["standardized_lower"], upper=table["standardized_upper"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,24 +33,27 @@ def draw(
     data: xr.DataArray,
     fit: xr.DataArray,
     name: str,
-    curves: str | None,
+    standardize: Callable[[xr.DataArray], xr.DataArray] | None,
     grid: Iterable[xr.DataArray],
     loadings: Collection[xr.DataArray],
     yincrease: bool | None,
     count: int | None,
     ax: Panels,
 ) -> Figure:
-    """Given a dimension for `curves`, each position of the other gets a panel.
+    """If the variables have units of their own, `standardize` puts them on one scale.
 
     `grid` holds the model's coordinates, for a latitude that the sample lacks.
     """
+    dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1] or [str(data.dims[0])]
+    single = [dim for dim in data.dims if dim not in dims]
+    scales = [scale_of(data.squeeze(single, drop=True), dim) for dim in dims]
+    along = visits.curve_scale(data, scales, standardize is not None and yincrease is None)
+    if standardize and (along is None or yincrease is not None):
+        data, fit = standardize(data), standardize(fit)
     part = free_name("part", {*data.dims, *data.coords})
     values = np.stack([data.values, fit.values, data.values - fit.values], axis=-1)
     parts = xr.DataArray(values, {**data.coords, part: [0, 1, 2]}, (*data.dims, part))
-    dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1] or [str(data.dims[0])]
-    parts = parts.squeeze([dim for dim in data.dims if dim not in dims], drop=True)
-    scales = [scale_of(parts, dim) for dim in dims]
-    along = next((scale for scale in scales if scale.dim == curves), None)
+    parts = parts.squeeze(single, drop=True)
     features = [scale for scale in scales if scale is not along]
     tops = [Top.of(scale, loadings, count) for scale in features]
     check_top_applies(count, features, tops)

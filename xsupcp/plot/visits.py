@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ import xarray as xr
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.pictures import picture_axes
-from xsupcp.plot.scales import Scale, scale_of
+from xsupcp.plot.scales import Scale
 from xsupcp.plot.top import Top
 
 _SHORTEST, _MOST_SEEN, _FULLEST = 15, 30, 1 / 3  # positions, points on a curve, and their share
@@ -19,9 +19,8 @@ _MOST_CURVES = 16  # where they are picked, or are steps along a second axis
 _FIT = "#882255"
 
 
-def curve_scale(data: xr.DataArray, has_units: bool) -> str | None:
+def curve_scale(data: xr.DataArray, scales: Sequence[Scale], has_units: bool) -> Scale | None:
     """The axis for curves, if a map would have too few values, or variables of different units."""
-    scales = [scale_of(data, str(dim)) for dim in data.dims if data.sizes[dim] > 1]
     continuous = [scale for scale in scales if not scale.names]
     if not continuous or len(scales) > 2 or picture_axes(scales):
         return None
@@ -30,7 +29,7 @@ def curve_scale(data: xr.DataArray, has_units: bool) -> str | None:
     is_sparse = int(data.count()) / n_curves <= min(_MOST_SEEN, _FULLEST * length)
     are_curves = len(continuous) == 1 or n_curves <= _MOST_CURVES
     is_mixed = has_units and len(scales) == 2 and n_curves <= _MOST_CURVES
-    return scale.dim if is_mixed or (length >= _SHORTEST and is_sparse and are_curves) else None
+    return scale if is_mixed or (length >= _SHORTEST and is_sparse and are_curves) else None
 
 
 def draw(
@@ -59,19 +58,22 @@ def draw(
     canvas = Canvas.of(given_axes(ax, count), size, (rows, columns), range(count), share="x")
 
     dot = float(np.clip(240 / np.isfinite(values[..., 0]).sum(axis=1).max(initial=1), 2, 6))
-    look: dict[str, Any] = {
-        "color": style.INK,
-        "ms": dot,
-        "mec": "white",
-        "mew": dot / 6,
-    }
     for panel, (seen, fit, _), (title, color) in zip(
         canvas.axes, values.swapaxes(1, 2), titles, strict=True
     ):
         x, is_seen, is_fit = along.centres, np.isfinite(seen), np.isfinite(fit)
         panel.vlines(x[is_seen], fit[is_seen], seen[is_seen], color=style.GUIDE, linewidth=0.8)
         keys = [
-            *panel.plot(x[is_seen], seen[is_seen], "o", zorder=3, **look),
+            *panel.plot(
+                x[is_seen],
+                seen[is_seen],
+                "o",
+                color=style.INK,
+                ms=dot,
+                mec="white",
+                mew=dot / 6,
+                zorder=3,
+            ),
             *panel.plot(x[is_fit], fit[is_fit], color=_FIT, linewidth=1.4),
         ]
         style.tidy(panel)
