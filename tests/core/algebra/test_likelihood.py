@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import xsupcp
 from tests.reference import dense, example, parameters
+from xsupcp.core.algebra.likelihood import shrink
 
 
 @settings(max_examples=60)
@@ -106,3 +107,11 @@ def test_a_variance_can_be_exactly_zero():
     noise -= 0.9 * np.outer(noise @ pattern, pattern) / (pattern @ pattern)
     noise += np.outer(design[:, 0], pattern)
     assert da.supcp.fit(design, "sample", 1).factor_covariance.item() == 0
+
+
+def test_the_determinant_has_no_bias_where_loadings_nearly_coincide():
+    # Twenty pairs whose Γ has the eigenvalues 2 − ε and ε, with variances of 1/ε.
+    small = 2.0**-40
+    overlap = np.kron(np.eye(20), [[1, 1 - small], [1 - small, 1]])
+    log_det = shrink(overlap, np.eye(40) / small, np.eye(40))[2]
+    assert log_det / 20 == pytest.approx(np.log(2 / small) + np.log(2), abs=5e-4)

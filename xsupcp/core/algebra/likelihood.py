@@ -113,7 +113,11 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
         root = np.sqrt(np.maximum(ratio, 0))
     else:
         root = covariance_root(ratio)
-    system = root.mT @ _guarded(overlap) @ root + _identity(rank)
+    system = root.mT @ overlap @ root
+    # Γ's rounding error, times Θ, must not make the system singular. The identity absorbs half a
+    # unit of it, and only the rest is added: any more would bias the likelihood.
+    rounding = _rounding(rank) * np.vecdot(root.mT, root.mT)
+    diagonal(system)[...] += np.maximum(1, 0.5 + rounding)
     turned = root.mT if root.shape == system.shape else np.broadcast_to(root.mT, system.shape)
     solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))
     return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
@@ -129,7 +133,12 @@ def _identity(rank: int) -> Array:
 def _guarded(overlap: Array) -> Array:
     """Γ plus its rounding error, so that it is positive definite however large Θ is."""
     rank = overlap.shape[-1]
-    return overlap + (EPSILON * (4 + rank)) * _identity(rank)
+    return overlap + _rounding(rank) * _identity(rank)
+
+
+def _rounding(rank: int) -> float:
+    """A bound on the rounding error in the eigenvalues of Γ, for unit loadings."""
+    return EPSILON * (4 + rank)
 
 
 def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) -> Array:
