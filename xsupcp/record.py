@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.bands import Chunks
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.rescaling import whitened
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Fit
@@ -81,7 +81,7 @@ class Record:
         if self.noise is not None:
             fit, growth = whitened(fit, self.noise)
         if self.options.get("least_squares") and not fit.parameters.factor_covariance.any():
-            flat = np.eye(len(growth)) * fit.parameters.noise_variance / RIDGE  # as a prior
+            flat = np.eye(len(growth)) * fit.parameters.noise_variance / JITTER  # as a prior
             fit = replace(fit, parameters=replace(fit.parameters, factor_covariance=flat))
         return (self if fit is self.fit else replace(self, fit=fit, noise=None)), growth
 

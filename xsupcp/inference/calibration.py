@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.reads.predict_covariates import calibrate
 from xsupcp.core.reads.score_residuals import recovered
 from xsupcp.core.reads.training import Training
@@ -79,7 +79,7 @@ def _typical_overlap(record: Record) -> Array:
     overlap = masks.overlap(factors, record.mask)
     if fit.score_covariance is None:
         return overlap
-    least = parameters.noise_variance * np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
+    least = parameters.noise_variance * np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
     noise = np.diag(fit.score_covariance - parameters.factor_covariance)
     return overlap / max(np.median(noise / np.diag(least)), 1)
 

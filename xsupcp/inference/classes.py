@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import softmax
 
-from xsupcp.core.algebra.likelihood import RIDGE, shrink
+from xsupcp.core.algebra.likelihood import JITTER, shrink
 from xsupcp.core.algebra.tensor import TINY, covariance_root
 from xsupcp.core.algebra.whitening import whitening
 from xsupcp.core.reads.classify import Classes, classify
@@ -56,7 +56,7 @@ def _classes(
     n, n_free = len(design), max(len(design) - basis.shape[1] - 1, 1)
 
     noise = parameters.noise_variance * n / n_free
-    inverse = np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
+    inverse = np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
     expected = parameters.expected_scores(design)
     center = expected.mean(axis=0)
     effects = (expected - center) * _untilted(training, noise, np.diag(inverse))

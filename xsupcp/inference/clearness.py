@@ -12,7 +12,7 @@ times the share of the score's variance that is noise.
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
 from xsupcp.record import Record
@@ -90,5 +90,5 @@ def _inverse(products: Array) -> Array:
     """The diagonal of the inverse of a Gram matrix."""
     squares = np.diag(products) + TINY
     cosines = products / np.sqrt(squares) / np.sqrt(squares)[:, None]
-    np.fill_diagonal(cosines, 1 + RIDGE)
+    np.fill_diagonal(cosines, 1 + JITTER)
     return np.diag(np.linalg.inv(cosines)) / squares

@@ -13,7 +13,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import RIDGE, Evaluation
+from xsupcp.core.algebra.likelihood import JITTER, Evaluation
 from xsupcp.core.algebra.tensor import gram, join, scaled_inverse, split
 from xsupcp.core.results import Array
 
@@ -74,7 +74,7 @@ class _Coupling:
         self._across[:, modes, modes] = 0
 
         # The scores take over left · δWᵀW · right of a step, less `_turned` on its transpose.
-        inverse = np.linalg.inv(self.others[:, 0] * grams[:, 0] + RIDGE * np.eye(len(moment[0])))
+        inverse = np.linalg.inv(self.others[:, 0] * grams[:, 0] + JITTER * np.eye(len(moment[0])))
         self._absorbed, self._turned = [(moment, inverse)], None
         if n_random is not None:
             fixed = gram(now.scores[..., :n_fixed])

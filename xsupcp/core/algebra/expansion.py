@@ -17,7 +17,7 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.constraints import SWEEPS, Penalty
-from xsupcp.core.algebra.likelihood import RIDGE, Covariance, Evaluation
+from xsupcp.core.algebra.likelihood import JITTER, Covariance, Evaluation
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
@@ -72,7 +72,7 @@ class ExpandedIteration(Iteration):
     def overlap(self) -> Array:
         overlap = super().overlap()
         # A component wholly in the masked cells still has a product with the projected residual.
-        np.maximum(diagonal(overlap), RIDGE, out=diagonal(overlap))
+        np.maximum(diagonal(overlap), JITTER, out=diagonal(overlap))
         return overlap
 
     def products(self) -> Array:

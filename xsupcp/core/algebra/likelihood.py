@@ -22,7 +22,7 @@ Covariance = Literal["diagonal", "full", "zero"]
 
 EPSILON = float(np.finfo(float).eps)
 # Keeps Γ invertible when loadings coincide.
-RIDGE = 1e-12
+JITTER = 1e-12
 # The residual is a difference of sums of squares, so below this share of them it is rounding.
 NOISE_FLOOR = 1e-13
 # A component of variance zero gets no update. At this ratio it still turns to whatever is left.
@@ -65,8 +65,8 @@ def evaluate(
     n, rank = totals.n_samples, overlap.shape[-1]
     identity = _identity(rank)
     free = products[..., totals.n_fixed :]
-    least = np.linalg.solve(overlap + RIDGE * identity, products)
-    fitted = (least * (products + RIDGE * least)).sum(-2)
+    least = np.linalg.solve(overlap + JITTER * identity, products)
+    fitted = (least * (products + JITTER * least)).sum(-2)
     left = totals.squares - fitted[..., : totals.n_fixed].sum(-1)
 
     def noise(explained: Array) -> Array:
@@ -162,7 +162,7 @@ def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) ->
 def _best_full(overlap: Array, free: Array, scale: Array) -> Array:
     """The best unrestricted Θ at a given noise: probabilistic PCA within the span of W."""
     values, vectors = np.linalg.eigh(overlap)
-    whiten = vectors * np.where(values > RIDGE, np.maximum(values, TINY) ** -0.5, 0)[..., None, :]
+    whiten = vectors * np.where(values > JITTER, np.maximum(values, TINY) ** -0.5, 0)[..., None, :]
     values, vectors = np.linalg.eigh(gram(whiten.mT @ free))
     excess = np.maximum(values / scale[:, None] - 1, 0)
     return gram((whiten @ vectors) * np.sqrt(excess)[..., None, :])

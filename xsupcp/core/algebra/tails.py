@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from xsupcp.core.algebra.likelihood import RIDGE, condition
+from xsupcp.core.algebra.likelihood import JITTER, condition
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.results import Array, Arrays
 
@@ -43,7 +43,7 @@ class Tails(NamedTuple):
         tau, spent = np.ones(len(squares)), np.zeros(len(squares))
         for _ in range(1 if ratio is None else MOST_STEPS):
             if ratio is None:
-                inverse = np.linalg.inv(overlap + RIDGE * np.eye(overlap.shape[-1]))
+                inverse = np.linalg.inv(overlap + JITTER * np.eye(overlap.shape[-1]))
                 scores = np.vecdot(inverse, products[:, None])
                 scores = nearest_nonnegative(scores, inverse)[0] if nonnegative else scores
             else:

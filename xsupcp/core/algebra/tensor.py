@@ -90,12 +90,12 @@ def diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
-def scaled_inverse(matrices: Array, ridge: float = 1e-12) -> Array:
+def scaled_inverse(matrices: Array, jitter: float = 1e-12) -> Array:
     """The inverses of Gram matrices whose components can differ in size by many orders."""
     scale = (np.maximum(diagonal(matrices), 0) + 1e-150) ** -0.5
     scale = scale[..., None] * scale[..., None, :]
     matrices = matrices * scale
-    diagonal(matrices)[...] = 1 + ridge
+    diagonal(matrices)[...] = 1 + jitter
     return np.linalg.inv(matrices) * scale
 
 

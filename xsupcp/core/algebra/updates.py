@@ -4,7 +4,7 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.constraints import Penalty
-from xsupcp.core.algebra.likelihood import RIDGE, Covariance, Evaluation, evaluate
+from xsupcp.core.algebra.likelihood import JITTER, Covariance, Evaluation, evaluate
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     TINY,
@@ -87,15 +87,15 @@ class LoadingUpdate:
 
 
 def _least_squares(factor: Array, target: Array, normal: Array) -> Array:
-    """The ridge pulls towards the present value, so what the data leave open stays where it is."""
+    """The jitter pulls towards the present value, so what the data leave open stays where it is."""
     if normal.shape[-3] > 1:
         return _eliminate(factor, target, normal.swapaxes(-1, -3))
     # Scaled to a unit diagonal, since components can differ in size by many orders.
     scale = (np.maximum(diagonal(normal), 0) + TINY) ** -0.5
     normal = scale[..., None] * normal * scale[..., None, :]
-    diagonal(normal)[...] = 1 + RIDGE
+    diagonal(normal)[...] = 1 + JITTER
     scale = scale.mT
-    target = scale * target + (RIDGE / scale) * factor
+    target = scale * target + (JITTER / scale) * factor
     return (scale * np.linalg.inv(normal[..., 0, :, :])) @ target
 
 
@@ -104,11 +104,11 @@ def _eliminate(factor: Array, target: Array, normal: Array) -> Array:
 
     `normal` is (..., rank, rank, length), and is used up. An index never observed becomes zero.
     """
-    ridge = RIDGE * np.maximum(np.einsum("...iij->...ij", normal), 0)
-    solved, ridge = target + ridge * factor, ridge + TINY
+    jitter = JITTER * np.maximum(np.einsum("...iij->...ij", normal), 0)
+    solved, jitter = target + jitter * factor, jitter + TINY
     rank = factor.shape[-2]
     for r in range(rank):
-        pivot = np.maximum(normal[..., r, r : r + 1, :], 0) + ridge[..., r : r + 1, :]
+        pivot = np.maximum(normal[..., r, r : r + 1, :], 0) + jitter[..., r : r + 1, :]
         solved[..., r : r + 1, :] /= pivot
         if r + 1 < rank:
             column = normal[..., r + 1 :, r, :]

@@ -18,8 +18,8 @@ import numpy as np
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import (
     EPSILON,
+    JITTER,
     NOISE_FLOOR,
-    RIDGE,
     condition,
     log_density,
     shrink,
@@ -103,15 +103,15 @@ class _Complete(BySample):
         sums = self.reweighted(sums, expected, self.ratio, self.nonnegative)
         own, products, identity = sums["overlap"], sums["products"], np.eye(len(self.overlap))
         if self.ratio is None:
-            scores = np.linalg.solve(own + RIDGE * identity, products[..., None])[..., 0]
-            fitted = np.vecdot(scores, products + RIDGE * scores)
+            scores = np.linalg.solve(own + JITTER * identity, products[..., None])[..., 0]
+            fitted = np.vecdot(scores, products + JITTER * scores)
             gain, log_det, precision = np.zeros_like(own), np.zeros(len(own)), own
         else:
             scores, fitted, gain, log_det = condition(own, products, expected, self.ratio)
-            precision = np.linalg.solve(identity + (own + RIDGE * identity) @ self.ratio, own)
+            precision = np.linalg.solve(identity + (own + JITTER * identity) @ self.ratio, own)
         more = [sums["more"]]
         if self.nonnegative:
-            metric = np.linalg.inv(own + RIDGE * identity) if self.ratio is None else gain
+            metric = np.linalg.inv(own + JITTER * identity) if self.ratio is None else gain
             free, (scores, multipliers) = scores, nearest_nonnegative(scores, metric)
             fitted = fitted + np.vecdot(multipliers, free)
             more.append(multipliers)  # With these rows too, the sketch is exact for the scores.
@@ -189,7 +189,7 @@ class _Complete(BySample):
 
     @cached_property
     def _full_covariance(self) -> Array:
-        inverse = np.linalg.inv(self.overlap + RIDGE * np.eye(len(self.overlap)))
+        inverse = np.linalg.inv(self.overlap + JITTER * np.eye(len(self.overlap)))
         return inverse if self.ratio is None else inverse + self.ratio
 
 
@@ -270,7 +270,7 @@ def expect(
     if ratio is not None:
         spread, inner, components = sums.cells["spread"], totals["doubt"], khatri_rao(factors)
         if "averaged" in totals:  # Along the components themselves, the exact sums are at hand.
-            inverse = np.linalg.inv(complete.overlap + RIDGE * np.eye(len(inner)))
+            inverse = np.linalg.inv(complete.overlap + JITTER * np.eye(len(inner)))
             change = (inner - spread @ components.T) @ inverse @ components
             spread += change if mask is None else change * mask
         inner = spread @ components.T

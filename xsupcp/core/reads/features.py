@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import RIDGE, condition
+from xsupcp.core.algebra.likelihood import JITTER, condition
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import read_pattern
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, positions_in, read, whitening_by
@@ -80,7 +80,7 @@ def features(
     split = _Split(
         factors,
         ratio,
-        np.linalg.inv(overlap + RIDGE * np.eye(len(ratio))),
+        np.linalg.inv(overlap + JITTER * np.eye(len(ratio))),
         (pattern.squares / pattern.n_observed + model.noise_variance) ** -0.5,
         min(problem.n_cells, max(MOST_VALUES // problem.n_samples, FEWEST_BUCKETS)),
         tails=tails,

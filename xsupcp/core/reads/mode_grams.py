@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, gram, hadamard, split, unfolding
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
@@ -28,7 +28,7 @@ class _ModeGrams(BySample):
     sums_down = True
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap = shared(sums["overlap"]) + RIDGE * np.eye(len(self.inverse))
+        overlap = shared(sums["overlap"]) + JITTER * np.eye(len(self.inverse))
         if overlap.ndim == 2:
             scores = np.linalg.solve(overlap, sums["products"].T).T
         else:
@@ -75,7 +75,7 @@ def excess_grams(
     """
     factors = split(loadings, shape)
     overlap = masks.overlap(factors, mask if len(loadings) else None)
-    inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(loadings)))
+    inverse = np.linalg.inv(overlap + JITTER * np.eye(len(loadings)))
     reduction = _ModeGrams(tuple(factors), inverse, tuple(modes), tails=tails)
     sums = yield from read(Request(reduction, None, mean, find_missing=True, single=single))
     return {

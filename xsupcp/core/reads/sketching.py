@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import gram, leading_rows, random_starts, unit
 from xsupcp.core.memory import SPARE
@@ -116,7 +116,7 @@ def leftover_directions(
 ) -> Array:
     """The leading directions of `rows` beyond the components, and those of `before` beyond them."""
     components = sketch.components(loadings)
-    inverse = np.linalg.inv(gram(components) + RIDGE * np.eye(len(components)))
+    inverse = np.linalg.inv(gram(components) + JITTER * np.eye(len(components)))
     products = rows @ components.T
     scores = products @ inverse
     mixes = np.linalg.eigh(gram(rows) - scores @ products.T)[1][:, : -count - 1 : -1].T.copy()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import RIDGE, condition
+from xsupcp.core.algebra.likelihood import JITTER, condition
 from xsupcp.core.reads.protocol import Solver, Sums, read
 from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
@@ -54,6 +54,6 @@ def read_training(
     has_data, residuals = sums.samples["has_data"] > 0, None
     overlap, scatter = (sums.totals[name] / has_data.sum() for name in ("overlap", "scatter"))
     if vary.by_sample:
-        inverse = np.linalg.inv(overlap + RIDGE * np.eye(parameters.rank))
+        inverse = np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
         residuals = sums.samples["pull"][has_data] @ (ratio + inverse)
     return Training(parameters, design[has_data], overlap, scatter, residuals), has_data

@@ -24,7 +24,7 @@ RUNS, FEWEST_RUNS = (1, 8, 64, 512, 4096), 16
 # A run stands out at this many robust standard deviations above the median.
 STANDS_OUT = 5
 # Float32 products leave Γ's small eigenvalues no meaning.
-RIDGE = 1e-7
+JITTER = 1e-7
 # Less variance than this share of the noise's is no call to choose the rank again.
 NEGLIGIBLE = 0.1
 
@@ -120,9 +120,9 @@ class _Misfit(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         overlap, products = shared(sums["overlap"]), sums["products"]
-        inverse = np.linalg.inv(overlap + RIDGE * np.eye(products.shape[1]))
+        inverse = np.linalg.inv(overlap + JITTER * np.eye(products.shape[1]))
         left = sums["squares"] - np.vecdot(np.vecdot(inverse, products[:, None]), products)
-        left = np.maximum(left, 10 * RIDGE * sums["squares"])
+        left = np.maximum(left, 10 * JITTER * sums["squares"])
         return Sums(
             samples={"misfit": left / np.where(sums["count"], sums["count"], np.nan)}
         ), inputs
@@ -177,5 +177,5 @@ def _largest(rows: Array) -> float:
 def _weakest(fit: Fit) -> float:
     """The least sum of squares that a component explains and the others could not."""
     overlap = np.prod([gram(np.nan_to_num(each.T)) for each in fit.parameters.loadings], axis=0)
-    inverse = np.linalg.inv(overlap + RIDGE * np.eye(len(overlap)))
+    inverse = np.linalg.inv(overlap + JITTER * np.eye(len(overlap)))
     return float((np.vecdot(fit.scores.T, fit.scores.T) / np.diag(inverse)).min(initial=np.inf))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import RIDGE
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.tensor import TINY, gram, khatri_rao, unfolding
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, together
@@ -46,7 +46,7 @@ def _left_free(data: Subsample, fit: Fit) -> Array:
     factors = [np.nan_to_num(each.T) for each in fit.parameters.loadings]
     overlap = np.prod([gram(each) for each in factors], axis=0)
     ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
-    gain = np.linalg.solve(np.eye(len(ratio)) * (1 + RIDGE) + ratio @ overlap, ratio)
+    gain = np.linalg.solve(np.eye(len(ratio)) * (1 + JITTER) + ratio @ overlap, ratio)
     rows = khatri_rao([each[:, index] for each, index in zip(factors, data.positions, strict=True)])
     return np.maximum(1 - np.vecdot(rows.T @ gain, rows.T), 0)
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import (
+    JITTER,
     NOISE_FLOOR,
-    RIDGE,
     condition,
     log_density,
     shrink,
@@ -156,9 +156,9 @@ def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
     n, iteration, rank = problem.n_samples, len(run.history), len(run.loadings)
     update = LoadingUpdate(run.loadings, problem.shape)
     overlap, ratio = update.overlap(), run.covariance / run.noise_variance
-    ridged = overlap + RIDGE * np.eye(rank)
+    invertible = overlap + JITTER * np.eye(rank)
     if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
-        run.explained = np.linalg.solve(ridged, project(moments.fixed_rows, update.factors).T).T
+        run.explained = np.linalg.solve(invertible, project(moments.fixed_rows, update.factors).T).T
 
     inputs, noise = problem.regression.basis @ run.explained, np.zeros(rank)
     if iteration < problem.anneal:
@@ -182,7 +182,7 @@ def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
         value,
         bool(converged),
         np.empty(0),
-        score_covariance=run.covariance + run.noise_variance * np.linalg.inv(ridged),
+        score_covariance=run.covariance + run.noise_variance * np.linalg.inv(invertible),
         design_variance=problem.regression.variance(),
     )
 
@@ -197,7 +197,7 @@ def _begin(moments: CrossMoments, loadings: Array, products: Array) -> Run:
     problem, scores = moments.problem, products
     overlap = LoadingUpdate(loadings, problem.shape).overlap()
     if not isinstance(problem.init, str) or problem.init == "cp":
-        scores = np.linalg.solve(overlap + RIDGE * np.eye(len(overlap)), products.T).T
+        scores = np.linalg.solve(overlap + JITTER * np.eye(len(overlap)), products.T).T
     explained = problem.regression.basis.T @ scores
     variances = np.mean((scores - problem.regression.basis @ explained) ** 2, axis=0)
     noise_variance = _noise(moments, np.vdot(scores, 2 * products - scores @ overlap))

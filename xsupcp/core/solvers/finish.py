@@ -7,8 +7,8 @@ import numpy as np
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import (
     EPSILON,
+    JITTER,
     NOISE_FLOOR,
-    RIDGE,
     Evaluation,
     condition,
     evaluate,
@@ -41,7 +41,7 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     )
     is_held = problem.nonnegative_scores and candidate.ratio.size
     best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
-    inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(products.shape[1]))
+    inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
     parameters = _parameters(moments, candidate.loadings[0], best)
     return Fit(
         parameters,
@@ -72,7 +72,7 @@ def _free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Ev
     for band in bands(products):
         free = (products[band] - basis[band] @ fixed).T
         if problem.least_squares:
-            free = np.linalg.solve(overlap[0] + RIDGE * np.eye(len(free)), free)
+            free = np.linalg.solve(overlap[0] + JITTER * np.eye(len(free)), free)
         else:
             free = shrink(overlap[0], best.ratio[0], free)[0]
         products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
@@ -83,7 +83,7 @@ def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array
     """Scores at zero leave no closed forms, so this is EM at fixed loadings."""
     totals, basis = moments.totals, moments.problem.regression.basis
     n, rank = products.shape
-    inverse = np.linalg.inv(overlap[0] + RIDGE * np.eye(rank))
+    inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(rank))
     scores = nearest_nonnegative(products @ inverse, inverse)[0]
 
     def measure(explained: float, log_det: Array) -> tuple[float, float]:

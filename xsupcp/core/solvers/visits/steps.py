@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import NOISE_FLOOR, RATIO_FLOOR, RIDGE, condition, log_density
+from xsupcp.core.algebra.likelihood import JITTER, NOISE_FLOOR, RATIO_FLOOR, condition, log_density
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.nonnegative import LEAST_RATIO
 from xsupcp.core.algebra.tails import Tails
@@ -123,7 +123,7 @@ class Pass:
 
     def _posterior(self, sums: Arrays) -> Posterior:
         own, products, ratio = sums["overlap"], sums["products"], self._ratio()
-        flat = np.eye(own.shape[-1]) / RIDGE
+        flat = np.eye(own.shape[-1]) / JITTER
         scores, explained, gain, log_det = condition(
             own,
             products,
@@ -137,7 +137,7 @@ class Pass:
         each = log_density(count, left, log_det, self.point.variance)
         value = float(each.sum() + count @ np.log(sums["tau"]) / 2 + self.study.jacobian)
         pull = products - np.vecdot(own, scores[:, None])
-        precision = own if ratio is None else np.linalg.solve(flat * RIDGE + own @ ratio, own)
+        precision = own if ratio is None else np.linalg.solve(flat * JITTER + own @ ratio, own)
         return Posterior(sums, scores, gain, pull, precision, value)
 
     def _update_prior(self) -> None:
@@ -272,5 +272,5 @@ def _solve(normal: Array, target: Array) -> Array:
     """Normal equations whose unknowns differ in size, and may be left open."""
     scale = (np.maximum(np.diag(normal), 0) + 1e-150) ** -0.5
     normal = normal * scale * scale[:, None]
-    np.fill_diagonal(normal, 1 + RIDGE)
+    np.fill_diagonal(normal, 1 + JITTER)
     return (np.linalg.solve(normal, (target.T * scale).T).T * scale).T
