@@ -23,6 +23,18 @@ def example(n=40, shape=(6, 5), rank=2, q=2, noise=0.3, seed=0, offset=0.0):
     return xr.DataArray(values.reshape(n, *shape), coords, list(coords)), design if q else None
 
 
+def moving_blob(n=80, shape=(12, 10), seed=0):
+    """A tilted blob that moves, as no CP model does. Free fits of it cancel."""
+    rng = np.random.default_rng(seed)
+    dy, dx, gain = rng.standard_normal((3, n, 1, 1))
+    y = np.linspace(-2, 2, shape[0])[:, None] - 0.4 * dy
+    x = np.linspace(-2, 2, shape[1]) - 0.4 * dx
+    values = (5 + gain / 4) * np.exp(-(y**2 + x**2 + y * x) / 2)
+    values += 0.05 * rng.standard_normal(values.shape)
+    coords = {"sample": np.arange(n)} | {f"m{k}": np.arange(s) * 2.0 for k, s in enumerate(shape)}
+    return xr.DataArray(values, coords, list(coords)), dx[:, 0] + rng.standard_normal((n, 1))
+
+
 def kronecker(loadings):
     cells, rank = int(np.prod([len(v) for v in loadings])), loadings[0].shape[1]
     columns = [reduce(np.kron, [v[:, r] for v in loadings]) for r in range(rank)]

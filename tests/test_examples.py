@@ -115,6 +115,12 @@ def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_benchmark_of_images(tmp_path):
+    arguments = [datasets.locate("orl_faces"), ".", "--cases", "ridge", "--ranks", "3"]
+    output = run("benchmarks/images.py", *arguments, folder=tmp_path)
+    assert float(re.search(r", cancellation ([\d.]+)", output)[1]) < 3
+
+
 def test_the_inference_benchmark_covers_most_covariates(tmp_path):
     # Some of its random cases are degenerate, and warn.
     output = run("benchmarks/inference.py", "--runs", "1", folder=tmp_path, warnings="default")

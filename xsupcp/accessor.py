@@ -49,7 +49,8 @@ class SupCPAccessor:
         n_starts: int | Literal["auto"] = "auto",
         anneal: int = 0,
         max_iter: int = Options.max_iter,
-        tol: float = Options.tol,
+        tol: float | Literal["auto"] = "auto",
+        ridge: float | Literal["auto"] = "auto",
         order: Literal["total", "residual", "covariates"] = "total",
         sign: Literal["sum", "first"] = "sum",
         nonnegative: bool | ModeNames = False,
@@ -115,9 +116,15 @@ class SupCPAccessor:
             How many of each start's first iterations have noise added to their scores.
         max_iter : int
             The most iterations. Reaching it gives a `ConvergenceWarning`.
-        tol : float
+        tol : float or "auto"
             The fit has converged when the log-likelihood gains less than this per value in the
-            data, whatever its units.
+            data, whatever its units. "auto" is 1e-9. With it, a large fit whose residual is not
+            white also ends when a read adds less than about 0.0001 to the explained share.
+        ridge : float or "auto"
+            Add this times the components' sums of squares to the residual's while the loadings
+            are fitted, which keeps components from cancelling each other. "auto" does so only if
+            they would, and the residual is not white. 0 is the paper's estimator, and what "auto"
+            means with ``method="em"``. ``model.options`` reports the strength that was used.
         order : {"total", "residual", "covariates"}
             The variance of the scores by which components are sorted, largest first. With `noise`
             or `weights`, it is in units of the noise.
@@ -292,7 +299,7 @@ class SupCPAccessor:
             The dimension whose factor takes the scale, and along which the data is read.
         **fit_options
             As for `fit`, but for ``covariance``, ``method``, ``order`` and those of
-            covariates. Here ``center`` is False unless it is given.
+            covariates. Here ``center`` is False and ``ridge`` is 0, unless they are given.
 
         Returns
         -------

@@ -18,6 +18,7 @@ class Progress:
         check_progress(show)
         self._bar: Any = None
         self._last: float | None = None
+        self._text, self._iterations = "", 0
         if show is True or (show == "auto" and _is_watched()):
             self._bar = _bar(unit, total, delay=0 if show is True else DELAY)
 
@@ -26,10 +27,19 @@ class Progress:
             self._bar.update(count)
 
     def describe(self, text: str, refresh: bool = False) -> None:
+        self._text = text
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)
             if refresh:  # No pass may follow for a while. This way keeps to the delay.
                 self._bar.update(0)
+
+    def tick(self) -> None:
+        """Count an iteration in memory. A search makes thousands between two passes."""
+        if self._bar is not None:
+            self._iterations += 1
+            parts = [self._text, f"iteration {self._iterations:,}"]
+            self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)
+            self._bar.update(0)
 
     def report(self, log_likelihood: float) -> None:
         gain = "" if self._last is None else f", gain {log_likelihood - self._last:.3g}"

@@ -66,6 +66,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     >>> GridSearchCV(pipeline, {"supcp__rank": [2, 4, 6]}).fit(X, y)
     """
 
+    ridge: float | str = "auto"  # for an estimator that was pickled before it had one
+
     def __init__(
         self,
         rank: int | str = "auto",
@@ -80,7 +82,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_starts: int | str = "auto",
         anneal: int = 0,
         max_iter: int = Options.max_iter,
-        tol: float = Options.tol,
+        tol: float | str = "auto",
+        ridge: float | str = "auto",
         order: str = "total",
         sign: str = "sum",
         nonnegative: Any = False,
@@ -105,6 +108,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.anneal = anneal
         self.max_iter = max_iter
         self.tol = tol
+        self.ridge = ridge
         self.order = order
         self.sign = sign
         self.nonnegative = nonnegative

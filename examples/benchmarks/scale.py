@@ -9,7 +9,6 @@ fresh process, whose peak resident memory is reported. That needs Linux.
 
 import argparse
 import multiprocessing
-import statistics
 import tempfile
 import time
 import warnings
@@ -187,31 +186,6 @@ def chunks(options):
                 report("rank='auto'", apart(fit, path, "auto"))
 
 
-def time_em(path, rank):
-    """The times of a pair of products and of an EM iteration, on float64 in memory."""
-    data, covariates = opened(path)
-    data = data.astype(float).load()
-    x = data.values.reshape(len(data), -1)
-    w = np.random.default_rng(0).standard_normal((x.shape[1], rank))
-    pair = statistics.median(timed(lambda: (x @ w).T @ x)[0] for _ in range(5))
-
-    def run(iterations):
-        return data.supcp.fit(covariates, "sample", rank, method="em", max_iter=iterations)
-
-    with warnings.catch_warnings(action="ignore", category=xsupcp.ConvergenceWarning):
-        short, long = (timed(lambda count=count: run(count))[0] for count in (2, 12))
-    return pair, (long - short) / 10
-
-
-def faces(options):
-    """The shape and rank of the paper's largest job."""
-    with store(options.folder, (4000, 90, 90, 3), 200, 72, 400) as path:
-        pair, iteration = apart(time_em, path, 200)
-        report("products", {"pair seconds": pair, "EM iteration in pairs": iteration / pair})
-        figures = apart(fit, path, 200)
-    report("rank 200", figures | {"pairs": figures["seconds"] / pair})
-
-
 def fit_on_cluster(path, n_workers):
     from distributed import Client, LocalCluster
 
@@ -233,8 +207,7 @@ def workers(options):
 
 if __name__ == "__main__":
     cases = {
-        case.__name__: case
-        for case in (large, default, gaps, samples, cells, chunks, faces, workers)
+        case.__name__: case for case in (large, default, gaps, samples, cells, chunks, workers)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="where to write the stores")

@@ -257,6 +257,7 @@ def test_files_of_every_format_version_still_load(version, suffix):
     assert model.options["sparse"] == {("y", "x"): 0.02}
     assert fit.strengths.tolist() == [[0, 0.02], [0.01, 0]]
     assert fit.n_observed_samples == 14
+    assert fit.ridge == model.options.get("ridge", 0) == 1e-4 * (version > 3)
     assert (np.linalg.eigvalsh(fit.score_covariance) > 0).all()
     assert fit.design_variance.shape == (3,)
     xr.testing.assert_identical(model.rank_selection.log_likelihood, selection().log_likelihood)

@@ -12,6 +12,7 @@ import numpy as np
 from xsupcp.core.algebra.constraints import Constraint
 from xsupcp.core.algebra.likelihood import Covariance
 from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.algebra.sketch import Sketch, Totals
 from xsupcp.core.algebra.tensor import join, normalise
 from xsupcp.core.algebra.visits import Visits
 from xsupcp.core.memory import Budget, Needs
@@ -89,6 +90,10 @@ class Problem:
     anneal: int = 0
     max_iter: int = 10_000
     tol: float = 1e-9
+    may_stop_early: bool = False  # the caller gave no `tol`, so a worthless tail may be left out
+    ridge: float = 0.0
+    chooses_ridge: bool = False  # whether the ridge is raised if the fit cancels
+    holds_loadings: bool = False  # so that only the other parameters are fitted
     seed: int = 0
     constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
     nonnegative_scores: bool = False  # `constraints` then has an entry for each mode
@@ -99,6 +104,7 @@ class Problem:
     quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
     hint: Hint | None = None
     journal: Journal = field(default_factory=Journal)
+    on_iteration: Callable[[], None] | None = None  # shows that a search is under way
     budget: Budget = field(default_factory=Budget)
     # Refuses the covariates of the samples that turn out to have data, if they determine no B.
     check_design: Callable[[Array], None] = lambda design: None
@@ -139,6 +145,18 @@ class Problem:
         return is_auto and self.n_starts is None and not self.anneal
 
     @property
+    def is_watched(self) -> bool:
+        """Whether this free fit is to end if it cancels. A single mode's never does."""
+        return self.chooses_ridge and not self.ridge and not self.can_rotate
+
+    @property
+    def without_ridge(self) -> "Problem":
+        """The ridge shapes only the loadings. This problem then fits the rest, without its bias."""
+        if not self.ridge:
+            return self
+        return replace(self, ridge=0.0, chooses_ridge=False, holds_loadings=True, journal=Journal())
+
+    @property
     def chooses_strengths(self) -> bool:
         return any(np.isnan([each.smooth, each.sparse]).any() for each in self.constraints)
 
@@ -148,6 +166,18 @@ class Problem:
 
     def rng(self, stream: Stream, *stage: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, int(stream), *stage])
+
+    def sketch(self, rows: Array, totals: Totals, mask: Array | None = None) -> Sketch:
+        """The sketch with these rows, to be climbed as this problem asks."""
+        return Sketch(
+            rows,
+            self.shape,
+            totals,
+            mask,
+            ridge=self.ridge,
+            holds_loadings=self.holds_loadings,
+            on_iteration=self.on_iteration,
+        )
 
     def needs(self, rank: int) -> Needs:
         return Needs(

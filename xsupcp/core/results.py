@@ -83,6 +83,11 @@ class Fit:
     continuous: Continuous | None = None
     # Along the samples and each mode, the ratio of the residual's variances where that is large.
     unevenness: Array | None = None
+    ridge: float = 0.0
+    ridge_cost: float = 0.0  # the share of the variance that a short climb without it gains
+    stopped_early: bool = False  # since a read added next to nothing to the explained share
+    # The residual's share of the squares about the mean, if the parameters do not give it.
+    unexplained: float | None = None
 
     @property
     def n_observed_samples(self) -> int:
@@ -108,6 +113,16 @@ class Fit:
             n_starts=int(n_starts),
             n_agreeing=int(n_agreeing),
         )
+
+    def with_story_of(self, other: "Fit") -> "Fit":
+        """This fit without a ridge, with how the `other` found its loadings under one."""
+        story = ("converged", "history", "n_starts", "n_agreeing", "ridge_cost", "stopped_early")
+        return replace(self, **{name: getattr(other, name) for name in story})
+
+
+def ending_at(history: list[float], value: float) -> list[float]:
+    """A history that ends at an exact value. Any above that were rounding, and are dropped."""
+    return [*(each for each in history if each <= value), float(value)]
 
 
 @dataclass(frozen=True)

@@ -4,27 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from xsupcp.core.algebra.tensor import gram, hadamard, khatri_rao, unit
-from xsupcp.core.results import Fit
+from xsupcp.core.algebra.ridge import MOST_CANCELLATION, cancellation, products_of
+from xsupcp.core.algebra.tensor import khatri_rao
+from xsupcp.core.results import Array, Fit
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.noise_options import is_of_samples, noise_names
 
-# Two components whose whole terms have a cosine below this mostly cancel. The usual alarm in
-# three-way analysis is set at about this level.
-CANCELLING = -0.85
+# Some of the components count as cancelling from this. Two of one size then have a cosine of -0.85,
+# the usual alarm in three-way analysis.
+AMONG_SOME = 1 / (1 - 0.85)
 # Non-negative measurements dip below zero by their noise, with less than this share of the squares.
 NEGLIGIBLE = 1e-3
 
 
-def cancelling_pairs(fit: Fit) -> list[tuple[int, int, float]]:
-    """The pairs of components, counted from 0, that nearly cancel, each with its cosine."""
-    factors = [np.nan_to_num(loading.T) for loading in fit.parameters.loadings]
-    scores = gram(fit.scores.T)
-    size = np.sqrt(np.diag(scores)) + 1e-150
-    cosines = hadamard([scores / np.outer(size, size), *(gram(unit(f)) for f in factors)])
-    pairs = np.argwhere(np.triu(cosines, 1) < CANCELLING).tolist()
-    return sorted(((r, s, float(cosines[r, s])) for r, s in pairs), key=lambda pair: pair[2])
+def cancelling(products: Array) -> Array:
+    """The fewest components that cancel most, from the `inner_products` of all. It may be none."""
+    size = np.sqrt(np.diag(products)) + 1e-150
+    cosines = products / np.outer(size, size)
+    if len(size) > 1 and cosines.min() < 1 / AMONG_SOME - 1:
+        return np.sort(np.unravel_index(cosines.argmin(), cosines.shape))
+    # Components that cancel lead the eigenvector of the least eigenvalue.
+    order = np.argsort(-np.abs(np.linalg.eigh(cosines)[1][:, :1]).ravel())
+    for count in range(3, len(order) + 1):
+        if cancellation(products[np.ix_(order[:count], order[:count])]) > AMONG_SOME:
+            return np.sort(order[:count])
+    return np.arange(len(order) * (cancellation(products) > MOST_CANCELLATION))
 
 
 def fault(fit: Fit) -> str:
@@ -35,11 +40,15 @@ def fault(fit: Fit) -> str:
             "loadings mean nothing. Try a lower rank, or free scores if the data is negative or "
             "already centred."
         )
-    if pairs := cancelling_pairs(fit):
-        listed = ", ".join(f"{r + 1} and {s + 1} (cosine {c:.2f})" for r, s, c in pairs[:3])
+    if len(some := cancelling(products := products_of(fit))):
+        named = listing(some + 1)
+        if " and " not in named:  # It has a count of the rest if they are many.
+            named = " and ".join(named.rsplit(", ", 1))
+        times = cancellation(products[np.ix_(some, some)])
         return (
-            f"components {listed} nearly cancel. Their sum is sound, but not each alone. "
-            + _advice(fit)
+            f"components {named} nearly cancel: their sums of "
+            f"squares are {times:,.1f} times that of their sum. The sum is sound, but not each "
+            f"alone. {_advice(fit)}"
         )
     return ""
 
@@ -60,12 +69,13 @@ def collapse(layout: Layout, noise: Any, fit: Fit) -> list[str]:
 
 
 def _advice(fit: Fit) -> str:
+    ridge = f"a ridge above {fit.ridge:g}" if fit.ridge else "a ridge, such as ridge=0.01"
     if not fit.parameters.nonnegative and _is_nonnegative(fit):
         return (
             "The data is non-negative, so try nonnegative='all', under which components cannot "
-            "cancel. Or try a lower rank."
+            f"cancel. Or try a lower rank, or {ridge}."
         )
-    return "Try a lower rank, or other modes."
+    return f"Try a lower rank, other modes, or {ridge}."
 
 
 def _is_nonnegative(fit: Fit) -> bool:

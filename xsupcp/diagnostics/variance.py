@@ -1,11 +1,13 @@
 """How a model divides the variance among covariates, factors and noise."""
 
-from math import prod
-
 import numpy as np
 import xarray as xr
 
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.likelihood import shrink
+from xsupcp.core.algebra.tensor import gram
 from xsupcp.core.results import Array, Parameters
+from xsupcp.record import Record
 
 _SOURCES = ["covariates", "factors", "noise"]
 
@@ -15,22 +17,64 @@ def observed_loadings(parameters: Parameters) -> list[Array]:
     return [loading[~np.isnan(loading).any(axis=1)] for loading in parameters.loadings]
 
 
-def explained_variance(
-    parameters: Parameters, design: Array, component_dim: str | None = None
-) -> xr.DataArray:
+def explained_variance(record: Record, component_dim: str | None = None) -> xr.DataArray:
     """Shares along ``source``, and along `component_dim` too if it is given."""
-    loadings = observed_loadings(parameters)
-    overlaps = np.prod([loading.T @ loading for loading in loadings], axis=0)
-    expected = parameters.effects(design)
-    moments = np.array([expected.T @ expected / len(design), parameters.factor_covariance])
-    # A row's sum gives a component its own variance, and half of what it has with each other.
-    parts = (moments * overlaps).sum(axis=2)
-    noise = parameters.noise_variance * prod(map(len, loadings))
-    total = parts.sum() + noise
+    parts, noise = _sums_of_squares(record.whitened)
     coords: dict[str, object]
     if component_dim is None:
         values, coords = np.r_[parts.sum(axis=1), noise], {"source": _SOURCES}
     else:
         values = parts
-        coords = {"source": _SOURCES[:2], component_dim: np.arange(1, parameters.rank + 1)}
-    return xr.DataArray(values / total, coords, list(coords), name="explained_variance")
+        coords = {"source": _SOURCES[:2], component_dim: np.arange(1, parts.shape[1] + 1)}
+    values = values / (parts.sum() + noise)
+    return xr.DataArray(values, coords, list(coords), name="explained_variance")
+
+
+def drawn_variance_ratio(record: Record) -> float:
+    """The variance of samples that are drawn at the training covariates, over the data's.
+
+    A diagonal Σ_f draws the scores independently, though those of the data may cancel.
+    """
+    covariance = record.fit.parameters.factor_covariance
+    if np.triu(covariance, 1).any() or not covariance.any():
+        return 1.0
+    parts, left = _sums_of_squares(record := record.whitened)
+    scores, effects, doubt = _scores(record)
+    together = gram((scores - effects).T) + doubt
+    np.fill_diagonal(together, 0)
+    return float(1 - np.vdot(together, _overlap(record)) / (parts.sum() + left))
+
+
+def _sums_of_squares(record: Record) -> tuple[Array, float]:
+    """What each component explains by covariates and by factors, (2, rank), and what is left.
+
+    They come from the scores and not from Σ_f, whose diagonal form hides how components cancel.
+    """
+    fit, overlap, (scores, effects, doubt) = record.fit, _overlap(record), _scores(record)
+    # A row's sum gives a component its own squares, and half of its products with each other.
+    covariates, whole = (np.vecdot(gram(each.T), overlap) for each in (effects, scores))
+    # At the maximum, shrunk scores leave this much of each component in the residual.
+    shrunk = np.vecdot(doubt, overlap)
+    parts = np.array([covariates, whole - covariates + 2 * shrunk])
+    n_values = len(scores) * np.count_nonzero(~record.unobserved)
+    left = max(n_values * fit.parameters.noise_variance - shrunk.sum(), 0.0)
+    if fit.unexplained is None or not parts.sum() > 0:
+        return parts, left
+    total = parts.sum() + left
+    return parts * (1 - fit.unexplained) * total / parts.sum(), fit.unexplained * total
+
+
+def _scores(record: Record) -> tuple[Array, Array, Array]:
+    """The scores about any intercept, the covariates' part, and the summed posterior covariance."""
+    fit, parameters = record.fit, record.fit.parameters
+    scores = fit.observed(fit.scores) - (
+        0 if parameters.intercept is None else parameters.intercept
+    )
+    ratio = parameters.factor_covariance / parameters.noise_variance
+    doubt = len(scores) * parameters.noise_variance * shrink(_overlap(record), ratio, ratio)[1]
+    return scores, parameters.effects(record.observed_design), doubt
+
+
+def _overlap(record: Record) -> Array:
+    factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
+    return masks.overlap(factors, record.mask if len(factors[0]) else None)

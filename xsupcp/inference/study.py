@@ -50,6 +50,7 @@ class Study(NamedTuple):
             prior.design,
             center=options["center"],
             covariance=options.get("covariance", "diagonal"),
+            ridge=record.fit.ridge,
             constraints=constraints,
             nonnegative_scores=has_nonnegative_scores,
         )

@@ -53,6 +53,11 @@ class CPModel:
         return self._model.noise_scale
 
     @property
+    def cancellation(self) -> float:
+        """The components' sums of squares over that of their sum, as in `SupCPModel`."""
+        return self._model.cancellation
+
+    @property
     def converged(self) -> bool:
         """Whether the solver met its tolerance."""
         return self._model.converged
@@ -110,4 +115,6 @@ class CPModel:
     def __repr__(self) -> str:
         modes = ", ".join(map(str, self.loadings))
         error = self.mean_squared_error
-        return f"<CPModel: rank {self.rank}, modes {modes}, mean squared error {error:.6g}>"
+        ridge = self._model.options.get("ridge")
+        more = f", ridge {ridge:g}" if ridge else ""
+        return f"<CPModel: rank {self.rank}, modes {modes}, mean squared error {error:.6g}{more}>"

@@ -5,8 +5,10 @@ from html import escape
 
 import numpy as np
 
+from xsupcp.core.problem import Problem
 from xsupcp.core.reads.residuals import is_incomplete
 from xsupcp.diagnostics.unevenness import noise_scale
+from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.noise_options import dims_of
 from xsupcp.record import Record
@@ -14,6 +16,21 @@ from xsupcp.record import Record
 _MAX_COVARIATES = 8
 _MAX_COMPONENTS = 6
 _MAX_LABEL = 32
+# Options with these values, or with none, go unsaid.
+_DEFAULTS = {
+    "center": True,
+    "covariance": "diagonal",
+    "method": "auto",
+    "init": "auto",
+    "n_starts": "auto",
+    "anneal": 0,
+    "max_iter": Problem.max_iter,
+    "tol": Problem.tol,
+    "order": "total",
+    "sign": "sum",
+    "random_state": 0,
+    "on_missing": "raise",
+}
 
 
 def as_text(record: Record) -> str:
@@ -59,6 +76,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
     names = _abridged([_label(name) for name in record.coding.names], _MAX_COVARIATES)
     status = ["converged" if fit.converged else "NOT converged"]
+    if fit.stopped_early:
+        status = ["stopped when a read added next to nothing to the explained share"]
     if fit.n_starts > 1:
         status.append(f"{fit.n_agreeing} of {fit.n_starts} starts reached this maximum")
     else:
@@ -75,6 +94,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("samples", sized(layout.sample_dims) + remarks),
         ("modes", ", ".join(map(mode, layout.mode_dims))),
         ("covariates", ", ".join(names) or "none"),
+        *_explained(record),
         ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
         ("noise variance", ", ".join([f"{fit.parameters.noise_variance:.4g}", *_noise(record)])),
         *_unevenness(record),
@@ -97,9 +117,33 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         )
         note = f" ({choice.note})" if choice.note else ""
         facts.append(("rank", f"by {rule}, from {ranks.min()} to {ranks.max()}{note}"))
-    if options := [f"{k}={v!r}" for k, v in record.options.items() if v not in ([], {}, "raise")]:
+    if options := _options(record):
         facts.append(("options", ", ".join(options)))
     return facts
+
+
+def _explained(record: Record) -> list[tuple[str, str]]:
+    covariates, factors, _ = explained_variance(record).values
+    text = f"{covariates + factors:.1%} of the variance"
+    facts = [("explained", text + f", {covariates:.1%} by covariates" * bool(record.coding.names))]
+    if (fit := record.fit).ridge:
+        cost = f"at least {fit.ridge_cost:.2%}" if fit.ridge_cost >= 5e-5 else "next to none"
+        facts.append(
+            (
+                "ridge",
+                f"{fit.ridge:g}, against cancelling components; it cost {cost} of the variance",
+            )
+        )
+    return facts
+
+
+def _options(record: Record) -> list[str]:
+    """Those that differ from their defaults. The ridge has a line of its own."""
+    return [
+        f"{name}={value!r}"
+        for name, value in record.options.items()
+        if name != "ridge" and value not in ([], {}, None, _DEFAULTS.get(name))
+    ]
 
 
 def _noise(record: Record) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import DegeneracyWarning, warn
 from xsupcp.arguments import generator
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import draw, expand, fill
@@ -22,6 +23,7 @@ from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import training_rows
+from xsupcp.diagnostics.variance import drawn_variance_ratio
 from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
@@ -30,6 +32,9 @@ from xsupcp.labels.scores import places_of, read_scores
 from xsupcp.labels.variables import Data, like
 from xsupcp.new_data import at, matched, smooth_dims
 from xsupcp.record import Record
+
+# Drawn samples get a warning if they vary more than this many times as much as the data.
+MOST_DRAWN_VARIANCE = 2
 
 
 def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
@@ -123,6 +128,13 @@ def sample(
 ) -> xr.DataArray:
     """The work of ``model.sample``."""
     rng = generator(random_state)
+    if (ratio := drawn_variance_ratio(record)) > MOST_DRAWN_VARIANCE:
+        warn(
+            f"Drawn samples vary {ratio:,.1f} times as much as the data, whose components partly "
+            "cancel: a diagonal covariance draws their scores independently. Fit with "
+            "covariance='full'.",
+            DegeneracyWarning,
+        )
     record, design, layout = _design(record, covariates, where)
     design, parameters = layout.from_rows(design), record.fit.parameters
     draws = draw(design, parameters, record.noise, layout.feature_shape, rng, record.whole_chunks)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from xsupcp import storage
 from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.blocks.bands import Chunks
+from xsupcp.core.algebra.ridge import cancellation, products_of
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.covariates.coding import Coding
@@ -147,15 +148,24 @@ class SupCPModel:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the training data, with its 2π term.
+        """The log-likelihood of the training data, with its 2π term, and without any penalty.
 
         With non-negative scores it is less the cost of holding them at zero, as is `score`.
         """
         return float(self._record.fit.log_likelihood)
 
     @property
+    def cancellation(self) -> float:
+        """The components' sums of squares, over that of their sum.
+
+        It is 1 if they are orthogonal. Above 3 they mostly cancel, and mean little one by one. With
+        uneven noise, each cell counts in units of its own.
+        """
+        return cancellation(products_of(self._record.whitened.fit))
+
+    @property
     def converged(self) -> bool:
-        """Whether the solver met its tolerance."""
+        """Whether the solver met its tolerance, or stopped early as ``tol="auto"`` allows."""
         return bool(self._record.fit.converged)
 
     @property
@@ -185,7 +195,7 @@ class SupCPModel:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The options of the fit, such as ``center`` and ``covariance``."""
+        """The options of the fit, such as ``center``, with the ``ridge`` that was used."""
         return copy.deepcopy(dict(self._record.options))
 
     @property
@@ -215,10 +225,10 @@ class SupCPModel:
         return n_parameters(self._record)
 
     def explained_variance(self, *, by_component: bool = False) -> xr.DataArray:
-        """The shares of the model's variance about `mean`, at the training covariates.
+        """The shares of the training data's variance that the fit reproduces, and the rest.
 
-        They are over every cell that has loadings, whether or not the samples had it. With
-        uneven noise, each cell counts in units of its own.
+        "noise" is what `reconstruct` leaves of the squares about `mean` and any `intercept`, over
+        the observed cells. With uneven noise, each cell counts in units of its own.
 
         Parameters
         ----------
@@ -233,9 +243,7 @@ class SupCPModel:
             Along ``source``: "covariates", "factors" and "noise", which sum to 1.
         """
         dim = self._record.layout.component_dim if by_component else None
-        return explained_variance(
-            self._record.whitened.fit.parameters, self._record.observed_design, dim
-        )
+        return explained_variance(self._record, dim)
 
     def identifiability(self) -> Identifiability:
         """Check, by the k-ranks of the paper's Theorem 1, that the parameters are unique.

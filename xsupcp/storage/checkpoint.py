@@ -15,14 +15,14 @@ from xsupcp.storage.errors import SYSTEM_ERRORS
 from xsupcp.storage.place import Place
 from xsupcp.storage.snapshot import Readable, local_file
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _NAME = "checkpoint.npz"
 _SIGNATURE = b"PK"
 _HEADER = "xsupcp_checkpoint"
 # Facts that are known only once the work is under way.
 _LATER = ("data_digest", "folds_digest")
 # What a call means by leaving a fact out. So `fit` and `select_rank` share their default folds.
-_UNSAID = {"objective": "likelihood", "cv": "None"}
+_UNSAID = {"objective": "likelihood", "cv": "None", "ridge": 0.0}
 
 
 class Checkpoint:

@@ -46,6 +46,9 @@ def check_record(record: Record) -> None:
     layout, fit, rank = record.layout, record.fit, record.fit.parameters.rank
     n_covariates = record.design.shape[1]
     require(isinstance(fit.converged, bool | np.bool_), "convergence")
+    require(isinstance(fit.stopped_early, bool | np.bool_), "convergence")
+    require(all(map(_is_amount, (fit.ridge, fit.ridge_cost))), "ridge")
+    require(fit.unexplained is None or _is_amount(fit.unexplained), "unexplained share")
     require(all(map(_is_count, (fit.n_starts, fit.n_agreeing, record.n_passes))), "counts")
     require(_are_chunks(record.chunks, (layout.n_samples, *layout.feature_shape)), "chunks")
     shapes = {
@@ -72,6 +75,10 @@ def check_record(record: Record) -> None:
 
 def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def _is_amount(value: Any) -> bool:
+    return isinstance(value, float) and 0 <= value < np.inf
 
 
 def _are_chunks(chunks: Any, shape: tuple[int, ...]) -> bool:

@@ -17,7 +17,7 @@ from xsupcp.storage.place import Place
 from xsupcp.storage.schema import MANIFEST_ATTR
 from xsupcp.storage.snapshot import Readable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _VERSION_ATTR = "xsupcp_format_version"
 _VARIABLES_ATTR = "xsupcp_variables"

@@ -121,7 +121,9 @@ def _held_out(
     problem: Problem, test: Array, ranks: Sequence[int], criterion: Criterion
 ) -> Solver[Array]:
     """The criterion on the samples in the mask `test`, under each rank's fit to the others."""
-    fits = yield from among(fit_ranks(replace(problem.part(~test), quick=True), ranks), ~test)
+    # Components that cancel predict as well as any, so a fold gets a ridge only if one is given.
+    training = replace(problem.part(~test), quick=True, chooses_ridge=False)
+    fits = yield from among(fit_ranks(training, ranks), ~test)
     models = [fit.parameters for fit in fits]
     return (yield from criterion.measure(models, problem, test))
 

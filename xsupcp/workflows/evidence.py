@@ -42,7 +42,7 @@ class Evidence:
         if problem.visits is None:
             light = replace(light, constraints=(), nonnegative_scores=False)
         source = Source(data.values.reshape(-1, *data.shape))
-        (fit,) = source.run(fit_ranks(replace(light, center=True), [rank]))
+        (fit,) = source.run(fit_ranks(replace(light, center=True, chooses_ridge=False), [rank]))
         values, _, mean = data.as_whole().beside(fit, keeps_form=True)
         noise = fit.parameters.noise
         if problem.visits is None:

@@ -56,7 +56,7 @@ def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPMo
     rank = check_count("rank", rank, 0, most=MOST_COMPONENTS)
     if unsuited := [name for name in NOT_FOR_PARAFAC if name in given]:
         raise TypeError(f"parafac has no option {unsuited[0]!r}: it has no model of the scores.")
-    options = Options.of({"center": False} | given)
+    options = Options.of({"center": False, "ridge": 0.0} | given)
     _check_init(options, rank)
     with open_runner(da, None, sample_dim, options, rank=rank, objective="least squares") as runner:
         if runner.problem.nonnegative_scores and options.center:
@@ -98,7 +98,7 @@ def _model(
             "max_iter or tol, or lower the rank.",
             ConvergenceWarning,
         )
-    elif reason := fault(result):
+    if reason := fault(result):
         warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
     for doubt in collapse(runner.inputs.layout, runner.options.noise, result):
         warn(doubt, DegeneracyWarning)

@@ -58,7 +58,8 @@ class Options:
     n_starts: int | Literal["auto"] = "auto"
     anneal: int = 0
     max_iter: int = Problem.max_iter
-    tol: float = Problem.tol
+    tol: float | Literal["auto"] = "auto"
+    ridge: float | Literal["auto"] = "auto"
     order: Order = "total"
     sign: Sign = "sum"
     nonnegative: Any = False
@@ -113,10 +114,8 @@ class Options:
             raise ValueError(
                 f"anneal={self.anneal} leaves no iterations to converge. Raise max_iter."
             )
-        if isinstance(self.tol, bool) or not isinstance(self.tol, Real):
-            raise TypeError(f"tol must be a number, not {self.tol!r}.")
-        if not 0 <= self.tol < np.inf:
-            raise ValueError(f"tol must be finite and not negative, not {self.tol!r}.")
+        _check_amount("tol", self.tol)
+        _check_amount("ridge", self.ridge)
         if not isinstance(self.random_state, np.random.Generator | None):
             check_count("random_state", self.random_state, 0, ", a numpy Generator or None")
 
@@ -204,7 +203,10 @@ class Options:
             n_starts=None if is_auto(self.n_starts) else int(self.n_starts),
             anneal=int(self.anneal),
             max_iter=int(self.max_iter),
-            tol=float(self.tol),
+            tol=Problem.tol if is_auto(self.tol) else float(self.tol),
+            may_stop_early=is_auto(self.tol) and self.method != "em",
+            ridge=0.0 if is_auto(self.ridge) else float(self.ridge),
+            chooses_ridge=is_auto(self.ridge) and self.method != "em",
             seed=int(seed),
             constraints=constraints,
             nonnegative_scores=scores,
@@ -236,6 +238,7 @@ class Options:
             "anneal": problem.anneal,
             "max_iter": problem.max_iter,
             "tol": problem.tol,
+            "ridge": "auto" if problem.chooses_ridge else problem.ridge,
             "order": self.order,
             "sign": self.sign,
             "random_state": problem.seed,
@@ -244,6 +247,15 @@ class Options:
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def _check_amount(name: str, value: Any) -> None:
+    if is_auto(value):
+        return
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number or 'auto', not {value!r}.")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
 
 
 def check_ranks(ranks: Any, least: int = 0) -> list[int]:

@@ -103,7 +103,10 @@ def fit_from(
     problem.journal.forget(*ENTRIES)
     _note(runner, pilot, better)
     other = runner.standardised(runner.run(fit_ranks(problem, [better]))[0])
-    return fit if better == rank and fit.history[-1] > other.history[-1] else other
+    if better != rank:
+        return other
+    is_one_objective = fit.ridge == other.ridge
+    return max(other, fit, key=lambda f: f.history[-1] if is_one_objective else f.log_likelihood)
 
 
 def _explore(
@@ -122,8 +125,11 @@ def _explore(
         if problem.noise is not None and problem.nonnegative_scores and problem.center:
             problem = with_intercept(problem)  # Its fit is to be the start, intercept and all.
         light = replace(problem, quick=True, constraints=(), nonnegative_scores=False)
+        # That free components cancel says nothing of constrained ones.
+        light = replace(light, chooses_ridge=problem.chooses_ridge and not problem.constraints)
         (fit,) = source.run(fit_ranks(light, [rank]))
-        return replace(runner.problem, hint=pilot.hint(runner.problem, fit.parameters)), rank
+        whole = replace(runner.problem, ridge=fit.ridge)
+        return replace(whole, hint=pilot.hint(whole, fit.parameters)), rank
     return None
 
 

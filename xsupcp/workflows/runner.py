@@ -141,6 +141,7 @@ class Runner:
         used = named(self.inputs.layout, self.problem, fit.strengths)
         used["noise"] = noise_names(self.inputs.layout, self.options.noise)
         used |= {"groups": self.options.groups, "on_missing": self.options.on_missing}
+        used["ridge"] = fit.ridge
         used |= {"least_squares": True} if self.problem.least_squares else {}
         return self.options.recorded(self.problem) | used
 
@@ -243,6 +244,9 @@ def open_runner(
         file = Checkpoint(place)
         if options.random_state is None:
             problem = replace(problem, seed=file.call.get("random_state", problem.seed))
+        if file.version is not None and "ridge" not in file.call:
+            # It is older than the ridge and the early stop, and must reach the same maximum.
+            problem = replace(problem, chooses_ridge=False, may_stop_early=False)
         recorded = options.recorded(problem)
         del recorded["max_iter"]  # A fit that stopped short may go on.
         checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
@@ -258,7 +262,7 @@ def open_runner(
     threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
     with threads, closing(Progress(options.progress)) as progress:
         journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
-        problem = replace(problem, journal=journal, check_design=check)
+        problem = replace(problem, journal=journal, on_iteration=progress.tick, check_design=check)
         places = inputs.layout.to_rows(np.arange(problem.n_samples))
         problem = with_visits(problem, source, inputs.layout, places)
         runner = Runner(whole, options, problem, source, progress, checkpoint, places)

@@ -64,7 +64,7 @@ def split_half(
         )
         if not fit.converged:
             warn(f"The {name} did not converge. Raise max_iter or tol.", ConvergenceWarning)
-        elif reason := fault(fit):
+        if reason := fault(fit):
             warn(f"The fit of the {name} is degenerate: {reason}", DegeneracyWarning)
     first, *others = zip(models[::2], models[1::2], strict=True)
     return SplitHalf(first, tuple(others))

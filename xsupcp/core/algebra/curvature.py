@@ -14,6 +14,7 @@ from functools import cache, reduce
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import JITTER, Evaluation
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.tensor import gram, join, scaled_inverse, split
 from xsupcp.core.results import Array
 
@@ -35,13 +36,14 @@ def gauss_newton(
     n_fixed: int,
     damping: Array,
     earlier: Array,
+    ridge: float = 0.0,
 ) -> tuple[Array, Array]:
     """σ² times the gradient, and the step that solves (information + damping × N) for it.
 
     `n_random` counts the samples if Σ_f is diagonal, which ties down the rotation. It is None if
     the scores or their covariance are free. `earlier` is the step before.
     """
-    coupling, damping = _Coupling(factors, now, n_random, n_fixed), damping[:, None, None]
+    coupling, damping = _Coupling(factors, now, n_random, n_fixed, ridge), damping[:, None, None]
     moment, others = coupling.moment, coupling.others
     normals = (moment + now.spread)[:, None] * others
     gradients = [targets[k] - normals[:, k] @ factor for k, factor in enumerate(factors)]
@@ -63,12 +65,17 @@ class _Coupling:
     """The map from the products δV_k V_kᵀ to the Y_k."""
 
     def __init__(
-        self, factors: Sequence[Array], now: Evaluation, n_random: Array | None, n_fixed: int
+        self,
+        factors: Sequence[Array],
+        now: Evaluation,
+        n_random: Array | None,
+        n_fixed: int,
+        ridge: float,
     ) -> None:
         self.grams = grams = np.stack([gram(factor) for factor in factors], axis=1)
         self.moment = moment = gram(now.scores)
         modes, left_out = _modes(len(factors))
-        pairs = np.where(left_out, 1.0, grams[:, None, None]).prod(axis=3)
+        pairs = ridged(np.where(left_out, 1.0, grams[:, None, None]).prod(axis=3), ridge)
         self.others = pairs[:, modes, modes]
         self._across = pairs * moment[:, None, None]
         self._across[:, modes, modes] = 0

@@ -64,7 +64,7 @@ class ExpandedIteration(Iteration):
     sketch: Expansion
 
     def __init__(self, sketch: Expansion, point: Array) -> None:
-        LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask)
+        LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask, sketch.ridge)
         self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
         self._small = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
         self._first_shared = self._shared(0)
@@ -93,6 +93,8 @@ class ExpandedIteration(Iteration):
 
     def _new_loadings(self, now: Evaluation) -> Array:
         sketch, scores = self.sketch, now.scores
+        if sketch.holds_loadings:
+            return join(self.factors)
         moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
         weighted = scores @ sketch.rows
         for mode, basis in enumerate(sketch.bases):

@@ -1,7 +1,7 @@
 """The few rows through which the likelihood sees the data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from math import prod
@@ -52,6 +52,9 @@ class Sketch:
     # Q itself, (samples, rows), if the scores are to be non-negative. Any further rows are not
     # mixtures of samples, but the doubt about missing cells.
     samples: Array | None = None
+    ridge: float = 0.0
+    holds_loadings: bool = False  # a climb then moves only the scores and their variances
+    on_iteration: Callable[[], None] | None = None
 
     def components(self, loadings: Array) -> Array:
         """Wᵀ, with zeros in the cells that are not observed."""
@@ -119,7 +122,8 @@ class Stack(Sketch):
         )
         totals = Totals(n[owners], n_values[owners], squares[owners], n_fixed.max())
         rows, samples = stack([s.rows for s in sketches]), stack(bases).mT if bases else None
-        return cls(rows, first.shape, totals, first.mask, first.penalty, samples, owners=owners)
+        shared: dict[str, Any] = vars(first) | {"rows": rows, "totals": totals, "samples": samples}
+        return cls(**{each.name: shared[each.name] for each in fields(Sketch)}, owners=owners)
 
     @cached_property
     def _runs(self) -> list[tuple[int, slice]]:

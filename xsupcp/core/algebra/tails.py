@@ -33,23 +33,30 @@ class Tails(NamedTuple):
     variance: float
 
     def reweighted(
-        self, sums: Arrays, expected: Array, ratio: Array | None, nonnegative: bool = False
+        self,
+        sums: Arrays,
+        expected: Array,
+        ratio: Array | None,
+        nonnegative: bool = False,
+        penalty: Array | float = 0.0,
     ) -> Arrays:
         """Samples' `observed_sums` times their τ, with that and their expected misfit.
 
-        Without a `ratio` the scores are free, as in least squares.
+        Without a `ratio` the scores are free, as in least squares. The `penalty` of a ridge adds
+        to each sample's Γ, whatever its τ.
         """
         overlap, products, squares = sums["overlap"], sums["products"], sums["squares"]
         tau, spent = np.ones(len(squares)), np.zeros(len(squares))
-        for _ in range(1 if ratio is None else MOST_STEPS):
+        for _ in range(1 if ratio is None and not np.any(penalty) else MOST_STEPS):
             if ratio is None:
-                inverse = np.linalg.inv(overlap + JITTER * np.eye(overlap.shape[-1]))
+                own = overlap + penalty / tau[:, None, None]
+                inverse = np.linalg.inv(own + JITTER * np.eye(overlap.shape[-1]))
                 scores = np.vecdot(inverse, products[:, None])
                 scores = nearest_nonnegative(scores, inverse)[0] if nonnegative else scores
             else:
                 own = overlap * tau[:, None, None]
                 scores, _, gain, _ = condition(
-                    own, products * tau[:, None], expected, ratio, nonnegative
+                    own + penalty, products * tau[:, None], expected, ratio, nonnegative
                 )
                 spent = np.sum(own * gain, axis=(1, 2))
             left = squares - np.vecdot(scores, 2 * products - np.vecdot(overlap, scores[:, None]))

@@ -5,6 +5,7 @@ import numpy as np
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import JITTER, Covariance, Evaluation, evaluate
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     TINY,
@@ -26,24 +27,27 @@ class LoadingUpdate:
     penalty: Penalty | None = None
     noise_variance: Array  # of each start, which weighs the penalty
 
-    def __init__(self, loadings: Array, shape: tuple[int, ...], mask: Array | None = None) -> None:
-        self.factors, self._mask = split(loadings, shape), mask
+    def __init__(
+        self, loadings: Array, shape: tuple[int, ...], mask: Array | None = None, ridge: float = 0.0
+    ) -> None:
+        self.factors, self._mask, self._ridge = split(loadings, shape), mask, ridge
         self._square = gram if mask is None else masks.pairs
         self._grams = [self._square(factor) for factor in self.factors]
         self._first_sums: Array | None = None
 
     def overlap(self) -> Array:
-        """Γ = WᵀW, over the observed cells."""
+        """Γ = WᵀW, over the observed cells, with any ridge."""
         if self._mask is None:
-            return hadamard(self._grams)
+            return ridged(hadamard(self._grams), self._ridge)
         self._first_sums = masks.sums_by_index(self._grams, self._mask, 0)
-        return masks.symmetric(np.vecdot(self._first_sums, self._grams[0]))
+        return ridged(masks.symmetric(np.vecdot(self._first_sums, self._grams[0])), self._ridge)
 
     def normal(self, mode: int, moment: Array) -> Array:
         """The normal equations of a mode from E[UᵀU], (..., 1, rank, rank).
 
         Under a mask each index of the mode has its own, in the place of that 1.
         """
+        moment = ridged(moment, self._ridge)
         if self._mask is None:
             others = [*self._grams[:mode], *self._grams[mode + 1 :]]
             return hadamard([moment, *others])[..., None, :, :]
@@ -124,7 +128,7 @@ class Iteration(LoadingUpdate):
     """One EM iteration on a sketch: a product for the E-step, and a product for the M-step."""
 
     def __init__(self, sketch: Sketch, point: Array) -> None:
-        super().__init__(point, sketch.shape, sketch.mask)
+        super().__init__(point, sketch.shape, sketch.mask, sketch.ridge)
         self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
         self._partial = sketch.times(khatri_rao(self.factors[sketch.cut :]), sketch.matrix.mT)
 
@@ -157,6 +161,8 @@ class Iteration(LoadingUpdate):
 
     def _new_loadings(self, now: Evaluation) -> Array:
         sketch, cut, scores = self.sketch, self.sketch.cut, now.scores
+        if sketch.holds_loadings:
+            return join(self.factors)
         moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
         if cut:
             by_row = self._partial.reshape(*scores.shape, -1)

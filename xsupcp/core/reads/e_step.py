@@ -25,6 +25,7 @@ from xsupcp.core.algebra.likelihood import (
     shrink,
 )
 from xsupcp.core.algebra.nnls import nearest_nonnegative
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import diagonal, khatri_rao, split
@@ -66,6 +67,7 @@ class Expected(NamedTuple):
     samples: Array | None  # the sketch's Q, if the scores are to be non-negative
     of_samples: Arrays  # `tau`, `misfit` and `count`, if each has its own noise
     of_cells: Arrays  # `misfit` in units of σ² and `leverage`, if variances are fitted
+    unexplained: float  # the residual's share of the observed squares
 
     @property
     def mean_tau(self) -> float:
@@ -83,6 +85,7 @@ class _Complete(BySample):
     nonnegative: bool
     keeps_mixes: bool  # the weights of each sample in the sketch's rows
     by_cell: bool  # whether to sum each cell's misfit
+    ridge: float
     sums_down = True
 
     @property
@@ -100,8 +103,11 @@ class _Complete(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected = inputs[:, 1:] @ self.explained
-        sums = self.reweighted(sums, expected, self.ratio, self.nonnegative)
-        own, products, identity = sums["overlap"], sums["products"], np.eye(len(self.overlap))
+        # A component's size is over all cells, as a sketch of the completed data has it.
+        identity = np.eye(len(self.overlap))
+        penalty: Array = self.ridge * identity * self.overlap
+        sums = self.reweighted(sums, expected, self.ratio, self.nonnegative, penalty)
+        own, products = sums["overlap"] + penalty, sums["products"]
         if self.ratio is None:
             scores = np.linalg.solve(own + JITTER * identity, products[..., None])[..., 0]
             fitted = np.vecdot(scores, products + JITTER * scores)
@@ -115,12 +121,15 @@ class _Complete(BySample):
             free, (scores, multipliers) = scores, nearest_nonnegative(scores, metric)
             fitted = fitted + np.vecdot(multipliers, free)
             more.append(multipliers)  # With these rows too, the sketch is exact for the scores.
-        lost = self.overlap - own
+        lost = self.overlap - sums["overlap"]
         added, spread = np.vecdot(lost, scores[:, None]), gain @ lost
         mixes = np.hstack([inputs, products + added, *more])
         totals = {
             "left": (sums["squares"] - fitted).sum(),
             "log_det": log_det.sum(),
+            "observed": sums["squares"].sum(),
+            "explained": np.vdot(scores, 2 * products - np.vecdot(own, scores[:, None])),
+            "gain": diagonal(gain).sum(axis=0),
             "squares": sums["squares"].sum() + np.vdot(added, scores),
             "spread": diagonal(spread).sum(),
             "doubt": (lost + lost @ spread).sum(axis=0),
@@ -233,10 +242,10 @@ def expect(
         mask = weights * (pattern.counts > 0)
     flags = asked and not is_free, asked, bool(noise and noise.terms)
     complete = _Complete(
-        tuple(factors), mask, point.explained, ratio, directions, *flags, tails=tails
+        tuple(factors), mask, point.explained, ratio, directions, *flags, problem.ridge, tails=tails
     )
     offset = point.mean if problem.center else None
-    inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern)
+    inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern, point)
     sums = yield from read(Request(complete, inputs, offset, True, single, whitening=whitening))
     totals, cross, each = sums.totals, sums.cells["cross"], sums.samples
 
@@ -248,9 +257,14 @@ def expect(
     value = float(log_density(pattern.n_observed, totals["left"], totals["log_det"], variance))
     value += 0 if whitening is None else pattern.counts @ whitening.logs / 2
     value += 0 if tails is None else each["count"] @ np.log(each["tau"]) / 2
-    of_cells = {}
+    # Each component's expected penalty, for a unit of its squared loadings.
+    sizes = np.vecdot(each["scores"].T, each["scores"].T) + variance * totals["gain"]
+    of_cells, sizes = {}, problem.ridge * sizes
     if complete.by_cell:
         misfit = sums.cells["misfit"] * weights / variance
+        if problem.ridge:  # The penalty is in units of each cell's noise too.
+            penalty = sizes @ khatri_rao(factors) ** 2 / variance
+            misfit += penalty if mask is None else penalty * mask
         of_cells = {"misfit": misfit, "leverage": sums.cells["leverage"]}
     shift = cross[0] / n * problem.center
     cross *= weights
@@ -277,9 +291,12 @@ def expect(
         rows.append(np.sqrt(variance) * _whitening(inner, inner) @ spread)
         n_values = n * int((pattern.counts > 0).sum())
         squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))
-        log_det = n * float(shrink(complete.overlap, ratio, ratio)[2])
+        log_det = n * float(shrink(ridged(complete.overlap, problem.ridge), ratio, ratio)[2])
 
     left = max(float(totals["left"]), 0) + variance * (n_values - pattern.n_observed)
+    if tails is not None:  # Their σ² is fitted without the penalty, so the sketch's must be too.
+        paid = float(sizes @ np.diag(complete.overlap))
+        squares, left = squares - paid, left - paid
     whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else q)
     return Expected(
         log_likelihood=value,
@@ -287,22 +304,24 @@ def expect(
         scores=sums.samples["scores"],
         precision=totals["precision"] / (n * variance),
         weights=sums.samples["weights"],
-        sketch=Sketch(np.vstack(rows), problem.shape, whole, mask),
+        sketch=problem.sketch(np.vstack(rows), whole, mask),
         base=float(log_density(n_values, left, np.array(log_det), variance)),
         mean=point.mean + shift,
         samples=samples,
         of_samples={name: each[name] for name in ("tau", "misfit", "count") if name in each},
         of_cells=of_cells,
+        unexplained=max(float(1 - totals["explained"] / totals["observed"]), 0.0),
     )
 
 
-def _allows_single(problem: Problem, pattern: MissingPattern) -> bool:
+def _allows_single(problem: Problem, pattern: MissingPattern, point: Point) -> bool:
     """A mean that is subtracted in float32 needs only to keep its digits above the noise."""
     if problem.hint is None:
         return False
     of_mean = np.mean(pattern.mean**2) * (1e-3 if problem.center else 1)
     mean_square = pattern.squares / pattern.n_observed + of_mean
-    return allows_single(problem, mean_square, problem.hint.noise_variance)
+    noise_variance = problem.hint.noise_variance
+    return allows_single(problem, mean_square, noise_variance, point.loadings, pattern.mask)
 
 
 def _whitening(inner: Array, before: Array) -> Array:

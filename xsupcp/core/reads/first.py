@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import EPSILON
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import split
@@ -17,15 +18,29 @@ from xsupcp.core.results import Array
 
 # The error in the log-likelihood, per value, that float32 products may bring.
 SINGLE_ERROR = 1e-8
+# The same for a read that only explores, and for a fit that stops at gains of 1e-4 per value.
+EXPLORING_ERROR, EARLY_ERROR = 1e-5, 1e-6
+# Scores magnify that error by one over Γ's least eigenvalue. It was measured down to this one.
+USUAL_EIGENVALUE = 0.25
 
 
 def allows_single(
-    problem: Problem, mean_square: float, noise_variance: float, exploring: bool = False
+    problem: Problem,
+    mean_square: float,
+    noise_variance: float,
+    loadings: Array | None,
+    mask: Array | None = None,
 ) -> bool:
-    """Whether float32 products would do. Their errors average out over samples and cells."""
+    """Whether float32 products would do for the likelihood at these loadings, or to explore."""
     error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
-    error /= np.sqrt(min(problem.n_samples, problem.n_cells))
-    return bool(1e-20 < mean_square < 1e20 and error < (1e-5 if exploring else SINGLE_ERROR))
+    error /= np.sqrt(min(problem.n_samples, problem.n_cells))  # They average out.
+    allowed = EXPLORING_ERROR
+    if loadings is not None:
+        allowed = EARLY_ERROR if problem.ridge and problem.may_stop_early else SINGLE_ERROR
+    if loadings is not None and len(loadings):
+        overlap = masks.overlap(split(loadings, problem.shape), mask)
+        allowed *= min(np.linalg.eigvalsh(overlap)[0] / USUAL_EIGENVALUE, 1)
+    return bool(1e-20 < mean_square < 1e20 and error < allowed)
 
 
 @dataclass(frozen=True)
@@ -51,9 +66,9 @@ class CrossMoments(Moments):
         sums, squares = self.cell_sums + self.problem.n_samples * self.offset, self.totals.squares
         return replace(self, offset=None, shift=self.mean, cell_sums=sums, raw_squares=squares)
 
-    def allows_single(self, noise_variance: float, exploring: bool = False) -> bool:
+    def allows_single(self, noise_variance: float, loadings: Array | None) -> bool:
         mean_square = self.raw_squares / self.totals.n_values
-        return allows_single(self.problem, mean_square, noise_variance, exploring)
+        return allows_single(self.problem, mean_square, noise_variance, loadings, self.mask)
 
     def centred(self, products: Array, probe: Probe) -> Array:
         """The kept products of a read, as if the exact mean had been subtracted."""
@@ -76,7 +91,7 @@ class CrossMoments(Moments):
         if self.offset is not None and not self.problem.center:
             rows[len(self.fixed_rows) :] -= np.outer(sums, self.shift)
         rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
-        return Sketch(rows, self.problem.shape, self.totals, self.mask)
+        return self.problem.sketch(rows, self.totals, self.mask)
 
     def sketch(self, probe: Probe, cross: Array) -> Sketch:
         """The sketch whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
@@ -95,7 +110,7 @@ class CrossMoments(Moments):
         whiten = vectors[:, kept] / np.sqrt(values[kept] + error)
         np.matmul(whiten.T, cross, out=rows[len(fixed) :])
         rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
-        return Sketch(rows, self.problem.shape, self.totals, self.mask)
+        return self.problem.sketch(rows, self.totals, self.mask)
 
 
 class FirstRead(NamedTuple):
@@ -155,7 +170,7 @@ def first_read(
     sums = yield from read(request)
     if hint is not None and request.single:
         mean_square = float(sums.totals["squares"]) / (problem.n_samples * problem.n_cells)
-        if not allows_single(problem, mean_square / 2, hint.noise_variance):
+        if not allows_single(problem, mean_square / 2, hint.noise_variance, hint.loadings):
             # The samples behind the hint were far smaller than some others.
             sums = yield from read(replace(request, single=False))
     if not isinstance(request.offset, str | None):

@@ -1,6 +1,6 @@
 """The mean of the data, its sum of squares, and which of its cells are missing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,10 @@ class Moments:
     mean: Array
     totals: Totals
     mask: Array | None  # the cells that are observed, if not all are
+
+    @property
+    def without_ridge(self) -> "Moments":
+        return replace(self, problem=self.problem.without_ridge) if self.problem.ridge else self
 
 
 def moments_of(

@@ -89,7 +89,7 @@ class ResampledSketches:
         squares = squares - np.sum(rows[:, :first] ** 2, axis=(1, 2))
         totals = Totals(n, n * np.count_nonzero(pattern.counts), squares, fixed - first)
         rows, owners = np.ascontiguousarray(rows[:, first:]), np.arange(len(rows))
-        stack = Stack(rows, problem.shape, totals, pattern.mask, owners=owners)
+        stack = Stack(rows, problem.shape, totals, pattern.mask, ridge=problem.ridge, owners=owners)
         return stack, problem.regression.to_coefficients @ change[:, first:fixed, first:fixed].mT
 
 

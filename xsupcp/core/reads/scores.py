@@ -81,13 +81,18 @@ class BySample(Reduction):
         return observed_sums(tile, self.factors)
 
     def reweighted(
-        self, sums: Arrays, expected: Array, ratio: Array | None, nonnegative: bool = False
+        self,
+        sums: Arrays,
+        expected: Array,
+        ratio: Array | None,
+        nonnegative: bool = False,
+        penalty: Array | float = 0.0,
     ) -> Arrays:
         """The sums times each sample's precision `tau`, given this prior of its scores."""
         if self.tails is None:
             return sums | {"tau": np.ones(len(sums["count"]))}
         expected = np.broadcast_to(expected, sums["products"].shape)
-        return self.tails.reweighted(sums, expected, ratio, nonnegative)
+        return self.tails.reweighted(sums, expected, ratio, nonnegative, penalty)
 
     def standardised(self, tile: Tile, scores: Array, tau: Array) -> Array:
         """The residuals, times the root of each cell's weight and of each sample's precision."""

@@ -48,6 +48,7 @@ class Sketcher:
     def __init__(self, first: FirstRead, rank: int) -> None:
         self.problem, self.rank, self.moments = first.problem, rank, first.moments()
         self.is_exact = is_small(self.problem, rank)
+        self.trusts_single = True  # until float32 products have misled a climb
         self.is_filled = first.pattern is not None and not first.pattern.is_common
         self.products = self._take(first.probe, first.sums)
         self.moments = self.moments.for_later_reads()
@@ -86,7 +87,7 @@ class Sketcher:
         Without a noise variance the read only explores, and needs less accuracy.
         """
         probe = replace(probe, sums_down=False) if self.is_exact else probe
-        request = self.moments.request(probe, single=self._allows_single(noise_variance))
+        request = self.moments.request(probe, single=self._allows_single(probe, noise_variance))
         del self.products
         if probe.sums_down:
             del self.sketch  # Make room for the next.
@@ -99,13 +100,15 @@ class Sketcher:
             self.sketch = self.moments.sketch(probe, sums.cells.pop("cross")[: probe.width])
         return self.moments.centred(sums.samples["products"], probe)
 
-    def _allows_single(self, noise_variance: float | None) -> bool:
-        totals, exploring = self.moments.totals, noise_variance is None
+    def _allows_single(self, probe: Probe, noise_variance: float | None) -> bool:
+        totals = self.moments.totals
+        loadings = None if noise_variance is None else probe.loadings[: self.rank]
         if noise_variance is None:
             # No fit on this sketch could explain more than the sketch holds.
             left = totals.squares - np.vdot(self.sketch.rows, self.sketch.rows)
             noise_variance = float(left) / totals.n_values
-        return noise_variance > 0 and self.moments.allows_single(noise_variance, exploring)
+        may_try = self.trusts_single and noise_variance > 0
+        return may_try and self.moments.allows_single(noise_variance, loadings)
 
     def _free_rows(self) -> Array:
         return self.sketch.rows[len(self.moments.fixed_rows) :]

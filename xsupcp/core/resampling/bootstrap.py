@@ -101,7 +101,8 @@ class Bootstrap:
             stack, to_coefficients = yield from sketches.read(probe)
             stack, last = replace(stack, penalty=penalty), found.loadings[going]
             ends = climb(stack, problem, Candidates.at(last, found.ratio[going]), ITERATIONS)
-            scores = assess(stack, ends, problem.covariance).scores[..., : stack.totals.n_fixed]
+            free = assess(replace(stack, ridge=0.0), ends, problem.covariance)
+            scores = free.scores[..., : stack.totals.n_fixed]
             found.loadings[going], found.ratio[going] = ends.loadings, ends.ratio
             found.coefficients[going] = to_coefficients @ scores.mT
             step, way = (self._distances(ends.loadings, other) for other in (last, start))
@@ -154,7 +155,7 @@ class Bootstrap:
             start = continuous.pass_at(self.problem.part(each), self.parameters)
             tol = LEAST_GAIN / start.study.counts.sum()
             end = continuous.climb(start.study, start.point, strengths, ITERATIONS, tol)
-            fits.append(continuous.to_fit(end))
+            fits.append(continuous.to_fit(continuous.released(end, tol)))
         return fits
 
     def _is_open(self, counts: Array) -> Array:

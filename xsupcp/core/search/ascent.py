@@ -84,6 +84,8 @@ def ascend(
     due = SWEEPS if max_iter == 1 or np.isnan(ratio).any() else 0  # to look for a valley
     last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
     for iteration in range(max_iter + 1):
+        if sketch.on_iteration is not None:
+            sketch.on_iteration()
         step = iteration_at(sketch, point)
         now = step.evaluate(covariance, ratio)
         value = now.log_likelihood - (0 if penalty is None else penalty.cost(point))

@@ -125,7 +125,7 @@ def with_strengths(sketch: Sketch, start: Candidates, problem: Problem, asked: P
     """
     now = assess(sketch, start, problem.covariance)
     moment, rng = gram(now.scores) + now.spread, problem.rng(Stream.STRENGTHS)
-    update = LoadingUpdate(start.loadings, problem.shape, sketch.mask)
+    update = LoadingUpdate(start.loadings, problem.shape, sketch.mask, sketch.ridge)
     weighted, chosen = now.scores @ sketch.rows, []
     for index, mode in enumerate(asked.modes):
         if np.isnan([mode.smooth, mode.sparse]).any():

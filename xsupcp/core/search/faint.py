@@ -78,7 +78,7 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     variance = np.sum(np.mean(fit.scores**2, axis=0)) / problem.n_cells
     noise, is_known = fit.parameters.noise_variance, ~np.isnan(mean)
     # An error in the mean would count as a component, so it too must survive the rounding.
-    single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, True)
+    single = allows_single(problem, noise + variance + np.mean(mean[is_known] ** 2), noise, None)
     mask = None if is_known.all() else is_known.astype(float)
     tails = tails_of(fit.parameters)
     reading = excess_grams(join(factors), problem.shape, modes, mean, mask, single, tails)

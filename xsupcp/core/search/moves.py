@@ -6,6 +6,7 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import Covariance
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import diagonal, random_starts, split
 from xsupcp.core.results import Array
@@ -74,7 +75,7 @@ def prune(sketch: Sketch, candidates: Candidates, covariance: Covariance, extra:
 
 
 def _inverse_overlap(loadings: Array, sketch: Sketch) -> Array:
-    overlap = masks.overlap(split(loadings, sketch.shape), sketch.mask)
+    overlap = ridged(masks.overlap(split(loadings, sketch.shape), sketch.mask), sketch.ridge)
     return np.linalg.inv(overlap + 1e-9 * np.eye(overlap.shape[-1]))
 
 

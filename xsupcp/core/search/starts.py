@@ -32,7 +32,17 @@ def spectral_starts(sketch: Sketch, rank: int, count: int, rng: np.random.Genera
             components = _unmixing(directions, shape, count, rng) @ directions
         except np.linalg.LinAlgError:  # The rows have fewer than `rank` directions.
             return starts
-    components = np.broadcast_to(components, (count, *directions.shape))
+    return _rank_one(np.broadcast_to(components, (count, *directions.shape)), starts, shape)
+
+
+def principal_start(sketch: Sketch, rank: int, rng: np.random.Generator) -> Array:
+    """One start: about the best rank-one pattern in each of the leading directions."""
+    start = random_starts(sketch.shape, rank, 1, rng)
+    return _rank_one(leading_rows(sketch.rows, rank)[None], start, sketch.shape)
+
+
+def _rank_one(components: Array, starts: Array, shape: tuple[int, ...]) -> Array:
+    """Two sweeps from the starts, towards the rank-one fit of each component."""
     factors = split(starts, shape)
     for mode in [*range(len(shape))] * 2:
         # The present value breaks the tie where a component is empty.

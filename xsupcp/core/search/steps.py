@@ -90,6 +90,7 @@ class GaussNewton(Steps):
             totals.n_fixed,
             self._damping,
             self._step,
+            here.sketch.ridge,
         )
         # Gauss–Newton knows nothing of the residual, and creeps where that rivals a component.
         self._run = (self._run + 1) * (share > CREEPING)
@@ -113,7 +114,7 @@ def is_in_valley(here: Iteration, now: Evaluation) -> bool:
     sketch, rank = here.sketch, here.point.shape[1]
     if any(each is not None for each in (sketch.mask, sketch.penalty, sketch.samples)):
         return False
-    if rank < 2 or prod(sketch.shape) == max(sketch.shape):
+    if sketch.holds_loadings or rank < 2 or prod(sketch.shape) == max(sketch.shape):
         return False
     factors = [unit(now.scores), *(each for each in here.factors if each.shape[-1] > 1)]
     cosines = np.abs([gram(factor) for factor in factors]) - np.eye(rank)

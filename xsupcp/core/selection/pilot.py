@@ -60,7 +60,7 @@ class Pilot:
         left, size = _residuals(values, mean, loadings, problem.shape)
         directions = _leading(left, SPARE_DIRECTIONS, problem.rng(Stream.PILOT, 1))
         noise = parameters.noise_variance
-        single = allows_single(problem, size**2, noise)
+        single = allows_single(problem, size**2, noise, loadings)
         return Hint(
             loadings, directions.astype(float), mean.astype(float), noise, single, parameters
         )

@@ -11,6 +11,7 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.core.selection.subsets import fit_subsets, subsets_of
 from xsupcp.core.selection.whiteness import last_gap
+from xsupcp.core.solvers.ridge import Cancels
 from xsupcp.core.solvers.visits import solver as continuous
 
 # Tucker's congruence from which two loadings count as one. Practice puts it at 0.85 to 0.95.
@@ -32,6 +33,7 @@ class Splits(NamedTuple):
 
     models: list[Parameters]  # of each first half
     congruence: Array  # (splits, rank): of each component with its match, in the worst mode
+    ridge: float = 0.0
 
     @property
     def worst(self) -> Array:
@@ -110,18 +112,16 @@ class Halves:
         return found
 
     def _more(self, first: Splits, count: int) -> Splits:
-        more = self._compare(first.models[0].rank, len(first.models), count)
-        return Splits(first.models + more.models, np.vstack([first.congruence, more.congruence]))
+        more = self._compare(first.models[0].rank, len(first.models), count, first.ridge)
+        congruence = np.vstack([first.congruence, more.congruence])
+        return Splits(first.models + more.models, congruence, first.ridge)
 
-    def _compare(self, rank: int, start: int, stop: int) -> Splits:
+    def _compare(self, rank: int, start: int, stop: int, ridge: float | None = None) -> Splits:
         some, rows = slice(2 * start, 2 * stop), []
         if self._subsets:
-            models = fit_subsets(self._subsets[some], rank, start)
+            models, ridge = fit_subsets(self._subsets[some], rank, start, ridge)
         else:
-            light = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
-            models = [
-                continuous.fit(light.part(half), rank).parameters for half in self.masks[some]
-            ]
+            models, ridge = self._fit_visits(self.masks[some], rank, ridge)
         for first, second in zip(models[::2], models[1::2], strict=True):
             if self.problem.can_rotate:  # Only the span is determined: take its principal angles.
                 mode = int(np.argmax(self.problem.shape))
@@ -129,7 +129,19 @@ class Halves:
                 rows.append(np.linalg.svd(a @ b.T, compute_uv=False))
             else:
                 rows.append(_match(first.loadings, second.loadings)[1])
-        return Splits(models[::2], np.minimum(rows, 1))
+        return Splits(models[::2], np.minimum(rows, 1), ridge)
+
+    def _fit_visits(
+        self, halves: list[Array], rank: int, ridge: float | None
+    ) -> tuple[list[Parameters], float]:
+        """Unless the ridge is given, all the halves get the one that any of them needs."""
+        light = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
+        light = light if ridge is None else replace(light, ridge=ridge, chooses_ridge=False)
+        try:
+            fits = [continuous.fit(light.part(half), rank) for half in halves]
+        except Cancels as found:
+            return self._fit_visits(halves, rank, found.ridge)
+        return [fit.parameters for fit in fits], light.ridge
 
 
 def deal(problem: Problem, rng: np.random.Generator) -> Array:

@@ -29,6 +29,7 @@ from xsupcp.core.search.constrained_start import as_starts, penalty_for, with_st
 from xsupcp.core.search.starts import spectral_starts
 from xsupcp.core.solvers.finish import rough_fit
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
+from xsupcp.core.solvers.ridge import needed_ridge
 
 # A poor maximum in either half would pass for a failure to replicate, so there are several starts.
 STARTS = 4
@@ -82,7 +83,7 @@ class Subset:
         self._basis, n_fixed = basis, ALL_ROWS if problem.least_squares else len(fixed)
         totals = Totals(len(rest), int(self.counts.sum()), squares, n_fixed)
         samples = basis if problem.nonnegative_scores else None
-        return Sketch(rows, problem.shape, totals, self.mask, samples=samples)
+        return replace(problem.sketch(rows, totals, self.mask), samples=samples)
 
     def refill(self, sketch: Sketch, fit: Candidates) -> None:
         """Set the missing cells from a fit on the latest sketch."""
@@ -113,10 +114,16 @@ def subsets_of(values: Array, problem: Problem, masks: Sequence[Array]) -> list[
     return [Subset(values, each, problem, mask) for each in masks]
 
 
-def fit_subsets(subsets: Sequence[Subset], rank: int, stage: int) -> list[Parameters]:
-    """Each subset's model. `stage` tells apart the random numbers of each call."""
+def fit_subsets(
+    subsets: Sequence[Subset], rank: int, stage: int, ridge: float | None = None
+) -> tuple[list[Parameters], float]:
+    """Each subset's model, and their ridge. `stage` tells apart the random numbers of each call.
+
+    Unless the ridge is given, it is the problem's, or the one that most of the subsets need.
+    """
     problem, mask = subsets[0].problem, subsets[0].mask
-    rng = problem.rng(Stream.HALVES, rank, stage)
+    rng, is_watched = problem.rng(Stream.HALVES, rank, stage), problem.is_watched and ridge is None
+    ridge = problem.ridge if ridge is None else ridge
     signs = penalty_for(problem, mask, strengths=np.zeros((len(problem.shape), 2)))
     is_signed = problem.nonnegative_scores or any(c.nonnegative for c in problem.constraints)
     effort, signs = (NONNEGATIVE_EFFORT, signs.signs) if signs and is_signed else (1, None)
@@ -124,7 +131,9 @@ def fit_subsets(subsets: Sequence[Subset], rank: int, stage: int) -> list[Parame
     def climb(
         sketches: Sequence[Sketch], loadings: Array, iterations: int, penalty: Penalty | None
     ) -> Candidates:
-        stack = replace(Stack.of(sketches, len(loadings) // len(sketches)), penalty=penalty)
+        stack = replace(
+            Stack.of(sketches, len(loadings) // len(sketches)), penalty=penalty, ridge=ridge
+        )
         starts = as_starts(stack, penalty, loadings)
         ends = ascend(stack, starts, problem.covariance, iterations, TOLERANCE)
         return ends._replace(loadings=ends.loadings[..., : sum(stack.shape)])
@@ -161,7 +170,11 @@ def fit_subsets(subsets: Sequence[Subset], rank: int, stage: int) -> list[Parame
         assert asked is not None
         asked = with_strengths(sketches[0], next(each_of(fits))[2], problem, asked)
         fits = climb(sketches, asked.feasible(fits.loadings), PENALISED_ITERATIONS, asked)
-    return [subset.parameters(sketch, fit) for subset, sketch, fit in each_of(fits)]
+    if is_watched:
+        needed = sorted(needed_ridge(problem, sketch, fit) for _, sketch, fit in each_of(fits))
+        if usual := needed[len(needed) // 2]:
+            return fit_subsets(subsets, rank, stage, usual)
+    return [subset.parameters(sketch, fit) for subset, sketch, fit in each_of(fits)], ridge
 
 
 def _starts(sketch: Sketch, rank: int, penalty: Penalty | None, rng: np.random.Generator) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,15 +16,20 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers import complete, em, per_sample, subspace, uneven
 from xsupcp.core.solvers.constants import Constants
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
+from xsupcp.core.solvers.ridge import with_ridge_if_needed
 from xsupcp.core.solvers.visits import solver as continuous
 
-ENTRIES = ("summary", "missing", "subspace", "em")  # of the solvers, in a checkpoint
+ENTRIES = ("summary", "missing", "subspace", "em", "ridge")  # of the solvers, in a checkpoint
 # Up to this, a rank above what the shape can need is merely wasteful. Its time grows as the cube.
 SPARE_RANK = 200
 
 
 def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     """Fit rising ranks with the solver that suits the data. Only quick fits can be several."""
+    return with_ridge_if_needed(problem, partial(_solve, ranks=ranks), ENTRIES)
+
+
+def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     top, most = max(ranks), min(problem.n_cells, problem.n_samples)
     if problem.can_rotate and top > most and not problem.quick:
         raise ValueError(
@@ -32,7 +38,7 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
             "directions. Lower the rank."
         )
     if problem.nonnegative_scores and problem.center:
-        fits = yield from fit_ranks(with_intercept(problem), ranks)
+        fits = yield from _solve(with_intercept(problem), ranks)
         return [intercept_apart(fit, problem) for fit in fits]
     if problem.visits is not None:
         if (empty := problem.visits.counts == 0).any():
@@ -41,13 +47,13 @@ def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
         return [continuous.fit(problem, rank) for rank in ranks]
     if (noise := problem.noise) is not None:
         if noise.is_scaling and not noise.is_fitted:
-            return (yield from uneven.with_known(fit_ranks(problem.whitened(noise), ranks), noise))
+            return (yield from uneven.with_known(_solve(problem.whitened(noise), ranks), noise))
         needs_subspace(problem, top)  # It refuses what is too large.
         spread = yield from read_spread(problem, noise.whitening)
         if spread.empty.any():
             return (yield from _fit_others(problem, ranks, spread.empty))
         if constants := Constants.of(problem, noise, spread):
-            return (yield from constants.around(fit_ranks(constants.left_out(), ranks)))
+            return (yield from constants.around(_solve(constants.left_out(), ranks)))
         return (yield from uneven.solve(problem, spread, ranks))
     if needs_subspace(problem, top):
         moments, bases, empty = yield from subspace.first_read(problem, top)
@@ -149,9 +155,9 @@ def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[
     """Fit the samples that have data. The empty ones get the scores of their covariates."""
     others = replace(problem.part(~empty), journal=problem.journal)
     if problem.quick:
-        return (yield from among(fit_ranks(others, ranks), ~empty))
+        return (yield from among(_solve(others, ranks), ~empty))
     problem.check_design(others.design)
-    (fit,) = yield from among(fit_ranks(others, ranks), ~empty)
+    (fit,) = yield from among(_solve(others, ranks), ~empty)
     scores = fit.parameters.allowed(fit.parameters.expected_scores(problem.design))
     scores[~empty] = fit.scores
     if fit.sample_variances is not None:

@@ -14,13 +14,15 @@ from xsupcp.core.reads.first import FirstRead
 from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.sketching import Sketcher, is_small, opening_probe
-from xsupcp.core.results import Array, Arrays, Fit
+from xsupcp.core.results import Array, Arrays, Fit, ending_at
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
 from xsupcp.core.search.moves import extra_squares
 from xsupcp.core.search.multistart import CLEAR, Found, climb, first_looks, settle
+from xsupcp.core.solvers import large
 from xsupcp.core.solvers.finish import finish, noise_only, rough_fit
+from xsupcp.core.solvers.ridge import ridge_cost, watch
 
 ENTRY = "summary"  # of this solver in a checkpoint
 # A rough sketch is not worth a longer climb than this, nor less than this many tolerances.
@@ -87,20 +89,31 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
         _start(sketcher, found) for found in (yield from search(sketcher, ranks, is_random))
     ]
 
-    if sketcher.is_exact and not (known or problem.quick):  # That climb was already the last.
+    if sketcher.is_exact and not (known or problem.quick or _tail(sketcher, states[0].best)):
+        # That climb was already the last.
         problem.journal.apart(ENTRY).note(states[0].to_arrays())
         yield from _read(sketcher, states, is_read)
         problem.journal.report(states[0].history[-1])
         return [_fit(sketcher, states[0], len(states[0].history) <= problem.max_iter)]
 
+    accepted = None  # the state that was read last
     while not (problem.quick and (sketcher.is_exact or states[-1].n_reads == QUICK_READS)):
         # 1. Read the data, for a sketch that is exact at the present loadings.
         problem.journal.apart(ENTRY).note(states[-1].to_arrays())
         seeds = yield from _read(sketcher, states, is_read)
+        before, is_read = _measured(sketcher, states[-1]), False
+        if accepted is not None and _has_fallen(sketcher, accepted, before):
+            # Rounding has misled the climb. Go back, and on in float64 if that is yet to be tried.
+            if not sketcher.trusts_single:
+                yield from _read(sketcher, [accepted], False)
+                return [_fit(sketcher, accepted, True)]
+            sketcher.trusts_single, states, accepted = False, [accepted], None
+            continue
         # 2. Maximise the likelihood on that sketch.
-        before, states = states[-1], [_maximise(sketcher, s, states[-1].seeds) for s in states]
-        after, is_read = states[-1], False
-        if not problem.quick and (fit := (yield from _converged(sketcher, before, after))):
+        tail = _tail(sketcher, before.best)
+        states = [_maximise(sketcher, s, before.seeds, tail) for s in [*states[:-1], before]]
+        after, accepted = states[-1], None if problem.quick else before
+        if not problem.quick and (fit := (yield from _converged(sketcher, before, after, tail))):
             return [fit]
         after.seeds, after.directions = seeds, _next_directions(sketcher, before, after)
     space = Compressed.whole(sketcher.sketch)
@@ -114,15 +127,17 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
         directions = sketcher.leading(sketcher.rank + SPARE)
         problem.journal.apart(ENTRY).note({"directions": directions})
         yield from sketcher.power_iteration(directions)
+    if len(ranks) == 1 and (found := large.single_start(problem, sketcher.sketch, ranks[0])):
+        return [found]
     looks = first_looks(sketcher.sketch, problem, ranks)
     if problem.nonnegative_scores:  # Their own search follows, and needs only a rough start.
         return looks
     if not all(look.settled for look in looks):
         yield from sketcher.oversample()
-    found = settle(sketcher.sketch, problem, looks)
+    ends = settle(sketcher.sketch, problem, looks)
     if sketcher.is_exact and not sketcher.is_filled:
-        return found
-    return [each._replace(n_agreeing=each.n_agreeing - each.n_apart) for each in found]
+        return ends
+    return [each._replace(n_agreeing=each.n_agreeing - each.n_apart) for each in ends]
 
 
 def _known_start(problem: Problem) -> list[State]:
@@ -140,6 +155,8 @@ def _start(sketcher: Sketcher, found: Found) -> State:
     problem, most, tol = sketcher.problem, sketcher.problem.max_iter, sketcher.problem.tol
     if not sketcher.is_exact and problem.hint is None:
         most, tol = min(most, FIRST_CLIMB), FIRST_TOLERANCE * tol
+    tail = _tail(sketcher, found.best)
+    most, tol = large.effort(sketcher.moments.totals, most, tol, tail)
     if problem.chooses_strengths:
         found = found._replace(best=climb(sketcher.sketch, problem, found.best))
     found, penalty = constrain(sketcher.sketch, found, problem)
@@ -151,9 +168,11 @@ def _start(sketcher: Sketcher, found: Found) -> State:
         state.best = ascend(sketch, found.best, problem.covariance, most, tol, state.history)
     elif penalty is not None:
         state.best = climb(sketch, problem, found.best)
+    watch(problem, sketch, state.best)
     if not weakest and len(state.best.ratio[0]) == sketcher.rank:
         state.directions = sketcher.leftover(state.best.loadings[0])
-        state.strong = None if sketcher.is_exact else strong_components(sketch, problem, state.best)
+        if not (sketcher.is_exact or tail):
+            state.strong = strong_components(sketch, problem, state.best)
     return state
 
 
@@ -173,7 +192,7 @@ def _read(sketcher: Sketcher, states: Sequence[State], is_read: bool) -> Solver[
     noise = top.best.noise_variance[0]
     reads: list[Solver[Any]] = [] if is_read else [sketcher.read(_probe(problem, states), noise)]
     if top.strong is not None:
-        single = moments.allows_single(noise)
+        single = moments.allows_single(noise, top.strong)
         room = np.clip(problem.max_rows(sketcher.rank) - sketcher.rank - 2 * SPARE, 1, MOST_SEEDS)
         reads.append(suggest(problem, room, top.strong, moments.mean, moments.mask, single))
     results = yield from together(reads)
@@ -185,14 +204,43 @@ def _penalised(sketcher: Sketcher, state: State) -> Sketch:
     return replace(sketcher.sketch, penalty=penalty)
 
 
-def _maximise(sketcher: Sketcher, state: State, seeds: Array | None) -> State:
-    """The history's last value was a lower bound. The exact one takes its place."""
+def _measured(sketcher: Sketcher, state: State) -> State:
+    """The state that was just read, with the exact objective in the place of a lower bound."""
+    if sketcher.problem.quick:
+        return state
+    sketch, covariance = _penalised(sketcher, state), sketcher.problem.covariance
+    exact = ascend(sketch, state.best, covariance, 0, 0.0)
+    best = state.best._replace(noise_variance=exact.noise_variance)
+    return replace(state, best=best, history=ending_at(state.history[:-1], exact.log_likelihood[0]))
+
+
+def _has_fallen(sketcher: Sketcher, accepted: State, state: State) -> bool:
+    return state.history[-1] < accepted.history[-1] - _least_gain(sketcher, state)
+
+
+def _least_gain(sketcher: Sketcher, state: State) -> float:
+    """The gain of a pass that counts as none."""
+    tol = PASS_TOLERANCE * sketcher.problem.tol
+    return float(tolerance(sketcher.moments.totals, state.best.noise_variance[0], tol))
+
+
+def _tail(sketcher: Sketcher, best: Candidates) -> float:
+    """The gain of a pass below which the fit stops early, or zero."""
+    noise_variance = best.noise_variance[0]
+    if sketcher.problem.quick or not noise_variance:  # A caller's start is yet to be evaluated.
+        return 0.0
+    return large.least_gain(sketcher.problem, sketcher.sketch, best, noise_variance)
+
+
+def _maximise(sketcher: Sketcher, state: State, seeds: Array | None, tail: float) -> State:
     problem, sketch, history = sketcher.problem, _penalised(sketcher, state), state.history[:-1]
     if problem.quick:
         best = climb(sketch, problem, state.best)
     else:
         left = max(problem.max_iter - len(history), 2)
-        best = ascend(sketch, state.best, problem.covariance, left, problem.tol, history)
+        left, tol = large.effort(sketch.totals, left, problem.tol, tail)
+        best = ascend(sketch, state.best, problem.covariance, left, tol, history)
+    watch(problem, sketch, best)
     state = replace(state, best=best, history=history, n_reads=state.n_reads + 1)
     state.directions = state.strong = state.seeds = None
     if seeds is not None and (other := try_seeds(sketch, problem, best, seeds)):
@@ -203,22 +251,22 @@ def _maximise(sketcher: Sketcher, state: State, seeds: Array | None) -> State:
     return state
 
 
-def _converged(sketcher: Sketcher, before: State, after: State) -> Solver[Fit | None]:
+def _converged(sketcher: Sketcher, before: State, after: State, tail: float) -> Solver[Fit | None]:
     """The fit, if a pass gained nothing or the iterations have run out."""
     problem, noise = sketcher.problem, after.best.noise_variance[0]
-    exact = after.history[len(before.history) - 1]
+    exact = before.history[-1]
     problem.journal.report(exact)
     gain = after.history[-1] - exact
-    least = float(tolerance(sketcher.moments.totals, noise, PASS_TOLERANCE * problem.tol))
-    least *= _tightness(sketcher, after)
+    least = _least_gain(sketcher, after) * _tightness(sketcher, after)
     if before.strong is not None and len(before.history) < problem.max_iter:
         return None  # There are seeds yet to try.
-    if gain < least or len(before.history) >= problem.max_iter:
+    if gain < max(least, tail) or len(before.history) >= problem.max_iter:
         # The loadings that were read are the fit, so that its likelihood is exact.
-        return _fit(sketcher, before, gain < least)
+        fit = _fit(sketcher, before, gain < max(least, tail))
+        return replace(fit, stopped_early=bool(least <= gain < tail))
     # The sketch overlooks noise of n·σ² per direction, against the components' own squares.
     is_near = gain * problem.n_samples * noise < after.weakest * least / 2
-    if is_near and len(after.history) <= problem.max_iter:
+    if is_near and not problem.ridge and len(after.history) <= problem.max_iter:
         return (yield from _confirm_by_products(sketcher, after, least))
     return None
 
@@ -250,9 +298,11 @@ def _next_directions(sketcher: Sketcher, before: State, after: State) -> Array |
 
 
 def _fit(sketcher: Sketcher, state: State, converged: bool) -> Fit:
-    penalty = _penalised(sketcher, state).penalty
-    cost = 0.0 if penalty is None else float(penalty.cost(state.best.loadings[0]))
-    fit = replace(
-        finish(sketcher.moments, state.best, sketcher.products), strengths=state.strengths
-    )
+    problem, sketch = sketcher.problem, _penalised(sketcher, state)
+    fit = finish(sketcher.moments.without_ridge, state.best, sketcher.products)
+    cost = 0.0 if sketch.penalty is None else float(sketch.penalty.cost(state.best.loadings[0]))
+    if problem.ridge:
+        cost = fit.log_likelihood - state.history[-1]
+        fit = replace(fit, ridge_cost=ridge_cost(problem, sketch, state.best))
+    fit = replace(fit, strengths=state.strengths)
     return fit.reached(state.history, converged, state.n_starts, state.n_agreeing, cost)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.expansion import Expansion
-from xsupcp.core.algebra.sketch import Compressed, Sketch
+from xsupcp.core.algebra.sketch import Compressed
 from xsupcp.core.algebra.tensor import gram, khatri_rao, orthonormal, project, split
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments
@@ -16,6 +16,7 @@ from xsupcp.core.reads.projections import Core
 from xsupcp.core.reads.protocol import Request, Solver, read
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
+from xsupcp.core.search.structure import is_above_noise, largest_beside
 from xsupcp.core.solvers.finish import finish, reduce_rows
 
 
@@ -40,7 +41,9 @@ class Subspace:
         """The sketch, which knows of no mask."""
         problem = self.moments.problem
         rows = np.vstack(reduce_rows(self.cores, problem.regression.basis))
-        sketch = Sketch(rows, tuple(map(len, self.bases)), self.moments.totals)
+        sketch = replace(
+            problem.sketch(rows, self.moments.totals), shape=tuple(map(len, self.bases))
+        )
         return Compressed(sketch, self.bases, problem.shape)
 
     def climb(self, start: Candidates, iterations: int, trace: list[float]) -> Candidates:
@@ -53,6 +56,16 @@ class Subspace:
         """Exact, if the loadings lie within the directions."""
         products = project(self.cores, self._small(candidate.loadings[0]))
         return finish(self.moments, candidate, products)
+
+    def leaves_structure(self, loadings: Array, noise_variance: float) -> bool:
+        """Whether the directions hold more than white noise beside these components."""
+        shape, mask = self.moments.problem.shape, self.moments.mask
+        if mask is None:
+            components = khatri_rao(self._small(loadings))
+        else:
+            components = masks.masked_cores(split(loadings, shape), mask, self.bases)
+        largest = largest_beside(self.space.sketch.rows, components)
+        return is_above_noise(largest, self.moments.totals, noise_variance, loadings.size)
 
     def as_complete(self) -> "Subspace":
         """The samples as if their zeros had been observed."""
@@ -93,6 +106,8 @@ class Subspace:
             self.moments.totals,
             mask,
             samples=samples,
+            ridge=problem.ridge,
+            on_iteration=problem.on_iteration,
             bases=self.bases,
             anchor=anchor,
             anchor_scores=mixes.T,

@@ -21,9 +21,11 @@ from xsupcp.core.reads.first import CrossMoments, FirstRead, first_read
 from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Reduction, Solver, Sums, Tile, read, together
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.multistart import count_agreeing
 from xsupcp.core.solvers import complete
-from xsupcp.core.solvers.finish import noise_only
+from xsupcp.core.solvers.finish import finish, noise_only
+from xsupcp.core.solvers.ridge import ridge_cost
 
 # Where an iteration takes milliseconds, several starts run for a while, and the best goes on.
 STARTS, TRIAL_ITERATIONS, SMALL = 4, 25, 1e7
@@ -121,7 +123,19 @@ def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver
         journal.note(run.to_arrays() | {"counts": counts})
         yield from _step(moments, run, 0)
         journal.report(run.history[-1])
-    return run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
+    fit = run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
+    return (yield from _released(moments, fit)) if problem.ridge else fit
+
+
+def _released(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
+    """The fit at the same loadings without the ridge, from one more read."""
+    problem, parameters = moments.problem, fit.parameters
+    loadings = join([loading.T for loading in parameters.loadings])
+    probe = Probe(problem.shape, loadings, keep=len(loadings))
+    sums = yield from read(moments.request(probe))
+    best, sketch = Candidates.at(loadings[None]), moments.sketch(probe, sums.cells["cross"])
+    free = finish(moments.without_ridge, best, moments.centred(sums.samples["products"], probe))
+    return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, best)))
 
 
 def _starts(problem: Problem, rank: int) -> Array:
@@ -154,7 +168,7 @@ def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
     """One read, one E-step and one M-step."""
     problem = moments.problem
     n, iteration, rank = problem.n_samples, len(run.history), len(run.loadings)
-    update = LoadingUpdate(run.loadings, problem.shape)
+    update = LoadingUpdate(run.loadings, problem.shape, ridge=problem.ridge)
     overlap, ratio = update.overlap(), run.covariance / run.noise_variance
     invertible = overlap + JITTER * np.eye(rank)
     if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
@@ -175,6 +189,9 @@ def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
     value = float(log_density(moments.totals.n_values, left, n * log_det, run.noise_variance))
     least = tolerance(moments.totals, run.noise_variance, problem.tol)
     converged = iteration > problem.anneal and problem.tol > 0 and value - run.history[-1] < least
+    if run.fit and iteration > problem.anneal and value < run.history[-1] - least:
+        run.fit = replace(run.fit, converged=True)  # Only rounding can lower a step of EM.
+        return
     run.history.append(value)
     run.fit = Fit(
         _parameters(run, moments),

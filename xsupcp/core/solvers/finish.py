@@ -17,6 +17,7 @@ from xsupcp.core.algebra.likelihood import (
 )
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.nonnegative import LEAST_RATIO
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Compressed
 from xsupcp.core.algebra.tensor import bands, diagonal, split
 from xsupcp.core.problem import Problem
@@ -33,12 +34,13 @@ MAX_EM_STEPS, QUICK_EM_STEPS = 2000, 10
 def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     """The exact best B, Σ_f and σ² at a candidate's loadings, given Z = XW for every sample.
 
-    The scores take the place of `products`.
+    The scores take the place of `products`. Under a ridge, all of these are penalised.
     """
     problem = moments.problem
     overlap = masks.overlap(
         split(candidate.loadings, problem.shape), moments.mask if candidate.ratio.size else None
     )
+    overlap = ridged(overlap, problem.ridge)
     is_held = problem.nonnegative_scores and candidate.ratio.size
     best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
     inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
@@ -123,7 +125,7 @@ def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
 
 def rough_fit(moments: Moments, space: Compressed, candidate: Candidates) -> Fit:
     """The parameters of a candidate within `space`, without the read that scores would take."""
-    now = assess(space.sketch, candidate, moments.problem.covariance)
+    now = assess(replace(space.sketch, ridge=0.0), candidate, moments.problem.covariance)
     parameters = _parameters(moments, space.expand(candidate.loadings[0]), now)
     return Fit(
         parameters, np.empty((0, parameters.rank)), now.log_likelihood[0], False, np.empty(0)

@@ -12,7 +12,6 @@ import numpy as np
 
 from xsupcp.core.algebra.expansion import steadied
 from xsupcp.core.algebra.masks import seen_positions
-from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import gram, join, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.problem import Stream
@@ -48,7 +47,7 @@ def grid_starts(moments: Moments, ranks: Sequence[int]) -> Solver[list[tuple[Fou
     )
     small = Moments(replace(problem, shape=mask.shape), np.zeros(mask.size), totals, mask.ravel())
     rows, samples = sample_rows(problem, values)
-    sketch = Sketch(rows, mask.shape, totals, mask.ravel().astype(float))
+    sketch = small.problem.sketch(rows, totals, mask.ravel().astype(float))
     solvers = []
     for found in settle(sketch, small.problem, first_looks(sketch, small.problem, ranks)):
         found, penalty = constrain(replace(sketch, samples=samples), found, small.problem)
@@ -83,7 +82,7 @@ def _extended(
     request = Request(Targets([factor[0] for factor in factors]), scores, find_missing=True)
     targets, whole = (yield from read(request)).totals, []
     for mode, factor in enumerate(factors):
-        update = LoadingUpdate(sparse, problem.shape, moments.mask)
+        update = LoadingUpdate(sparse, problem.shape, moments.mask, problem.ridge)
         update.penalty, update.noise_variance = penalty_for(problem, moments.mask), np.ones(1)
         normal = update.normal(mode, gram(scores.T)[None])
         target, normal = steadied(factor, targets[str(mode)], normal)

@@ -37,4 +37,5 @@ def intercept_apart(fit: Fit, problem: Problem) -> Fit:
         covariate_mean=mean,
     )
     variance = None if fit.design_variance is None else fit.design_variance[1:]
-    return replace(fit, parameters=parameters, design_variance=variance)
+    # The unexplained share was of the squares about zero, and shares are now of the variance.
+    return replace(fit, parameters=parameters, design_variance=variance, unexplained=None)

@@ -28,7 +28,7 @@ from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Solver, together, whitening_by
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
-from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.results import Array, Arrays, Fit, Parameters, ending_at
 from xsupcp.core.search.ascent import Candidates, ascend, iteration_at
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
@@ -40,6 +40,7 @@ from xsupcp.core.search.multistart import (
     Search,
     is_same,
 )
+from xsupcp.core.solvers import large
 from xsupcp.core.solvers.anderson import extrapolate
 from xsupcp.core.solvers.complete import PASS_TOLERANCE, search
 from xsupcp.core.solvers.finish import blanked
@@ -52,6 +53,7 @@ from xsupcp.core.solvers.points import (
     part_way,
     point_on,
 )
+from xsupcp.core.solvers.ridge import ridge_cost, watch
 from xsupcp.core.solvers.variances import Frame, Step, Variances
 
 # Ranks differ by far more than a quick fit leaves after these reads, or at this many tolerances.
@@ -62,6 +64,8 @@ FREE_READS = 8
 NEAR = 1000
 # The filling improves ever more slowly, so the reads after which to search again thin out.
 SEARCH_READS = (1, 3, 9, 27, 81)
+# A fit that cancels after this many reads no longer does so for its missing cells' first filling.
+WATCHED_READS = 10
 # Each seed adds to the rank of every sample's equations, so there are few.
 MOST_SEEDS = 9
 # A step of uneven noise is no bound. One that fails is cut to this share, and again if need be.
@@ -86,6 +90,7 @@ class State:
     has_looked: bool = False  # for faint components
     strong: Array | None = None  # the next read looks for them beyond these
     seeds: Array | None = None  # or it tries these
+    ridge_variance: Array | None = None  # the σ² at which the ridge has the strength asked for
 
     def to_arrays(self) -> Arrays:
         arrays = {name: np.array(v) for name, v in list(vars(self).items())[2:] if v is not None}
@@ -101,7 +106,15 @@ class State:
             Point(*(saved[lead + name] for name in Point._fields if name in saved))
             for lead in ("", "plain_")
         )
-        arrays = ("directions", "strengths", "steps", "has_looked", "strong", "seeds")
+        arrays = (
+            "directions",
+            "strengths",
+            "steps",
+            "has_looked",
+            "strong",
+            "seeds",
+            "ridge_variance",
+        )
         rest = {name: saved[name] for name in arrays if name in saved}
         rest |= {n: saved[n].tolist() for n in ("n_starts", "n_agreeing", "is_clear", "history")}
         return cls(point, plain, **rest)  # type: ignore[arg-type]
@@ -188,22 +201,25 @@ def refine(
         journal.note(state.to_arrays())
         point, is_free = state.point, not state.strengths.size
         frame = Frame() if variances is None else variances.frame(point.noise)
-        problem, at = asked.whitened(frame.noise), frame.whitened(point)
+        problem, at = _in_frame(asked, frame, state), frame.whitened(point)
         here, seeds = yield from _read(problem, pattern, state, at, frame)
         penalty = None if is_free else penalty_for(problem, pattern.mask, state.strengths)
         cost = 0.0 if penalty is None else float(penalty.cost(at.loadings))
         value = here.log_likelihood - cost - frame.cost(here)
+        # The step is short by the share of the data that is missing, and so is its gain.
+        least = tolerance(here.sketch.totals, here.noise_variance, tol) * pattern.share_observed
         if state.history and value < state.history[-1]:
-            if not np.array_equal(point.loadings, state.plain.loadings):
+            if not all(map(np.array_equal, point[:2], state.plain[:2])):
                 state.point, state.steps = state.plain, state.steps[:0]
                 continue
-            if last is not None:
+            if last is not None and (variances is not None or value < state.history[-1] - least):
                 last = last._replace(share=last.share * SHORTER)
                 if last.share * last.promise < 1:  # Nothing is left to gain that way.
-                    return _ended(last.fit, state, last.promise < NEAR)
+                    fit = _ended(last.fit, state, last.promise < NEAR)
+                    return (yield from _released(asked, pattern, fit, last.point, variances))
                 state.point = state.plain = part_way(problem, last.point, last.end, last.share)
                 continue
-        state.history.append(value)
+        state.history = ending_at(state.history, value)
         journal.report(value)
         step, last = _noise_step(problem, variances, point, here, is_free), None
         if step and here.mean_tau > OVERFULL and len(state.history) < most:
@@ -212,26 +228,32 @@ def refine(
 
         sketch = replace(here.sketch, penalty=penalty, samples=here.samples if penalty else None)
         begin = candidate_at(sketch, at, here)
-        near = best = _climb(problem, sketch, begin)
+        tail = (
+            large.least_gain(problem, sketch, begin, here.noise_variance) * pattern.share_observed
+        )
+        near = best = _climb(problem, sketch, begin, tail)
         base = here.base - cost - (0 if step is None else step.gain)
-        # The step is short by the share of the data that is missing, and so is its gain.
-        least = tolerance(sketch.totals, here.noise_variance, tol) * pattern.share_observed
-        if not (is_em or state.is_clear or problem.nonnegative_scores):
+        if not (is_em or tail or state.is_clear or problem.nonnegative_scores):
             is_near = near.log_likelihood[0] - base < NEAR * least
             best = _search_again(problem, sketch, near, state, seeds, bool(is_near))
         is_seeking = state.strong is not None or state.seeds is not None
         promise = float((best.log_likelihood[0] - base) / least)
-        done = (promise < 1 and not is_seeking) or len(state.history) >= most
+        is_flat = promise < max(float(tail / least), 1)
+        done = (is_flat and not is_seeking) or len(state.history) >= most
 
         if penalty is not None or not problem.constraints:
             fit = fit_at(problem, pattern, at, here, penalty, frame)
             if variances is not None:
                 fit = replace(fit, collapsed=variances.collapsed(point.noise))
+            if done or len(state.history) >= WATCHED_READS:
+                watch(problem, sketch, begin)
+            if problem.ridge and (done or promise < NEAR):
+                fit = replace(fit, ridge_cost=ridge_cost(problem, sketch, begin))
             if done:
-                return _ended(fit, state, promise < 1)
-            if step is not None:
-                end = frame.kept(after_climb(problem, sketch, near, at, here, frame, step))
-                last = _Reached(point, end, fit, float((near.log_likelihood[0] - base) / least))
+                fit = replace(_ended(fit, state, is_flat), stopped_early=is_flat and promise >= 1)
+                return (yield from _released(asked, pattern, fit, point, variances))
+            end = frame.kept(after_climb(problem, sketch, near, at, here, frame, step))
+            last = _Reached(point, end, fit, float((near.log_likelihood[0] - base) / least))
             del fit
         elif done or len(state.history) >= _free_reads(problem, variances):
             sketch = replace(sketch, samples=here.samples)
@@ -252,6 +274,30 @@ def refine(
             now = iteration.evaluate(problem.covariance, begin.ratio)
             first = Candidates(iteration.update(now), now.ratio, *now[:2])
             state.plain = frame.kept(after_climb(problem, sketch, first, at, here, frame, step))
+
+
+def _in_frame(problem: Problem, frame: Frame, state: State) -> Problem:
+    """The problem of one read, on the whitened data."""
+    problem = problem.whitened(frame.noise)
+    if frame.tails is None or not problem.ridge:
+        return problem
+    # The penalty counts as λ/σ². Here σ² could rise with every τ to escape it, so that is held.
+    if state.ridge_variance is None:
+        state.ridge_variance = np.array(frame.tails.variance)
+    return replace(
+        problem, ridge=float(problem.ridge * frame.tails.variance / state.ridge_variance)
+    )
+
+
+def _released(
+    problem: Problem, pattern: MissingPattern, fit: Fit, point: Point, variances: Variances | None
+) -> Solver[Fit]:
+    """The fit at a point, with all but its loadings fitted again without any ridge."""
+    if not problem.ridge or problem.quick:
+        return fit
+    free = replace(problem.without_ridge, max_iter=Problem.max_iter)
+    found = yield from refine_from(free, pattern, point, fit.strengths, variances)
+    return found.with_story_of(fit)
 
 
 def _sets_variances_once(problem: Problem, variances: Variances | None) -> bool:
@@ -307,8 +353,8 @@ def _read(
     return here, seeds[0] if seeds else None
 
 
-def _climb(problem: Problem, sketch: Sketch, starts: Candidates) -> Candidates:
-    iterations, tol = ROUND_ITERATIONS, problem.tol
+def _climb(problem: Problem, sketch: Sketch, starts: Candidates, tail: float = 0.0) -> Candidates:
+    iterations, tol = large.effort(sketch.totals, ROUND_ITERATIONS, problem.tol, tail)
     if problem.quick:
         iterations, tol = QUICK_ITERATIONS, tol * QUICK_TOLERANCE
     iterations = 1 if problem.method == "em" else iterations

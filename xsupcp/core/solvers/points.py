@@ -85,6 +85,7 @@ def fit_at(
         design_variance=problem.regression.variance(here.weights, problem.center),
         strengths=None if penalty is None else penalty.strengths,
         sample_variances=frame.sample_variances(here),
+        unexplained=here.unexplained,
     )
 
 

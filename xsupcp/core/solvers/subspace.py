@@ -20,6 +20,7 @@ from xsupcp.core.algebra.expansion import is_confined, steadied
 from xsupcp.core.algebra.likelihood import shrink, tolerance
 from xsupcp.core.algebra.masks import overlap
 from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.ridge import cancels, ridged
 from xsupcp.core.algebra.tensor import gram, join, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.problem import Problem
@@ -30,10 +31,12 @@ from xsupcp.core.results import Array, Arrays, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import Found, first_looks, settle
+from xsupcp.core.solvers import large
 from xsupcp.core.solvers.complete import PASS_TOLERANCE
 from xsupcp.core.solvers.cores import Subspace, spanning
 from xsupcp.core.solvers.finish import finish, noise_only, rough_fit
 from xsupcp.core.solvers.grid_start import grid_starts
+from xsupcp.core.solvers.ridge import Cancels, ridge_cost, ridge_for, watch
 from xsupcp.core.solvers.sketch_start import (
     best_within,
     first_subspace,
@@ -53,6 +56,8 @@ LEAST_NOISE = 1e-4
 QUICK_STEPS, QUICK_TOLERANCE, QUICK_REACH = 5, 100, 30
 # The strong components settle in two steps. Later searches find ever less, so they thin out.
 SEARCH_STEPS = (2, 7, 21)
+# A fit that cancels after this many steps no longer does so for its rough first directions.
+WATCHED_STEPS = 5
 
 
 @dataclass
@@ -63,6 +68,8 @@ class State:
     counts: Array  # of the starts, and of those that agreed
     history: list[float] = field(default_factory=list)
     reach: int = MOST_REACH  # 0 once no step can rise
+    last_gain: float = np.inf  # of the last step
+    is_structured: bool = False  # whether the last directions showed a residual that is not white
 
     @classmethod
     def at(cls, found: Found) -> "State":
@@ -132,6 +139,7 @@ def _solve_within(moments: Moments, bases: list[Array], ranks: Sequence[int]) ->
     here = yield from Subspace.read(moments, _next_bases(moments, step, state.best)[0])
     sketch = here.space.sketch
     results = settle(sketch, problem, first_looks(sketch, problem, ranks))
+    watch(problem, sketch, results[-1].best)
     return [rough_fit(moments, here.space, each.best) for each in results]
 
 
@@ -160,14 +168,52 @@ def _refine(moments: Moments, state: State, step: Step) -> Solver[Fit]:
         journal.report(state.history[-1])
         bases, gain = _next_bases(moments, step, state.best)
         state.best = step.best
-        least = tolerance(moments.totals, step.fit.parameters.noise_variance, tol)
-        converged, cut_short = gain < least or not state.reach, len(state.history) > most
-        if converged or cut_short:
+        totals, noise = moments.totals, step.fit.parameters.noise_variance
+        converged = gain < tolerance(totals, noise, tol) or not state.reach
+        is_early, cut_short = (
+            not converged and _is_in_tail(moments, state, noise),
+            len(state.history) > most,
+        )
+        done = converged or is_early or cut_short
+        if (
+            problem.is_watched
+            and state.is_structured
+            and (done or len(state.history) > WATCHED_STEPS)
+            and cancels(step.fit)
+        ):
+            raise Cancels(ridge_for(noise * totals.n_values / totals.squares))
+        if done:
+            fit = replace(step.fit, stopped_early=is_early)
+            fit = fit.reached(state.history, not cut_short, *state.counts)
+            if problem.ridge:
+                fit = yield from _released(moments, bases, step.best, fit)
             strengths = np.zeros((len(problem.shape), 2)) if problem.constraints else None
-            fit = replace(step.fit, strengths=strengths)
-            return fit.reached(state.history, not cut_short, *state.counts)
+            return replace(fit, strengths=strengths)
         journal.note(state.to_arrays(bases))
         step = yield from _step(moments, bases, state)
+
+
+def _is_in_tail(moments: Moments, state: State, noise_variance: float) -> bool:
+    """Whether the last step of a large fit added next to nothing to the explained share."""
+    problem, totals, rank = moments.problem, moments.totals, state.best.ratio.shape[-1]
+    if not (problem.may_stop_early and state.is_structured and large.is_large(totals, rank)):
+        return False
+    return state.last_gain < large.as_gain(problem, totals, noise_variance)
+
+
+def _released(moments: Moments, bases: list[Array], best: Candidates, fit: Fit) -> Solver[Fit]:
+    """The fit at these loadings without the ridge, from directions that hold them."""
+    here = yield from Subspace.read(moments.without_ridge, bases)
+    problem, free = moments.problem, here.fit(best)
+    if _stays_within(moments):
+        sketch, start = here.space.sketch, best._replace(loadings=here.space.shrink(best.loadings))
+    else:
+        start, whole = best, here.expansion(best.loadings[0], free.scores)[0]
+        least_noise = LEAST_NOISE * free.parameters.noise_variance
+        sketch = replace(whole, penalty=penalty_for(problem, moments.mask), least_noise=least_noise)
+    if problem.nonnegative_scores:
+        start = Candidates.at(with_scores(sketch, best.loadings, free.scores.T[None], best.ratio))
+    return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, start)))
 
 
 def _is_in_doubt(moments: Moments, state: State, step: Step) -> bool:
@@ -191,8 +237,11 @@ def _search_again(moments: Moments, state: State, step: Step) -> Solver[Step]:
 
 
 def _step(moments: Moments, bases: list[Array], state: State) -> Solver[Step]:
-    here = yield from Subspace.read(moments, bases)
-    return (yield from (_step_within if _stays_within(moments) else _step_beyond)(here, state))
+    here, before = (yield from Subspace.read(moments, bases)), state.history[-1]
+    step = yield from (_step_within if _stays_within(moments) else _step_beyond)(here, state)
+    state.last_gain, noise = state.history[-1] - before, step.fit.parameters.noise_variance
+    state.is_structured = here.leaves_structure(step.best.loadings[0], noise)
+    return step
 
 
 def _step_within(here: Subspace, state: State) -> Solver[Step]:
@@ -287,10 +336,11 @@ def _updates(moments: Moments, step: Step) -> list[Update]:
     problem, (best, fit, weights, targets) = moments.problem, step
     noise, moment, updates = fit.parameters.noise_variance, gram(weights.T), []
     ratio = fit.parameters.factor_covariance / noise
-    gain = shrink(overlap(split(best.loadings[0], problem.shape), moments.mask), ratio, ratio)[1]
+    products = overlap(split(best.loadings[0], problem.shape), moments.mask)
+    gain = shrink(ridged(products, problem.ridge), ratio, ratio)[1]
     for mode, factor in enumerate(split(best.loadings, problem.shape)):
         update, target = (
-            LoadingUpdate(best.loadings, problem.shape, moments.mask),
+            LoadingUpdate(best.loadings, problem.shape, moments.mask, problem.ridge),
             targets[str(mode)],
         )
         update.penalty = penalty_for(problem, moments.mask)

@@ -7,13 +7,17 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import EPSILON, RATIO_FLOOR
 from xsupcp.core.algebra.rescaling import rescaled
+from xsupcp.core.algebra.ridge import cancels
+from xsupcp.core.algebra.sketch import Totals
 from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, split
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Continuous, Fit, Parameters
 from xsupcp.core.search.multistart import LOOSENESS, MARGIN
+from xsupcp.core.search.structure import is_above_noise
 from xsupcp.core.solvers.constants import Constants
 from xsupcp.core.solvers.finish import blanked
 from xsupcp.core.solvers.intercept import as_covariate, intercept_apart, with_intercept
+from xsupcp.core.solvers.ridge import FREE_ITERATIONS, Cancels, ridge_for
 from xsupcp.core.solvers.visits.smoothing import choose, to_strength
 from xsupcp.core.solvers.visits.starts import given_strengths, starts, without_components
 from xsupcp.core.solvers.visits.steps import Pass
@@ -60,10 +64,44 @@ def fit(problem: Problem, rank: int) -> Fit:
     n_agreeing = np.sum(values > values.max() - max(MARGIN, 10 * loose * study.counts.sum()))
     if not problem.quick:
         best = climb(study, best.now.point, choose(best.now), most, loose)
+        _watch(best)
     most = most if problem.quick else problem.max_iter
-    return to_fit(
-        climb(study, best.now.point, choose(best.now), most, tol), len(points), n_agreeing
-    )
+    best = climb(study, best.now.point, choose(best.now), most, tol)
+    _watch(best)
+    found = to_fit(released(best, tol), len(points), n_agreeing)
+    return replace(found, ridge_cost=_ridge_cost(best, found))
+
+
+def released(end: End, tol: float) -> End:
+    """The same curves and loadings, with all else fitted again without any ridge."""
+    study, now = end.now.study, end.now
+    if not study.problem.ridge:
+        return end
+    study = replace(study, problem=study.problem.without_ridge)
+    most = QUICK_ITERATIONS if study.problem.quick else Problem.max_iter
+    return end._replace(now=climb(study, now.point, now.strengths, most, tol).now)
+
+
+def _watch(end: End) -> None:
+    """End a free fit that cancels, and leaves a residual that is not white."""
+    now, study = end.now, end.now.study
+    if not (study.problem.is_watched and cancels(to_fit(end))):
+        return
+    left, n_values = now.residuals(), study.counts.sum()
+    totals = Totals(len(left), n_values, now.found.sums["squares"].sum(), 0)
+    n_fitted = now.point.curves.size + now.point.loadings.size
+    if is_above_noise(np.linalg.norm(left, 2) ** 2, totals, now.point.variance, n_fitted):
+        raise Cancels(ridge_for(now.unexplained()))
+
+
+def _ridge_cost(end: End, found: Fit) -> float:
+    """The share of the variance that a short climb without the ridge gains."""
+    study, now = end.now.study, end.now
+    if not study.problem.ridge or study.problem.quick or found.unexplained is None:
+        return 0.0
+    study = replace(study, problem=replace(study.problem, ridge=0.0))
+    free = climb(study, now.point, now.strengths, FREE_ITERATIONS, study.problem.tol)
+    return max(found.unexplained - free.now.unexplained(), 0.0)
 
 
 def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: float) -> End:
@@ -71,6 +109,8 @@ def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: flo
     now, run = Pass(study, point, strengths), 0
     history, gains = [now.value], [np.inf]
     for _ in range(most):
+        if study.problem.on_iteration is not None:
+            study.problem.on_iteration()
         rounding = 16 * EPSILON * now.found.sums["squares"].sum() / now.point.variance
         least, here = max(tol * study.counts.sum(), rounding), now.point
         last, point = point, now.next()
@@ -150,6 +190,7 @@ def to_fit(end: End, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
         collapsed=study.variances.collapsed(point.shares),
         sample_variances=None if point.freedom is None else 1 / found.sums["tau"],
         continuous=Continuous(visits.mode, visits.splines.size, len(visits.positions)),
+        unexplained=end.now.unexplained(),
     )
 
 

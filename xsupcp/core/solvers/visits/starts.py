@@ -102,7 +102,9 @@ def _coarse_sketch(study: Study, start: Pass, coarse: Array, rank: int) -> Sketc
     # Their signs are fixed, so that the order of the samples changes no start.
     leading *= np.sign(leading @ np.cos(np.arange(rows.shape[1])))[:, None]
     sizes = np.linalg.norm(rows @ leading.T, axis=0)
-    return Sketch(leading * sizes[:, None], (coarse.shape[1], *study.shape), totals)
+    return Sketch(
+        leading * sizes[:, None], (coarse.shape[1], *study.shape), totals, ridge=study.problem.ridge
+    )
 
 
 def _point(study: Study, start: Pass, curves: Array, loadings: Array) -> Curves:

@@ -11,6 +11,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import JITTER, NOISE_FLOOR, RATIO_FLOOR, condition, log_density
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.nonnegative import LEAST_RATIO
+from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, contract, diagonal, join, khatri_rao, split
 from xsupcp.core.algebra.updates import LoadingUpdate
@@ -41,7 +42,8 @@ class Pass:
         self.weights = study.weights * self.precisions
         self.left = study.values - study.basis @ point.mean
         self.components = khatri_rao(split(point.loadings, study.shape))
-        self.overlaps = _unflat(self.weights @ _products(self.components).T)
+        overlaps = _unflat(self.weights @ _products(self.components).T)
+        self.overlaps = ridged(overlaps, study.problem.ridge)
         weighted, along = self.weights * self.left, study.basis @ point.curves.T
         sums = {
             "overlap": study.by_sample(self.overlaps * _outer(along)),
@@ -64,6 +66,7 @@ class Pass:
         """A point that is no lower."""
         if len(self.point.curves):
             self._update_prior()
+        if len(self.point.curves) and not self.study.problem.holds_loadings:
             self._update_curves()
             self._update_loadings()
         along = self.study.basis @ self.point.curves.T
@@ -73,6 +76,16 @@ class Pass:
             self.point = self.point._replace(mean=self.smoothed(left, self.strengths.mean)[0])
         self._update_noise(left - self.study.basis @ self.point.mean, along)
         return self.study.normalised(self.point)
+
+    def residuals(self) -> Array:
+        """Of each visit, in units of the noise."""
+        along = self.study.basis @ self.point.curves.T
+        left = self.left - (self.found.scores[self.study.samples] * along) @ self.components
+        return left * np.sqrt(self.weights * self.found.sums["tau"][self.study.samples, None])
+
+    def unexplained(self) -> float:
+        """The residual's share of the squares about the mean."""
+        return float(np.sum(self.residuals() ** 2) / (self.found.sums["squares"].sum() + TINY))
 
     def moments(self) -> tuple[Array, Array]:
         """τE[u] and τE[uuᵀ] at each visit."""
@@ -97,7 +110,10 @@ class Pass:
     def cell_equations(self) -> tuple[Array, Array]:
         """The normal equations of W's entry for each cell of a visit."""
         (first, second), along = self.moments(), self.study.basis @ self.point.curves.T
-        normals = (second * _outer(along)).reshape(len(along), -1).T @ self.weights
+        normals = (
+            ridged(second * _outer(along), self.study.problem.ridge).reshape(len(along), -1).T
+            @ self.weights
+        )
         return normals, (first * along).T @ (self.weights * self.left)
 
     def smoothed(self, values: Array, strength: float) -> tuple[Array, Array]:
@@ -176,19 +192,23 @@ class Pass:
     def _effects_step(self) -> tuple[Array, Array]:
         """Generalised least squares for B, and for the part of the mean along the components."""
         problem, found, point = self.study.problem, self.found, self.point
-        columns = problem.regression.columns[:, : None if problem.center else -1]
+        # A ridge penalises the scores and not the mean, so under one the two cannot trade.
+        has_level = problem.center and not problem.ridge
+        columns = problem.regression.columns[:, : None if has_level else -1]
         (n, q), rank = columns.shape, len(point.curves)
-        by_column = (columns[:, :, None] * found.precision.reshape(n, 1, -1)).reshape(n, -1)
+        by_column = (columns[:, :, None] * found.precision.reshape(n, 1, -1)).reshape(
+            n, q * rank**2
+        )
         normal = (columns.T @ by_column).reshape(q, q, rank, rank).swapaxes(1, 2).copy()
         target = columns.T @ found.pull
-        if problem.center:
+        if has_level:
             bent = point.curves @ self.study.visits.splines.roughness
             bent *= self.strengths.mean * point.variance
             weighted = self.components * self.precisions
             normal[-1, :, -1] += (bent @ point.curves.T) * (weighted @ self.components.T)
             target[-1] -= np.vecdot(bent @ point.mean, weighted)
         step = _solve(normal.reshape(q * rank, q * rank), target.ravel()).reshape(q, rank)
-        return (step[:-1], step[-1]) if problem.center else (step, np.zeros(rank))
+        return (step[:-1], step[-1]) if has_level else (step, np.zeros(rank))
 
     def _update_curves(self) -> None:
         study, old, strength = self.study, self.point.curves, self.strengths.curves
@@ -228,6 +248,9 @@ class Pass:
         study, point, found = self.study, self.point, self.found
         spread = point.variance * found.gain[study.samples] * _outer(along)
         doubt = spread.reshape(len(along), -1) @ _products(self.components)
+        if ridge := study.problem.ridge:
+            sizes = (found.scores[study.samples] * along) ** 2 + diagonal(spread)
+            doubt += ridge * sizes @ self.components**2
         misfit, tau = study.weights * (left**2 + doubt), found.sums["tau"]
         shares, precisions = point.shares, self.precisions
         if shares.size:
