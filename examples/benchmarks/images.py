@@ -76,19 +76,21 @@ def described(model: xsupcp.SupCPModel) -> dict:
     }
 
 
+@contextmanager
 def workers():
-    from distributed import LocalCluster
+    from distributed import Client, LocalCluster
 
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **addresses)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **addresses)
+    with cluster, Client(cluster):
+        yield
 
 
 def fit(path: Path, covariates: str = "~ gain + dx", on_cluster: bool = False, **options) -> dict:
     da = opened(path)
     warnings.simplefilter("ignore", xsupcp.DegeneracyWarning)
-    with workers() if on_cluster else nullcontext() as cluster:
-        with cluster.get_client() if on_cluster else nullcontext():
-            seconds, model = timed(lambda: da.supcp.fit(covariates, "sample", **options))
+    with workers() if on_cluster else nullcontext():
+        seconds, model = timed(lambda: da.supcp.fit(covariates, "sample", **options))
     return described(model) | {
         "reads": model.n_passes,
         "seconds": seconds,

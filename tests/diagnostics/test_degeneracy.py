@@ -24,7 +24,7 @@ def test_the_warning_suggests_nonnegative_scores_only_for_nonnegative_data(offse
 def test_three_components_that_cancel_are_named_though_no_two_do(beside):
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 20)
     centres = [(0.4, 0.4), (0.6, 0.48), (0.5, 0.6)]
-    patterns = [np.outer(*(np.exp(-(((grid - c) / 0.3) ** 2)) for c in each)) for each in centres]
+    patterns = [np.outer(*(np.exp(-(((grid - c) / 0.45) ** 2)) for c in each)) for each in centres]
     scores = rng.standard_normal((200, 3))
     values = np.tensordot(30 * (scores - 0.97 * scores.mean(axis=1, keepdims=True)), patterns, 1)
     # A strong component beside them hides them from the cancellation of the whole fit.

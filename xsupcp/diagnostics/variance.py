@@ -5,6 +5,7 @@ import xarray as xr
 
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import shrink
+from xsupcp.core.algebra.ridge import cancellation, products_of
 from xsupcp.core.algebra.tensor import gram
 from xsupcp.core.results import Array, Parameters
 from xsupcp.record import Record
@@ -33,12 +34,15 @@ def explained_variance(record: Record, component_dim: str | None = None) -> xr.D
 def drawn_variance_ratio(record: Record) -> float:
     """The variance of samples that are drawn at the training covariates, over the data's.
 
-    A diagonal Σ_f draws the scores independently, though those of the data may cancel.
+    A diagonal Σ_f draws the scores independently, though those of the data may cancel. This is 1
+    for any other model.
     """
+    record = record.whitened
     covariance = record.fit.parameters.factor_covariance
-    if np.triu(covariance, 1).any() or not covariance.any():
+    is_diagonal = covariance.any() and not np.triu(covariance, 1).any()
+    if not (is_diagonal and cancellation(products_of(record.fit)) > 1):
         return 1.0
-    parts, left = _sums_of_squares(record := record.whitened)
+    parts, left = _sums_of_squares(record)
     scores, effects, doubt = _scores(record)
     together = gram((scores - effects).T) + doubt
     np.fill_diagonal(together, 0)
