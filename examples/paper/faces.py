@@ -102,7 +102,8 @@ def draw_study(da: xr.DataArray, ranks: list[int], rank: int, output: Path) -> N
 def compare_seeds(da: xr.DataArray, rank: int, seeds: int) -> None:
     rows = []
     for seed in range(seeds):
-        model, row = study.observe(da.supcp.fit, "subject", "sample", rank, random_state=seed)
+        options = {"ridge": 0, "random_state": seed}  # The paper's estimator.
+        model, row = study.observe(da.supcp.fit, "subject", "sample", rank, **options)
         value, seconds = f"{model.log_likelihood:.0f}", f"{row['seconds']:.1f}"
         rows.append([seed, value, model.n_passes, seconds, ", ".join(row["warnings"])])
     header = ["seed", "log-likelihood", "reads", "seconds", "warnings"]
