@@ -8,6 +8,8 @@ from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from time import monotonic
 
+from xsupcp.core.memory import count_refusal
+
 ROOT = Path("/")
 
 
@@ -21,6 +23,12 @@ def machine_memory() -> float:
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             limits.append(pages * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
+
+
+def check_room(what: str, needed: float, advice: str) -> None:
+    """Refuse work that needs more bytes than that, before it starts."""
+    if needed > (limit := machine_memory()):
+        raise count_refusal(what, needed, limit, advice)
 
 
 def _process_limits() -> Iterator[int]:

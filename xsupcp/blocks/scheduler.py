@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from operator import call
+from pickle import PickleBuffer
 from threading import Lock
 from typing import Any, TypeVar
 from uuid import uuid4
 
+import cloudpickle
 import dask
 from dask.base import get_scheduler
 from dask.local import get_sync
@@ -19,6 +21,8 @@ __all__ = ["active_client", "computing", "n_threads", "parse_bytes", "run_tasks"
 
 T = TypeVar("T")
 
+# Tasks in a wave on a cluster. An adaptive one grows only if it sees more than it can run.
+LEAST_ON_CLUSTER = 32
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 
 
@@ -61,21 +65,30 @@ def computing(n_chunks: int, sent_bytes: int) -> Iterator[None]:
 
 def run_tasks(function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
     """`function(shared, item)` for each item, on the active scheduler, a wave at a time."""
-    step, client = n_threads(), active_client()
     if len(items) < 2:
         yield from (function(shared, item) for item in items)
         return
     # Dask would search a tuple or a dataclass for collections, and hash its arrays.
-    held: Any = partial(function, shared)
-    if client is None:
-        held = dask.delayed(held, name=f"supcp-shared-{uuid4().hex}", traverse=False)
-    else:
-        held = client.scatter(held, hash=False)  # It travels once, and not with each wave.
-    for start in range(0, len(items), step):
-        wave = [dask.delayed(call)(held, item) for item in items[start : start + step]]
+    name, least = f"supcp-shared-{uuid4().hex}", 1
+    held = dask.delayed(partial(function, shared), name=name, traverse=False)
+    if (client := active_client()) is not None:
+        # It travels once. Unlike scattered data, it stays on the scheduler if its worker is lost.
+        with computing(0, _pickled_bytes(shared)):
+            held, least = client.persist(held), LEAST_ON_CLUSTER
+    done = 0
+    while done < len(items):
+        wave = [dask.delayed(call)(held, item) for item in items[done:][: max(n_threads(), least)]]
         with computing(len(wave), 0):
             results = dask.compute(*wave)
+        done += len(wave)
         yield from results
+
+
+def _pickled_bytes(value: Any) -> int:
+    """Without a copy of its arrays."""
+    buffers: list[PickleBuffer] = []
+    rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(each.raw().nbytes for each in buffers)
 
 
 class _Allowance:

@@ -1,6 +1,6 @@
 """How much memory each solver's own state needs, and how much it may have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 # Directions in a probe besides the components: the usual oversampling of a randomized SVD.
@@ -20,9 +20,10 @@ class Budget:
     preferred: float = float("inf")  # above this, a leaner solver takes over if there is one
     limit: float = float("inf")  # above this, the job is refused
     in_flight: int = 0  # partial sums that a read holds at once
+    is_given: bool = False  # whether the limit is the caller's memory_limit, and not the machine's
 
     def shared_by(self, count: int) -> "Budget":
-        return Budget(self.preferred / count, self.limit / count, self.in_flight)
+        return replace(self, preferred=self.preferred / count, limit=self.limit / count)
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,18 @@ class Needs:
 
 
 def refusal(needed: float, budget: Budget, advice: str) -> MemoryLimitError:
+    allowed = f"this machine's memory leaves it {_size(budget.limit)}. To go on,"
+    if budget.is_given:
+        allowed = f"memory_limit leaves it {_size(budget.limit)}. Raise memory_limit, or"
     return MemoryLimitError(
-        f"This fit needs {_size(needed)} for its own state, and may have {_size(budget.limit)} "
-        f"(memory_limit, or what the machine allows). Raise memory_limit, or {advice}."
+        f"This fit needs {_size(needed)} for its own state, and {allowed} {advice}."
+    )
+
+
+def count_refusal(what: str, needed: float, limit: float, advice: str) -> MemoryLimitError:
+    return MemoryLimitError(
+        f"{what} would need {_size(needed)}, and this process may have {_size(limit)} of memory. "
+        f"{advice}."
     )
 
 

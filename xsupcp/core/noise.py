@@ -69,6 +69,7 @@ class Noise:
     terms: tuple[Term, ...] = ()
     variances: tuple[_Array, ...] = ()  # for each term
     freedom: float | None = None  # of the samples' Student's t, if they have precisions
+    least_freedom: float = 0.0  # what a fit may lower that to, if blank samples set a limit
 
     @property
     def is_fitted(self) -> bool:
@@ -127,12 +128,16 @@ class Noise:
             terms.append(Term(mode, places))
             variances.append(values[kept])
         shape = tuple(map(len, positions))
-        return Noise(shape, known, tuple(terms), tuple(variances), self.freedom)
+        return replace(
+            self, shape=shape, known=known, terms=tuple(terms), variances=tuple(variances)
+        )
 
     def held(self) -> "Noise":
-        """With the variances along the modes as known ones."""
+        """With the variances along the modes as known ones, and tails that grow no heavier."""
         weights = np.nan_to_num(1 / self.by_cell).reshape(self.shape)
-        return replace(self, known=Weights(weights), terms=(), variances=())
+        return replace(
+            self, known=Weights(weights), terms=(), variances=(), least_freedom=self.freedom or 0.0
+        )
 
 
 def outer(factors: Any) -> _Array:

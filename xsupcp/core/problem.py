@@ -106,6 +106,7 @@ class Problem:
     journal: Journal = field(default_factory=Journal)
     on_iteration: Callable[[], None] | None = None  # shows that a search is under way
     budget: Budget = field(default_factory=Budget)
+    even_noise_advice: str = "leave out noise"  # how the caller would ask for one noise variance
     # Refuses the covariates of the samples that turn out to have data, if they determine no B.
     check_design: Callable[[Array], None] = lambda design: None
 

@@ -54,9 +54,15 @@ def fault(fit: Fit) -> str:
 
 
 def collapse(layout: Layout, noise: Any, fit: Fit) -> list[str]:
-    """What to say of positions whose noise variance fell to its floor."""
+    """What to say of positions and samples that have no noise to measure."""
     names = [name for name in noise_names(layout, noise) if not is_of_samples(layout, name)]
     found = []
+    if fit.parameters.noise is not None and fit.parameters.noise.least_freedom:
+        found.append(
+            "Several samples are constant or exactly the same, as blank frames are. They have no "
+            "noise, so they lower noise_variance, and bad samples stand out less. Drop them, or "
+            "set them to NaN."
+        )
     for name, positions in zip(names, fit.collapsed, strict=False):
         index = layout.coords.indexes.get(name)
         if len(positions):

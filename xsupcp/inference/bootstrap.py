@@ -10,7 +10,7 @@ import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, InferenceWarning, warn
 from xsupcp.arguments import check_count, generator
-from xsupcp.blocks.machine import machine_memory
+from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import SPARE, MemoryLimitError
@@ -37,6 +37,8 @@ from xsupcp.record import Record
 
 # Far above real use.
 MOST_RESAMPLES = 100_000
+# The copies of all resamples' loadings that exist at once.
+COPIES = 7
 # A component is stable if this share of resamples give it back with that congruence in each mode.
 STABLE, MATCHES = 0.9, 0.8
 # These few get a second read, to learn whether the others can do without.
@@ -72,6 +74,10 @@ def bootstrap(
     seed = int(generator(random_state).integers(1 << 62))
     if not record.fit.parameters.rank:
         raise ValueError("The model has rank 0, so it has no loadings or coefficients to resample.")
+    # Each resample's parameters are kept, and copied as they are matched and sorted.
+    rank, n_columns = record.fit.parameters.rank, record.design.shape[1]
+    each = 8 * COPIES * rank * (sum(record.layout.mode_shape) + n_columns + rank)
+    check_room(f"n={n:,} resamples", n * each, "Lower n")
     study = Study.of(record, da, covariates)
     refusal = (
         "bootstrap needs the samples and covariates that the model was fitted on, and these are "

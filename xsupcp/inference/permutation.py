@@ -8,6 +8,7 @@ import xarray as xr
 
 from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.arguments import check_count, generator
+from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.scheduler import run_tasks
 from xsupcp.core.reads.features import Features, features
 from xsupcp.core.reads.residuals import without_covariates
@@ -41,6 +42,9 @@ def permutation_test(
     terms = {name: at for name, at in coding.term_columns.items() if coding.term_factors[name]}
     if not terms:
         raise ValueError("The model was fitted without covariates, so it has none to test.")
+    # The statistics of all permutations are kept, and copied as they are standardised.
+    each = 8 * 8 * (record.fit.parameters.rank + 3)
+    check_room(f"n_permutations={count:,}", count * each, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
     record = study.record
     factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]

@@ -1,12 +1,13 @@
 """Fitting a model: labels off, blocks reduced, numbers solved, labels on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.arguments import check_count
 from xsupcp.core.algebra.rescaling import in_data_units
+from xsupcp.core.memory import MemoryLimitError
 from xsupcp.core.reads.protocol import among
 from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
@@ -46,7 +47,7 @@ def fit(
         if isinstance(rank, int):
             chosen = Chosen(fit_rank(runner, rank))
         else:
-            chosen = (by_either if rank == "auto" else by_likelihood)(runner)
+            chosen = _choose(runner, by_either if rank == "auto" else by_likelihood)
         result = replace(chosen.fit, unevenness=unevenness(glimpses[0], chosen.fit))
         return _model(runner, result, chosen.selection, chosen.replication)
 
@@ -66,6 +67,14 @@ def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPMo
             )
         runner.problem = replace(runner.problem, least_squares=True)
         return CPModel(_model(runner, fit_rank(runner, rank)))
+
+
+def _choose(runner: Runner, rule: Callable[[Runner], Chosen]) -> Chosen:
+    try:
+        return rule(runner)
+    except MemoryLimitError as error:
+        error.args = (f"{error} With no rank given, high ones are tried too: pass a rank.",)
+        raise
 
 
 def _check_init(options: Options, rank: int) -> None:

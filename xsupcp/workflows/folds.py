@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xsupcp.blocks.machine import check_room
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
 from xsupcp.workflows.options import MOST_FITS
@@ -42,6 +43,7 @@ def make_folds(runner: Runner, cv: Any) -> list[Array]:
             f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "
             f"{MOST_FITS:,}. Leave cv out: with this many samples, five folds do as well."
         )
+    check_room(f"{count:,} folds", 2 * count * n, "Pass a cv with fewer folds")
     folds = [labels == label for label in np.unique(labels) if label >= 0]
     if (left := n - max(fold.sum() for fold in folds)) < 1 + runner.problem.center:
         raise ValueError(

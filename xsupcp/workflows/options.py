@@ -19,7 +19,7 @@ from xsupcp.core.solvers.conventions import Order, Sign
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, prepare, variables_named
 from xsupcp.labels.constraint_options import constraints_for
-from xsupcp.labels.noise_options import noise_for, noise_names, weights_on
+from xsupcp.labels.noise_options import OfDataset, noise_for, noise_names, weights_on
 from xsupcp.labels.samples import groups
 from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.labels.warm_start import loadings_on
@@ -190,7 +190,10 @@ class Options:
                     f"{name}={value!r} does not work with non-negative scores. Leave it out, or "
                     "pass nonnegative=True for the loadings alone."
                 )
-        is_warm = isinstance(self.init, SupCPModel)
+        is_warm, is_of_dataset = (
+            isinstance(self.init, SupCPModel),
+            isinstance(self.noise, OfDataset),
+        )
         if isinstance(seed, np.random.Generator | None):
             seed = int(np.random.default_rng(seed).integers(1 << 62))
         return Problem(
@@ -214,6 +217,7 @@ class Options:
                 layout, noise_names(layout, self.noise), weights_on(layout, self.weights)
             ),
             groups=self._units(inputs),
+            even_noise_advice="pass noise=None" if is_of_dataset else Problem.even_noise_advice,
         )
 
     def _units(self, inputs: Inputs) -> Array | None:

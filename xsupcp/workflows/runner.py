@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xsupcp.alerts import ChunkingWarning, InputWarning, warn
-from xsupcp.blocks.machine import machine_memory
+from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import serial_blas
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import Budget
@@ -95,6 +95,7 @@ class Runner:
 
     def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
         """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
+        self.check_room_for(len(parts), max(rank for _, rank in parts))
         at_once = min(fits_at_once(self.problem, max(rank for _, rank in parts)), len(parts))
         whole, fits = replace(self.problem, budget=self.problem.budget.shared_by(at_once)), []
 
@@ -107,6 +108,13 @@ class Runner:
         for start in range(0, len(parts), at_once):
             fits += self.run(together([solver(*part) for part in parts[start : start + at_once]]))
         return fits
+
+    def check_room_for(self, n_fits: int, rank: int) -> None:
+        """Refuse more fits than can be kept."""
+        problem, q = self.problem, self.problem.design.shape[1]
+        # Each has a mean and loadings. Its scores, design and labels are held about twice.
+        each = problem.n_cells + rank * sum(problem.shape) + 2 * problem.n_samples * (rank + q + 1)
+        check_room(f"{n_fits:,} fits", 8 * n_fits * each, "Ask for fewer splits or ranks")
 
     def with_residuals(self, fits: list[Fit], parts: Sequence[Array | None]) -> list[Fit]:
         """Fits to masks of the samples (or all), with what their standard errors will need."""
@@ -233,7 +241,9 @@ def open_runner(
     # An array that is in memory shows that there is room for as much again.
     usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
     most = min(limit or float("inf"), machine_memory())
-    problem = replace(problem, budget=Budget(min(limit or usual, most), most, source.in_flight))
+    problem = replace(
+        problem, budget=Budget(min(limit or usual, most), most, source.in_flight, most == limit)
+    )
 
     is_small = inputs.array.size <= subsample_size(problem)[1]
     if is_small and problem.noise is not None and problem.noise.is_fitted:

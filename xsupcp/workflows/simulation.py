@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsupcp.arguments import check_count
+from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.reconstruct import add_noise, expand, regular_chunks
 from xsupcp.core.algebra.tensor import orthonormal, unit
 from xsupcp.core.results import Array, Fit, Parameters
@@ -91,6 +92,10 @@ def simulate(
     modes = tuple(sizes.values())[1:]
     rank, q = check_count("rank", rank, 0), check_count("n_covariates", n_covariates, 0)
     rng = np.random.default_rng(random_state)
+    values_held = 3 * (n * (q + rank + 1) + rank * (sum(modes) + rank + q)) + (
+        chunks is None
+    ) * 2 * n * prod(modes)
+    check_room("This simulation", 8 * values_held, "Pass chunks, or a smaller shape or rank")
 
     design = rng.standard_normal((n, q))
     effects = _broadcast("coefficients", coefficients, rng.standard_normal((q, rank)))

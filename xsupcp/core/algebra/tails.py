@@ -20,6 +20,8 @@ from xsupcp.core.results import Array, Arrays
 # The mean could fit a sample exactly if that had most of the precision. The degrees of freedom
 # keep each to a share of one over this. They also keep the variance finite.
 SHARERS, FEWEST, MOST = 4, 3, 1e6
+# From this many blank samples on, that share needs more degrees of freedom.
+FEWEST_BLANKS = 3
 # The prior's variance stays within this logarithm of the mean square.
 REACH = 20
 # A precision's error costs its square, and falls by the share of the values that scores take.
@@ -31,6 +33,7 @@ class Tails(NamedTuple):
 
     freedom: float
     variance: float
+    least_freedom: float = 0.0
 
     def reweighted(
         self,
@@ -104,7 +107,7 @@ class Tails(NamedTuple):
             log = low if excess(low) > 0 else brentq(excess, low, middle + REACH, xtol=1e-10)
             return -value(freedom, log), log
 
-        least = FEWEST + SHARERS * count.mean() / len(count)
+        least = max(FEWEST + SHARERS * count.mean() / len(count), self.least_freedom)
         low, high = np.log([least, max(MOST, 2 * least)])
         # The least freedom is the usual answer, and even noise takes the most.
         ends = [end for end, by in ((low, 0.01), (high, -0.1)) if best_at(end) < best_at(end + by)]
@@ -112,8 +115,19 @@ class Tails(NamedTuple):
             ends = [minimize_scalar(lambda x: best_at(x)[0], bounds=(low, high)).x]
         best = min([*ends, np.clip(np.log(self.freedom), low, high)], key=best_at)
         loss, log = best_at(best)
-        tails = Tails(float(np.exp(best)), self.variance * float(np.exp(log)))
+        tails = Tails(float(np.exp(best)), self.variance * float(np.exp(log)), self.least_freedom)
         return tails, max(-loss - value(self.freedom, 0.0), 0.0)
+
+
+def freedom_for_blanks(count: Array, is_blank: Array) -> float:
+    """The least degrees of freedom that keep blank samples to that share of the precision.
+
+    A fit can match them all exactly. With heavier tails it would then take σ² to zero, and all
+    other samples for outliers. One or two do no more than any sample could, and give zero.
+    """
+    if is_blank.sum() < FEWEST_BLANKS:
+        return 0.0
+    return FEWEST + SHARERS * float(count[is_blank].sum()) / (np.sum(~is_blank) + 1)
 
 
 def _stirling(x: Array | float) -> Array:

@@ -11,7 +11,6 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.protocol import Solver, among
-from xsupcp.core.reads.spread import read_spread
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers import complete, em, per_sample, subspace, uneven
 from xsupcp.core.solvers.constants import Constants
@@ -49,12 +48,12 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
         if noise.is_scaling and not noise.is_fitted:
             return (yield from uneven.with_known(_solve(problem.whitened(noise), ranks), noise))
         needs_subspace(problem, top)  # It refuses what is too large.
-        spread = yield from read_spread(problem, noise.whitening)
+        spread, noise = yield from uneven.survey(problem, noise)
         if spread.empty.any():
             return (yield from _fit_others(problem, ranks, spread.empty))
         if constants := Constants.of(problem, noise, spread):
             return (yield from constants.around(_solve(constants.left_out(), ranks)))
-        return (yield from uneven.solve(problem, spread, ranks))
+        return (yield from uneven.solve(replace(problem, noise=noise), spread, ranks))
     if needs_subspace(problem, top):
         moments, bases, empty = yield from subspace.first_read(problem, top)
         if empty.any():
@@ -95,7 +94,7 @@ def needs_subspace(problem: Problem, rank: int) -> bool:
     # Starts climb side by side, each with a few copies of its loadings and its small matrices.
     starts = 8 * 6 * (problem.n_starts or 1) * rank * (sum(problem.shape) + 2 * rank)
     if starts > budget.limit:
-        raise refusal(starts, budget, "lower n_starts or the rank")
+        raise refusal(starts, budget, "lower n_starts" if problem.n_starts else "lower the rank")
     if needs.sketch(budget.in_flight) <= budget.preferred:
         return False
     leaner = needs.subspace() < needs.sketch() and not problem.is_matrix
@@ -132,7 +131,7 @@ def _beyond_subspace(problem: Problem) -> list[str]:
         "leave out smooth": any(each.smooth for each in problem.constraints),
         "leave out sparse": any(each.sparse for each in problem.constraints),
         "leave out unimodal": any(each.unimodal for each in problem.constraints),
-        "leave out noise": noise is not None and noise.is_fitted,
+        problem.even_noise_advice: noise is not None and noise.is_fitted,
         "make weights a product over the modes": noise is not None
         and noise.whitening.weights is not None,
     }

@@ -8,16 +8,17 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Evaluation, tolerance
 from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tails import FEWEST, SHARERS
+from xsupcp.core.algebra.tails import FEWEST, SHARERS, freedom_for_blanks
 from xsupcp.core.algebra.tensor import gram, join
 from xsupcp.core.noise import Noise, Whitening
 from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.blanks import read_blanks
 from xsupcp.core.reads.e_step import Point, expect
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
-from xsupcp.core.reads.spread import Spread, read_sizes
+from xsupcp.core.reads.spread import Spread, read_sizes, read_spread
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.solvers import per_sample
@@ -45,6 +46,17 @@ def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
         )
         for fit in fits
     ]
+
+
+def survey(problem: Problem, noise: Noise) -> Solver[tuple[Spread, Noise]]:
+    """One read: the spread of each cell, and the noise with the limit that blank samples set."""
+    if noise.freedom is None:
+        return (yield from read_spread(problem, noise.whitening)), noise
+    solvers: list[Solver] = [read_spread(problem, noise.whitening), read_blanks()]
+    spread, blanks = yield from together(solvers)
+    return spread, replace(
+        noise, least_freedom=max(freedom_for_blanks(*blanks), noise.least_freedom)
+    )
 
 
 def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -91,7 +103,8 @@ def _first_vector(pattern: MissingPattern, variances: Variances, variance: float
     """Equal shares, and the heaviest tails."""
     noise = variances.base
     if noise.freedom is not None:
-        noise = replace(noise, freedom=FEWEST + SHARERS * pattern.n_observed / pattern.n_samples**2)
+        freedom = FEWEST + SHARERS * pattern.n_observed / pattern.n_samples**2
+        noise = replace(noise, freedom=max(freedom, noise.least_freedom))
     return variances.vector(noise, variance)[0]
 
 

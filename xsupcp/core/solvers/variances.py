@@ -113,7 +113,13 @@ class Variances:
         return np.split(vector, np.cumsum([len(each) for each in self.counts], dtype=int))[:-1]
 
     def tails(self, vector: Array) -> Tails | None:
-        return None if self.base.freedom is None else Tails(*np.exp(vector[-2:]).tolist())
+        return (
+            None
+            if self.base.freedom is None
+            else Tails(
+                float(np.exp(vector[-2])), float(np.exp(vector[-1])), self.base.least_freedom
+            )
+        )
 
     def frame(self, vector: Array) -> Frame:
         logs, tails = self.logs(vector), self.tails(vector)

@@ -48,6 +48,9 @@ def without_components(study: Study) -> tuple[Curves, Strengths]:
     level = np.vecdot(study.values.T, study.weights.T) / (study.weights.sum(axis=0) + TINY)
     level = level * problem.center
     is_robust = problem.noise is not None and problem.noise.freedom is not None
+    freedom = max(
+        FEWEST + SHARERS * counts.mean() / len(counts), study.variances.base.least_freedom
+    )
     point = Curves(
         np.empty((0, size)),
         np.empty((0, sum(study.shape))),
@@ -56,7 +59,7 @@ def without_components(study: Study) -> tuple[Curves, Strengths]:
         np.empty((0, 0)),
         float(np.sum(study.weights * (study.values - level) ** 2) / counts.sum()),
         np.zeros(sum(map(len, study.variances.counts))),
-        FEWEST + SHARERS * counts.mean() / len(counts) if is_robust else None,
+        freedom if is_robust else None,
     )
     return point, choose(Pass(study, point, given_strengths(study)))
 

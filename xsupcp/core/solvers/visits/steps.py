@@ -264,7 +264,8 @@ class Pass:
         by_sample, freedom = study.by_sample(misfit @ precisions), point.freedom
         variance = by_sample.sum() / study.counts.sum()
         if freedom is not None:
-            freedom, variance = Tails(freedom, point.variance).refitted(by_sample, study.counts)[0]
+            tails = Tails(freedom, point.variance, study.variances.base.least_freedom)
+            freedom, variance, _ = tails.refitted(by_sample, study.counts)[0]
         least = NOISE_FLOOR * found.sums["squares"].sum() / study.counts.sum() + TINY
         self.point = point._replace(shares=shares, variance=max(variance, least), freedom=freedom)
 

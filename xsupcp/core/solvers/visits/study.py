@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
+from xsupcp.core.algebra.tails import freedom_for_blanks
 from xsupcp.core.algebra.tensor import TINY, lengths
 from xsupcp.core.algebra.visits import ROUNDING, Visits
 from xsupcp.core.noise import Noise, outer
 from xsupcp.core.problem import Problem
+from xsupcp.core.reads.blanks import blanks_among, signatures
 from xsupcp.core.reads.moments import check_spread
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.variances import Variances
@@ -62,6 +64,9 @@ class Study:
         total = squares.sum() + (not problem.center) * means.sum()
         check_spread(squares.sum(), 0.0, total, problem)
         lone = replace(noise, freedom=None)
+        if noise.freedom is not None:
+            least = _freedom_for_blanks(visits, values, known > 0)
+            lone = replace(lone, least_freedom=max(least, noise.least_freedom))
         pooled = (at_first(visits, each) for each in (counts, squares, means / counts.clip(1)))
         variances = Variances.of(lone, *pooled)
         scale = 1 / outer(_without(variances.base.deviations, visits.mode))
@@ -141,6 +146,15 @@ class Study:
     def bends(self, curves: Array) -> Array:
         """∫f″² of each row of coefficients."""
         return np.vecdot(curves @ self.visits.splines.roughness, curves)
+
+
+def _freedom_for_blanks(visits: Visits, values: Array, seen: Array) -> float:
+    starts, by_visit = (
+        np.cumsum(visits.counts) - visits.counts,
+        signatures(values, seen, np.arange(values.shape[1])),
+    )
+    sums = {name: np.add.reduceat(each, starts) for name, each in by_visit.items()}
+    return freedom_for_blanks(sums["count"], blanks_among(sums))
 
 
 def _without(by_mode: list[Array], mode: int) -> list[Array]:
