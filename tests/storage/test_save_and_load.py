@@ -18,7 +18,7 @@ from tests.fixtures.models import (
 )
 from xsupcp import load
 from xsupcp.model.rank_selection import RankSelection
-from xsupcp.storage import files
+from xsupcp.storage import files, netcdf_file, zarr_store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -195,12 +195,12 @@ def test_a_failed_save_leaves_the_previous_model(path, monkeypatch):
     make_model(rank=1).save(path)
     before = contents(path.parent)
 
-    def disk_full(self, target, **options):
+    def disk_full(dataset, target):
         Path(target).write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.Dataset, "to_zarr", disk_full)
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", disk_full)
+    monkeypatch.setattr(zarr_store, "write", disk_full)
+    monkeypatch.setattr(netcdf_file, "write", disk_full)
     with pytest.raises(OSError, match="disk full"):
         make_model().save(path, overwrite=True)
     assert contents(path.parent) == before

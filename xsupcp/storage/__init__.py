@@ -23,7 +23,4 @@ def save(
 
 
 def load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Record:
-    place = locate(path, "path", storage_options)
-    dataset = files.read(place)
-    with files.as_damage(place):
-        return schema.from_dataset(dataset)
+    return files.read(locate(path, "path", storage_options))

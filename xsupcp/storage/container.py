@@ -14,6 +14,8 @@ class Container(ABC):
     """A group of variables on disk. Opening it reads its metadata, and no array."""
 
     attrs: dict[str, Any]
+    # Of a part that was read as absent, as it may be. If the model is not whole, this is why.
+    refusal: OSError | None = None
 
     @abstractmethod
     def check(self, names: list[str]) -> None:

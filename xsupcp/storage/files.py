@@ -9,12 +9,13 @@ from typing import Any
 
 import xarray as xr
 
+from xsupcp.record import Record
 from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.container import Container
 from xsupcp.storage.coordinates import WRITTEN_ATTRS
 from xsupcp.storage.errors import SYSTEM_ERRORS, OccupiedPathError
 from xsupcp.storage.place import Place
-from xsupcp.storage.schema import MANIFEST_ATTR
+from xsupcp.storage.schema import MANIFEST_ATTR, from_dataset
 from xsupcp.storage.snapshot import Readable
 
 FORMAT_VERSION = 4
@@ -44,28 +45,36 @@ def write(dataset: xr.Dataset, path: Place, overwrite: bool) -> None:
         (netcdf_file if path.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
 
 
-def read(path: Place) -> xr.Dataset:
-    """The model's own variables, in memory and with no CF decoding."""
+def read(path: Place) -> Record:
     source = path.current()
     if not source.exists():
         raise FileNotFoundError(f"There is no saved model at path '{path}': nothing is there.")
-    with closing(_open(source, path)) as stored, as_damage(path):
-        attrs = stored.attrs
-        has_checksum = _CHECKSUM_ATTR in attrs or str(attrs[_VERSION_ATTR]) != "1"
-        if has_checksum and attrs.get(_CHECKSUM_ATTR) != _checksum(attrs):
-            raise ValueError("its manifest has changed")
-        variables = stored.read(_names(stored))
-        return xr.Dataset(coords=xr.Coordinates(variables, indexes={}), attrs=attrs)
+    with closing(_open(source, path)) as stored, _as_damage(path, stored):
+        dataset = _own_variables(stored)
+    with _as_damage(path, stored):
+        return from_dataset(dataset)
+
+
+def _own_variables(stored: Container) -> xr.Dataset:
+    """In memory, and with no CF decoding."""
+    attrs = stored.attrs
+    has_checksum = _CHECKSUM_ATTR in attrs or str(attrs[_VERSION_ATTR]) != "1"
+    if has_checksum and attrs.get(_CHECKSUM_ATTR) != _checksum(attrs):
+        raise ValueError("its manifest has changed")
+    variables = stored.read(_names(stored))
+    return xr.Dataset(coords=xr.Coordinates(variables, indexes={}), attrs=attrs)
 
 
 @contextmanager
-def as_damage(path: Place) -> Iterator[None]:
+def _as_damage(path: Place, stored: Container) -> Iterator[None]:
     """A file can hold anything, so it is to blame for any error but the system's own."""
     try:
         yield
     except SYSTEM_ERRORS:
         raise
     except Exception as error:
+        if stored.refusal is not None:
+            raise stored.refusal from None
         raise ValueError(
             f"The model at path '{path}' is damaged or was edited ({error}). "
             "Copy it again from the original, or fit again."
@@ -110,7 +119,7 @@ def _checksum(attrs: dict[Any, Any]) -> str:
 
 def _check_replaceable(found: Readable, path: Place, overwrite: bool) -> None:
     try:
-        with closing(_open(found, path)) as stored, as_damage(path):
+        with closing(_open(found, path)) as stored, _as_damage(path, stored):
             names = _names(stored)
             stored.check(names)
             foreign = sorted(stored.others(names) | set(_added_attributes(stored, names)))

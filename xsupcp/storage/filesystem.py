@@ -4,6 +4,7 @@ A file is named by a key, which is appended to the URL: "" is the URL itself, "/
 and ".x" beside it.
 """
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -12,7 +13,8 @@ from typing import Any, TypeVar
 
 import fsspec
 
-from xsupcp.storage.errors import RemoteError
+from xsupcp.storage.diagnosis import diagnose
+from xsupcp.storage.errors import REFUSALS, RemoteError, UnclearError
 from xsupcp.storage.redaction import scrubbed, shown
 
 T = TypeVar("T")
@@ -21,6 +23,9 @@ FOLDER = -1  # in the place of a size
 _AT_ONCE = 16
 # These need no folders, and asking for one can create a bucket.
 _FLAT = {"abfs", "abfss", "az", "gcs", "gs", "memory", "oss", "s3", "s3a"}
+# These keep one connection, which is of no more use once a request on it has broken off.
+_CONNECTED = {"ftp", "sftp", "ssh"}
+_WEB = {"http", "https"}
 
 
 class Filesystem:
@@ -29,40 +34,45 @@ class Filesystem:
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
         self.protocol = url.split("://")[0]
-        self._fs, root = self._call("open", lambda: fsspec.url_to_fs(url, **options))
-        self._root = root.rstrip("/")
+        self.is_web = self.protocol in _WEB  # It can only be read, and lists nothing.
+        self._opened: Any = None
+        self._root, self._query = self._open().rstrip("/"), ""
+        if self.is_web:
+            address, mark, query = url.partition("?")
+            self._root, self._query = address, mark + query
+        self._unlisted: dict[str, OSError] = {}  # folders, with the refusal to list each
+        self._read: dict[str, bytes] = {}  # files that only a read could find
 
     def forget(self) -> None:
         """Drop the listings that fsspec keeps. Instances are shared, and others write too."""
+        self._unlisted, self._read = {}, {}
         self._call("list", self._fs.invalidate_cache)
 
     def size(self, key: str) -> int | None:
         """A file's bytes, `FOLDER` or None. `fs.exists` would take any failure for absence."""
-        with suppress(FileNotFoundError):
-            return _size(self._call("read", self._fs.info, self._root + key))
-        return None
+        return self._size_on_web(key) if self.is_web else self._size(self._path(key))
 
     def listing(self, key: str) -> dict[str, int]:
         """The size of each entry of a folder, by name."""
-        folder, found = self._root + key, []
-        with suppress(FileNotFoundError):
-            found = self._call("list", self._fs.ls, folder, detail=True)
-        return {
-            PurePosixPath(each["name"]).name: _size(each)
-            for each in found
-            if each["name"].strip("/") != folder.strip("/")  # the placeholder of the folder itself
-        }
+        if self.is_web:
+            raise UnclearError(f"Cannot list '{shown(self._url)}': it is a web page.")
+        return self._listing(self._path(key))
 
     def read(self, key: str, count: int | None = None) -> bytes:
         """A file's bytes, or the first `count` of them."""
+        if (path := self._path(key)) in self._read:
+            return self._read[path][:count]
         part = {} if count is None else {"start": 0, "end": count}
-        return self._call("read", self._fs.cat_file, self._root + key, **part)
+        return self._call("read", self._fs.cat_file, path, **part)
 
     def download(self, key: str, to: Path) -> None:
-        self._call("read", self._fs.get_file, self._root + key, str(to))
+        if (path := self._path(key)) in self._read:
+            to.write_bytes(self._read[path])
+        else:
+            self._call("read", self._fs.get_file, path, str(to))
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        paths = {self._root + key: content for key, content in files.items()}
+        paths = {self._path(key): content for key, content in files.items()}
         if self.protocol not in _FLAT:
             for folder in sorted({path.rpartition("/")[0] for path in paths} - {""}):
                 self._call("write", self._fs.makedirs, folder, exist_ok=True)
@@ -72,8 +82,13 @@ class Filesystem:
         """Delete those of the files that are there. `fs.rm` would take a name for a pattern."""
 
         def delete(key: str) -> None:
-            with suppress(FileNotFoundError):
-                self._call("delete at", self._fs.rm_file, self._root + key)
+            try:
+                self._call("delete at", self._fs.rm_file, self._path(key))
+            except FileNotFoundError:
+                pass
+            except REFUSALS:
+                if not self._is_absent(self._path(key)):
+                    raise
 
         self.each(delete, sorted(keys))
 
@@ -81,10 +96,10 @@ class Filesystem:
         """Remove those of the folders that are empty, the innermost first."""
         for key in sorted(folders, reverse=True):
             self.forget()
-            if self.size(key) == FOLDER and not self.listing(key):
-                # S3 refuses to for a placeholder, and an empty folder does no harm.
-                with suppress(OSError):
-                    self._call("delete at", self._fs.rmdir, self._root + key)
+            # S3 refuses to for a placeholder, and an empty folder does no harm.
+            with suppress(OSError):
+                if self.size(key) == FOLDER and not self.listing(key):
+                    self._call("delete at", self._fs.rmdir, self._path(key))
 
     def each(self, request: Callable[[str], T], keys: Iterable[str]) -> list[T]:
         """Make a request for each key. None is still under way when this returns or fails."""
@@ -93,16 +108,109 @@ class Filesystem:
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             return list(pool.map(request, keys))
 
+    def _path(self, key: str) -> str:
+        return (self._root.rstrip("/") if key else self._root) + key + self._query
+
+    def _size(self, path: str) -> int | None:
+        """Stores grant looking up, listing and reading apart, so each of them is tried."""
+        folder, _, name = path.rpartition("/")
+        try:
+            try:
+                return _size(self._call("read", self._fs.info, path))
+            except FileNotFoundError:
+                if self.protocol == "ftp":  # It only went by a listing, which may be refused.
+                    self._listing(folder or "/")
+                return None
+        except REFUSALS:
+            if folder:
+                with suppress(*REFUSALS):
+                    return self._listing(folder).get(name)
+            # To a read, a folder is absent too.
+            with suppress(FileNotFoundError, *REFUSALS):
+                return self._size_as_read(path)
+            raise
+
+    def _size_on_web(self, key: str) -> int | None:
+        try:
+            info = self._call("read", self._fs.info, self._path(key))
+        except FileNotFoundError:
+            return None
+        if key:
+            return info["size"] or self._size_as_read(self._path(key))
+        # A folder is shown as a page. But scripts give that type to any download.
+        is_page = info.get("mimetype") == "text/html" and self.read(key, 64).lstrip()[:1] == b"<"
+        return FOLDER if is_page else _size(info)
+
+    def _size_as_read(self, path: str) -> int:
+        self._read[path] = content = self._call("read", self._fs.cat_file, path)
+        return len(content)
+
+    def _is_absent(self, path: str) -> bool:
+        with suppress(*REFUSALS):
+            self.forget()
+            return self._size(path) is None
+        return False
+
+    def _listing(self, folder: str) -> dict[str, int]:
+        if refusal := self._unlisted.get(folder):
+            raise type(refusal)(*refusal.args)
+        try:
+            found = self._call("list", self._fs.ls, folder, detail=True)
+            if not found and self.protocol == "ftp":
+                with suppress(UnclearError):  # fsspec takes a refusal for an empty folder.
+                    self._call("list", self._fs.ftp.dir, folder, lambda line: None)
+        except FileNotFoundError:
+            return {}
+        except REFUSALS as error:
+            self._unlisted[folder] = error
+            # The error may be the store's word for an absent folder.
+            parent, _, name = folder.rpartition("/")
+            if parent and isinstance(error, UnclearError):
+                with suppress(*REFUSALS):
+                    if name not in self._listing(parent):
+                        del self._unlisted[folder]
+                        return {}
+            raise
+        return {
+            PurePosixPath(each["name"]).name: _size(each)
+            for each in found
+            if each["name"].strip("/") != folder.strip("/")  # the placeholder of the folder itself
+        }
+
+    @property
+    def _fs(self) -> Any:
+        if self._opened is None:
+            self._open()
+        return self._opened
+
+    def _open(self) -> str:
+        """Take the filesystem that fsspec keeps for the URL, and return the path within it."""
+        self._opened, root = self._call(
+            "open", lambda: fsspec.url_to_fs(self._url, **self._options)
+        )
+        return root
+
+    def _hang_up(self) -> None:
+        """Have the next request, and the next save, connect anew."""
+        if self.protocol in _CONNECTED and self._opened is not None:
+            self._opened.clear_instance_cache()
+            self._opened = None
+
     def _call(self, verb: str, method: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        earlier = sys.exception()
         try:
             return method(*args, **kwargs)
         except MemoryError:
             raise
         except Exception as error:
-            kinds = FileNotFoundError, PermissionError, ImportError
-            kind = next((each for each in kinds if isinstance(error, each)), RemoteError)
-            cause = scrubbed(f"{type(error).__name__}: {error}", self._url, self._options)
+            kind, cause = diagnose(error, earlier)
+        except BaseException:  # an interruption
+            self._hang_up()
+            raise
+        if issubclass(kind, RemoteError):
+            self._hang_up()
         # Outside the handler, so that the original is not even its context.
+        cause = scrubbed(cause, self._url, self._options)
         raise kind(f"Cannot {verb} '{shown(self._url)}' ({cause}).")
 
 

@@ -1,6 +1,13 @@
-"""A model as a netCDF-4 file."""
+"""A model as a netCDF-4 file.
 
-from contextlib import ExitStack
+Two things make the netCDF library crash Python: calls from two threads at once, and opening a file
+with text that is open already. So every call is made under the lock that xarray reads with, and
+the library is given a file's bytes, never its path.
+"""
+
+import mmap
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from math import prod
 from pathlib import Path
@@ -15,27 +22,27 @@ from xsupcp.storage.snapshot import Readable, local_file
 _SIGNATURE = b"\x89HDF"
 # Built into HDF5, and added by tools that copy files. Other filters are plug-ins.
 _FILTERS = {"zlib", "complevel", "shuffle", "fletcher32"}
+_READ_WHOLE = 64 << 20  # bytes
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
-    _require_netcdf()
-    dataset.to_netcdf(path, engine="netcdf4")
+    """`dataset` must be in memory: reading it from netCDF would wait for the lock for ever."""
+    # `to_netcdf` holds the lock only while it writes values.
+    with _opened(str(path), mode="w") as root:
+        dataset.dump_to_store(xr.backends.NetCDF4DataStore(root, lock=False))
 
 
 class NetcdfFile(Container):
-    """The root group. Not through `xr.open_dataset`, which reads coordinates of any size."""
+    """The root group. Not through `xr.open_dataset`, which reads coordinates of any size.
+
+    It holds the lock until it is closed, since even a variable's shape is a call to the library.
+    """
 
     def __init__(self, source: Readable) -> None:
         with ExitStack() as stack:
-            path = stack.enter_context(local_file(source, _SIGNATURE))
-            with path.open("rb") as file:
-                if file.read(len(_SIGNATURE)) != _SIGNATURE:
-                    raise ValueError("not netCDF-4")
-            _require_netcdf()
-            self._size = path.stat().st_size
-            self._store = xr.backends.NetCDF4DataStore.open(str(path))
-            stack.callback(self._store.close)
-            self._root = self._store.ds
+            content = _content(stack.enter_context(local_file(source, _SIGNATURE)))
+            self._size = len(content)
+            self._root = stack.enter_context(_opened("xsupcp-model", memory=content))
             self.attrs = dict(self.attributes(""))
             self._held = stack.pop_all()
 
@@ -59,11 +66,10 @@ class NetcdfFile(Container):
         variables = {name: self._root.variables[name] for name in names}
         check_size(sum(map(_declared, variables.values())), self._size, "arrays")
         found = {}
-        with self._store.lock:  # HDF5 is not safe in threads.
-            for name, variable in variables.items():
-                variable.set_auto_maskandscale(False)
-                values = np.asarray(variable[...], object if variable.dtype is str else None)
-                found[name] = xr.Variable(variable.dimensions, values, fastpath=True)
+        for name, variable in variables.items():
+            variable.set_auto_maskandscale(False)
+            values = np.asarray(variable[...], object if variable.dtype is str else None)
+            found[name] = xr.Variable(variable.dimensions, values, fastpath=True)
         return found
 
     def others(self, names: list[str]) -> set[str]:
@@ -89,6 +95,24 @@ def _declared(variable: Any) -> int:
     return items * (64 if variable.dtype is str else variable.dtype.itemsize)
 
 
-def _require_netcdf() -> None:
+def _content(path: Path) -> bytes | mmap.mmap:
+    with path.open("rb") as file:
+        if file.read(len(_SIGNATURE)) != _SIGNATURE:
+            raise ValueError("not netCDF-4")
+        # A large file may be data and no model. Of a map, only what is looked at is read.
+        if path.stat().st_size > _READ_WHOLE:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        file.seek(0)
+        return file.read()
+
+
+@contextmanager
+def _opened(name: str, **options: Any) -> Iterator[Any]:
+    """A `netCDF4.Dataset`, with the library to itself. Every use of the library starts here."""
     if find_spec("netCDF4") is None:
         raise ImportError('netCDF needs the extra: pip install ".[netcdf]". Zarr needs none.')
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(name, **options) as root:
+        yield root

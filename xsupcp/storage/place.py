@@ -59,6 +59,12 @@ class Local(Place):
         return self._path.suffix
 
     def current(self) -> Path:
+        try:
+            self._path.stat()
+        except PermissionError:
+            raise  # From Python 3.14, `exists` takes it for absence.
+        except OSError:
+            pass
         return self._path
 
     def prepare(self) -> None:

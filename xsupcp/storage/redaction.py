@@ -9,6 +9,7 @@ _HIDDEN = "***"
 # A password may hold any character, and a token may stand in the place of the user.
 _USER = re.compile(r"(:[/\\]+)([^/:]*:(?!/).*|[^/]*)@", re.S)
 _QUERY = re.compile(r"([?#])(.+)", re.S)
+_QUERY_IN_TEXT = re.compile(r"""(://[^\s?]*\?)[^\s'"]+""")
 
 
 def shown(url: str) -> str:
@@ -31,7 +32,8 @@ def scrubbed(message: str, url: str, options: Mapping[str, Any]) -> str:
         # A short value would match within ordinary words.
         pattern = re.escape(form) if len(form) > 3 else rf"(?<!\w){re.escape(form)}(?!\w)"
         message = re.sub(pattern, _HIDDEN, message)
-    return message
+    # A redirect leads to a signed URL that we were never given.
+    return _QUERY_IN_TEXT.sub(rf"\1{_HIDDEN}", message)
 
 
 def _hidden_parts(url: str) -> Iterator[str]:

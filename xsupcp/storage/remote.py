@@ -11,11 +11,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from xsupcp.storage.errors import OccupiedPathError
+from xsupcp.storage.errors import REFUSALS, OccupiedPathError
 from xsupcp.storage.filesystem import FOLDER, Filesystem, folders_of
 from xsupcp.storage.place import Place
 from xsupcp.storage.redaction import shown
-from xsupcp.storage.snapshot import READ_ONLY, RemotePath, Snapshot
+from xsupcp.storage.snapshot import RemotePath, Snapshot
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 
 # These replace one object whole or not at all, so a single file needs no undo file.
@@ -43,9 +43,15 @@ class Remote(Place):
         return RemotePath(Snapshot(self._fs))
 
     def is_folder_for(self, name: str) -> bool:
-        # An object store has no empty folder, so a final slash asks for one.
-        is_asked = self._url.endswith("/") and not self.current().exists()
-        return is_asked or super().is_folder_for(name)
+        try:
+            # An object store has no empty folder, so a final slash asks for one.
+            is_asked = self._url.endswith("/") and not self.current().exists()
+            return is_asked or super().is_folder_for(name)
+        except REFUSALS:
+            # Without a listing, only the file itself can tell.
+            if not (self / name).current().exists():
+                raise
+            return True
 
     def prepare(self) -> None:
         self._settled()
@@ -97,7 +103,7 @@ class Remote(Place):
 
     def _settled(self) -> Snapshot:
         """Undo a write that did not finish. This too may stop at any step."""
-        if self._fs.protocol in READ_ONLY:
+        if self._fs.is_web:
             raise ValueError(f"'{self}' can only be read. Write to a store, such as s3://.")
         found = Snapshot(self._fs)
         if found.undo_key is None:

@@ -2,45 +2,57 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
+from xsupcp.storage.errors import REFUSALS
 from xsupcp.storage.filesystem import FOLDER, Filesystem
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 
-# Nothing is written there, and a suffix would break the signature of a URL.
-READ_ONLY = ("http", "https")
+# Files that show that a folder is there, if the store does not say so.
+_LANDMARKS = ("/.zmetadata", WITHIN)
 
 
 class Snapshot:
-    """The files at a URL, with an unfinished write undone. Each is fetched only when asked for."""
+    """The files at a URL, with an unfinished write undone. Each is fetched only when asked for.
+
+    A store that refuses listings is asked for each file by name. It may well answer for an absent
+    file with a refusal too, so that refusal is kept, for a reader that cannot do without the file.
+    """
 
     def __init__(self, fs: Filesystem) -> None:
         fs.forget()
-        self.fs, self._size = fs, fs.size("")
+        self.fs = fs
+        self.refusals: dict[str, OSError] = {}
+        self._asked: dict[str, int | None] = {}
         self._listings: dict[str, dict[str, int]] = {}
         self._fetched: dict[str, bytes] = {}
-        self.undo_key: str | None = None  # of a file that is there, whole or not
-        if self._size == FOLDER:
-            self._listings[""] = fs.listing("")
-            if self._listings[""].pop(WITHIN[1:], None) is not None:
-                self.undo_key = WITHIN
-        elif fs.protocol not in READ_ONLY and fs.size(BESIDE) is not None:
-            self.undo_key = BESIDE
+        self.kept: dict[str, bytes] = {}
+        self._added: set[str] = set()
+
+        self._size = self._ask("")
+        is_unsure = "" in self.refusals or (fs.is_web and self._size is None)
+        if is_unsure and any(self._ask(key) is not None for key in _LANDMARKS):
+            self._size = FOLDER
+        self.undo_key = self._find_undo()  # of a file that is there, whole or not
         self.undo = Undo.of(fs.read(self.undo_key), self.undo_key) if self.undo_key else None
-        self.kept, added = self.undo or ({}, [])
-        self._added = set(added)
+        if self.undo is not None:
+            self.kept, self._added = self.undo.previous, set(self.undo.added)
+        elif self._size is None and "" in self.refusals:
+            raise self.refusals[""]
 
     def size(self, key: str) -> int | None:
-        """A file's bytes, `FOLDER` or None."""
+        """A file's bytes, `FOLDER`, or None if it is absent or among the `refusals`."""
         if key in self.kept:
             return len(self.kept[key])
-        if not key:
-            return None if key in self._added else self._size
-        folder, _, name = key.rpartition("/")
-        return self.listing(folder).get(name) if self.size(folder) == FOLDER else None
+        if key in self._added:
+            return None
+        try:
+            return self._listed_size(key)
+        except REFUSALS:
+            return self._ask(key)
 
     def listing(self, folder: str) -> dict[str, int]:
         if folder not in self._listings:
@@ -48,7 +60,7 @@ class Snapshot:
         found = {
             name: size
             for name, size in self._listings[folder].items()
-            if f"{folder}/{name}" not in self._added
+            if (key := f"{folder}/{name}") not in self._added and key != WITHIN
         }
         for key, content in self.kept.items():
             if key.startswith(f"{folder}/"):
@@ -62,10 +74,15 @@ class Snapshot:
 
     def fetch(self, keys: list[str]) -> None:
         """List these folders and read these files, many at a time, and keep the answers."""
-        folders = [key for key in keys if self.size(key) == FOLDER]
-        files = [key for key in keys if self.size(key) not in (None, FOLDER)]
-        self.fs.each(self.listing, folders)
-        self._fetched.update(zip(files, self.fs.each(self.read, files), strict=True))
+
+        def fetch(key: str) -> None:
+            if (size := self.size(key)) == FOLDER:
+                with suppress(*REFUSALS):  # A reader that needs the listing meets it again.
+                    self.listing(key)
+            elif size is not None:
+                self._fetched[key] = self.read(key)
+
+        self.fs.each(fetch, keys)
 
     def files(self) -> dict[str, bytes]:
         """Every file, by key."""
@@ -76,6 +93,30 @@ class Snapshot:
             folders = [key for key in level if self.size(key) == FOLDER]
             level = [f"{folder}/{name}" for folder in folders for name in self.listing(folder)]
         return {key: self.read(key) for key in keys}
+
+    def _find_undo(self) -> str | None:
+        if self._size != FOLDER:
+            # On the web, a suffix would break the signature of a URL.
+            return None if self.fs.is_web or self._ask(BESIDE) is None else BESIDE
+        try:
+            self._listings[""] = self.fs.listing("")
+        except REFUSALS:
+            return None if self._ask(WITHIN) is None else WITHIN
+        return WITHIN if WITHIN[1:] in self._listings[""] else None
+
+    def _listed_size(self, key: str) -> int | None:
+        if not key:
+            return self._size
+        folder, _, name = key.rpartition("/")
+        return self.listing(folder).get(name) if self._listed_size(folder) == FOLDER else None
+
+    def _ask(self, key: str) -> int | None:
+        if key not in self._asked:
+            try:
+                self._asked[key] = self.fs.size(key)
+            except REFUSALS as refusal:
+                self._asked[key], self.refusals[key] = None, refusal
+        return self._asked[key]
 
 
 @dataclass(frozen=True)
@@ -98,7 +139,10 @@ class RemotePath:
 
     def exists(self) -> bool:
         """An empty folder is nothing: most stores have none, and a failed write can leave one."""
-        return self.is_file() or (self.is_dir() and any(each.exists() for each in self.iterdir()))
+        try:
+            return self.is_file() or (self.is_dir() and any(map(RemotePath.exists, self.iterdir())))
+        except REFUSALS:
+            return True  # a folder that may hold anything
 
     def is_dir(self) -> bool:
         return self.snapshot.size(self.key) == FOLDER
@@ -116,9 +160,12 @@ class RemotePath:
         return (self / name for name in self.snapshot.listing(self.key))
 
     def stat(self) -> SimpleNamespace:
-        return SimpleNamespace(st_size=self.snapshot.size(self.key))
+        if (size := self.snapshot.size(self.key)) is None:
+            raise self.snapshot.refusals.get(self.key) or FileNotFoundError(self.key)
+        return SimpleNamespace(st_size=size)
 
     def read_bytes(self) -> bytes:
+        self.stat()  # A file of an unfinished write is absent.
         return self.snapshot.read(self.key)
 
 

@@ -6,6 +6,7 @@ are read here, with codecs that no file configures.
 
 import json
 import re
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.storage.container import Container, check_size
+from xsupcp.storage.errors import REFUSALS
 from xsupcp.storage.snapshot import Readable, prefetch
 
 _TEXT = "|O"
@@ -23,6 +25,8 @@ _CHUNK = re.compile(r"[0-9]+(\.[0-9]+)*")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 # Format 1 has the default of the Zarr that wrote it. Zstd shrinks constants this much further.
 _COMPRESSORS = {"blosc": 1, "zstd": 32}
+# Chunks of one array, asked for by name. Zarr cuts one of 10 GB into fewer.
+_MOST_UNLISTED = 4096
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
@@ -79,7 +83,7 @@ class ZarrStore(Container):
 
     def __init__(self, path: Readable) -> None:
         self._path = path
-        self._metadata = self._json(".zmetadata")["metadata"]
+        self._metadata = json.loads((path / ".zmetadata").read_bytes())["metadata"]
         self.attrs = dict(self._metadata[".zattrs"])
 
     def check(self, names: list[str]) -> None:
@@ -137,14 +141,34 @@ class ZarrStore(Container):
         stored, folder = self._stored(name), self._path / name
         sides = zip(stored.shape or (1,), stored.chunks or (1,), strict=True)
         grid = [-(-size // max(side, 1)) for size, side in sides]
+        try:
+            files: list[Readable] = list(folder.iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        except REFUSALS:
+            if prod(grid) > _MOST_UNLISTED:
+                raise
+            files = [folder / ".".join(map(str, place)) for place in product(*map(range, grid))]
+            prefetch(files)
+            return [file for file in files if self._is_given(file)]
         return [
             file
-            for file in (folder.iterdir() if folder.is_dir() else ())
+            for file in files
             if _CHUNK.fullmatch(file.name)
             and len(place := _place(file)) == len(grid)
             and all(index < count for index, count in zip(place, grid, strict=True))
             and file.is_file()
         ]
+
+    def _is_given(self, chunk: Readable) -> bool:
+        try:
+            chunk.stat()
+        except FileNotFoundError:
+            return False
+        except REFUSALS as refusal:
+            self.refusal = refusal
+            return False
+        return True
 
     def _json(self, key: str) -> Any:
         file = self._path / key

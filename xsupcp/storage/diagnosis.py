@@ -1,0 +1,80 @@
+"""What a filesystem's error means: absence, a refusal, an outage, or something unclear.
+
+Its type does not say. fsspec turns any failure of HTTP or FTP into a FileNotFoundError, and other
+stores have errors of their own for an absent file.
+"""
+
+import errno
+import ftplib
+import re
+import socket
+from collections.abc import Iterator
+
+from xsupcp.storage.errors import RemoteError, UnclearError
+
+_OUTAGES = (ConnectionError, EOFError, TimeoutError, socket.gaierror)
+_ABSENT = re.compile(r"no such (file|dir)|not found|not exist|cannot find", re.I)
+_REFUSED = re.compile(r"^53[02]|denied|privilege|permission|forbidden", re.I)
+
+
+def diagnose(error: BaseException, earlier: BaseException | None) -> tuple[type[Exception], str]:
+    """The kind of error to raise, and the cause in words, which may hold secrets.
+
+    `earlier` is the error that was being handled before the request, and so did not cause it.
+    """
+    causes = list(_causes(error, earlier))
+    for cause in causes:
+        if kind := _meaning(cause):
+            return kind, _words(cause if isinstance(error, FileNotFoundError) else error)
+    return FileNotFoundError if isinstance(error, FileNotFoundError) else UnclearError, _words(
+        error
+    )
+
+
+def _causes(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
+    seen = {id(earlier)}
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.__cause__ if error.__suppress_context__ else error.__context__
+
+
+def _meaning(error: BaseException) -> type[Exception] | None:
+    """None if only the error behind it can tell."""
+    if isinstance(error, FileNotFoundError):
+        return None
+    if isinstance(error, ImportError):
+        return ImportError
+    if status := _status(error):
+        if status in (404, 410):
+            return FileNotFoundError
+        if status in (401, 403, 407):
+            return PermissionError
+        return RemoteError if status >= 500 or status in (408, 429) else UnclearError
+    if isinstance(error, ftplib.Error):
+        # FTP has one code, 550, for both.
+        if _ABSENT.search(str(error)):
+            return FileNotFoundError
+        if _REFUSED.search(str(error)):
+            return PermissionError
+        return UnclearError if isinstance(error, ftplib.error_perm) else RemoteError
+    if isinstance(error, PermissionError):
+        return PermissionError
+    if isinstance(error, OSError) and error.errno in (errno.ENOENT, errno.ENOTDIR):
+        return FileNotFoundError
+    # aiohttp, which is optional, has many more: a bad certificate, a loop of redirects, ...
+    is_outage = isinstance(error, _OUTAGES) or type(error).__module__.startswith("aiohttp")
+    return RemoteError if is_outage else None
+
+
+def _status(error: BaseException) -> int | None:
+    """The HTTP status, where aiohttp, requests, Azure or Google keep it."""
+    for holder in (error, getattr(error, "response", None)):
+        for name in ("status", "status_code", "code"):
+            if isinstance(value := getattr(holder, name, None), int) and 400 <= value < 600:
+                return value
+    return None
+
+
+def _words(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
