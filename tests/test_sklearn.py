@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -54,6 +54,16 @@ def test_searches_with_class_labels():
     search = GridSearchCV(SupCP(), {"rank": [1, 2]}, cv=2).fit(da.values, series)
     assert search.best_params_ == {"rank": 2}
     assert (search.predict(da.values) == y).all()
+
+
+def test_samples_sorted_by_class_are_sent_to_stratified_folds():
+    da, _ = example(60, q=0, rank=1)
+    X = da.values + np.repeat([0, 1, 2], 20)[:, None, None]
+    y, estimator = np.repeat(["a", "b", "c"], 20), SupCP(2, n_starts=1, tol=1e-3)
+    for n, cv in [(60, 3), (40, 2)]:  # a class that the fit lacks, and a fit of one class
+        with pytest.raises(ValueError, match="cv=StratifiedKFold"):
+            cross_val_score(estimator, X[:n], y[:n], cv=cv, error_score="raise")
+    assert cross_val_score(estimator, X, y, cv=StratifiedKFold(3), scoring="accuracy").min() > 0.8
 
 
 def test_another_shape_is_refused():

@@ -15,9 +15,11 @@ from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Posterior
 from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.covariates.columns import is_numeric
 from xsupcp.covariates.frames import as_pandas
+from xsupcp.covariates.tables import column_of
 from xsupcp.inputs import prepare_new
-from xsupcp.labels.checks import check_dim
+from xsupcp.labels.checks import check_dim, listing
 from xsupcp.workflows.fit import fit
 from xsupcp.workflows.options import Options
 
@@ -32,6 +34,8 @@ except ImportError as error:
 
 __all__ = ["SupCP"]
 
+_STRATIFY = "To cross-validate with classes, pass cv=StratifiedKFold(5) in place of an integer."
+
 
 class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Supervised CP factorization as a transformer, with `y` for the covariates.
@@ -41,6 +45,10 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     labels. Strings, booleans and categoricals are classes. Integers are numbers. A pandas,
     Polars or Arrow table keeps its columns' names and types. NaN and the masked cells of a NumPy
     masked array are missing.
+
+    Since `y` may hold numbers, scikit-learn does not take this for a classifier, and does not
+    stratify an integer `cv`. For classes, pass ``cv=StratifiedKFold(5)``, or end a pipeline with a
+    classifier. Otherwise samples that are sorted by class leave whole classes out of the fit.
 
     Parameters
     ----------
@@ -135,6 +143,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         except ValueError as error:
             if 1 in (n, p):  # scikit-learn asks for these words
                 error.args = (f"{error} X has n_samples={n} and n_features={p}.",)
+            elif table is not None and _is_one_class(table):
+                error.args = (f"{error} {_STRATIFY}",)
             raise
         self.rank_ = self._n_features_out = self.model_.rank
         self.n_iter_ = len(self.model_.history)
@@ -181,7 +191,8 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-likelihood of the samples, given `y` if there is one.
 
-        To judge `predict` instead, give a search ``scoring="r2"`` or ``"accuracy"``.
+        To judge `predict` instead, give a search ``scoring="r2"``, or for classes
+        ``scoring="accuracy"`` and ``cv=StratifiedKFold(5)``: an integer `cv` is not stratified.
         """
         check_is_fitted(self)
         if y is None or not self.model_._record.coding.terms:
@@ -191,6 +202,13 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         assert table is not None
         if table.shape[1] == len(names) and set(map(str, table.columns)) != set(names):
             table.columns = pd.Index(names)
+        if hasattr(self, "classes_") and list(table.columns) == list(names):
+            given = pd.Series(np.asarray(table.iloc[:, 0])).dropna()
+            if len(unseen := given[~given.isin(self.classes_)].unique()):
+                raise ValueError(
+                    f"y has the unseen level {listing(unseen)}: the fit had only "
+                    f"{listing(self.classes_)}. {_STRATIFY}"
+                )
         return float(self.model_.score_samples(self._labelled(X), table).mean())
 
     def __sklearn_tags__(self) -> Any:
@@ -253,6 +271,13 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return da
 
 
+def _is_one_class(table: pd.DataFrame) -> bool:
+    if table.shape[1] != 1:
+        return False
+    column = column_of(table.iloc[:, 0])
+    return not is_numeric(column) and len(set(map(str, column))) == 1
+
+
 def _shape(values: Any) -> tuple[int, ...]:
     return values.shape if hasattr(values, "shape") else np.asarray(values).shape
 
@@ -272,10 +297,14 @@ def _table(y: Any) -> pd.DataFrame | None:
     if y is None:
         return None
     if isinstance(y, xr.Dataset):
-        y = pd.DataFrame({name: column.values for name, column in y.data_vars.items()})
+        y = pd.DataFrame({name: column_of(each.variable) for name, each in y.data_vars.items()})
     if isinstance(y, pd.DataFrame):
-        return y.reset_index(drop=True)
-    if isinstance(y, pd.Series | pd.Categorical):
+        table = y.reset_index(drop=True)
+        table.attrs = {}  # They may describe the index.
+        return table
+    if isinstance(y, xr.DataArray) and y.ndim == 1:
+        y = column_of(y.variable)
+    if isinstance(y, pd.Series | pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(y).reset_index(drop=True).to_frame("y")
     values = np.asarray(_unmasked(y))
     if values.ndim not in (1, 2):

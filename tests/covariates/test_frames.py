@@ -77,6 +77,54 @@ def test_an_index_is_kept(da, frame):
             assert_array_equal(prepare(da, covariates, None).design[:, 0], da.age)
 
 
+@pytest.fixture(params=[0, 101])
+def numbered(request, da):
+    """Samples with consecutive IDs, and their ages under an index of them."""
+    ids = pd.RangeIndex(request.param, request.param + 8, name="individual")
+    return da.assign_coords(individual=ids.to_numpy()), pd.DataFrame({"age": da.age.values}, ids)
+
+
+def test_an_index_that_is_only_metadata_is_not_trusted(numbered):
+    da, frame = numbered
+    inputs, table = prepare(da, frame, None), pa.table(frame)
+    for moved in (table.sort_by("age"), table.take([*range(8)][::-1]).to_batches()[0]):
+        for call in (
+            lambda each: prepare(da, each, None),
+            lambda each: prepare_new(inputs.layout, inputs.coding, da, each),
+            lambda each: prepare_covariates(inputs.layout, inputs.coding, each, None),
+        ):
+            with pytest.warns(InputWarning, match="'individual' only as pandas metadata"):
+                call(moved)
+    with pytest.warns(InputWarning, match="preserve_index=True"):
+        assert_array_equal(prepare(da[:, ::-1], table, None).design, inputs.design[::-1])
+
+
+def test_an_index_that_was_lost_is_missed(numbered):
+    da, frame = numbered
+    table = pa.table(frame)
+    for rows, moved in [
+        (slice(6), table.slice(2)),
+        (slice(8), pl.from_arrow(table).sort("age")),
+        (slice(8), pa.table(frame.reset_index(drop=True)).sort_by("age")),
+    ]:
+        with pytest.warns(InputWarning, match="order of the samples"):
+            prepare(da.isel(individual=rows), moved, "individual")
+
+
+def test_a_column_of_ids_outranks_metadata(numbered):
+    da, frame = numbered
+    both = frame.assign(individual=frame.index)
+    da = da.assign_coords(row=da.individual.variable.to_base_variable())
+    for table in (
+        pa.Table.from_pandas(frame, preserve_index=True),
+        pa.table(both),
+        pa.table(both.rename_axis("row")),
+    ):
+        assert_array_equal(prepare(da, table.sort_by("age"), None).design[:, 0], da.age)
+    with pytest.warns(InputWarning, match="'row' only as pandas metadata"):
+        prepare(da, table, None, formula="~ row")
+
+
 def test_levels_keep_their_order(da, table):
     ordered = table.astype({"site": pd.CategoricalDtype([*"zcab"])})
     enum = pl.from_pandas(table).with_columns(pl.col("site").cast(pl.Enum([*"zcab"])))

@@ -13,6 +13,7 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import ISO_DATE, as_times
+from xsupcp.labels.zones import is_zone_text, zone_from_text, zone_to_text
 
 # Fixed, so that a coefficient's name and meaning do not depend on the span of the samples.
 UNIT = "days"
@@ -22,7 +23,6 @@ _NUMPY = "proleptic_gregorian"
 _REAL = (_NUMPY, "standard")  # these number their days alike
 _CALENDARS = (*_REAL, "julian", "noleap", "all_leap", "360_day", "tai")
 _ORDINAL_OF_1970 = 2_440_588  # as cftime counts
-_ZONE = re.compile(r"UTC[-+]\d\d:\d\d|\w+(/[-+\w]+)*|[A-Z]+[-+]\d+")
 _DURATION = re.compile(r".*\d.*[A-Za-z:].*")  # pandas takes a bare number for nanoseconds
 
 
@@ -32,13 +32,13 @@ class Clock:
 
     calendar: str | None  # None for durations
     origin: int = 0  # seconds since 1970
-    zone: str | None = None  # empty for a time zone that has no name
+    zone: str | None = None  # as text. Older models have an empty one for a zone without a name.
 
     @classmethod
     def of(cls, name: str, column: Any) -> "Clock":
         """With the calendar and time zone of these values, of which none is missing."""
         times = _times(name, column)
-        return cls(_calendar(times), zone=_zone(times))
+        return cls(_calendar(times), zone=zone_to_text(times.tz) if _has_zone(times) else None)
 
     def days(self, name: str, column: Any) -> Array:
         whole, fraction = _seconds(self.read(name, column))
@@ -46,7 +46,7 @@ class Clock:
 
     def read(self, name: str, column: Any) -> pd.Index:
         """The values in this calendar and time zone."""
-        times = _times(name, self._parsed(name, column))
+        times = _times(name, self._parsed(name, column), mixed_zones=bool(self.zone))
         calendar = _calendar(times)
         if calendar != self.calendar and not {calendar, self.calendar} <= set(_REAL):
             way_out = ", as with convert_calendar" if calendar and self.calendar else ""
@@ -78,7 +78,7 @@ class Clock:
                 unit == UNIT
                 and (calendar in _CALENDARS if calendar is not None else origin == 0)
                 and abs(origin) < 2**62
-                and (zone is None or (calendar == _NUMPY and (not zone or _ZONE.fullmatch(zone))))
+                and (zone is None or (calendar == _NUMPY and (not zone or is_zone_text(zone))))
             ):
                 return cls(calendar, origin, zone)
         raise ValueError("its coding of dates is not valid")
@@ -105,7 +105,7 @@ class Clock:
 
     def _in_zone(self, name: str, times: Any) -> Any:
         """Dates without a time zone are in the model's, as when pandas selects by text."""
-        has_zone = _zone(times) is not None
+        has_zone = _has_zone(times)
         if has_zone == (self.zone is not None) and not self.zone:
             return times
         if self.zone is None:
@@ -115,7 +115,8 @@ class Clock:
             )
         try:
             if self.zone:
-                return times.tz_convert(self.zone) if has_zone else times.tz_localize(self.zone)
+                zone = zone_from_text(self.zone)
+                return times.tz_convert(zone) if has_zone else times.tz_localize(zone)
         except Exception:  # an hour that comes twice or never; the class depends on the version
             pass
         raise ValueError(
@@ -147,8 +148,8 @@ def _holds_times(column: Any) -> bool:
     return isinstance(column[0], types) or hasattr(column[0], "calendar")
 
 
-def _times(name: str, column: Any) -> Any:
-    return as_times(column, f"The covariate {name!r}")
+def _times(name: str, column: Any, mixed_zones: bool = False) -> Any:
+    return as_times(column, f"The covariate {name!r}", mixed_zones)
 
 
 def _calendar(times: Any) -> str | None:
@@ -161,10 +162,8 @@ def _kind(calendar: str | None) -> str:
     return f"dates of the {calendar} calendar" if calendar else "durations"
 
 
-def _zone(times: Any) -> str | None:
-    if (zone := getattr(times, "tz", None)) is None:
-        return None
-    return str(zone) if _ZONE.fullmatch(str(zone)) else ""
+def _has_zone(times: Any) -> bool:
+    return getattr(times, "tz", None) is not None
 
 
 def _seconds(times: Any) -> tuple[Array, Array]:
@@ -174,6 +173,6 @@ def _seconds(times: Any) -> tuple[Array, Array]:
         whole = DAY * days + 3600 * times.hour + 60 * times.minute + times.second
         return whole, times.microsecond / 1e6
     per_second = 1000 ** ("s", "ms", "us", "ns").index(times.unit)
-    values = times if _zone(times) is None else times.tz_convert(None)
+    values = times.tz_convert(None) if _has_zone(times) else times
     whole, rest = np.divmod(values.to_numpy().view(np.int64), per_second)
     return whole, rest / per_second

@@ -21,6 +21,7 @@ from xsupcp.covariates.matching import (
     labels_of,
     matched_table,
     sample_index,
+    warn_of_loose_index,
     warn_of_order,
 )
 from xsupcp.covariates.selection import (
@@ -189,6 +190,7 @@ def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr
     dims, dim = layout.sample_dims, layout.sample_dims[0]
     if len(dims) > 1:
         dim = free_name("sample", {*layout.sizes, *layout.coords.variables})
+    warn_of_loose_index(table, is_key=set(dims).isdisjoint(table.columns))
     if table.foreign and table.has_ids:  # its IDs label the results, as those of a DataFrame do
         table = replace(table, index=pd.RangeIndex(table.n_rows))
     if table.index is None:

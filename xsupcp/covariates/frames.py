@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.covariates.arrow import from_arrow
+
 # Set in `attrs` where pandas had to make up an index, which must not be taken for labels.
 UNLABELLED = "xsupcp_unlabelled"
 
@@ -53,7 +55,7 @@ def _convert(table: Any) -> pd.DataFrame | pd.Series | None:
         wrapped = wrapped.collect()
     if isinstance(wrapped, nw.DataFrame | nw.Series):
         if wrapped.implementation.is_pyarrow():
-            return _from_arrow(wrapped.to_native())
+            return from_arrow(wrapped.to_native())
         if wrapped.implementation.is_pandas_like():  # these have an index to keep
             return wrapped.to_pandas()
         # By columns, since Polars' own conversion needs PyArrow.
@@ -63,17 +65,12 @@ def _convert(table: Any) -> pd.DataFrame | pd.Series | None:
 
     # Narwhals does not take Arrow's batches and plain arrays.
     if type(table).__module__.startswith("pyarrow") and hasattr(table, "to_pandas"):
-        return _from_arrow(table)
+        return from_arrow(table)
     if hasattr(table, "to_pandas"):
         return table.to_pandas()
     if hasattr(table, "__arrow_c_stream__") and find_spec("pyarrow"):
-        return _from_arrow(nw.from_arrow(table, backend="pyarrow").to_native())
+        return from_arrow(nw.from_arrow(table, backend="pyarrow").to_native())
     return None
-
-
-def _from_arrow(table: Any) -> pd.DataFrame | pd.Series:
-    """Arrow's own conversion also restores the index of a table that came from pandas."""
-    return table.to_pandas(date_as_object=False, integer_object_nulls=True)
 
 
 def _series(column: Any) -> pd.Series:
@@ -82,7 +79,8 @@ def _series(column: Any) -> pd.Series:
     dtype = column.dtype
     if dtype == nw.Enum or dtype == nw.Categorical:
         # Polars orders a Categorical by its text, as pandas does when given no levels.
-        values = pd.Categorical(column.to_list(), dtype.categories if dtype == nw.Enum else None)
+        levels = dtype.categories if dtype == nw.Enum else None
+        values = pd.Categorical(column.to_list(), levels, ordered=levels is not None)
     elif dtype.is_float() or dtype == nw.Date or (dtype.is_integer() and not column.null_count()):
         values = column.to_numpy()
     elif dtype.is_integer():  # floats would round long IDs

@@ -127,7 +127,9 @@ def _check_not_row_numbers(
 
 def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None:
     """Warn if a table's rows were matched without IDs, though `da` has some that should be used."""
-    if not table.has_ids or id_columns(table, da, dims) or table.n_rows < 2:
+    ids = id_columns(table, da, dims)
+    warn_of_loose_index(table, is_key=len(ids) < len(dims))
+    if not table.has_ids or ids or table.loose_index or table.n_rows < 2:
         return
     labels = labels_of(da, [dim for dim in dims if dim in da.indexes])
     shuffled = len(dims) == 1 and any(
@@ -137,11 +139,24 @@ def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None
     )
     is_labelled = any(not index.equals(pd.RangeIndex(len(index))) for index in labels.values())
     has_own_labels = table.index is not None and (is_labelled or any(table.index.names))
-    if (shuffled and not has_own_labels) or (table.foreign and is_labelled):
+    if (shuffled and not has_own_labels) or (table.foreign and labels):
         advice = describe_id_column(table, labels) or "Add one to match them by label."
         warn(
             f"covariates has no column named {listing(dims)}, so its rows are taken to be in the "
             f"order of the samples. {advice}",
+            InputWarning,
+        )
+
+
+def warn_of_loose_index(table: Table, is_key: bool) -> None:
+    """Warn if an index that may not belong to its rows tells the samples apart, or is a column."""
+    index: Any = table.index
+    if table.loose_index and (is_key or index.name in table.columns):
+        warn(
+            f"covariates has its index{'' if index.name is None else f' {index.name!r}'} only as "
+            "pandas metadata, which stays as it is when Arrow sorts the rows. They are taken to be "
+            "in their first order. Keep the index as a column, with preserve_index=True in "
+            "Table.from_pandas or index=True in to_parquet.",
             InputWarning,
         )
 
@@ -203,7 +218,7 @@ def _fitting_dims(da: xr.DataArray, table: Table) -> list[Hashable]:
 def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd.Index]:
     """What identifies the rows, by the dimension or coordinate of `da` to compare it with."""
     keys = {name: plain_index(table.columns[name]) for name in id_columns(table, da, dims)}
-    index: Any = table.index
+    index: Any = None if table.loose_index and len(keys) >= len(dims) else table.index
     for level, name in enumerate([] if index is None else index.names):
         along = set(da.coords.variables[name].dims) if name in da.coords else None
         is_label = along is not None and along <= set(dims) and (along or index.nlevels > 1)

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
+from xsupcp.covariates.arrow import INDEX_FROM_METADATA, with_levels
 from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.frames import UNLABELLED, Frame, as_pandas
 from xsupcp.labels.checks import listing
@@ -56,6 +58,7 @@ class Table:
     named: bool = True  # otherwise the names are made up, and columns are matched by position
     has_ids: bool = False  # whether a column may identify the rows
     foreign: bool = False  # of a library whose frames have no index, so that an ID is a column
+    loose_index: bool = False  # whether the rows may have been moved without it
     absent: Array | None = None  # which rows only hold the place of a sample that has none
     clocks: Used = field(default_factory=dict)  # of the dates that columns are parts of
 
@@ -73,7 +76,7 @@ class Table:
         for name in used if self.named else ():
             if name not in self.columns and (source := source_of(name, [*self.columns, *levels])):
                 if (column := self.columns.get(source)) is None:
-                    column = _values(pd.Series(index.get_level_values(source)))
+                    column = column_of(index.get_level_values(source))
                 table = replace(table, columns={**table.columns, name: column})
                 table = table if source == name else table.with_part(name, used[name])
         return table
@@ -83,6 +86,12 @@ class Table:
         dates, source = self.columns[name], name.rpartition(".")[0]
         if len(present := dates[~np.asarray(pd.isna(dates))]):
             clock = clock or Clock.of(source, present)
+            if clock.zone == "":
+                warn(
+                    f"The model was saved without the time zone of {source!r}, so {name!r} is read "
+                    "in the zone that the dates now have. Give them that of the fit, or fit again.",
+                    InputWarning,
+                )
             dates = date_part(dates, name, partial(clock.read, source))
         columns, clocks = {**self.columns, name: dates}, {**self.clocks, name: clock}
         return replace(self, columns=columns, clocks=clocks)
@@ -143,21 +152,22 @@ def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None
         return _from_xarray(covariates, dims, sizes)
     if isinstance(covariates, pd.DataFrame):
         pairs = [
-            (name, _values(series))
+            (name, column_of(series))
             for name, series in covariates.items()
             if not (_UNNAMED.fullmatch(str(name)) and series.isna().all())
         ]
         index = _index(covariates)
-        return Table(_columns(pairs), len(covariates), index, has_ids=True, foreign=index is None)
+        table = Table(_columns(pairs), len(covariates), index, has_ids=True, foreign=index is None)
+        return replace(table, loose_index=INDEX_FROM_METADATA in covariates.attrs)
     if isinstance(covariates, pd.Series):
         named = covariates.name is not None
-        columns = _columns([(covariates.name if named else "x0", _values(covariates))])
+        columns = _columns([(covariates.name if named else "x0", column_of(covariates))])
         index = _index(covariates)
         return Table(columns, len(covariates), index, named, foreign=index is None)
     if isinstance(covariates, Mapping):
         return _from_mapping(covariates)
-    if isinstance(covariates, pd.api.extensions.ExtensionArray):
-        return Table({"x0": covariates}, len(covariates), named=False)
+    if _has_pandas_type(covariates):
+        return Table({"x0": column_of(covariates)}, len(covariates), named=False)
     return _from_matrix(covariates)
 
 
@@ -168,7 +178,7 @@ def _index(table: pd.DataFrame | pd.Series) -> pd.Index | None:
 def _unwrapped(value: Any) -> Any:
     """A series that has no labels is a plain list, which may have levels."""
     value = as_pandas(value)
-    return _values(value) if isinstance(value, pd.Series) and _index(value) is None else value
+    return column_of(value) if isinstance(value, pd.Series) and _index(value) is None else value
 
 
 def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
@@ -182,11 +192,31 @@ def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
     return columns
 
 
-def _values(source: pd.Series | xr.Variable) -> Column:
-    """The values in memory. Categoricals and other pandas types keep their dtype."""
+def column_of(source: Any) -> Column:
+    """The values of a pandas or xarray object, in memory. Any category is a pd.Categorical."""
+    if isinstance(source, xr.Variable):
+        source = _held_by(source)
     if isinstance(source.dtype, np.dtype):
         return source.to_numpy()
-    return source.array if isinstance(source, pd.Series) else source.to_index().array
+    return with_levels(source.array if isinstance(source, pd.Series | pd.Index) else source)
+
+
+def _held_by(variable: xr.Variable) -> xr.Variable | pd.Index:
+    """Its pandas index, where that knows more of the values than NumPy would."""
+    dtype = variable.dtype
+    if variable.ndim != 1 or (isinstance(dtype, np.dtype) and dtype.kind != "O"):
+        return variable
+    index = variable.to_index()
+    if _has_pandas_type(index):  # A level of a MultiIndex claims to hold objects.
+        return index
+    # set_xindex makes objects of a category, whose levels are then only in the dtype.
+    return index.astype(dtype) if isinstance(dtype, pd.CategoricalDtype) else variable
+
+
+def _has_pandas_type(values: Any) -> bool:
+    """Whether it is an array or index that would lose its levels or its time zone in NumPy."""
+    is_pandas = isinstance(values, pd.api.extensions.ExtensionArray | pd.Index)
+    return is_pandas and not isinstance(values.dtype, np.dtype)
 
 
 def _along(variable: xr.Variable, name: Hashable, sizes: Mapping[str, int]) -> Column:
@@ -196,7 +226,7 @@ def _along(variable: xr.Variable, name: Hashable, sizes: Mapping[str, int]) -> C
             f"value per sample, along {listing(sizes)}. Leave it out, or correct sample_dim."
         )
     if variable.ndim == 1:
-        return spread(_values(variable), str(variable.dims[0]), sizes)
+        return spread(column_of(variable), str(variable.dims[0]), sizes)
     return xr.Variable(variable.dims, variable.to_numpy()).set_dims(sizes).to_numpy().ravel()
 
 
@@ -285,8 +315,8 @@ def _from_matrix(covariates: Any) -> Table:
 
 
 def _plain(values: Any) -> Column:
-    if isinstance(values, pd.api.extensions.ExtensionArray):
-        return values
+    if _has_pandas_type(values):
+        return column_of(values)
     if np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), None, np.ma.getdata(values))  # type: ignore[call-overload]
     # NumPy would turn the numbers of a mixed list into text.

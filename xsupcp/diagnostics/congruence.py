@@ -1,6 +1,6 @@
 """How alike the components of two models are."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -36,7 +36,8 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
     ----------
     a, b : SupCPModel, CPModel or eem.Published
         With the same modes. Loadings are compared at the labels where both have a value, to which
-        published spectra are interpolated. The samples and the ranks may differ.
+        published spectra are interpolated. The samples and the ranks may differ, and so may
+        dimensions of length 1. A mode that has no others gets a congruence of 1.
 
     Returns
     -------
@@ -54,7 +55,9 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
     for name, model in (("a", a), ("b", b)):
         if not isinstance(model, Factorization) or not isinstance(model.loadings, Mapping):
             raise TypeError(f"{name} must be a SupCPModel or CPModel, not {type(model).__name__}.")
-    ours, theirs = ({frozenset(v.dims[:-1]): v for v in m.loadings.values()} for m in (a, b))
+    every = [*a.loadings.values(), *b.loadings.values()]
+    long = {dim for each in every for dim in each.dims[:-1] if each.sizes[dim] > 1}
+    ours, theirs = (_by_dims(model, long) for model in (a, b))
     if ours.keys() != theirs.keys():
         raise ValueError(
             f"a has the modes {listing(a.loadings)}, but b has {listing(b.loadings)}. Fit both "
@@ -65,7 +68,9 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
     elif getattr(a, "is_continuous", False):
         ours = {mode: _resampled(ours[mode], theirs[mode]) for mode in ours}
     deviations = {mode: _deviation(ours[mode], a, b) for mode in ours}
-    cosines = np.array([_cosines(ours[mode], theirs[mode], deviations[mode]) for mode in ours])
+    found = {mode: _cosines(ours[mode], theirs[mode], deviations[mode]) for mode in ours}
+    alike = np.ones((every[0].shape[-1], every[-1].shape[-1]))
+    cosines = np.array([found.get(frozenset(v.dims) & long, alike) for v in a.loadings.values()])
     rows, columns = linear_sum_assignment(cosines.prod(axis=0), maximize=True)
     coords = {
         "mode": [mode if isinstance(mode, str) else ", ".join(mode) for mode in a.loadings],
@@ -75,12 +80,22 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
     return xr.DataArray(cosines[:, rows, columns], coords, ("mode", "component"), "congruence")
 
 
+def _by_dims(model: Factorization, long: set[Hashable]) -> dict[frozenset[Hashable], xr.DataArray]:
+    """The loadings along the dimensions that are `long`. The others only have a sign to give."""
+    return {
+        dims: each.isel({dim: 0 for dim in each.dims[:-1] if dim not in long}, drop=True)
+        for each in model.loadings.values()
+        if (dims := frozenset(each.dims) & long)
+    }
+
+
 def _deviation(loadings: xr.DataArray, a: Any, b: Any) -> xr.DataArray:
     """Of the noise along a mode, as `a` has it, where both models have fitted it."""
     variance = xr.DataArray(np.ones(loadings.shape[:-1]), dims=loadings.dims[:-1])
     for name, scale in getattr(a, "noise_scale", {}).items():
-        if name in getattr(b, "noise_scale", {}) and set(scale.dims) <= set(variance.dims):
-            variance = variance * scale.variable
+        along = scale.variable.squeeze()
+        if name in getattr(b, "noise_scale", {}) and set(along.dims) <= set(variance.dims):
+            variance = variance * along
     return variance**0.5
 
 

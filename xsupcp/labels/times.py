@@ -67,8 +67,11 @@ def date_part(values: Any, name: str, read: Callable[[Any], pd.Index]) -> np.nda
     return found if present.all() else parts
 
 
-def as_times(values: Any, subject: str) -> pd.Index:
-    """Dates or durations of any type, none missing, as an index. Periods are at their start."""
+def as_times(values: Any, subject: str, mixed_zones: bool = False) -> pd.Index:
+    """Dates or durations of any type, none missing, as an index. Periods are at their start.
+
+    With `mixed_zones`, each date may have a time zone of its own, and they may come back in UTC.
+    """
     if values.dtype.kind in "mM":
         items, examples = values, list(values[:1])
     else:
@@ -78,6 +81,8 @@ def as_times(values: Any, subject: str) -> pd.Index:
         if all(map(_is_date, examples)):
             if values.dtype.kind != "M":
                 items = [pd.Timestamp(str(v) if isinstance(v, str) else v) for v in items]
+                if mixed_zones and all(item.tzinfo for item in items):
+                    items = [item.tz_convert("UTC") for item in items]
             return pd.DatetimeIndex(items)
         if all(isinstance(value, timedelta | np.timedelta64) for value in examples):
             return pd.TimedeltaIndex(items)

@@ -56,8 +56,8 @@ class _ModeGrams(BySample):
 
 
 def short_modes(shape: tuple[int, ...]) -> list[int]:
-    """The modes whose Gram matrices are affordable."""
-    return [mode for mode, length in enumerate(shape) if length <= LONGEST]
+    """The modes whose Gram matrices are affordable. One of length 1 has no direction to find."""
+    return [mode for mode, length in enumerate(shape) if 1 < length <= LONGEST]
 
 
 def excess_grams(

@@ -10,9 +10,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xsupcp.covariates.clocks import Clock
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_room
+from xsupcp.labels.checks import listing
 from xsupcp.labels.times import DATE_PARTS
 
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
@@ -52,6 +54,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 _COUNTING = (ast.Add, ast.Sub, ast.Mult, ast.USub, ast.UAdd)
+_ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 
 
@@ -95,6 +98,20 @@ def count_days(tree: ast.expr, clocks: Mapping[str, Clock]) -> None:
                             f"covariates: {ast.unparse(node)} compares a date with a number. "
                             f"Write a date like '2021-03-01', or compare {name}.year."
                         )
+
+
+def learn_orders(tree: ast.expr, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """For each comparison like `dose > "low"`, the levels of its ordered category, as a state."""
+    orders = {}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], _ORDERING):
+            for side in (node.left, *node.comparators):
+                column = columns.get(variable_name(side) or "")
+                if not isinstance(column, pd.Categorical):
+                    continue
+                if column.ordered and column.categories.inferred_type == "string":
+                    orders[ast.unparse(node)] = column.categories.tolist()
+    return orders
 
 
 def variables(node: ast.expr) -> list[str]:
@@ -142,6 +159,8 @@ def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) 
             return [value(item) for item in items]
         case ast.UnaryOp(op, operand):
             return _operate(op, value(operand))
+        case ast.Compare(left, [op], [right]) if order := state.get(ast.unparse(node)):
+            return _operate(op, _places(value(left), order), _places(value(right), order))
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             return _operate(op, value(left), value(right))
         case ast.Call(function, args, keywords):
@@ -186,6 +205,15 @@ def _is_allowed(function: ast.expr, args: list[ast.expr], keywords: list[ast.key
     # A further argument would be NumPy's `out`, and overwrite the caller's coordinate.
     n_inputs = getattr(_FUNCTIONS.get(name), "nin", 1 if name == "I" else 3)
     return name in _FUNCTIONS and not keywords and len(args) == n_inputs
+
+
+def _places(values: Any, order: list[str]) -> Any:
+    """Where each value comes among the levels."""
+    places = {level: place for place, level in enumerate(order)}
+    items = np.ravel(values).tolist()
+    if unknown := [item for item in dict.fromkeys(items) if item not in places]:
+        raise ValueError(f"{listing(unknown)} is not among the levels {listing(order)}")
+    return np.reshape([places[item] for item in items], np.shape(values))
 
 
 def _operate(op: ast.AST, *operands: Any) -> Any:

@@ -76,7 +76,7 @@ class Factor:
 
     source: str
     label: str
-    state: dict[str, Any]  # knots, centres and scales
+    state: dict[str, Any]  # knots, centres, scales, and the orders of levels that are compared
     width: int = 1  # the columns of a numeric factor
     levels: tuple[Level, ...] | None = None  # the reference first
     shares: tuple[float, ...] = ()  # of the training samples, by level
@@ -92,7 +92,7 @@ class Factor:
             label = name or ast.unparse(request.values)
         own = {variable: columns[variable] for variable in request.variables}
         clocks = {} if name and request.is_category else learn_clocks(own)
-        factor = cls(source, label, {}, clocks=clocks)
+        factor = cls(source, label, expressions.learn_orders(request.values, own), clocks=clocks)
         own = factor.in_days(own)
         if name is None:
             for variable, column in own.items():
