@@ -19,9 +19,11 @@ from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
+from xsupcp.labels.indexes import plain_indexes, with_indexes
 from xsupcp.labels.layout import Layout, snapshot
+from xsupcp.labels.metadata import as_computed, links
 from xsupcp.labels.modes import group_dims
-from xsupcp.labels.regrid import match_grid
+from xsupcp.labels.regrid import check_points, match_grid
 from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
 
@@ -40,6 +42,11 @@ class Inputs:
     def whole_chunks(self) -> Chunks | None:
         """The chunks of lazy data, with an axis for each sample dimension."""
         return self.layout.whole_chunks(getattr(self.array, "chunks", None))
+
+    def like_data(self, values: Any, is_difference: bool = False) -> xr.DataArray:
+        """Label new values in the shape of `da` as the caller labelled that."""
+        result = as_computed(self.da.copy(deep=False, data=values), is_difference)
+        return with_indexes(result, self.layout.custom_indexes)
 
     def without_incomplete(self) -> "Inputs":
         """With no data for samples that lack a covariate, so that every solver leaves them out."""
@@ -93,7 +100,9 @@ def prepare(
     Inputs
     """
     check_array(da)
-    da, covariates = plain_coords(da), as_pandas(covariates)  # A lazy table is computed once.
+    indexed = plain_coords(da)
+    da = plain_indexes(indexed)
+    covariates = plain_indexes(as_pandas(covariates))  # A lazy table is computed once.
     given = infer_sample_dims(da, covariates, formula) if sample_dim is None else sample_dim
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
@@ -111,7 +120,7 @@ def prepare(
         formula=formula,
         allow_missing=allow_missing,
     )
-    return _inputs(da, layout, coding, design, da)
+    return _inputs(da, layout.with_indexes_of(indexed), coding, design, da)
 
 
 def prepare_new(
@@ -141,9 +150,11 @@ def prepare_new(
         Its layout labels the results for these samples.
     """
     check_array(da)
-    da = plain_coords(da, layout.coords)
+    indexed = plain_coords(da, layout.coords)
+    layout, da = layout.with_indexes_of(indexed), plain_indexes(indexed)
     given = plain_values(da, [d for d in _sizes(da) if d not in layout.feature_dims], layout.attrs)
     da = match_grid(layout, given)
+    check_points(layout, da)
     dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
     matched = dims
     if set(dims) <= set(layout.sample_dims):
@@ -154,13 +165,13 @@ def prepare_new(
     design = new_design(
         coding,
         da.expand_dims(selected) if selected else da,
-        covariates,
+        plain_indexes(covariates),
         matched,
         allow_missing=allow_missing,
     )
     coords = _with_grid(snapshot(da.coords), layout)
     new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
-    return _inputs(da, replace(new, name=da.name, attrs=_attrs(da)), coding, design, given)
+    return _inputs(da, replace(new, name=da.name, attrs=_attrs(given)), coding, design, given)
 
 
 def has_covariates(coding: Coding, da: xr.DataArray, covariates: Covariates) -> bool:
@@ -202,6 +213,7 @@ def prepare_covariates(
     layout : Layout
         It labels the results for these samples.
     """
+    layout, covariates = layout.with_indexes_of(covariates), plain_indexes(covariates)
     design, sizes, coords = design_alone(layout, coding, covariates, covariate_mean)
     if isinstance(covariates, xr.DataArray) and set(layout.dims) == set(covariates.dims):
         # An array like the data asks for all its samples, even where its covariates are constant.
@@ -218,7 +230,8 @@ def _sizes(da: xr.DataArray) -> dict[str, int]:
 
 
 def _attrs(da: xr.DataArray) -> dict[Any, Any]:
-    return copy.deepcopy(da.attrs)
+    """A model keeps no encoding, so its links to coordinates become attributes, as in a file."""
+    return copy.deepcopy(links(da.encoding) | da.attrs)
 
 
 def _is_scalar(da: xr.DataArray, name: str) -> bool:

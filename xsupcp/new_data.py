@@ -17,9 +17,11 @@ from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_array, check_unique_labels, listing
 from xsupcp.labels.constraint_options import on_a_line
 from xsupcp.labels.grids import locate
+from xsupcp.labels.indexes import plain_indexes
+from xsupcp.labels.metadata import true_attrs
 from xsupcp.labels.times import as_times
 from xsupcp.labels.values import plain_coords
-from xsupcp.labels.variables import VARIABLE, Data, stacked
+from xsupcp.labels.variables import VARIABLE, Data, data_variables, stacked
 from xsupcp.record import Record
 
 # Curves go straight on beyond their ends, which is a guess from this share of the range.
@@ -32,12 +34,17 @@ def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr
     if isinstance(data, xr.Dataset) and VARIABLE in layout.feature_dims:
         fitted = layout.coords.indexes.get(VARIABLE, ())
         modes = set(layout.feature_dims) - {VARIABLE}
-        others = [n for n, da in data.items() if str(n) not in fitted and not modes & set(da.dims)]
+        others = [
+            name
+            for name, variable in data_variables(data).items()
+            if str(name) not in fitted and not modes & set(variable.dims)
+        ]
         data = stacked(data, others, set(data.dims) - modes, layout.attrs)
     check_array(data)
     assert isinstance(data, xr.DataArray)
     for dim in smooth_dims(record):
-        labels = plain_coords(data, layout.coords).indexes.get(dim) if dim in data.dims else None
+        plain = plain_indexes(plain_coords(data, layout.coords))
+        labels = plain.indexes.get(dim) if dim in data.dims else None
         own = layout.coords.indexes[dim]
         if labels is not None and (unseen := locate(labels, own) < 0).any():
             check_unique_labels(data, [dim])
@@ -125,7 +132,7 @@ def _along(record: Record, dim: str, labels: pd.Index) -> Record:
     parameters = replace(
         parameters, loadings=tuple(loadings), mean=mean.ravel(), unobserved=unobserved
     )
-    labelled = xr.Variable(dim, labels, layout.coords[dim].attrs)
+    labelled = xr.Variable(dim, labels, true_attrs(layout.coords[dim].attrs))
     coords = layout.coords.drop_dims(dim).assign_coords({dim: labelled})
     layout = replace(layout, sizes={**layout.sizes, dim: len(labels)}, coords=coords)
     return replace(

@@ -1,5 +1,7 @@
 """Ordinary uses of Dask: persisted data, annotations, threads, and loaders that misbehave."""
 
+import subprocess
+import sys
 import threading
 import weakref
 from collections import Counter
@@ -188,6 +190,39 @@ def test_an_absent_chunk_of_packed_zarr_3_data_reads_as_a_value(tmp_path):
     assert np.isnan(absent("2", 2)).all()
 
 
+WITH_ANOTHER_DASK = """
+import dask, numpy as np, pytest, xarray as xr
+dask.config.set({"array.query-planning": True})
+import dask.array, dask._task_spec
+del dask._task_spec.convert_legacy_graph
+import xsupcp
+
+da = xr.DataArray(np.random.default_rng(0).normal(size=(20, 4)) + np.arange(20)[:, None])
+assert da.supcp.fit(None, "dim_0", 1).rank == 1
+is_planned = dask.array.Array is not dask.array.core.Array
+with pytest.raises((ImportError, ValueError), match="query-planning" if is_planned else "Upgrade"):
+    da.chunk(dim_0=10).supcp.fit(None, "dim_0", 1)
+"""
+
+
+def test_numpy_data_needs_no_private_part_of_dask_and_query_planning_is_named():
+    done = subprocess.run([sys.executable, "-c", WITH_ANOTHER_DASK], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_dask_without_the_private_parts_is_named(model, monkeypatch):
+    for module in ("xsupcp.blocks.graph", "xsupcp.blocks.tasks"):
+        monkeypatch.delitem(sys.modules, module)
+    monkeypatch.delattr("dask._task_spec.convert_legacy_graph")
+    with pytest.raises(ImportError, match=f"with Dask {dask.__version__}.*Upgrade xsupcp"):
+        model.transform(DA.chunk(), DESIGN)
+
+
+def drifting(block, factor, block_id=None):
+    CALLS[block_id] += 1
+    return block * factor if CALLS[block_id] > 1 else block
+
+
 @pytest.mark.usefixtures("client")
 class TestOnACluster:
     @pytest.mark.parametrize("name", METHODS)
@@ -222,6 +257,18 @@ class TestOnACluster:
             data = data.map_blocks(flaky, meta=data._meta, name=f"flaky-{callable(retries)}")
         check_sums(data + 1, DA.values + 1)
         assert list(CALLS.values()) == [2] * 6
+
+    @pytest.mark.parametrize(("dtype", "rounding"), [("f8", 1e-14), ("f4", 1e-6)])
+    def test_other_rounding_is_no_change_but_other_values_are(self, dtype, rounding):
+        def read_twice(factor):
+            CALLS.clear()
+            data = DA.astype(dtype).chunk(sample=30).data
+            source = Source(data.map_blocks(drifting, factor, meta=data._meta).astype(float))
+            return [source.run(read(SUMS)).cells["cross"] for _ in range(2)]
+
+        np.testing.assert_allclose(*read_twice(1 + rounding), atol=1e4 * rounding)
+        with pytest.raises(ValueError, match="changed between two reads"):
+            read_twice(1 + 1e6 * rounding)
 
     def test_reads_that_overlap_leave_the_settings_as_they_were(self):
         def settings():

@@ -2,24 +2,30 @@
 
 import zlib
 from collections.abc import Iterator
+from functools import lru_cache
 from mmap import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xsupcp.blocks.scheduler import active_client
+from xsupcp.core.reads.checksum import allowance
 from xsupcp.core.results import Array
 
 # A slab of this size stays in the processor's cache between its two sums.
 SLAB_BYTES = 1 << 20
 # Words in a row of a slab. It is prime, so that rows do not line up with the data's own axes.
 ROW = 509
+# The rows are dealt into this many sums, which tell a change from other rounding.
+N_SUMS = 64
 
 
 class Fingerprint(NamedTuple):
     """What is kept of a chunk, to know it again."""
 
     axes: tuple[int, ...]  # in the order that they were gone through
-    code: int
+    code: int  # of its bits
+    sums: bytes | None = None  # of its values, where they may be rounded otherwise next time
 
 
 def check_shape(chunk: Any, declared: tuple[int, ...]) -> None:
@@ -39,20 +45,92 @@ def is_mapped(array: Any) -> bool:
     return isinstance(array, mmap)
 
 
-def check_unchanged(chunk: Array, known: Fingerprint | None, first_sample: int) -> Fingerprint:
-    """The chunk's fingerprint, which must be the `known` one if it was read before."""
-    # The order in memory is the fastest. A later read may bring the same values in another.
-    in_memory = sorted(range(chunk.ndim), key=lambda axis: -abs(chunk.strides[axis]))
-    axes = tuple(in_memory) if known is None else known.axes
-    found = Fingerprint(axes, _code(chunk.transpose(axes)))
-    if known is not None and found != known:
+def rounding_of(array: Any) -> float | None:
+    """The precision of the coarsest floats that go into an array, if its rounding may vary.
+
+    On a cluster it may. A chunk that moves between workers gets another order in memory, which
+    changes the order of any sum over it, and workers may have different processors.
+    """
+    if isinstance(array, np.ndarray) or active_client() is None:
+        return None
+    steps = [layer.collection_annotations or {} for layer in array.dask.layers.values()]
+    return max(map(_precision, [array.dtype, *(step.get("dtype") for step in steps)]))
+
+
+def check_unchanged(
+    chunk: Array, known: Fingerprint | None, first_sample: int, rounding: float | None = None
+) -> Fingerprint:
+    """The chunk's fingerprint, which must be the `known` one if it was read before.
+
+    With `rounding`, from `rounding_of`, values that are only rounded otherwise count as the same.
+    """
+    if known is None:
+        # The order in memory is the fastest. A later read may bring the same values in another.
+        axes = tuple(sorted(range(chunk.ndim), key=lambda axis: -abs(chunk.strides[axis])))
+        values = chunk.transpose(axes)
+        sums = None if rounding is None else _sums(values)[0].tobytes()
+        return Fingerprint(axes, _code(values), sums)
+    values = chunk.transpose(known.axes)
+    if _code(values) != known.code and not _is_near(values, known, rounding):
         raise ValueError(
             "The data changed between two reads, in a chunk that holds the samples at positions "
             f"{first_sample} to {first_sample + len(chunk) - 1}. Every read must give the same "
             "values. Wait until nothing writes to the store, seed any random numbers chunk by "
             "chunk, or fix the values first with da.persist() or da.to_zarr()."
         )
-    return found
+    return known
+
+
+def _precision(dtype: Any) -> float:
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "fc":
+        return 0.0
+    # Half floats are for storage. At their precision, hardly any change would show.
+    return float(np.clip(np.finfo(dtype).eps, np.finfo(float).eps, np.finfo(np.float32).eps))
+
+
+def _is_near(values: Array, known: Fingerprint, rounding: float | None) -> bool:
+    if known.sums is None or rounding is None:
+        return False
+    (signed, gaps), moments = _sums(values)
+    known_signed, known_gaps = np.frombuffer(known.sums).reshape(2, -1)
+    allowed = allowance(max(rounding, _precision(values.dtype)), *moments)
+    return np.array_equal(gaps, known_gaps) and bool((abs(signed - known_signed) <= allowed).all())
+
+
+def _sums(values: Array) -> tuple[Array, Array]:
+    """For each group of rows: the sum with random weights, and a code of where the gaps are.
+
+    And then what `allowance` needs: the count, the plain sum and the sum of squares.
+    """
+    by_row = np.hstack([_row_sums(slab) for slab in _slabs(values)])
+    places = np.arange(by_row.shape[1])
+    by_row[0] *= _weights(len(places))
+    by_row[1] *= 1 + places // N_SUMS
+    sums = np.array([np.bincount(places % N_SUMS, each) for each in by_row])
+    return sums[:2], sums[2:]
+
+
+def _row_sums(slab: Array) -> Array:
+    flat = slab.astype(np.float32 if slab.dtype == np.float32 else float, copy=False).reshape(-1)
+    rows = np.concatenate([flat, np.zeros(-len(flat) % ROW, flat.dtype)]).reshape(-1, ROW)
+    counts = np.minimum(ROW, len(flat) - ROW * np.arange(len(rows)))
+    gaps = np.zeros(len(rows))
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        squares = np.vecdot(rows, rows)
+        if not 1e-20 < squares.max(initial=0) < np.inf:  # Gaps, or beyond the range of float32.
+            missing = ~np.isfinite(rows)
+            rows = np.where(missing, 0, rows).astype(float, copy=False)
+            counts -= missing.sum(axis=1)
+            gaps, squares = missing @ np.arange(1.0, ROW + 1), np.vecdot(rows, rows)
+        signed, plain = (rows @ each.astype(rows.dtype) for each in (_weights(ROW), np.ones(ROW)))
+    return np.array([signed, gaps, counts, plain, squares], float)
+
+
+@lru_cache(maxsize=8)
+def _weights(count: int) -> Array:
+    """Random signs, times sizes that are near 1 and all different, so that a swap shows."""
+    draws = np.random.default_rng(count).random(count) - 0.5
+    return draws + 0.75 * np.sign(draws)
 
 
 def _code(values: Array) -> int:

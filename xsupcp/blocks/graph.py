@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.blocks.bands import Piece
-from xsupcp.blocks.checks import Fingerprint, check_shape, check_unchanged
+from xsupcp.blocks.checks import Fingerprint, check_shape, check_unchanged, rounding_of
 from xsupcp.blocks.combine import merge
+from xsupcp.blocks.dense import blanked, dense
 from xsupcp.blocks.machine import machine_memory
 from xsupcp.blocks.scheduler import active_client, computing, n_threads
 from xsupcp.blocks.tasks import ChunkTasks, Graph, Key
@@ -36,6 +37,7 @@ class _Expected(NamedTuple):
     first_sample: int
     can_change: bool
     known: Fingerprint | None
+    rounding: float | None
 
 
 class ChunkReader:
@@ -46,6 +48,7 @@ class ChunkReader:
         self._tasks = ChunkTasks(array)
         self._starts = [0, *accumulate(array.chunks[0])]
         self._known: dict[Index, Fingerprint] = {}
+        self._rounding = rounding_of(array)
         self._is_first = True
 
     def read(
@@ -103,7 +106,8 @@ class ChunkReader:
     def _expected(self, index: Index) -> _Expected:
         shape = tuple(sizes[i] for sizes, i in zip(self._array.chunks, index, strict=True))
         can_change = not self._tasks.is_in_memory(index)
-        return _Expected(index, shape, self._starts[index[0]], can_change, self._known.get(index))
+        first, known = self._starts[index[0]], self._known.get(index)
+        return _Expected(index, shape, first, can_change, known, self._rounding)
 
     def _check_room(self, pieces: Sequence[Piece], width: int, threads: int) -> None:
         """Refuse a read whose chunks and sums alone are more than this process may have."""
@@ -163,10 +167,7 @@ def _plain(expected: list[_Expected], chunks: Sequence[Any]) -> list[Array]:
     """NumPy arrays of the declared shapes, with NaN for what is masked."""
     for each, chunk in zip(expected, chunks, strict=True):
         check_shape(chunk, each.shape)
-    return [
-        chunk.astype(float).filled(np.nan) if np.ma.is_masked(chunk) else np.asarray(chunk)
-        for chunk in chunks
-    ]
+    return [blanked(*dense(chunk)) for chunk in chunks]
 
 
 def _join(chunks: list[Array], grid: tuple[int, ...]) -> Array:
@@ -197,7 +198,7 @@ def _reduce(
     rough = inputs[-1] if len(inputs) > len(expected) else None
     for each, chunk in zip(expected, chunks, strict=True):
         if each.can_change:
-            found = check_unchanged(chunk, each.known, each.first_sample)
+            found = check_unchanged(chunk, each.known, each.first_sample, each.rounding)
             if each.known is None:
                 seen[each.place] = found
     return reduce_block(requests, shares, _join(chunks, grid), box, shape, rough), seen

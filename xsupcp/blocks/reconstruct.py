@@ -8,6 +8,7 @@ import dask.array
 import numpy as np
 
 from xsupcp.blocks.bands import Chunks
+from xsupcp.blocks.machine import check_room
 from xsupcp.core.algebra.tensor import covariance_root, khatri_rao, mode_axes, squarest_cut
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Parameters
@@ -44,6 +45,7 @@ def expand(
         for loading, span in zip(parameters.loadings, spans, strict=True)
     ]
     if chunks is None:
+        _check_room_for(scores.shape[:-1], mean.size)
         return _signal(mean, scores, *loadings)
 
     n_axes = scores.ndim - 1
@@ -79,6 +81,8 @@ def draw(
 
     A lazy result is seeded block by block, so it has the same values each time it is computed.
     """
+    if chunks is None:
+        _check_room_for(design.shape[:-1], (2 if noise is None else 4) * parameters.mean.size)
     root = covariance_root(parameters.factor_covariance)
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.allowed(parameters.expected_scores(design) + residuals)
@@ -111,6 +115,12 @@ def fill(array: Any, expected: Any) -> Any:
 def regular_chunks(sizes: Sequence[int], shape: tuple[int, ...]) -> Chunks:
     """Chunks of the given sizes, where -1 is a whole axis."""
     return tuple(dask.array.core.normalize_chunks(tuple(sizes), shape))
+
+
+def _check_room_for(sample_shape: Sequence[int], values_each: int) -> None:
+    count = prod(sample_shape)
+    advice = "Ask for fewer at a time, or fit on da.chunk() to get lazy results"
+    check_room(f"An array of {count:,} samples", 8 * count * values_each, advice)
 
 
 def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:

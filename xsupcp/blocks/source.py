@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from math import ceil
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import dask
 import numpy as np
 
 from xsupcp.blocks.bands import Chunks, band_cells, joins_samples, pieces
 from xsupcp.blocks.checks import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.combine import assemble
-from xsupcp.blocks.graph import ChunkReader
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays
+
+if TYPE_CHECKING:
+    from xsupcp.blocks.graph import ChunkReader
 
 T = TypeVar("T")
 
@@ -170,7 +173,14 @@ class Source:
         return np.empty((len(self.array) if request.chosen is None else request.chosen.sum(), 0))
 
     @cached_property
-    def _reader(self) -> ChunkReader:
+    def _reader(self) -> "ChunkReader":
+        try:  # Only here, so that a change inside Dask cannot stop work on NumPy arrays.
+            from xsupcp.blocks.graph import ChunkReader
+        except ImportError as error:
+            raise ImportError(
+                f"This xsupcp cannot read lazy arrays with Dask {dask.__version__} ({error}). "
+                "Upgrade xsupcp, install an earlier Dask, or load the data with da.compute()."
+            ) from error
         return ChunkReader(self.array, self._band * self.array.itemsize)
 
 

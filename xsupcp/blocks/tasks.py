@@ -2,6 +2,7 @@
 
 Dask's array operations cannot say that a chunk must wait for a result from other chunks.
 `graph_manipulation.bind` can, but it copies the work that they share, or holds that back too.
+This takes private parts of Dask, so the module is imported only when a Dask array is read.
 """
 
 from collections.abc import Callable, Iterable

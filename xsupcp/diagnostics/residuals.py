@@ -13,6 +13,8 @@ from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
+from xsupcp.labels.indexes import with_indexes
+from xsupcp.labels.metadata import without_storage
 from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.variables import VARIABLE, Data, like
 from xsupcp.record import Record
@@ -25,7 +27,7 @@ def residuals(
     _, inputs, prior = prepare_samples(record, data, covariates)
     da = inputs.da
     if along is None:
-        return like(data, _whole(da, inputs, prior))
+        return like(data, _whole(da, inputs, prior), is_difference=True)
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
     for dim in dims:
         check_dim(da, dim, "along")
@@ -38,7 +40,8 @@ def residuals(
     totals = xr.Dataset(dict(enumerate(sums))).sum(set(others) & set(sums[0].dims)).compute()
     mean = totals[0] / totals[1].where(totals[1] > 0)
     coords = da.coords.to_dataset().drop_dims(others, errors="ignore").coords
-    return xr.DataArray(mean.transpose(*dims).data, coords, dims, "mean_squared_residual")
+    result = xr.DataArray(mean.transpose(*dims).data, coords, dims, "mean_squared_residual")
+    return with_indexes(without_storage(result), inputs.layout.custom_indexes)
 
 
 def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
@@ -50,9 +53,7 @@ def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
     values, fit = inputs.da.variable, on_grid_of(da, fitted, layout)
     if values.chunks is not None:
         fit = fit.chunk(values.chunksizes)
-    left = inputs.da.copy(deep=False, data=values.data - fit.data)
-    left.encoding = {}  # Packing that suits the data would round the residuals away.
-    return left
+    return inputs.like_data(values.data - fit.data, is_difference=True)
 
 
 def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:

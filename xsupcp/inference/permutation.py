@@ -43,8 +43,8 @@ def permutation_test(
     if not terms:
         raise ValueError("The model was fitted without covariates, so it has none to test.")
     # The statistics of all permutations are kept, and copied as they are standardised.
-    each = 8 * 8 * (record.fit.parameters.rank + 3)
-    check_room(f"n_permutations={count:,}", count * each, "Lower n_permutations")
+    row_bytes = 8 * 8 * (record.fit.parameters.rank + 3)
+    check_room(f"n_permutations={count:,}", count * row_bytes, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
     record = study.record
     factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.labels.indexes import plain_indexes
+
 _N_LISTED = 6
 
 
@@ -68,7 +70,7 @@ def check_dim(da: xr.DataArray, dim: Any, argument: str) -> None:
 
 def check_unique_labels(da: xr.DataArray, dims: Iterable[Hashable]) -> None:
     """Refuse labels that do not tell the positions along a dimension apart."""
-    indexes = da.indexes
+    indexes = plain_indexes(da).indexes
     for dim in dims:
         if dim in indexes and not (index := indexes[dim]).is_unique:
             raise ValueError(

@@ -1,6 +1,5 @@
 """The labels of an array, kept so that they can be put back on plain results."""
 
-import copy
 import itertools
 import math
 from collections.abc import Container, Hashable, Mapping, Sequence
@@ -13,6 +12,8 @@ from xarray.indexes import PandasIndex
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array
+from xsupcp.labels.indexes import CustomIndex, custom_indexes, with_indexes
+from xsupcp.labels.metadata import true_attrs
 
 Mode = str | tuple[str, ...]
 
@@ -34,13 +35,14 @@ class Layout:
     sizes: Mapping[str, int]  # in the input's order of dimensions
     sample_dims: tuple[str, ...]
     mode_dims: tuple[tuple[str, ...], ...]  # the dimensions that make up each mode
-    coords: xr.Dataset  # coordinates only
+    coords: xr.Dataset  # coordinates only, and only pandas indexes
     name: Hashable
     attrs: Mapping[Any, Any]
     component_dim: str = "component"
     other_component_dim: str = "other_component"
     covariate_dim: str = "covariate"
     sample_chunks: Chunks | None = None  # of several lazy sample dimensions
+    custom_indexes: tuple[CustomIndex, ...] = ()  # for the results that have their coordinates
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -138,6 +140,10 @@ class Layout:
         new = replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
         return replace(new, sample_chunks=None).with_free_names()
 
+    def with_indexes_of(self, data: Any) -> "Layout":
+        """Results get back the custom indexes of `data`, ahead of any that were known."""
+        return replace(self, custom_indexes=custom_indexes(data) + self.custom_indexes)
+
     def with_free_names(self) -> "Layout":
         """The dimensions of results give way to the input's names, as in ``component_``."""
         taken = {*self.sizes, *self.coords.variables}
@@ -174,10 +180,10 @@ class Layout:
         coords = _result_coords(self.coords, dims, extra)
         labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
         labelled.name = name  # in the constructor, None would take a Dask array's token
-        return labelled
+        return with_indexes(labelled, self.custom_indexes)
 
     def _like_data(self, labelled: xr.DataArray) -> xr.DataArray:
-        labelled.attrs = copy.deepcopy(dict(self.attrs))
+        labelled.attrs = true_attrs(self.attrs)
         order = tuple(dim for dim in self.dims if dim in labelled.dims)
         return (
             labelled

@@ -12,6 +12,7 @@ from xsupcp.core.noise import Noise, Term, Weights
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_unique_labels, listing
 from xsupcp.labels.grids import locate
+from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.times import coordinate
 from xsupcp.labels.variables import VARIABLE
@@ -114,6 +115,7 @@ def weights_on(layout: Layout, weights: Any) -> Array | None:
         )
     if weights.dtype.kind not in "biuf":
         raise TypeError(f"weights must be numbers, not {weights.dtype}.")
+    weights = plain_indexes(weights)
     check_unique_labels(weights, weights.dims)
     variable = weights.variable.compute()
     for dim in map(str, weights.dims):

@@ -31,6 +31,21 @@ def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
     return da
 
 
+def check_points(layout: Layout, da: xr.DataArray) -> None:
+    """Refuse cells that are matched by position, but that a custom index puts somewhere else."""
+    unlabelled = set(layout.feature_dims) - (set(layout.coords.indexes) & set(da.indexes))
+    grid = layout.coords_along(layout.feature_dims).variables
+    for name in (name for custom in layout.custom_indexes for name in custom.variables):
+        ours, theirs = grid.get(name), da.coords.variables.get(name)
+        if ours is None or theirs is None or ours.ndim < 2 or not unlabelled & set(ours.dims):
+            continue
+        if ours.sizes != theirs.sizes or not _is_close(ours, theirs.transpose(*ours.dims)):
+            raise ValueError(
+                f"The coordinate {name!r} of da differs from the model's, so its cells lie "
+                "elsewhere. Bring da to the grid and order of the training data."
+            )
+
+
 def on_grid_of(da: xr.DataArray, result: xr.DataArray, layout: Layout) -> xr.Variable:
     """The cells of `result`, which is on the grid of `layout`, that `da` has, in its order."""
     variable = result.variable
@@ -58,6 +73,13 @@ def take(variable: xr.Variable, dim: str, order: Array) -> xr.Variable:
         return taken
     exact = np.result_type(variable.dtype, np.float32)
     return taken.astype(exact, copy=False).where(xr.Variable(dim, found))
+
+
+def _is_close(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """Equal, but for rounding to single precision."""
+    if {ours.dtype.kind, theirs.dtype.kind} != {"f"}:
+        return ours.equals(theirs)
+    return np.allclose(ours.values, theirs.values, rtol=2e-7, atol=0, equal_nan=True)
 
 
 def _same(ours: pd.Index, theirs: pd.Index) -> bool:

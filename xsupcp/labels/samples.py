@@ -1,32 +1,62 @@
 """An array seen as rows: unfolded, in groups, or in chunks."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.blocks.bands import BAND_BYTES
+from xsupcp.blocks.dense import is_sparse
+from xsupcp.blocks.lazy import check_dask
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_dim, listing
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.times import coordinate
 
+# Stored chunks are read together, up to a 64th of the array but within these counts of values.
+# Fewer would not repay a task, and more would leave a pilot too few chunks to choose from.
+FEWEST_JOINED, MOST_JOINED = 1 << 17, 1 << 20
+# So few chunks cost too little to be worth joining.
+FEW_CHUNKS = 8
+
 
 def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
-    """Give Dask chunks to values that are still in their file, since any use would load them all.
+    """Give Dask chunks to values that any use would make too large: in a file, or sparse.
 
-    The chunks are the store's own, or else bands along `dims`.
+    The chunks are whole numbers of the store's own, or else bands along `dims`.
     """
     variable = da.variable
-    # xarray has no public test for this.
-    if variable.chunks is not None or variable._in_memory or hasattr(variable._data, "magnitude"):
+    if variable.chunks is not None or hasattr(variable._data, "magnitude"):
         return da
+    if is_sparse(variable._data):
+        if variable.size * variable.dtype.itemsize <= BAND_BYTES:
+            return da
+    elif variable._in_memory:  # xarray has no public test for this.
+        return da
+    check_dask()
     if stored := variable.encoding.get("preferred_chunks", {}):
-        chunks = {name: stored.get(name, "auto") for name in variable.dims}
+        chunks = _joined(stored, variable.sizes, dims)
     else:
         chunks = {name: "auto" if name in dims else -1 for name in variable.dims}
     return da.copy(deep=False, data=variable.chunk(chunks).data)
+
+
+def _joined(
+    stored: Mapping[Any, Any], sizes: Mapping[Any, int], dims: tuple[str, ...]
+) -> dict[Any, Any]:
+    """Stored chunks, joined where they are small: first into whole samples, then into bands."""
+    known = [name for name in sizes if isinstance(stored.get(name), int | np.integer)]
+    chunks = {**sizes} | {name: min(stored[name], sizes[name]) for name in known}
+    wanted = min(max(prod(sizes.values()) // 64, FEWEST_JOINED), MOST_JOINED)
+    is_many = prod(sizes.values()) > FEW_CHUNKS * prod(chunks.values())
+    innermost_first = known[::-1] if is_many else []
+    for name in sorted(innermost_first, key=lambda name: name in dims):
+        times = max(wanted // max(prod(chunks.values()), 1), 1)
+        chunks[name] = min(chunks[name] * times, sizes[name])
+    return {name: chunks[name] if name in known else "auto" for name in sizes}
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:

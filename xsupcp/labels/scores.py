@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
+from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, free_name, snapshot
 
 
@@ -34,6 +35,7 @@ def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
     dim = layout.component_dim
     if not isinstance(scores, xr.DataArray):
         scores = _labelled(layout, scores)
+    layout, scores = layout.with_indexes_of(scores), plain_indexes(scores)
     if dim not in scores.dims:
         if dim not in scores.coords:
             raise ValueError(f"scores must lie along {dim!r}, but has {listing(scores.dims)}.")

@@ -1,16 +1,19 @@
 """The one way in for an array's values: plain numbers, with NaN wherever one is missing."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
+from xsupcp.blocks.dense import blanked, dense, with_nan
+from xsupcp.blocks.lazy import check_dask
 from xsupcp.core.results import Array
+from xsupcp.labels.markers import Markers, fills_by_band, markers_of, meant_dtype
 from xsupcp.labels.samples import lazy_array
 
-_FILLS = ("_FillValue", "missing_value")
 # What undecoded data says of its scale, and what that is when it says nothing.
 _PACKING = {"scale_factor": 1, "add_offset": 0}
 
@@ -18,22 +21,18 @@ _PACKING = {"scale_factor": 1, "add_offset": 0}
 def plain_values(
     da: xr.DataArray, sample_dims: Sequence[str], model_attrs: Mapping[Any, Any] | None = None
 ) -> xr.DataArray:
-    """`da` without its masks, fill values and pint units, which are converted to a model's.
+    """`da` in dense blocks without masks, fill values or pint units, which become a model's.
 
-    Lazy data stays lazy, and the caller's array is never changed.
+    Lazy data stays lazy, and the caller's array is never changed. A lazy block whose real dtype
+    does not fit in the declared one keeps it, so no later step may cast to the declared dtype.
     """
     da = lazy_array(da, *sample_dims)
     values, attrs = da.data, dict(da.attrs)
     quantity = values if _is_quantity(values) else None
     if quantity is not None:
         values, attrs["units"] = quantity.magnitude, str(quantity.units)
-    fills = _fill_values(attrs, values.dtype)
-    if da.chunks is None:
-        values = _unmasked(values, fills)
-    else:  # Any block may be masked, whatever the array declares.
-        dtype = _with_nan(values.dtype) if fills or np.ma.isMA(values._meta) else values.dtype
-        meta = np.empty((0,) * values.ndim, dtype)
-        values = values.map_blocks(_unmasked, fills, dtype, dtype=dtype, meta=meta)
+    values = _with_gaps(da, values)
+    attrs.pop("_Unsigned", None)
     if model_attrs is not None:
         if quantity is not None and "units" in model_attrs:
             values, attrs["units"] = _converted(quantity, values, model_attrs["units"])
@@ -62,38 +61,33 @@ def _is_quantity(values: Any) -> bool:
     return hasattr(values, "magnitude") and hasattr(values, "units")
 
 
-def _fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> tuple[Any, ...]:
-    """The declared fill values, rounded as the data would hold them."""
-    fills = []
-    for name in _FILLS:
-        declared = np.ravel(attrs.get(name, ()))
-        if declared.dtype.kind in "US":
-            declared = np.array([float(text) for text in declared if _is_number(text)])
-        if declared.dtype.kind in "iuf":
-            with np.errstate(over="ignore"):
-                fills += list(declared.astype(dtype) if dtype.kind == "f" else declared)
-    return tuple(fill for fill in fills if fill == fill and dtype.kind != "b")
+def _with_gaps(da: xr.DataArray, values: Any) -> Any:
+    """The values of `da`, with NaN for all that a mask or an attribute says is missing."""
+    markers, dtype = markers_of(da, values), meant_dtype(da.attrs, values.dtype)
+    plain = partial(_plain_block, markers=markers, signs={"_Unsigned": da.attrs.get("_Unsigned")})
+    if da.chunks is None:
+        values = plain(values)
+    else:  # Any block may be masked or sparse, whatever the array declares.
+        check_dask()
+        if markers or np.ma.isMA(getattr(values, "_meta", None)):
+            dtype = with_nan(dtype)
+        meta = np.empty((0,) * values.ndim, dtype)
+        values = values.map_blocks(partial(plain, least=dtype), dtype=dtype, meta=meta)
+    if (fills := fills_by_band(da)) is not None:
+        bands = xr.Variable(da.dims, values)
+        values = bands.where(bands != fills).data
+    return values
 
 
-def _is_number(text: Any) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
-def _with_nan(dtype: np.dtype) -> np.dtype:
-    return dtype if dtype.kind == "f" else np.result_type(dtype, np.float32)
-
-
-def _unmasked(block: Any, fills: Sequence[Any], dtype: np.dtype | None = None) -> Array:
-    values, missing = np.asarray(block), np.ma.getmask(block)
-    for fill in fills:
-        missing = missing | (values == fill)
-    if np.any(missing):
-        return np.where(missing, np.nan, values.astype(_with_nan(values.dtype), copy=False))
-    return values if dtype is None else values.astype(dtype, copy=False)
+def _plain_block(
+    block: Any, markers: Markers, signs: Mapping[str, Any], least: np.dtype | None = None
+) -> Array:
+    values, hidden = dense(block)
+    values = values.astype(meant_dtype(signs, values.dtype), copy=False)
+    values = blanked(values, hidden | markers.found_in(values))
+    if least is None or values.dtype == least:
+        return values
+    return values.astype(np.promote_types(values.dtype, least), copy=False)
 
 
 def _converted(quantity: Any, values: Any, units: Any, name: str = "da") -> tuple[Any, Any]:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.blocks.stacking import stack, unstack
 from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.metadata import PACKING, links, true_attrs
 from xsupcp.labels.values import plain_values
 
 Data = xr.DataArray | xr.Dataset
 
 VARIABLE = "variable"
 # The attribute of the array that keeps these attributes of each variable: as JSON, for netCDF.
-_OWN, _KEPT = "variable_attrs", ("units", "scale_factor", "add_offset", "long_name")
+_OWN, _KEPT = "variable_attrs", ("units", *PACKING, "long_name")
 
 
 def stacked(
@@ -26,45 +28,51 @@ def stacked(
     """A Dataset as an array, with the variables in `of_samples` as coordinates. An array stays."""
     if not isinstance(data, xr.Dataset):
         return data
-    data = data.set_coords([name for name in data.data_vars if name in of_samples])
+    data = data.set_coords([name for name in set(of_samples) if name in data.data_vars])
     dims = _common_dims(data)
     bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
-    known, own, variables = _own_attrs(model_attrs or {}), {}, []
-    for name, da in data.data_vars.items():
+    known, own, arrays = _own_attrs(model_attrs or {}), {}, []
+    for name, variable in data_variables(data).items():
+        da = xr.DataArray(variable, name=name)
+        da.encoding = variable.encoding  # It has the chunks of the store.
         try:
             check_array(da)
             plain = plain_values(da, bands, known.get(str(name)))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the variable {name!r}: {error}") from None
         own[str(name)] = {key: plain.attrs[key] for key in _KEPT if key in plain.attrs}
-        variables.append(plain.variable.transpose(*dims))
-    values = xr.Variable.concat(variables, VARIABLE, combine_attrs="drop").transpose(
-        *dims, VARIABLE
-    )
-    values = values if values.chunks is None else values.chunk({VARIABLE: -1})
-    coords = data.coords.to_dataset().drop_dims(set(data.dims) - set(dims), errors="ignore")
-    coords = coords.assign_coords({VARIABLE: np.array(list(own), dtype=object)})
-    array = xr.DataArray(values, coords.coords, attrs={_OWN: json.dumps(own, default=_plain)})
-    return array.rename(None)
+        arrays.append(plain.variable.transpose(*dims).data)
+    first = data[next(iter(data.data_vars))]
+    coords = first.coords.assign({VARIABLE: np.array(list(own), dtype=object)})
+    attrs = {_OWN: json.dumps(own, default=_plain)}
+    array = xr.DataArray(stack(arrays), coords, (*dims, VARIABLE), attrs=attrs).rename(None)
+    array.encoding = links(first.encoding)
+    return array
 
 
-def like(data: Data, result: xr.DataArray) -> Data:
+def like(data: Data, result: xr.DataArray, is_difference: bool = False) -> Data:
     """A result that is as large as the data, as a Dataset if that was one."""
     if not isinstance(data, xr.Dataset):
         return result
-    own, names = _own_attrs(result.attrs), {str(name): name for name in data.data_vars}
-    split = result.drop_attrs(deep=False).to_dataset(VARIABLE)
-    for name in list(split.data_vars):
-        given = data[names[str(name)]] if name in names else split[name]
-        split[name] = (
-            split[name].transpose(*given.dims).assign_attrs(given.attrs | own.get(name, {}))
-        )
-    split = split.rename(
-        {name: old for name, old in names.items() if name != old and name in split}
-    )
-    return split.reset_coords(
-        [name for name in data.data_vars if name in split.coords]
-    ).assign_attrs(data.attrs)
+    own, given = _own_attrs(result.attrs), data_variables(data)
+    names = {str(name): name for name in given}
+    whole = result.variable.transpose(..., VARIABLE)
+    variables = {}
+    for label, values in zip(result[VARIABLE].values, unstack(whole.data), strict=True):
+        name, variable = names.get(label, label), xr.Variable(whole.dims[:-1], values)
+        source = given.get(name, variable)  # The model may have a variable that the data lacks.
+        variable = variable.transpose(*source.dims)
+        variable.attrs = true_attrs(source.attrs | own.get(label, {}), is_difference)
+        variable.encoding = links(source.encoding)
+        variables[name] = variable
+    coords = result.coords.to_dataset().drop_dims(VARIABLE).coords
+    split = xr.Dataset(variables, coords, data.attrs)
+    return split.reset_coords([name for name in given if name in coords])
+
+
+def data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Without coordinates: to find those, ``data[name]`` goes through all the other variables."""
+    return {name: data.variables[name] for name in data.data_vars}
 
 
 def _own_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
@@ -87,9 +95,10 @@ def _common_dims(data: xr.Dataset) -> tuple[Hashable, ...]:
             f"The Dataset already uses the name {VARIABLE!r}, which its variables get as a mode. "
             "Rename that dimension or coordinate."
         )
-    first = max(data.data_vars, key=lambda name: data[name].ndim)
-    dims = data[first].dims
-    if others := [name for name, da in data.data_vars.items() if set(da.dims) != set(dims)]:
+    variables = data_variables(data)
+    first = max(variables, key=lambda name: variables[name].ndim)
+    dims = variables[first].dims
+    if others := [name for name, each in variables.items() if set(each.dims) != set(dims)]:
         raise ValueError(
             f"The variable {others[0]!r} lies along {listing(data[others[0]].dims) or 'nothing'}, "
             f"but {first!r} along {listing(dims)}. Variables must share their dimensions to make "

@@ -11,6 +11,7 @@ from xsupcp.core.algebra.tensor import join, unit
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.grids import locate
+from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.regrid import take
 
@@ -26,7 +27,7 @@ def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
         )
     factors = []
     for dims in layout.mode_dims:
-        labelled = by_dims[frozenset(dims)]
+        labelled = plain_indexes(by_dims[frozenset(dims)])
         loading = labelled.variable
         for dim in dims:
             loading = _along(loading, dim, labelled.indexes.get(dim), layout)

@@ -26,6 +26,7 @@ from xsupcp.diagnostics.sample_priors import training_rows
 from xsupcp.diagnostics.variance import drawn_variance_ratio
 from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
 from xsupcp.labels.grids import locate
+from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.scores import places_of, read_scores
@@ -107,7 +108,7 @@ def impute(record: Record, data: Data, covariates: Covariates, fill_unobserved: 
     expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
     da = inputs.da
     values = fill(da.data, on_grid_of(da, expected, inputs.layout).data)
-    return like(data, da.copy(deep=False, data=values))
+    return like(data, inputs.like_data(values))
 
 
 def predict(
@@ -199,12 +200,12 @@ def _without_positions(record: Record, covariates: Any) -> tuple[Covariates, dic
     """Covariates can bring the positions along smooth modes at which an array is wanted."""
     dims = smooth_dims(record)
     if isinstance(covariates, xr.DataArray | xr.Dataset):
-        own = record.layout.coords.indexes
-        named = {dim: covariates.indexes[dim] for dim in dims if dim in covariates.indexes}
+        own, given = record.layout.coords.indexes, plain_indexes(covariates).indexes
+        named = {dim: given[dim] for dim in dims if dim in given}
         is_new = record.fit.continuous is not None
         named = {d: v for d, v in named.items() if is_new or (locate(v, own[d]) < 0).any()}
-        if isinstance(covariates, xr.Dataset):
-            covariates = covariates.drop_dims(list(named))
+        if isinstance(covariates, xr.Dataset) and named:
+            covariates = plain_indexes(covariates).drop_dims(list(named))
         return covariates, named
     if isinstance(covariates, Mapping):
         named = {dim: covariates[dim] for dim in dims if dim in covariates}

@@ -107,7 +107,8 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
         arrays[name] = xr.Variable([*(names[dim] for dim in dims), component], shaped)
 
     manifest: dict[str, Any] = {
-        "layout": vars(layout) | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
+        "layout": _without(layout, ("custom_indexes",))
+        | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
         "coding": record.coding.to_json(),
         "parameters": _without(parameters, (*_PARAMETERS, "intercept", "noise"))
         | {"loadings": loadings},
@@ -153,7 +154,8 @@ def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
         return read(name).reshape(np.prod(rows, dtype=int), columns)
 
     described = manifest["layout"]
-    layout = Layout(**described | {"coords": coordinates.unpack(dataset, described["coords"])})
+    coords = coordinates.unpack(dataset, described["coords"])
+    layout = Layout(**described | {"coords": coords}, custom_indexes=())
     samples, cells = dataset.variables["scores"].shape[:-1], dataset.variables["mean"].shape
     consistency.check_layout(layout, samples, cells)
     parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}

@@ -52,6 +52,7 @@ def split_half(
                 f"by={by!r} has {count}, so it cannot give n_splits={n_splits}. Name a coordinate "
                 "with more values."
             )
+        runner.check_room_for(2 * n_splits, rank)
         halves: list[Array] = []
         for _ in range(n_splits):
             halves += _split(runner, labels, halves, rng)

@@ -9,6 +9,16 @@ from xsupcp.core.results import Array, Arrays
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
+def allowance(precision: float, count: Array, total: Array, squares: Array) -> Array:
+    """How far other rounding can move a sum of values with random signs.
+
+    A long sum upstream loses a few digits of the values. Subtracting a large mean loses more, but
+    only of their spread.
+    """
+    spread = np.sqrt(np.maximum(squares - total**2 / np.maximum(count, 1), 0))
+    return 256 * precision * np.sqrt(squares) + 8 * np.sqrt(precision) * spread
+
+
 class Checksum(Reduction):
     """Each sample's sum, modulo 2⁶⁴, of its values' bits times an odd number for each cell."""
 

@@ -1,0 +1,196 @@
+"""What an array's attributes say of the values that stand for missing cells."""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsupcp.alerts import InputWarning, warn
+from xsupcp.blocks.dense import blanked, dense
+from xsupcp.blocks.lazy import is_only_loaded
+from xsupcp.core.results import Array
+
+# As CF, GDAL, rasterio, ENVI, CDF and GPM name them, in lower case and without punctuation.
+_NAMES = {
+    *("fillvalue", "fillval", "missingvalue", "codemissingvalue", "dataignorevalue"),
+    *("nodata", "nodatavalue", "nodatavals", "gdalnodata"),
+}
+# xarray's decoding takes these away. It leaves the others, in packed units.
+_DECODED = ("_FillValue", "missing_value")
+_RANGES = ("valid_range", "valid_min", "valid_max")
+
+
+@dataclass(frozen=True)
+class Markers:
+    """The values that are no data, in the units that the array is in."""
+
+    fills: tuple[Any, ...] = ()
+    near: float = 0.0  # how far the rounding of unpacked values can take them from a fill
+    low: float = -np.inf
+    high: float = np.inf
+
+    def __bool__(self) -> bool:
+        return bool(self.fills) or self.low > -np.inf or self.high < np.inf
+
+    def found_in(self, values: Array) -> Any:
+        """A mask of the marked values, or False."""
+        marked: Any = False
+        if values.dtype.kind == "b":
+            return marked
+        with np.errstate(over="ignore"):
+            for fill in _as_held(self.fills, values.dtype):
+                marked = marked | (abs(values - fill) <= self.near if self.near else values == fill)
+            # These are Python floats, which NumPy rounds to the precision of the values.
+            if self.low > -np.inf:
+                marked = marked | (values < self.low)
+            if self.high < np.inf:
+                marked = marked | (values > self.high)
+        return marked
+
+
+def is_marker(name: Hashable) -> bool:
+    """Whether an attribute of this name declares values that are missing."""
+    return re.sub(r"[\W_]", "", str(name)).lower() in _NAMES
+
+
+def markers_of(da: xr.DataArray, values: Any) -> Markers:
+    """The markers that hold for all of `da`. `values` are its own, without any pint units."""
+    near = _step(da) / 2 if _is_unpacked(da) else 0.0
+    fills, (low, high) = Markers(_fills(da), near), _valid_range(da)
+    valid = Markers(low=low, high=high)
+    if valid and (values.dtype.kind != "f" or _is_still_valid(da, values, fills, valid)):
+        return replace(fills, low=low, high=high)
+    return fills
+
+
+def fills_by_band(da: xr.DataArray) -> xr.Variable | None:
+    """rasterio's fill value for each band, if they are not all the same."""
+    fills = _numbers(da.attrs.get("nodatavals"))
+    if len(np.unique(fills)) < 2:
+        return None
+    if da.sizes.get("band") != len(fills):
+        raise ValueError(
+            f"da has nodatavals={da.attrs['nodatavals']}, one for each band, but no dimension "
+            "'band' of that length. Set the attribute to the values for the bands that it has."
+        )
+    return xr.Variable("band", fills.astype(da.dtype) if da.dtype.kind == "f" else fills)
+
+
+def meant_dtype(attrs: Mapping[Any, Any], dtype: np.dtype) -> np.dtype:
+    """netCDF 3 has only signed integers, and marks with `_Unsigned` those meant otherwise."""
+    kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
+    return np.dtype(f"{kind}{dtype.itemsize}") if kind and dtype.kind in "iu" else dtype
+
+
+def _fills(da: xr.DataArray) -> tuple[Any, ...]:
+    declared = {name: _stored(da, value) for name, value in da.attrs.items() if is_marker(name)}
+    if fills_by_band(da) is not None:
+        del declared["nodatavals"]
+    # Beside a marker, this name means what Zarr and NumPy mean by it.
+    if np.isfinite(_numbers(da.attrs.get("_FillValue", da.encoding.get("_FillValue")))).any():
+        declared.pop("fill_value", None)
+    if _is_unpacked(da):
+        scale, offset = _packing(da.encoding)
+        declared |= {k: v * scale + offset for k, v in declared.items() if k not in _DECODED}
+    return tuple(dict.fromkeys(fill for each in declared.values() for fill in each if fill == fill))
+
+
+def _is_still_valid(da: xr.DataArray, values: Any, fills: Markers, valid: Markers) -> bool:
+    """Whether floats are as a file had them. Arithmetic keeps a range that it makes untrue."""
+    is_read = "dtype" in da.encoding  # Arithmetic drops the encoding, unless it is done in place.
+    if da.chunks is not None:
+        if not is_read or is_only_loaded(values):
+            return is_read
+        which = "Some values of da may"
+    else:
+        values = blanked(*dense(values))
+        present = ~(np.isnan(values) | fills.found_in(values))
+        count = np.count_nonzero(valid.found_in(values) & present)
+        if not count or (is_read and 2 * count < np.count_nonzero(present)):
+            return bool(count)
+        which = f"{count:,} values of da"
+    warn(
+        f"{which} lie outside its valid_range (or valid_min and valid_max) of {valid.low:g} to "
+        f"{valid.high:g}. They are used as data, since da seems to have changed since it was "
+        "read. Mask them with da.where, or delete the attribute if it no longer holds.",
+        InputWarning,
+    )
+    return False
+
+
+def _valid_range(da: xr.DataArray) -> tuple[float, float]:
+    both, low, high = (_stored(da, da.attrs.get(name)) for name in _RANGES)
+    if len(both) == 2:
+        low, high = both[:1], both[1:]
+    ends = np.array([low[0] if len(low) else -np.inf, high[0] if len(high) else np.inf], float)
+    if not ends[0] < ends[1]:  # No range at all.
+        return -np.inf, np.inf
+    # CF wants the range in packed units. Files that give floats for integers mean unpacked ones.
+    is_packed = not _step(da) or all(end.dtype.kind in "iu" for end in (*low[:1], *high[:1]))
+    if _is_unpacked(da):
+        if is_packed and _step(da) and 0 <= 256 ** _stored_dtype(da).itemsize - np.ptp(ends) <= 3:
+            return -np.inf, np.inf  # It says nothing, and joined files may each have their packing.
+        scale, offset = _packing(da.encoding)
+        ends = np.sort(ends * scale + offset) if is_packed else ends
+        ends += _step(da) / 2 * np.array([-1, 1])
+    elif not is_packed and (packing := _packing(da.attrs)) != (1, 0):
+        ends = np.sort((ends - packing[1]) / packing[0]).round()
+    return float(ends[0]), float(ends[1])
+
+
+def _packing(source: Mapping[Any, Any]) -> tuple[float, float]:
+    scale, offset = (_numbers(source.get(name)) for name in ("scale_factor", "add_offset"))
+    return float(scale[0]) if len(scale) else 1.0, float(offset[0]) if len(offset) else 0.0
+
+
+def _is_unpacked(da: xr.DataArray) -> bool:
+    """Whether a reader unpacked the values. A packing set by hand, for writing, has no source."""
+    is_read = any(key in da.encoding for key in ("source", "preferred_chunks", "original_shape"))
+    return is_read and da.dtype.kind == "f" and _packing(da.encoding) != (1, 0)
+
+
+def _step(da: xr.DataArray) -> float:
+    """The distance between the values that were stored as integers. For floats it is 0."""
+    scale = _packing(da.encoding)[0] if _is_unpacked(da) else 1.0
+    return abs(scale) if _stored_dtype(da).kind in "iu" else 0.0
+
+
+def _stored_dtype(da: xr.DataArray) -> np.dtype:
+    return np.dtype(da.encoding.get("dtype", da.dtype)) if _is_unpacked(da) else da.dtype
+
+
+def _stored(da: xr.DataArray, declared: Any) -> Array:
+    """The numbers in an attribute, with the sign that the stored integers are meant to have."""
+    numbers, stored = _numbers(declared), np.dtype(da.encoding.get("dtype", da.dtype))
+    meant = meant_dtype(da.encoding | da.attrs, stored)
+    return numbers.astype(meant) if meant != stored and numbers.dtype.kind in "iu" else numbers
+
+
+def _numbers(declared: Any) -> Array:
+    """The numbers in an attribute, which may be text. NaN stands for any part that is none."""
+    if isinstance(declared, bytes):
+        declared = declared.decode(errors="replace")
+    if isinstance(declared, str):
+        declared = re.findall(r"[^\s,;()\[\]{}]+", declared)
+    parts = np.ravel(np.array(() if declared is None else declared, dtype=object))
+    return np.array([_number(part) for part in parts])
+
+
+def _number(part: Any) -> int | float:
+    for kind in (int, float):
+        try:
+            return part if isinstance(part, float) else kind(str(part))
+        except ValueError:
+            pass
+    return np.nan
+
+
+def _as_held(fills: tuple[Any, ...], dtype: np.dtype) -> list[Any]:
+    """The fills as this dtype would hold them, also if it was converted from float32."""
+    if dtype.kind != "f":
+        return list(fills)
+    singles = [single for fill in fills if np.isclose(single := np.float32(fill), fill, atol=0)]
+    return list(dict.fromkeys(map(dtype.type, [*fills, *singles])))
