@@ -1,7 +1,9 @@
 """The data less the fit: whole, or as a mean square along some dimensions."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.reconstruct import expand
@@ -14,9 +16,10 @@ from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.indexes import with_indexes
-from xsupcp.labels.metadata import without_storage
+from xsupcp.labels.metadata import links, without_storage
 from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.variables import VARIABLE, Data, like
+from xsupcp.new_data import matched
 from xsupcp.record import Record
 
 
@@ -24,10 +27,13 @@ def residuals(
     record: Record, data: Data, covariates: Covariates, along: str | Sequence[str] | None
 ) -> Data:
     """The work of ``model.residuals``."""
-    _, inputs, prior = prepare_samples(record, data, covariates)
+    record, array = matched(record, data)
+    _, inputs, prior = prepare_samples(record, array, covariates)
     da = inputs.da
     if along is None:
-        return like(data, _whole(da, inputs, prior), is_difference=True)
+        fitted = _fitted(inputs, prior)
+        whole = inputs.like_data(da.data - fitted, is_difference=True)
+        return like(data, whole, is_difference=True, made_by=(np.subtract, array.data, fitted))
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
     for dim in dims:
         check_dim(da, dim, "along")
@@ -41,19 +47,22 @@ def residuals(
     mean = totals[0] / totals[1].where(totals[1] > 0)
     coords = da.coords.to_dataset().drop_dims(others, errors="ignore").coords
     result = xr.DataArray(mean.transpose(*dims).data, coords, dims, "mean_squared_residual")
+    if set(dims) & set(inputs.layout.feature_dims):
+        result.encoding = links(da.encoding | da.attrs)
     return with_indexes(without_storage(result), inputs.layout.custom_indexes)
 
 
-def _whole(da: xr.DataArray, inputs: Inputs, prior: Prior) -> xr.DataArray:
+def _fitted(inputs: Inputs, prior: Prior) -> Any:
+    """The fitted values, on the grid of the data and in its chunks."""
     layout, chunks = inputs.layout, inputs.whole_chunks
     scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
     fitted = layout.label_whole(
         expand(scores, for_expansion(prior.parameters), layout.feature_shape, chunks)
     )
-    values, fit = inputs.da.variable, on_grid_of(da, fitted, layout)
+    values, fit = inputs.da.variable, on_grid_of(inputs.da, fitted, layout)
     if values.chunks is not None:
         fit = fit.chunk(values.chunksizes)
-    return inputs.like_data(values.data - fit.data, is_difference=True)
+    return fit.data
 
 
 def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:
@@ -67,5 +76,5 @@ def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> li
         sums = source.run(by_cell(prior))
         cells = da.isel(dict.fromkeys(layout.sample_dims, 0))
         return [on_grid_of(cells, layout.label_cells(sums[name]), layout) for name in names]
-    left = _whole(da, inputs, prior).variable
+    left = xr.Variable(da.dims, da.data - _fitted(inputs, prior))
     return [left**2, left.notnull()]

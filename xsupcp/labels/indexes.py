@@ -1,7 +1,7 @@
 """Custom xarray indexes, such as NDPointIndex: taken off on the way in, and put back on results.
 
-Few of them can be turned into a pandas index, sliced or stacked. In between, the package sees only
-their coordinates, with a pandas index wherever those label a dimension.
+Few of them can be converted to pandas, sliced or stacked. So the rest of the package sees only
+their coordinates, with a pandas index on each one that labels a dimension.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -17,7 +17,7 @@ class CustomIndex(NamedTuple):
 
 
 def custom_indexes(data: Any) -> tuple[CustomIndex, ...]:
-    """Those of a DataArray or Dataset, with copies of their coordinates. Others have none."""
+    """The non-pandas indexes of `data`, with copies of their coordinates. Empty if not xarray."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         return ()
     return tuple(
@@ -34,13 +34,13 @@ def plain_indexes(data: Any) -> Any:
     known, variables = data.xindexes, dict(data.coords.variables)
     indexes = {name: index for name, index in known.items() if isinstance(index, PandasIndex)}
     unindexed = [name for name in variables if name not in indexes]
-    # Selecting can drop a custom index, which leaves a dimension's labels without any.
+    # Also index a dimension's labels that have no index, as after selecting from a custom one.
     if not (changed := [name for name in unindexed if name in known or name in data.dims]):
         return data
     for name in changed:
         variable = variables.pop(name)
         if not set(variable.dims) <= set(data.dims):
-            continue  # An index can hold on to such a coordinate, as for the bounds of cells.
+            continue  # Only its index kept it on the array, as with the bounds of cells.
         variables[name] = variable = variable.to_base_variable()
         if variable.dims == (name,):
             index = PandasIndex.from_variables({name: variable.compute()}, options={})
@@ -58,6 +58,8 @@ def with_indexes(result: xr.DataArray, candidates: Sequence[CustomIndex]) -> xr.
     free = set(variables)
     for index, own in candidates:
         along = [name for name in own if set(own[name].dims) <= set(result.dims)]
+        # The index must fit these dimensions, and its coordinates must be unchanged, not taken by
+        # an earlier candidate, and not levels of a MultiIndex.
         if (
             along
             and all(index.should_add_coord_to_array(n, own[n], set(result.dims)) for n in own)

@@ -13,22 +13,25 @@ from xsupcp.blocks.dense import blanked, dense
 from xsupcp.blocks.lazy import is_only_loaded
 from xsupcp.core.results import Array
 
-# As CF, GDAL, rasterio, ENVI, CDF and GPM name them, in lower case and without punctuation.
+# Attributes that give a fill value in CF, GDAL, rasterio, ENVI, CDF and GPM. Names are compared in
+# lower case and without punctuation.
 _NAMES = {
     *("fillvalue", "fillval", "missingvalue", "codemissingvalue", "dataignorevalue"),
-    *("nodata", "nodatavalue", "nodatavals", "gdalnodata"),
+    *("nodata", "nodatavalue", "nodatavalues", "nodataval", "nodatavals", "gdalnodata"),
 }
-# xarray's decoding takes these away. It leaves the others, in packed units.
+# xarray's decoding applies and removes these two. The other markers stay, in packed units.
 _DECODED = ("_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max")
+# The attributes that unpack stored values, with their defaults.
+PACKING = {"scale_factor": 1, "add_offset": 0}
 
 
 @dataclass(frozen=True)
 class Markers:
-    """The values that are no data, in the units that the array is in."""
+    """The values that mark a missing cell, in the units that the array is in."""
 
     fills: tuple[Any, ...] = ()
-    near: float = 0.0  # how far the rounding of unpacked values can take them from a fill
+    near: float = 0.0  # the tolerance for matching a fill, since unpacking rounds
     low: float = -np.inf
     high: float = np.inf
 
@@ -89,7 +92,7 @@ def _fills(da: xr.DataArray) -> tuple[Any, ...]:
     declared = {name: _stored(da, value) for name, value in da.attrs.items() if is_marker(name)}
     if fills_by_band(da) is not None:
         del declared["nodatavals"]
-    # Beside a marker, this name means what Zarr and NumPy mean by it.
+    # Next to a _FillValue, fill_value is only Zarr's or NumPy's default, and may be real data.
     if np.isfinite(_numbers(da.attrs.get("_FillValue", da.encoding.get("_FillValue")))).any():
         declared.pop("fill_value", None)
     if _is_unpacked(da):
@@ -99,7 +102,10 @@ def _fills(da: xr.DataArray) -> tuple[Any, ...]:
 
 
 def _is_still_valid(da: xr.DataArray, values: Any, fills: Markers, valid: Markers) -> bool:
-    """Whether floats are as a file had them. Arithmetic keeps a range that it makes untrue."""
+    """Whether to apply a valid range to floats: only if they seem unchanged since they were read.
+
+    Arithmetic can keep the attribute, so a range in kelvin would mask all values in Celsius.
+    """
     is_read = "dtype" in da.encoding  # Arithmetic drops the encoding, unless it is done in place.
     if da.chunks is not None:
         if not is_read or is_only_loaded(values):
@@ -126,13 +132,15 @@ def _valid_range(da: xr.DataArray) -> tuple[float, float]:
     if len(both) == 2:
         low, high = both[:1], both[1:]
     ends = np.array([low[0] if len(low) else -np.inf, high[0] if len(high) else np.inf], float)
-    if not ends[0] < ends[1]:  # No range at all.
+    if not ends[0] < ends[1]:  # An empty or reversed range is ignored.
         return -np.inf, np.inf
-    # CF wants the range in packed units. Files that give floats for integers mean unpacked ones.
+    # CF gives the range in packed units. But a float range on integer data is in unpacked units.
     is_packed = not _step(da) or all(end.dtype.kind in "iu" for end in (*low[:1], *high[:1]))
     if _is_unpacked(da):
         if is_packed and _step(da) and 0 <= 256 ** _stored_dtype(da).itemsize - np.ptp(ends) <= 3:
-            return -np.inf, np.inf  # It says nothing, and joined files may each have their packing.
+            # A range that spans the integer type excludes nothing. Unpacking it could mask real
+            # values, if several files with different packings were concatenated.
+            return -np.inf, np.inf
         scale, offset = _packing(da.encoding)
         ends = np.sort(ends * scale + offset) if is_packed else ends
         ends += _step(da) / 2 * np.array([-1, 1])
@@ -142,12 +150,12 @@ def _valid_range(da: xr.DataArray) -> tuple[float, float]:
 
 
 def _packing(source: Mapping[Any, Any]) -> tuple[float, float]:
-    scale, offset = (_numbers(source.get(name)) for name in ("scale_factor", "add_offset"))
-    return float(scale[0]) if len(scale) else 1.0, float(offset[0]) if len(offset) else 0.0
+    scale, offset = ([*_numbers(source.get(name)), usual][0] for name, usual in PACKING.items())
+    return float(scale), float(offset)
 
 
 def _is_unpacked(da: xr.DataArray) -> bool:
-    """Whether a reader unpacked the values. A packing set by hand, for writing, has no source."""
+    """Whether a reader unpacked the values. An encoding set by hand names no source file."""
     is_read = any(key in da.encoding for key in ("source", "preferred_chunks", "original_shape"))
     return is_read and da.dtype.kind == "f" and _packing(da.encoding) != (1, 0)
 
@@ -170,7 +178,7 @@ def _stored(da: xr.DataArray, declared: Any) -> Array:
 
 
 def _numbers(declared: Any) -> Array:
-    """The numbers in an attribute, which may be text. NaN stands for any part that is none."""
+    """The numbers in an attribute, which may be text. A part that is not a number gives NaN."""
     if isinstance(declared, bytes):
         declared = declared.decode(errors="replace")
     if isinstance(declared, str):
@@ -189,7 +197,7 @@ def _number(part: Any) -> int | float:
 
 
 def _as_held(fills: tuple[Any, ...], dtype: np.dtype) -> list[Any]:
-    """The fills as this dtype would hold them, also if it was converted from float32."""
+    """The fills in this dtype, and rounded to float32 too, in case the data once was."""
     if dtype.kind != "f":
         return list(fills)
     singles = [single for fill in fills if np.isclose(single := np.float32(fill), fill, atol=0)]

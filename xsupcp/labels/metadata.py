@@ -1,7 +1,7 @@
-"""Which of the input's attributes and encodings are still true of a result in its shape.
+"""Which of the input's attributes and encodings are kept on a result shaped like the data.
 
-Writers and readers act on both. An integer dtype wraps new values round, a fill value or a valid
-range blanks them, and a filter rounds them. So every such result gets its metadata here.
+File writers and readers act on this metadata. An integer dtype would wrap new values round, a fill
+value or a valid range would mask them, and a filter would round them. So those are removed.
 """
 
 import copy
@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-# Attributes that hold only for the numbers that were stored. Producers differ in their case.
+from xsupcp.labels.markers import PACKING, is_marker
+
+# Attributes, other than markers of missing cells, that describe only the stored numbers.
 _OF_STORED_VALUES = re.compile(
     r"""
-      _?fill_?value | (grib_)?missing_?value | (gdal_)?_?no_?data(_?val(ue)?s?)?  # marks of gaps
+      grib_missing_?value                                                         # set by cfgrib
     | ((un)?packed_)?(valid|actual|data)_(range|min|max) | statistics_\w+         # ranges
     | flag_(values|masks|meanings)                                                # codes
     | _unsigned | dtype | nbits                                                   # types
@@ -25,24 +27,28 @@ _OF_STORED_VALUES = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-# Undecoded data is fitted in its packed units, so these still turn a result into physical ones.
-PACKING = ("scale_factor", "add_offset")
-# A difference has no origin, and is not the quantity itself.
-_OF_LEVELS = ("add_offset", "offsets", "calendar", "standard_name")
+# Attributes that are false of residuals: an offset cancels, and the quantity is another one.
+_NOT_OF_DIFFERENCES = ("add_offset", "offsets", "calendar", "standard_name")
 # Encodings that name coordinates, such as the one with a raster's projection.
 _LINKS = ("grid_mapping", "cell_measures", "bounds")
+# Encodings that write a time coordinate as it was read. Results do not change its values.
 _TIME_CODING = ("units", "calendar", "dtype", "_FillValue", "missing_value", *PACKING)
 
 
 def true_attrs(attrs: Mapping[Any, Any], is_difference: bool = False) -> dict[Any, Any]:
-    """A copy of those that hold for other values in the same units, or for differences of them."""
+    """A copy of the attributes that hold for new values in the same units, or for residuals.
+
+    Undecoded data is fitted in its packed units, so `scale_factor` and `add_offset` are kept: they
+    still convert a result to physical units.
+    """
     kept = {
         key: copy.deepcopy(value)
         for key, value in attrs.items()
-        if not (_OF_STORED_VALUES.fullmatch(str(key)) or (is_difference and key in _OF_LEVELS))
+        if not (is_marker(key) or _OF_STORED_VALUES.fullmatch(str(key)))
+        and not (is_difference and key in _NOT_OF_DIFFERENCES)
     }
     for key in PACKING:
-        # Readers unpack to the type of these, which would round the result.
+        # Readers unpack to the dtype of these attributes, so float32 would round the result.
         if (value := np.asarray(kept.get(key))).dtype.kind in "iuf" and value.size == 1:
             kept[key] = float(value.item())
     if is_difference and isinstance(kept.get("units"), str):
@@ -51,7 +57,7 @@ def true_attrs(attrs: Mapping[Any, Any], is_difference: bool = False) -> dict[An
 
 
 def links(encoding: Mapping[Any, Any]) -> dict[Any, Any]:
-    """The only part of an encoding that says nothing of values or of a store."""
+    """The entries of an encoding that name coordinates."""
     return {key: encoding[key] for key in _LINKS if key in encoding}
 
 
@@ -67,7 +73,7 @@ def without_storage(da: xr.DataArray) -> xr.DataArray:
 
 
 def as_computed(da: xr.DataArray, is_difference: bool = False) -> xr.DataArray:
-    """`da`, which has new values and its input's metadata, with only what is still true."""
+    """A result that was copied from its input, without the metadata that no longer holds."""
     da = without_storage(da)
     da.attrs = true_attrs(da.attrs, is_difference)
     return da

@@ -10,28 +10,30 @@ import xarray as xr
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.blocks.dense import blanked, dense, with_nan
 from xsupcp.blocks.lazy import check_dask
+from xsupcp.blocks.stacking import map_blocks
 from xsupcp.core.results import Array
-from xsupcp.labels.markers import Markers, fills_by_band, markers_of, meant_dtype
+from xsupcp.labels.markers import PACKING, Markers, fills_by_band, markers_of, meant_dtype
 from xsupcp.labels.samples import lazy_array
-
-# What undecoded data says of its scale, and what that is when it says nothing.
-_PACKING = {"scale_factor": 1, "add_offset": 0}
 
 
 def plain_values(
-    da: xr.DataArray, sample_dims: Sequence[str], model_attrs: Mapping[Any, Any] | None = None
+    da: xr.DataArray,
+    sample_dims: Sequence[str],
+    model_attrs: Mapping[Any, Any] | None = None,
+    is_one_of_many: bool = False,
 ) -> xr.DataArray:
     """`da` in dense blocks without masks, fill values or pint units, which become a model's.
 
     Lazy data stays lazy, and the caller's array is never changed. A lazy block whose real dtype
     does not fit in the declared one keeps it, so no later step may cast to the declared dtype.
+    `is_one_of_many` is for the variables of a Dataset, which are about to be stacked.
     """
     da = lazy_array(da, *sample_dims)
     values, attrs = da.data, dict(da.attrs)
     quantity = values if _is_quantity(values) else None
     if quantity is not None:
         values, attrs["units"] = quantity.magnitude, str(quantity.units)
-    values = _with_gaps(da, values)
+    values = _with_gaps(da, values, is_one_of_many)
     attrs.pop("_Unsigned", None)
     if model_attrs is not None:
         if quantity is not None and "units" in model_attrs:
@@ -61,7 +63,7 @@ def _is_quantity(values: Any) -> bool:
     return hasattr(values, "magnitude") and hasattr(values, "units")
 
 
-def _with_gaps(da: xr.DataArray, values: Any) -> Any:
+def _with_gaps(da: xr.DataArray, values: Any, is_one_of_many: bool) -> Any:
     """The values of `da`, with NaN for all that a mask or an attribute says is missing."""
     markers, dtype = markers_of(da, values), meant_dtype(da.attrs, values.dtype)
     plain = partial(_plain_block, markers=markers, signs={"_Unsigned": da.attrs.get("_Unsigned")})
@@ -72,7 +74,10 @@ def _with_gaps(da: xr.DataArray, values: Any) -> Any:
         if markers or np.ma.isMA(getattr(values, "_meta", None)):
             dtype = with_nan(dtype)
         meta = np.empty((0,) * values.ndim, dtype)
-        values = values.map_blocks(partial(plain, least=dtype), dtype=dtype, meta=meta)
+        if is_one_of_many:
+            values = map_blocks(values, partial(plain, least=dtype), meta)
+        else:
+            values = values.map_blocks(partial(plain, least=dtype), dtype=dtype, meta=meta)
     if (fills := fills_by_band(da)) is not None:
         bands = xr.Variable(da.dims, values)
         values = bands.where(bands != fills).data
@@ -110,7 +115,7 @@ def _check_scale(attrs: Mapping[Any, Any], model_attrs: Mapping[Any, Any]) -> No
             "as they are. Convert them, or set da.attrs['units'] if the two are the same.",
             InputWarning,
         )
-    for name, usual in _PACKING.items():
+    for name, usual in PACKING.items():
         if not np.array_equal(
             ours := model_attrs.get(name, usual), theirs := attrs.get(name, usual)
         ):

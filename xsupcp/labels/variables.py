@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsupcp.blocks.stacking import stack, unstack
+from xsupcp.blocks.stacking import Combine, stack, unstack, unstack_combined
 from xsupcp.labels.checks import check_array, listing
-from xsupcp.labels.metadata import PACKING, links, true_attrs
+from xsupcp.labels.markers import PACKING
+from xsupcp.labels.metadata import links, true_attrs, without_storage
 from xsupcp.labels.values import plain_values
 
 Data = xr.DataArray | xr.Dataset
 
 VARIABLE = "variable"
-# The attribute of the array that keeps these attributes of each variable: as JSON, for netCDF.
-_OWN, _KEPT = "variable_attrs", ("units", *PACKING, "long_name")
+# The attributes that a model remembers for each variable.
+_KEPT = ("units", *PACKING, "long_name")
+# The stacked array holds them in this one attribute, as JSON text so that netCDF can store it.
+_OWN = "variable_attrs"
 
 
 def stacked(
@@ -25,7 +28,7 @@ def stacked(
     sample_dims: Collection[Hashable] = (),
     model_attrs: Mapping[Any, Any] | None = None,
 ) -> xr.DataArray:
-    """A Dataset as an array, with the variables in `of_samples` as coordinates. An array stays."""
+    """Stack a Dataset's variables, but make coordinates of `of_samples`. A DataArray is kept."""
     if not isinstance(data, xr.Dataset):
         return data
     data = data.set_coords([name for name in set(of_samples) if name in data.data_vars])
@@ -37,7 +40,7 @@ def stacked(
         da.encoding = variable.encoding  # It has the chunks of the store.
         try:
             check_array(da)
-            plain = plain_values(da, bands, known.get(str(name)))
+            plain = plain_values(da, bands, known.get(str(name)), is_one_of_many=True)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the variable {name!r}: {error}") from None
         own[str(name)] = {key: plain.attrs[key] for key in _KEPT if key in plain.attrs}
@@ -50,15 +53,25 @@ def stacked(
     return array
 
 
-def like(data: Data, result: xr.DataArray, is_difference: bool = False) -> Data:
-    """A result that is as large as the data, as a Dataset if that was one."""
+def like(
+    data: Data,
+    result: xr.DataArray,
+    is_difference: bool = False,
+    made_by: tuple[Combine, Any, Any] | None = None,
+) -> Data:
+    """Split a data-shaped result into variables, if `data` is a Dataset.
+
+    `made_by` has the elementwise function that gave `result`, and its arguments: the values of
+    ``stacked(data)``, and an array of their shape. Lazy variables are then made one by one.
+    """
     if not isinstance(data, xr.Dataset):
         return result
     own, given = _own_attrs(result.attrs), data_variables(data)
     names = {str(name): name for name in given}
     whole = result.variable.transpose(..., VARIABLE)
+    parts = unstack_combined(*made_by) if made_by and whole.chunks else unstack(whole.data)
     variables = {}
-    for label, values in zip(result[VARIABLE].values, unstack(whole.data), strict=True):
+    for label, values in zip(result[VARIABLE].values, parts, strict=True):
         name, variable = names.get(label, label), xr.Variable(whole.dims[:-1], values)
         source = given.get(name, variable)  # The model may have a variable that the data lacks.
         variable = variable.transpose(*source.dims)
@@ -66,12 +79,24 @@ def like(data: Data, result: xr.DataArray, is_difference: bool = False) -> Data:
         variable.encoding = links(source.encoding)
         variables[name] = variable
     coords = result.coords.to_dataset().drop_dims(VARIABLE).coords
-    split = xr.Dataset(variables, coords, data.attrs)
+    split = xr.Dataset(variables, coords, data.attrs).assign_coords(_bounds(data, coords))
     return split.reset_coords([name for name in given if name in coords])
 
 
+def _bounds(data: xr.Dataset, coords: xr.Coordinates) -> dict[Hashable, xr.Variable]:
+    """The bounds of each unchanged coordinate. An array cannot hold their extra dimension."""
+    found, known = {}, data.coords.variables
+    for name, variable in coords.variables.items():
+        old = known.get(name, variable)
+        bounds = (old.encoding | old.attrs).get("bounds")
+        is_lost = isinstance(bounds, str) and bounds in known and bounds not in coords
+        if is_lost and variable.equals(old):
+            found[bounds] = without_storage(xr.DataArray(known[bounds])).variable
+    return found
+
+
 def data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """Without coordinates: to find those, ``data[name]`` goes through all the other variables."""
+    """The bare variables. ``data[name]`` scans all the others, so a loop over it is quadratic."""
     return {name: data.variables[name] for name in data.data_vars}
 
 
@@ -79,7 +104,7 @@ def _own_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
     try:
         own = json.loads(attrs.get(_OWN, "{}"))
         return {name: dict(kept) for name, kept in own.items()}
-    except (AttributeError, TypeError, ValueError):  # An array's own attribute of that name.
+    except (AttributeError, TypeError, ValueError):  # The user's own attribute has that name.
         return {}
 
 

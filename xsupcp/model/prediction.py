@@ -106,9 +106,9 @@ def impute(record: Record, data: Data, covariates: Covariates, fill_unobserved: 
     parameters = _filling(record, fill_unobserved)
     inputs, scores = _scores(record, da, covariates)
     expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
-    da = inputs.da
-    values = fill(da.data, on_grid_of(da, expected, inputs.layout).data)
-    return like(data, inputs.like_data(values))
+    values = on_grid_of(inputs.da, expected, inputs.layout).data
+    filled = inputs.like_data(fill(inputs.da.data, values))
+    return like(data, filled, made_by=(fill, da.data, values))
 
 
 def predict(
