@@ -2,9 +2,9 @@ import fsspec
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from tests.storage.filesystems import Faults, Folders, Locked
+from tests.storage.filesystems import Faults, Folders, Locked, Unlisted
 
-for kind in (Folders, Locked):
+for kind in (Folders, Locked, Unlisted):
     fsspec.register_implementation(kind.protocol, kind, clobber=True)
 
 

@@ -59,3 +59,27 @@ class Locked(MemoryFileSystem):
 
     def pipe_file(self, path, value):
         raise PermissionError(f"{path} with {self.storage_options}")
+
+
+class Unlisted(MemoryFileSystem):
+    """As S3 is without ListBucket: it lists nothing, and refuses to say that a file is absent."""
+
+    protocol = "unlisted"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("unlisted://"))
+
+    def ls(self, path, **options):
+        raise PermissionError("Access Denied")
+
+    def info(self, path, **options):
+        return super().info(self._granted(path))
+
+    def cat_file(self, path, **options):
+        return super().cat_file(self._granted(path), **options)
+
+    def _granted(self, path):
+        if self._strip_protocol(path) not in self.store:
+            raise PermissionError("Access Denied")
+        return path

@@ -14,7 +14,8 @@ class Container(ABC):
     """A group of variables on disk. Opening it reads its metadata, and no array."""
 
     attrs: dict[str, Any]
-    # Of a part that was read as absent, as it may be. If the model is not whole, this is why.
+    # The error for a chunk that the store refused. Some stores refuse any absent file, and format 1
+    # leaves out blank chunks, so it is raised only if the model then fails its checks.
     refusal: OSError | None = None
 
     @abstractmethod

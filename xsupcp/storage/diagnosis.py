@@ -22,13 +22,11 @@ def diagnose(error: BaseException, earlier: BaseException | None) -> tuple[type[
 
     `earlier` is the error that was being handled before the request, and so did not cause it.
     """
-    causes = list(_causes(error, earlier))
-    for cause in causes:
+    for cause in _causes(error, earlier):
         if kind := _meaning(cause):
             return kind, _words(cause if isinstance(error, FileNotFoundError) else error)
-    return FileNotFoundError if isinstance(error, FileNotFoundError) else UnclearError, _words(
-        error
-    )
+    kind = FileNotFoundError if isinstance(error, FileNotFoundError) else UnclearError
+    return kind, _words(error)
 
 
 def _causes(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
@@ -40,7 +38,7 @@ def _causes(error: BaseException | None, earlier: BaseException | None) -> Itera
 
 
 def _meaning(error: BaseException) -> type[Exception] | None:
-    """None if only the error behind it can tell."""
+    """The kind of error that this one stands for, or None if its cause must decide."""
     if isinstance(error, FileNotFoundError):
         return None
     if isinstance(error, ImportError):
@@ -52,7 +50,7 @@ def _meaning(error: BaseException) -> type[Exception] | None:
             return PermissionError
         return RemoteError if status >= 500 or status in (408, 429) else UnclearError
     if isinstance(error, ftplib.Error):
-        # FTP has one code, 550, for both.
+        # FTP has one code, 550, for both absence and refusal.
         if _ABSENT.search(str(error)):
             return FileNotFoundError
         if _REFUSED.search(str(error)):

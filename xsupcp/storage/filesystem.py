@@ -23,7 +23,7 @@ FOLDER = -1  # in the place of a size
 _AT_ONCE = 16
 # These need no folders, and asking for one can create a bucket.
 _FLAT = {"abfs", "abfss", "az", "gcs", "gs", "memory", "oss", "s3", "s3a"}
-# These keep one connection, which is of no more use once a request on it has broken off.
+# These keep one connection open. A request that breaks off leaves it unusable.
 _CONNECTED = {"ftp", "sftp", "ssh"}
 _WEB = {"http", "https"}
 
@@ -34,14 +34,14 @@ class Filesystem:
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
         self.protocol = url.split("://")[0]
-        self.is_web = self.protocol in _WEB  # It can only be read, and lists nothing.
+        self.is_web = self.protocol in _WEB  # The web has no writes and no listings.
         self._opened: Any = None
         self._root, self._query = self._open().rstrip("/"), ""
         if self.is_web:
             address, mark, query = url.partition("?")
             self._root, self._query = address, mark + query
-        self._unlisted: dict[str, OSError] = {}  # folders, with the refusal to list each
-        self._read: dict[str, bytes] = {}  # files that only a read could find
+        self._unlisted: dict[str, OSError] = {}  # for each folder, the error of listing it
+        self._read: dict[str, bytes] = {}  # files that were read to learn their size
 
     def forget(self) -> None:
         """Drop the listings that fsspec keeps. Instances are shared, and others write too."""
@@ -75,7 +75,10 @@ class Filesystem:
         paths = {self._path(key): content for key, content in files.items()}
         if self.protocol not in _FLAT:
             for folder in sorted({path.rpartition("/")[0] for path in paths} - {""}):
-                self._call("write", self._fs.makedirs, folder, exist_ok=True)
+                # Without a listing, FTP fails on a folder that exists. If it really is absent,
+                # the write below fails.
+                with suppress(UnclearError):
+                    self._call("write", self._fs.makedirs, folder, exist_ok=True)
         self.each(lambda path: self._call("write", self._fs.pipe_file, path, paths[path]), paths)
 
     def delete(self, keys: Iterable[str]) -> None:
@@ -96,7 +99,7 @@ class Filesystem:
         """Remove those of the folders that are empty, the innermost first."""
         for key in sorted(folders, reverse=True):
             self.forget()
-            # S3 refuses to for a placeholder, and an empty folder does no harm.
+            # S3 refuses to remove a folder's placeholder. An empty folder does no harm.
             with suppress(OSError):
                 if self.size(key) == FOLDER and not self.listing(key):
                     self._call("delete at", self._fs.rmdir, self._path(key))
@@ -112,20 +115,20 @@ class Filesystem:
         return (self._root.rstrip("/") if key else self._root) + key + self._query
 
     def _size(self, path: str) -> int | None:
-        """Stores grant looking up, listing and reading apart, so each of them is tried."""
+        """Look the file up, or list its folder, or read it: a store may allow only one."""
         folder, _, name = path.rpartition("/")
         try:
             try:
                 return _size(self._call("read", self._fs.info, path))
             except FileNotFoundError:
-                if self.protocol == "ftp":  # It only went by a listing, which may be refused.
+                if self.protocol == "ftp":  # fsspec says this of a refused listing too.
                     self._listing(folder or "/")
                 return None
         except REFUSALS:
             if folder:
                 with suppress(*REFUSALS):
                     return self._listing(folder).get(name)
-            # To a read, a folder is absent too.
+            # A read that finds nothing proves no absence: the path may be a folder.
             with suppress(FileNotFoundError, *REFUSALS):
                 return self._size_as_read(path)
             raise
@@ -137,7 +140,7 @@ class Filesystem:
             return None
         if key:
             return info["size"] or self._size_as_read(self._path(key))
-        # A folder is shown as a page. But scripts give that type to any download.
+        # Servers show a folder as HTML. Some label every download HTML, so check the content too.
         is_page = info.get("mimetype") == "text/html" and self.read(key, 64).lstrip()[:1] == b"<"
         return FOLDER if is_page else _size(info)
 
@@ -163,13 +166,6 @@ class Filesystem:
             return {}
         except REFUSALS as error:
             self._unlisted[folder] = error
-            # The error may be the store's word for an absent folder.
-            parent, _, name = folder.rpartition("/")
-            if parent and isinstance(error, UnclearError):
-                with suppress(*REFUSALS):
-                    if name not in self._listing(parent):
-                        del self._unlisted[folder]
-                        return {}
             raise
         return {
             PurePosixPath(each["name"]).name: _size(each)
@@ -209,7 +205,7 @@ class Filesystem:
             raise
         if issubclass(kind, RemoteError):
             self._hang_up()
-        # Outside the handler, so that the original is not even its context.
+        # Raised outside the handler, so that no traceback shows the original and its secrets.
         cause = scrubbed(cause, self._url, self._options)
         raise kind(f"Cannot {verb} '{shown(self._url)}' ({cause}).")
 

@@ -53,7 +53,7 @@ class NetcdfFile(Container):
             if foreign := sorted(filters - _FILTERS):
                 found = f"the filters {foreign}"
             elif variable.dtype is str:
-                # Each value that is not stored would be a copy of it.
+                # Each unwritten value would read as a copy of the fill value, however long.
                 found = "a fill value for text" * ("_FillValue" in variable.ncattrs())
             else:
                 is_number = getattr(variable.datatype, "kind", "") in ("i", "u", "f")
@@ -99,7 +99,7 @@ def _content(path: Path) -> bytes | mmap.mmap:
     with path.open("rb") as file:
         if file.read(len(_SIGNATURE)) != _SIGNATURE:
             raise ValueError("not netCDF-4")
-        # A large file may be data and no model. Of a map, only what is looked at is read.
+        # A large file may not be a model at all. Mapping it reads only the parts that are used.
         if path.stat().st_size > _READ_WHOLE:
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         file.seek(0)

@@ -48,14 +48,15 @@ class Remote(Place):
             is_asked = self._url.endswith("/") and not self.current().exists()
             return is_asked or super().is_folder_for(name)
         except REFUSALS:
-            # Without a listing, only the file itself can tell.
-            if not (self / name).current().exists():
-                raise
-            return True
+            # Without a listing, take it for such a folder if the file is in it.
+            with suppress(*REFUSALS):
+                if (self / name).current().exists():
+                    return True
+            raise
 
     def prepare(self) -> None:
         self._settled()
-        # Only a write shows that writing is allowed. An undo file that is not whole means nothing.
+        # Try a write. Readers ignore an incomplete undo file, so this one is harmless if it stays.
         self._fs.write({BESIDE: b"\n"})
         self._fs.delete([BESIDE])
 
@@ -96,7 +97,7 @@ class Remote(Place):
             self._put(files, set(previous))
             fs.delete([key])
         except Exception:
-            # For readers that know no undo file. If this fails too, the next write does it.
+            # Put the old files back for plain xarray. If this fails too, the next write does it.
             with suppress(OSError):
                 self._settled()
             raise

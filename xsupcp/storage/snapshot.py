@@ -11,15 +11,15 @@ from xsupcp.storage.errors import REFUSALS
 from xsupcp.storage.filesystem import FOLDER, Filesystem
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 
-# Files that show that a folder is there, if the store does not say so.
-_LANDMARKS = ("/.zmetadata", WITHIN)
+# Where a store will not say whether a folder exists, either of these files proves it.
+_FOLDER_FILES = ("/.zmetadata", WITHIN)
 
 
 class Snapshot:
     """The files at a URL, with an unfinished write undone. Each is fetched only when asked for.
 
-    A store that refuses listings is asked for each file by name. It may well answer for an absent
-    file with a refusal too, so that refusal is kept, for a reader that cannot do without the file.
+    A store that refuses listings is asked for each file by name. Such a store often refuses absent
+    files too. So a refused file counts as absent, and its error is raised only if it is read.
     """
 
     def __init__(self, fs: Filesystem) -> None:
@@ -34,9 +34,9 @@ class Snapshot:
 
         self._size = self._ask("")
         is_unsure = "" in self.refusals or (fs.is_web and self._size is None)
-        if is_unsure and any(self._ask(key) is not None for key in _LANDMARKS):
+        if is_unsure and any(self._ask(key) is not None for key in _FOLDER_FILES):
             self._size = FOLDER
-        self.undo_key = self._find_undo()  # of a file that is there, whole or not
+        self.undo_key = self._find_undo()  # None if there is no undo file, not even part of one
         self.undo = Undo.of(fs.read(self.undo_key), self.undo_key) if self.undo_key else None
         if self.undo is not None:
             self.kept, self._added = self.undo.previous, set(self.undo.added)
@@ -77,7 +77,7 @@ class Snapshot:
 
         def fetch(key: str) -> None:
             if (size := self.size(key)) == FOLDER:
-                with suppress(*REFUSALS):  # A reader that needs the listing meets it again.
+                with suppress(*REFUSALS):  # It is raised again if the listing is needed.
                     self.listing(key)
             elif size is not None:
                 self._fetched[key] = self.read(key)
@@ -96,7 +96,7 @@ class Snapshot:
 
     def _find_undo(self) -> str | None:
         if self._size != FOLDER:
-            # On the web, a suffix would break the signature of a URL.
+            # Not on the web, where a signed URL is valid for one file only.
             return None if self.fs.is_web or self._ask(BESIDE) is None else BESIDE
         try:
             self._listings[""] = self.fs.listing("")
@@ -165,7 +165,7 @@ class RemotePath:
         return SimpleNamespace(st_size=size)
 
     def read_bytes(self) -> bytes:
-        self.stat()  # A file of an unfinished write is absent.
+        self.stat()  # Raises if it was refused, or added by an unfinished write.
         return self.snapshot.read(self.key)
 
 

@@ -25,7 +25,7 @@ _CHUNK = re.compile(r"[0-9]+(\.[0-9]+)*")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 # Format 1 has the default of the Zarr that wrote it. Zstd shrinks constants this much further.
 _COMPRESSORS = {"blosc": 1, "zstd": 32}
-# Chunks of one array, asked for by name. Zarr cuts one of 10 GB into fewer.
+# Without a listing, ask by name for at most this many chunks of an array. One of 10 GB has fewer.
 _MOST_UNLISTED = 4096
 
 
