@@ -14,6 +14,7 @@ from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Parameters
 
 _MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
+_TASK_BYTES = 500  # that Dask holds for each piece of an array in memory
 
 
 def expand(
@@ -51,6 +52,7 @@ def expand(
     n_axes = scores.ndim - 1
     block = _block_shape(chunks, scores.shape[:-1], len(feature_shape))
     heights, sizes = block[:n_axes], block[n_axes:]
+    _check_room_for_graph(scores.shape[:-1], heights, mean.shape, sizes)
     features = tuple(range(len(feature_shape)))
     *samples, component = range(len(features), len(features) + scores.ndim)
     operands = [
@@ -121,6 +123,16 @@ def _check_room_for(sample_shape: Sequence[int], values_each: int) -> None:
     count = prod(sample_shape)
     advice = "Ask for fewer at a time, or fit on da.chunk() to get lazy results"
     check_room(f"An array of {count:,} samples", 8 * count * values_each, advice)
+
+
+def _check_room_for_graph(
+    sample_shape: Sequence[int], heights: Sequence[int], shape: Sequence[int], sizes: Sequence[int]
+) -> None:
+    """A lazy result holds a copy of the mean, and a task for each piece of it and of the scores."""
+    pieces = np.ceil(np.divide(sample_shape, heights)).prod()
+    pieces += np.ceil(np.divide(shape, sizes)).prod()
+    needed = 8 * prod(shape) + _TASK_BYTES * pieces
+    check_room("This lazy array", needed, "Use larger chunks, or fewer or smaller samples")
 
 
 def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:

@@ -7,6 +7,8 @@ from math import prod
 SPARE = 10
 # A sketch's rows are held this many times: as the probe, its sums, the result and a temporary.
 COPIES = 4
+# Many starts are worked on in batches, whose arrays have about this many values (8 MiB).
+BATCH_VALUES = 1 << 20
 
 
 class MemoryLimitError(MemoryError, ValueError):

@@ -24,4 +24,4 @@ def check_room(n_samples: int, n_columns: int, advice: str, memory: float | None
     """Refuse a design that the solver would refuse too, but only once it had been built."""
     needed, limit = Needs(n_samples, (), n_columns, 0).samples, memory or machine_memory()
     if needed > limit:
-        raise refusal(needed, Budget(limit, limit), advice)
+        raise refusal(needed, Budget(limit, limit, is_given=memory is not None), advice)

@@ -15,6 +15,7 @@ from xsupcp.core.algebra.likelihood import (
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.updates import Iteration
+from xsupcp.core.memory import BATCH_VALUES
 from xsupcp.core.results import Array
 from xsupcp.core.search.steps import Extrapolated, GaussNewton, Steps, is_in_valley
 
@@ -22,6 +23,8 @@ from xsupcp.core.search.steps import Extrapolated, GaussNewton, Steps, is_in_val
 SWEEPS = 6
 # Iterations between looks for a valley.
 PERIOD = 8
+# The solver's own search never climbs from more starts than this at once, so it is never split.
+LEAST_BATCH = 40
 
 
 class Candidates(NamedTuple):
@@ -53,6 +56,20 @@ class Candidates(NamedTuple):
 def assess(sketch: Sketch, candidates: Candidates, covariance: Covariance) -> Evaluation:
     """The likelihood and scores of candidates where they stand."""
     return iteration_at(sketch, candidates.loadings).evaluate(covariance, candidates.ratio)
+
+
+def in_batches(sketch: Sketch, starts: Candidates) -> list[Candidates]:
+    """The starts, in batches that are small enough to climb side by side."""
+    count, rank, length = starts.loadings.shape
+    if count <= LEAST_BATCH:
+        return [starts]
+    # For each component: both sides of its product with the sketch, and its normal equations.
+    rows = sketch.rows if isinstance(sketch, Expansion) else sketch.matrix
+    values = sum(rows.shape) + length + rank
+    if sketch.mask is not None:
+        values += rank * (sum(sketch.shape) + sketch.mask.size // max(sketch.shape))
+    size = max(BATCH_VALUES // (rank * values), LEAST_BATCH)
+    return [starts.take(slice(first, first + size)) for first in range(0, count, size)]
 
 
 def iteration_at(sketch: Sketch, points: Array) -> Iteration:

@@ -9,9 +9,10 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, tolerance
 from xsupcp.core.algebra.sketch import ALL_ROWS, Compressed, Sketch, Totals, compress
 from xsupcp.core.algebra.tensor import gram, hadamard, random_starts, split
+from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
-from xsupcp.core.search.ascent import Candidates, anneal, ascend
+from xsupcp.core.search.ascent import Candidates, anneal, ascend, in_batches
 from xsupcp.core.search.moves import extra_squares, grow, prune, residual
 from xsupcp.core.search.starts import spectral_starts
 
@@ -73,7 +74,12 @@ class Search:
         """The starts that the caller asks for, or else a quick look."""
         if self.problem.is_own_search:
             return self._quick()
-        starts = anneal(self.sketch, self._starts(), self.covariance, self.problem.anneal, self.rng)
+        starts = Candidates.of(
+            [
+                anneal(self.sketch, batch, self.covariance, self.problem.anneal, self.rng)
+                for batch in in_batches(self.sketch, self._starts())
+            ]
+        )
         if len(starts.loadings) == 1:
             return Found(starts, 1, 1, True)
         found = self._climb(starts, 3 * ROUND_ITERATIONS)
@@ -247,8 +253,18 @@ class Search:
 
 def first_looks(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
     """The cheap part of the search, at each rank above 0."""
+    _check_room_for_equations(sketch, problem, max(ranks, default=0))
     rngs = {rank: problem.rng(Stream.QUICK_SEARCH, rank) for rank in ranks if rank}
     return [Search(sketch, problem, rank, rng).first() for rank, rng in rngs.items()]
+
+
+def _check_room_for_equations(sketch: Sketch, problem: Problem, rank: int) -> None:
+    """Under a mask, each position of a mode has its own normal equations, and their inverse."""
+    # They are working copies, which memory_limit does not count. Quick fits take turns with them.
+    if sketch.mask is None or problem.budget.is_given or problem.quick:
+        return
+    if (needed := 8 * 2 * rank**2 * max(sketch.shape)) > problem.budget.limit:
+        raise refusal(needed, problem.budget, "lower the rank")
 
 
 def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Found]:
@@ -275,7 +291,11 @@ def climb(
     """An ascent that goes far enough to compare its ends."""
     iterations = min(iterations, problem.max_iter)
     tol = max(LOOSENESS * problem.tol, MARGIN / 20 / np.max(sketch.totals.n_values))
-    return ascend(sketch, starts, problem.covariance, iterations, tol, enough=enough)
+    ends = [
+        ascend(sketch, batch, problem.covariance, iterations, tol, enough=enough)
+        for batch in in_batches(sketch, starts)
+    ]
+    return Candidates.of(ends)
 
 
 def count_agreeing(totals: Totals, problem: Problem, values: Array, noise: Array) -> int:

@@ -12,6 +12,7 @@ from xsupcp.core.algebra.tensor import (
     unfolding,
     unit,
 )
+from xsupcp.core.memory import BATCH_VALUES
 from xsupcp.core.results import Array
 
 
@@ -26,13 +27,19 @@ def spectral_starts(sketch: Sketch, rank: int, count: int, rng: np.random.Genera
     starts = random_starts(shape, rank, count, rng)
     if rank > min(len(sketch.rows), max(shape)):
         return starts
-    components = directions = leading_rows(sketch.rows, rank)
+    directions, unmixing = leading_rows(sketch.rows, rank), None
     if rank > 1 and directions.shape[1] > max(shape):
         try:
-            components = _unmixing(directions, shape, count, rng) @ directions
+            unmixing = _unmixing(directions, shape, count, rng)
         except np.linalg.LinAlgError:  # The rows have fewer than `rank` directions.
             return starts
-    return _rank_one(np.broadcast_to(components, (count, *directions.shape)), starts, shape)
+    # A start's components are each as large as a sample, so only some are formed at a time.
+    size = max(BATCH_VALUES // directions.size, 1)
+    for batch in (slice(first, first + size) for first in range(0, count, size)):
+        components = directions if unmixing is None else unmixing[batch] @ directions
+        components = np.broadcast_to(components, (len(starts[batch]), *directions.shape))
+        starts[batch] = _rank_one(components, starts[batch], shape)
+    return starts
 
 
 def principal_start(sketch: Sketch, rank: int, rng: np.random.Generator) -> Array:
