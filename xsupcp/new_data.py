@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
+from xsupcp.blocks.machine import check_room
 from xsupcp.core.algebra.splines import interpolate
 from xsupcp.core.noise import Noise, Weights
 from xsupcp.core.results import Array
@@ -75,6 +76,10 @@ def at(record: Record, labels: Mapping[str, Any]) -> Record:
 def _as_index(record: Record, dim: str, given: Any) -> pd.Index:
     own = record.layout.coords.indexes[dim]
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given))
+    # Interpolation holds several copies of the mean and the loadings at the new positions.
+    parameters = record.fit.parameters
+    each = 8 * (7 * (parameters.mean.size // len(own) + parameters.rank) + 10)
+    check_room(f"{len(index):,} positions along {dim!r}", len(index) * each, "Give fewer at a time")
     if index.empty or not index.is_unique:
         raise ValueError(f"Give each position along {dim!r} once, and at least one.")
     try:

@@ -19,6 +19,10 @@ CALLS = {
     "fewer splits": lambda da: da.supcp.split_half(DESIGN, "sample", 2, n_splits=500),
     "fewer folds": lambda da: da.supcp.select_rank(DESIGN, "sample", [1], cv="loo"),
     "lower n_starts": lambda da: da.supcp.fit(DESIGN, "sample", 2, n_starts=5000),
+    "on, lower n_starts": lambda da: da.supcp.fit(DESIGN, "sample", 2, n_starts=99, method="em"),
+    "lower n_starts\\.": lambda da: da.supcp.fit(
+        DESIGN, "sample", 2, n_starts=99, nonnegative="sample"
+    ),
     "Pass chunks": lambda da: xsupcp.simulate((10_000, 30, 30)),
 }
 
@@ -94,6 +98,14 @@ def test_many_starts_climb_in_batches(options, monkeypatch):
     assert max(sizes) == ascent.LEAST_BATCH
     assert in_batches.n_starts == 90
     assert in_batches.log_likelihood == pytest.approx(together.log_likelihood)
+
+
+def test_too_many_positions_along_a_smooth_mode(request):
+    da = example(30, (12, 5))[0].assign_coords(m0=np.arange(12.0))
+    model = da.supcp.fit(None, "sample", 1, smooth="m0")
+    request.getfixturevalue("small_machine")
+    with pytest.raises(MemoryLimitError, match="100,000 positions along 'm0'"):
+        model.predict(at={"m0": np.linspace(0, 11, 100_000)})
 
 
 def test_a_dataset_is_told_of_the_noise_that_it_has_by_default():

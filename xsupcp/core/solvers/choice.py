@@ -12,6 +12,7 @@ from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.results import Array, Fit
+from xsupcp.core.search.constrained_start import SEARCH_SAMPLES
 from xsupcp.core.solvers import complete, em, per_sample, subspace, uneven
 from xsupcp.core.solvers.constants import Constants
 from xsupcp.core.solvers.intercept import intercept_apart, with_intercept
@@ -93,6 +94,11 @@ def needs_subspace(problem: Problem, rank: int) -> bool:
     _check_rank(problem, rank)
     # Starts climb side by side, each with a few copies of its loadings and its small matrices.
     starts = 8 * 6 * (problem.n_starts or 1) * rank * (sum(problem.shape) + 2 * rank)
+    others = 8 * ((problem.n_starts or 1) - 1) * rank
+    if problem.method == "em":  # Each start has its own scores, and its own sums in every read.
+        starts += others * (6 * problem.n_samples + 4 * problem.n_cells)
+    elif problem.nonnegative_scores:  # Each start has scores for some of the samples.
+        starts += others * 6 * min(problem.n_samples, SEARCH_SAMPLES)
     if starts > budget.limit:
         raise refusal(starts, budget, "lower n_starts" if problem.n_starts else "lower the rank")
     if needs.sketch(budget.in_flight) <= budget.preferred:
