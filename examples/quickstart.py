@@ -27,7 +27,9 @@ with tempfile.TemporaryDirectory() as folder:
 
     da = xr.open_zarr(store)["binding"]  # (sample, antigen, receptor), lazy
     severity = da["severity"].to_series().astype(pd.CategoricalDtype(LEVELS))
-    model = da.supcp.fit(covariates=severity, sample_dim="sample")
+    # The rows are sorted by patient, but this copy of the data does not say whose each one is. So
+    # the intervals below take repeats as independent: with IDs, pass groups= in place of serial=.
+    model = da.supcp.fit(covariates=severity, sample_dim="sample", serial=False)
 
 print(model, end="\n\n")
 print(f"{model.rank} components come back in independent halves of the samples.")

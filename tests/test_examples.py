@@ -148,8 +148,10 @@ def test_the_benchmark_of_prediction(load):
 def test_the_benchmarks_of_significance_and_of_the_bootstrap(load, capsys):
     script = load("benchmarks/significance.py")
     script["report"]("power", script["CASES"]["power: clear components"], 2)
-    assert row(capsys.readouterr().out, "power")[2] > 50
-    assert load("benchmarks/bootstrap.py")["run"](0, {})[0] > 0.8
+    assert row(capsys.readouterr().out, "power")[3] > 50
+    script = load("benchmarks/bootstrap.py")
+    for case in ("clear components", "150 months with memory 0.5"):
+        assert script["run"](0, script["CASES"][case])[0] > 0.8
 
 
 @pytest.mark.filterwarnings("ignore::xsupcp.DegeneracyWarning")

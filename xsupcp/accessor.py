@@ -42,6 +42,7 @@ class SupCPAccessor:
         on_missing: Literal["raise", "drop"] = "raise",
         modes: Sequence[str | Sequence[str]] | None = None,
         groups: str | None = None,
+        serial: str | Literal[False] = "auto",
         center: bool = True,
         covariance: Literal["diagonal", "full", "zero"] = "diagonal",
         method: Literal["auto", "em"] = "auto",
@@ -99,6 +100,11 @@ class SupCPAccessor:
             For repeated measures: the coordinate or sample dimension whose values are the
             independent units, such as patients. The likelihood stays the same. Standard errors,
             folds, halves, permutations and the bootstrap take each group as a whole.
+        serial : str or False
+            The coordinate along which neighbouring samples may be correlated, such as a time or
+            the order of a run. "auto" is the samples' coordinate of dates or durations, if they
+            have one. Where the residuals show such a correlation, standard errors, tests and the
+            bootstrap take blocks of neighbours as the independent units. False never does.
         center : bool
             Subtract the means over samples from data and covariates. If False, nothing is
             subtracted and the first categorical keeps all its levels.

@@ -116,6 +116,11 @@ class Record:
         return None if seen.all() else seen.astype(float)
 
     @property
+    def serial(self) -> Any:
+        """The option of that name, which older models lack."""
+        return self.options.get("serial", "auto")
+
+    @property
     def drops_incomplete(self) -> bool:
         """Whether samples may lack covariates."""
         return self.options.get("on_missing") == "drop"

@@ -9,13 +9,15 @@ otherwise. The cost is the time of 200 resamples over that of the fit.
 import argparse
 import time
 import warnings
+from functools import partial
 
+import designs
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import xsupcp
 
-CASES = {
+SETTINGS = {
     "clear components": {},
     "no factor variance": {"factor_variance": 0, "effect": 4},
     "no effect": {"effect": 0},
@@ -40,7 +42,13 @@ def study(rng, n=100, shape=(20, 15), effect=1, visits=1, missing=0.0, center=Tr
         da += 0.5 * rng.standard_normal(da.shape)
     options = {"covariates": made.covariates.values[subjects], "center": center}
     options["groups"] = "subject" if visits > 1 else None
-    return da.where(rng.random(da.shape) >= missing), options, made.truth.loadings, coefficients
+    options |= {"sample_dim": "sample", "rank": 3}
+    loadings = [each.values for each in made.truth.loadings.values()]
+    return da.where(rng.random(da.shape) >= missing), options, loadings, coefficients
+
+
+CASES = {title: partial(study, **settings) for title, settings in SETTINGS.items()}
+CASES |= designs.NULL | {f"with an effect: {title}": d for title, d in designs.EFFECTS.items()}
 
 
 def covered(table, truth):
@@ -49,18 +57,19 @@ def covered(table, truth):
 
 
 def run(seed, case):
-    da, options, loadings, coefficients = study(np.random.default_rng(seed), **case)
+    da, options, loadings, coefficients = case(np.random.default_rng(seed))
     start = time.perf_counter()
-    model = da.supcp.fit(sample_dim="sample", rank=3, **options)
+    model = da.supcp.fit(**options)
     fitted = time.perf_counter()
     intervals = model.bootstrap(da, random_state=seed)
     seconds = fitted - start, time.perf_counter() - fitted
 
-    cosines = np.array([model.loadings[m].values.T @ loadings[m].values for m in loadings])
+    loadings = dict(zip(model.loadings, loadings, strict=True))
+    cosines = np.array([model.loadings[m].fillna(0).values.T @ loadings[m] for m in loadings])
     ours, true = linear_sum_assignment(-np.abs(cosines.prod(axis=0)))
     signs = np.sign(cosines[:, ours, true])
     of_loadings = [
-        covered(intervals.loadings[mode], loadings[mode].values[:, true] * sign)
+        covered(intervals.loadings[mode], loadings[mode][:, true] * sign)
         for mode, sign in zip(loadings, signs, strict=True)
     ]
     truth = coefficients[:, true] * signs.prod(axis=0)

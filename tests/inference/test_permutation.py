@@ -39,11 +39,13 @@ def test_components_are_adjusted_as_by_the_largest_correlation():
     model = da.supcp.fit(["day"], "sample", 2)
     scores, rng = least_squares_scores(model, da), np.random.default_rng(0)
 
-    def largest(day):
-        return np.abs(np.corrcoef(day, scores)[0, 1:]).max()
+    day = da["day"].values - da["day"].values.mean()
 
-    shuffled = [largest(rng.permutation(da["day"].values)) for _ in range(4000)]
-    expected = np.mean(shuffled >= largest(da["day"].values))
+    def largest(signs):
+        return np.abs(np.corrcoef(signs * day, scores)[0, 1:]).max()
+
+    flipped = [largest(rng.choice([-1, 1], len(day))) for _ in range(4000)]
+    expected = np.mean(flipped >= largest(1))
     found = model.test(da, n_permutations=3999)["component_p_value"].min()
     assert 0.01 < expected < 0.9
     assert found == pytest.approx(expected, abs=0.03)
@@ -87,7 +89,7 @@ def test_null_p_values_are_uniform(case):
         elif case == "groups":
             model = da.supcp.fit(["arm", "day"], "sample", 2, groups="patient", **options)
         else:
-            model = da.supcp.fit(["arm", "age"], "sample", 3, **options)
+            model = da.supcp.fit(["arm", "age"], "sample", 3, serial=False, **options)
         table = model.test(da, n_permutations=99)
         found.append([table["p_value"], table["component_p_value"].min("component")])
     assert (np.mean(np.less_equal(found, 0.05), axis=(0, 2)) <= 0.12).all()

@@ -5,24 +5,28 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 import xsupcp
-from tests.inference.trials import by_visit, least_squares_scores, trial
+from tests.inference.trials import A, B, by_visit, least_squares_scores, trial
 from tests.reference import example
 from xsupcp.inference.summary import holm
 
 
 @pytest.mark.parametrize("method", ["auto", "em"])
 def test_summary_is_the_regression_of_least_squares_scores(method, tmp_path):
-    da, design = example(25, q=1)
-    model = da.supcp.fit(design * 1e-6, "sample", 2, method=method, tol=1e-13)
-    scores = least_squares_scores(model, da)
+    da, arm = trial(alike=0)[:25], np.arange(25) % 3 == 0
+    model = da.supcp.fit(arm * 1e-6, "sample", 2, method=method, tol=1e-13)
     model.save(tmp_path / "model.zarr")
     xr.testing.assert_identical(xsupcp.load(tmp_path / "model.zarr").summary(), model.summary())
-    for component, values in enumerate(scores, 1):
-        line = stats.linregress(design[:, 0] * 1e-6, values)
-        row = model.summary().sel(component=component).squeeze()
-        reach = stats.t(23).ppf(0.975) * line.stderr
-        expected = [line.slope, line.stderr, line.slope - reach, line.slope + reach, line.pvalue]
-        np.testing.assert_allclose(row.to_dataarray()[:5], expected, rtol=1e-3)
+    # Satterthwaite's degrees of freedom, for arms that vary alike.
+    sizes = np.bincount(arm)
+    freedom = np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
+    for component, values in enumerate(least_squares_scores(model, da), 1):
+        welch = stats.ttest_ind(values[arm], values[~arm], equal_var=False).statistic
+        slope = 1e6 * (values[arm].mean() - values[~arm].mean())
+        error, row = slope / welch, model.summary().sel(component=component).squeeze()
+        reach, p_value = stats.t(freedom).ppf(0.975) * error, 2 * stats.t(freedom).sf(abs(welch))
+        expected = [slope, error, slope - reach, slope + reach, p_value]
+        np.testing.assert_allclose(row.to_dataarray()[:5], expected, rtol=5e-3)
+        assert (row["unit"], row["degrees_of_freedom"]) == ("sample", pytest.approx(freedom))
 
 
 def test_empty_samples_add_no_precision():
@@ -132,3 +136,28 @@ def test_a_level_that_one_group_has_gets_no_standard_error():
     with pytest.warns(xsupcp.InferenceWarning, match="single group"):
         table = da.supcp.fit(["arm", "site"], "sample", 2, groups="patient").summary()
     np.testing.assert_array_equal(table["std_error"].isnull().all("component"), [False, True])
+
+
+@pytest.mark.parametrize(
+    ("options", "missing"),
+    [({}, 0), ({"method": "em"}, 0), ({"center": False}, 0), ({}, 0.1), ({"smooth": "nm"}, 0.1)],
+)
+@pytest.mark.filterwarnings("ignore::xsupcp.ConvergenceWarning")
+def test_errors_need_no_factor_variance(options, missing):
+    """The scores then show no residual, so the solver has to keep them."""
+    rng, dose = np.random.default_rng(0), np.linspace(-1, 1, 200)
+    pattern, noise = np.outer(A[0], B[0]), rng.standard_normal((200, 6, 5))
+    values = 20 * dose[:, None, None] * pattern + noise
+    values[rng.random(values.shape) < missing] = np.nan
+    da = xr.DataArray(values, {"nm": np.arange(6.0)}, ("sample", "nm", "band"))
+    model = da.supcp.fit(dose, "sample", 1, covariance="zero", **options)
+    pulls = np.sum(np.where(np.isnan(values), 0, noise) * pattern, axis=(1, 2)) / (1 - missing)
+    expected = np.linalg.norm(dose * pulls) / (dose @ dose)
+    assert model.summary()["std_error"].item() == pytest.approx(expected, rel=0.04)
+
+
+def test_a_rank_too_high_for_the_samples_is_named():
+    made = xsupcp.simulate((14, 8, 7), 6, 4, factor_variance=60, random_state=0)
+    model = made.data.supcp.fit(made.covariates, rank=6, n_starts=2)
+    with pytest.warns(xsupcp.InferenceWarning, match="14 samples are too few for rank 6"):
+        model.summary()

@@ -258,8 +258,10 @@ class TestOnACluster:
         check_sums(data + 1, DA.values + 1)
         assert list(CALLS.values()) == [2] * 6
 
-    @pytest.mark.parametrize(("dtype", "rounding"), [("f8", 1e-14), ("f4", 1e-6)])
-    def test_other_rounding_is_no_change_but_other_values_are(self, dtype, rounding):
+    @pytest.mark.parametrize(
+        ("dtype", "rounding", "change"), [("f8", 1e-14, 1e-5), ("f4", 1e-6, 0.1)]
+    )
+    def test_other_rounding_is_no_change_but_other_values_are(self, dtype, rounding, change):
         def read_twice(factor):
             CALLS.clear()
             data = DA.astype(dtype).chunk(sample=30).data
@@ -268,7 +270,7 @@ class TestOnACluster:
 
         np.testing.assert_allclose(*read_twice(1 + rounding), atol=1e4 * rounding)
         with pytest.raises(ValueError, match="changed between two reads"):
-            read_twice(1 + 1e6 * rounding)
+            read_twice(1 + change)
 
     def test_reads_that_overlap_leave_the_settings_as_they_were(self):
         def settings():

@@ -13,22 +13,25 @@ from xsupcp.arguments import check_count, generator
 from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
+from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
 from xsupcp.core.reads.protocol import whitening_by
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.reads.visits import read_presence, read_visits
 from xsupcp.core.resampling.bootstrap import Bootstrap, Refits
+from xsupcp.core.resampling.clusters import clustered
 from xsupcp.core.resampling.intervals import align, interval
 from xsupcp.core.results import Array
 from xsupcp.core.solvers.intercept import as_covariate, with_intercept
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.unevenness import standardized_loadings
-from xsupcp.inference.clearness import is_clear
-from xsupcp.inference.repeats import unheeded_repeats
+from xsupcp.inference.clearness import is_clear, too_few_samples
+from xsupcp.inference.repeats import unheeded
+from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.study import Study
 from xsupcp.inference.summary import LEVEL
-from xsupcp.inference.units import FEW_UNITS, renumbered, units_by_term
+from xsupcp.inference.units import FEW_UNITS, Units, by_content, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.variables import Data
@@ -91,8 +94,12 @@ def bootstrap(
     with closing(Progress(show, "resample", n)) as progress:
         parameters = study.record.fit.parameters
         reading = whitening_by(read_pattern(study.problem), parameters.whitening)
-        pattern, n_observed = study.source.run(study.confirming(reading, refusal))
-        unit, units = _units(study, n_observed > 0)
+        squares, (pattern, n_observed) = study.source.run(study.confirming(reading, refusal))
+        seen, design = n_observed > 0, study.problem.design
+        scores = study.prior.remembered[seen]
+        neighbours = Neighbours.of(record, study.layout, study.times(), seen, design, scores)
+        units, labels = _units(study, seen, neighbours), np.full(len(seen), -1)
+        labels[seen] = by_content(units.of_samples(len(scores)), squares[seen], design[seen])
         problem = replace(study.problem, seed=seed)
         if record.fit.continuous is not None:
             mode = record.fit.continuous.mode
@@ -101,16 +108,21 @@ def bootstrap(
             problem = replace(problem, visits=visits, noise=record.noise and record.noise.held())
         if parameters.intercept is not None:
             problem, parameters = with_intercept(problem), as_covariate(parameters, problem)
-        plan = Bootstrap(problem, pattern, n_observed, units, parameters, record.fit.strengths)
+        plan = Bootstrap(problem, pattern, n_observed, labels, parameters, record.fit.strengths)
         parts = []
         for part in _refits(plan, study.source, n):
             progress.advance(len(part.settled))
             parts.append(part)
-    return _conclude(record, plan, Refits.of(parts), unit)
+    each_term = dict.fromkeys(record.coding.term_columns or [""], units)
+    clear = is_clear(study.record)
+    doubts = units.doubts("") + too_few_samples(study.record, clear)
+    for doubt in doubts + unheeded(record, each_term, clear, neighbours):
+        warn(doubt, InferenceWarning)
+    return _conclude(record, plan, Refits.of(parts), units.title)
 
 
-def _units(study: Study, seen: Array) -> tuple[str, Array]:
-    """What is resampled: the groups, or else the level of the terms, if they agree on one."""
+def _units(study: Study, seen: Array, neighbours: Neighbours) -> Units:
+    """What is resampled: the groups, or else the level of the terms, or blocks of those."""
     given, terms = study.units(seen), study.record.coding.term_columns
     by_term = units_by_term(study.layout, terms, study.problem.design, seen, given).values()
     levels = {each.name: each.labels for each in [given, *by_term] if each.labels is not None}
@@ -123,16 +135,15 @@ def _units(study: Study, seen: Array) -> tuple[str, Array]:
             "say which is meant.",
             InferenceWarning,
         )
-    units = np.full(len(seen), -1)
-    units[seen] = levels[name] if name else renumbered(study.places[seen])
-    if (count := units.max() + 1) < FEW_UNITS:
+    units = Units(name, levels.get(name))
+    if (count := units.of_samples(seen.sum()).max() + 1) < FEW_UNITS:
         advice = " If they are fixed occasions, fit with groups= naming the subjects."
         raise ValueError(
             f"A bootstrap needs at least {FEW_UNITS} independent units, and there are {count} "
             + (f"values of {name}." if name else "samples.")
             + advice * (name != given.name)
         )
-    return name or "sample", units
+    return neighbours.independent(units)
 
 
 def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
@@ -216,15 +227,13 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
                 loadings[mode][f"standardized_{end}"] = found[end]
 
     clear = is_clear(record.whitened)
-    draws = aligned.coefficients[:, aligned.coefficients.shape[1] - len(names) :]
-    ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units)
+    draws_from = aligned.coefficients.shape[1] - len(names)  # after any intercept
+    draws = aligned.coefficients[:, draws_from:]
+    own_freedom = _freedom_by_column(plan, n_free)[draws_from:, None]
+    ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units, own_freedom)
     coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)
     stability = np.mean(aligned.congruence >= MATCHES, axis=0)
 
-    for doubt in unheeded_repeats(
-        record, np.full(len(names), n_units == record.fit.n_observed_samples), clear
-    ):
-        warn(doubt, InferenceWarning)
     if (unstable := 1 + np.flatnonzero(stability < STABLE)).size:
         warn(
             f"Component {listing(unstable)} is too unstable to match: it came back in only "
@@ -263,3 +272,12 @@ def _freedom(plan: Bootstrap) -> int:
     firsts = np.unique(units, return_index=True)[1]
     constant = (design == design[firsts][units]).all(axis=0).sum()
     return max(len(firsts) - int(constant) - plan.problem.center, 1)
+
+
+def _freedom_by_column(plan: Bootstrap, n_free: int) -> Array:
+    """Fewer where a coefficient rests on a few units, as on a small arm or the ends of a series."""
+    seen, center = plan.units >= 0, plan.problem.center
+    regression = Regression.on(plan.problem.design[seen], center)
+    basis = regression.orthonormal if center else regression.basis
+    weights = regression.basis @ regression.to_coefficients.T
+    return np.fmin(clustered(basis, weights, weights[:, :0], plan.units[seen])[1], n_free)

@@ -8,8 +8,8 @@ import xarray as xr
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.reads.predict_covariates import calibrate
-from xsupcp.core.reads.score_residuals import recovered
 from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
@@ -61,10 +61,8 @@ def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
 
 def _training(record: Record) -> Training:
     """What a read of the training data would find, from what the model has kept."""
-    fit, design, residuals = record.fit, record.observed_design, record.fit.score_residuals
-    if residuals is None and fit.score_covariance is not None:
-        residuals = recovered(fit, record.design)
-    residuals = None if residuals is None else fit.observed(residuals)
+    fit, design = record.fit, record.observed_design
+    residuals = residuals_of(fit, record.design)
     left = fit.observed(fit.scores) - fit.parameters.expected_scores(design)
     scatter = left.T @ left / len(left)
     return Training(fit.parameters, design, _typical_overlap(record), scatter, residuals)

@@ -6,7 +6,8 @@ raises a coefficient by the share
 
     (noise variance in the directions that a loading can take) / (the component's sum of squares)
 
-times the share of the score's variance that is noise.
+times the share of the score's variance that is noise. In a small study, a component can also mix
+with the others, which `mixing_bias` allows for.
 """
 
 import numpy as np
@@ -21,6 +22,11 @@ from xsupcp.record import Record
 MOST_TILT = 0.04
 # The variance inflation factor at which scores count as collinear: the others explain 95%.
 COLLINEAR = 20
+# A score with this share of noise is half free to mix with the others. With it, `mixing_bias` is at
+# or a little above that measured on 20 to 30 samples of four real studies, at ranks 5 and 6.
+HALF_FREE = 0.05
+# Beyond this the bias is too large for a first-order correction to be trusted.
+MOST_MIXING = 0.25
 
 
 def is_clear(record: Record) -> Array:
@@ -53,6 +59,30 @@ def is_clear(record: Record) -> Array:
         most = np.count_nonzero(~record.unobserved) / max(n_directions.sum(), 1)
         tilt *= np.clip(spread / np.diag(fit.score_covariance), 1, max(most, 1))
     return tilt <= MOST_TILT
+
+
+def mixing_bias(record: Record) -> Array:
+    """The share by which each component's t-statistics are too large, on average.
+
+    A fit prefers the mixture of scores that the covariates explain best. Unless the data fixes the
+    loadings, each other component so acts like one more covariate.
+    """
+    fit, (n_columns, rank) = record.fit, record.fit.parameters.coefficients.shape
+    if fit.score_covariance is None or not n_columns * rank:
+        return np.zeros(rank)
+    share, n_free = _noise_share(record), max(fit.n_observed_samples - n_columns - 1, 1)
+    return (rank - 1) / n_free * share / (share + HALF_FREE)
+
+
+def too_few_samples(record: Record, clear: Array) -> list[str]:
+    """A warning, if the `clear` components can mix too freely for their p-values to hold."""
+    if not (mixing_bias(record)[clear] > MOST_MIXING).any():
+        return []
+    return [
+        f"{record.fit.n_observed_samples} samples are too few for rank {len(clear)} with these "
+        "covariates: the components can mix until one agrees with a covariate by chance, so "
+        "p-values and intervals are not reliable. Fit a lower rank, or fewer covariates."
+    ]
 
 
 def is_entangled(record: Record) -> Array:

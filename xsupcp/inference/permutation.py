@@ -12,12 +12,15 @@ from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.scheduler import run_tasks
 from xsupcp.core.reads.features import Features, features
 from xsupcp.core.reads.residuals import without_covariates
-from xsupcp.core.resampling.permutation import Outcome, Shuffles, Statistics
+from xsupcp.core.resampling.permutation import Flips, Statistics
+from xsupcp.core.results import Array
+from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
-from xsupcp.inference.clearness import is_clear
-from xsupcp.inference.repeats import unheeded_repeats
+from xsupcp.inference.clearness import is_clear, mixing_bias, too_few_samples
+from xsupcp.inference.repeats import unheeded
+from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.study import Study
-from xsupcp.inference.units import renumbered, units_by_term
+from xsupcp.inference.units import by_content, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
@@ -47,67 +50,64 @@ def permutation_test(
     check_room(f"n_permutations={count:,}", count * row_bytes, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
     record = study.record
+    # New samples have not shaped the loadings, and the model knows no scores of theirs.
+    is_own = study.layout.n_samples == record.layout.n_samples
+    bias = is_own * mixing_bias(record)[clear]
     factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:
         data = _read(study, clear)
         is_hashed = data.outside.shape[1] < study.problem.n_cells
-        tested = clear | (not is_hashed)
-        faint = tuple(factor[tested & ~clear] for factor in factors)
         design, seen = study.problem.design, data.has_data
-        units = units_by_term(study.layout, terms, design, seen, study.units(seen))
-        order = np.argsort(study.places[seen])
-        if (np.diff(order) < 0).any():
-            data = data._replace(scores=data.scores[order], outside=data.outside[order])
-        design, outcomes = design[seen][order], []
-        for term, columns in terms.items():
-            # A main effect is not adjusted for the interactions that contain it.
-            within = [
-                terms[t] for t in terms if coding.term_factors[term] <= coding.term_factors[t]
-            ]
-            labels = units[term].labels
-            shuffles = Shuffles.of(
-                design[:, columns],
-                np.delete(design, np.concatenate(within), axis=1),
-                None if labels is None else renumbered(labels[order]),
-            )
-            if not shuffles.values.size or not shuffles.own().any():
-                raise ValueError(
-                    f"In these samples {term!r} is constant, or follows from the other terms, so "
-                    "it cannot be tested. Pass samples in which it varies."
-                )
-            outcomes.append(_test(Statistics.of(shuffles, data, faint), count, seed, progress))
-
-    for term, each in units.items():
-        if each.advice:
-            warn(f"{term!r} {each.advice}", InferenceWarning)
-    plain = np.zeros(design.shape[1], dtype=bool)
-    for term, columns in terms.items():
-        plain[columns] = units[term].labels is None
-    if study.layout.n_samples == record.layout.n_samples:  # Only the model's own scores are known.
-        for doubt in unheeded_repeats(record, plain, clear):
-            warn(doubt, InferenceWarning)
-    if not tested.all():
-        warn(
-            f"Component {listing(1 + np.flatnonzero(~tested))} has partly been fitted to the "
-            "covariates, and the data is too large to allow for that, so its component_p_value is "
-            "NaN. The p_value of each term holds. Test fewer samples, or fit a lower rank.",
-            InferenceWarning,
+        neighbours = Neighbours.of(
+            record, study.layout, study.times(), seen, design, data.scores, data.outside
         )
-    by_component = np.full((len(terms), len(clear)), np.nan)
-    places = np.r_[np.flatnonzero(clear), np.flatnonzero(tested & ~clear)]
-    by_component[:, places] = [outcome.component_p_values for outcome in outcomes]
+        units = units_by_term(study.layout, terms, design, seen, study.units(seen))
+        units = neighbours.by_term(units)
+        design, doubts = design[seen], []
+        p_values, by_component = [], np.full((len(terms), len(clear)), np.nan)
+        for row, (term, each) in zip(by_component, units.items(), strict=True):
+            labels = by_content(each.of_samples(len(design)), data.squares, design)
+            flips = _flips(coding, term, design, labels)
+            doubts += each.doubts(term, None if each.series else flips.n_units)
+            if each.series and not clear.any():
+                p_values.append(np.nan)
+                continue
+            faint = ~clear & (not is_hashed and not each.series)
+            statistics = Statistics.of(flips, data, tuple(factor[faint] for factor in factors))
+            if each.series:
+                memories = each.series.correlation(neighbours.scores, neighbours.basis).values
+                statistics = statistics.in_series(each.series, memories)
+            outcome = statistics.conclude(_flipped(statistics, count, seed, progress), bias)
+            p_values.append(outcome.p_value)
+            row[np.r_[np.flatnonzero(clear), np.flatnonzero(faint)]] = outcome.component_p_values
+
+    doubts += too_few_samples(record, clear & is_own)
+    doubts += unheeded(record, units, clear & is_own, neighbours)
+    if (untested := np.isnan(by_component).any(axis=0)).any():
+        cause, advice = "a series has too few blocks", "Fit a lower rank, or on a longer series"
+        if not any(each.series for each in units.values()):
+            cause = "the data is too large"
+            advice = "The p_value of each term holds. Test fewer samples, or fit a lower rank"
+        doubts.append(
+            f"Component {listing(1 + np.flatnonzero(untested))} has partly been fitted to the "
+            f"covariates, and {cause} to allow for that, so its component_p_value is NaN. {advice}."
+        )
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt, InferenceWarning)
     layout = record.layout
     dim = free_name("term", {*layout.dims, *layout.coords.variables})
+    scopes = ["components" if each.series else "array" for each in units.values()]
     return xr.Dataset(
         {
-            "p_value": (dim, [outcome.p_value for outcome in outcomes]),
+            "p_value": (dim, p_values),
             "component_p_value": ((dim, layout.component_dim), by_component),
         },
         {
             dim: np.array(list(terms), dtype=object),
             layout.component_dim: np.arange(1, len(clear) + 1),
-            "unit": (dim, np.array([each.name or "sample" for each in units.values()], object)),
+            "scope": (dim, np.array(scopes, object)),
+            "unit": (dim, np.array([each.title for each in units.values()], object)),
         },
         {"n_permutations": count} | ({"hashed_to": data.outside.shape[1]} if is_hashed else {}),
     )
@@ -117,24 +117,41 @@ def _read(study: Study, clear: np.ndarray) -> Features:
     record = study.record
     marginal = without_covariates(record.fit.parameters, record.observed_design)[0]
     solver = features(study.problem, marginal, clear, record.fit.continuous is not None)
-    if study.prior.is_guess:
-        solver = study.confirming(
-            solver,
-            "da does not hold the samples that the model was fitted on, so their covariates are "
-            "not known. Pass them as covariates.",
+    if not study.prior.is_guess:
+        return study.source.run(solver)
+    refusal = (
+        "da does not hold the samples that the model was fitted on, so their covariates are not "
+        "known. Pass them as covariates."
+    )
+    return study.source.run(study.confirming(solver, refusal))[1]
+
+
+def _flips(coding: Coding, term: str, design: Array, units: Array) -> Flips:
+    """A main effect is not adjusted for the interactions that contain it."""
+    columns, factors = coding.term_columns, coding.term_factors
+    within = np.concatenate([columns[t] for t in columns if factors[term] <= factors[t]])
+    flips = Flips.of(design[:, columns[term]], np.delete(design, within, axis=1), units)
+    if not flips.values.size:
+        raise ValueError(
+            f"In these samples {term!r} is constant, or follows from the other terms, so it cannot "
+            "be tested. Pass samples in which it varies."
         )
-    return study.source.run(solver)
+    return flips
 
 
-def _test(statistics: Statistics, count: int, seed: int, progress: Progress) -> Outcome:
-    step, rows = statistics.batch, []
+def _flipped(statistics: Statistics, count: int, seed: int, progress: Progress) -> Array:
+    """The statistics for `count` random patterns of signs."""
+    step, flips, rows = statistics.batch, statistics.flips, []
+    if flips.n_patterns <= count:  # They are so few that each is taken once.
+        progress.advance(count)
+        return np.vstack([statistics(each) for each in flips.every(step)])
     batches = [(seed, start, min(step, count - start)) for start in range(0, count, step)]
-    for found in run_tasks(_shuffled, statistics, batches):
+    for found in run_tasks(_batch, statistics, batches):
         progress.advance(len(found))
         rows.append(found)
-    return statistics.conclude(np.vstack(rows))
+    return np.vstack(rows)
 
 
-def _shuffled(statistics: Statistics, batch: tuple[int, int, int]) -> np.ndarray:
+def _batch(statistics: Statistics, batch: tuple[int, int, int]) -> np.ndarray:
     *seed, count = batch
-    return statistics(statistics.shuffles.draw(count, np.random.default_rng(seed)))
+    return statistics(statistics.flips.draw(count, np.random.default_rng(seed)))

@@ -1,4 +1,4 @@
-"""Noticing repeated measures that a fit was not told of."""
+"""Noticing dependence that a fit was not told of: repeated measures, or drift."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,8 @@ import xarray as xr
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.resampling.clusters import intraclass
 from xsupcp.core.results import Array
-from xsupcp.inference.units import FEW_UNITS
+from xsupcp.inference.serial import Neighbours
+from xsupcp.inference.units import FEW_UNITS, Units
 from xsupcp.labels.samples import groups
 from xsupcp.record import Record
 
@@ -17,15 +18,21 @@ MOST_DESIGN_EFFECT = 1.3
 BY_CHANCE = 1e-3
 
 
-def unheeded_repeats(record: Record, columns: Array, clear: Array) -> list[str]:
-    """A warning, if the design columns in a mask should not be tested sample by sample."""
-    if not (columns.any() and clear.any() and (name := _culprit(record, columns, clear))):
-        return []
-    return [
-        f"Samples that share a value of {name!r} are alike in both scores and covariates, but were "
-        "taken as independent, so p-values are too small and intervals too narrow. Fit with "
-        f"groups={name!r}."
-    ]
+def unheeded(
+    record: Record, units: dict[str, Units], clear: Array, neighbours: Neighbours
+) -> list[str]:
+    """A warning, if the `units` of some term are not independent in the `clear` components."""
+    plain = np.zeros(record.design.shape[1], dtype=bool)
+    for term, each in units.items():
+        plain[record.coding.term_columns.get(term, [])] = each.labels is None
+    if plain.any() and clear.any() and (name := _culprit(record, plain, clear)):
+        return [
+            f"Samples that share a value of {name!r} are alike in both scores and covariates, but "
+            "were taken as independent, so p-values are too small and intervals too narrow. Fit "
+            f"with groups={name!r}."
+        ]
+    distinct = {each.name: each for each in units.values()}.values()
+    return [doubt for each in distinct for doubt in neighbours.unheeded_order(each)][:1]
 
 
 def _culprit(record: Record, columns: Array, clear: Array) -> str | None:

@@ -1,7 +1,7 @@
 """A model's samples, taken in again to be resampled."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from xsupcp.inference.units import Units, given_units, renumbered
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
+from xsupcp.labels.serial import serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
@@ -57,11 +58,6 @@ class Study(NamedTuple):
         problem = problem.whitened(record.fit.parameters.noise)
         return cls(record, inputs.layout, problem, Source(inputs.array), prior)
 
-    @property
-    def places(self) -> Array:
-        """Where each row comes in C order, which does not depend on the chunks."""
-        return self.layout.to_rows(np.arange(self.layout.n_samples))
-
     def units(self, seen: Array) -> Units:
         """The model's groups, from the coordinates of the data, or else from its own."""
         name, layout, training = self.record.options.get("groups"), self.layout, self.record.layout
@@ -74,14 +70,34 @@ class Study(NamedTuple):
             )
         return Units(name, renumbered(groups(training, name)[rows][seen]))
 
-    def confirming(self, solver: Solver, refusal: str) -> Solver:
-        """Run a solver, but refuse data whose scores are not the training samples'."""
+    def times(self) -> dict[str, Array]:
+        """The times along which samples may be correlated: the data's, or else the model's own."""
+        name, layout, rows = self.record.serial, self.layout, self.prior.rows
+        is_known = rows is not None and bool((rows >= 0).all())
+        is_here = name in (False, "auto", *layout.sample_dims, *layout.coords)
+        own = serial_times(layout, name) if is_here else {}
+        # The order of a dimension is that of the fit, however da is sorted now.
+        if is_known and (not own or name in layout.sample_dims):
+            return {k: times[rows] for k, times in serial_times(self.record.layout, name).items()}
+        if not is_here:
+            raise ValueError(
+                f"The model was fitted with serial={name!r}, but da has no such coordinate. Attach "
+                "it with da.assign_coords."
+            )
+        return own
+
+    def confirming(self, solver: Solver, refusal: str) -> Solver[list[Any]]:
+        """Run a solver, but refuse data whose scores are not the training samples'.
+
+        Each sample's sum of squares comes back with the solver's result.
+        """
         if np.isnan(self.prior.remembered).any():
             raise ValueError(refusal)
 
-        def check() -> Solver[None]:
+        def check() -> Solver[Any]:
             sums = yield from by_sample(replace(self.prior, is_guess=False))
             if np.mean(sums["is_training"] + (sums["count"] == 0) > 0) < LEAST_MATCHED:
                 raise ValueError(refusal)
+            return sums["squares"]
 
-        return (yield from together([check(), solver]))[1]
+        return (yield from together([check(), solver]))

@@ -1,7 +1,7 @@
 """The table of coefficients, with standard errors and p-values.
 
-Given the loadings, each sample's least-squares scores are YB plus an error of covariance
-Σ_f + σ²Γ⁻¹, and B is their ordinary regression on the covariates.
+Given the loadings, B is the ordinary regression of the least-squares scores on the covariates. Its
+errors come from the residuals of each independent unit, so units need not vary alike.
 """
 
 import json
@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.algebra.regression import Regression
-from xsupcp.core.reads.score_residuals import recovered
+from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.resampling.clusters import clustered
 from xsupcp.core.results import Array
-from xsupcp.inference.clearness import is_clear, is_entangled
-from xsupcp.inference.repeats import unheeded_repeats
+from xsupcp.inference.clearness import is_clear, is_entangled, mixing_bias, too_few_samples
+from xsupcp.inference.repeats import unheeded
+from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.units import Units, given_units, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.record import Record
@@ -38,14 +39,26 @@ def summary(record: Record) -> Summary:
     estimate, growth, record = record.fit.parameters.coefficients, record.growth, record.whitened
     fit, layout, coding = record.fit, record.layout, record.coding
     n_free = fit.n_observed_samples - len(estimate) - record.options["center"]
-    units = _units(record)
-    variance, freedom, gaps, doubts = np.empty(estimate.shape), np.full(len(estimate), 1), [], []
+    variance, freedom = np.empty(estimate.shape), np.full(len(estimate), float(n_free))
+    titles, gaps, doubts = np.full(len(estimate), "sample", dtype=object), [], []
     if estimate.size:
-        variance, freedom = _variance(record, units, n_free)
-        clear = is_clear(record)
-        gaps = _gaps(record, variance, clear)
-        variance[:, ~clear] = np.nan
-        doubts = _doubts(record, units, clear)
+        if fit.score_covariance is None:
+            raise ValueError("This model was not fitted to data, so it has no standard errors.")
+        seen, neighbours, clear = record.has_data, Neighbours.in_training(record), is_clear(record)
+        given = given_units(layout, record.options.get("groups"), seen)
+        units = units_by_term(layout, coding.term_columns, record.design, seen, given)
+        units, residuals = neighbours.by_term(units), residuals_of(fit, record.design)
+        for term, each in units.items():
+            titles[coding.term_columns[term]] = each.title
+        for title, each in {each.title: each for each in units.values()}.items():
+            rows = titles == title
+            if residuals is None:
+                variance[rows] = _model_variance(record, each, n_free)[rows]
+            else:
+                variance[rows], freedom[rows] = robust_variance(record, rows, each, residuals)
+        gaps = _gaps(record, variance, clear, residuals is not None)
+        variance *= np.where(clear, 1 + mixing_bias(record), np.nan) ** 2
+        doubts = _doubts(record, units, clear) + unheeded(record, units, clear, neighbours)
 
     error, column = np.sqrt(variance) / growth, freedom[:, None]
     reach = stdtrit(column, (1 + LEVEL) / 2) * error
@@ -71,11 +84,10 @@ def summary(record: Record) -> Summary:
         {name: layout.label_covariates(values, coding.names) for name, values in columns.items()},
         attrs=attrs,
     )
-    if any(each.name for each in units):
-        names = np.array([each.name or "sample" for each in units], dtype=object)
+    if (titles != "sample").any():
         del table.attrs["degrees_of_freedom"]
-        dim = layout.covariate_dim
-        table = table.assign_coords(unit=(dim, names), degrees_of_freedom=(dim, freedom))
+    dim = layout.covariate_dim
+    table = table.assign_coords(unit=(dim, titles), degrees_of_freedom=(dim, freedom))
     return Summary(table, gaps, doubts)
 
 
@@ -88,75 +100,57 @@ def holm(p_values: Array) -> Array:
     return np.minimum(adjusted, 1).reshape(p_values.shape)
 
 
-def _units(record: Record) -> list[Units]:
-    """Those of each design column."""
-    layout, terms, seen = record.layout, record.coding.term_columns, record.has_data
-    given = given_units(layout, record.options.get("groups"), seen)
-    by_term = units_by_term(layout, terms, record.design, seen, given)
-    units = {column: by_term[term] for term, columns in terms.items() for column in columns}
-    return [units[column] for column in range(record.design.shape[1])]
+def robust_variance(
+    record: Record, columns: Array, units: Units, residuals: Array
+) -> tuple[Array, Array]:
+    """Of the coefficients of some design columns, and the degrees of freedom of each column."""
+    center = record.options["center"]
+    regression = Regression.on(record.observed_design, center)
+    # A covariate whose samples miss more cells is less certain by this much.
+    widening = record.fit.design_variance / regression.variance()
+    weights = regression.basis @ (regression.to_coefficients.T * widening)[:, columns]
+    basis = regression.orthonormal if center else regression.basis
+    return clustered(basis, weights, residuals, units.of_samples(len(basis)))
 
 
-def _residuals(record: Record) -> Array | None:
+def _model_variance(record: Record, units: Units, n_free: int) -> Array:
+    """For a model from an old file, which may lack residuals. It takes all samples to be alike."""
     fit = record.fit
-    found = recovered(fit, record.design) if fit.score_residuals is None else fit.score_residuals
-    return None if found is None else fit.observed(found)
+    assert fit.design_variance is not None
+    assert fit.score_covariance is not None
+    variance = np.outer(fit.design_variance, np.diag(fit.score_covariance))
+    is_known = units.labels is None and record.options["covariance"] != "zero"
+    return variance * (fit.n_observed_samples / n_free if is_known else np.nan)
 
 
-def _variance(record: Record, units: list[Units], n_free: int) -> tuple[Array, Array]:
-    """Of each coefficient, and the degrees of freedom of each covariate."""
-    fit, center = record.fit, record.options["center"]
-    if fit.score_covariance is None or fit.design_variance is None:
-        raise ValueError("This model was not fitted to data, so it has no standard errors.")
-    n, spread, residuals = fit.n_observed_samples, np.diag(fit.score_covariance), _residuals(record)
-    if record.options["covariance"] == "zero" and residuals is not None:
-        spread = np.mean(residuals**2, axis=0)  # The model may well understate it.
-    variance = np.outer(fit.design_variance, spread) * n / n_free
-    freedom = np.full(len(variance), float(n_free))
-    for name, labels in {each.name: each.labels for each in units}.items():
-        if labels is None:
-            continue
-        rows = [each.name == name for each in units]
-        variance[rows] = freedom[rows] = np.nan
-        if residuals is not None:
-            regression = Regression.on(record.observed_design, center)
-            basis = np.hstack([regression.basis, np.full((n, int(center)), n**-0.5)])
-            # A covariate whose samples miss more cells is less certain by this much.
-            widening = fit.design_variance / regression.variance()
-            weights = regression.basis @ (regression.to_coefficients.T * widening)[:, rows]
-            variance[rows], freedom[rows] = clustered(basis, weights, residuals, labels)
-    return variance, freedom
-
-
-def _gaps(record: Record, variance: Array, clear: Array) -> list[str]:
-    gaps, is_grouped = [], np.isnan(variance).any()
-    if (is_grouped or record.options["covariance"] == "zero") and _residuals(record) is None:
-        return [
-            "This model lacks the residuals that its standard errors need, so they are NaN. Fit it "
-            "again with init=model, or use model.test(da)."
-        ]
+def _gaps(record: Record, variance: Array, clear: Array, has_residuals: bool) -> list[str]:
+    gaps, is_open = [], np.isnan(variance).any(axis=1)
+    if not has_residuals:
+        result = "are NaN" if is_open.any() else "hold only if all samples vary alike"
+        gaps.append(
+            f"This model lacks the residuals that its standard errors need, so they {result}. Fit "
+            "it again with init=model, or use model.test(da)."
+        )
+    elif is_open.any():
+        gaps.append(
+            f"The coefficients of {listing(np.array(record.coding.names)[is_open].tolist())} rest "
+            "on a single group, block or sample, so their standard errors and p-values are NaN. "
+            "Merge rare levels, or use model.test(da)."
+        )
     if not clear.all():
         gaps.append(
             f"The loadings of component {listing(1 + np.flatnonzero(~clear))} have partly been "
             "fitted to the covariates, so t-tests would overstate their effects. Their standard "
             "errors and p-values are NaN: use model.test(da), which allows for that."
         )
-    if is_grouped:
-        names = np.array(record.coding.names)[np.isnan(variance).any(axis=1)]
-        gaps.append(
-            f"The coefficients of {listing(names.tolist())} rest on a single group, so their "
-            "standard errors and p-values are NaN. Merge rare levels, or use model.test(da)."
-        )
     return gaps
 
 
-def _doubts(record: Record, units: list[Units], clear: Array) -> list[str]:
-    few = {each.advice: name for name, each in zip(record.coding.names, units, strict=True)}
-    doubts = [f"{name!r} {advice}" for advice, name in few.items() if advice]
+def _doubts(record: Record, units: dict[str, Units], clear: Array) -> list[str]:
+    doubts = list(dict.fromkeys(text for term, each in units.items() for text in each.doubts(term)))
     if (entangled := np.flatnonzero(clear & is_entangled(record))).size:
         doubts.append(
             f"The scores of component {listing(1 + entangled)} are nearly mixtures of the others', "
             "so the loadings are uncertain and these intervals too narrow. Use model.bootstrap(da)."
         )
-    plain = np.array([each.labels is None for each in units])
-    return doubts + unheeded_repeats(record, plain, clear)
+    return doubts + too_few_samples(record, clear)

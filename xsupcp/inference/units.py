@@ -1,15 +1,16 @@
-"""The independent units of a study: samples, groups of them, or the levels of a dimension."""
+"""The independent units of a study: samples, groups, the levels of a dimension, or blocks."""
 
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.resampling.serial import Series
 from xsupcp.core.results import Array
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
 
-# With fewer units than this, not even the strongest effect is sure to reach a p-value of 0.05.
+# Five units have 16 patterns of signs, so no p-value can be below 1/16.
 FEW_UNITS = 6
 
 
@@ -19,17 +20,40 @@ class Units(NamedTuple):
     name: str  # empty if they are the samples
     labels: Array | None = None  # of each sample, from 0
     is_inferred: bool = False  # from the dimensions, and not from `groups`
+    series: Series | None = None  # if they are its blocks
+    is_short: bool = False  # whether those are shorter than its memory
 
     @property
-    def advice(self) -> str:
-        """What to say if they are too few."""
-        if not self.is_inferred or self.labels is None or self.labels.max() + 1 >= FEW_UNITS:
-            return ""
-        return (
-            f"varies only along {self.name}, so its {self.labels.max() + 1} values count as the "
-            "independent units, which leaves the test little power. If they are fixed occasions "
-            "on which each subject is measured, fit with groups= naming the subjects."
-        )
+    def title(self) -> str:
+        """As results name them."""
+        return self.name or "sample"
+
+    def of_samples(self, n: int) -> Array:
+        """The labels, where each of `n` samples may be its own unit."""
+        return np.arange(n) if self.labels is None else self.labels
+
+    def doubts(self, term: str, n_tested: int | None = None) -> list[str]:
+        """Why a term has no valid answer. `n_tested` of the units have their signs flipped."""
+        count = FEW_UNITS if self.labels is None else self.labels.max() + 1
+        if self.is_short:
+            return [
+                f"The residuals stay correlated for so long that even {count} {self.name} are not "
+                "independent, so p-values may be too small and intervals too narrow. The series is "
+                "too short for its memory: use a longer one, or fit its differences."
+            ]
+        if self.is_inferred and count < FEW_UNITS:
+            return [
+                f"{term!r} varies only along {self.name}, so its {count} values count as the "
+                "independent units, which leaves the test little power. If they are fixed "
+                "occasions on which each subject is measured, fit with groups= naming the subjects."
+            ]
+        if n_tested is not None and n_tested < FEW_UNITS:
+            units = f"groups ({self.name})" if self.name else "samples"
+            return [
+                f"{term!r} varies among only {n_tested} independent {units}, so no effect can give "
+                f"it a p-value below {2.0 ** (1 - n_tested):.2g}. That takes at least {FEW_UNITS}."
+            ]
+        return []
 
 
 def given_units(layout: Layout, name: str | None, seen: Array) -> Units:
@@ -82,3 +106,14 @@ def units_by_term(
 def renumbered(labels: Array) -> Array:
     """Labels from 0, without gaps."""
     return np.unique(labels, return_inverse=True)[1]
+
+
+def by_content(labels: Array, squares: Array, design: Array) -> Array:
+    """Units numbered by their samples' sums of squares and covariates.
+
+    Random draws then fall on the same units, in whatever order the samples come.
+    """
+    keys = np.array([np.bincount(labels, column) for column in (*design.T, squares)])
+    # Rounded, so that the order of a sum does not break a tie.
+    keys = np.round(keys / np.maximum(np.abs(keys).max(axis=1, keepdims=True), 1e-300), 10)
+    return np.argsort(np.lexsort(keys))[labels]

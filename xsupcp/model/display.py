@@ -18,6 +18,7 @@ _MAX_COMPONENTS = 6
 _MAX_LABEL = 32
 # Options with these values, or with none, go unsaid.
 _DEFAULTS = {
+    "serial": "auto",
     "center": True,
     "covariance": "diagonal",
     "method": "auto",

@@ -265,8 +265,8 @@ class SupCPModel:
         """Standard errors, 95% intervals and p-values for the coefficients.
 
         They are t-tests of the least-squares scores, which take the loadings and the rank as known:
-        `bootstrap` does not. With ``groups`` they are cluster-robust. So they are for a covariate
-        that is constant along one of several sample dimensions.
+        `bootstrap` does not. The errors are cluster-robust, so the independent units may differ in
+        variance. Those are the samples, the ``groups``, or blocks of a correlated series.
 
         A component whose loadings have partly been fitted to the covariates gets NaN, with an
         `InferenceWarning`. `test` is valid for it.
@@ -276,7 +276,7 @@ class SupCPModel:
         xarray.Dataset
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` and ``adjusted_p_value``,
             along ``covariate`` and ``component``. The adjustment is Holm's, over the whole table.
-            If samples are grouped, ``unit`` and ``degrees_of_freedom`` lie along ``covariate``.
+            The coordinates ``unit`` and ``degrees_of_freedom`` lie along ``covariate``.
         """
         table, gaps, doubts = summary(self._record)
         for message in gaps + doubts:
@@ -292,11 +292,12 @@ class SupCPModel:
         random_state: int | np.random.Generator | None = 0,
         progress: bool | Literal["auto"] = "auto",
     ) -> xr.Dataset:
-        """Test each term by permutation: whether it affects the array, and which components.
+        """Test each term by sign flips: whether it affects the array, and which components.
 
         A term is a covariate with all its levels, a spline with all its columns, or an interaction.
-        Each is adjusted for the other terms, but for interactions that contain it. Groups are
-        permuted whole. The test holds for faint components too, and at any rank.
+        Each is adjusted for the other terms, but for interactions that contain it. The signs of
+        whole units are flipped: samples, ``groups``, or blocks of a correlated series. Units may
+        differ in variance and in their number of visits, and components may be faint.
 
         Parameters
         ----------
@@ -305,7 +306,8 @@ class SupCPModel:
         covariates : optional
             As for `transform`. The training samples need none.
         n_permutations : int
-            The smallest p-value is one over this plus one.
+            The number of random flips. The smallest p-value is one over this plus one. If the units
+            have fewer patterns of signs, each is taken once.
         random_state : int, numpy.random.Generator or None
         progress : bool or "auto"
             As for the fit.
@@ -315,7 +317,8 @@ class SupCPModel:
         xarray.Dataset
             ``p_value`` along ``term``: for any effect on the array, within the components or
             outside them. ``component_p_value`` along ``term`` and ``component``, adjusted over the
-            components. The coordinate ``unit`` says what was permuted.
+            components. The coordinate ``unit`` says what was taken as independent. ``scope`` is
+            "array", or with blocks of a series "components": effects outside them are not tested.
 
         Examples
         --------
@@ -337,9 +340,9 @@ class SupCPModel:
     ) -> Bootstrap:
         """95% intervals for the loadings and coefficients, from fits to resamples.
 
-        The samples, or whole groups, are drawn with replacement. Each fit starts from this model,
-        and its components are matched to this model's in order and sign. An `InferenceWarning`
-        names any that are too unstable for that.
+        Samples, whole groups or blocks of a correlated series are drawn with replacement. Each fit
+        starts from this model, and its components are matched to this model's in order and sign. An
+        `InferenceWarning` names any that are too unstable for that.
 
         Parameters
         ----------

@@ -23,7 +23,7 @@ from xsupcp.workflows.options import MOST_COMPONENTS, Options
 from xsupcp.workflows.piloting import fit_rank
 from xsupcp.workflows.runner import Runner, open_runner
 
-NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups", "formula", "on_missing")
+NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups", "serial", "formula", "on_missing")
 
 
 def fit(
@@ -111,7 +111,6 @@ def _model(
         warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
     for doubt in collapse(runner.inputs.layout, runner.options.noise, result):
         warn(doubt, DegeneracyWarning)
-    (result,) = runner.with_residuals([result], [None])
     result, noise = in_data_units(_with_incomplete(runner, result))
     return SupCPModel(
         layout=runner.inputs.layout,

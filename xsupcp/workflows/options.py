@@ -51,6 +51,7 @@ class Options:
     on_missing: Literal["raise", "drop"] = "raise"
     modes: Any = None
     groups: str | None = None
+    serial: str | Literal[False] = "auto"
     center: bool = True
     covariance: Covariance = "diagonal"
     method: Literal["auto", "em"] = "auto"
@@ -101,6 +102,11 @@ class Options:
             raise TypeError(
                 f"groups must name a coordinate or a sample dimension, not a "
                 f"{type(self.groups).__name__}. Attach the values with da.assign_coords."
+            )
+        if self.serial is not False and not isinstance(self.serial, str):
+            raise TypeError(
+                f"serial must name a coordinate along the samples, or be 'auto' or False, not "
+                f"{self.serial!r}."
             )
         self.memory_bytes()
         if not isinstance(self.center, bool | np.bool_):

@@ -17,7 +17,6 @@ from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.checksum import Checksum
 from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.reads.protocol import Request, Solver, among, together
-from xsupcp.core.reads.score_residuals import read_residuals, recovered
 from xsupcp.core.reads.subsample import subsample_size
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solvers.choice import fit_ranks, fits_at_once
@@ -29,6 +28,7 @@ from xsupcp.inputs import Inputs
 from xsupcp.labels.constraint_options import named
 from xsupcp.labels.noise_options import noise_names
 from xsupcp.labels.samples import groups, keeps_together
+from xsupcp.labels.serial import serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.storage.checkpoint import Checkpoint
@@ -116,23 +116,6 @@ class Runner:
         each = problem.n_cells + rank * sum(problem.shape) + 2 * problem.n_samples * (rank + q + 1)
         check_room(f"{n_fits:,} fits", 8 * n_fits * each, "Ask for fewer splits or ranks")
 
-    def with_residuals(self, fits: list[Fit], parts: Sequence[Array | None]) -> list[Fit]:
-        """Fits to masks of the samples (or all), with what their standard errors will need."""
-        problem = self.problem
-        is_grouped = problem.groups is not None or len(self.inputs.layout.sample_dims) > 1
-        if not (problem.design.size and (is_grouped or problem.covariance == "zero")):
-            return fits
-
-        def solver(fit: Fit, chosen: Array | None) -> Solver[Fit]:
-            design = problem.design if chosen is None else problem.design[chosen]
-            if fit.score_covariance is None or recovered(fit, design) is not None:
-                return fit
-            reading = read_residuals(fit.parameters, fit.score_covariance, design)
-            found = yield from reading if chosen is None else among(reading, chosen)
-            return replace(fit, score_residuals=found)
-
-        return self.run(together([solver(*pair) for pair in zip(fits, parts, strict=True)]))
-
     def apart_by(self, name: str, argument: str) -> Array:
         """The labels of a coordinate by which samples are to be held apart."""
         labels = groups(self.inputs.layout, name, argument)
@@ -149,7 +132,7 @@ class Runner:
         used = named(self.inputs.layout, self.problem, fit.strengths)
         used["noise"] = noise_names(self.inputs.layout, self.options.noise)
         used |= {"groups": self.options.groups, "on_missing": self.options.on_missing}
-        used["ridge"] = fit.ridge
+        used |= {"ridge": fit.ridge, "serial": self.options.serial}
         used |= {"least_squares": True} if self.problem.least_squares else {}
         return self.options.recorded(self.problem) | used
 
@@ -236,6 +219,7 @@ def open_runner(
     """
     limit = options.memory_bytes()
     whole = options.inputs(da, covariates, sample_dim)
+    serial_times(whole.layout, options.serial)  # It refuses a coordinate that will not do.
     inputs = whole.without_incomplete()
     problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.

@@ -57,7 +57,6 @@ def split_half(
         for _ in range(n_splits):
             halves += _split(runner, labels, halves, rng)
         fits = runner.fit_several([(half, rank) for half in halves])
-        fits = runner.with_residuals(fits, halves)
         models = [_model(runner, half, fit) for half, fit in zip(halves, fits, strict=True)]
     for index, fit in enumerate(fits):
         name = ("first half", "second half")[index % 2] + f" of split {index // 2 + 1}" * (

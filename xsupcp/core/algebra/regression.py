@@ -50,6 +50,11 @@ class Regression:
         """Q_y, (samples, independent covariates)."""
         return self.columns[:, :-1]
 
+    @property
+    def orthonormal(self) -> Array:
+        """Q_y and the column of ones at unit length, which is orthogonal to it if it is centred."""
+        return self.columns / np.linalg.norm(self.columns, axis=0)
+
     def variance(self, weights: Array | None = None, center: bool = True) -> Array:
         """The diagonal of (YᵀY)⁻¹, with the samples weighted relative to their mean."""
         if weights is None:

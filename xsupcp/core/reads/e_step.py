@@ -59,6 +59,7 @@ class Expected(NamedTuple):
     log_likelihood: float  # of the observed cells, exactly
     noise_variance: float
     scores: Array
+    pulls: Array | None  # each sample's Wᵀ(x − Wû), if there are covariates
     precision: Array  # of the mean sample's scores about YB
     weights: Array  # each sample's share of the precision that a complete one has
     sketch: Sketch
@@ -140,6 +141,8 @@ class _Complete(BySample):
             "scores": scores,
             "weights": np.tensordot(precision, self._full_covariance) / len(identity),
         }
+        if len(self.explained):
+            kept["pulls"] = products - np.vecdot(own, scores[:, None])
         if self.keeps_mixes:
             kept["mixes"] = mixes[:, inputs.shape[1] :]
         if self.tails is not None:
@@ -302,6 +305,7 @@ def expect(
         log_likelihood=value,
         noise_variance=variance,
         scores=sums.samples["scores"],
+        pulls=sums.samples.get("pulls"),
         precision=totals["precision"] / (n * variance),
         weights=sums.samples["weights"],
         sketch=problem.sketch(np.vstack(rows), whole, mask),

@@ -23,6 +23,7 @@ class Features(NamedTuple):
 
     scores: Array  # (samples, components), by least squares
     outside: Array  # (samples, cells or buckets), float32, of a size near one
+    squares: Array  # of each sample, about the mean
     has_data: Array  # a mask of all the samples
 
 
@@ -41,7 +42,8 @@ class _Split(BySample):
         overlap, products = shared(sums["overlap"]), sums["products"]
         scores = condition(overlap, products, 0 * products, self.ratio)[0]
         scores += (products - np.vecdot(overlap, scores[:, None])) @ self.inverse
-        return Sums(samples={"scores": scores, "count": sums["count"]}), np.c_[sums["tau"], scores]
+        kept = {"scores": scores, "count": sums["count"], "squares": sums["squares"]}
+        return Sums(samples=kept), np.c_[sums["tau"], scores]
 
     def down(self, tile: Tile, weights: Array) -> Sums:
         left = self.standardised(tile, weights[:, 1:], weights[:, :1]) * self.scale
@@ -89,4 +91,4 @@ def features(
     mean = mean if is_continuous or (tails and problem.center) else pattern.mean
     sums = (yield from read(Request(split, None, mean, True, whitening=whitening))).samples
     rows = slice(None) if (seen := sums["count"] > 0).all() else seen
-    return Features(sums["scores"][rows], sums["outside"][rows], seen)
+    return Features(sums["scores"][rows], sums["outside"][rows], sums["squares"][rows], seen)

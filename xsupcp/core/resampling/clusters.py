@@ -1,12 +1,11 @@
-"""Standard errors of a regression whose samples come in groups.
+"""Standard errors of a regression whose samples come in independent groups, of one or more.
 
 They are the cluster-robust ones with Bell and McCaffrey's (2002) correction and degrees of freedom.
-For a covariate of equal groups, that is the t-test on the groups' means.
+For two arms of single samples, the standard error is Welch's.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
+from scipy.sparse import csr_array
 
 from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
@@ -15,6 +14,8 @@ from xsupcp.core.results import Array
 FITTED = 1e-8
 # The residuals must show at least this share of a coefficient's variance.
 LEAST_SHOWN = 0.9
+# Only the pairs of so many groups count in the degrees of freedom. The rest hardly change a t.
+MOST_PAIRED = 256
 
 
 def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> tuple[Array, Array]:
@@ -38,25 +39,26 @@ def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> 
     order = np.argsort(groups, kind="stable")
     basis, weights, residuals = basis[order], weights[order], residuals[order]
     _, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
-    adjusted = weights.copy()
-    for rows in _by_size(starts, sizes):
+    adjusted, hidden = weights.copy(), np.empty((len(starts), weights.shape[1]))
+    for size in np.unique(sizes):
+        rows = starts[sizes == size, None] + np.arange(size)
         # (I − H)^−½ within each group undoes the pull of its own samples on the fit.
         vectors, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
-        left = 1 - values**2
-        change = np.where(left > FITTED, np.maximum(left, FITTED) ** -0.5, 0) - 1
-        adjusted[rows] += (vectors * change[:, None]) @ (vectors.mT @ weights[rows])
+        left, along = 1 - values**2, vectors.mT @ weights[rows]
+        growth = np.where(left > FITTED, np.maximum(left, FITTED) ** -0.5, 0)
+        adjusted[rows] += (vectors * (growth - 1)[:, None]) @ along
+        hidden[sizes == size] = np.sum(((values * growth)[..., None] * along) ** 2, axis=1)
+    # What each group adds to a variance, if all samples were alike.
+    shown = np.add.reduceat(adjusted**2, starts) - hidden
 
     variance = np.full((weights.shape[1], residuals.shape[1]), np.nan)
-    freedom = np.full(len(variance), np.nan)
-    for j, column in enumerate(adjusted.T):
-        own, shared = (
-            np.add.reduceat(column[:, None] * a, starts) for a in (column[:, None], basis)
-        )
-        own, lost = own[:, 0], np.vecdot(shared, shared)
-        if (shown := (own - lost).sum()) > LEAST_SHOWN * weights[:, j] @ weights[:, j]:
-            cross = gram(shared if len(shared) < shared.shape[1] else shared.T)
-            freedom[j] = shown**2 / (own @ (own - 2 * lost) + np.vdot(cross, cross) + TINY)
-            variance[j] = np.sum(np.add.reduceat(column[:, None] * residuals, starts) ** 2, axis=0)
+    freedom, n = np.full(len(variance), np.nan), len(groups)
+    for j in np.flatnonzero(shown.sum(axis=0) > LEAST_SHOWN * np.sum(weights**2, axis=0)):
+        by_group = csr_array((adjusted[:, j], np.arange(n), np.r_[starts, n]))
+        variance[j] = np.sum((by_group @ residuals) ** 2, axis=0)
+        pairs = gram(by_group[np.argsort(hidden[:, j])[-MOST_PAIRED:]] @ basis)
+        np.fill_diagonal(pairs, 0)
+        freedom[j] = shown[:, j].sum() ** 2 / (shown[:, j] @ shown[:, j] + np.vdot(pairs, pairs))
     return variance, freedom
 
 
@@ -72,9 +74,3 @@ def intraclass(values: Array, groups: Array) -> tuple[Array, Array]:
     ratio = (between / (count - 1)) / (within / (n - count))
     size = (n - sizes @ sizes / n) / (count - 1)
     return np.maximum(ratio - 1, 0) / (ratio + size - 1), fdtrc(count - 1, n - count, ratio)
-
-
-def _by_size(starts: Array, sizes: Array) -> Iterator[Array]:
-    """The rows of all groups of one size, as (groups, size), for each size."""
-    for size in np.unique(sizes):
-        yield starts[sizes == size, None] + np.arange(size)

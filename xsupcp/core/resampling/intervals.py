@@ -52,11 +52,14 @@ def align(refits: Refits, factors: list[Array], problem: Problem) -> Aligned:
     return Aligned(matched, coefficients * signs.prod(axis=0)[:, None], np.abs(cosines).min(axis=0))
 
 
-def interval(draws: Array, level: float, n_free: int, n_units: int) -> tuple[Array, Array, Array]:
+def interval(
+    draws: Array, level: float, n_free: int, n_units: int, freedom: Array | None = None
+) -> tuple[Array, Array, Array]:
     """The lower and upper ends and the standard error, over the first axis.
 
     They are percentiles, drawn apart as Student's t is from the normal, and for the variance that
-    resampling loses with each fitted parameter.
+    resampling loses with each fitted parameter. The t has `n_free` degrees of freedom, unless each
+    estimate has its own `freedom`.
     """
     from scipy.special import ndtri, stdtrit
 
@@ -72,7 +75,9 @@ def interval(draws: Array, level: float, n_free: int, n_units: int) -> tuple[Arr
             found[3, chosen] = deviation(draws[:, chosen], axis=0, ddof=1)
     lower, middle, upper, error = found.reshape(4, *shape)
     lost = np.sqrt(n_units / n_free)
-    wider = lost * stdtrit(n_free, quantiles[-1]) / ndtri(quantiles[-1])
+    wider = (
+        lost * stdtrit(n_free if freedom is None else freedom, quantiles[-1]) / ndtri(quantiles[-1])
+    )
     return middle + wider * (lower - middle), middle + wider * (upper - middle), lost * error
 
 

@@ -1,21 +1,24 @@
-"""Permutation tests of one term of a regression, for many responses at once.
+"""Sign-flip tests of one term of a regression, for many responses at once.
 
-The term's columns are freed of the other terms, shuffled, and freed of them again (Dekker,
-Krackhardt and Snijders 2007). Groups are shuffled whole. If the term varies within them, each
-group's sign is flipped at random instead, which leaves any dependence within it as it is.
+The term's columns are freed of the other terms. The sign of each independent unit is then flipped
+at random, and the columns are freed again. Each unit stays in its place, so units may differ in
+their variances and sizes, and the samples within one may be correlated in any way.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import TINY, contract, gram, khatri_rao, unit
 from xsupcp.core.reads.features import Features
+from xsupcp.core.resampling.serial import Series
 from xsupcp.core.results import Array
 
-# Values in the temporaries of one batch of permutations.
+# Values in the temporaries of one batch of flips.
 BATCH_VALUES = 1 << 22
 # A column that keeps less than this share of its squares is a mixture of the other terms.
 COLLINEAR = 1e-10
@@ -23,6 +26,8 @@ COLLINEAR = 1e-10
 SWEEPS = 6
 # Statistics this near are tied: products of float32 do not repeat to the last digit.
 TIED = 1e-4
+# Other terms fit a unit exactly if they leave it less than this share, which float32 can tell.
+FITTED = 1e-3
 
 
 class Outcome(NamedTuple):
@@ -33,40 +38,64 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shuffles:
-    """The rearrangements of a term that are as likely as its own, if it has no effect."""
+class Flips:
+    """The versions of a term that are as likely as its own, if it has no effect."""
 
     others: Array  # an orthonormal basis of the other terms and the intercept
-    values: Array  # the term less what those explain, by sample or by group
-    groups: Array | None
-    flips: bool
+    values: Array  # an orthonormal basis of what those leave of the term
+    units: Array  # of each sample, from 0
+    # Whether normal numbers take the place of signs. The few blocks of a series have too few
+    # patterns of signs for a powerful test, and their sums are nearly normal.
+    is_normal: bool = False
 
     @classmethod
-    def of(cls, term: Array, others: Array, groups: Array | None) -> "Shuffles":
-        basis = _with_intercept(others)
-        if groups is not None:
-            firsts = np.unique(groups, return_index=True)[1]
-            if (term == term[firsts][groups]).all():
-                level = others[firsts][:, (others == others[firsts][groups]).all(axis=0)]
-                return cls(basis, _freed(term[firsts], _with_intercept(level)), groups, False)
-        return cls(basis, _freed(term, basis), groups, groups is not None)
+    def of(cls, term: Array, others: Array, units: Array) -> "Flips":
+        basis = Regression.on(others, center=True).orthonormal
+        return cls(basis, _freed(term, basis), units)
+
+    @property
+    def n_units(self) -> int:
+        """Those whose sign matters."""
+        squares = np.bincount(self.units, np.vecdot(self.values, self.values))
+        return int(np.count_nonzero(squares > COLLINEAR))
+
+    @property
+    def n_patterns(self) -> float:
+        """Of signs. A pattern and its opposite count as one."""
+        return np.inf if self.is_normal else 1 << max(int(self.units.max()), 1)
 
     def own(self) -> Array:
         """The term as it is, as `draw` gives it."""
-        is_by_group = self.groups is not None and not self.flips
-        return self._bases((self.values[self.groups] if is_by_group else self.values)[None])
+        return self._bases(np.ones((1, self.units.max() + 1)))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Orthonormal rows that span each shuffled term: (count, columns, samples)."""
-        if self.flips:
-            assert self.groups is not None
-            signs = rng.choice([-1.0, 1.0], (count, self.groups.max() + 1))
-            return self._bases(signs[:, self.groups, None] * self.values)
-        orders = rng.permuted(np.tile(np.arange(len(self.values)), (count, 1)), axis=1)
-        return self._bases(self.values[orders if self.groups is None else orders[:, self.groups]])
+        """Orthonormal rows that span each flipped term: (count, columns, samples)."""
+        draws = rng.standard_normal((count, self.units.max() + 1))
+        return self._bases(draws if self.is_normal else np.sign(draws))
 
-    def _bases(self, terms: Array) -> Array:
-        rows = np.ascontiguousarray(terms.mT)
+    def every(self, batch: int) -> Iterator[Array]:
+        """Like `draw`, for all patterns of signs but the term's own, a batch at a time."""
+        for start in range(1, int(self.n_patterns), batch):
+            numbers = np.arange(start, min(start + batch, int(self.n_patterns)))
+            yield self._bases(1.0 - 2 * (numbers[:, None] >> np.arange(self.units.max() + 1) & 1))
+
+    def noise_of(self, responses: Array) -> Array:
+        """For each sample, its unit's squared `responses` for a unit of the term's squares."""
+        n, others = len(self.units), self.others.astype(responses.dtype)
+        # A sample that the term leaves out still counts, since a flipped term may not.
+        weights = self.values + np.sqrt(COLLINEAR / n)
+        shown, expected, fitted = 0.0, 0.0, others.T @ responses
+        for column in weights.T.astype(responses.dtype):
+            by_unit = csr_array((column, (self.units, np.arange(n))))
+            pulls = by_unit @ others
+            sums = by_unit @ responses - pulls @ fitted
+            shown += np.vecdot(sums, sums)
+            expected += np.bincount(self.units, column**2) - np.vecdot(pulls, pulls)
+        least = FITTED * np.bincount(self.units, np.vecdot(weights, weights))
+        return (shown / np.maximum(expected, least))[self.units]
+
+    def _bases(self, signs: Array) -> Array:
+        rows = np.ascontiguousarray(signs[:, None, self.units] * self.values.T)
         flat = rows.reshape(-1, rows.shape[-1])
         flat -= (flat @ self.others) @ self.others.T
         values, vectors = np.linalg.eigh(gram(rows))
@@ -79,25 +108,35 @@ class Statistics:
     """How much of the data a term explains: in each clear component, in all, and outside them.
 
     Faint components were fitted to the covariates. So each is held against the strongest effect of
-    rank one that a shuffled term finds outside the clear components.
+    rank one that a flipped term finds outside the clear components.
     """
 
-    shuffles: Shuffles
+    flips: Flips
     scores: Array  # of unit length, without what the other terms explain
     span: Array  # an orthonormal basis of those
     outside: Array
+    noise: Array  # the size of each sample's `outside`, as from `Flips.noise_of`
     faint: tuple[Array, ...]  # the factors of the faint components
+    series: tuple[Series, Array] | None = None  # with each score's lag-one correlation
 
     @classmethod
-    def of(cls, shuffles: Shuffles, data: Features, faint: tuple[Array, ...]) -> "Statistics":
-        others = shuffles.others
+    def of(cls, flips: Flips, data: Features, faint: tuple[Array, ...]) -> "Statistics":
+        others, noise = flips.others, flips.noise_of(data.outside)
         scores = unit((data.scores - others @ (others.T @ data.scores)).T).T
-        return cls(shuffles, scores, _freed(data.scores, others), data.outside, faint)
+        return cls(flips, scores, _freed(data.scores, others), data.outside, noise, faint)
+
+    def in_series(self, series: Series, memories: Array) -> "Statistics":
+        """For units that are blocks of a series, of which neighbours are slightly correlated.
+
+        Summed over many cells, that would pass for an effect. So only the scores are tested.
+        """
+        flips = replace(self.flips, is_normal=True)
+        return replace(self, flips=flips, outside=self.outside[:, :0], series=(series, memories))
 
     @property
     def batch(self) -> int:
-        """How many permutations to take at a time."""
-        return max(BATCH_VALUES // (self.shuffles.values.shape[1] * max(self.outside.shape)), 16)
+        """How many flips to take at a time."""
+        return max(BATCH_VALUES // (self.flips.values.shape[1] * max(self.outside.shape)), 16)
 
     def __call__(self, bases: Array) -> Array:
         """A row for each term: within, outside, each clear component, and the best of rank one."""
@@ -107,26 +146,40 @@ class Statistics:
         shares = np.linalg.eigvalsh(
             gram(within if within.shape[1] < within.shape[2] else within.mT)
         )
-        columns = [
-            _wilks(shares).sum(axis=1),
-            np.vecdot(effects, effects),
-            *_wilks(np.sum((bases @ self.scores) ** 2, axis=1)).T,
-        ]
+        together = _wilks(shares).sum(axis=1)
+        each = _wilks(np.sum((bases @ self.scores) ** 2, axis=1))
+        if self.series is not None:
+            # A flip cuts the correlation across a boundary, which would favour the own signs.
+            series, memories = self.series
+            variances = series.variances(bases.reshape(-1, bases.shape[-1]), memories)
+            variances = variances.reshape(*bases.shape[:2], -1).sum(axis=1) + TINY
+            together, each = together / variances.mean(axis=1), each / variances
+        columns = [together, np.vecdot(effects, effects), *each.T]
         if len(self.faint[0]):
             columns.append(_rank_one(effects, [bases.shape[1], *(f.shape[1] for f in self.faint)]))
         return np.column_stack(columns)
 
-    def conclude(self, shuffled: Array) -> Outcome:
-        """The p-values, given the statistics of the shuffled terms."""
-        own = self.shuffles.own()
-        table = np.vstack([self(own), shuffled])
+    def conclude(self, flipped: Array, bias: Array) -> Outcome:
+        """The p-values, given the statistics of the flipped terms.
+
+        The fit has raised the term's own t-statistic in each clear component by the share `bias`.
+        """
+        own = self.flips.own()
+        table = np.vstack([self(own), flipped])
+        if bias.size:
+            table[0, 0] /= (1 + bias.mean()) ** 2
+            table[0, 2 : 2 + len(bias)] /= (1 + bias) ** 2
         # Cube roots of sums of squares are near to normal, so that they compare once standardised.
         roots = np.cbrt(table)
         mean = roots.mean(axis=0)
         spread = np.maximum(roots.std(axis=0), TIED * mean) + TINY
         scores, slack = (roots - mean) / spread, TIED * mean / spread
         least = scores[0] - slack
-        whole = np.mean(scores.max(axis=1) >= least.max())
+        varies = np.ptp(table, axis=0) > 0  # With no cells outside, that statistic is always zero.
+        whole = np.mean(
+            scores.max(axis=1, where=varies, initial=-np.inf)
+            >= least.max(where=varies, initial=-np.inf)
+        )
 
         scores, least = scores[:, 2:], least[2:]
         column = np.arange(len(least))
@@ -143,8 +196,15 @@ class Statistics:
         return Outcome(float(whole), p_values)
 
     def _effects(self, bases: Array) -> Array:
-        flat = bases.reshape(-1, bases.shape[-1]).astype(np.float32)
-        return (flat @ self.outside).reshape(len(bases), -1)
+        """On the cells outside the components, in units of what noise alone would give.
+
+        Freeing a flipped term moves a little of its weight between noisy and quiet units. Summed
+        over many cells, that would pass for an effect.
+        """
+        expected = np.sum(bases**2, axis=1) @ self.noise
+        scaled = bases / np.sqrt(expected + 1e-30)[:, None, None]
+        flat = scaled.reshape(-1, bases.shape[-1]).astype(np.float32)
+        return (flat @ self.outside).reshape(len(bases), bases.shape[1] * self.outside.shape[1])
 
 
 def _wilks(shares: Array) -> Array:
@@ -160,11 +220,6 @@ def _rank_one(tensors: Array, shape: list[int]) -> Array:
         squares = np.vecdot(factor, factor)
         factors[mode] = factor / np.sqrt(squares + 1e-30)[:, None]
     return squares
-
-
-def _with_intercept(design: Array) -> Array:
-    columns = Regression.on(design, center=True).columns
-    return columns / np.linalg.norm(columns, axis=0)
 
 
 def _freed(columns: Array, basis: Array) -> Array:

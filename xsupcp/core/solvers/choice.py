@@ -165,6 +165,10 @@ def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[
     (fit,) = yield from among(_solve(others, ranks), ~empty)
     scores = fit.parameters.allowed(fit.parameters.expected_scores(problem.design))
     scores[~empty] = fit.scores
+    if fit.score_residuals is not None:
+        residuals = np.zeros(scores.shape)
+        residuals[~empty] = fit.score_residuals
+        fit = replace(fit, score_residuals=residuals)
     if fit.sample_variances is not None:
         variances = np.full(len(empty), np.nan)
         variances[~empty] = fit.sample_variances

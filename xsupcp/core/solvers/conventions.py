@@ -100,4 +100,5 @@ def _change_basis(fit: Fit, loadings: list[Array], change: Array) -> Fit:
         parameters=parameters,
         scores=transform_rows(fit.scores, change),
         score_covariance=spread,
+        score_residuals=None if fit.score_residuals is None else fit.score_residuals @ change,
     )

@@ -14,6 +14,7 @@ from xsupcp.core.algebra.likelihood import (
     shrink,
     tolerance,
 )
+from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.tensor import gram, hadamard, join, project, random_starts, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.problem import Journal, Problem, Stream
@@ -71,7 +72,10 @@ class _EStep(Reduction):
         expected, noise = np.split(inputs, [self.width], axis=1)
         products = sums["products"] - self.at_mean
         scores, fitted, _, _ = condition(self.overlap, products, expected, self.ratio)
-        kept = Sums(samples={"scores": scores}, totals={"fitted": fitted.sum()})
+        kept = Sums(
+            samples={"scores": scores, "pulls": products - scores @ self.overlap},
+            totals={"fitted": fitted.sum()},
+        )
         return kept, scores + noise if noise.size else scores
 
     def down(self, tile: Tile, weights: Array) -> Sums:
@@ -202,6 +206,7 @@ def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
         score_covariance=run.covariance + run.noise_variance * np.linalg.inv(invertible),
         design_variance=problem.regression.variance(),
     )
+    run.fit = with_pulls(run.fit, sums.samples["pulls"])
 
     scores, weighted = run.fit.scores + noise, sums.cells["cross"]
     for row, total in zip(weighted, scores.sum(axis=0), strict=True):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.algebra import masks
+from xsupcp.core.algebra import masks, score_residuals
 from xsupcp.core.algebra.likelihood import (
     EPSILON,
     JITTER,
@@ -45,7 +45,7 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
     inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
     parameters = _parameters(moments, candidate.loadings[0], best)
-    return Fit(
+    fit = Fit(
         parameters,
         products,
         float(best.log_likelihood[0]),
@@ -54,31 +54,40 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
         score_covariance=parameters.noise_variance * (best.ratio[0] + inverse),
         design_variance=problem.regression.variance(),
     )
+    if is_held:
+        return fit
+    if score_residuals.are_needed(fit):
+        basis = problem.regression.basis
+        fit = replace(fit, score_residuals=(products - basis @ (basis.T @ products)) @ inverse)
+    _to_scores(problem, overlap[0], best, products)
+    return fit
 
 
 def _free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
-    problem, totals, basis = moments.problem, moments.totals, moments.problem.regression.basis
-    fixed, free = reduce_rows(products, basis)
-    rows = np.vstack([fixed, free]).T[None]
+    problem, totals = moments.problem, moments.totals
+    rows = np.vstack(reduce_rows(products, problem.regression.basis)).T[None]
 
     # Without the floor of the search, a variance can now reach zero.
     best = evaluate(overlap, rows, totals, problem.covariance, ratio, floor=0.0)
     for _ in range(MAX_SWEEPS):
-        last, best = (
-            best,
-            evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0),
-        )
+        last = best
+        best = evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0)
         if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
             break
+    return best
 
+
+def _to_scores(problem: Problem, overlap: Array, best: Evaluation, products: Array) -> None:
+    """Turn the products into free scores, in their place."""
+    basis = problem.regression.basis
+    fixed = basis.T @ products
     for band in bands(products):
         free = (products[band] - basis[band] @ fixed).T
         if problem.least_squares:
-            free = np.linalg.solve(overlap[0] + JITTER * np.eye(len(free)), free)
+            free = np.linalg.solve(overlap + JITTER * np.eye(len(free)), free)
         else:
-            free = shrink(overlap[0], best.ratio[0], free)[0]
+            free = shrink(overlap, best.ratio[0], free)[0]
         products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
-    return best
 
 
 def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:

@@ -7,6 +7,7 @@ import numpy as np
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
 from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     join,
@@ -75,7 +76,7 @@ def fit_at(
     frame: Frame,
 ) -> Fit:
     parameters = replace(parameters_at(problem, point, here.noise_variance), noise=frame.noise)
-    return Fit(
+    fit = Fit(
         blanked(parameters, pattern.mask, problem),
         here.scores,
         here.log_likelihood,
@@ -87,6 +88,7 @@ def fit_at(
         sample_variances=frame.sample_variances(here),
         unexplained=here.unexplained,
     )
+    return fit if here.pulls is None else with_pulls(fit, here.pulls[:, : parameters.rank])
 
 
 def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:

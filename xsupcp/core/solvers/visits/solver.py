@@ -8,6 +8,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import EPSILON, RATIO_FLOOR
 from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.ridge import cancels
+from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.sketch import Totals
 from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, split
 from xsupcp.core.problem import Problem
@@ -176,7 +177,7 @@ def to_fit(end: End, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
     weights = np.tensordot(found.precision, covariance) + TINY
     strengths = list(end.now.strengths.others.strengths[: len(visits.others)])
     strengths.insert(visits.mode, [end.now.strengths.curves / to_strength(study), 0])
-    return Fit(
+    result = Fit(
         blanked(parameters, None if seen.all() else mask, problem),
         scores * growth,
         found.log_likelihood,
@@ -192,6 +193,7 @@ def to_fit(end: End, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
         continuous=Continuous(visits.mode, visits.splines.size, len(visits.positions)),
         unexplained=end.now.unexplained(),
     )
+    return with_pulls(result, found.pull / growth)
 
 
 def pass_at(problem: Problem, parameters: Parameters) -> Pass:

@@ -1,0 +1,108 @@
+"""Samples in a series: whether neighbours are correlated, and the blocks that then stand in.
+
+Units at one time make one *step* of the series. Blocks of many steps are nearly independent, so
+they serve as the units of tests and resamples.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from xsupcp.core.algebra.tensor import TINY
+from xsupcp.core.results import Array
+
+# More blocks are shorter, and so less independent. With fewer, a test has too little power.
+N_BLOCKS = 8
+# Fewer steps than this cannot show a correlation.
+FEWEST_STEPS = 12
+# A lag-one correlation counts from this many standard errors.
+STANDS_OUT = 2.0
+# Blocks are too short if even quarters of them have this correlation with the next.
+MOST_BETWEEN_QUARTERS = 0.6
+# An estimated correlation can pass one, where no process is stationary.
+MOST_MEMORY = 0.95
+
+
+class Correlation(NamedTuple):
+    """Between neighbouring steps, for each of some responses."""
+
+    values: Array
+    n_steps: int
+
+    @property
+    def each(self) -> float:
+        """The largest, in standard errors."""
+        return float(self.values.max(initial=0) * np.sqrt(self.n_steps))
+
+    @property
+    def together(self) -> float:
+        """Their mean, in the standard errors of independent responses."""
+        count = max(int(np.count_nonzero(self.values)), 1)
+        return float(self.values.sum() * np.sqrt(self.n_steps / count))
+
+
+@dataclass(frozen=True)
+class Series:
+    """The step of each sample, from 0."""
+
+    steps: Array
+
+    @classmethod
+    def of(cls, times: Array, units: Array | None = None) -> "Series | None":
+        """From the rank of each sample's time. None if the steps are few, or units last long."""
+        if units is not None:
+            sizes = np.bincount(units)
+            middle = np.bincount(units, times) / sizes
+            span = np.sqrt(12 * np.bincount(units, (times - middle[units]) ** 2) / sizes)
+            if np.median(span) > np.ptp(times) / N_BLOCKS:
+                return None  # Each then holds a series of its own, as a patient's visits are.
+            times = middle[units]
+        steps = np.unique(times, return_inverse=True)[1]
+        return cls(steps) if steps.max() + 1 >= FEWEST_STEPS else None
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.steps.max()) + 1
+
+    def blocks(self, count: int = N_BLOCKS) -> Array:
+        """Each sample's block, among `count` runs of like length."""
+        return self.steps * min(count, self.n_steps) // self.n_steps
+
+    def pooled(self, values: Array) -> Array:
+        """A row for each step, from one for each sample, scaled to keep a variance of one."""
+        weights = (np.bincount(self.steps)[self.steps] ** -0.5).astype(values.dtype)
+        return csr_array((weights, (self.steps, np.arange(len(weights))))) @ values
+
+    def variances(self, contrasts: Array, memories: Array) -> Array:
+        """Of each row of `contrasts`, under an AR(1) process with each lag-one correlation."""
+        from scipy.signal import lfilter
+
+        sums = self.pooled(contrasts.T).T
+        pasts = (lfilter([1], [1, -memory], sums) for memory in np.clip(memories, 0, MOST_MEMORY))
+        return np.column_stack([np.vecdot(sums, 2 * past - sums) for past in pasts])
+
+    def correlation(self, residuals: Array, basis: Array) -> Correlation:
+        """Of the residuals of a regression on an orthonormal `basis`, without the bias of that."""
+        sums, fitted = self.pooled(residuals), self.pooled(basis)
+        # The regression takes the smoothest part of a series, which lowers the correlation.
+        bias = np.vdot(fitted[1:], fitted[:-1]) / max(len(sums) - float(np.sum(fitted**2)), 1)
+        products = np.einsum("ij,ij->j", sums[1:], sums[:-1], dtype=float)
+        squares = np.einsum("ij,ij->j", sums, sums, dtype=float)
+        varies = squares > 1e-12 * squares.max(initial=0)
+        return Correlation(np.where(varies, products / (squares + TINY) + bias, 0), len(sums))
+
+    def is_correlated(self, scores: Array, basis: Array, others: Array | None = None) -> bool:
+        """Whether any of the residual `scores` is, or they or many `others` are on the whole."""
+        found = self.correlation(scores, basis)
+        if max(found.each, found.together) > STANDS_OUT:
+            return True
+        return others is not None and self.correlation(others, basis).together > STANDS_OUT
+
+    def is_too_short(self, scores: Array, basis: Array) -> bool:
+        """Whether the memory of these residuals reaches from one block into the next."""
+        quarters = Series(self.blocks(4 * N_BLOCKS))
+        return bool(
+            quarters.correlation(scores, basis).values.max(initial=0) > MOST_BETWEEN_QUARTERS
+        )
