@@ -17,9 +17,9 @@ from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
+from xsupcp.rank.select import compare_ranks, select_rank
+from xsupcp.running.options import Options, RandomState
 from xsupcp.workflows.fit import fit, parafac
-from xsupcp.workflows.options import Options, RandomState
-from xsupcp.workflows.select_rank import compare_ranks, select_rank
 from xsupcp.workflows.split_half import split_half
 
 ModeNames = Mode | Sequence[Mode]

@@ -16,6 +16,9 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
 
+# Tucker's congruence from which two loadings count as one. Practice puts it at 0.85 to 0.95.
+REPLICATES = 0.9
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankChoice:

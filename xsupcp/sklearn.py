@@ -20,8 +20,8 @@ from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import column_of
 from xsupcp.inputs import prepare_new
 from xsupcp.labels.checks import check_dim, listing
+from xsupcp.running.options import Options
 from xsupcp.workflows.fit import fit
-from xsupcp.workflows.options import Options
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

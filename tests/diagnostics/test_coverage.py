@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xsupcp
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.reference import Counted, example
 
 DA, _ = example(24, (8, 5), q=0)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xsupcp
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.reference import example, moving_blob
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import xsupcp
 from tests.inference.trials import A, B, by_visit, trial
 from tests.reference import Counted, cluster
-from xsupcp.core.resampling.bootstrap import Bootstrap
 from xsupcp.inference import bootstrap
+from xsupcp.inference.refits import Bootstrap
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.datasets import FLUOROPHORES
 from tests.reference import Counted, example, kronecker, parameters
 

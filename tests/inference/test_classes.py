@@ -12,7 +12,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal, multivariate_t
 
 import xsupcp
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.reference import Counted, dense, kronecker, parameters
 from xsupcp.blocks.source import Source
 from xsupcp.core.reads.classify import Classes, classify

@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 import xsupcp
 from tests.inference.trials import A, B, trial
 from xsupcp.core.reads.features import Features
-from xsupcp.core.resampling.permutation import Flips, Statistics
-from xsupcp.core.resampling.serial import Series
+from xsupcp.inference.flips import Flips, Statistics
+from xsupcp.inference.series import Series
 
 MONTHS = pd.date_range("2000", periods=160, freq="MS")
 

@@ -15,9 +15,9 @@ from tests.fixtures.models import assert_same_model, make_model
 from tests.reference import example
 from xsupcp import load
 from xsupcp.blocks.source import Source
+from xsupcp.running.options import Options
 from xsupcp.storage.redaction import shown
 from xsupcp.storage.undo import WITHIN, Undo
-from xsupcp.workflows.options import Options
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY = fsspec.filesystem("memory")

@@ -11,8 +11,8 @@ from scipy.interpolate import make_interp_spline
 
 import xsupcp
 from tests.reference import Counted, assert_same_model, dense, parameters
-from xsupcp.workflows.options import Options
-from xsupcp.workflows.runner import open_runner
+from xsupcp.running.options import Options
+from xsupcp.running.runner import open_runner
 
 PATTERNS = np.array([[0.2, 0.4, 0.4, 0.8], [0.7, 0.1, 0.7, 0.1]])
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xsupcp
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.reference import dense, example
 
 

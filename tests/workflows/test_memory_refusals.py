@@ -9,7 +9,7 @@ from tests.reference import Counted, example
 from xsupcp.blocks import machine
 from xsupcp.core.memory import MemoryLimitError
 from xsupcp.core.search import ascent, multistart, starts
-from xsupcp.workflows import runner
+from xsupcp.running import runner
 
 DA, DESIGN = example(2000, (40, 5))
 MODEL = DA.supcp.fit(DESIGN, "sample", 2)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import xsupcp
 from tests.reference import assert_same_model, dense, example, parameters
-from xsupcp.core.solvers import complete
 
 MERGED = [("m0", "m2"), "m1"]  # not neighbours in the array
 
@@ -99,7 +98,7 @@ def test_chunks_may_cut_a_merged_mode(modes, method):
 def test_the_solver_for_large_samples_takes_a_merged_mode(monkeypatch):
     da, _, design = merged_example(30, (12, 40, 10))
     expected = da.supcp.fit(design, "sample", 2, modes=MERGED)
-    monkeypatch.delattr(complete, "solve")  # the usual solver must not be what answers
+    monkeypatch.delattr(row_sketch, "solve")  # the usual solver must not be what answers
     lazy = da.chunk(sample=15, m0=7, m2=6)
     with warnings.catch_warnings(action="ignore", category=xsupcp.ChunkingWarning):
         model = lazy.supcp.fit(design, "sample", 2, modes=MERGED, memory_limit="1MiB")

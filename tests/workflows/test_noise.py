@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import xsupcp
 from tests.reference import Counted, assert_same_model, dense, kronecker, parameters
 from xsupcp.core.reads import subsample
-from xsupcp.workflows import piloting
+from xsupcp.running import piloting
 
 Y = ["y1", "y2"]
 

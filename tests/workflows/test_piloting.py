@@ -5,7 +5,8 @@ import xarray as xr
 from tests.fixtures.checkpoints import InterruptedAfter
 from tests.reference import Counted
 from xsupcp.core.reads import e_step, subsample
-from xsupcp.workflows import auto_rank, piloting
+from xsupcp.rank import auto as auto_rank
+from xsupcp.running import piloting
 
 N, SHAPE, CHUNK = 4000, (16, 12), 40
 CHUNKS = (CHUNK, -1, -1)

@@ -14,21 +14,21 @@ from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.fitting.intercept import as_covariate, with_intercept
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
 from xsupcp.core.reads.protocol import whitening_by
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.reads.visits import read_presence, read_visits
-from xsupcp.core.resampling.bootstrap import Bootstrap, Refits
-from xsupcp.core.resampling.clusters import clustered
-from xsupcp.core.resampling.intervals import align, interval
 from xsupcp.core.results import Array
-from xsupcp.core.solvers.intercept import as_covariate, with_intercept
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.unevenness import standardized_loadings
 from xsupcp.inference.clearness import is_clear, too_few_samples
+from xsupcp.inference.clusters import clustered
+from xsupcp.inference.intervals import align, interval
+from xsupcp.inference.neighbours import Neighbours
+from xsupcp.inference.refits import Bootstrap, Refits
 from xsupcp.inference.repeats import unheeded
-from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.study import Study
 from xsupcp.inference.summary import LEVEL
 from xsupcp.inference.units import FEW_UNITS, Units, by_content, units_by_term

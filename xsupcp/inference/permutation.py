@@ -12,13 +12,13 @@ from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.scheduler import run_tasks
 from xsupcp.core.reads.features import Features, features
 from xsupcp.core.reads.residuals import without_covariates
-from xsupcp.core.resampling.permutation import Flips, Statistics
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.clearness import is_clear, mixing_bias, too_few_samples
+from xsupcp.inference.flips import Flips, Statistics
+from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.repeats import unheeded
-from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.study import Study
 from xsupcp.inference.units import by_content, units_by_term
 from xsupcp.labels.checks import listing

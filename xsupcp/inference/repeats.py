@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.algebra.regression import Regression
-from xsupcp.core.resampling.clusters import intraclass
 from xsupcp.core.results import Array
-from xsupcp.inference.serial import Neighbours
+from xsupcp.inference.clusters import intraclass
+from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.units import FEW_UNITS, Units
 from xsupcp.labels.samples import groups
 from xsupcp.record import Record

@@ -12,11 +12,11 @@ import xarray as xr
 
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
-from xsupcp.core.resampling.clusters import clustered
 from xsupcp.core.results import Array
 from xsupcp.inference.clearness import is_clear, is_entangled, mixing_bias, too_few_samples
+from xsupcp.inference.clusters import clustered
+from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.repeats import unheeded
-from xsupcp.inference.serial import Neighbours
 from xsupcp.inference.units import Units, given_units, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.record import Record

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.resampling.serial import Series
 from xsupcp.core.results import Array
+from xsupcp.inference.series import Series
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
 

@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.core.selection.replication import REPLICATES
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.record import RankChoice
+from xsupcp.record import REPLICATES, RankChoice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

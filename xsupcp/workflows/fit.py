@@ -11,17 +11,17 @@ from xsupcp.core.memory import MemoryLimitError
 from xsupcp.core.reads.protocol import among
 from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.selection.unevenness import glimpse, unevenness
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.degeneracy import collapse, fault
+from xsupcp.diagnostics.uneven_residual import glimpse, unevenness
 from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.auto_rank import Chosen, by_either, by_likelihood
-from xsupcp.workflows.options import MOST_COMPONENTS, Options
-from xsupcp.workflows.piloting import fit_rank
-from xsupcp.workflows.runner import Runner, open_runner
+from xsupcp.rank.auto import Chosen, by_either, by_likelihood
+from xsupcp.running.options import MOST_COMPONENTS, Options
+from xsupcp.running.piloting import fit_rank
+from xsupcp.running.runner import Runner, open_runner
 
 NOT_FOR_PARAFAC = ("covariance", "method", "order", "groups", "serial", "formula", "on_missing")
 

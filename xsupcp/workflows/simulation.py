@@ -17,7 +17,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.inputs import prepare
 from xsupcp.labels.layout import free_name
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import RandomState
+from xsupcp.running.options import RandomState
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ from xsupcp.core.algebra.rescaling import in_data_units
 from xsupcp.core.problem import Stream
 from xsupcp.core.reads.residuals import is_incomplete
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.selection.replication import deal
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.degeneracy import fault
@@ -21,8 +20,9 @@ from xsupcp.labels.noise_options import is_of_samples
 from xsupcp.labels.variables import Data
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.workflows.options import MOST_COMPONENTS, MOST_FITS, Options
-from xsupcp.workflows.runner import Runner, open_runner
+from xsupcp.rank.halves import deal
+from xsupcp.running.options import MOST_COMPONENTS, MOST_FITS, Options
+from xsupcp.running.runner import Runner, open_runner
 
 # With several categories, a split may leave a level out of one half. So many are tried.
 ATTEMPTS = 50

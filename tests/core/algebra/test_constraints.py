@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xsupcp
-from tests.core.solvers.test_missing_cells import hide
+from tests.core.methods.test_missing_cells import hide
 from tests.datasets import AMINO_ACIDS
 from tests.reference import assert_same_model, dense, example
 from xsupcp.core.algebra.roughness import Roughness

@@ -7,8 +7,8 @@ import xsupcp
 from tests.fixtures.checkpoints import InterruptedAfter
 from tests.reference import Counted, assert_same_model, kronecker
 from xsupcp.blocks.source import Source
+from xsupcp.core.methods import row_sketch
 from xsupcp.core.reads.mode_grams import excess_grams
-from xsupcp.core.solvers import complete
 
 
 def faint(seed=0, n=6000, shape=(30, 24), times_limit=2.5):
@@ -31,7 +31,7 @@ def test_a_faint_component_is_found(seed, missing):
 def test_starts_that_missed_the_component_are_not_counted(monkeypatch):
     made = faint()
     model = made.data.supcp.fit(made.covariates, rank=3)
-    monkeypatch.setattr(complete, "strong_components", lambda *arguments: None)
+    monkeypatch.setattr(row_sketch, "strong_components", lambda *arguments: None)
     blind = made.data.supcp.fit(made.covariates, rank=3)
     assert blind.log_likelihood < model.log_likelihood - 100
     assert model.n_agreeing == 1

@@ -1,0 +1,1 @@
+"""The five ways to maximise the likelihood. `core/solve.py` picks one."""

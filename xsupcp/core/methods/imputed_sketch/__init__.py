@@ -1,0 +1,1 @@
+"""For samples that each need an E-step of their own."""

@@ -1,0 +1,128 @@
+"""The points at which the E-step reads: from climbs and models to them, and from them to fits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsupcp.core.algebra.constraints import Penalty
+from xsupcp.core.algebra.likelihood import RATIO_FLOOR
+from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.score_residuals import with_pulls
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tensor import (
+    join,
+    khatri_rao,
+    normalise,
+    split,
+)
+from xsupcp.core.fitting.finish import blanked
+from xsupcp.core.memory import SPARE
+from xsupcp.core.methods.imputed_sketch.variances import Frame, Step
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.e_step import Expected, Point
+from xsupcp.core.reads.moments import MissingPattern
+from xsupcp.core.reads.sketching import leftover_directions
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates, assess
+
+
+def point_on(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
+    if sketch.samples is not None:
+        loadings, scores, logs = np.split(candidate.loadings[0], [sum(problem.shape), -1], axis=1)
+        ratio = np.diag(np.exp(logs[:, 0])) * (not problem.least_squares)
+        return Point(loadings, mean, (scores @ problem.regression.basis).T, ratio)
+    now = assess(sketch, candidate, problem.covariance)
+    explained = now.scores[0, :, : problem.regression.basis.shape[1]].T
+    return Point(candidate.loadings[0], mean, explained, now.ratio[0])
+
+
+def candidate_at(sketch: Sketch, point: Point, here: Expected) -> Candidates:
+    loadings, ratio = point.loadings[None], point.ratio[None]
+    if sketch.samples is not None:
+        loadings = with_scores(sketch, loadings, here.scores.T[None], ratio)
+    return Candidates.at(loadings, ratio)
+
+
+def point_of(problem: Problem, pattern: MissingPattern, parameters: Parameters) -> Point:
+    """The point of a model that may be of other samples, whose covariates had another mean."""
+    regression, factors = problem.regression, [np.nan_to_num(v.T) for v in parameters.loadings]
+    mean = parameters.mean + parameters.effects(regression.mean) @ khatri_rao(factors)
+    mean = np.where(np.isnan(mean) | (pattern.counts == 0), pattern.mean, mean) * problem.center
+    ratio = parameters.factor_covariance / parameters.noise_variance
+    if problem.covariance != "zero":
+        ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
+    explained = regression.basis.T @ parameters.effects(problem.design)
+    return Point(join(factors), mean, explained, ratio)
+
+
+def parameters_at(problem: Problem, point: Point, variance: float) -> Parameters:
+    return Parameters(
+        tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
+        problem.regression.to_coefficients @ point.explained,
+        variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
+        variance,
+        point.mean,
+        problem.regression.mean,
+        problem.nonnegative_scores,
+    )
+
+
+def fit_at(
+    problem: Problem,
+    pattern: MissingPattern,
+    point: Point,
+    here: Expected,
+    penalty: Penalty | None,
+    frame: Frame,
+) -> Fit:
+    parameters = replace(parameters_at(problem, point, here.noise_variance), noise=frame.noise)
+    fit = Fit(
+        blanked(parameters, pattern.mask, problem),
+        here.scores,
+        here.log_likelihood,
+        True,
+        np.empty(0),
+        score_covariance=np.linalg.pinv(here.precision, hermitian=True),
+        design_variance=problem.regression.variance(here.weights, problem.center),
+        strengths=None if penalty is None else penalty.strengths,
+        sample_variances=frame.sample_variances(here),
+        unexplained=here.unexplained,
+    )
+    return fit if here.pulls is None else with_pulls(fit, here.pulls[:, : parameters.rank])
+
+
+def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
+    if is_clear or problem.method == "em":
+        return np.empty((0, problem.n_cells))
+    free = sketch.rows[problem.regression.basis.shape[1] :]
+    return leftover_directions(sketch, free, point.loadings, SPARE)
+
+
+def after_climb(
+    problem: Problem,
+    sketch: Sketch,
+    end: Candidates,
+    start: Point,
+    here: Expected,
+    frame: Frame,
+    step: Step | None,
+) -> Point:
+    """The end of a climb with the noise's own step, which leaves Σ_f as the climb did."""
+    new = point_on(problem, sketch, end, here.mean)
+    if step is None:
+        return new._replace(noise=start.noise)
+    level = step.level
+    if frame.tails is not None:  # The climb's σ² is then not the next read's.
+        level *= here.noise_variance / end.noise_variance[0]
+    return new._replace(ratio=new.ratio / level, noise=step.vector)
+
+
+def cautious(point: Point, here: Expected, step: Step) -> Point:
+    """A step of the noise and the mean alone. The mean's curvature is at most the mean τ."""
+    mean = point.mean + (here.mean - point.mean) / max(here.mean_tau, 1)
+    return point._replace(mean=mean, ratio=point.ratio / step.level, noise=step.vector)
+
+
+def part_way(problem: Problem, start: Point, end: Point, share: float) -> Point:
+    point = Point(*(a + share * (b - a) for a, b in zip(start, end, strict=True)))
+    return point._replace(loadings=normalise(point.loadings, problem.shape))

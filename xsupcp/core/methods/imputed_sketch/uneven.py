@@ -1,0 +1,215 @@
+"""Uneven noise: known weights by scaling, and else a start for `method.py`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Evaluation, tolerance
+from xsupcp.core.algebra.rescaling import rescaled
+from xsupcp.core.algebra.sketch import Sketch
+from xsupcp.core.algebra.tails import FEWEST, SHARERS, freedom_for_blanks
+from xsupcp.core.algebra.tensor import gram, join
+from xsupcp.core.fitting.finish import blanked
+from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
+from xsupcp.core.methods.imputed_sketch.method import State
+from xsupcp.core.methods.imputed_sketch.points import (
+    cautious,
+    directions_beside,
+    parameters_at,
+    point_of,
+)
+from xsupcp.core.methods.imputed_sketch.variances import Variances
+from xsupcp.core.noise import Noise, Whitening
+from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.blanks import read_blanks
+from xsupcp.core.reads.e_step import Point, expect
+from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.moments import MissingPattern
+from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
+from xsupcp.core.reads.sketching import Sketcher, opening_probe
+from xsupcp.core.reads.spread import Spread, read_sizes, read_spread
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.search.ascent import Candidates, assess
+
+# A sample with this many times the median mean square would take a component for itself, so the
+# start leaves it out. At most this share are.
+OUTLYING, MOST_OUTLIERS = 8, 0.4
+
+
+def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
+    """Any solver's fits of the whitened data, as fits under this noise."""
+    solvers: list[Solver] = [whitening_by(solver, noise.whitening), read_sizes(noise.whitening)]
+    fits, sizes = yield from together(solvers)
+    shift = float(sizes["jacobian"].sum())
+    return [
+        replace(
+            fit,
+            parameters=replace(fit.parameters, noise=noise),
+            log_likelihood=fit.log_likelihood + shift,
+            history=fit.history + shift,
+        )
+        for fit in fits
+    ]
+
+
+def survey(problem: Problem, noise: Noise) -> Solver[tuple[Spread, Noise]]:
+    """One read: the spread of each cell, and the noise with the limit that blank samples set."""
+    if noise.freedom is None:
+        return (yield from read_spread(problem, noise.whitening)), noise
+    solvers: list[Solver] = [read_spread(problem, noise.whitening), read_blanks()]
+    spread, blanks = yield from together(solvers)
+    return spread, replace(
+        noise, least_freedom=max(freedom_for_blanks(*blanks), noise.least_freedom)
+    )
+
+
+def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Maximise the likelihood over the noise too, at each rank. The ranks share their reads."""
+    variances, spread = _in_units_of_spread(problem, spread)
+    pattern = spread.pattern
+    solvers = [_noise_only(problem, pattern, variances)] if 0 in ranks else []
+    if saved := problem.journal.apart("missing").recall():
+        states = [State.from_arrays(saved)]
+    elif not max(ranks):
+        states = []
+    elif problem.hint is not None:
+        point = point_at(problem, pattern, variances, problem.hint.fitted)
+        states = [State(point, point, problem.hint.directions, 1, 1, is_clear=False)]
+    else:
+        states = yield from _start(problem, spread, variances, ranks)
+    solvers += [imputed_sketch.refine(problem, pattern, state, variances) for state in states]
+    return (yield from together(solvers))
+
+
+def point_at(
+    problem: Problem, pattern: MissingPattern, variances: Variances, fitted: Parameters
+) -> Point:
+    """The point of a model of other samples."""
+    assert fitted.noise is not None
+    vector, variance = variances.vector(fitted.noise, fitted.noise_variance)
+    factors = list(map(np.divide, fitted.noise.deviations, variances.base.deviations))
+    point = point_of(problem, pattern, rescaled(fitted, factors)[0])
+    return point._replace(ratio=point.ratio * fitted.noise_variance / variance, noise=vector)
+
+
+def _in_units_of_spread(problem: Problem, spread: Spread) -> tuple[Variances, Spread]:
+    assert problem.noise is not None
+    pattern, before = spread.pattern, problem.noise.whitening
+    weights = 1 if before.weights is None else before.weights
+    squares, means = spread.squares * weights, pattern.mean**2 * weights
+    variances = Variances.of(problem.noise, pattern.counts, squares, means)
+    by = np.nan_to_num(variances.base.whitening.scale / before.scale)
+    pattern = replace(pattern, mean=pattern.mean * by, squares=float(squares @ by**2))
+    return variances, Spread(pattern, squares * by**2, spread.empty)
+
+
+def _first_vector(pattern: MissingPattern, variances: Variances, variance: float) -> Array:
+    """Equal shares, and the heaviest tails."""
+    noise = variances.base
+    if noise.freedom is not None:
+        freedom = FEWEST + SHARERS * pattern.n_observed / pattern.n_samples**2
+        noise = replace(noise, freedom=max(freedom, noise.least_freedom))
+    return variances.vector(noise, variance)[0]
+
+
+def _start(
+    problem: Problem, spread: Spread, variances: Variances, ranks: Sequence[int]
+) -> Solver[list[State]]:
+    """From the usual search, on the data in units of its spread and without outlying samples."""
+    whitening, pattern = variances.base.whitening, spread.pattern
+    usual = np.ones(problem.n_samples, bool)
+    if variances.base.freedom is not None:
+        sums = yield from read_sizes(whitening, pattern.mean * problem.center)
+        sizes = sums["squares"] / sums["count"]
+        limit = np.quantile(sizes, 1 - MOST_OUTLIERS, method="higher")
+        usual = sizes <= max(OUTLYING * np.median(sizes), limit)
+    # A search knows nothing of weights, but is kept from the noisiest cells.
+    damping = np.ones(problem.n_cells) if whitening.weights is None else whitening.weights
+    damping = np.where(damping > 0, damping, 1).clip(max=1)
+    part = replace(problem.whitened(variances.base).part(usual), journal=Journal())
+    filled = replace(pattern, mean=pattern.mean * damping)
+
+    def search() -> Solver[list[State]]:
+        first = yield from first_read(part, opening_probe(part, max(ranks)), filled)
+        sketcher, is_random = Sketcher(first, max(ranks)), first.probe.directions is None
+        del first
+        states = yield from imputed_sketch.start(sketcher, ranks, is_random)
+        return [begin(state, sketcher.sketch) for state in states]
+
+    def begin(state: State, sketch: Sketch) -> State:
+        point = state.point
+        now = assess(
+            sketch, Candidates.at(point.loadings[None], point.ratio[None]), part.covariance
+        )
+        fitted = parameters_at(
+            part, point._replace(mean=point.mean / damping), now.noise_variance[0]
+        )
+        point = point_of(problem, pattern, fitted)
+        point = point._replace(noise=_first_vector(pattern, variances, fitted.noise_variance))
+        directions = directions_beside(part, sketch, point, False)
+        if pattern.is_common and variances.base.is_scaling and point.noise.size:
+            point = _with_first_step(problem, spread, variances, sketch, now, point)
+        # Whether the components are clear was judged against another noise.
+        return replace(state, point=point, plain=point, directions=directions, is_clear=False)
+
+    scaled = Whitening(whitening.scale * damping, None, whitening.logs)
+    return (yield from whitening_by(among(search(), usual), scaled))
+
+
+def _with_first_step(
+    problem: Problem,
+    spread: Spread,
+    variances: Variances,
+    sketch: Sketch,
+    now: Evaluation,
+    point: Point,
+) -> Point:
+    """The sketch of complete data shows each cell's misfit, which spares a read."""
+    pattern, components = spread.pattern, sketch.components(point.loadings)
+    pulls = 2 * now.scores[0] @ sketch.rows - (gram(now.scores[0]) + now.spread[0]) @ components
+    squares = spread.squares + (not problem.center) * pattern.counts * pattern.mean**2
+    misfit = np.maximum(squares - np.vecdot(pulls.T, components.T), NOISE_FLOOR * squares)
+    step = variances.step(point.noise, {"misfit": misfit, "leverage": 0 * misfit}, {})
+    return point._replace(ratio=point.ratio / step.level, noise=step.vector)
+
+
+def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances) -> Solver[Fit]:
+    """The fit of rank 0, by EM. Its reads are those of a component without variance."""
+    plain, q = (
+        replace(problem, least_squares=False, nonnegative_scores=False),
+        problem.design.shape[1],
+    )
+    vector = _first_vector(pattern, variances, pattern.squares / pattern.n_observed)
+    loadings = join([np.full((1, size), size**-0.5) for size in problem.shape])
+    nothing = np.zeros((problem.regression.basis.shape[1], 1))
+    point = Point(loadings, pattern.mean * problem.center, nothing, np.zeros((1, 1)), vector)
+    history: list[float] = []
+    for _ in range(imputed_sketch.QUICK_READS if problem.quick else problem.max_iter):
+        frame = variances.frame(point.noise)
+        at, directions = frame.whitened(point), np.empty((0, problem.n_cells))
+        here = yield from expect(plain, pattern, at, directions, True, *frame[:2])
+        history.append(here.log_likelihood - frame.cost(here))
+        least = tolerance(here.sketch.totals, here.noise_variance, problem.tol)
+        if converged := len(history) > 1 and history[-1] - history[-2] <= least:
+            break
+        step = variances.step(point.noise, here.of_cells, here.of_samples)
+        point = frame.kept(cautious(at, here, step))
+    empty = tuple(np.empty((size, 0)) for size in problem.shape)
+    parameters = Parameters(
+        empty,
+        np.empty((q, 0)),
+        np.empty((0, 0)),
+        here.noise_variance,
+        at.mean,
+        problem.regression.mean,
+        noise=frame.noise,
+    )
+    return Fit(
+        blanked(parameters, pattern.mask, problem),
+        np.empty((problem.n_samples, 0)),
+        here.log_likelihood,
+        bool(converged),
+        np.array(history),
+        sample_variances=frame.sample_variances(here),
+    )

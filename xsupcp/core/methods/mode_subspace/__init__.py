@@ -1,0 +1,1 @@
+"""For samples too large for a sketch."""

@@ -1,0 +1,1 @@
+"""For sparse visits along a continuous mode."""

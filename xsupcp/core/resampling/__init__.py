@@ -1,1 +1,0 @@
-"""Inference that needs no formula for the whole model: clusters, permutations, the bootstrap."""

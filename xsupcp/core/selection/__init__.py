@@ -1,1 +1,0 @@
-"""Evidence for a rank, from samples held in memory."""

@@ -1,1 +1,0 @@
-"""From reads to a fit. `choice` picks the solver."""

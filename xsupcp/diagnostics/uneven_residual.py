@@ -1,0 +1,66 @@
+"""Whether a fit's residual is far larger at some positions, or in some samples, than in others."""
+
+import numpy as np
+
+from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.tensor import TINY, gram, khatri_rao, unfolding
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.subsample import Subsample, subsample
+from xsupcp.core.results import Array, Fit
+from xsupcp.diagnostics.whiteness import ROUNDING
+
+# The values in each of two glimpses: one of many samples, and one of many cells of at least a few.
+VALUES, MANY, FEW = 1 << 16, 256, 12
+# The highest variance over the lowest decile is reported from this, once chance is taken off.
+VERY_UNEVEN, CHANCE = 3, 1e-3
+
+
+def glimpse(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver[list[Subsample]]:
+    """Some of the data, to judge the samples and the modes by. It rides on another read."""
+    n, whole = problem.n_samples, VALUES // problem.n_cells
+    counts = dict.fromkeys(min(n, max(whole, least)) for least in (MANY, FEW))
+    return together([subsample(problem, shape, places, (count, VALUES)) for count in counts])
+
+
+def unevenness(glimpses: list[Subsample], fit: Fit) -> Array | None:
+    """The ratio of the variances along the samples and each mode, or zero where it is moderate."""
+    if fit.continuous is not None:
+        return None
+    ratios = []
+    for data in glimpses:
+        values, fitted, _ = data.beside(fit)
+        left = (values - fitted) ** 2
+        if not np.nansum(left) > ROUNDING * np.nansum(values**2):
+            return None
+        free = (~np.isnan(left) * _left_free(data, fit)).reshape(-1, *data.shape)
+        left = np.nan_to_num(left).reshape(free.shape)
+        sums = [[unfolding(a, k).sum(axis=1) for a in (left, free)] for k in range(free.ndim)]
+        ratios.append([_ratio(*pair) for pair in sums])
+    found = np.array([ratios[0][0], *ratios[-1][1:]])
+    return found if found.any() else None
+
+
+def _left_free(data: Subsample, fit: Fit) -> Array:
+    """The share of each cell's noise that the scores leave in its residual."""
+    factors = [np.nan_to_num(each.T) for each in fit.parameters.loadings]
+    overlap = np.prod([gram(each) for each in factors], axis=0)
+    ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
+    gain = np.linalg.solve(np.eye(len(ratio)) * (1 + JITTER) + ratio @ overlap, ratio)
+    rows = khatri_rao([each[:, index] for each, index in zip(factors, data.positions, strict=True)])
+    return np.maximum(1 - np.vecdot(rows.T @ gain, rows.T), 0)
+
+
+def _ratio(squares: Array, free: Array) -> float:
+    from scipy.special import chdtri
+
+    telling = (free >= 3) & (squares > 0)
+    squares, free = squares[telling], free[telling]
+    if len(free) < 2:
+        return 0.0
+    variances = squares / free
+    lowest, order = len(free) // 10, np.argsort(variances)
+    low, high = order[lowest], order[-1]
+    at_least = squares[high] / chdtri(free[high], CHANCE / len(free))
+    at_most = squares[low] / chdtri(free[low], 1 - max(lowest / len(free), CHANCE))
+    return float(variances[high] / (variances[low] + TINY) * (at_least > VERY_UNEVEN * at_most))

@@ -1,0 +1,98 @@
+"""From the refits of a bootstrap to intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.core.algebra.tensor import gram, join, khatri_rao, split, unit
+from xsupcp.core.problem import Problem
+from xsupcp.core.results import Array
+from xsupcp.inference.refits import Refits
+
+# A level of one sample is absent from 37% of resamples, and its spread in the others is nothing.
+MOST_OPEN = 0.25
+
+
+class Aligned(NamedTuple):
+    """Refits with their components in the order and with the signs of the model's."""
+
+    loadings: list[Array]  # (resamples, rank, length) for each mode
+    coefficients: Array
+    congruence: Array  # (resamples, rank), in the worst mode
+
+    def rescaled(self, factors: list[Array]) -> "Aligned":
+        """With each mode's positions multiplied by a factor."""
+        loadings = list(map(np.multiply, self.loadings, factors))
+        growth = np.prod([np.linalg.norm(each, axis=-1) for each in loadings], axis=0)
+        return Aligned(
+            list(map(unit, loadings)), self.coefficients * growth[:, None], self.congruence
+        )
+
+
+def align(refits: Refits, factors: list[Array], problem: Problem) -> Aligned:
+    """Match each refit to the model's `factors`, which are NaN where nothing was observed."""
+    from scipy.optimize import linear_sum_assignment
+
+    seen = ~np.isnan(join(factors))
+    loadings, coefficients = refits.loadings * seen, refits.coefficients
+    if problem.can_rotate:
+        loadings, coefficients = _on_principal_axes(refits._replace(loadings=loadings), problem)
+    ours = split(loadings, problem.shape)
+    sizes = np.prod([np.linalg.norm(factor, axis=-1) for factor in ours], axis=0)
+    ours = [unit(factor) for factor in ours]
+    cosines = np.array([np.nan_to_num(a) @ b.mT for a, b in zip(factors, ours, strict=True)])
+    partners = np.array([linear_sum_assignment(-each)[1] for each in np.abs(cosines.prod(axis=0))])
+    cosines = np.take_along_axis(cosines, partners[None, ..., None], axis=-1)[..., 0]
+    signs = np.where(cosines < 0, -1, 1)
+    matched = [
+        np.take_along_axis(factor, partners[..., None], axis=1) * sign[..., None]
+        for factor, sign in zip(ours, signs, strict=True)
+    ]
+    coefficients = np.take_along_axis(coefficients * sizes[:, None], partners[:, None], axis=2)
+    return Aligned(matched, coefficients * signs.prod(axis=0)[:, None], np.abs(cosines).min(axis=0))
+
+
+def interval(
+    draws: Array, level: float, n_free: int, n_units: int, freedom: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The lower and upper ends and the standard error, over the first axis.
+
+    They are percentiles, drawn apart as Student's t is from the normal, and for the variance that
+    resampling loses with each fitted parameter. The t has `n_free` degrees of freedom, unless each
+    estimate has its own `freedom`.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    shape, draws = draws.shape[1:], draws.reshape(len(draws), -1)
+    found, has_gaps = np.full((4, draws.shape[1]), np.nan), np.isnan(draws).mean(axis=0)
+    quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    for chosen, quantile, deviation in (
+        (has_gaps == 0, np.quantile, np.std),
+        ((has_gaps > 0) & (has_gaps <= MOST_OPEN), np.nanquantile, np.nanstd),
+    ):
+        if chosen.any():
+            found[:3, chosen] = quantile(draws[:, chosen], quantiles, axis=0, method="weibull")
+            found[3, chosen] = deviation(draws[:, chosen], axis=0, ddof=1)
+    lower, middle, upper, error = found.reshape(4, *shape)
+    lost = np.sqrt(n_units / n_free)
+    wider = (
+        lost * stdtrit(n_free if freedom is None else freedom, quantiles[-1]) / ndtri(quantiles[-1])
+    )
+    return middle + wider * (lower - middle), middle + wider * (upper - middle), lost * error
+
+
+def _on_principal_axes(refits: Refits, problem: Problem) -> tuple[Array, Array]:
+    """With one mode, the rotation that a fit ends with: orthonormal, with a diagonal Σ_f."""
+    basis, triangle = np.linalg.qr(khatri_rao(split(refits.loadings, problem.shape)).mT)
+    covariance = triangle @ refits.ratio @ triangle.mT
+    design = problem.design - problem.regression.mean
+    effects = triangle @ np.nan_to_num(refits.coefficients).mT
+    explained = effects @ gram(design.T) @ effects.mT
+    # Directions without residual variance can turn freely, and the covariates settle them.
+    sizes = (
+        np.trace(each, axis1=1, axis2=2)[:, None, None] + 1e-150 for each in (covariance, explained)
+    )
+    rotation = np.linalg.eigh(covariance / next(sizes) + 1e-8 * explained / next(sizes))[1]
+    factors = [np.ones_like(factor) for factor in split(refits.loadings, problem.shape)]
+    factors[int(np.argmax(problem.shape))] = (basis @ rotation).mT
+    return join(factors), refits.coefficients @ triangle.mT @ rotation

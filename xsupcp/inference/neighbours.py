@@ -1,0 +1,93 @@
+"""Blocks as the independent units, where neighbouring samples turn out to be correlated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.algebra.score_residuals import residuals_of
+from xsupcp.core.results import Array
+from xsupcp.inference.series import Series
+from xsupcp.inference.units import Units
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.serial import orders, serial_times
+from xsupcp.record import Record
+
+# Without a time, only a correlation that chance gives about once in 3,000 scores is worth a word.
+STANDS_OUT_IN_ORDER = 3.4
+# A smaller one raises no variance by a third, however many samples show it.
+LEAST_IN_ORDER = 0.14
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The residuals of the samples that have data, and the orders in which they may be related."""
+
+    times: dict[str, Array]  # as from `serial_times`
+    orders: dict[str, Array]  # those that the samples came in, if they have no time
+    basis: Array  # of the whole design, with an intercept
+    scores: Array
+    others: Array | None  # what the components leave, if it is at hand
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        layout: Layout,
+        times: dict[str, Array],
+        seen: Array,
+        design: Array,
+        scores: Array,
+        others: Array | None = None,
+    ) -> "Neighbours":
+        """`times` and `design` have all rows of `layout`, and the residuals those in `seen`."""
+        basis = Regression.on(design[seen], center=True).orthonormal
+        scores = scores - basis @ (basis.T @ scores)
+        if others is not None and times:
+            alike = basis.astype(others.dtype)
+            others = others - alike @ (alike.T @ others)
+        given = {} if times or record.serial is False else orders(layout)
+        times, given = ({k: v[seen] for k, v in each.items()} for each in (times, given))
+        return cls(times, given, basis, scores, others if times else None)
+
+    @classmethod
+    def in_training(cls, record: Record) -> "Neighbours":
+        """Of the model's own samples, from what it has kept."""
+        layout, fit = record.layout, record.fit
+        if (scores := residuals_of(fit, record.design)) is None:
+            scores = fit.observed(fit.scores)
+        times = serial_times(layout, record.serial)
+        return cls.of(record, layout, times, record.has_data, record.design, scores)
+
+    def by_term(self, units: dict[str, Units]) -> dict[str, Units]:
+        """The `independent` units of each term."""
+        distinct = {each.name: each for each in units.values()}
+        found = {name: self.independent(each) for name, each in distinct.items()}
+        return {term: found[each.name] for term, each in units.items()}
+
+    def independent(self, units: Units) -> Units:
+        """These units, or blocks of them along the first time in which they are correlated."""
+        for name, times in self.times.items():
+            # Samples without a time are put in the middle, as one step.
+            times = np.where(times < 0, times.max() // 2 + 0.5, times)
+            series = Series.of(times, units.labels)
+            if series and series.is_correlated(self.scores, self.basis, self.others):
+                is_short = series.is_too_short(self.scores, self.basis)
+                return Units(f"blocks of {name}", series.blocks(), series=series, is_short=is_short)
+        return units
+
+    def unheeded_order(self, units: Units) -> list[str]:
+        """A warning, if samples that have no time are correlated in the order that they came in."""
+        for dim, places in self.orders.items():
+            if (series := Series.of(places, units.labels)) is None:
+                continue
+            found = series.correlation(self.scores, self.basis)
+            if found.each > STANDS_OUT_IN_ORDER and found.values.max() > LEAST_IN_ORDER:
+                return [
+                    f"Neighbouring samples along {dim!r} have correlated residuals (up to "
+                    f"{min(found.values.max(), 1):.2f}), but were taken as independent, so "
+                    "p-values may be too small and intervals too narrow. If that is drift, fit "
+                    f"with serial={dim!r}, or name a coordinate of time. If they are repeats, pass "
+                    "groups. If they were only sorted, pass serial=False."
+                ]
+        return []

@@ -1,0 +1,1 @@
+"""Every rule for the rank: held-out likelihood, and replication in halves."""

@@ -1,0 +1,147 @@
+"""``rank="auto"``: the likelihood's rank if its residual is white, else the highest to replicate.
+
+Held-out likelihood is right when the model is. Real residuals have structure, so that it keeps
+rising, or one outlier decides it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.alerts import RankWarning, warn
+from xsupcp.core.reads.protocol import Solver, as_long_as, together
+from xsupcp.core.reads.subsample import MOST_VALUES
+from xsupcp.core.results import Array, Fit
+from xsupcp.core.search.faint import leaves_more
+from xsupcp.core.solve import ENTRIES
+from xsupcp.model.rank_selection import RankSelection
+from xsupcp.rank import cross_validation, replication
+from xsupcp.rank.cross_validation import Choice
+from xsupcp.rank.evidence import Evidence, read_evidence
+from xsupcp.rank.folds import make_folds
+from xsupcp.rank.halves import Splits
+from xsupcp.rank.replication import FEWEST_SAMPLES
+from xsupcp.running.piloting import fit_from, read_pilot
+from xsupcp.running.runner import Runner
+
+
+class Chosen(NamedTuple):
+    """The fit at a rank, with the evidence if that was chosen."""
+
+    fit: Fit
+    selection: RankSelection | None = None
+    replication: Array | None = None  # of each component
+
+
+class Decision(NamedTuple):
+    """A choice of rank, with what was found on the way."""
+
+    choice: Choice
+    reason: str
+    fit: Fit | None = None  # at the likelihood's rank, if that was tried
+    halves: tuple[Evidence, dict[int, Splits]] | None = None
+
+
+def by_likelihood(runner: Runner) -> Chosen:
+    """The paper's rule."""
+    decision = _likelihood(runner, "")
+    return _accept(decision, runner.fit(decision.choice.selection.rank))
+
+
+def by_either(runner: Runner) -> Chosen:
+    """Each rule where it holds."""
+    journal = runner.problem.journal.apart("rule")
+    decided = journal.recall() or {}
+    if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
+        return by_likelihood(runner)
+    if chosen := _on_pilot(runner):
+        return chosen
+    decision = _decide(runner, is_structured=bool(decided))
+    fit, rank = decision.fit, int(decided.get("rank", decision.choice.selection.rank))
+    if fit is not None and fit.parameters.rank != rank:
+        fit = None
+        journal.forget(*ENTRIES)
+    if decision.halves:
+        journal.note({"rank": np.array(rank)})
+    return _accept(decision, fit or runner.fit(rank))
+
+
+def _on_pilot(runner: Runner) -> Chosen | None:
+    """The choice on a pilot, unless there is none or all the data shows more than it could."""
+    decisions = []
+
+    def rank_of(part: Runner) -> int:
+        # One split of a large pilot tells as much as five folds of a small study.
+        is_large = part.problem.n_samples * part.problem.n_cells > MOST_VALUES
+        decision = _decide(part, is_structured=False, cv=0.25 if is_large else None)
+        if "judged on" not in decision.choice.selection.note:
+            basis = f"; judged on {part.problem.n_samples:,} samples"
+            decision = decision._replace(reason=decision.reason + basis)
+        decisions.append(decision._replace(fit=None))
+        return decision.choice.selection.rank
+
+    if (pilot := read_pilot(runner, None)) is None:
+        return None
+    fit = fit_from(runner, pilot, rank_of, may_grow=True)
+    del pilot
+    # Under white noise every component counts, even one too faint for a pilot.
+    if fit and (decisions[-1].halves or not runner.run(leaves_more(runner.problem, fit))):
+        return _accept(decisions[-1], fit)
+    runner.problem.journal.forget("pilot", *ENTRIES)
+    return None
+
+
+def _likelihood(runner: Runner, reason: str) -> Decision:
+    folds = make_folds(runner, None)
+    return Decision(runner.run(cross_validation.search(runner, folds, True)), reason)
+
+
+def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Decision:
+    too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
+    if runner.problem.n_units < FEWEST_SAMPLES:
+        return _likelihood(runner, too_few)
+    fit = None
+    if is_structured:
+        data = runner.run(read_evidence(runner))
+    else:
+        data, choice = _unless_structured(runner, make_folds(runner, cv))
+        if choice is not None:
+            fit = runner.fit(choice.selection.rank)
+            if data.problem.n_units < FEWEST_SAMPLES:
+                return Decision(choice, too_few, fit)
+            if data.is_left_white(fit):
+                return Decision(choice, "the residual is white", fit)
+    choice, found = replication.choose(runner, data)
+    return Decision(choice, "the residual is not white", fit, (data, found))
+
+
+def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
+    """Cross-validate, unless the subsample that its first read brings could never be white."""
+    if runner.problem.visits is not None:
+        # Too sparse to show structure, and with many components too few values are left to judge.
+        return runner.run(read_evidence(runner)), runner.run(cross_validation.few(runner, folds))
+    is_structured = False
+
+    def screen() -> Solver[Evidence]:
+        nonlocal is_structured
+        data = yield from read_evidence(runner)
+        if data.problem.n_units >= FEWEST_SAMPLES:
+            is_structured = not data.could_be_white()
+        return data
+
+    search = as_long_as(lambda: not is_structured, cross_validation.search(runner, folds, True))
+    solvers: list[Solver] = [screen(), search]
+    data, choice = runner.run(together(solvers))
+    return data, None if is_structured else choice
+
+
+def _accept(decision: Decision, fit: Fit) -> Chosen:
+    (selection, doubts), rank, congruence = decision.choice, fit.parameters.rank, None
+    for doubt in doubts:
+        warn(doubt, RankWarning)
+    if decision.halves and rank in decision.halves[1]:
+        data, found = decision.halves
+        congruence = found[rank].of(data.loadings(fit), data.problem.can_rotate)
+    note = "; ".join(filter(None, [decision.reason, selection.note]))
+    return Chosen(fit, replace(selection, rank=rank, note=note), congruence)

@@ -1,0 +1,105 @@
+"""The subsample on which residuals are judged and halves are fitted, with its noise evened out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsupcp.blocks.source import Source
+from xsupcp.core.methods.splines.method import pass_at
+from xsupcp.core.noise import Noise
+from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.reads.scores import log_likelihoods
+from xsupcp.core.reads.subsample import Subsample, subsample
+from xsupcp.core.results import Array, Fit, Parameters
+from xsupcp.core.solve import fit_ranks, highest_rank
+from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_white, last_gap
+from xsupcp.rank.cross_validation import HIGHEST
+from xsupcp.rank.halves import ALWAYS
+from xsupcp.running.runner import Runner
+
+# The fit that finds the noise leaves each component this many cells, or it would be fitting that.
+CELLS_PER_COMPONENT = 4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A subsample, and the same as a problem whose noise is even or known."""
+
+    data: Subsample
+    problem: Problem
+    values: Array
+    noise: Noise | None = None  # by which they were whitened
+
+    @classmethod
+    def of(cls, data: Subsample) -> "Evidence":
+        """Uneven noise is taken from one light fit of a generous rank."""
+        problem, noise = data.problem, data.problem.noise
+        if (noise is None and problem.visits is None) or problem.n_samples < 3:
+            return cls(data, problem, data.values)
+        rank = _generous_rank(data) if noise and noise.is_fitted else 0
+        light = replace(problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
+        if problem.visits is None:
+            light = replace(light, constraints=(), nonnegative_scores=False)
+        source = Source(data.values.reshape(-1, *data.shape))
+        (fit,) = source.run(fit_ranks(replace(light, center=True, chooses_ridge=False), [rank]))
+        values, _, mean = data.as_whole().beside(fit, keeps_form=True)
+        noise = fit.parameters.noise
+        if problem.visits is None:
+            return cls(data, problem.whitened(noise), values, noise)
+        return cls(data, replace(problem, noise=noise and noise.held()), values - mean, noise)
+
+    def could_be_white(self) -> bool:
+        """Whether any rank might leave white noise."""
+        if self.noise is not None and self.noise.whitening.weights is not None:
+            return True  # These values still have uneven noise.
+        rng = self.problem.rng(Stream.WHITENESS)
+        # Fitted variances and many components would whiten anything, so then few must do.
+        bulk = 0 if self.noise is not None and self.noise.is_fitted else BULK
+        return could_be_white(self.values, self.data.shape, HIGHEST, rng, bulk)
+
+    def is_left_white(self, fit: Fit) -> bool:
+        """By a fit to the whole data."""
+        problem, rank, shape = self.problem, fit.parameters.rank, self.data.shape
+        values, fitted, _ = self.data.beside(fit)
+        means, lengths = (~np.isnan(values)).any(axis=0).sum(), sum(shape)
+        if fit.continuous is not None:  # Smoothing leaves about half of each spline free.
+            means, lengths = (
+                means * fit.continuous.n_functions / 2,
+                lengths + fit.continuous.n_functions,
+            )
+            means = min(means, values.size / 10)
+        shared = problem.center * means + rank * lengths
+        n_fitted = problem.n_samples * (rank + shared / fit.n_observed_samples)
+        return is_white(values, fitted, shape, rank, n_fitted, problem.rng(Stream.WHITENESS, 1))
+
+    def loadings(self, fit: Fit) -> list[Array]:
+        """Those of a fit to the whole data, as the halves have theirs."""
+        loadings = self.data.loadings(fit)
+        if self.noise is None:
+            return loadings
+        return [v / by[:, None] for v, by in zip(loadings, self.noise.deviations, strict=True)]
+
+    def log_likelihoods(self, models: list[Parameters], test: Array) -> Array:
+        """Of the samples in a mask, under the models of halves."""
+        part = self.problem.part(test)
+        if part.visits is not None:
+            return np.array([pass_at(part, each).found.log_likelihood for each in models])
+        source = Source(self.data.values[test].reshape(-1, *part.shape))
+        models = [replace(each, noise=self.noise) for each in models]
+        return source.run(log_likelihoods(models, part.design))[:, 0]
+
+
+def read_evidence(runner: Runner) -> Solver[Evidence]:
+    """From one read."""
+    return Evidence.of((yield from subsample(runner.problem, runner.source.shape, runner.places)))
+
+
+def _generous_rank(data: Subsample) -> int:
+    seen = ~np.isnan(data.values)
+    values = np.where(seen, data.values, 0)
+    values = (values - values.sum(axis=0) / seen.sum(axis=0).clip(1)) * seen
+    cells = int(seen.sum() / data.problem.n_samples / CELLS_PER_COMPONENT)
+    most = min(highest_rank(data.problem), data.problem.n_samples // 2, max(cells, 1))
+    n_strong = last_gap(values / (values.std(axis=0) + 1e-150), min(most, HIGHEST))
+    return min(max(n_strong, ALWAYS), most)

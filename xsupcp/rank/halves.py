@@ -1,0 +1,195 @@
+"""Which components come back in two independent halves of the samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xsupcp.core.algebra.tensor import TINY, leading_rows, orthonormal, unit
+from xsupcp.core.fitting.auto_ridge import Cancels
+from xsupcp.core.methods.splines import method as splines
+from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.results import Array, Parameters
+from xsupcp.diagnostics.whiteness import last_gap
+from xsupcp.rank.subsets import fit_subsets, subsets_of
+from xsupcp.record import REPLICATES
+
+# The median of up to nine splits is taken. They come in stages, until they leave no doubt.
+STAGES = (3, 5, 9)
+FIRST_SPLITS, SPLITS = STAGES[0], STAGES[-1]
+# Splits that all fall below the one, or pass the other, leave no doubt.
+HOPELESS, CERTAIN = 0.75, 0.98
+# Too low a rank mixes components, differently in each half. So these ranks are always tried, and
+# this many beyond the last that brought back more components, and at least this share of its own.
+ALWAYS, PATIENCE, MOST = 6, 2, 0.75
+# An outlier has this many times the median residual. At most this share are left out.
+OUTLYING, MOST_OUTLIERS = 8, 0.2
+
+
+class Splits(NamedTuple):
+    """The fits of one rank to the halves."""
+
+    models: list[Parameters]  # of each first half
+    congruence: Array  # (splits, rank): of each component with its match, in the worst mode
+    ridge: float = 0.0
+
+    @property
+    def worst(self) -> Array:
+        """The lowest congruence in each split."""
+        return self.congruence.min(axis=1)
+
+    @property
+    def replicates(self) -> bool:
+        return bool(np.median(self.worst) >= REPLICATES)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether more splits might carry the median across the threshold."""
+        if len(self.worst) > FIRST_SPLITS:
+            return bool(1 < np.sum(self.worst >= REPLICATES) < len(self.worst) - 1)
+        return bool(self.worst.max() >= HOPELESS and self.worst.min() <= CERTAIN)
+
+    @property
+    def n_replicating(self) -> float:
+        return float(np.median((self.congruence >= REPLICATES).sum(axis=1)))
+
+    def of(self, loadings: Sequence[Array], can_rotate: bool) -> Array:
+        """For each component of another fit, the median congruence of the one most like it."""
+        if can_rotate:
+            return np.median(self.congruence, axis=0)
+        found = []
+        for half, congruence in zip(self.models, self.congruence, strict=True):
+            partners, likeness = _match(loadings, half.loadings)
+            # A component that the half lacks, such as an outlier's, has not replicated.
+            found.append(np.where(likeness > HOPELESS, 1, likeness).clip(max=congruence[partners]))
+        return np.median(found, axis=0)
+
+
+class Halves:
+    """Random halves of samples in memory, which can be fitted at any rank."""
+
+    def __init__(self, values: Array, problem: Problem) -> None:
+        rng = problem.rng(Stream.HALVES)
+        self.problem, is_dense = problem, problem.visits is None
+        self.outliers = _outliers(values, rng) if is_dense else np.zeros(problem.n_samples, bool)
+        self.masks: list[Array] = []  # the first and second half of each split in turn
+        for _ in range(SPLITS):
+            first = ~self.outliers
+            first[first] = deal(problem.part(first), rng)
+            self.masks += [first, ~first & ~self.outliers]
+        self._subsets = subsets_of(values, problem, self.masks) if is_dense else []
+
+    def fit(self, rank: int, describe: Callable[[int], None]) -> Splits:
+        """Every split at one rank."""
+        describe(rank)
+        return self._more(self._compare(rank, 0, FIRST_SPLITS), SPLITS)
+
+    def search(self, limit: int, describe: Callable[[int], None]) -> dict[int, Splits]:
+        """Rising ranks, for as long as more components come back."""
+        found: dict[int, Splits] = {}
+        most, last, n_strong = 0.0, 0, 0
+        # Components of like size may all fail until the rank has room for every one of them.
+        for half in self._subsets[:1]:
+            sizes = half.problem.n_samples // 2, half.problem.n_cells // 2
+            n_strong = last_gap(half.filled(), min(limit, *sizes))
+        for rank in range(1, limit + 1):
+            describe(rank)
+            found[rank] = splits = self._compare(rank, 0, FIRST_SPLITS)
+            if most < splits.n_replicating >= MOST * rank:
+                most, last = splits.n_replicating, rank
+            if rank >= max(ALWAYS, n_strong, last + PATIENCE):
+                break
+        # Only the ranks down to the highest that replicates bear on the choice.
+        for rank in reversed(found):
+            describe(rank)
+            for count in STAGES[1:]:
+                if found[rank].is_doubtful:
+                    found[rank] = self._more(found[rank], count)
+            if found[rank].replicates:
+                break
+        return found
+
+    def _more(self, first: Splits, count: int) -> Splits:
+        more = self._compare(first.models[0].rank, len(first.models), count, first.ridge)
+        congruence = np.vstack([first.congruence, more.congruence])
+        return Splits(first.models + more.models, congruence, first.ridge)
+
+    def _compare(self, rank: int, start: int, stop: int, ridge: float | None = None) -> Splits:
+        some, rows = slice(2 * start, 2 * stop), []
+        if self._subsets:
+            models, ridge = fit_subsets(self._subsets[some], rank, start, ridge)
+        else:
+            models, ridge = self._fit_visits(self.masks[some], rank, ridge)
+        for first, second in zip(models[::2], models[1::2], strict=True):
+            if self.problem.can_rotate:  # Only the span is determined: take its principal angles.
+                mode = int(np.argmax(self.problem.shape))
+                a, b = map(orthonormal, _where_both(first.loadings[mode], second.loadings[mode]))
+                rows.append(np.linalg.svd(a @ b.T, compute_uv=False))
+            else:
+                rows.append(_match(first.loadings, second.loadings)[1])
+        return Splits(models[::2], np.minimum(rows, 1), ridge)
+
+    def _fit_visits(
+        self, halves: list[Array], rank: int, ridge: float | None
+    ) -> tuple[list[Parameters], float]:
+        """Unless the ridge is given, all the halves get the one that any of them needs."""
+        light = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
+        light = light if ridge is None else replace(light, ridge=ridge, chooses_ridge=False)
+        try:
+            fits = [splines.fit(light.part(half), rank) for half in halves]
+        except Cancels as found:
+            return self._fit_visits(halves, rank, found.ridge)
+        return [fit.parameters for fit in fits], light.ridge
+
+
+def deal(problem: Problem, rng: np.random.Generator) -> Array:
+    """A mask of half the samples or groups, dealt out within each combination of categories."""
+    design, units = problem.design, np.arange(problem.n_samples)
+    if problem.groups is not None:
+        _, firsts, units = np.unique(problem.groups, return_index=True, return_inverse=True)
+        design = design[firsts][:, (design == design[firsts][units]).all(axis=0)]
+    n, coded = len(design), [column for column in design.T if len(np.unique(column)) <= 3]
+    strata = np.unique(np.column_stack([np.zeros(n), *coded]), axis=0, return_inverse=True)[1]
+    order = np.lexsort((rng.permutation(n), rng.permutation(n)[strata.ravel()]))
+    return (np.argsort(order) % 2 == 0)[units]
+
+
+def _match(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:
+    """Each first component's partner among the second, and their congruence in the worst mode."""
+    from scipy.optimize import linear_sum_assignment
+
+    cosines = np.abs([unit(a) @ unit(b).T for a, b in map(_where_both, first, second)])
+    rows, partners = linear_sum_assignment(cosines.prod(axis=0), maximize=True)
+    return partners, cosines[:, rows, partners].min(axis=0)
+
+
+def _where_both(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two loadings as rows, with zero at the positions that either lacks."""
+    both = ~np.isnan(first + second)
+    return np.where(both, first, 0).T, np.where(both, second, 0).T
+
+
+def _outliers(values: Array, rng: np.random.Generator) -> Array:
+    """Samples far from the principal components of the others.
+
+    Each would take a component for itself in its half, and so hide every rank that replicates.
+    """
+    n, seen = len(values), ~np.isnan(values)
+    centred = np.where(
+        seen, values - np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1), 0
+    )
+    folds, residuals = rng.permutation(n) % 4, np.empty(n)
+    for fold in range(4):
+        test = folds == fold
+        others = centred[~test] - centred[~test].mean(axis=0)
+        basis = leading_rows(others, min(10, n // 4, values.shape[1] // 2))
+        left = held = (centred[test] - centred[~test].mean(axis=0)) * seen[test]
+        for _ in range(1 if seen[test].all() else 5):
+            fitted = (held @ basis.T) @ basis
+            held = np.where(seen[test], held, fitted)
+            left = held - fitted
+        residuals[test] = np.vecdot(left, left) / seen[test].sum(axis=1)
+    least = 1e-10 * np.mean(centred**2) + TINY
+    limit = max(OUTLYING * np.median(residuals), np.quantile(residuals, 1 - MOST_OUTLIERS), least)
+    return residuals > limit

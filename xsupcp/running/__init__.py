@@ -1,0 +1,1 @@
+"""From a call's arguments to solvers that run on its data."""

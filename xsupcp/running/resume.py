@@ -1,0 +1,139 @@
+"""Tying a checkpoint to a call: the facts that they must share, and the state that it keeps.
+
+With several sample dimensions the order of the rows depends on the chunks. Nothing that is written
+does.
+"""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xsupcp.core.fitting.intercept import with_intercept
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.checksum import Checksum
+from xsupcp.core.reads.e_step import Point
+from xsupcp.core.reads.protocol import Sums
+from xsupcp.core.results import Array, Arrays
+from xsupcp.labels.layout import Layout
+from xsupcp.storage.checkpoint import Checkpoint
+
+# A variance of the scores, over the noise's, that leaves them to the data.
+WEAK_PRIOR = 1e3
+
+
+class Resumption:
+    """A checkpoint, as one call uses it. Refuses the file of any other call."""
+
+    def __init__(
+        self, file: Checkpoint, layout: Layout, problem: Problem, call: dict[str, Any]
+    ) -> None:
+        self._file, self._layout, self._problem = file, layout, problem
+        self._digests: dict[str, str] = {}  # as they are to be written
+        self._empty: Array | None = None  # the samples without data, once it has been read
+
+        asked = [
+            f"{c.nonnegative} {c.smooth} {c.sparse}" + " unimodal" * c.unimodal
+            for c in problem.constraints
+        ]
+        facts = call | {
+            "shape": [problem.n_samples, *problem.shape],
+            "covariates_digest": self._digest_rows("covariates", problem.design, "<f8"),
+            "constraints": asked + ["non-negative scores"] * problem.nonnegative_scores,
+        }
+        if axes := [axis for constraint in problem.constraints for axis in constraint.axes]:
+            facts["coordinates_digest"] = _digest(np.concatenate(axes), "<f8")
+        if problem.groups is not None:
+            facts["groups_digest"] = self._digest_rows("groups", problem.groups, "<f8")
+        if (noise := problem.noise) is not None:
+            terms = [f"mode {term.mode} {_digest(term.places, '<i8')[:8]}" for term in noise.terms]
+            facts["noise"] = terms + ["samples"] * (noise.freedom is not None)
+            if noise.known is not None:
+                facts["weights_digest"] = _digest(noise.by_cell, "<f8")
+        if not isinstance(problem.init, str):
+            facts["init_digest"] = _digest(problem.init, "<f8")
+        file.claim_call(facts, problem.design.shape[1])
+
+    @property
+    def entries(self) -> dict[str, Arrays]:
+        """The solvers' journal."""
+        return self._file.entries
+
+    @property
+    def knows_data(self) -> bool:
+        """Whether `claim_data` has passed. Until then the journal may be of other data."""
+        return self._empty is not None
+
+    def claim_folds(self, labels: Array) -> None:
+        self._file.claim("folds_digest", self._digest_rows("folds", labels, "<f8"))
+
+    def claim_data(self, sums: Sums) -> None:
+        """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
+        self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
+        self._empty = Checksum.empty(sums)
+        if self._file.version != 1:
+            self.entries.update(self._changed(to_file=False))
+        elif self._problem.design.shape[1] > 1:
+            for entry in {"em", "missing"} & set(self.entries):
+                self.entries[entry] = _without_effects(self.entries[entry], self._problem)
+
+    def write(self) -> None:
+        self._file.write(self._changed(to_file=True), self._digests)
+
+    def _digest_rows(self, name: str, rows: Array, dtype: str) -> str:
+        """The digest to compare with the file's. In format 1 that follows the chunks."""
+        self._digests[f"{name}_digest"] = in_c_order = _digest(self._layout.from_rows(rows), dtype)
+        return _digest(rows, dtype) if self._file.version == 1 else in_c_order
+
+    def _changed(self, to_file: bool) -> dict[str, Arrays]:
+        """The journal with B in the place of Q_yᵀYB, or the reverse.
+
+        The basis Q_y turns and flips with the order of the rows, and B does not.
+        """
+        return {
+            entry: _in_basis(state, self._changes[to_file]) if "explained" in state else state
+            for entry, state in self.entries.items()
+        }
+
+    @cached_property
+    def _changes(self) -> tuple[Array, Array]:
+        """From B and to B, for the problem that `fit_ranks` hands to its solver."""
+        assert self._empty is not None
+        problem = self._problem
+        if problem.nonnegative_scores and problem.center:
+            problem = with_intercept(problem)
+        problem = problem.part(~self._empty)
+        regression = problem.regression
+        return regression.basis.T @ (problem.design - regression.mean), regression.to_coefficients
+
+
+def _without_effects(state: Arrays, problem: Problem) -> Arrays:
+    """Format 1 kept Q_yᵀYB, and with several columns Q_y can differ between machines.
+
+    So the effects count as variance of the scores, until the next step finds them again.
+    """
+    effects, is_free = state["explained"], problem.covariance != "zero"
+    state = state | {"explained": 0 * effects, "history": np.empty(0)}
+    if "covariance" in state:
+        variance = np.diag(np.sum(effects**2, axis=0)) / problem.n_samples
+        return state | {"covariance": state["covariance"] + is_free * variance}
+    state["ratio"] = state["ratio"] + is_free * WEAK_PRIOR * np.eye(len(state["ratio"]))
+    state["steps"] = state["steps"][:0]
+    return state | {f"plain_{name}": state[name] for name in Point._fields if name in state}
+
+
+def _in_basis(state: Arrays, change: Array) -> Arrays:
+    changed = {name: change @ state[name] for name in state if name.endswith("explained")}
+    if (steps := state.get("steps")) is not None and steps.size:
+        # Each step is a flat point, which ends with this parameter.
+        lead, part = steps.shape[:-1], state["explained"]
+        rest, last = np.split(steps, [steps.shape[-1] - part.size], axis=-1)
+        last = change @ last.reshape(*lead, *part.shape)
+        changed["steps"] = np.concatenate([rest, last.reshape(*lead, last[0, 0].size)], axis=-1)
+    return state | changed
+
+
+def _digest(array: Array, dtype: str) -> str:
+    """What a checkpoint keeps of an array, to know it again."""
+    return hashlib.sha256(np.ascontiguousarray(array, dtype).ravel().data).hexdigest()

@@ -1,0 +1,265 @@
+"""What every workflow shares: setting up its problem, and running solvers on its data."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from xsupcp.alerts import ChunkingWarning, InputWarning, warn
+from xsupcp.blocks.machine import check_room, machine_memory
+from xsupcp.blocks.scheduler import serial_blas
+from xsupcp.blocks.source import Source
+from xsupcp.core.fitting.conventions import standardise
+from xsupcp.core.memory import Budget
+from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.checksum import Checksum
+from xsupcp.core.reads.coverage import Coverage
+from xsupcp.core.reads.protocol import Request, Solver, among, together
+from xsupcp.core.reads.subsample import subsample_size
+from xsupcp.core.results import Array, Fit
+from xsupcp.core.solve import fit_ranks, fits_at_once
+from xsupcp.covariates.collinearity import check_independent, check_sample_count
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.coverage import doubt
+from xsupcp.inputs import Inputs
+from xsupcp.labels.constraint_options import named
+from xsupcp.labels.noise_options import noise_names
+from xsupcp.labels.samples import groups, keeps_together
+from xsupcp.labels.serial import serial_times
+from xsupcp.labels.variables import Data
+from xsupcp.progress import Progress
+from xsupcp.running.options import Options
+from xsupcp.running.resume import Resumption
+from xsupcp.running.visits import with_visits
+from xsupcp.storage.checkpoint import Checkpoint
+
+T = TypeVar("T")
+
+# Without a memory_limit, a leaner solver takes over above this many bytes.
+PREFERRED_MEMORY = 1 << 30
+# With fewer values, products take less time than waking BLAS's other threads.
+FEW_VALUES = 1 << 21
+# With more chunks than this, each smaller than that, scheduling takes longer than reading.
+MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
+
+
+@dataclass
+class Runner:
+    """Runs solvers on one call's data."""
+
+    inputs: Inputs  # with any samples that lack a covariate, which have no data in `source`
+    options: Options
+    problem: Problem
+    source: Source
+    progress: Progress
+    checkpoint: Resumption | None
+    places: Array  # of the rows in C order, which does not depend on the chunks
+    _has_warned: bool = False
+    _knows_coverage: bool = False
+    _rider: Solver[None] | None = None
+
+    def run(self, solver: Solver[T]) -> T:
+        """Run a solver, with progress and a checkpoint after each pass."""
+        if self._rider is None:
+            return self.source.run(self._watched(self._with_coverage(solver)))
+        both: list[Solver] = [solver, self._rider]
+        self._rider = None
+        return self.run(together(both))[0]
+
+    def along_with_next(self, solver: Solver[T]) -> list[T]:
+        """Let a solver share the next read. The list gets its result."""
+        found: list[T] = []
+
+        def rider() -> Solver[None]:
+            found.append((yield from solver))
+
+        self._rider = rider()
+        return found
+
+    def fit(self, rank: int) -> Fit:
+        """The fit of one rank to all the data, in the agreed form."""
+        (fit,) = self.run(fit_ranks(self.problem, [rank]))
+        return self.standardised(fit)
+
+    def standardised(self, fit: Fit) -> Fit:
+        return standardise(fit, self.problem, self.options.order, self.options.sign)
+
+    def on_part(self, problem: Problem, source: Source, places: Array) -> "Runner":
+        """A runner on some of the samples, which keeps nothing and warns of nothing."""
+        return Runner(
+            self.inputs, self.options, problem, source, Progress(False), None, places, True, True
+        )
+
+    def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
+        """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
+        self.check_room_for(len(parts), max(rank for _, rank in parts))
+        at_once = min(fits_at_once(self.problem, max(rank for _, rank in parts)), len(parts))
+        whole, fits = replace(self.problem, budget=self.problem.budget.shared_by(at_once)), []
+
+        def solver(chosen: Array | None, rank: int) -> Solver[Fit]:
+            problem = whole if chosen is None else whole.part(chosen)
+            solving = fit_ranks(problem, [rank])
+            (fit,) = yield from solving if chosen is None else among(solving, chosen)
+            return standardise(fit, problem, self.options.order, self.options.sign)
+
+        for start in range(0, len(parts), at_once):
+            fits += self.run(together([solver(*part) for part in parts[start : start + at_once]]))
+        return fits
+
+    def check_room_for(self, n_fits: int, rank: int) -> None:
+        """Refuse more fits than can be kept."""
+        problem, q = self.problem, self.problem.design.shape[1]
+        # Each has a mean and loadings. Its scores, design and labels are held about twice.
+        each = problem.n_cells + rank * sum(problem.shape) + 2 * problem.n_samples * (rank + q + 1)
+        check_room(f"{n_fits:,} fits", 8 * n_fits * each, "Ask for fewer splits or ranks")
+
+    def apart_by(self, name: str, argument: str) -> Array:
+        """The labels of a coordinate by which samples are to be held apart."""
+        labels = groups(self.inputs.layout, name, argument)
+        if self.problem.groups is not None and not keeps_together(labels, self.problem.groups):
+            raise ValueError(
+                f"{argument}={name!r} would part samples of one value of groups="
+                f"{self.options.groups!r}. Name a coordinate that keeps each group together, or "
+                "leave one of the two out."
+            )
+        return labels
+
+    def recorded(self, fit: Fit) -> dict[str, Any]:
+        """The options that a model remembers, with the strengths that its fit chose."""
+        used = named(self.inputs.layout, self.problem, fit.strengths)
+        used["noise"] = noise_names(self.inputs.layout, self.options.noise)
+        used |= {"groups": self.options.groups, "on_missing": self.options.on_missing}
+        used |= {"ridge": fit.ridge, "serial": self.options.serial}
+        used |= {"least_squares": True} if self.problem.least_squares else {}
+        return self.options.recorded(self.problem) | used
+
+    def confirm_data(self) -> None:
+        """Read the data after all, if a checkpoint has given every answer without a read."""
+        if self.checkpoint is not None and not self.checkpoint.knows_data:
+            self.run(_no_requests())
+
+    def _watched(self, solver: Solver[T]) -> Solver[T]:
+        try:
+            requests = next(solver)
+            while True:
+                self._check_chunks(requests)
+                self.progress.advance()
+                if self.checkpoint is None:
+                    answers = yield requests
+                elif self.checkpoint.knows_data:
+                    self.checkpoint.write()
+                    answers = yield requests
+                else:
+                    *answers, sums = yield [*requests, Request(Checksum())]
+                    self.checkpoint.claim_data(sums)
+                requests = solver.send(answers)
+                answers.clear()  # Sums can be large, and must not outlive their pass.
+        except StopIteration as stop:
+            if self.checkpoint is not None and self.checkpoint.knows_data:
+                self.checkpoint.write()
+            return stop.value
+
+    def _with_coverage(self, solver: Solver[T]) -> Solver[T]:
+        """Judge the pattern of missing cells, from the first read that finds them by sample."""
+        n, shape = self.problem.n_samples, self.problem.shape
+        try:
+            requests = next(solver)
+            while True:
+                suited = [r for r in requests if r.find_missing and r.reduction.sums_across]
+                is_due = suited and not self._knows_coverage
+                extra = Coverage.requests(suited[-1], n, shape) if is_due else []
+                answers = yield [*requests, *extra]
+                if extra:
+                    self._knows_coverage, coverage = True, Coverage.of(answers[-2:], n, shape)
+                    has_mean = self.problem.center and not self.problem.nonnegative_scores
+                    if coverage and (message := doubt(coverage, self.inputs.layout, has_mean)):
+                        warn(message, InputWarning)
+                    del answers[-2:], coverage
+                requests = solver.send(answers)
+                del answers, suited, is_due, extra
+        except StopIteration as stop:
+            return stop.value
+
+    def _check_chunks(self, requests: list[Request]) -> None:
+        source, layout = self.source, self.inputs.layout
+        if self._has_warned or source.chunks is None:
+            return
+        count = prod(map(len, source.chunks))
+        twice = any(r.reduction.sums_across and r.reduction.sums_down for r in requests)
+        if twice and source.splits_samples:
+            cost = "The chunks split the samples, so each pass reads the data twice"
+        elif count > MANY_CHUNKS and source.array.nbytes < count * TINY_CHUNK:
+            cost = (
+                f"The data is in {count:,} small chunks, which take longer to schedule than to read"
+            )
+        else:
+            return
+        whole = (32 << 20) * layout.n_samples // source.array.nbytes
+        better = dict.fromkeys(layout.sample_dims[1:] + layout.feature_dims, -1)
+        height = min(whole, layout.n_samples // 4) // prod(layout.sample_shape[1:])
+        better = {layout.sample_dims[0]: max(height, 1)} | better
+        warn(f"{cost}. A store written with .chunk({better}) would be faster.", ChunkingWarning)
+        self._has_warned = True
+
+
+def _no_requests() -> Solver[None]:
+    yield []
+
+
+@contextmanager
+def open_runner(
+    da: Data, covariates: Covariates, sample_dim: Any, options: Options, **call: Any
+) -> Iterator[Runner]:
+    """Check the input, and hold a progress bar for as long as the work lasts.
+
+    `call` holds the other arguments that a checkpoint must share.
+    """
+    limit = options.memory_bytes()
+    whole = options.inputs(da, covariates, sample_dim)
+    serial_times(whole.layout, options.serial)  # It refuses a coordinate that will not do.
+    inputs = whole.without_incomplete()
+    problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
+    # An array that is in memory shows that there is room for as much again.
+    usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
+    most = min(limit or float("inf"), machine_memory())
+    problem = replace(
+        problem, budget=Budget(min(limit or usual, most), most, source.in_flight, most == limit)
+    )
+
+    is_small = inputs.array.size <= subsample_size(problem)[1]
+    if is_small and problem.noise is not None and problem.noise.is_fitted:
+        source.keep()  # The noise takes a dozen passes to find, and a subsample would be all of it.
+
+    checkpoint = None
+    if (place := options.checkpoint_place()) is not None:
+        file = Checkpoint(place)
+        if options.random_state is None:
+            problem = replace(problem, seed=file.call.get("random_state", problem.seed))
+        if file.version is not None and "ridge" not in file.call:
+            # It is older than the ridge and the early stop, and must reach the same maximum.
+            problem = replace(problem, chooses_ridge=False, may_stop_early=False)
+        recorded = options.recorded(problem)
+        del recorded["max_iter"]  # A fit that stopped short may go on.
+        checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
+
+    def check(design: Array) -> None:
+        try:
+            dims = inputs.layout.sample_dims
+            check_sample_count(inputs.coding, len(design), dims, problem.center)
+            check_independent(inputs.coding, design, problem.center)
+        except ValueError as error:
+            raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
+
+    threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
+    with threads, closing(Progress(options.progress)) as progress:
+        journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
+        problem = replace(problem, journal=journal, on_iteration=progress.tick, check_design=check)
+        places = inputs.layout.to_rows(np.arange(problem.n_samples))
+        problem = with_visits(problem, source, inputs.layout, places)
+        runner = Runner(whole, options, problem, source, progress, checkpoint, places)
+        runner._knows_coverage = problem.visits is not None
+        yield runner
+        runner.confirm_data()
