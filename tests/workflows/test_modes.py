@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import xsupcp
 from tests.reference import assert_same_model, dense, example, parameters
+from xsupcp.core.methods import row_sketch
 
 MERGED = [("m0", "m2"), "m1"]  # not neighbours in the array
 
