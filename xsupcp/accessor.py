@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
 from functools import wraps
 from typing import Any, Literal
 
@@ -179,9 +178,10 @@ class SupCPAccessor:
         >>> model = da.supcp.fit(covariates=["age", "site"], sample_dim="individual")
         >>> model.loadings["emission"].sel(component=1)
         """
-        given = locals()
-        options = Options(**{field.name: given[field.name] for field in fields(Options)})
-        return fit(self._da, covariates, sample_dim, rank, options)
+        keywords = dict(locals())
+        for name in ("self", "covariates", "sample_dim", "rank"):
+            del keywords[name]
+        return fit(self._da, covariates, sample_dim, rank, Options.of(keywords))
 
     def select_rank(
         self,

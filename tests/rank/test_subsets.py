@@ -14,7 +14,7 @@ def test_each_light_fit_is_near_the_full_fit_of_its_samples(options, kinds):
     da, dose, _ = amounts(60)
     da = hide(da, *kinds).assign_coords(dose=("sample", dose[:, 0]), rare=da["sample"] < 10)
     masks = [np.arange(60) % 2 == 0, np.arange(60) >= 25]  # of other sizes and other covariates
-    problem = Options(**options).problem(prepare(da, ["dose", "rare"], "sample"))
+    problem = Options.of(options).problem(prepare(da, ["dose", "rare"], "sample"))
     fits, _ = fit_subsets(subsets_of(da.values.reshape(60, -1), problem, masks), 2, 0)
     for fit, mask, covariates in zip(fits, masks, (["dose", "rare"], "dose"), strict=True):
         full = da[mask].supcp.fit(covariates, "sample", 2, **options)

@@ -103,7 +103,8 @@ def test_a_variable_that_is_measured_daily_leaves_the_others_continuous(n):
     truth = np.stack([signal(da.day, own) for own in amounts])
     assert np.sqrt(np.mean((model.reconstruct() - truth) ** 2)) < 0.05
     warns = pytest.warns(xsupcp.InputWarning, match="continuous, fit on fewer samples")
-    with warns, open_runner(da, None, "sample", Options(smooth="day", memory_limit=da.nbytes)):
+    options = Options.of({"smooth": "day", "memory_limit": da.nbytes})
+    with warns, open_runner(da, None, "sample", options):
         pass
 
 

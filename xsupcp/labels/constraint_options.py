@@ -1,4 +1,4 @@
-"""The options that constrain loadings, from names of modes to a constraint for each."""
+"""The keywords in `PENALTIES`: from names of modes to a `Constraint` for each mode, and back."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsupcp.core.algebra.constraints import Constraint
+from xsupcp.core.algebra.penalties.kinds import CHOSEN, PENALTIES, Constraint
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
@@ -16,47 +16,58 @@ from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.times import as_times
 
 
-def constraints_for(
-    layout: Layout, nonnegative: Any, smooth: Any, sparse: Any, unimodal: Any
-) -> tuple[tuple[Constraint, ...], bool]:
+def constraints_for(layout: Layout, *values: Any) -> tuple[tuple[Constraint, ...], bool]:
     """A constraint for each mode or none at all, and whether the scores are non-negative.
 
-    A strength of NaN is to be chosen.
+    The `values` are those of the keywords, in the order of `PENALTIES`.
     """
-    nonnegative, scores = _without_samples(nonnegative, layout)
-    signs = _strengths("nonnegative", nonnegative, layout)
-    bends, spreads = _strengths("smooth", smooth, layout), _strengths("sparse", sparse, layout)
-    if isinstance(unimodal, Mapping):
-        raise TypeError("unimodal takes no strength. Pass True, or names of modes.")
-    peaks, constraints = _strengths("unimodal", unimodal, layout), []
-    for mode, dims in zip(layout.modes, layout.mode_dims, strict=True):
-        bend, spread, has_peak = bends.get(mode, 0.0), spreads.get(mode, 0.0), mode in peaks
-        if has_peak and (bend or spread or len(dims) > 1):
-            other = "smooth" if bend else "sparse" if spread else "merged from several dimensions"
-            raise ValueError(
-                f"{mode!r} cannot be both unimodal and {other}. Ask for one of the two."
-            )
-        option = "unimodal" if has_peak else "smooth"
-        axes = tuple(_positions(layout, dim, option) for dim in dims) if bend or has_peak else ()
-        constraints.append(Constraint(mode in signs or has_peak, bend, spread, axes, has_peak))
-    is_asked = scores or any(each.nonnegative or each.smooth or each.sparse for each in constraints)
-    return tuple(constraints) if is_asked else (), scores
+    given = dict(zip(PENALTIES, values, strict=False))
+    given["nonnegative"], scores = _without_samples(given["nonnegative"], layout)
+    asked: dict[Mode, dict[str, float]] = {mode: {} for mode in layout.modes}
+    for keyword, value in given.items():
+        for mode, strength in _strengths(keyword, value, layout).items():
+            if strength:
+                asked[mode][keyword] = strength
+    if not (scores or any(asked.values())):
+        return (), False
+    modes = zip(layout.modes, layout.mode_dims, strict=True)
+    return tuple(_constraint(layout, mode, dims, asked[mode]) for mode, dims in modes), scores
 
 
 def named(layout: Layout, problem: Problem, strengths: Array | None) -> dict[str, Any]:
-    """The options as a fit used them, with the strengths that it chose."""
-    if not (constraints := problem.constraints):
-        return {"nonnegative": [], "smooth": {}, "sparse": {}, "unimodal": []}
-    asked = np.array([[each.smooth, each.sparse] for each in constraints])
-    used = asked if strengths is None else strengths
-    options: dict[str, Any] = {
-        name: {m: float(used[k, j]) for k, m in enumerate(layout.modes) if asked[k, j]}
-        for j, name in enumerate(["smooth", "sparse"])
-    }
-    pairs = list(zip(layout.modes, constraints, strict=True))
-    options["unimodal"] = [mode for mode, each in pairs if each.unimodal]
-    modes = [mode for mode, each in pairs if each.nonnegative]
-    return {"nonnegative": [*layout.sample_dims * problem.nonnegative_scores, *modes]} | options
+    """The keywords as a fit used them, with the strengths that it chose."""
+    options: dict[str, Any] = {}
+    for keyword, kind in PENALTIES.items():
+        used = {}
+        for index, constraint in enumerate(problem.constraints):
+            if strength := constraint.asked.get(keyword):
+                if strengths is not None and keyword in CHOSEN:
+                    strength = float(strengths[index, CHOSEN.index(keyword)])
+                used[layout.modes[index]] = strength
+        options[keyword] = used if kind.has_strength else list(used)
+    if problem.nonnegative_scores:
+        options["nonnegative"] = [*layout.sample_dims, *options["nonnegative"]]
+    return options
+
+
+def _constraint(
+    layout: Layout, mode: Mode, dims: tuple[str, ...], asked: dict[str, float]
+) -> Constraint:
+    """One mode's constraint, from the strength of each keyword that names it."""
+    fields: dict[str, Any] = dict(asked)
+    for keyword in asked:
+        kind = PENALTIES[keyword]
+        others = [other for other in asked if other not in (keyword, *kind.implies)]
+        if len(dims) > 1:
+            others.append("merged from several dimensions")
+        if kind.solves_alone and others:
+            raise ValueError(
+                f"{mode!r} cannot be both {keyword} and {others[0]}. Ask for one of the two."
+            )
+        fields |= dict.fromkeys(kind.implies, True)
+    if shapes := [keyword for keyword in asked if PENALTIES[keyword].follows_coordinates]:
+        fields["axes"] = tuple(_positions(layout, dim, shapes[0]) for dim in dims)
+    return Constraint(**fields)
 
 
 def _without_samples(value: Any, layout: Layout) -> tuple[Any, bool]:
@@ -73,38 +84,47 @@ def _without_samples(value: Any, layout: Layout) -> tuple[Any, bool]:
     return modes, len(modes) < len(value)
 
 
-def _strengths(option: str, value: Any, layout: Layout) -> dict[Mode, float]:
+def _strengths(keyword: str, value: Any, layout: Layout) -> dict[Mode, float]:
+    """The strength for each mode that a keyword names."""
+    has_strength = PENALTIES[keyword].has_strength
+    if isinstance(value, Mapping) and not has_strength:
+        raise TypeError(f"{keyword} takes no strength. Pass True, or names of modes.")
     if value is None or isinstance(value, bool | np.bool_):
-        return dict.fromkeys(layout.modes, np.nan) if value else {}
+        value = list(layout.modes) if value else []
     if isinstance(value, str) or (isinstance(value, tuple) and value in layout.modes):
         value = [value]
     if isinstance(value, list | tuple | set):
         value = {tuple(name) if isinstance(name, list) else name: None for name in value}
     if not isinstance(value, Mapping):
         raise TypeError(
-            f"{option} must be True, or name modes among {listing(layout.modes)}, not {value!r}."
-            + " A strength goes in a dict, by the name of its mode."
-            * (option in ("smooth", "sparse"))
+            f"{keyword} must be True, or name modes among {listing(layout.modes)}, not {value!r}."
+            + " A strength goes in a dict, by the name of its mode." * has_strength
         )
     if unknown := [name for name in value if name not in layout.modes]:
         raise ValueError(
-            f"{option} names {listing(unknown)}, which is not a mode. Choose from "
+            f"{keyword} names {listing(unknown)}, which is not a mode. Choose from "
             f"{listing(layout.modes)}."
             + " For the scores too, pass 'all' or add the samples' dimension."
-            * (option == "nonnegative")
+            * (keyword == "nonnegative")
         )
-    return {name: _strength(option, name, strength) for name, strength in value.items()}
+    if not has_strength:
+        return dict.fromkeys(value, True)
+    return {mode: _strength(keyword, mode, strength) for mode, strength in value.items()}
 
 
-def _strength(option: str, mode: Mode, value: Any) -> float:
+def _strength(keyword: str, mode: Mode, value: Any) -> float:
+    """A checked strength, or NaN for one that is to be chosen from the data."""
+    can_choose = keyword in CHOSEN
     if value is None or value is True or (isinstance(value, str) and value == "auto"):
-        return np.nan
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(
-            f"The strength of {option} for {mode!r} must be a finite number from 0, or None to "
-            f"choose it from the data, not {value!r}."
-        )
-    return float(value)
+        if can_choose:
+            return np.nan
+    elif isinstance(value, Real) and 0 <= float(value) < np.inf:
+        return float(value)
+    otherwise = "or None to choose it from the data" if can_choose else "given in a dict by mode"
+    raise ValueError(
+        f"The strength of {keyword} for {mode!r} must be a finite number from 0, {otherwise}, "
+        f"not {value!r}."
+    )
 
 
 def _positions(layout: Layout, dim: str, option: str) -> Array:

@@ -13,6 +13,7 @@ import xarray as xr
 from xsupcp.arguments import check_count, check_progress
 from xsupcp.blocks.scheduler import parse_bytes
 from xsupcp.core.algebra.likelihood import Covariance
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.core.fitting.conventions import Order, Sign
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
@@ -30,8 +31,11 @@ from xsupcp.storage.place import Place
 
 RandomState = int | np.random.Generator | None
 
-# Each is far above real use. Beyond it a call would run out of memory or time, and is refused.
-MOST_COMPONENTS, MOST_STARTS, MOST_FITS, MOST_ANNEALING = 2000, 10_000, 2000, 1_000_000
+# Calls beyond these limits are refused. Each is a round number far above real use.
+MOST_COMPONENTS = 2000  # bounds the rank × rank matrices of each start
+MOST_STARTS = 10_000  # bounds the memory and time of a search
+MOST_FITS = 2000  # bounds the folds or halves that one call fits
+MOST_ANNEALING = 1_000_000  # bounds the iterations before convergence is first tested
 
 _CHOICES = {
     "on_missing": ("raise", "drop"),
@@ -63,14 +67,11 @@ class Options:
     ridge: float | Literal["auto"] = "auto"
     order: Order = "total"
     sign: Sign = "sum"
-    nonnegative: Any = False
-    smooth: Any = False
-    sparse: Any = False
-    unimodal: Any = False
+    penalties: Mapping[str, Any] = field(default_factory=dict)  # by their keywords in `PENALTIES`
     noise: Any = None
     weights: Any = field(default=None, repr=False)
     memory_limit: int | str | None = None
-    # These two may hold secrets.
+    # These two may hold credentials, so they are never printed.
     checkpoint: str | os.PathLike[str] | None = field(default=None, repr=False)
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     progress: bool | Literal["auto"] = "auto"
@@ -78,10 +79,15 @@ class Options:
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":
+        """From keywords as `fit` takes them."""
         known = [each.name for each in fields(cls)]
+        place = known.index("penalties")
+        known[place : place + 1] = PENALTIES
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"Unknown option {unknown[0]!r}. The options are {', '.join(known)}.")
-        return cls(**given)
+        others = dict(given)
+        penalties = {keyword: others.pop(keyword, False) for keyword in PENALTIES}
+        return cls(**others, penalties=penalties)
 
     def __post_init__(self) -> None:
         if isinstance(self.init, CPModel):
@@ -152,7 +158,7 @@ class Options:
             return None
         with suppress(AttributeError, OverflowError, TypeError, ValueError):
             text = str(self.memory_limit)
-            # parse_bytes would take a bare unit for one of it.
+            # Without a digit, parse_bytes would read "GiB" as "1GiB".
             if any(map(str.isdigit, text)) and (count := parse_bytes(text)) > 0:
                 return int(count)
         raise ValueError(
@@ -187,19 +193,16 @@ class Options:
                 "covariance='zero' takes the scores from the covariates alone, but there are none. "
                 "Pass covariates, or another covariance."
             )
-        constraints, scores = constraints_for(
-            layout, self.nonnegative, self.smooth, self.sparse, self.unimodal
-        )
+        asked = (self.penalties.get(keyword) for keyword in PENALTIES)
+        constraints, scores = constraints_for(layout, *asked)
         for name in ("covariance", "method", "anneal") if scores else ():
             if (value := getattr(self, name)) != getattr(Options, name):
                 raise ValueError(
                     f"{name}={value!r} does not work with non-negative scores. Leave it out, or "
                     "pass nonnegative=True for the loadings alone."
                 )
-        is_warm, is_of_dataset = (
-            isinstance(self.init, SupCPModel),
-            isinstance(self.noise, OfDataset),
-        )
+        is_warm = isinstance(self.init, SupCPModel)
+        is_of_dataset = isinstance(self.noise, OfDataset)
         if isinstance(seed, np.random.Generator | None):
             seed = int(np.random.default_rng(seed).integers(1 << 62))
         return Problem(
@@ -222,11 +225,11 @@ class Options:
             noise=noise_for(
                 layout, noise_names(layout, self.noise), weights_on(layout, self.weights)
             ),
-            groups=self._units(inputs),
+            groups=self._group_labels(inputs),
             even_noise_advice="pass noise=None" if is_of_dataset else Problem.even_noise_advice,
         )
 
-    def _units(self, inputs: Inputs) -> Array | None:
+    def _group_labels(self, inputs: Inputs) -> Array | None:
         if self.groups is None:
             return None
         labels = groups(inputs.layout, self.groups)
@@ -272,10 +275,7 @@ def check_ranks(ranks: Any, least: int = 0) -> list[int]:
     """The ranks to try, in rising order."""
     if isinstance(ranks, str) or not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must list the ranks to try, such as range(1, 8), not {ranks!r}.")
-    if not (
-        ranks := sorted(
-            {check_count("Each of ranks", rank, least, most=MOST_COMPONENTS) for rank in ranks}
-        )
-    ):
+    checked = {check_count("Each of ranks", rank, least, most=MOST_COMPONENTS) for rank in ranks}
+    if not checked:
         raise ValueError("ranks is empty. List the ranks to try.")
-    return ranks
+    return sorted(checked)

@@ -1,5 +1,7 @@
 """Non-negative, smooth and sparse loadings."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,10 @@ import xsupcp
 from tests.core.methods.test_missing_cells import hide
 from tests.datasets import AMINO_ACIDS
 from tests.reference import assert_same_model, dense, example
-from xsupcp.core.algebra.roughness import Roughness
+from xsupcp.accessor import SupCPAccessor
+from xsupcp.core.algebra.constraints import Constraint, ModePenalty
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
+from xsupcp.core.algebra.penalties.roughness import Roughness
 
 
 def peaks(x, centres, width):
@@ -164,3 +169,24 @@ def test_errors(options, message):
     da, design = example()
     with pytest.raises((ValueError, TypeError), match=message):
         da.assign_coords(m1=list("abcde")).supcp.fit(design, "sample", 2, **options)
+
+
+def test_every_penalty_is_a_keyword_of_fit_and_a_field_of_a_constraint():
+    keywords = inspect.signature(SupCPAccessor.fit).parameters
+    for keyword in PENALTIES:
+        assert keywords[keyword].default is False
+        assert not getattr(Constraint(), keyword)
+
+
+@pytest.mark.parametrize("others", [{}, {"sparse": 1.0}, {"smooth": 1.0}, {"unimodal": True}])
+def test_a_loading_that_is_pulled_below_zero_everywhere_stays_non_negative(others):
+    constraint = Constraint(nonnegative=True, axes=(np.arange(5.0),), **others)
+    mode, factor = ModePenalty.of(constraint, np.ones(5, bool)), np.ones((1, 1, 5))
+    updated = mode.update(factor, -1e3 * factor, np.ones((1, 1, 1, 1)), np.ones(1))
+    assert updated.min() >= 0
+    assert updated.any()
+
+
+def test_fingerprints_are_those_in_older_checkpoints():
+    assert Constraint(smooth=np.nan, sparse=2.0).fingerprint == "False nan 2.0"
+    assert Constraint(nonnegative=True, unimodal=True).fingerprint == "True 0.0 0.0 unimodal"

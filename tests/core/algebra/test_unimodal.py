@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.optimize import nnls
 
 import xsupcp
-from xsupcp.core.algebra.unimodal import one_peak
+from xsupcp.core.algebra.penalties.unimodal import one_peak
 
 NM = np.arange(30.0)
 TRUTH = np.exp(-(((NM[:, None] - [9, 18]) / [3, 5]) ** 2) / 2)

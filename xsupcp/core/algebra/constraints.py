@@ -1,173 +1,136 @@
-"""Non-negative, unimodal, smooth and sparse loadings.
+"""The update of loadings under the penalties in `penalties/kinds.py`, which all methods share.
 
-The objective is the log-likelihood less, for each unit loading v of a mode of length p,
-
-    smooth · p · vᵀΩv / 2  +  sparse · √p · ‖v‖₁.
-
-The loadings have no units and the objective is in nats, so the strengths have none either.
+`Constraint` is what a call asks of one mode. `ModePenalty` applies that at the mode's observed
+positions, and `Penalty` holds one of those for each mode.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from xsupcp.core.algebra.roughness import Roughness
-from xsupcp.core.algebra.tensor import TINY, diagonal, join, split, unit
-from xsupcp.core.algebra.unimodal import one_peak
+from xsupcp.core.algebra.nnls import clipped_sweeps
+from xsupcp.core.algebra.penalties.interface import LoadingPenalty, ModeGrid
+from xsupcp.core.algebra.penalties.kinds import CHOSEN, PENALTIES, VANISHED, Constraint
+from xsupcp.core.algebra.tensor import TINY, join, split, unit
 from xsupcp.core.results import Array
 
-# Sweeps over the components in one update of a mode that is only non-negative. They are cheap.
-SWEEPS = 2
+__all__ = ["Constraint", "ModePenalty", "Penalty"]
 
 
-@dataclass(frozen=True)
-class Constraint:
-    """What is asked of one mode's loadings. A strength of NaN is yet to be chosen."""
+@dataclass(frozen=True, kw_only=True)
+class ModePenalty(Constraint):
+    """All the penalties of one mode. Loadings are zero at the positions that were not observed."""
 
-    nonnegative: bool = False
-    smooth: float = 0.0
-    sparse: float = 0.0
-    axes: tuple[Array, ...] = ()  # the coordinates of the mode's dimensions, if their order matters
-    unimodal: bool = False  # it is then non-negative, and neither smooth nor sparse
-    units: Array | None = None  # takes a solver's loading to the one whose shape is meant
-
-    def whitened(self, deviations: Array) -> "Constraint":
-        """Shapes are meant in the data's units. Sparseness alone is judged against the noise."""
-        has_shape = (self.smooth or self.unimodal) and np.ptp(deviations) > 0
-        return replace(self, units=deviations / deviations.max() if has_shape else None)
-
-
-@dataclass(frozen=True)
-class ModePenalty:
-    """A constraint, made ready for the positions of a mode that were observed."""
-
-    nonnegative: bool
-    smooth: float
-    sparse: float
-    positions: Array
-    roughness: Roughness | None
-    unimodal: bool = False  # `positions` is then in the order of the coordinate
-    units: Array | None = None  # at the positions
+    grid: ModeGrid
 
     @classmethod
     def of(cls, constraint: Constraint, seen: Array) -> "ModePenalty":
-        roughness = Roughness.along(constraint.axes, seen) if constraint.smooth else None
-        positions = np.flatnonzero(seen) if roughness is None else roughness.positions
-        if constraint.unimodal:
-            positions = positions[np.argsort(constraint.axes[0][positions], kind="stable")]
-        asked = constraint.nonnegative, constraint.smooth, constraint.sparse
-        units = None if constraint.units is None else constraint.units[positions]
-        return cls(*asked, positions, roughness, constraint.unimodal, units)
+        return cls(**vars(constraint), grid=ModeGrid(constraint.axes, seen, constraint.deviations))
+
+    @cached_property
+    def parts(self) -> list[LoadingPenalty]:
+        return [PENALTIES[keyword](strength, self.grid) for keyword, strength in self.asked.items()]
 
     @property
     def is_free(self) -> bool:
-        return not (self.nonnegative or self.smooth or self.sparse)
+        return not self.parts
 
-    @property
-    def weights(self) -> tuple[float, float]:
-        """Of vᵀΩv/2 and of ‖v‖₁."""
-        return self.smooth * len(self.positions), self.sparse * len(self.positions) ** 0.5
+    @cached_property
+    def has_cost(self) -> bool:
+        return any(part.has_strength for part in self.parts)
 
-    @property
-    def _units(self) -> Array | float:
-        return 1.0 if self.units is None else self.units
+    @cached_property
+    def makes_zeros(self) -> bool:
+        return any(part.makes_zeros for part in self.parts)
 
-    def shaped(self, factor: Array) -> Array:
-        """A solver's loadings as the penalty sees them: at the observed positions, in its units."""
-        rows = factor[..., self.positions]
-        return rows if self.units is None else unit(rows * self.units)
+    @cached_property
+    def solves_alone(self) -> bool:
+        return any(part.solves_alone for part in self.parts)
 
-    def cost(self, rows: Array) -> Array:
-        """The penalty of each `shaped` row."""
-        bend, spread = self.weights
-        return bend * np.vecdot(rows, self._bent(rows)) / 2 + spread * np.abs(rows).sum(axis=-1)
+    @cached_property
+    def _is_only_nonnegative(self) -> bool:
+        return not self.beyond_signs
+
+    def with_strengths(self, strengths: dict[str, Any]) -> "ModePenalty":
+        return replace(self, **strengths)
+
+    def cost(self, factor: Array) -> Array | float:
+        """The penalty of each of a solver's loadings."""
+        rows = factor[..., self.grid.positions]
+        if self.deviations is not None:
+            rows = unit(rows * self.grid.units)
+        return sum(part.cost(rows) for part in self.parts)
+
+    def project(self, factor: Array) -> Array:
+        """The loadings, changed to obey the hard constraints."""
+        for part in self.parts:
+            factor = part.project(factor)
+        return factor
 
     def update(self, factor: Array, target: Array, normal: Array, noise: Array) -> Array:
         """Improve each component in turn. `normal` is (starts, length or 1, rank, rank)."""
-        if not (self.smooth or self.sparse or self.unimodal):
+        if self._is_only_nonnegative:  # All starts can then go at once.
             clipped = clipped_sweeps(factor, target, normal)
-            # A loading of zeros has no direction, so it keeps the old one, at no weight.
-            return clipped + (1e-20 * ~clipped.any(axis=-1, keepdims=True)) * factor
-        factor, by = factor.copy(), self._units
+            return clipped + (VANISHED * ~clipped.any(axis=-1, keepdims=True)) * factor
+        factor, at, units = factor.copy(), self.grid.positions, self.grid.units
         for r in range(factor.shape[1]):
-            row = factor[:, r]
-            curvature = np.broadcast_to(normal[..., r, r] + TINY, row.shape) / noise[:, None]
+            rows = factor[:, r]
+            curvature = np.broadcast_to(normal[..., r, r] + TINY, rows.shape) / noise[:, None]
             pull = (target[:, r] - np.vecdot(normal[..., r, :], factor.mT)) / noise[:, None]
-            pull += curvature * row
-            for s, at in enumerate([self.positions] * len(row)):
-                best = self._improve(row[s, at] * by, pull[s, at] / by, curvature[s, at] / by**2)
-                row[s] = 0
-                row[s, at] = best / by
+            pull += curvature * rows
+            for s, row in enumerate(rows):
+                old = row[at] * units
+                new = self._improve(old, pull[s, at] / units, curvature[s, at] / units**2)
+                row[:] = 0
+                row[at] = new / units
         return factor
 
     def _improve(self, row: Array, pull: Array, curvature: Array) -> Array:
         """Raise pull·x − curvature·x²/2 − cost(x/‖x‖): first the direction, then the length."""
-        if self.unimodal:
-            curve = one_peak(pull / curvature, curvature, int(row.argmax()))
-            return curve if curve.any() else 1e-20 * unit(row)
+        for part in self.parts:
+            if part.solves_alone:
+                return part.solve(pull / curvature, curvature, row)
+        # In the direction v = x/‖x‖, the objective is g·v − h·v²/2 − cost(v).
         length = float(np.linalg.norm(row))
         v, g, h = row / length, length * pull, length**2 * curvature
-        bend, spread = self.weights
-
-        # A step on a bound of the objective, which cannot fall, and finds the zeros.
-        bound = h.max() + (bend * self.roughness.bound if self.roughness else 0)
-        aim = g + (bound - h) * v - bend * self._bent(v)
-        aim = np.maximum(aim, 0) if self.nonnegative else aim
-        kept = np.sign(aim) * np.maximum(np.abs(aim) - spread, 0)
-        if not kept.any():
-            kept[np.abs(aim).argmax()] = np.sign(aim[np.abs(aim).argmax()])
-        v = unit(kept / np.abs(kept).max()) if kept.any() else v
-        if self.roughness and bend:
-            v = self._newton(v, g, h, self.roughness)
+        v = self._proximal_step(v, g, h)
+        for part in self.parts:
+            if part.is_stiff:
+                v = self._newton_step(v, g, h, part)
         best = (pull @ v) / (curvature @ v**2)
         return v * (best if best > 0 else length)
 
-    def _newton(self, v: Array, g: Array, h: Array, roughness: Roughness) -> Array:
-        """The bound's steps are tiny under strong smoothing. This one is kept if it is better."""
-        bend, spread = self.weights
-        free = v != 0 if self.nonnegative or self.sparse else np.ones(len(v), bool)
-        slope = g - h * v - bend * self._bent(v) - spread * np.sign(v)
+    def _proximal_step(self, v: Array, g: Array, h: Array) -> Array:
+        """Maximise a lower bound that is exact at v, so that the objective cannot fall."""
+        bound = h.max() + sum(part.curvature_bound() for part in self.parts)
+        aim = g + (bound - h) * v
+        for part in self.parts:
+            aim -= part.gradient(v)
+        for part in self.parts:
+            aim = part.prox(aim)
+        return unit(aim / np.abs(aim).max()) if aim.any() else v
+
+    def _newton_step(self, v: Array, g: Array, h: Array, stiff: LoadingPenalty) -> Array:
+        """Proximal steps are tiny under a stiff penalty. This one is kept only if it gains."""
+        free = v != 0 if self.makes_zeros else np.ones(len(v), bool)
+        slope = g - h * v
+        for part in self.parts:
+            slope -= part.subgradient(v)
         slope = (slope - (slope @ v) * v) * free
-        step = roughness.solve(np.where(free, h, 1e12 * (h.max() + bend)), bend, slope) * free
+        step = stiff.newton_step(slope, h, free)
 
         def value(x: Array) -> float:
-            return float(g @ x - h @ x**2 / 2 - self.cost(x))
+            return float(g @ x - h @ x**2 / 2 - sum(part.cost(x) for part in self.parts))
 
+        before = value(v)
         for size in (1, 0.3, 0.1, 0.01):
             moved = v + size * step
-            moved = unit(moved * (moved * v > 0) if self.nonnegative or self.sparse else moved)
-            if moved.any() and value(moved) > value(v):
+            moved = unit(moved * (moved * v > 0) if self.makes_zeros else moved)
+            if moved.any() and value(moved) > before:
                 return moved
         return v
-
-    def peaked(self, factor: Array) -> Array:
-        """The factor, with one peak in each loading if the mode is unimodal."""
-        if self.unimodal:
-            factor = factor.copy()
-            for index in np.ndindex(factor.shape[:-1]):
-                row = factor[index]
-                row[self.positions] = one_peak(row[self.positions] * self._units) / self._units
-        return factor
-
-    def _bent(self, rows: Array) -> Array:
-        if self.roughness is None:
-            return np.zeros_like(rows)
-        return (self.roughness.matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
-
-
-def clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
-    """Each component in turn goes to its least-squares value, clipped at zero (HALS)."""
-    curvature = diagonal(normal) + TINY
-    aims, others = target / curvature.mT, normal / curvature[..., None]
-    diagonal(others)[...] = 0
-    factor = factor.copy()
-    for r in [*range(factor.shape[1])] * SWEEPS:
-        if others.shape[1] == 1:
-            rest = (others[:, :, r] @ factor)[:, 0]
-        else:
-            rest = np.einsum("sir,sri->si", others[:, :, r], factor)
-        np.maximum(np.subtract(aims[:, r], rest, out=rest), 0, out=factor[:, r])
-    return factor
 
 
 @dataclass(frozen=True)
@@ -179,38 +142,35 @@ class Penalty:
 
     @property
     def strengths(self) -> Array:
-        return np.array([[mode.smooth, mode.sparse] for mode in self.modes])
+        """As `Fit.strengths` keeps them."""
+        return np.array([[getattr(mode, keyword) for keyword in CHOSEN] for mode in self.modes])
 
     @property
     def signs(self) -> "Penalty":
-        """Its non-negativity alone, which is quick to climb under."""
-        plain = (replace(mode, smooth=0.0, sparse=0.0, unimodal=False) for mode in self.modes)
-        return replace(self, modes=tuple(plain))
+        """Its non-negativity alone, under which updates are fast."""
+        modes = (mode.with_strengths(dict.fromkeys(mode.beyond_signs, 0.0)) for mode in self.modes)
+        return replace(self, modes=tuple(modes))
 
     def cost(self, loadings: Array) -> Array:
         """The penalty of each start."""
         total = np.zeros(loadings.shape[:-2])
         for mode, factor in zip(self.modes, split(loadings, self.shape), strict=True):
-            if mode.smooth or mode.sparse:
-                total += mode.cost(mode.shaped(factor)).sum(axis=-1)
+            if mode.has_cost:
+                total += np.sum(mode.cost(factor), axis=-1)
         return total
 
     def feasible(self, loadings: Array) -> Array:
-        """Loadings that obey the constraints: non-negative modes keep their larger side."""
+        """Unit loadings that obey the hard constraints, and are zero where nothing was observed."""
         factors = []
         for mode, factor in zip(self.modes, split(loadings, self.shape), strict=True):
-            kept = np.zeros_like(factor)
-            kept[..., mode.positions] = factor[..., mode.positions]
-            if mode.nonnegative:
-                side = np.where(np.vecdot(kept, np.abs(kept)) < 0, -1, 1)
-                kept = np.maximum(kept * side[..., None], 0)
-            factors.append(unit(mode.peaked(kept)))
+            factors.append(unit(mode.project(np.where(mode.grid.seen, factor, 0))))
         return join(factors)
 
     def restrain(self, leap: Array, update: Array) -> Array:
-        """An extrapolation that keeps the zeros and signs of the update, where those matter."""
-        matters = np.repeat([bool(m.nonnegative or m.sparse) for m in self.modes], self.shape)
-        leap = np.where(matters & (leap * update <= 0), 0, leap)
-        if any(mode.unimodal for mode in self.modes):
-            return join(list(map(ModePenalty.peaked, self.modes, split(leap, self.shape))))
+        """An extrapolation beyond an update, brought back within the constraints."""
+        keeps_signs = np.repeat([mode.makes_zeros for mode in self.modes], self.shape)
+        leap = np.where(keeps_signs & (leap * update <= 0), 0, leap)
+        for mode, factor in zip(self.modes, split(leap, self.shape), strict=True):
+            if mode.solves_alone:
+                factor[...] = mode.project(factor)
         return leap

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.constraints import SWEEPS, Penalty
+from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import JITTER, Covariance, Evaluation
+from xsupcp.core.algebra.nnls import SWEEPS
 from xsupcp.core.algebra.nonnegative import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (

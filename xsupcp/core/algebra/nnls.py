@@ -1,12 +1,15 @@
-"""Non-negative least squares for many samples at once."""
+"""Non-negative least squares for many rows at once: exactly, or by a few sweeps."""
 
 import numpy as np
 
-from xsupcp.core.algebra.tensor import diagonal
+from xsupcp.core.algebra.tensor import TINY, diagonal
 from xsupcp.core.results import Array
 
-# Pivoting takes a few rounds. One change at a time cannot cycle, so it takes over after these.
+# Block pivoting usually ends in a few rounds, but can cycle. After this many, only one variable
+# changes in each round, which cannot.
 BLOCK_ROUNDS = 8
+# Sweeps over the components in one update of a mode. They cost little beside its normal equations.
+SWEEPS = 2
 
 
 def nearest_nonnegative(scores: Array, gain: Array) -> tuple[Array, Array]:
@@ -36,3 +39,18 @@ def nearest_nonnegative(scores: Array, gain: Array) -> tuple[Array, Array]:
         going = wrong.any(axis=1)
         rows, held = rows[going], (held ^ wrong)[going]
     return result, multipliers
+
+
+def clipped_sweeps(factor: Array, target: Array, normal: Array) -> Array:
+    """Each component in turn goes to its least-squares value, clipped at zero (HALS)."""
+    curvature = diagonal(normal) + TINY
+    aims, others = target / curvature.mT, normal / curvature[..., None]
+    diagonal(others)[...] = 0
+    factor = factor.copy()
+    for r in [*range(factor.shape[1])] * SWEEPS:
+        if others.shape[1] == 1:
+            rest = (others[:, :, r] @ factor)[:, 0]
+        else:
+            rest = np.einsum("sir,sri->si", others[:, :, r], factor)
+        np.maximum(np.subtract(aims[:, r], rest, out=rest), 0, out=factor[:, r])
+    return factor

@@ -11,8 +11,8 @@ non-negative means. So it equals L where no score is at zero, and the M-step is 
 
 import numpy as np
 
-from xsupcp.core.algebra.constraints import clipped_sweeps
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, Evaluation, log_density
+from xsupcp.core.algebra.nnls import clipped_sweeps
 from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch
 from xsupcp.core.algebra.tensor import diagonal, gram, join, lengths
 from xsupcp.core.algebra.updates import Iteration

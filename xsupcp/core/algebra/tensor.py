@@ -104,6 +104,11 @@ def unit(rows: Array) -> Array:
     return rows / np.sqrt(np.vecdot(rows, rows) + TINY)[..., None]
 
 
+def soft_threshold(values: Array, threshold: Array | float) -> Array:
+    """Each value moved towards zero by the threshold, but not past it."""
+    return np.sign(values) * np.maximum(np.abs(values) - threshold, 0)
+
+
 def split(joined: Array, shape: Sequence[int]) -> list[Array]:
     """Views of each mode's factor, from the factors joined end to end."""
     return [

@@ -12,9 +12,8 @@ from xsupcp.core.results import Array
 
 @dataclass(frozen=True)
 class Roughness:
-    """The matrix Ω of the penalty vᵀΩv, over the positions of a mode that were observed."""
+    """The matrix Ω of the penalty vᵀΩv, over the `ordered_positions` of a mode."""
 
-    positions: Array  # in the order of the matrix
     matrix: Any  # sparse
     is_banded: bool
 
@@ -24,9 +23,8 @@ class Roughness:
         from scipy import sparse  # Slow to import, and most fits never need it.
 
         if len(axes) == 1:
-            positions = np.flatnonzero(seen)[np.argsort(axes[0][seen])]
-            differences = _second_differences(axes[0][positions])
-            return cls(positions, (differences.T @ differences).tocsr(), True)
+            differences = _second_differences(axes[0][ordered_positions(axes, seen)])
+            return cls((differences.T @ differences).tocsr(), True)
         parts = []
         for index, axis in enumerate(axes):
             factors = [sparse.eye_array(len(other)) for other in axes]
@@ -34,8 +32,9 @@ class Roughness:
             factors[index] = _second_differences(axis[order])[:, np.argsort(order)]
             parts.append(reduce(sparse.kron, factors))
         differences = sparse.vstack(parts).tocsr()
+        # Drop the differences that involve a position without data.
         differences = differences[abs(differences) @ ~seen == 0][:, seen]
-        return cls(np.flatnonzero(seen), (differences.T @ differences).tocsr(), False)
+        return cls((differences.T @ differences).tocsr(), False)
 
     @cached_property
     def bound(self) -> float:
@@ -44,10 +43,14 @@ class Roughness:
 
     @cached_property
     def _bands(self) -> Array:
-        bands = np.zeros((3, len(self.positions)))
-        for k in range(min(3, len(self.positions))):
+        bands = np.zeros((3, self.matrix.shape[0]))
+        for k in range(min(3, self.matrix.shape[0])):
             bands[2 - k, k:] = self.matrix.diagonal(k)
         return bands
+
+    def times(self, rows: Array) -> Array:
+        """Ω times each row."""
+        return (self.matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
 
     def solve(self, diagonal: Array, weight: float, right: Array) -> Array:
         """(diag + weight·Ω)⁻¹ times a vector; for several dimensions, to a few digits."""
@@ -63,6 +66,14 @@ class Roughness:
             return solveh_banded(bands, right, check_finite=False)
         matrix = weight * self.matrix + diags_array(diagonal)
         return cg(matrix, right, rtol=1e-3, maxiter=300, M=diags_array(1 / matrix.diagonal()))[0]
+
+
+def ordered_positions(axes: Sequence[Array], seen: Array) -> Array:
+    """The observed positions of a mode, sorted by coordinate if it has one axis."""
+    positions = np.flatnonzero(seen)
+    if len(axes) != 1:
+        return positions
+    return positions[np.argsort(axes[0][positions], kind="stable")]
 
 
 def _second_differences(x: Array) -> Any:

@@ -1,0 +1,1 @@
+"""Penalties and constraints on one mode's loadings. To add one, start in `kinds.py`."""
