@@ -1,4 +1,4 @@
-"""A bar that counts passes over the data, or resamples, and says how the work stands."""
+"""A bar that counts passes over the data, or resamples, and shows the state of the fit."""
 
 import sys
 from typing import Any, Literal
@@ -30,7 +30,7 @@ class Progress:
         self._text = text
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)
-            if refresh:  # No pass may follow for a while. This way keeps to the delay.
+            if refresh:  # Draw now. Unlike tqdm's refresh(), this respects the delay.
                 self._bar.update(0)
 
     def tick(self) -> None:

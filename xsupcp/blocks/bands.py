@@ -1,4 +1,4 @@
-"""Which chunks each task reads."""
+"""Which chunks each task reads. A band is a run of consecutive samples that are read together."""
 
 from dataclasses import dataclass
 from itertools import accumulate, product
@@ -27,7 +27,7 @@ class Piece:
         return prod(side.stop - side.start for side in (self.samples, *self.box))
 
 
-def band_cells(chunks: Chunks, itemsize: int, memory_limit: float) -> int:
+def band_values(chunks: Chunks, itemsize: int, memory_limit: float) -> int:
     """The most values that a task may join."""
     quarter = prod(map(sum, chunks)) * itemsize // 4
     return int(min(BAND_BYTES, memory_limit / 2, max(quarter, SMALL_BYTES)) // itemsize)

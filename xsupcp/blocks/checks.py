@@ -1,4 +1,4 @@
-"""Whether a chunk is what its array declared, and what the last read found."""
+"""Checks that a chunk has its declared shape, and the same values at every read."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.blocks.scheduler import active_client
-from xsupcp.core.reads.checksum import allowance
+from xsupcp.core.reads.checksum import rounding_bound
 from xsupcp.core.results import Array
 
 # A slab of this size stays in the processor's cache between its two sums.
 SLAB_BYTES = 1 << 20
 # Words in a row of a slab. It is prime, so that rows do not line up with the data's own axes.
 ROW = 509
-# The rows are dealt into this many sums, which tell a change from other rounding.
+# Rows are added into this many sums. In a single one, a small change would pass for rounding.
 N_SUMS = 64
 
 
 class Fingerprint(NamedTuple):
-    """What is kept of a chunk, to know it again."""
+    """What is kept of a chunk, to recognise it at the next read."""
 
-    axes: tuple[int, ...]  # in the order that they were gone through
-    code: int  # of its bits
-    sums: bytes | None = None  # of its values, where they may be rounded otherwise next time
+    axes: tuple[int, ...]  # the order in which the axes were traversed
+    code: int  # a checksum of its bits
+    sums: bytes | None = None  # of its values, if the next read may round them differently
 
 
 def check_shape(chunk: Any, declared: tuple[int, ...]) -> None:
@@ -62,16 +62,18 @@ def check_unchanged(
 ) -> Fingerprint:
     """The chunk's fingerprint, which must be the `known` one if it was read before.
 
-    With `rounding`, from `rounding_of`, values that are only rounded otherwise count as the same.
+    With `rounding`, from `rounding_of`, values that are only rounded differently count as the same.
     """
     if known is None:
         # The order in memory is the fastest. A later read may bring the same values in another.
         axes = tuple(sorted(range(chunk.ndim), key=lambda axis: -abs(chunk.strides[axis])))
         values = chunk.transpose(axes)
         sums = None if rounding is None else _sums(values)[0].tobytes()
-        return Fingerprint(axes, _code(values), sums)
+        return Fingerprint(axes, _bit_checksum(values), sums)
     values = chunk.transpose(known.axes)
-    if _code(values) != known.code and not _is_near(values, known, rounding):
+    if _bit_checksum(values) != known.code and not _differs_only_by_rounding(
+        values, known, rounding
+    ):
         raise ValueError(
             "The data changed between two reads, in a chunk that holds the samples at positions "
             f"{first_sample} to {first_sample + len(chunk) - 1}. Every read must give the same "
@@ -88,19 +90,20 @@ def _precision(dtype: Any) -> float:
     return float(np.clip(np.finfo(dtype).eps, np.finfo(float).eps, np.finfo(np.float32).eps))
 
 
-def _is_near(values: Array, known: Fingerprint, rounding: float | None) -> bool:
+def _differs_only_by_rounding(values: Array, known: Fingerprint, rounding: float | None) -> bool:
     if known.sums is None or rounding is None:
         return False
     (signed, gaps), moments = _sums(values)
     known_signed, known_gaps = np.frombuffer(known.sums).reshape(2, -1)
-    allowed = allowance(max(rounding, _precision(values.dtype)), *moments)
+    allowed = rounding_bound(max(rounding, _precision(values.dtype)), *moments)
     return np.array_equal(gaps, known_gaps) and bool((abs(signed - known_signed) <= allowed).all())
 
 
 def _sums(values: Array) -> tuple[Array, Array]:
-    """For each group of rows: the sum with random weights, and a code of where the gaps are.
+    """Two arrays, with a column for each group of rows.
 
-    And then what `allowance` needs: the count, the plain sum and the sum of squares.
+    The first has the sum with random weights, and a checksum of where the gaps are. The second has
+    what `rounding_bound` needs: the count, the plain sum and the sum of squares.
     """
     by_row = np.hstack([_row_sums(slab) for slab in _slabs(values)])
     places = np.arange(by_row.shape[1])
@@ -133,7 +136,7 @@ def _weights(count: int) -> Array:
     return draws + 0.75 * np.sign(draws)
 
 
-def _code(values: Array) -> int:
+def _bit_checksum(values: Array) -> int:
     """A CRC of the row and column sums of the bits, several times faster than one of them all.
 
     A change escapes the sums only if it cancels in every row and every column that it touches.

@@ -10,7 +10,7 @@ from xsupcp.core.reads.protocol import Sums
 
 
 def merge(first: Partial, *others: Partial) -> Partial:
-    """Add partial results. None is changed, as a scheduler may use them again."""
+    """Add partial results. The inputs are not changed, as a scheduler may use them again."""
     merged, own = dict(first), set()
     for other in others:
         for key, value in other.items():
@@ -25,7 +25,7 @@ def merge(first: Partial, *others: Partial) -> Partial:
 
 
 def assemble(partial: Partial, counts: Sequence[int], shape: tuple[int, ...]) -> list[Sums]:
-    """The sums of each request, of `counts` samples each. `partial` is used up."""
+    """The sums of each request, of `counts` samples each. Empties `partial`."""
     results = [Sums() for _ in counts]
     whole = tuple((0, size) for size in shape)
     while partial:

@@ -24,12 +24,13 @@ from xsupcp.core.results import Array
 Shares = Callable[[slice], list[Share]]
 Means = dict[Any, Array | None]  # by the corners of a box
 Index = tuple[int, ...]  # of a chunk
-Result = tuple[Partial, dict[Index, Fingerprint]]  # with the chunks seen for the first time
+Result = tuple[Partial, dict[Index, Fingerprint]]  # with the fingerprints of chunks not seen before
 
+# Partial sums larger than this are merged in waves, since a tree holds one for each level.
 TREE_BYTES = 100 << 20
 
 
-class _Expected(NamedTuple):
+class _ChunkInfo(NamedTuple):
     """What a task is told of one of its chunks."""
 
     place: Index
@@ -43,8 +44,9 @@ class _Expected(NamedTuple):
 class ChunkReader:
     """Runs requests over the pieces of a Dask array, on the active scheduler."""
 
-    def __init__(self, array: Any, room: int) -> None:
-        self._array, self._room = array, room  # the bytes that one task may hold
+    def __init__(self, array: Any, task_bytes: int) -> None:
+        self._array = array
+        self._task_bytes = task_bytes  # the most that one task may hold
         self._tasks = ChunkTasks(array)
         self._starts = [0, *accumulate(array.chunks[0])]
         self._known: dict[Index, Fingerprint] = {}
@@ -65,18 +67,18 @@ class ChunkReader:
         graph = Graph(self._tasks)
         leaves, offsets, firsts = self._leaves(graph, requests, pieces, shares)
         # Small sums are merged eight at a time, which spares the scheduler tasks.
-        fan_in = 8 if 32 * sum_bytes <= self._room else 2
+        fan_in = 8 if 32 * sum_bytes <= self._task_bytes else 2
         if sum_bytes > TREE_BYTES:
             total = _waves(graph, leaves, threads, fan_in)
         else:
             total = _tree(graph, leaves, fan_in)
             if offsets:
-                # No chunk can be reduced before its offset is known, so few may be loaded.
+                # No chunk can be reduced before its offset is known, so hold back the loading.
                 graph.start_at_once([*firsts, *leaves[:threads]])
                 graph.start_after(leaves, offsets.values())
-        root = graph.add("result", _together, total, *offsets.values())
+        root = graph.add("result", _as_tuple, total, *offsets.values())
 
-        with computing(self._array.npartitions, _payload(requests)):
+        with computing(self._array.npartitions, _payload_bytes(requests)):
             (sums, seen), *means = graph.compute(root)
         self._known |= seen
         return sums, dict(zip(offsets, means, strict=True))
@@ -84,48 +86,48 @@ class ChunkReader:
     def _leaves(
         self, graph: Graph, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
     ) -> tuple[list[Key], dict[Any, Key], list[Key]]:
-        """The tasks of the pieces, of the offset of each box, and of the first piece of each."""
-        # One task: the scheduler holds it, so it outlives any worker.
+        """Add the tasks. Returns the keys of all pieces, and each box's offset and first piece."""
+        # Send the requests once, as a task. Unlike scattered data, that survives a lost worker.
         bare = [replace(request, inputs=None, chosen=None) for request in requests]
-        probe = graph.add("probe", partial(_together, *bare))
+        probe = graph.add("probe", partial(_as_tuple, *bare))
         wants_rough = any(isinstance(request.offset, str) for request in requests)
         leaves, offsets, firsts = [], {}, []
         for piece in pieces:
-            expected = [self._expected(index) for index in product(*piece.indices)]
-            chunks = [graph.chunk(each.place) for each in expected]
+            infos = [self._chunk_info(index) for index in product(*piece.indices)]
+            chunks = [graph.chunk(each.place) for each in infos]
             grid, box = tuple(map(len, piece.indices)), corners(piece.box)
             if is_first := wants_rough and box not in offsets:
-                offsets[box] = graph.add("offset", partial(_rough_mean, expected, grid), *chunks)
-            local = expected, grid, shares(piece.samples), piece.box, self._array.shape[1:]
+                offsets[box] = graph.add("offset", partial(_rough_mean, infos, grid), *chunks)
+            local = infos, grid, shares(piece.samples), piece.box, self._array.shape[1:]
             rough = [offsets[box]] if wants_rough else []
             leaves.append(graph.add("reduce", partial(_reduce, *local), probe, *chunks, *rough))
             if is_first:
                 firsts.append(leaves[-1])
         return leaves, offsets, firsts
 
-    def _expected(self, index: Index) -> _Expected:
+    def _chunk_info(self, index: Index) -> _ChunkInfo:
         shape = tuple(sizes[i] for sizes, i in zip(self._array.chunks, index, strict=True))
         can_change = not self._tasks.is_in_memory(index)
         first, known = self._starts[index[0]], self._known.get(index)
-        return _Expected(index, shape, first, can_change, known, self._rounding)
+        return _ChunkInfo(index, shape, first, can_change, known, self._rounding)
 
     def _check_room(self, pieces: Sequence[Piece], width: int, threads: int) -> None:
         """Refuse a read whose chunks and sums alone are more than this process may have."""
 
-        def task_bytes(piece: Piece) -> int:
+        def piece_bytes(piece: Piece) -> int:
             is_loaded = not self._tasks.is_in_memory(tuple(r.start for r in piece.indices))
             copies = is_loaded + (prod(map(len, piece.indices)) > 1)
             height = piece.samples.stop - piece.samples.start
             return _cells(piece.box) * (copies * height * self._array.itemsize + 8 * width)
 
-        at_once = sorted(map(task_bytes, pieces))[-threads:]
+        at_once = sorted(map(piece_bytes, pieces))[-threads:]
         needed = sum(at_once) + 8 * (width + 1) * prod(self._array.shape[1:])  # and the mean
         if needed > (limit := machine_memory()):
             raise read_refusal(needed, limit, len(at_once))
 
 
 def _waves(graph: Graph, leaves: list[Key], step: int, fan_in: int) -> Key:
-    """A tree holds a partial sum per level. Huge ones go to a running sum, a wave at a time."""
+    """Run `step` leaves at a time, and add each such wave to a running sum before the next."""
     graph.start_at_once(leaves[:step])
     total = _tree(graph, leaves[:step], fan_in)
     for start in range(step, len(leaves), step):
@@ -147,25 +149,25 @@ def _cells(box: Box) -> int:
     return prod(side.stop - side.start for side in box)
 
 
-def _payload(requests: Sequence[Request]) -> int:
+def _payload_bytes(requests: Sequence[Request]) -> int:
     holders = [*requests, *(request.reduction for request in requests)]
     values = [value for holder in holders for value in vars(holder).values()]
     values += [item for value in values if isinstance(value, list | tuple) for item in value]
     return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
 
 
-def _together(*values: Any) -> tuple[Any, ...]:
+def _as_tuple(*values: Any) -> tuple[Any, ...]:
     return values
 
 
 def _merge(*results: Result) -> Result:
-    seen = {index: each for _, prints in results for index, each in prints.items()}
+    seen = {index: each for _, fingerprints in results for index, each in fingerprints.items()}
     return merge(*(sums for sums, _ in results)), seen
 
 
-def _plain(expected: list[_Expected], chunks: Sequence[Any]) -> list[Array]:
+def _as_numpy(infos: list[_ChunkInfo], chunks: Sequence[Any]) -> list[Array]:
     """NumPy arrays of the declared shapes, with NaN for what is masked."""
-    for each, chunk in zip(expected, chunks, strict=True):
+    for each, chunk in zip(infos, chunks, strict=True):
         check_shape(chunk, each.shape)
     return [blanked(*dense(chunk)) for chunk in chunks]
 
@@ -180,12 +182,12 @@ def _join(chunks: list[Array], grid: tuple[int, ...]) -> Array:
     return np.block(nested)
 
 
-def _rough_mean(expected: list[_Expected], grid: tuple[int, ...], *chunks: Any) -> Array | None:
-    return rough_mean(_join(_plain(expected, chunks), grid))
+def _rough_mean(infos: list[_ChunkInfo], grid: tuple[int, ...], *chunks: Any) -> Array | None:
+    return rough_mean(_join(_as_numpy(infos, chunks), grid))
 
 
 def _reduce(
-    expected: list[_Expected],
+    infos: list[_ChunkInfo],
     grid: tuple[int, ...],
     shares: list[Share],
     box: Box,
@@ -194,9 +196,9 @@ def _reduce(
     *inputs: Any,
 ) -> Result:
     """`inputs` are the chunks, and then the rough mean if one is wanted."""
-    chunks, seen = _plain(expected, inputs[: len(expected)]), {}
-    rough = inputs[-1] if len(inputs) > len(expected) else None
-    for each, chunk in zip(expected, chunks, strict=True):
+    chunks, seen = _as_numpy(infos, inputs[: len(infos)]), {}
+    rough = inputs[-1] if len(inputs) > len(infos) else None
+    for each, chunk in zip(infos, chunks, strict=True):
         if each.can_change:
             found = check_unchanged(chunk, each.known, each.first_sample, each.rounding)
             if each.known is None:

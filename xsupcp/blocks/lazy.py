@@ -18,7 +18,7 @@ _MOVES = (
 
 
 def check_dask() -> None:
-    """Refuse Dask's planned arrays, which lack `where`, `reshape` and graphs made by hand."""
+    """Refuse Dask's query-planning arrays, which lack `where`, `reshape` and custom graphs."""
     if dask.array.Array is not dask.array.core.Array:
         raise ValueError(
             "xsupcp cannot use lazy arrays while Dask's array.query-planning is on. Turn it off "

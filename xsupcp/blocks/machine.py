@@ -16,7 +16,7 @@ ROOT = Path("/")
 def machine_memory() -> float:
     """The bytes that the machine, its control groups and `ulimit` allow, or infinity if none says.
 
-    It is worked out afresh, as limits change, and so does what counts against them.
+    It is not cached, as both the limits and the memory in use can change.
     """
     limits = [float("inf"), *_recent_group_limits(ROOT, int(monotonic())), *_process_limits()]
     with suppress(AttributeError, OSError, ValueError):
@@ -26,7 +26,7 @@ def machine_memory() -> float:
 
 
 def check_room(what: str, needed: float, advice: str) -> None:
-    """Refuse work that needs more bytes than that, before it starts."""
+    """Refuse work that needs more bytes than `machine_memory`, before it starts."""
     if needed > (limit := machine_memory()):
         raise count_refusal(what, needed, limit, advice)
 
@@ -47,7 +47,7 @@ def _process_limits() -> Iterator[int]:
 
 @lru_cache(maxsize=1)
 def _recent_group_limits(root: Path, second: int) -> list[int]:
-    """Kept for a second, since finding them takes a twentieth of a small fit."""
+    """Cached for one second, since reading the limits takes 5% of the time of a small fit."""
     return list(_group_limits())
 
 
@@ -56,7 +56,7 @@ def _group_limits() -> Iterator[int]:
         for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
             if (value := _text(folder / name).strip()).isdecimal():
                 yield int(value)
-        # Version 1 also tells of groups above those that a container can see.
+        # Version 1 also reports the limits of parent groups that a container cannot see.
         stat = _text(folder / "memory.stat")
         yield from map(int, re.findall(r"^hierarchical_memory_limit (\d+)", stat, re.MULTILINE))
 

@@ -14,7 +14,7 @@ from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Parameters
 
 _MAX_BLOCK_CELLS = 2**24  # 128 MiB of float64
-_TASK_BYTES = 500  # that Dask holds for each piece of an array in memory
+_TASK_BYTES = 500  # about what Dask's graph takes for each chunk of an array in memory
 
 
 def expand(
@@ -144,7 +144,7 @@ def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -
         heights = [rows // prod(sample_shape[axis + 1 :]) for axis in range(len(sample_shape))]
     shape = [max(1, min(pair)) for pair in zip(heights, sample_shape, strict=True)]
     shape += largest[-n_features:]
-    # Leading axes give way first, so that samples stay whole for as long as they fit.
+    # Shrink the leading axes first, so that samples stay whole for as long as they fit.
     for axis in range(len(shape)):
         shape[axis] = max(1, min(shape[axis], _MAX_BLOCK_CELLS // prod(shape[axis + 1 :])))
     return shape

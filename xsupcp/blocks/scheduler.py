@@ -1,4 +1,4 @@
-"""Getting on with the active Dask scheduler."""
+"""Finding the active Dask scheduler, and running work on it with the right settings."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,7 +21,7 @@ __all__ = ["active_client", "computing", "n_threads", "parse_bytes", "run_tasks"
 
 T = TypeVar("T")
 
-# Tasks in a wave on a cluster. An adaptive one grows only if it sees more than it can run.
+# Submit at least this many tasks at once: an adaptive cluster grows only if some have to wait.
 LEAST_ON_CLUSTER = 32
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 
@@ -45,9 +45,9 @@ def n_threads() -> int:
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread."""
     with ExitStack() as stack:
-        # Only the thread that limited BLAS can undo that, so one at a time does it for all.
-        if _BLAS.acquire(blocking=False):
-            stack.callback(_BLAS.release)
+        # Only the thread that limited BLAS can undo that, so the first to come does both.
+        if _BLAS_LOCK.acquire(blocking=False):
+            stack.callback(_BLAS_LOCK.release)
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
 
@@ -59,7 +59,7 @@ def computing(n_chunks: int, sent_bytes: int) -> Iterator[None]:
         if n_chunks > 1 and get_scheduler() is not get_sync:
             stack.enter_context(serial_blas())  # Dask's threads already fill the cores.
         if active_client() is not None:
-            stack.enter_context(_ALLOWANCE.of(sent_bytes))
+            stack.enter_context(_GRAPH_LIMIT.raised_by(sent_bytes))
         yield
 
 
@@ -85,13 +85,13 @@ def run_tasks(function: Callable[[Any, Any], T], shared: Any, items: Sequence[An
 
 
 def _pickled_bytes(value: Any) -> int:
-    """Without a copy of its arrays."""
+    """The size of a value's pickle, found without copying its arrays."""
     buffers: list[PickleBuffer] = []
     rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     return len(rest) + sum(each.raw().nbytes for each in buffers)
 
 
-class _Allowance:
+class _GraphWarningLimit:
     """Raises the size at which Dask warns of a graph. The last thread to leave puts it back.
 
     The warning is meant for data put in a graph by mistake, and still catches that.
@@ -102,7 +102,7 @@ class _Allowance:
         self._holders = self._bytes = 0
 
     @contextmanager
-    def of(self, count: int) -> Iterator[None]:
+    def raised_by(self, count: int) -> Iterator[None]:
         with self._lock:
             if count > self._bytes:
                 limit = parse_bytes(dask.config.get(_GRAPH_WARNING)) + count - self._bytes
@@ -119,7 +119,8 @@ class _Allowance:
                     self._undo.close()
 
 
-_BLAS, _ALLOWANCE = Lock(), _Allowance()
+_BLAS_LOCK = Lock()
+_GRAPH_LIMIT = _GraphWarningLimit()
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import dask
 import numpy as np
 
-from xsupcp.blocks.bands import Chunks, band_cells, joins_samples, pieces
+from xsupcp.blocks.bands import Chunks, band_values, joins_samples, pieces
 from xsupcp.blocks.checks import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.combine import assemble
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
@@ -32,20 +32,22 @@ class Source:
         self.shape: tuple[int, ...] = array.shape[1:]
         self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
         self._n_reads = 0.0
-        self._keeps = False
-        self._kept: Source | None = None
-        self._known: Fingerprint | None = None
-        self._band = (self.chunks and band_cells(self.chunks, array.itemsize, memory_limit)) or 0
+        self._loads_next = False
+        self._in_memory: Source | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._band_values = 0
+        if self.chunks:
+            self._band_values = band_values(self.chunks, array.itemsize, memory_limit)
 
     @property
     def n_reads(self) -> int:
-        """The values that have been read, over all there are, rounded up."""
+        """The number of values read so far, divided by the array's size and rounded up."""
         return ceil(self._n_reads - 1e-9)
 
     @property
     def splits_samples(self) -> bool:
         """Whether chunks split the samples, and are too large to join."""
-        return self.chunks is not None and not joins_samples(self.chunks, self._band)
+        return self.chunks is not None and not joins_samples(self.chunks, self._band_values)
 
     @property
     def in_flight(self) -> int:
@@ -53,8 +55,8 @@ class Source:
         return 1 if self.chunks is None else 2 + min(len(self.chunks[0]).bit_length(), 8)
 
     def keep(self) -> None:
-        """Read a small array just once, and answer from that."""
-        self._keeps = True
+        """Load the array into memory at the next request, and answer all later ones from there."""
+        self._loads_next = True
 
     def run(self, solver: Solver[T]) -> T:
         """Answer a solver's requests until it returns."""
@@ -68,7 +70,7 @@ class Source:
             try:
                 answers = self.answer(requests)
             except StopIteration as stop:
-                # Any loop or generator above would take it for its own end.
+                # A calling generator would mistake it for the end of its own iteration.
                 raise RuntimeError("Loading a chunk of the data raised StopIteration.") from stop
 
     def run_on(self, array: Any, solver: Solver[T]) -> T:
@@ -80,11 +82,11 @@ class Source:
 
     def answer(self, requests: Sequence[Request]) -> list[Sums]:
         """One pass: a single read, or two if the weights of a sample need several chunks."""
-        if self._keeps:
-            self._keeps = False
-            self._kept = Source(self.run(gather(self.shape)))
-        if self._kept is not None:
-            return self._kept.answer(requests)
+        if self._loads_next:
+            self._loads_next = False
+            self._in_memory = Source(self.run(gather(self.shape)))
+        if self._in_memory is not None:
+            return self._in_memory.answer(requests)
         if not self.splits_samples:
             return self._read(requests, whole=True)
         results = [Sums() for _ in requests]
@@ -138,7 +140,7 @@ class Source:
         wants_rough = [isinstance(request.offset, str) for request in requests]
         if self.chunks is None:
             if is_mapped(self.array):
-                self._known = check_unchanged(self.array, self._known, 0)
+                self._fingerprint = check_unchanged(self.array, self._fingerprint, 0)
             box = tuple(slice(0, size) for size in self.shape)
             rough = rough_mean(self.array) if any(wants_rough) else None
             band = slice(0, len(self.array))
@@ -147,13 +149,14 @@ class Source:
             self._n_reads += 1 if is_wanted is None else is_wanted.mean()
         else:
             height = 2 * max(request.reduction.width for request in requests)
-            cut = pieces(self.chunks, self._band, height, whole)
+            to_read = pieces(self.chunks, self._band_values, height, whole)
             if is_wanted is not None:
-                cut = [piece for piece in cut if is_wanted[piece.samples].any()] or cut[:1]
-            self._n_reads += sum(piece.size for piece in cut) / self.array.size
+                wanted = [piece for piece in to_read if is_wanted[piece.samples].any()]
+                to_read = wanted or to_read[:1]
+            self._n_reads += sum(piece.size for piece in to_read) / self.array.size
             if not any(request.reduction.sums_down for request in requests):
-                cut.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
-            partial, means = self._reader.read(requests, cut, shares)
+                to_read.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
+            partial, means = self._reader.read(requests, to_read, shares)
 
         results = assemble(partial, [len(rows) for rows in inputs], self.shape)
         if any(wants_rough):
@@ -181,7 +184,7 @@ class Source:
                 f"This xsupcp cannot read lazy arrays with Dask {dask.__version__} ({error}). "
                 "Upgrade xsupcp, install an earlier Dask, or load the data with da.compute()."
             ) from error
-        return ChunkReader(self.array, self._band * self.array.itemsize)
+        return ChunkReader(self.array, self._band_values * self.array.itemsize)
 
 
 @dataclass(frozen=True)

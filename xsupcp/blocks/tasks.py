@@ -38,7 +38,7 @@ class ChunkTasks:
         self.nodes = convert_legacy_graph(dict(graph))
 
     def is_in_memory(self, index: tuple[int, ...]) -> bool:
-        """Whether the graph holds the chunk's very values."""
+        """Whether the graph holds the chunk's values, and not a task that loads them."""
         return isinstance(self.nodes.get((self.name, *index)), DataNode)
 
 
@@ -67,11 +67,11 @@ class Graph:
         self._place([*keys, *barriers])
 
     def start_after(self, keys: Iterable[Key], results: Iterable[Key]) -> None:
-        """Make these tasks wait for `results`, with all that they need and earlier ones did not."""
+        """Make these tasks and their dependencies wait for `results`, unless placed earlier."""
         held = self._place(keys)
         if not held:
             return
-        gate = self.add("gate", _nothing, *results)  # so that large results need not travel
+        gate = self.add("gate", _nothing, *results)  # It returns None, so no large result travels.
         self._placed.add(gate)
         # A cluster takes tasks with the same key to be the same, so the changed ones get new keys.
         self._renamed |= {key: self._new_key(key) for key in held if key in self._chunks.nodes}
@@ -103,12 +103,12 @@ class Graph:
                 {new: nodes.pop(new) for new in old}, annotations=kept
             )
         layers[self._token] = MaterializedLayer(nodes)
-        # Layers only carry annotations here. Gates tie them both ways, which culling cannot follow.
+        # The layers only carry annotations. Gates make them depend on each other, so skip culling.
         graph = HighLevelGraph(layers, {name: set() for name in layers})
         return Delayed(key, graph, layer=self._token).compute(optimize_graph=False)
 
     def _place(self, keys: Iterable[Key]) -> set[Key]:
-        """The tasks that `keys` need and no earlier call returned."""
+        """Mark these tasks and their dependencies as placed, and return those that were not yet."""
         found, stack = set(), list(keys)
         while stack:
             key = stack.pop()

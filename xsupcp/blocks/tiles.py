@@ -1,4 +1,8 @@
-"""One block of data: convert it a slab at a time, and run the requests on it."""
+"""Running requests on one block of data.
+
+A block is cut into slabs of a few samples. A slab is converted to floats as one `Tile`, or as
+several if its samples are very large.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.reads.protocol import INFINITE, Request, Sums, Tile, in_box
+from xsupcp.core.reads.protocol import INFINITE, TOO_LARGE, Request, Sums, Tile, in_box
 from xsupcp.core.results import Array, Arrays
 
 Box = tuple[slice, ...]
@@ -16,7 +20,7 @@ Partial = dict[tuple[int, str, str, object], Array]
 
 # A slab of this many cells stays in the processor's cache between the two products of a read.
 SLAB_CELLS = 1 << 19
-# No more cells than this are converted at once.
+# No more cells than this are converted at once, which bounds a tile at 32 MiB.
 TILE_CELLS = 1 << 22
 
 
@@ -39,7 +43,7 @@ def reduce_block(
     """Run every request on a (samples, *box) block. `rough` is the rough mean within the box."""
     single = all(request.single for request in requests) and np.can_cast(block.dtype, np.float32)
     cells = prod(block.shape[1:])
-    # A slab needs more samples than its sums have rows, or adding them up would take the time.
+    # Unless a slab has many more samples than its sums have rows, adding up the sums dominates.
     wanted = max(SLAB_CELLS // cells, 8 * max(request.reduction.width for request in requests))
     height = max(1, min(wanted, TILE_CELLS * block.shape[1] // cells, len(block)))
     depth = max(1, TILE_CELLS * block.shape[1] // (height * cells))
@@ -81,7 +85,7 @@ def _reduce_slab(
 
 
 def corners(box: Box) -> tuple[tuple[int, int], ...]:
-    """A box in a form that can be a key."""
+    """A box in a hashable form."""
     return tuple((side.start, side.stop) for side in box)
 
 
@@ -142,19 +146,17 @@ class _Converter:
 
 
 def _find_missing(tile: Tile) -> Tile:
-    """The sum of squares is needed anyway, and is finite unless a value is not."""
+    """Add the mask and the sums of squares. If those are finite, no search for NaN is needed."""
     values, missing = tile.values, None
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.vecdot(values, values)
         if not np.isfinite(squares).all():
             missing = np.isnan(values)
-            # On the bits, which is several times faster than np.where on a scattered mask.
+            # Zero the NaNs as integers: several times faster than np.where on a scattered mask.
             values = (values.view(f"i{values.itemsize}") * ~missing).view(values.dtype)
             squares = np.vecdot(values, values)
     if not np.isfinite(squares).all():
-        if np.isinf(values).any():
-            raise ValueError(INFINITE)
-        raise ValueError("The data is too large to square in float64. Divide it by a constant.")
+        raise ValueError(INFINITE if np.isinf(values).any() else TOO_LARGE)
     return replace(tile, values=values, missing=missing, squares=squares.astype(float, copy=False))
 
 

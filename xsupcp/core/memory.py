@@ -17,9 +17,9 @@ class MemoryLimitError(MemoryError, ValueError):
 
 @dataclass(frozen=True)
 class Budget:
-    """Bytes for the solver's own state. Blocks of data on their way are not counted."""
+    """Bytes for the solver's own state. Chunks of data being read are not counted."""
 
-    preferred: float = float("inf")  # above this, a leaner solver takes over if there is one
+    preferred: float = float("inf")  # above this, use a method that needs less, if there is one
     limit: float = float("inf")  # above this, the job is refused
     in_flight: int = 0  # partial sums that a read holds at once
     is_given: bool = False  # whether the limit is the caller's memory_limit, and not the machine's
@@ -41,21 +41,22 @@ class Needs:
     @property
     def samples(self) -> int:
         """The scores and the covariates, with their working copies."""
-        # Non-negative ones also keep the sketch's basis, and climb along with the loadings.
+        # Non-negative scores are parameters of the ascent, and need the sketch's basis Q too.
         more = self.nonnegative_scores * (3 * SPARE + 14 * self.rank + 2 * self.n_covariates)
         return 8 * self.n_samples * (4 * self.rank + 3 * self.n_covariates + more)
 
     def sketch(self, in_flight: int = 0) -> int:
+        """For a sketch of the rows, each of which is as large as a sample."""
         whole = min(self.n_samples + SPARE, prod(self.shape))
         rows = 1 + self.n_covariates + (self.rank and min(self.rank + SPARE, whole))
         return self.samples + 8 * prod(self.shape) * rows * (COPIES + in_flight)
 
     def subspace(self, masked: bool = False) -> int:
-        """The mean, each sample in twice the rank of directions per mode, and those directions."""
+        """For the mean, a basis of 2 × rank directions per mode, and each sample in that basis."""
         core = prod(min(size, 2 * self.rank) for size in self.shape)
         pieces = 8 * self.rank * sum(self.shape)
-        copies = 2 + self.nonnegative_scores  # They keep a basis of the samples.
-        # A byte for each cell, and each position's own equations.
+        copies = 2 + self.nonnegative_scores  # Non-negative scores keep a basis of the samples.
+        # A byte for each cell, and the normal equations of each position.
         mask = prod(self.shape) + 8 * 4 * self.rank**2 * sum(self.shape)
         state = 8 * (prod(self.shape) + copies * self.n_samples * core + pieces)
         return self.samples + state + masked * mask

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, positions_in, read
+from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, read
 from xsupcp.core.results import Array, Arrays
 
-# Sums that agree to this share are the same, but for rounding.
+# Sums with this relative difference are equal up to rounding.
 ROUNDING = 1e-12
-# A sample that varies over its cells by less than this share of the usual variance is constant.
+# A sample is constant if its variance over its cells is below this share of the median sample's.
 NEGLIGIBLE = 1e-8
 # Fewer values than this can be equal by chance.
 FEWEST_VALUES = 6
@@ -17,7 +17,7 @@ class _Signature(Reduction):
     sums_down = False
 
     def across(self, tile: Tile) -> Arrays:
-        (cells,) = positions_in(tile.box, tile.shape, [int(np.prod(tile.shape))])
+        (cells,) = tile.positions((int(np.prod(tile.shape)),))
         seen = np.ones(tile.values.shape, bool) if tile.missing is None else ~tile.missing
         return signatures(tile.values, seen, cells)
 
@@ -34,7 +34,7 @@ def signatures(values: Array, seen: Array, cells: Array) -> Arrays:
 
 
 def blanks_among(sums: Arrays) -> Array:
-    """A mask of the constant samples, and of the most copies of any other, from `signatures`."""
+    """From `signatures`: a mask of the constant samples and the largest group of identical ones."""
     count, squares, mixed = sums["count"], sums["squares"], sums["mixed"]
     spread = squares - sums["sum"] ** 2 / count.clip(1)
     typical = np.median(spread[count > 0] / count[count > 0]) if count.any() else 0.0
@@ -48,6 +48,6 @@ def blanks_among(sums: Arrays) -> Array:
 
 
 def read_blanks() -> Solver[tuple[Array, Array]]:
-    """Each sample's count of values, and that mask, from one read."""
+    """Each sample's count of values, and the mask of `blanks_among`, from one read."""
     sums = (yield from read(Request(_Signature(), find_missing=True))).samples
     return sums["count"], blanks_among(sums)

@@ -6,14 +6,21 @@ from xsupcp.core.algebra.tensor import khatri_rao
 from xsupcp.core.reads.protocol import Reduction, Sums, Tile
 from xsupcp.core.results import Array, Arrays
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+# 2⁶⁴ over the golden ratio, the usual multiplier of a multiplicative hash.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def allowance(precision: float, count: Array, total: Array, squares: Array) -> Array:
-    """How far other rounding can move a sum of values with random signs.
+def hashed(keys: Array) -> Array:
+    """A pseudorandom uint64 for each uint64 key."""
+    mixed = keys * _GOLDEN
+    return (mixed ^ (mixed >> np.uint64(29))) * _GOLDEN
 
-    A long sum upstream loses a few digits of the values. Subtracting a large mean loses more, but
-    only of their spread.
+
+def rounding_bound(precision: float, count: Array, total: Array, squares: Array) -> Array:
+    """How much a sum of values with random signs can change if they are rounded differently.
+
+    The first term allows for a long sum upstream, which loses a few digits of the values. The
+    second allows for a large mean subtracted upstream, which loses up to half those of the spread.
     """
     spread = np.sqrt(np.maximum(squares - total**2 / np.maximum(count, 1), 0))
     return 256 * precision * np.sqrt(squares) + 8 * np.sqrt(precision) * spread
@@ -27,12 +34,10 @@ class Checksum(Reduction):
     def across(self, tile: Tile) -> Arrays:
         odds = []
         for axis, side in enumerate(tile.box):
-            mixed = (
-                np.arange(side.start, side.stop, dtype=np.uint64) + np.uint64((axis + 1) << 40)
-            ) * _ODD
-            odds.append(((mixed ^ (mixed >> np.uint64(29))) * _ODD) | np.uint64(1))
+            indices = np.arange(side.start, side.stop, dtype=np.uint64)
+            odds.append(hashed(indices + np.uint64((axis + 1) << 40)) | np.uint64(1))
         bits = np.ascontiguousarray(tile.values).view(np.uint64)
-        # Small integers have no low bits, and a product would push the high ones out.
+        # Fold the high bits down: whole numbers have no others, and a product would overflow them.
         checksum = np.vecdot(bits ^ (bits >> np.uint64(32)), khatri_rao(odds))
         return {"checksum": checksum, "seen": 1.0 - np.isnan(tile.values).all(axis=1)}
 

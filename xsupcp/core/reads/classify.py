@@ -13,7 +13,7 @@ from xsupcp.core.reads.protocol import Solver, Sums, read
 from xsupcp.core.reads.scores import BySample, known_part, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
-# A direction in which a sample's cells hold less than this share of the loadings is not observed.
+# An eigenvalue of a sample's Γ below this share of the largest is a direction it does not observe.
 UNSEEN = 1e-10
 
 
@@ -26,8 +26,8 @@ class Classes:
     means: Array  # (classes, rank), about the center
     covariance: Array  # (rank, rank), within a class
     noise_variance: float
-    widening: Array  # (classes,): of both variances, for the doubt about each mean
-    n_free: float
+    widening: Array  # (classes,): a factor on both variances, for the error of each class mean
+    n_free: float  # degrees of freedom of the t distribution
 
 
 @dataclass(frozen=True)

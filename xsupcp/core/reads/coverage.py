@@ -1,4 +1,4 @@
-"""Which samples have which cells. This rides on another read, and is free on complete data."""
+"""Which samples have which cells. This shares another read, and is free on complete data."""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -8,12 +8,13 @@ import numpy as np
 from xsupcp.core.reads.protocol import Reduction, Request, Sums, Tile
 from xsupcp.core.results import Array, Arrays
 
-# Evenly spaced samples and positions beyond these would show no other pattern, at much more memory.
-MOST_SAMPLES, MOST_POSITIONS = 2048, 2048
+# The table of samples by positions is thinned evenly to these sizes, which bounds it at 16 MiB.
+MOST_SAMPLES = 2048
+MOST_POSITIONS = 2048
 
 
 def missing_counts(missing: Array, n_samples: int) -> Array:
-    """How many of a tile's samples lack each cell, in the least type that can count them all."""
+    """How many of a tile's samples lack each cell, in the smallest dtype that holds `n_samples`."""
     return missing.sum(axis=0, dtype=np.min_scalar_type(n_samples))
 
 
@@ -30,7 +31,7 @@ class _Missing(Reduction):
 
 @dataclass(frozen=True)
 class _Absent(Reduction):
-    """For each mode, the cells of each position that a sample lacks whole within a tile."""
+    """For each mode, sample and position: the tile's cells there if all are missing, or else 0."""
 
     shape: tuple[int, ...]
     sums_down = False
@@ -57,11 +58,11 @@ class Coverage:
     """The pattern of the observed cells."""
 
     counts: Array  # of the samples that have each cell, with an axis for each mode
-    positions: dict[int, Array]  # (samples, positions) observed, for each mode with one that is not
+    positions: dict[int, Array]  # masks of (samples, positions) observed, for modes with gaps
 
     @staticmethod
     def requests(beside: Request, n_samples: int, shape: tuple[int, ...]) -> list[Request]:
-        """They share the conversion of the data with another request that finds missing cells."""
+        """Requests that reuse the converted tiles of `beside`, which must find missing cells."""
         step = -(-n_samples // MOST_SAMPLES)
         chosen = None if step == 1 else np.arange(n_samples) % step == 0
         return [

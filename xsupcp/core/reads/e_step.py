@@ -5,8 +5,9 @@ missing cell's conditional mean, and C sums their conditional covariances. A ske
 exact at the present loadings and a lower bound elsewhere, so whatever raises the complete-data
 likelihood on it raises the likelihood of the observed cells.
 
-A sample of precision τ counts as present by that much: it is completed to its fit plus τ times its
-residual. Above one that gives no bound, but still the exact gradient.
+A sample of precision τ is treated as observed with weight τ and missing with weight 1 − τ: it is
+completed to its fit plus τ times its residual. For τ > 1 the sketch is no longer a lower bound,
+but its gradient is still exact.
 """
 
 from dataclasses import dataclass
@@ -37,20 +38,20 @@ from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
 from xsupcp.core.reads.scores import BySample
 from xsupcp.core.results import Array, Arrays
 
-# The most values in a temporary of size rank × rank × cells.
-BATCH_VALUES = 1 << 21
-# A loss of log-likelihood, per value, that is a tenth of the usual tolerance.
+# A temporary of rank × rank × cells is built in parts of at most this many values (16 MiB).
+TEMPORARY_VALUES = 1 << 21
+# A shortcut may lose this much log-likelihood per value: a tenth of the default tolerance.
 NEGLIGIBLE = 1e-10
 
 
 class Point(NamedTuple):
-    """Parameters, but for σ², which each read sets to its best value."""
+    """All parameters except σ², which each read sets to its best value."""
 
     loadings: Array  # (rank, summed mode lengths)
     mean: Array
     explained: Array  # Q_yᵀYB
-    ratio: Array
-    noise: Array = np.empty(0)  # what is fitted of uneven noise, as `variances.py` lays it out
+    ratio: Array  # Σ_f / σ²
+    noise: Array = np.empty(0)  # the parameters of uneven noise, as `variances.py` lays them out
 
 
 class Expected(NamedTuple):
@@ -60,7 +61,7 @@ class Expected(NamedTuple):
     noise_variance: float
     scores: Array
     pulls: Array | None  # each sample's Wᵀ(x − Wû), if there are covariates
-    precision: Array  # of the mean sample's scores about YB
+    precision: Array  # of a sample's scores about YB, averaged over the samples
     weights: Array  # each sample's share of the precision that a complete one has
     sketch: Sketch
     base: float  # the sketch's likelihood at the point
@@ -77,14 +78,17 @@ class Expected(NamedTuple):
 
 @dataclass(frozen=True)
 class _Complete(BySample):
-    """Takes data less the mean, with the columns of ones and of Q_y as inputs."""
+    """Sums of the completed data. Takes data less the mean, with ones and Q_y as inputs.
 
-    mask: Array | None  # or the weights of the cells
+    A "mix" is a column of weights over the samples. Each gives one row of the sketch.
+    """
+
+    mask: Array | None  # 1 for each cell that some sample has, or else the cells' weights
     explained: Array
     ratio: Array | None  # None for least squares
-    directions: Array  # more rows for the sketch
+    directions: Array  # extra directions along which the sketch is to be exact
     nonnegative: bool
-    keeps_mixes: bool  # the weights of each sample in the sketch's rows
+    keeps_mixes: bool  # whether to return the mixes
     by_cell: bool  # whether to sum each cell's misfit
     ridge: float
     sums_down = True
@@ -104,7 +108,7 @@ class _Complete(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected = inputs[:, 1:] @ self.explained
-        # A component's size is over all cells, as a sketch of the completed data has it.
+        # The ridge measures a component over all cells, missing or not, as the sketch does.
         identity = np.eye(len(self.overlap))
         penalty: Array = self.ridge * identity * self.overlap
         sums = self.reweighted(sums, expected, self.ratio, self.nonnegative, penalty)
@@ -122,7 +126,7 @@ class _Complete(BySample):
             free, (scores, multipliers) = scores, nearest_nonnegative(scores, metric)
             fitted = fitted + np.vecdot(multipliers, free)
             more.append(multipliers)  # With these rows too, the sketch is exact for the scores.
-        lost = self.overlap - sums["overlap"]
+        lost = self.overlap - sums["overlap"]  # Γ over each sample's missing cells
         added, spread = np.vecdot(lost, scores[:, None]), gain @ lost
         mixes = np.hstack([inputs, products + added, *more])
         totals = {
@@ -133,7 +137,7 @@ class _Complete(BySample):
             "gain": diagonal(gain).sum(axis=0),
             "squares": sums["squares"].sum() + np.vdot(added, scores),
             "spread": diagonal(spread).sum(),
-            "doubt": (lost + lost @ spread).sum(axis=0),
+            "covariance": (lost + lost @ spread).sum(axis=0),
             "precision": precision.sum(axis=0),
             "mixes": mixes.T @ mixes,
         }
@@ -162,7 +166,7 @@ class _Complete(BySample):
             components, weighted = components * (mask > 0), components * mask
         completed, sums = tile.values, Sums(cells={"spread": 0 * components})
         if self.ratio is not None:
-            sums = self._doubt(tile, matrices[:, 0], tau[:, 0], weighted)
+            sums = self._conditional_covariance(tile, matrices[:, 0], tau[:, 0], weighted)
         if self.tails is not None or self.by_cell:
             fitted = scores @ components
             left = tile.values - fitted
@@ -182,15 +186,18 @@ class _Complete(BySample):
         sums.cells["cross"] = np.asarray(mixes.T.astype(dtype, copy=False) @ completed, float)
         return sums
 
-    def _doubt(self, tile: Tile, spread: Array, tau: Array, components: Array) -> Sums:
-        """CW/σ²: the noise of each missing cell, and the doubt about its sample's scores."""
+    def _conditional_covariance(
+        self, tile: Tile, spread: Array, tau: Array, components: Array
+    ) -> Sums:
+        """CW/σ². C has the noise of each missing cell, and the variance of its sample's scores."""
         assert self.ratio is not None
         rows = np.tensordot(1 - tau, spread, 1).T @ components
         if tile.missing is None:
             return Sums(cells={"spread": rows})
         spread = spread * tau[:, None, None]
         (observed, which), usual = tile.patterns, spread.mean(axis=0)
-        # Scattered gaps leave all samples much the same doubt. The rest moves no strong component.
+        # Scattered gaps give all samples nearly the same posterior covariance. Use the average,
+        # which is far cheaper, if the likelihood lost by that is negligible.
         strength = np.diag(self.ratio) + 1e-150
         share, size = tile.n_missing.mean() / tile.values.shape[1], tile.values.size
         if share * np.sum((spread - usual) ** 2 / strength) < NEGLIGIBLE * size:
@@ -210,7 +217,7 @@ def _where_missing(tile: Tile, matrices: Array, components: Array) -> Array:
     rows, rank = np.zeros_like(components), len(components)
     if tile.missing is None:
         return rows
-    (observed, which), step = tile.patterns, max(BATCH_VALUES // components.size, 1)
+    (observed, which), step = tile.patterns, max(TEMPORARY_VALUES // components.size, 1)
     shared = np.zeros((len(observed), rank, rank))
     np.add.at(shared, which, matrices)
     for start in range(0, rank, step):
@@ -231,21 +238,29 @@ def expect(
     noise: Noise | None = None,
     tails: Tails | None = None,
 ) -> Solver[Expected]:
-    """Read the data at a point. While the fit `is_free`, scores may be negative in any case.
+    """One E-step. While the fit `is_free`, scores may be negative even with `nonnegative_scores`.
 
-    With uneven `noise`, the point and all that is found but the likelihood are whitened by it.
+    With uneven `noise`, the point and all results except the likelihood are in whitened units.
     """
     n, basis = problem.n_samples, problem.regression.basis
     factors, q = split(point.loadings, problem.shape), basis.shape[1]
     ratio = None if problem.least_squares else point.ratio
-    asked, mask = problem.nonnegative_scores, pattern.mask
+    mask = pattern.mask
     whitening = None if noise is None else noise.whitening
     weights = 1.0 if whitening is None or whitening.weights is None else whitening.weights
     if np.ndim(weights):
         mask = weights * (pattern.counts > 0)
-    flags = asked and not is_free, asked, bool(noise and noise.terms)
     complete = _Complete(
-        tuple(factors), mask, point.explained, ratio, directions, *flags, problem.ridge, tails=tails
+        tuple(factors),
+        mask,
+        point.explained,
+        ratio,
+        directions,
+        nonnegative=problem.nonnegative_scores and not is_free,
+        keeps_mixes=problem.nonnegative_scores,
+        by_cell=bool(noise and noise.terms),
+        ridge=problem.ridge,
+        tails=tails,
     )
     offset = point.mean if problem.center else None
     inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern, point)
@@ -260,7 +275,7 @@ def expect(
     value = float(log_density(pattern.n_observed, totals["left"], totals["log_det"], variance))
     value += 0 if whitening is None else pattern.counts @ whitening.logs / 2
     value += 0 if tails is None else each["count"] @ np.log(each["tau"]) / 2
-    # Each component's expected penalty, for a unit of its squared loadings.
+    # Each component's expected ridge penalty, per unit of its squared loadings.
     sizes = np.vecdot(each["scores"].T, each["scores"].T) + variance * totals["gain"]
     of_cells, sizes = {}, problem.ridge * sizes
     if complete.by_cell:
@@ -272,42 +287,42 @@ def expect(
     shift = cross[0] / n * problem.center
     cross *= weights
 
-    # The mean and the covariates come out of the other mixes of samples.
+    # Project the mean and the covariates out of the other mixes, and orthonormalise those.
     first = 0 if problem.center else 1
     norms = np.r_[np.sqrt(n), np.ones(q)][first:]
     known = cross[first : q + 1] / norms[:, None]
     shares = totals["mixes"][q + 1 :, first : q + 1] / norms
     mixes = totals["mixes"][q + 1 :, q + 1 :]
-    whiten = _whitening(mixes - shares @ shares.T, mixes)
-    rows, samples = [cross[1 : q + 1], whiten @ (cross[q + 1 :] - shares @ known)], None
-    if asked:  # The data is then not centred.
-        samples = np.hstack([basis, (sums.samples["mixes"] - basis @ shares.T) @ whiten.T])
+    to_basis = _orthonormaliser(mixes - shares @ shares.T, mixes)
+    rows, samples = [cross[1 : q + 1], to_basis @ (cross[q + 1 :] - shares @ known)], None
+    if problem.nonnegative_scores:  # The data is then not centred.
+        samples = np.hstack([basis, (each["mixes"] - basis @ shares.T) @ to_basis.T])
     squares, n_values = float(totals["squares"] - n * shift @ (shift * weights)), pattern.n_observed
     log_det = 0.0
     if ratio is not None:
-        spread, inner, components = sums.cells["spread"], totals["doubt"], khatri_rao(factors)
-        if "averaged" in totals:  # Along the components themselves, the exact sums are at hand.
+        spread, inner, components = sums.cells["spread"], totals["covariance"], khatri_rao(factors)
+        if "averaged" in totals:  # Correct the average along the components, where WᵀCW is exact.
             inverse = np.linalg.inv(complete.overlap + JITTER * np.eye(len(inner)))
             change = (inner - spread @ components.T) @ inverse @ components
             spread += change if mask is None else change * mask
         inner = spread @ components.T
-        rows.append(np.sqrt(variance) * _whitening(inner, inner) @ spread)
+        rows.append(np.sqrt(variance) * _orthonormaliser(inner, inner) @ spread)
         n_values = n * int((pattern.counts > 0).sum())
         squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))
         log_det = n * float(shrink(ridged(complete.overlap, problem.ridge), ratio, ratio)[2])
 
     left = max(float(totals["left"]), 0) + variance * (n_values - pattern.n_observed)
-    if tails is not None:  # Their σ² is fitted without the penalty, so the sketch's must be too.
+    if tails is not None:  # Its σ² is fitted without the ridge, so the sketch's must be too.
         paid = float(sizes @ np.diag(complete.overlap))
         squares, left = squares - paid, left - paid
     whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else q)
     return Expected(
         log_likelihood=value,
         noise_variance=variance,
-        scores=sums.samples["scores"],
-        pulls=sums.samples.get("pulls"),
+        scores=each["scores"],
+        pulls=each.get("pulls"),
         precision=totals["precision"] / (n * variance),
-        weights=sums.samples["weights"],
+        weights=each["weights"],
         sketch=problem.sketch(np.vstack(rows), whole, mask),
         base=float(log_density(n_values, left, np.array(log_det), variance)),
         mean=point.mean + shift,
@@ -319,7 +334,7 @@ def expect(
 
 
 def _allows_single(problem: Problem, pattern: MissingPattern, point: Point) -> bool:
-    """A mean that is subtracted in float32 needs only to keep its digits above the noise."""
+    """Whether float32 will do. A mean that is subtracted before the products counts for less."""
     if problem.hint is None:
         return False
     of_mean = np.mean(pattern.mean**2) * (1e-3 if problem.center else 1)
@@ -328,8 +343,11 @@ def _allows_single(problem: Problem, pattern: MissingPattern, point: Point) -> b
     return allows_single(problem, mean_square, noise_variance, point.loadings, pattern.mask)
 
 
-def _whitening(inner: Array, before: Array) -> Array:
-    """What takes ZᵀX to QᵀX, given ZᵀZ. `before` is ZᵀZ uncorrected, which sets the rounding."""
+def _orthonormaliser(inner: Array, before: Array) -> Array:
+    """The matrix that takes ZᵀX to QᵀX, for an orthonormal basis Q of Z, given `inner` = ZᵀZ.
+
+    `before` is ZᵀZ before anything was projected out, whose size sets the rounding error.
+    """
     size = np.sqrt(np.maximum(np.diag(before), 0)) + 1e-150
     values, vectors = np.linalg.eigh((inner + inner.T) / 2 / size / size[:, None])
     error = 8 * EPSILON * len(size)

@@ -1,4 +1,4 @@
-"""Each sample as its scores on some components and what those leave, blind to its covariates."""
+"""Each sample as its scores on some components and its residual, found without its covariates."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,23 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import JITTER, condition
+from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.problem import Problem
+from xsupcp.core.reads.checksum import hashed
 from xsupcp.core.reads.first import read_pattern
-from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, positions_in, read, whitening_by
-from xsupcp.core.reads.scores import BySample, known_part, shared, tails_of
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read, whitening_by
+from xsupcp.core.reads.scores import BySample, known_part, tails_of
 from xsupcp.core.results import Array, Arrays, Parameters
 
-# 128 MiB of residuals. Beyond this they are hashed into fewer values, but never fewer than that.
-MOST_VALUES, FEWEST_BUCKETS = 1 << 25, 16
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+# Above this many residuals (128 MiB of float32), each sample's cells are hashed into buckets.
+MOST_VALUES = 1 << 25
+# Each sample keeps at least this many buckets, even if that takes more memory.
+FEWEST_BUCKETS = 16
 
 
 class Features(NamedTuple):
-    """Of the samples that have data."""
+    """The scores and residuals of the samples that have data."""
 
     scores: Array  # (samples, components), by least squares
-    outside: Array  # (samples, cells or buckets), float32, of a size near one
+    outside: Array  # the residuals: (samples, cells or buckets), float32, scaled to about 1
     squares: Array  # of each sample, about the mean
     has_data: Array  # a mask of all the samples
 
@@ -31,17 +33,16 @@ class Features(NamedTuple):
 class _Split(BySample):
     """Takes data less its mean."""
 
-    ratio: Array  # of the scores' whole covariance, by which missing cells are filled
+    ratio: Array  # the scores' total covariance over σ², used to fill in missing cells
     inverse: Array  # Γ⁻¹
     scale: float
     n_buckets: int
     sums_down = True
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        sums = self.reweighted(sums, np.zeros(len(self.ratio)), self.ratio)
-        overlap, products = shared(sums["overlap"]), sums["products"]
-        scores = condition(overlap, products, 0 * products, self.ratio)[0]
-        scores += (products - np.vecdot(overlap, scores[:, None])) @ self.inverse
+        found = self.conditional(sums, np.zeros_like(sums["products"]), self.ratio)
+        # Least squares on the sample, with its missing cells at their conditional means.
+        sums, scores = found.sums, found.scores + found.pulls @ self.inverse
         kept = {"scores": scores, "count": sums["count"], "squares": sums["squares"]}
         return Sums(samples=kept), np.c_[sums["tau"], scores]
 
@@ -52,11 +53,10 @@ class _Split(BySample):
             return Sums(samples={"outside": left.astype(np.float32)})
         from scipy.sparse import csr_array
 
-        (cells,) = positions_in(tile.box, tile.shape, [int(n_cells)])
+        (cells,) = tile.positions((int(n_cells),))
         buckets, signs = cells, np.ones(len(cells))
         if self.n_buckets < n_cells:  # A count sketch, which keeps inner products on average.
-            mixed = (cells.astype(np.uint64) + np.uint64(1)) * _ODD
-            mixed = ((mixed ^ (mixed >> np.uint64(29))) * _ODD) >> np.uint64(32)
+            mixed = hashed(cells.astype(np.uint64) + np.uint64(1)) >> np.uint64(32)
             buckets, signs = (mixed >> np.uint64(1)) % self.n_buckets, 2.0 * (mixed % 2) - 1
         hashing = csr_array(
             (signs, buckets, np.arange(len(cells) + 1)), (len(cells), self.n_buckets)
@@ -69,10 +69,7 @@ def features(
 ) -> Solver[Features]:
     """Two reads, for the `chosen` components of a model that knows no covariates."""
     (factors, mean), tails = known_part(model), tails_of(model)
-    factors, whitening = (
-        tuple(each[chosen] for each in factors),
-        model.whitening,
-    )
+    factors, whitening = tuple(each[chosen] for each in factors), model.whitening
     ratio = model.factor_covariance[np.ix_(chosen, chosen)] / model.noise_variance
     pattern, _ = yield from whitening_by(read_pattern(problem), whitening)
     mask = pattern.mask
@@ -87,7 +84,7 @@ def features(
         min(problem.n_cells, max(MOST_VALUES // problem.n_samples, FEWEST_BUCKETS)),
         tails=tails,
     )
-    # The samples' own mean would fit a lone visit exactly, or follow a bad sample.
+    # A cell's plain mean would equal a lone visit to it, or be pulled by an outlying sample.
     mean = mean if is_continuous or (tails and problem.center) else pattern.mean
     sums = (yield from read(Request(split, None, mean, True, whitening=whitening))).samples
     rows = slice(None) if (seen := sums["count"] > 0).all() else seen

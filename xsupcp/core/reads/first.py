@@ -16,11 +16,13 @@ from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, read
 from xsupcp.core.reads.scores import BySample
 from xsupcp.core.results import Array
 
-# The error in the log-likelihood, per value, that float32 products may bring.
+# The error in the log-likelihood, per value, that float32 products may cause.
 SINGLE_ERROR = 1e-8
-# The same for a read that only explores, and for a fit that stops at gains of 1e-4 per value.
-EXPLORING_ERROR, EARLY_ERROR = 1e-5, 1e-6
-# Scores magnify that error by one over Γ's least eigenvalue. It was measured down to this one.
+# The same in a read that only looks for directions, and whose likelihood is not used.
+EXPLORING_ERROR = 1e-5
+# The same in a fit that stops early, at gains of 1e-4 per value.
+EARLY_ERROR = 1e-6
+# The error grows as 1 / Γ's least eigenvalue. The limits above were measured down to this one.
 USUAL_EIGENVALUE = 0.25
 
 
@@ -31,9 +33,9 @@ def allows_single(
     loadings: Array | None,
     mask: Array | None = None,
 ) -> bool:
-    """Whether float32 products would do for the likelihood at these loadings, or to explore."""
+    """Whether float32 is accurate enough at these loadings, or without any, to find directions."""
     error = float(np.finfo(np.float32).eps) * mean_square / noise_variance
-    error /= np.sqrt(min(problem.n_samples, problem.n_cells))  # They average out.
+    error /= np.sqrt(min(problem.n_samples, problem.n_cells))  # Rounding errors average out.
     allowed = EXPLORING_ERROR
     if loadings is not None:
         allowed = EARLY_ERROR if problem.ridge and problem.may_stop_early else SINGLE_ERROR
@@ -60,7 +62,7 @@ class CrossMoments(Moments):
         return Request(reduction, inputs, self.offset, self.has_missing, single)
 
     def for_later_reads(self) -> "CrossMoments":
-        """Once the first read's sums are used: uncentred fits gain no digits by an offset."""
+        """Drop the offset of an uncentred fit after the first read, as it then saves no digits."""
         if self.problem.center or self.has_missing or self.offset is None:
             return self
         sums, squares = self.cell_sums + self.problem.n_samples * self.offset, self.totals.squares
@@ -76,7 +78,7 @@ class CrossMoments(Moments):
         return products
 
     def _residual_cross(self, probe: Probe, cross: Array) -> Array:
-        """PᵀX⊥ᵀX⊥, in the place of a read's ZᵀX: the mean and covariates are corrections to it."""
+        """Overwrite a read's ZᵀX with PᵀX⊥ᵀX⊥, where X⊥ is X less its mean and covariates' part."""
         known = np.vstack([self.fixed_rows, self.cell_sums, self.shift])
         weights = probe.rows @ known.T
         at_sums, at_shift = weights[:, -2].copy(), weights[:, -1].copy()
@@ -94,7 +96,7 @@ class CrossMoments(Moments):
         return self.problem.sketch(rows, self.totals, self.mask)
 
     def sketch(self, probe: Probe, cross: Array) -> Sketch:
-        """The sketch whose Q spans X⊥P, from ZᵀX. `cross` is used up."""
+        """The sketch whose Q spans X⊥P, from ZᵀX. Overwrites `cross`."""
         n, fixed = self.problem.n_samples, self.fixed_rows
         size = np.vecdot(cross, probe.rows).max(initial=0.0)
         cross = self._residual_cross(probe, cross)
@@ -114,7 +116,7 @@ class CrossMoments(Moments):
 
 
 class FirstRead(NamedTuple):
-    """What the first read found. It decides the solver, which uses up the sums."""
+    """What the first read found. It decides the method, which may overwrite the sums."""
 
     problem: Problem
     probe: Probe
@@ -140,7 +142,7 @@ class FirstRead(NamedTuple):
 
 
 def _complement(problem: Problem) -> Array:
-    """Orthonormal weights of the samples that span what the covariates and any mean leave."""
+    """An orthonormal basis of the sample weights orthogonal to the covariates and any mean."""
     known = problem.regression.columns[:, : None if problem.center else -1]
     return np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
 
@@ -171,7 +173,7 @@ def first_read(
     if hint is not None and request.single:
         mean_square = float(sums.totals["squares"]) / (problem.n_samples * problem.n_cells)
         if not allows_single(problem, mean_square / 2, hint.noise_variance, hint.loadings):
-            # The samples behind the hint were far smaller than some others.
+            # The hint came from samples with far smaller values than others, so read in float64.
             sums = yield from read(replace(request, single=False))
     if not isinstance(request.offset, str | None):
         sums.cells["offset"] = request.offset

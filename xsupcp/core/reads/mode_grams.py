@@ -12,13 +12,13 @@ from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
 from xsupcp.core.reads.scores import BySample, shared
 from xsupcp.core.results import Array, Arrays
 
-# A mode's Gram matrix costs its length per value: at this one, as much as about ten usual reads.
+# A mode's Gram matrix takes (mode length) multiplications per value: here about ten usual reads.
 LONGEST = 512
 
 
 @dataclass(frozen=True)
 class _ModeGrams(BySample):
-    """Each mode's Gram matrix, and what unit white noise would make it. Takes centred data.
+    """Each mode's Gram matrix, and its expectation under unit white noise. Takes centred data.
 
     Where chunks split a mode, only the blocks within a chunk are found.
     """
@@ -47,7 +47,7 @@ class _ModeGrams(BySample):
             if mode in self.modes:
                 fitted = hadamard([self.inverse, *grams[:mode], *grams[mode + 1 :]])
                 null = np.diag(unfolding(counts.reshape(box), mode).sum(axis=1))
-                share = counts.sum() / max(np.count_nonzero(counts), 1)  # the samples in a cell
+                share = counts.sum() / max(np.count_nonzero(counts), 1)  # mean samples per cell
                 null = null - share * factors[mode].T @ fitted @ factors[mode]
                 sums.totals[str(mode)] = both = np.zeros((2, shape[mode], shape[mode]))
                 found = gram(unfolding(left.reshape(-1, *box), mode + 1))

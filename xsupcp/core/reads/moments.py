@@ -8,7 +8,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import EPSILON
 from xsupcp.core.algebra.sketch import ALL_ROWS, Totals
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.protocol import Sums
+from xsupcp.core.reads.protocol import TOO_LARGE, Sums
 from xsupcp.core.results import Array
 
 
@@ -29,7 +29,7 @@ class Moments:
 def moments_of(
     problem: Problem, offset: Array, cell_sums: Array, raw: float | Array, mask: Array | None = None
 ) -> Moments:
-    """From the sums and squares of the data less an offset. `cell_sums` is used up."""
+    """From the sums and `raw` squares of the data less an offset. Overwrites `cell_sums`."""
     n, mean = problem.n_samples, cell_sums
     mean /= n
     squares = spread = float(raw - n * (mean @ mean))
@@ -45,7 +45,7 @@ def moments_of(
 
 @dataclass(frozen=True)
 class MissingPattern:
-    """How often each cell is observed, and the moments of what is."""
+    """How often each cell is observed, and the moments of the observed values."""
 
     n_samples: int
     shape: tuple[int, ...]
@@ -84,12 +84,12 @@ class MissingPattern:
 
     @cached_property
     def share_observed(self) -> float:
-        """Among the cells that some sample has."""
+        """The share of values that are observed, leaving out cells that no sample has."""
         return self.n_observed / (self.n_samples * np.count_nonzero(self.counts))
 
     @cached_property
     def stretch_by_index(self) -> Array:
-        """One over that share, for each index of each mode, joined end to end."""
+        """1 / `share_observed` at each position of each mode, concatenated like the loadings."""
         counts, stretches = self.counts.reshape(self.shape), []
         for mode in range(counts.ndim):
             others = tuple(axis for axis in range(counts.ndim) if axis != mode)
@@ -102,7 +102,7 @@ class MissingPattern:
 def check_spread(spread: float, raw: float, squares: float, problem: Problem) -> None:
     """Refuse data whose variation between samples is lost in the sums of squares."""
     if not np.isfinite(squares):
-        raise ValueError("The data is too large to square in float64. Divide it by a constant.")
+        raise ValueError(TOO_LARGE)
     varies = spread > 64 * EPSILON * raw and spread > 1e-280
     if not varies and (problem.center or problem.n_samples > 1 or squares == 0):
         raise ValueError(

@@ -17,12 +17,12 @@ from xsupcp.core.results import Array, Arrays, Parameters
 
 
 @dataclass(frozen=True)
-class _Calibrate(BySample):
+class _PredictCovariates(BySample):
     """The scores are `center + h @ mixing`, where h is standard normal."""
 
     center: Array
     mixing: Array  # (covariates + rank, rank)
-    to_covariates: Array  # from the first entries of h
+    to_covariates: Array  # maps the first entries of h to the covariates, less their mean
     noise_variance: float
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
@@ -51,7 +51,7 @@ def calibrate(parameters: Parameters, design: Array) -> Solver[tuple[Array, Arra
     residuals = covariance_root(parameters.factor_covariance).T
     mixing = np.vstack([to_covariates @ parameters.coefficients, residuals])
     factors = known_part(parameters)[0]
-    reduction = _Calibrate(
+    reduction = _PredictCovariates(
         factors, parameters.expected_scores(mean), mixing, to_covariates, parameters.noise_variance
     )
     sums = (yield from read(under(parameters, reduction))).samples

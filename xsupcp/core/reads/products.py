@@ -15,11 +15,11 @@ class Probe(Reduction):
     """Z = XP and ZᵀX, for a probe P made of rank-one components and of free directions."""
 
     shape: tuple[int, ...]
-    loadings: Array  # (components, summed mode lengths): they travel small and expand on arrival
+    loadings: Array  # (components, summed mode lengths), expanded to cells only on the worker
     directions: Array | None = None  # (directions, cells)
     keep: int = 0  # how many columns of Z to return
     sums_down: bool = True
-    takes_all: bool = False  # a first read is to bring the few samples themselves
+    takes_all: bool = False  # with few samples, the first read fetches the whole data instead
 
     @property
     def width(self) -> int:
@@ -57,5 +57,5 @@ class Probe(Reduction):
         return sums
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        # The expanded rows stay behind.
+        # Do not pickle the cached rows, which are as large as a sample each.
         return Probe, tuple(getattr(self, each.name) for each in fields(self))

@@ -34,7 +34,7 @@ class CellSums(Reduction):
 
 @dataclass(frozen=True)
 class Core(Reduction):
-    """Each sample in a few orthonormal directions per mode."""
+    """Each sample projected on a few orthonormal directions per mode: its Tucker core."""
 
     bases: list[Array]
     sums_down = False
@@ -80,7 +80,7 @@ class ModeSketch(Reduction):
 
 @dataclass(frozen=True)
 class OfResidual(Reduction):
-    """A sum down the samples less a fit. The fit's scores are the last columns of the weights."""
+    """Another reduction's `down`, on the residuals. The last columns of weights are the scores."""
 
     whole: Reduction
     factors: list[Array]

@@ -22,6 +22,7 @@ INFINITE = (
     "The data holds infinite values. Replace them, or mark them as missing with "
     "da.where(np.isfinite(da))."
 )
+TOO_LARGE = "The data is too large to square in float64. Divide it by a constant."
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Tile:
     squares: Array | None  # of each sample; only when the request finds missing cells
     box: tuple[slice, ...]
     shape: tuple[int, ...]  # of a whole sample
-    whitening: Whitening | None = None  # whose scale the values have had
+    whitening: Whitening | None = None  # the values have been multiplied by its scale
 
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
@@ -45,13 +46,13 @@ class Tile:
 
     @cached_property
     def weights(self) -> Array | None:
-        """The precision of each cell, if they still differ."""
+        """The precision of each cell after scaling, or None if all are equal."""
         weights = None if self.whitening is None else self.whitening.weights
         return None if weights is None else self.cells(weights)
 
     @cached_property
     def n_missing(self) -> Array:
-        """The missing cells of each sample."""
+        """The number of missing cells in each sample."""
         return np.bitwise_count(self._packed).sum(axis=1)
 
     @cached_property
@@ -92,7 +93,7 @@ def positions_in(
 
 @dataclass(frozen=True)
 class Sums:
-    """The results of a reduction, by the way that blocks combine."""
+    """The results of a reduction, grouped by how those of several blocks are combined."""
 
     samples: Arrays = field(default_factory=dict)  # (samples, ...)
     cells: Arrays = field(default_factory=dict)  # (..., cells), added over samples
@@ -102,7 +103,7 @@ class Sums:
 class Reduction:
     """One read: sum `across` each sample's cells, `weigh` the sample, then sum `down` the samples.
 
-    The steps are apart so that a sample may be split between chunks.
+    The steps are separate so that a sample may be split between chunks.
     """
 
     sums_across = True
@@ -167,12 +168,12 @@ def together(solvers: Sequence[Solver[T]]) -> Solver[list[T]]:
 
 
 def among(solver: Solver[T], chosen: Array) -> Solver[T]:
-    """Run a solver on some samples, chosen as in a `Request`, as if there were no others."""
+    """Run a solver on only some samples. `chosen` is as in a `Request`."""
     return _altered(solver, lambda request: _within(request, chosen))
 
 
 def whitening_by(solver: Solver[T], whitening: Whitening | None) -> Solver[T]:
-    """Run a solver on the scaled data, as if there were no other."""
+    """Run a solver so that all its reads see the whitened data."""
     return _altered(solver, lambda request: replace(request, whitening=whitening))
 
 

@@ -1,7 +1,7 @@
 """Sketches of many resamples of complete data, from products that they share.
 
-A resample takes each sample some number of times. Its sketch holds weighted sums of the samples:
-by the covariates, and by their products with every set of loadings that it has been read at.
+A resample takes each sample some number of times. Its sketch holds sums of the samples, weighted
+by the covariates and by XW, for every W at which it has been read so far.
 """
 
 from dataclasses import dataclass
@@ -94,7 +94,7 @@ class ResampledSketches:
 
 
 def _orthonormalising(grams: Array, cuts: list[int]) -> Array:
-    """Gram–Schmidt by blocks, for vectors with these inner products. What is left over is zero."""
+    """Gram–Schmidt by blocks, for vectors with these inner products. Dependent ones become zero."""
     size = np.sqrt(np.maximum(diagonal(grams), 0)) + 1e-150
     grams = (grams + grams.mT) / 2 / size[..., None] / size[..., None, :]
     error, change = 64 * EPSILON * grams.shape[-1], np.zeros_like(grams)

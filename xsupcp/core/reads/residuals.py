@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import khatri_rao, mode_product
 from xsupcp.core.reads.protocol import Solver, Sums, Tile, among, read, together
 from xsupcp.core.reads.scores import BySample, known_part, posterior, residuals, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
-# A sample is a training one if its scores come this near to that one's, relative to their length.
+# A sample counts as a given training sample if their scores agree to this relative error.
 SAME_SCORES = 1e-4
 
 
@@ -26,7 +25,7 @@ def without_covariates(parameters: Parameters, design: Array) -> tuple[Parameter
 
 
 def expected_scores(parameters: Parameters, design: Array, training: Array) -> Solver[Array]:
-    """From one read, and for a row of NaN in `design` from the sample's data alone."""
+    """E[U | X, Y] from one read, or E[U | X] for a sample with a NaN in its row of `design`."""
     lacks, scores = is_incomplete(design), np.empty((len(design), parameters.rank))
     marginal, usual = without_covariates(parameters, training)
     design = np.where(lacks[:, None], usual, design)
@@ -44,7 +43,7 @@ def is_incomplete(design: Array) -> Array:
 
 
 def is_same(scores: Array, remembered: Array) -> Array:
-    """Whether each sample is the training one that had those scores."""
+    """Whether each sample's scores match those `remembered` from training."""
     gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
     return np.asarray(gap <= SAME_SCORES * length)
 
@@ -55,10 +54,10 @@ class Prior:
 
     parameters: Parameters
     design: Array  # a row for each sample, of NaN if it lacks a covariate
-    remembered: Array  # the scores of the training sample that each may be, or NaN
+    remembered: Array  # the scores of the training sample that each might be, or NaN
     training: Array | None = None  # the training design
-    is_guess: bool = False  # whether `design` holds only for samples that turn out to be those
-    rows: Array | None = None  # the training sample that each may be, or -1
+    is_guess: bool = False  # use a row of `design` only if the scores match `remembered`
+    rows: Array | None = None  # the index of that training sample, or -1
 
 
 @dataclass(frozen=True)
@@ -72,12 +71,13 @@ class _Residuals(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         expected, remembered = np.split(inputs, 2, axis=1)
-        lacks = is_incomplete(expected)
-        scores = self._scores(sums, np.nan_to_num(expected), self.ratio)
+        lacks, expected = is_incomplete(expected), np.nan_to_num(expected)
+        scores = self.conditional(sums, expected, self.ratio, self.nonnegative).scores
         lacks |= self.is_guess & ~is_same(scores, remembered)
         if self.fallback is not None and lacks.any():
             center, ratio = self.fallback
-            others = self._scores(sums, np.broadcast_to(center, scores.shape), ratio)
+            center = np.broadcast_to(center, scores.shape)
+            others = self.conditional(sums, center, ratio, self.nonnegative).scores
             scores = np.where(lacks[:, None], others, scores)
         is_training = is_same(scores, remembered)
         fitted = np.vecdot(shared(sums["overlap"]), scores[:, None])
@@ -91,14 +91,9 @@ class _Residuals(BySample):
         }
         return Sums(samples=kept), scores
 
-    def _scores(self, sums: Arrays, expected: Array, ratio: Array) -> Array:
-        sums = self.reweighted(sums, expected, ratio, self.nonnegative)
-        overlap = shared(sums["overlap"])
-        return condition(overlap, sums["products"], expected, ratio, self.nonnegative)[0]
-
 
 @dataclass(frozen=True)
-class _ByCell(_Residuals):
+class _CellResiduals(_Residuals):
     sums_down = True
 
     def down(self, tile: Tile, weights: Array) -> Sums:
@@ -110,7 +105,7 @@ class _ByCell(_Residuals):
 
 
 @dataclass(frozen=True)
-class _InCore(_Residuals):
+class _CoreResiduals(_Residuals):
     """The residuals times the scores, and times the pseudoinverse of each mode's loadings."""
 
     inverses: tuple[Array, ...]
@@ -136,17 +131,17 @@ def by_sample(prior: Prior) -> Solver[Arrays]:
 
 def by_cell(prior: Prior) -> Solver[Arrays]:
     """Each cell's `residual` sum of squares and `count` of samples."""
-    return (yield from _read(prior, _ByCell)).cells
+    return (yield from _read(prior, _CellResiduals)).cells
 
 
 def tucker_core(prior: Prior) -> Solver[Array]:
-    """The shortest least-squares core for the scores and loadings, with the fit in missing cells.
+    """The minimum-norm least-squares Tucker core, with missing cells filled by the fit.
 
     It is linear in the data, so it is the core of the fit plus the core of the residuals.
     """
     factors = known_part(prior.parameters)[0]
     inverses = tuple(np.linalg.pinv(factor.T) for factor in factors)
-    sums = yield from _read(prior, _InCore, inverses)
+    sums = yield from _read(prior, _CoreResiduals, inverses)
     require_data(sums.samples["count"])
     scores = sums.samples["scores"]
     inverse = np.linalg.pinv(scores, rtol=1e-7)  # It is squared below.

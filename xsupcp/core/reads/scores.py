@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
     """Each sample's XW, Γ, sum of squares and count, over its observed cells in a tile."""
     assert tile.squares is not None
     factors, (n, cells) = tile.factors(factors), tile.values.shape
-    alike = [factor.astype(tile.values.dtype, copy=False) for factor in factors]
+    cast = [factor.astype(tile.values.dtype, copy=False) for factor in factors]
     values, squares, weights = tile.values, tile.squares, tile.weights
     if weights is not None:
         values = values * weights
@@ -29,14 +30,14 @@ def observed_sums(tile: Tile, factors: Sequence[Array]) -> Arrays:
     else:
         observed, pattern = tile.patterns
         observed = observed if weights is None else observed * weights
-        overlap = masks.sample_overlaps(alike, observed).astype(float, copy=False)[pattern]
+        overlap = masks.sample_overlaps(cast, observed).astype(float, copy=False)[pattern]
         count = cells - tile.n_missing.astype(float)
-    products = project(values, alike).astype(float, copy=False)
+    products = project(values, cast).astype(float, copy=False)
     return {"products": products, "overlap": overlap, "squares": squares, "count": count}
 
 
 def log_jacobian(tile: Tile) -> Array:
-    """What takes each sample's log-likelihood from the whitened data to the data."""
+    """The term to add to a whitened sample's log-likelihood to get that of the original sample."""
     if tile.whitening is None:
         return np.zeros(len(tile.values))
     logs = tile.cells(tile.whitening.logs) / 2
@@ -53,7 +54,7 @@ def residuals(tile: Tile, factors: Sequence[Array], scores: Array) -> Array:
 
 
 def shared(overlaps: Array) -> Array:
-    """The one Γ of samples that all have the same cells, or else each sample's own."""
+    """One (rank, rank) Γ if all samples have the same, which saves a solve for each. Else all."""
     return overlaps[0] if overlaps.strides[0] == 0 or (overlaps == overlaps[0]).all() else overlaps
 
 
@@ -69,9 +70,23 @@ def known_part(parameters: Parameters) -> tuple[tuple[Array, ...], Array]:
     return tuple(np.nan_to_num(factor) for factor in factors), mean
 
 
+class Conditional(NamedTuple):
+    """The scores of some samples given their data."""
+
+    sums: Arrays  # the `observed_sums`, times each sample's precision `tau`
+    scores: Array
+    explained: Array  # this and the next as from `condition`
+    log_det: Array
+
+    @property
+    def pulls(self) -> Array:
+        """Wᵀ(x − Wû): the products of each sample's residual with the components."""
+        return self.sums["products"] - np.vecdot(shared(self.sums["overlap"]), self.scores[:, None])
+
+
 @dataclass(frozen=True)
 class BySample(Reduction):
-    """A statistic of each sample: `weigh` makes it from the sample's `observed_sums`."""
+    """A statistic of each sample, which a subclass's `weigh` makes from its `observed_sums`."""
 
     factors: tuple[Array, ...]
     tails: Tails | None = field(default=None, kw_only=True)
@@ -88,11 +103,21 @@ class BySample(Reduction):
         nonnegative: bool = False,
         penalty: Array | float = 0.0,
     ) -> Arrays:
-        """The sums times each sample's precision `tau`, given this prior of its scores."""
+        """The sums times each sample's precision `tau`, which is 1 unless there are `tails`."""
         if self.tails is None:
             return sums | {"tau": np.ones(len(sums["count"]))}
         expected = np.broadcast_to(expected, sums["products"].shape)
         return self.tails.reweighted(sums, expected, ratio, nonnegative, penalty)
+
+    def conditional(
+        self, sums: Arrays, expected: Array, ratio: Array, nonnegative: bool = False
+    ) -> Conditional:
+        """The posterior of scores whose prior has the mean `expected` and covariance σ²·`ratio`."""
+        sums = self.reweighted(sums, expected, ratio, nonnegative)
+        scores, explained, _, log_det = condition(
+            shared(sums["overlap"]), sums["products"], expected, ratio, nonnegative
+        )
+        return Conditional(sums, scores, explained, log_det)
 
     def standardised(self, tile: Tile, scores: Array, tau: Array) -> Array:
         """The residuals, times the root of each cell's weight and of each sample's precision."""
@@ -129,19 +154,16 @@ class _Score(BySample):
         return super().across(tile) | {"jacobian": log_jacobian(tile)}
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        sums = self.reweighted(sums, inputs, self.ratio, self.nonnegative)
-        overlap, count, tau = shared(sums["overlap"]), sums["count"], sums["tau"]
-        scores, explained, _, log_det = condition(
-            overlap, sums["products"], inputs, self.ratio, self.nonnegative
-        )
-        each = log_density(count, sums["squares"] - explained, log_det, self.noise_variance)
+        found = self.conditional(sums, inputs, self.ratio, self.nonnegative)
+        count, tau, squares = (found.sums[name] for name in ("count", "tau", "squares"))
+        each = log_density(count, squares - found.explained, found.log_det, self.noise_variance)
         each += sums["jacobian"] + count * np.log(tau) / 2
-        each *= count > 0  # No cut at zero makes an empty sample unlikely.
+        each *= count > 0  # An empty sample gets 0, even if its scores were clipped at zero.
         cost = 0 * each if self.tails is None else self.tails.cost(tau, count)
         if self.total_only:
-            totals = {"log_likelihood": (each - cost).sum(), "squares": sums["squares"].sum()}
+            totals = {"log_likelihood": (each - cost).sum(), "squares": squares.sum()}
             return Sums(totals=totals), inputs
-        return Sums(samples={"scores": scores, "log_likelihood": each, "cost": cost}), inputs
+        return Sums(samples={"scores": found.scores, "log_likelihood": each, "cost": cost}), inputs
 
 
 def posterior(parameters: Parameters, design: Array) -> Solver[Posterior]:
@@ -151,9 +173,9 @@ def posterior(parameters: Parameters, design: Array) -> Solver[Posterior]:
 
 
 def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array]:
-    """The total log-likelihood of the samples under each model, on the cells that all know.
+    """The total log-likelihood of the samples under each model, on the cells that all cover.
 
-    Each has a second column: how much of it could be rounding, when there is hardly any noise.
+    A second column bounds its rounding error, which matters when there is hardly any noise.
     """
     requests = [_request(parameters, design, total_only=True) for parameters in models]
     unknown = reduce(np.logical_or, (np.isnan(request.offset) for request in requests))  # type: ignore[arg-type]

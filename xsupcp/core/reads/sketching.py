@@ -14,17 +14,18 @@ from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Solver, Sums, read
 from xsupcp.core.results import Array
 
-# Data of this many values is its own sketch: an iteration on it costs little more than the calls.
-# So is more, if it has so few samples or cells that the sketch takes this many multiplications.
-SMALL, SMALL_COST = 1 << 17, 1 << 24
+# Data of up to this many values is its own sketch: NumPy's overhead dominates an iteration on it.
+SMALL_VALUES = 1 << 17
+# So is larger data, if it has so few samples or cells that this many multiplications sketch it all.
+SMALL_COST = 1 << 24
 # A sketch for a thorough search may grow to this many values, or a few milliseconds an iteration.
-WIDE = 1 << 21
+OVERSAMPLED_VALUES = 1 << 21
 
 
 def is_small(problem: Problem, rank: int) -> bool:
     """Whether the first sketch may as well hold the whole data."""
     side, size = min(problem.n_samples, problem.n_cells), problem.n_samples * problem.n_cells
-    is_cheap = side <= 2 * (rank + SPARE) or size <= SMALL or side * size <= SMALL_COST
+    is_cheap = side <= 2 * (rank + SPARE) or size <= SMALL_VALUES or side * size <= SMALL_COST
     return is_cheap and side <= problem.max_rows(rank) - SPARE
 
 
@@ -48,7 +49,7 @@ class Sketcher:
     def __init__(self, first: FirstRead, rank: int) -> None:
         self.problem, self.rank, self.moments = first.problem, rank, first.moments()
         self.is_exact = is_small(self.problem, rank)
-        self.trusts_single = True  # until float32 products have misled a climb
+        self.trusts_single = True  # set to False once float32 rounding has lowered the objective
         self.is_filled = first.pattern is not None and not first.pattern.is_common
         self.products = self._take(first.probe, first.sums)
         self.moments = self.moments.for_later_reads()
@@ -58,7 +59,7 @@ class Sketcher:
         return leading_rows(self._free_rows(), count)
 
     def leftover(self, loadings: Array, before: Array | None = None) -> Array | None:
-        """The leading directions that the components leave, and the way they came from `before`."""
+        """Extra directions for the next probe: see `leftover_directions`."""
         if self.is_exact:
             return None
         return leftover_directions(self.sketch, self._free_rows(), loadings, SPARE, before)
@@ -70,7 +71,9 @@ class Sketcher:
     def oversample(self) -> Solver[None]:
         """More rows, for components too faint or too many to be among the leading directions."""
         problem, usual = self.problem, self.rank + SPARE
-        width = min(WIDE // problem.n_cells, 10 * usual, problem.max_rows(self.rank) - SPARE)
+        width = min(
+            OVERSAMPLED_VALUES // problem.n_cells, 10 * usual, problem.max_rows(self.rank) - SPARE
+        )
         if self.is_exact or width < 2 * usual:
             return
         if width >= min(problem.n_samples, problem.n_cells):
@@ -84,7 +87,7 @@ class Sketcher:
     def read(self, probe: Probe, noise_variance: float | None = None) -> Solver[None]:
         """Make the sketch exact along a probe, and keep the `products` XW that it asks for.
 
-        Without a noise variance the read only explores, and needs less accuracy.
+        Without a noise variance the read only looks for directions, and needs less accuracy.
         """
         probe = replace(probe, sums_down=False) if self.is_exact else probe
         request = self.moments.request(probe, single=self._allows_single(probe, noise_variance))
@@ -117,7 +120,10 @@ class Sketcher:
 def leftover_directions(
     sketch: Sketch, rows: Array, loadings: Array, count: int, before: Array | None = None
 ) -> Array:
-    """The leading directions of `rows` beyond the components, and those of `before` beyond them."""
+    """The leading directions of `rows`, with the components projected out.
+
+    The components of the earlier loadings `before` follow, with the same projected out.
+    """
     components = sketch.components(loadings)
     inverse = np.linalg.inv(gram(components) + JITTER * np.eye(len(components)))
     products = rows @ components.T
@@ -134,7 +140,7 @@ def leftover_directions(
 
 
 def _random_probe(problem: Problem, width: int | None) -> Probe:
-    """Random rank-one directions. With no width, enough of them to catch the whole data."""
+    """Random rank-one directions. With no width, enough of them to span the whole data."""
     if width is None and problem.n_cells <= problem.n_samples + SPARE:
         return Probe(problem.shape, np.empty((0, sum(problem.shape))), np.eye(problem.n_cells))
     width = problem.n_samples + SPARE if width is None else width

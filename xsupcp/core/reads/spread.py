@@ -1,6 +1,5 @@
 """How much each cell and each sample varies, before any component is known."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ class Spread(NamedTuple):
     empty: Array  # a mask of the samples without an observed cell
 
 
-class _BySample(Reduction):
+class _SampleSquares(Reduction):
     sums_down = False
 
     def across(self, tile: Tile) -> Arrays:
@@ -33,8 +32,7 @@ class _BySample(Reduction):
         return {"squares": squares, "count": count, "jacobian": log_jacobian(tile)}
 
 
-@dataclass(frozen=True)
-class _ByCell(Reduction):
+class _CellSquares(Reduction):
     sums_across = False
 
     def down(self, tile: Tile, weights: Array) -> Sums:
@@ -49,10 +47,9 @@ class _ByCell(Reduction):
 
 
 def read_spread(problem: Problem, whitening: Whitening) -> Solver[Spread]:
-    """Of the scaled data, from one read."""
-    sums, by_sample = yield [
-        Request(each, None, "rough", True, whitening=whitening) for each in (_ByCell(), _BySample())
-    ]
+    """The `Spread` of the whitened data, from one read."""
+    parts = _CellSquares(), _SampleSquares()
+    sums, by_sample = yield [Request(p, None, "rough", True, whitening=whitening) for p in parts]
     pattern, raw = MissingPattern.from_sums(problem, sums), sums.cells["squares"]
     squares = raw - sums.cells["cross"][0] ** 2 / np.maximum(pattern.counts, 1)
     squares *= squares > 64 * EPSILON * (raw + 64 * EPSILON * pattern.counts * pattern.mean**2)
@@ -61,4 +58,5 @@ def read_spread(problem: Problem, whitening: Whitening) -> Solver[Spread]:
 
 def read_sizes(whitening: Whitening, mean: Array | None = None) -> Solver[Arrays]:
     """Each whitened sample's `squares` about a mean, its `count` of cells and its `jacobian`."""
-    return (yield from read(Request(_BySample(), None, mean, True, whitening=whitening))).samples
+    request = Request(_SampleSquares(), None, mean, True, whitening=whitening)
+    return (yield from read(request)).samples

@@ -12,16 +12,18 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, positions_in, read
 from xsupcp.core.results import Array, Arrays, Fit
 
-# 16 MiB: most studies whole, and a hundred light fits of it take seconds.
+# 16 MiB. Most studies fit in this whole, and a hundred quick fits of it take seconds.
 MOST_VALUES = 1 << 21
-# However tight the memory limit: fewer would show nothing.
+# Keep this many values however tight the memory limit, as fewer would show nothing.
 FEWEST_VALUES = 1 << 14
-# Beyond the one number, more samples hardly steady a loading. Below the other, cells give way.
-MOST_SAMPLES, ENOUGH_SAMPLES = 4000, 400
+# More samples than this hardly improve a loading.
+MOST_SAMPLES = 4000
+# Drop cells rather than keep fewer samples than this.
+ENOUGH_SAMPLES = 400
 
 
-class Beside(NamedTuple):
-    """Values, and what a fit makes of them, both in units of its noise."""
+class ValuesAndFit(NamedTuple):
+    """Values, their fitted values and the mean, all scaled so that the noise is even."""
 
     values: Array
     fitted: Array
@@ -37,18 +39,18 @@ class Subsample:
 
     problem: Problem
     values: Array  # (samples, cells), NaN where missing
-    rows: Array  # of the whole data
-    positions: list[Array]  # of the whole data, for each mode
-    whole_shape: tuple[int, ...]  # of its modes
+    rows: Array  # the samples' indices in the whole data
+    positions: list[Array]  # for each mode, the kept indices of the whole data
+    whole_shape: tuple[int, ...]  # the mode lengths of the whole data
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a row."""
+        """The shape of one row of the values."""
         visits = self.problem.visits
         return self.problem.shape if visits is None else visits.others or (1,)
 
     def as_whole(self) -> "Subsample":
-        """For fits to these values alone."""
+        """The same values as if they were the whole data, to go with fits made to them alone."""
         shape, rows = self.problem.shape, np.arange(len(self.rows))
         return replace(self, rows=rows, positions=list(map(np.arange, shape)), whole_shape=shape)
 
@@ -57,8 +59,8 @@ class Subsample:
         loadings = for_expansion(fit.parameters).loadings
         return [loading[index] for loading, index in zip(loadings, self.positions, strict=True)]
 
-    def beside(self, fit: Fit, keeps_form: bool = False) -> Beside:
-        """With a fit to the whole data. Weights that would spoil the CP form can be left out."""
+    def beside(self, fit: Fit, keeps_form: bool = False) -> ValuesAndFit:
+        """The values beside a fit to the whole data. `keeps_form` omits weights that break CP."""
         visits, noise, factors = self.problem.visits, fit.parameters.noise, self.loadings(fit)
         rows = self.rows if visits is None else self.rows[visits.samples]
         scores, mean = fit.scores[rows], self._cells(for_expansion(fit.parameters).mean)
@@ -66,13 +68,13 @@ class Subsample:
             scores = scores * factors.pop(visits.mode)[visits.positions]
         signal = scores @ khatri_rao([each.T for each in factors or [np.ones_like(scores[:1])]])
         if noise is None:
-            return Beside(self.values, mean + signal, mean)
+            return ValuesAndFit(self.values, mean + signal, mean)
         scale = self._cells(noise.whitening.scale if keeps_form else noise.by_cell**-0.5)
         left, mean = (self.values - mean) * scale, mean * scale
         signal *= scale
         if fit.sample_variances is not None:
             left, signal = np.array([left, signal]) / np.sqrt(fit.sample_variances[rows, None])
-        return Beside(mean + left, mean + signal, mean)
+        return ValuesAndFit(mean + left, mean + signal, mean)
 
     def _cells(self, whole: Array) -> Array:
         if (visits := self.problem.visits) is not None:
@@ -107,7 +109,7 @@ def gather(shape: tuple[int, ...], chosen: Array | None = None) -> Solver[Array]
 
 
 def subsample_size(problem: Problem) -> tuple[int, int]:
-    """The samples of a subsample, and the most values."""
+    """How many samples a subsample takes, and the most values that it may hold."""
     room = int(np.clip(problem.budget.preferred / 80, FEWEST_VALUES, MOST_VALUES))
     enough = min(ENOUGH_SAMPLES, int(np.sqrt(room)))
     return min(problem.n_samples, int(np.clip(room // problem.n_cells, enough, MOST_SAMPLES))), room
@@ -118,15 +120,15 @@ def subsample(
 ) -> Solver[Subsample]:
     """One read. `places` numbers the rows in an order that does not depend on the chunks.
 
-    With a `size`, as from `subsample_size`, it rides on a read that checks the data.
+    With a `size`, as from `subsample_size`, it shares a read that already checks the data.
     """
     (count, room), steps = size or subsample_size(problem), [1] * len(shape)
-    turns = problem.rng(Stream.SUBSAMPLE).permutation(problem.n_samples)[places]
+    shuffled = problem.rng(Stream.SUBSAMPLE).permutation(problem.n_samples)[places]
     if problem.visits is not None:
-        return _of_visits(problem, places, turns, room)
+        return _of_visits(problem, places, shuffled, room)
     while count * prod(sizes := [-(-n // k) for n, k in zip(shape, steps, strict=True)]) > room:
         steps[int(np.argmax(sizes))] += 1
-    chosen, is_alone = turns < count, size is None
+    chosen, is_alone = shuffled < count, size is None
     request = Request(_Gather(tuple(steps)), find_missing=is_alone, single=not is_alone)
     sums = yield from read(request if chosen.all() else replace(request, chosen=chosen))
 
@@ -150,11 +152,11 @@ def subsample(
     return Subsample(small, values[order].astype(float), rows[order], positions, problem.shape)
 
 
-def _of_visits(problem: Problem, places: Array, turns: Array, room: int) -> Subsample:
+def _of_visits(problem: Problem, places: Array, shuffled: Array, room: int) -> Subsample:
     visits = problem.visits
     assert visits is not None
     count = np.clip(problem.n_samples * room // visits.values.size, ENOUGH_SAMPLES, MOST_SAMPLES)
-    rows = np.flatnonzero((turns < count) & (visits.counts > 0))
+    rows = np.flatnonzero((shuffled < count) & (visits.counts > 0))
     rows = rows[np.argsort(places[rows])]
     small, positions = problem.at(rows), list(map(np.arange, problem.shape))
     assert small.visits is not None

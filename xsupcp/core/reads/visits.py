@@ -12,15 +12,23 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import INFINITE, Reduction, Request, Solver, Sums, Tile, read
 from xsupcp.core.results import Array, Arrays
 
-# A mode is continuous if samples have less than this share of its positions. So is a short one of
-# which they have less than that share, if positions have too few samples for a mean each.
-SPARSE, GAPPY, FEW_SAMPLES = 0.5, 0.9, 100
-# So is one along which a variable is that sparse by itself, with fewer samples at each position
-# than this. Of many variables, so many are judged.
-SPARSE_ALONE, FEWEST_SAMPLES, MOST_VARIABLES = 0.25, 10, 128
-# Of more samples than four times this, so many show whether all are worth a look.
-GLANCE, NEARLY_ALL = 64, 0.98
-# The solver holds the values, their weights, and this many arrays like them in all.
+# A mode is continuous if the samples have less than this share of its positions.
+SPARSE = 0.5
+# The same for a short mode that has too few samples to estimate a mean at each position.
+GAPPY = 0.9
+# "Too few" is under this many samples per position, on average.
+FEW_SAMPLES = 100
+# A mode is also continuous if one variable has less than this share of its visits...
+SPARSE_ALONE = 0.25
+# ...and fewer than this many samples per position.
+FEWEST_SAMPLES = 10
+# At most this many evenly spaced variables are checked, to bound the memory.
+MOST_VARIABLES = 128
+# With more than four times this many samples, check about this many for gaps first.
+PRECHECK_SAMPLES = 64
+# If those have this share of their visits, skip the read of all samples.
+NEARLY_ALL = 0.98
+# Arrays of the size of the values that a fit holds at once, with the values and their weights.
 COPIES = 8
 
 
@@ -29,12 +37,12 @@ class Presence(NamedTuple):
 
     mode: int
     present: Array  # whether each sample has any cell at each position
-    by_sample: Array  # (samples, some variables): how many values
-    by_position: Array  # (positions, those variables)
+    by_sample: Array  # (samples, checked variables): the number of values
+    by_position: Array  # (positions, checked variables): the same
 
     @property
     def share(self) -> float:
-        """Of the visits that took place, among the samples and positions that have any data."""
+        """The share of visits that took place, among the samples and positions with any data."""
         size = self.present.any(axis=0).sum() * self.present.any(axis=1).sum()
         return float(self.present.sum() / size) if size else 1.0
 
@@ -45,8 +53,9 @@ class Presence(NamedTuple):
         return n_positions >= 4 and self.share < (GAPPY if is_thin else SPARSE)
 
     def has_sparse_variable(self, share: float = SPARSE_ALONE, few: float = FEWEST_SAMPLES) -> bool:
-        """As when a diary is kept daily, and blood is taken on each patient's own days."""
-        samples, positions = (np.count_nonzero(each, axis=0) for each in self[2:])
+        """Whether some variable is sparse by itself, like blood tests beside a daily diary."""
+        samples = np.count_nonzero(self.by_sample, axis=0)
+        positions = np.count_nonzero(self.by_position, axis=0)
         most = positions * np.minimum(share * samples, few)
         return bool(np.any((positions >= 4) & (self.by_sample.sum(axis=0) < most)))
 
@@ -66,11 +75,12 @@ class _Present(Reduction):
             others = tuple(k + 1 for k in range(len(self.shape)) if k != mode)
             found[str(mode)] = present = np.zeros((len(missing), self.shape[mode]), bool)
             present[:, positions[mode]] = ~missing.all(axis=others)
-            judged, local = _variables(self.shape, mode), _cells(self.shape, positions, mode)
-            is_judged = np.isin(local, judged)
-            found[f"counts {mode}"] = counts = np.zeros((len(missing), len(judged)), np.int32)
-            lines = np.moveaxis(missing, mode + 1, -1)[:, is_judged]
-            counts[:, judged.searchsorted(local[is_judged])] = (~lines).sum(axis=-1)
+            checked = _checked_variables(self.shape, mode)
+            local = _variables_in_box(self.shape, positions, mode)
+            is_checked = np.isin(local, checked)
+            found[f"counts {mode}"] = counts = np.zeros((len(missing), len(checked)), np.int32)
+            lines = np.moveaxis(missing, mode + 1, -1)[:, is_checked]
+            counts[:, checked.searchsorted(local[is_checked])] = (~lines).sum(axis=-1)
         return found
 
 
@@ -96,7 +106,7 @@ class _Pack(Reduction):
         values = np.moveaxis(tile.values.reshape(-1, *map(len, positions)), self.mode + 1, 1)
         local = np.full(self.shape[self.mode] + 1, -1)
         local[positions[self.mode]] = np.arange(values.shape[1])
-        cells = _cells(self.shape, positions, self.mode).ravel()
+        cells = _variables_in_box(self.shape, positions, self.mode).ravel()
         rows, slots = np.nonzero(local[weights] >= 0)
         packed = np.zeros((*weights.shape, prod(self.shape) // self.shape[self.mode]))
         found = values[rows, local[weights[rows, slots]]].reshape(len(rows), len(cells))
@@ -116,24 +126,24 @@ def smooth_modes(problem: Problem) -> tuple[int, ...]:
 def read_presence(
     problem: Problem, modes: tuple[int, ...], chosen: Array | None = None
 ) -> Solver[list[Presence]]:
-    """Of some modes, the sparsest first."""
+    """The `Presence` along each of these modes, the sparsest first."""
     shape, found = problem.shape, []
     by_sample, by_cell = yield [
         Request(each, single=True, chosen=chosen) for each in (_Present(shape, modes), _Counts())
     ]
     for mode in modes:
         counts = np.moveaxis(by_cell.cells["counts"].reshape(shape), mode, 0)
-        counts = counts.reshape(shape[mode], -1)[:, _variables(shape, mode)]
+        counts = counts.reshape(shape[mode], -1)[:, _checked_variables(shape, mode)]
         rows = by_sample.samples
         found.append(Presence(mode, rows[str(mode)], rows[f"counts {mode}"], counts))
     return sorted(found, key=lambda each: each.share)
 
 
 def find_visits(problem: Problem, places: Array) -> Solver[Presence | None]:
-    """Along the mode that should be continuous, if any."""
+    """The `Presence` along the mode that should be continuous, or None if none should."""
     modes = smooth_modes(problem)
-    if (n := problem.n_samples) > 4 * GLANCE:
-        some = yield from read_presence(problem, modes, places % (n // GLANCE) == 0)
+    if (n := problem.n_samples) > 4 * PRECHECK_SAMPLES:
+        some = yield from read_presence(problem, modes, places % (n // PRECHECK_SAMPLES) == 0)
         is_full = some[0].share > NEARLY_ALL
         if is_full and not any(each.has_sparse_variable(SPARSE, np.inf) for each in some):
             return None
@@ -142,7 +152,7 @@ def find_visits(problem: Problem, places: Array) -> Solver[Presence | None]:
 
 
 def bytes_for(problem: Problem, mode: int, present: Array) -> int:
-    """What a fit to these visits needs."""
+    """The memory that a fit to these visits needs."""
     rows = COPIES * int(present.sum()) + len(present) * int(present.sum(axis=1).max())
     return 8 * rows * (problem.n_cells // problem.shape[mode])
 
@@ -160,14 +170,14 @@ def read_visits(problem: Problem, mode: int, present: Array) -> Solver[Visits]:
     return Visits(problem.shape, mode, splines, counts, positions, values)
 
 
-def _variables(shape: tuple[int, ...], mode: int) -> Array:
-    """Those that are judged, as cells of the other modes."""
+def _checked_variables(shape: tuple[int, ...], mode: int) -> Array:
+    """The variables to check for gaps, as flat indices into the other modes."""
     count = prod(shape) // shape[mode]
     return np.linspace(0, count - 1, min(count, MOST_VARIABLES)).astype(int)
 
 
-def _cells(shape: tuple[int, ...], positions: list[Array], mode: int) -> Array:
-    """The numbers of a box's cells among those of the other modes, in its shape."""
+def _variables_in_box(shape: tuple[int, ...], positions: list[Array], mode: int) -> Array:
+    """A box's variables, as flat indices into the other modes, in the shape of the box."""
     others = shape[:mode] + shape[mode + 1 :]
     return np.arange(prod(others)).reshape(others)[
         np.ix_(*positions[:mode], *positions[mode + 1 :])

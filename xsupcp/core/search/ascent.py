@@ -19,18 +19,18 @@ from xsupcp.core.memory import BATCH_VALUES
 from xsupcp.core.results import Array
 from xsupcp.core.search.steps import Extrapolated, GaussNewton, Steps, is_in_valley
 
-# Far from a maximum, this many alternating updates gain more than any quadratic model.
-SWEEPS = 6
-# Iterations between looks for a valley.
-PERIOD = 8
-# The solver's own search never climbs from more starts than this at once, so it is never split.
+# Alternating updates before Gauss–Newton may start. Far from a maximum they gain more than it does.
+FIRST_SWEEPS = 6
+# Iterations between checks of whether to switch to Gauss–Newton.
+CHECK_EVERY = 8
+# The default search climbs from fewer starts than this at once, so it is never split into batches.
 LEAST_BATCH = 40
 
 
 class Candidates(NamedTuple):
     """Loadings from several starts, each with its variance ratio and its likelihood."""
 
-    # (starts, rank, summed mode lengths), unit in each mode. Non-negative scores follow them.
+    # (starts, rank, summed mode lengths), of norm 1 in each mode. Non-negative scores are appended.
     loadings: Array
     ratio: Array  # (starts, rank, rank)
     log_likelihood: Array  # (starts,), less any penalty
@@ -91,15 +91,15 @@ def ascend(
     """Climb from every start until it converges, or for `max_iter` iterations.
 
     A step that lowers the likelihood is taken back. A single iteration is a plain step of EM.
-    `trace` receives the best likelihood at the start and after each iteration. The others stop
-    once `enough` starts have converged to the highest likelihood.
+    `trace` receives the best likelihood at the start and after each iteration. All starts stop
+    once `enough` of them have converged to the highest likelihood.
     """
     best = Candidates.at(starts.loadings.copy(), starts.ratio.copy())
     active: Array = np.arange(len(best.loadings))
     point, ratio, penalty = starts.loadings, starts.ratio, sketch.penalty
     steps: Steps = Extrapolated(point)
-    due = SWEEPS if max_iter == 1 or np.isnan(ratio).any() else 0  # to look for a valley
-    last: Array = np.full(len(active), np.inf)  # the gain of the iteration before
+    next_check = FIRST_SWEEPS if max_iter == 1 or np.isnan(ratio).any() else 0
+    last_gain: Array = np.full(len(active), np.inf)
     for iteration in range(max_iter + 1):
         if sketch.on_iteration is not None:
             sketch.on_iteration()
@@ -119,7 +119,7 @@ def ascend(
             trace.append(float(best.log_likelihood.max()))
 
         least = tolerance(sketch.totals, now.noise_variance, tol)
-        going = ~_has_converged(gain, last, least)
+        going = ~_has_converged(gain, last_gain, least)
         if not have_all_risen:
             going = np.where(rose, going, steps.can_retreat(least))
         if iteration == max_iter or not going.any():
@@ -129,20 +129,21 @@ def ascend(
             if (done > best.log_likelihood.max() - 10 * least.min()).sum() >= enough:
                 break
 
-        if iteration >= due and have_all_risen:
-            due = iteration + PERIOD
+        if iteration >= next_check and have_all_risen:
+            next_check = iteration + CHECK_EVERY
             if is_in_valley(step, now):
-                steps, due = GaussNewton(point, covariance), max_iter
-        (point, ratio), last = steps.next(step, now, gain, best.ratio[active]), gain
+                steps, next_check = GaussNewton(point, covariance), max_iter
+        (point, ratio), last_gain = steps.next(step, now, gain, best.ratio[active]), gain
         if not going.all():
             sketch, steps = sketch.take(going), steps.take(going)
-            active, point, ratio, last = (each[going] for each in (active, point, ratio, last))
+            active, point, ratio = active[going], point[going], ratio[going]
+            last_gain = last_gain[going]
     return best
 
 
-def _has_converged(gain: Array, last: Array, least: Array) -> Array:
+def _has_converged(gain: Array, last_gain: Array, least: Array) -> Array:
     """Gains must be small and shrinking: in a long valley they start small and grow."""
-    return (gain <= least / 100) | ((gain <= last) & (last + gain < least))
+    return (gain <= least / 100) | ((gain <= last_gain) & (last_gain + gain < least))
 
 
 def anneal(

@@ -23,15 +23,15 @@ from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.moves import extra_squares, grow, prune
 from xsupcp.core.search.multistart import GROWN_ITERATIONS, climb, is_same
 
-# A component with this many times the squares that noise gives a direction cannot hide from a
-# sketch, so no hidden one could take its place.
+# A sketch catches any component with this many times the sum of squares of a noise direction.
+# So no missed component can beat one that is this strong.
 STRONG = 4
 # A component at the edge of the noise's eigenvalues is spread over about this many eigenvectors.
 NEAR_EDGE = 4
 
 
 def strong_components(sketch: Sketch, problem: Problem, best: Candidates) -> Array | None:
-    """The loadings that stand clear of the noise, or None if there is no call to look further."""
+    """The loadings that stand clear of the noise, or None if no faint one is to be looked for."""
     if not problem.is_own_search or problem.method == "em" or not short_modes(problem.shape):
         return None
     noise = best.noise_variance[0] * (problem.n_samples + np.sqrt(sketch.totals.n_values))
@@ -56,12 +56,9 @@ def suggest(
     n_spikes = 0
     for mode, excess in grams.items():
         values, vectors = np.linalg.eigh(excess)
-        # The edge of the noise's eigenvalues (Marchenko and Pastur).
-        count = int((values > 2 * np.sqrt(problem.n_samples * problem.n_cells) + len(excess)).sum())
-        count, n_spikes = (
-            min(count + NEAR_EDGE, int(room ** (1 / len(grams)) + 1e-9)),
-            n_spikes + count,
-        )
+        n_above = int((values > _noise_edge(problem, len(excess))).sum())
+        n_spikes += n_above
+        count = min(n_above + NEAR_EDGE, int(room ** (1 / len(grams)) + 1e-9))
         modes[mode] = vectors.T[: -count - 1 : -1]
     if problem.quick and not n_spikes:
         return None
@@ -74,7 +71,7 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
         return False
     # A component shows in any one mode that is not tiny, and the last is the cheapest.
     modes = [mode for mode in modes if problem.shape[mode] >= 8][-1:] or modes
-    (factors, mean), n = known_part(fit.parameters), problem.n_samples
+    factors, mean = known_part(fit.parameters)
     variance = np.sum(np.mean(fit.scores**2, axis=0)) / problem.n_cells
     noise, is_known = fit.parameters.noise_variance, ~np.isnan(mean)
     # An error in the mean would count as a component, so it too must survive the rounding.
@@ -83,10 +80,10 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     tails = tails_of(fit.parameters)
     reading = excess_grams(join(factors), problem.shape, modes, mean, mask, single, tails)
     grams = yield from whitening_by(reading, fit.parameters.whitening)
-    # Chance passes the edge by three Tracy–Widom units about once in 500.
+    # White noise exceeds the edge by three Tracy–Widom units about once in 500.
     return any(
         np.linalg.eigvalsh(excess)[-1]
-        > (2 * np.sqrt(n * problem.n_cells) + len(excess)) * (1 + 1.5 * len(excess) ** (-2 / 3))
+        > _noise_edge(problem, len(excess)) * (1 + 1.5 * len(excess) ** (-2 / 3))
         for excess in grams.values()
     )
 
@@ -96,12 +93,16 @@ def try_seeds(
 ) -> Candidates | None:
     """A better maximum than `best`, if seeds at which the sketch is exact lead to one."""
     rank, covariance = best.ratio.shape[-1], problem.covariance
-    extra = min(2, rank)  # One may be a faint component that the fit has already.
+    extra = min(2, rank)  # Two, as the best seed may be a component that the fit has already.
     feasible = (lambda loadings: loadings) if sketch.penalty is None else sketch.penalty.feasible
     grown = grow(sketch, best, covariance, extra, feasible(seeds), problem.rng(Stream.FAINT))
     grown = climb(sketch, problem, Candidates.at(feasible(grown.loadings)), GROWN_ITERATIONS)
     other = climb(sketch, problem, prune(sketch, grown, covariance, extra))
     is_better = other.log_likelihood[0] > best.log_likelihood[0]
-    return (
-        other if is_better and not is_same(problem, other.loadings, best.loadings[0])[0] else None
-    )
+    is_new = is_better and not is_same(problem, other.loadings, best.loadings[0])[0]
+    return other if is_new else None
+
+
+def _noise_edge(problem: Problem, length: int) -> float:
+    """The Marchenko–Pastur edge: about the largest eigenvalue of white noise's excess Gram."""
+    return float(2 * np.sqrt(problem.n_samples * problem.n_cells) + length)

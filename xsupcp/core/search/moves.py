@@ -12,8 +12,10 @@ from xsupcp.core.algebra.tensor import diagonal, random_starts, split
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, ascend, assess
 
-# Successive halving: most rank-one tries show within a few iterations that they lead nowhere.
-HEAT_ITERATIONS, HEATS = 8, 3
+# Successive halving of the rank-one tries: the worse half is dropped this many times.
+HALVINGS = 3
+# Iterations before each halving. Most tries show this soon that they lead nowhere.
+HALVING_ITERATIONS = 8
 
 
 def residual(sketch: Sketch, candidate: Candidates, covariance: Covariance) -> Sketch:
@@ -50,8 +52,8 @@ def grow(
             found = Candidates.at(random_starts(sketch.shape, 1, max(tries, extra), rng))
         else:
             found = Candidates.at(tries[:, None])
-        for _ in range(HEATS):
-            found = ascend(left, found, covariance, HEAT_ITERATIONS, 1e-7)
+        for _ in range(HALVINGS):
+            found = ascend(left, found, covariance, HALVING_ITERATIONS, 1e-7)
             found = found.best(max(len(found.loadings) // 2, 2 * extra))
         added.append(_distinct(found.loadings[:, 0], sketch.shape, extra, rng))
     return Candidates.at(np.concatenate([candidates.loadings, added], axis=1))
@@ -82,7 +84,7 @@ def _inverse_overlap(loadings: Array, sketch: Sketch) -> Array:
 def _distinct(
     loadings: Array, shape: tuple[int, ...], count: int, rng: np.random.Generator
 ) -> Array:
-    """The first components that are unlike those before them, made up with random ones."""
+    """The first `count` components with cosines under 0.8 to earlier ones, padded at random."""
     overlap = np.abs(masks.overlap(split(loadings, shape)))
     fresh = loadings[np.tril(overlap, -1).max(axis=1) < 0.8]
     return np.vstack([fresh, random_starts(shape, count, 1, rng)[0]])[:count]

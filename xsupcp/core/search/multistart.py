@@ -1,4 +1,4 @@
-"""Looking for the best maximum on a sketch: a quick look, and a long one if that leaves doubt."""
+"""Finding the best maximum on a sketch: a quick search, then a thorough one if it is unclear."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,41 +8,52 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, tolerance
 from xsupcp.core.algebra.sketch import ALL_ROWS, Compressed, Sketch, Totals, compress
-from xsupcp.core.algebra.tensor import gram, hadamard, random_starts, split
+from xsupcp.core.algebra.tensor import hadamard, random_starts, split
 from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, anneal, ascend, in_batches
 from xsupcp.core.search.moves import extra_squares, grow, prune, residual
 from xsupcp.core.search.starts import spectral_starts
+from xsupcp.core.search.structure import gram_eigenvalues
 
-# A spectral start is near a clear maximum already, and four allow for a badly conditioned one.
-QUICK_STARTS, QUICK_ITERATIONS = 4, 30
-# Starts stop this much sooner than the fit: they only have to be told apart.
+# The most starts of a quick search. A spectral start is close to any clear maximum, and the other
+# three allow for a badly conditioned one.
+QUICK_STARTS = 4
+# Iterations that take such a start to its maximum.
+QUICK_ITERATIONS = 30
+# Starts stop at this many times the fit's tolerance, since they only have to be ranked.
 LOOSENESS = 30
-# Likelihoods that differ by less than this are the same to any reader.
+# Log-likelihoods that differ by less than this count as equal: a likelihood ratio of 1.05.
 MARGIN = 0.05
-# Eight starts side by side cost little more than one, and three seldom share a poor maximum.
-MOST_STARTS, ENOUGH = 8, 3
-# Where this many of them reach one maximum unaided, no longer search has found a better.
+# Starts that climb side by side. Eight cost little more than one.
+MOST_STARTS = 8
+# The rounds may end once this many starts agree, as three seldom share a poor maximum.
+ENOUGH_AGREEING = 3
+# No rounds are made if this many starts agree at once. Rounds never improved on such a maximum.
 MAJORITY = 6
-# Multiplications in a start's iteration that take less time than its calls to NumPy.
+# Below this many multiplications in an iteration, NumPy's overhead dominates, so starts are free.
 CHEAP = 1e5
 # Rounds without a gain that end a search: two each of adding one component and two.
 PATIENCE = 4
-# Multiplications that end a search, which is a few seconds.
+# Multiplications that a stage of the search may take, which is a few seconds.
 BUDGET = 3e10
-# Enough to cross a shallow valley, to tell maxima apart, and to settle an added component.
-LONG_ITERATIONS, ROUND_ITERATIONS, GROWN_ITERATIONS = 300, 100, 20
+# Iterations that cross a shallow valley.
+LONG_ITERATIONS = 300
+# The most iterations for that under a mask, where Gauss–Newton does not apply.
 EM_ITERATIONS = 2000
-# From this rank there are so many maxima that starts which all differ get four times as many more.
+# Iterations that tell two maxima apart.
+ROUND_ITERATIONS = 100
+# Iterations that settle an added component, before the weakest is dropped.
+GROWN_ITERATIONS = 20
+# From this rank, maxima are so many that more starts find a better one sooner than rounds do.
 MANY_COMPONENTS = 12
-# A sketch of fewer values than this gains nothing by shrinking.
+# A sketch of fewer values than this is no faster with fewer rows.
 FEW_VALUES = 20_000
-# Components this many times stronger than the rest of the data leave no room for doubt.
+# A `separation` above this is beyond doubt: two starts that agree then settle the search.
 CLEAR = 20
-# Two components with this cosine lie on the slope of one maximum.
-SAME = 0.95
+# Two fits are near the same maximum if all their components match with a cosine above this.
+SAME_COSINE = 0.95
 
 
 class Found(NamedTuple):
@@ -52,9 +63,9 @@ class Found(NamedTuple):
     n_starts: int
     n_agreeing: int
     settled: bool  # whether a longer search would be wasted
-    separation: float = 0.0  # how many times the weakest component outweighs whatever is left
-    weakest: float = 0.0  # the sum of squares that it explains
-    n_apart: int = 0  # agreeing starts whose components differ, which a better sketch may part
+    separation: float = 0.0  # `weakest`, over the most that a missed component could explain
+    weakest: float = 0.0  # the sum of squares that the weakest component explains
+    n_apart: int = 0  # starts that agree in likelihood, but have other components
 
 
 @dataclass(frozen=True)
@@ -71,7 +82,7 @@ class Search:
         return self.problem.covariance
 
     def first(self) -> Found:
-        """The starts that the caller asks for, or else a quick look."""
+        """The starts that the caller asks for, or else a quick search."""
         if self.problem.is_own_search:
             return self._quick()
         starts = Candidates.of(
@@ -89,7 +100,7 @@ class Search:
         """Also try the fit of a lower rank, with the components that its residual suggests."""
         best = self._climb(found.best, 2)
         smaller = best if smaller is None else smaller
-        space = self._space(best, smaller)
+        space = self._compressed(best, smaller)
         inner, start = replace(self, sketch=space.sketch), _shrunk(space, smaller)
         if extra := self.rank - smaller.ratio.shape[-1]:
             grown = grow(space.sketch, start, self.covariance, extra, 8, self.rng)
@@ -104,42 +115,52 @@ class Search:
         In each round a start takes on the strongest components of its residual, climbs, and
         drops its weakest again. That frees it where two components share one, or one fits noise.
         """
-        space = self._space(self._climb(found.best, GROWN_ITERATIONS))
+        space = self._compressed(self._climb(found.best, GROWN_ITERATIONS))
         inner = replace(self, sketch=space.sketch)
         cost = inner._cost()
         count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
         fresh = Candidates.at(inner._mixed_starts(count - 1))
-        # Real data has long, shallow valleys. Under a mask only EM climbs them, which takes longer.
         iterations = LONG_ITERATIONS
         if self.sketch.mask is not None:
             iterations = int(np.clip(2 * BUDGET / (cost * count), ROUND_ITERATIONS, EM_ITERATIONS))
-        starts = Candidates.of([_shrunk(space, found.best), fresh])
-        has_many, n_starts, patience = count > 1 and self.rank >= MANY_COMPONENTS, count, PATIENCE
-        pool = inner._climb(starts, iterations // (4 if has_many else 1), MAJORITY)
+        pool = Candidates.of([_shrunk(space, found.best), fresh])
+        n_starts, patience = count, PATIENCE
+        has_many = count > 1 and self.rank >= MANY_COMPONENTS
+        if has_many:  # A short climb shows whether any two starts agree.
+            pool = inner._climb(pool, iterations // 4, MAJORITY)
         if has_many and inner._agreeing(pool) == 1:
-            # Successive halving. New starts then find more than rounds do.
-            more = inner._climb(Candidates.at(inner._mixed_starts(4 * count)), iterations // 4)
-            pool = inner._climb(Candidates.of([pool, more]).best(2 * count), iterations // 4)
-            pool = inner._climb(pool.best(count), iterations).best(ENOUGH)
+            pool = inner._with_more_starts(pool, iterations)
             n_starts, patience = 5 * count, PATIENCE // 2
-        elif has_many:
+        else:
             pool = inner._climb(pool, iterations, MAJORITY)
-
-        stale = 0
-        affordable = int(BUDGET / (ROUND_ITERATIONS * cost * count))
-        n_rounds = max(3 * PATIENCE // min(count, 2), affordable)
-        for turn in range(n_rounds if inner._agreeing(pool) < MAJORITY else 0):
-            before, pool = pool.best(), inner._round(pool, turn)
-            margin = _margin(self.sketch.totals, self.problem, pool.noise_variance)
-            after = pool.best()
-            # A little further along the same valley is no gain of the round's.
-            has_moved = not inner._is_same(after.loadings, before.loadings[0])[0]
-            has_gained = has_moved and after.log_likelihood[0] > before.log_likelihood[0] + margin
-            stale = 0 if has_gained else stale + 1
-            if stale and (stale == patience or inner._agreeing(pool) >= min(ENOUGH, count)):
-                break
+        if inner._agreeing(pool) < MAJORITY:
+            pool = inner._rounds(pool, count, patience)
         best = inner._climb(pool.best(), int(BUDGET / cost))
         return inner._found(pool, n_starts)._replace(best=_expanded(space, best))
+
+    def _with_more_starts(self, pool: Candidates, iterations: int) -> Candidates:
+        """Add four times as many starts, and keep the best few by successive halving."""
+        count = len(pool.loadings)
+        more = self._climb(Candidates.at(self._mixed_starts(4 * count)), iterations // 4)
+        pool = self._climb(Candidates.of([pool, more]).best(2 * count), iterations // 4)
+        return self._climb(pool.best(count), iterations).best(ENOUGH_AGREEING)
+
+    def _rounds(self, pool: Candidates, count: int, patience: int) -> Candidates:
+        """Make rounds until starts agree, gains stop, or the budget for `count` starts is spent."""
+        affordable = int(BUDGET / (ROUND_ITERATIONS * self._cost() * count))
+        n_rounds = max(3 * PATIENCE // min(count, 2), affordable)
+        enough, stale = min(ENOUGH_AGREEING, count), 0
+        for turn in range(n_rounds):
+            before, pool = pool.best(), self._round(pool, turn)
+            margin = _margin(self.sketch.totals, self.problem, pool.noise_variance)
+            after = pool.best()
+            # Getting a little further along the same valley does not count as a gain.
+            has_moved = not self._is_same(after.loadings, before.loadings[0])[0]
+            has_gained = has_moved and after.log_likelihood[0] > before.log_likelihood[0] + margin
+            stale = 0 if has_gained else stale + 1
+            if stale and (stale == patience or self._agreeing(pool) >= enough):
+                break
+        return pool
 
     def _cost(self) -> int:
         """About the time of one start's iteration, in multiplications."""
@@ -150,6 +171,7 @@ class Search:
         return cost
 
     def _round(self, pool: Candidates, turn: int) -> Candidates:
+        """Grow and prune each start, and keep the result where it is better."""
         extra = max(1 + turn % 2, self.rank // 10)
         tries = int(np.clip(BUDGET / (1500 * self.sketch.rows.size), 2 * extra, 16 << min(turn, 4)))
         grown = grow(self.sketch, pool, self.covariance, extra, tries, self.rng)
@@ -160,7 +182,7 @@ class Search:
         return Candidates.of([pool, moved]).take(better)
 
     def _quick(self) -> Found:
-        # Two spare directions per mode, unless there are so many modes that they multiply up.
+        # Two spare directions per mode, unless three or more modes would make that costly.
         size = self.rank + 2 * (len(self.sketch.shape) < 3 or self.rank < 3)
         space = compress(self.sketch, size, self.rng)
         inner = replace(self, sketch=space.sketch)
@@ -173,15 +195,14 @@ class Search:
         half = max(len(starts) // 2, 2)
         ends = inner._climb(Candidates.at(starts), QUICK_ITERATIONS, enough=half)
         weakest = float(extra_squares(space.sketch, ends.best(), self.covariance).min())
-        separation = weakest / inner._largest_left(ends.best())
+        separation = weakest / inner._largest_missed(ends.best())
         # The less the components stand out, the more starts must agree.
-        wanted = (
-            MAJORITY
-            if separation <= 2
-            else half
-            if separation <= CLEAR
-            else min(half, len(starts), 2)
-        )
+        if separation <= 2:
+            wanted = MAJORITY
+        elif separation <= CLEAR:
+            wanted = half
+        else:
+            wanted = min(len(starts), 2)
         if separation > 1 and half <= inner._agreeing(ends) < wanted <= len(starts):
             ends = inner._climb(ends, QUICK_ITERATIONS, enough=wanted)
         found = inner._found(ends, len(starts))
@@ -189,14 +210,13 @@ class Search:
         found = found._replace(settled=settled, separation=separation, weakest=weakest)
         return found._replace(best=_expanded(space, found.best))
 
-    def _largest_left(self, best: Candidates) -> float:
+    def _largest_missed(self, best: Candidates) -> float:
         """No missed component could explain more than the leading direction of the residual."""
         left = residual(self.sketch, best, self.covariance).rows
-        largest = np.linalg.eigvalsh(gram(left if len(left) < left.shape[1] else left.T))[-1]
-        return max(float(largest), NOISE_FLOOR * self.sketch.totals.squares)
+        return max(float(gram_eigenvalues(left)[0]), NOISE_FLOOR * self.sketch.totals.squares)
 
-    def _space(self, *known: Candidates) -> Compressed:
-        """The leading directions of each mode, unless the components found so far reach beyond."""
+    def _compressed(self, *known: Candidates) -> Compressed:
+        """The sketch in each mode's leading directions, or whole if the `known` fits need more."""
         # A single mode's loadings are mixtures of the rows, so that many directions lose nothing.
         size = len(self.sketch.rows) * (self.sketch.rows.shape[1] == max(self.sketch.shape))
         space = compress(self.sketch, max(size, self.rank + 10), self.rng)
@@ -260,7 +280,7 @@ def first_looks(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[
 
 def _check_room_for_equations(sketch: Sketch, problem: Problem, rank: int) -> None:
     """Under a mask, each position of a mode has its own normal equations, and their inverse."""
-    # They are working copies, which memory_limit does not count. Quick fits take turns with them.
+    # memory_limit does not count such temporaries, and quick fits hold them one fit at a time.
     if sketch.mask is None or problem.budget.is_given or problem.quick:
         return
     if (needed := 8 * 2 * rank**2 * max(sketch.shape)) > problem.budget.limit:
@@ -268,7 +288,7 @@ def _check_room_for_equations(sketch: Sketch, problem: Problem, rank: int) -> No
 
 
 def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Found]:
-    """Search on where a look left doubt: thoroughly, or if quick from the fit of the rank below."""
+    """Continue each unsettled search: thoroughly, or in a quick fit from the rank below."""
     results: list[Found] = []
     for found in looks:
         rank, below = found.best.ratio.shape[-1], results[-1].best if results else None
@@ -288,7 +308,7 @@ def climb(
     iterations: int = 2 * ROUND_ITERATIONS,
     enough: int | None = None,
 ) -> Candidates:
-    """An ascent that goes far enough to compare its ends."""
+    """An ascent at a loose tolerance, which is enough to rank the starts."""
     iterations = min(iterations, problem.max_iter)
     tol = max(LOOSENESS * problem.tol, MARGIN / 20 / np.max(sketch.totals.n_values))
     ends = [
@@ -304,11 +324,11 @@ def count_agreeing(totals: Totals, problem: Problem, values: Array, noise: Array
 
 
 def is_same(problem: Problem, starts: Array, loadings: Array) -> Array:
-    """Whether each start has the components of `loadings`. One mode has a single maximum."""
+    """Whether each start has the components of `loadings`. Always, if they can rotate freely."""
     pairs = zip(split(starts, problem.shape), split(loadings, problem.shape), strict=True)
     cosines = np.abs(hadamard([theirs @ ours.T for theirs, ours in pairs]))
     worst = np.minimum(cosines.max(axis=-2), cosines.max(axis=-1)).min(axis=-1)
-    return problem.can_rotate | (worst > SAME)
+    return problem.can_rotate | (worst > SAME_COSINE)
 
 
 def _margin(totals: Totals, problem: Problem, noise: Array) -> float:

@@ -43,7 +43,7 @@ def spectral_starts(sketch: Sketch, rank: int, count: int, rng: np.random.Genera
 
 
 def principal_start(sketch: Sketch, rank: int, rng: np.random.Generator) -> Array:
-    """One start: about the best rank-one pattern in each of the leading directions."""
+    """One start: roughly the best rank-one pattern in each of the leading directions."""
     start = random_starts(sketch.shape, rank, 1, rng)
     return _rank_one(leading_rows(sketch.rows, rank)[None], start, sketch.shape)
 
@@ -52,7 +52,7 @@ def _rank_one(components: Array, starts: Array, shape: tuple[int, ...]) -> Array
     """Two sweeps from the starts, towards the rank-one fit of each component."""
     factors = split(starts, shape)
     for mode in [*range(len(shape))] * 2:
-        # The present value breaks the tie where a component is empty.
+        # Where a component is zero, the tiny term keeps the present factor.
         factors[mode] = unit(contract(components, factors, mode) + 1e-30 * factors[mode])
     return join(factors)
 

@@ -12,24 +12,27 @@ from xsupcp.core.algebra.tensor import TINY, gram, lengths, unit
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.results import Array
 
-# Two components with this cosine, in any mode or in their scores, can trade much of their shape.
+# Two components with this cosine, in any mode or in their scores, make a valley in which EM crawls.
 ALIKE = 0.7
-FIRST_DAMPING, LEAST_DAMPING = 0.03, 1e-7
-# A step that gains this share of its slope was too short. One of the right length gains half.
-CREEPING = 0.65
+# The damping of the first Gauss–Newton step. Nielsen's rule adapts it from there.
+FIRST_DAMPING = 0.03
+# A floor on the damping, since CP's scaling freedom makes the undamped system singular.
+LEAST_DAMPING = 1e-7
+# A step that gains this share of its linear prediction was too short. The best length gains half.
+TOO_SHORT = 0.65
 
 
 class Steps:
-    """A rule whose arrays have an entry for each start."""
+    """A rule for the next point of an ascent. Each of its arrays has an entry for each start."""
 
     def can_retreat(self, least: Array) -> Array:
-        """Whether a start that has fallen has a safer point that could gain `least`."""
+        """For starts whose last step fell: whether a safer step is left that could gain `least`."""
         raise NotImplementedError
 
     def next(
         self, here: Iteration, now: Evaluation, gain: Array, ratio: Array
     ) -> tuple[Array, Array]:
-        """The next point and its Θ, from each start's `gain` over its best, and Θ at its best."""
+        """The next point and its Θ. `gain` is over each start's best point, and `ratio` Θ there."""
         raise NotImplementedError
 
     def take(self, starts: Array) -> Self:
@@ -39,24 +42,24 @@ class Steps:
 
 
 class Extrapolated(Steps):
-    """EM, begun a little beyond the last update. It keeps to any mask and constraints.
+    """EM with Nesterov's momentum. It works with any mask and constraints.
 
-    If the likelihood is lower there, the start goes back to the plain update, which cannot be.
+    If the likelihood falls, the start goes back to the plain EM update, which never lowers it.
     """
 
     def __init__(self, point: Array) -> None:
-        self._plain, self._run = point, np.zeros(len(point))
+        self._plain, self._streak = point, np.zeros(len(point))
 
     def can_retreat(self, least: Array) -> Array:
-        return self._run > 1
+        return self._streak > 1
 
     def next(
         self, here: Iteration, now: Evaluation, gain: Array, ratio: Array
     ) -> tuple[Array, Array]:
         rose, updated = gain >= 0, here.update(now)
         updated[~rose] = self._plain[~rose]
-        self._run = run = (self._run + 1) * rose
-        leap = (np.maximum(run - 1, 0) / (run + 2))[:, None, None] * (updated - self._plain)
+        self._streak = streak = (self._streak + 1) * rose
+        leap = (np.maximum(streak - 1, 0) / (streak + 2))[:, None, None] * (updated - self._plain)
         self._plain = updated
         return here.restrain(updated + leap, updated), ratio
 
@@ -68,7 +71,7 @@ class GaussNewton(Steps):
         self._is_diagonal = covariance == "diagonal"
         # Each start's best point, the step from it that is being tried, and the slope along that.
         self._point, self._step = point, np.zeros(point.shape)
-        self._slope, self._run = np.zeros((2, len(point)))
+        self._slope, self._streak = np.zeros((2, len(point)))
         self._damping = np.full(len(point), FIRST_DAMPING / 2)
 
     def can_retreat(self, least: Array) -> Array:
@@ -92,11 +95,12 @@ class GaussNewton(Steps):
             self._step,
             here.sketch.ridge,
         )
-        # Gauss–Newton knows nothing of the residual, and creeps where that rivals a component.
-        self._run = (self._run + 1) * (share > CREEPING)
-        if (run := np.maximum(self._run - 1, 0)).any():
+        # Gauss–Newton ignores the residual's curvature, so its steps are too short where the
+        # residual is as large as a component. Add momentum after several such steps in a row.
+        self._streak = (self._streak + 1) * (share > TOO_SHORT)
+        if (streak := np.maximum(self._streak - 1, 0)).any():
             is_uphill = np.vecdot(self._step, gradient).sum(axis=1) > 0
-            step += (is_uphill * run / (run + 2))[:, None, None] * self._step
+            step += (is_uphill * streak / (streak + 2))[:, None, None] * self._step
         slope = np.vecdot(step, gradient).sum(axis=1) / now.noise_variance
         if fell.any():
             point = np.where(fell[:, None, None], self._point, point)
