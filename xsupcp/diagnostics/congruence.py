@@ -12,7 +12,8 @@ from xsupcp.labels.checks import listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Mode
 
-# The tails of unlike spectra can be alike.
+# Warn if a published spectrum covers less than this share of the model's wavelengths, since the
+# tails of different spectra can be alike.
 LEAST_OVERLAP = 0.5
 
 
@@ -81,7 +82,7 @@ def congruence(a: Factorization, b: Factorization) -> xr.DataArray:
 
 
 def _by_dims(model: Factorization, long: set[Hashable]) -> dict[frozenset[Hashable], xr.DataArray]:
-    """The loadings along the dimensions that are `long`. The others only have a sign to give."""
+    """The loadings along the dimensions that are `long`. One of length 1 only adds a sign."""
     return {
         dims: each.isel({dim: 0 for dim in each.dims[:-1] if dim not in long}, drop=True)
         for each in model.loadings.values()
@@ -90,7 +91,7 @@ def _by_dims(model: Factorization, long: set[Hashable]) -> dict[frozenset[Hashab
 
 
 def _deviation(loadings: xr.DataArray, a: Any, b: Any) -> xr.DataArray:
-    """Of the noise along a mode, as `a` has it, where both models have fitted it."""
+    """The noise's standard deviation along a mode: `a`'s if both models fitted it, or else 1."""
     variance = xr.DataArray(np.ones(loadings.shape[:-1]), dims=loadings.dims[:-1])
     for name, scale in getattr(a, "noise_scale", {}).items():
         along = scale.variable.squeeze()
@@ -118,7 +119,7 @@ def _resampled(spectra: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
 
 
 def _cosines(a: xr.DataArray, b: xr.DataArray, deviation: xr.DataArray) -> Array:
-    """Between each component of `a` and each of `b`. A loading of zeros is like no other."""
+    """The absolute cosine of each component of `a` with each of `b`. It is 0 for a zero loading."""
     dims = a.dims[:-1]
     for dim in dims:
         if dim in a.indexes and dim in b.indexes:

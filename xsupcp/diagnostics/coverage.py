@@ -9,12 +9,13 @@ from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout
 
-# A fit that spends this share of the values on cells or positions of their own misjudges the noise.
+# Warn if this share of the values is fitted exactly, each by a mean or a loading of its own. The
+# noise variance is then too small.
 EXACT_SHARE = 0.25
 
 
 def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
-    """What is wrong with the pattern, and the remedy. Nothing if it is sound."""
+    """A warning of what is wrong with the pattern, with the remedy, or "" if it is sound."""
     counts, rarest, n = coverage.counts, (1.0, -1), float(layout.n_samples)
     for mode, seen in sorted(coverage.positions.items()):
         n = layout.n_samples * seen.any(axis=1).mean()  # Empty samples do not count.
@@ -35,7 +36,7 @@ def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
                 f"so their scores are not on one scale. {_remedy(name)}"
             )
     spent = np.count_nonzero(counts) / max(counts.sum(), 1)
-    # Few samples always spend much on their mean. This is about cells that few of many have.
+    # The mean of n complete samples takes 1/n of the values, so warn only above twice that.
     if center and spent > max(EXACT_SHARE, 2 / max(n, 1)):
         remedy = _remedy(layout.modes[rarest[1]]) if rarest[1] >= 0 else "Coarsen the modes."
         return (

@@ -11,28 +11,28 @@ from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.noise_options import is_of_samples, noise_names
 
-# Some of the components count as cancelling from this. Two of one size then have a cosine of -0.85,
-# the usual alarm in three-way analysis.
-AMONG_SOME = 1 / (1 - 0.85)
+# A subset of the components cancels if its `cancellation` passes this. Two of equal size then have
+# a cosine of -0.85, the usual alarm in three-way analysis.
+SUBSET_CANCELLATION = 1 / (1 - 0.85)
 # Non-negative measurements dip below zero by their noise, with less than this share of the squares.
 NEGLIGIBLE = 1e-3
 
 
 def cancelling(products: Array) -> Array:
-    """The fewest components that cancel most, from the `inner_products` of all. It may be none."""
+    """The indices of a small set of components that cancel, if any, given their inner products."""
     size = np.sqrt(np.diag(products)) + 1e-150
     cosines = products / np.outer(size, size)
-    if len(size) > 1 and cosines.min() < 1 / AMONG_SOME - 1:
+    if len(size) > 1 and cosines.min() < 1 / SUBSET_CANCELLATION - 1:
         return np.sort(np.unravel_index(cosines.argmin(), cosines.shape))
     # Components that cancel lead the eigenvector of the least eigenvalue.
     order = np.argsort(-np.abs(np.linalg.eigh(cosines)[1][:, :1]).ravel())
     for count in range(3, len(order) + 1):
-        if cancellation(products[np.ix_(order[:count], order[:count])]) > AMONG_SOME:
+        if cancellation(products[np.ix_(order[:count], order[:count])]) > SUBSET_CANCELLATION:
             return np.sort(order[:count])
     return np.arange(len(order) * (cancellation(products) > MOST_CANCELLATION))
 
 
-def fault(fit: Fit) -> str:
+def why_degenerate(fit: Fit) -> str:
     """How the fit is degenerate and what may help, or nothing if it is not."""
     if fit.parameters.nonnegative and len(empty := np.flatnonzero(~fit.scores.any(axis=0))):
         return (
@@ -53,8 +53,8 @@ def fault(fit: Fit) -> str:
     return ""
 
 
-def collapse(layout: Layout, noise: Any, fit: Fit) -> list[str]:
-    """What to say of positions and samples that have no noise to measure."""
+def zero_noise_warnings(layout: Layout, noise: Any, fit: Fit) -> list[str]:
+    """Warnings of positions and samples that have no noise to measure."""
     names = [name for name in noise_names(layout, noise) if not is_of_samples(layout, name)]
     found = []
     if fit.parameters.noise is not None and fit.parameters.noise.least_freedom:
@@ -85,7 +85,7 @@ def _advice(fit: Fit) -> str:
 
 
 def _is_nonnegative(fit: Fit) -> bool:
-    """Judged by the fitted values of a few samples from all over, which takes no read."""
+    """Whether the data looks non-negative, from the fitted values of up to 200 samples."""
     parameters = fit.parameters
     count = int(np.clip((1 << 20) // parameters.mean.size, 1, 200))
     scores = fit.scores[:: -(-len(fit.scores) // count)]

@@ -9,8 +9,11 @@ from xsupcp.core.results import Array
 
 # Unit columns whose least singular value is below this are dependent.
 TOLERANCE = 1e-8
-# The k-rank is NP-hard. These bound the search of the subsets of one size.
-_MOST_SUBSETS, _MOST_WORK = 20_000, 2e8
+# The k-rank is NP-hard, so subsets of one size are searched only if there are at most this many.
+_MOST_SUBSETS = 20_000
+# Their SVDs must also take at most about this many operations.
+_MOST_WORK = 2e8
+# Subsets in one call to the SVD. The search stops at the first batch with a dependent one.
 _BATCH = 256
 
 

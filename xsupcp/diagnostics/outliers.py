@@ -14,10 +14,13 @@ from xsupcp.record import Record
 
 # The chance that either limit is passed by any sample of a training set that follows the model.
 FALSE_ALARM = 0.01
-# Real samples differ in noise. An outlier's is this many robust standard deviations higher.
-REACH = 3.5
-# Fewer samples than this do not show how much they differ, and are allowed this ratio.
-FEWEST, UNSEEN_RATIO = 8, 2.0
+# Real samples differ in noise, so an outlier's log variance must also be this many robust standard
+# deviations above the median.
+LEAST_DEVIATIONS = 3.5
+# Fewer samples than this do not show how much the noise differs between samples.
+FEWEST_SAMPLES = 8
+# With so few, a sample may have this many times the noise variance.
+ASSUMED_RATIO = 2.0
 
 
 def outliers(record: Record, da: Data, covariates: Covariates) -> xr.Dataset:
@@ -85,14 +88,14 @@ def _residual_limits(
     optimism = (1 + spent) / (1 - spent)
     by_chance = optimism * chdtri(count, FALSE_ALARM / n)
 
-    telling = (count > parameters.rank) & (residual > 0)
-    if telling.sum() < FEWEST:
-        return parameters.noise_variance * np.maximum(by_chance, UNSEEN_RATIO * optimism * count)
-    logs = np.log(residual[telling] / chdtri(count[telling] - parameters.rank, 0.5))
+    usable = (count > parameters.rank) & (residual > 0)
+    if usable.sum() < FEWEST_SAMPLES:
+        return parameters.noise_variance * np.maximum(by_chance, ASSUMED_RATIO * optimism * count)
+    logs = np.log(residual[usable] / chdtri(count[usable] - parameters.rank, 0.5))
     middle = np.median(logs)
     spread = 1.4826 * np.median(np.abs(logs - middle))
     # Outliers inflate the fitted noise but not the median. A wholly bad batch does the reverse.
     variance = min(np.exp(middle), optimism * parameters.noise_variance)
     # The median of few samples is itself uncertain.
-    doubt = np.exp(2 * np.sqrt(np.pi / np.sum(count[telling] - parameters.rank)))
-    return variance * np.maximum(doubt * by_chance, np.exp(REACH * spread) * count)
+    margin = np.exp(2 * np.sqrt(np.pi / np.sum(count[usable] - parameters.rank)))
+    return variance * np.maximum(margin * by_chance, np.exp(LEAST_DEVIATIONS * spread) * count)

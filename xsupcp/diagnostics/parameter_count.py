@@ -5,7 +5,7 @@ from xsupcp.record import Record
 
 
 def n_parameters(record: Record) -> int:
-    """The paper's counts, with a spline's coefficients for its values, and any more variances."""
+    """The paper's count, plus any fitted noise variances. A spline counts by its coefficients."""
     fit, noise = record.fit, record.noise
     lengths = list(map(len, observed_loadings(fit.parameters)))
     if fit.continuous is not None:

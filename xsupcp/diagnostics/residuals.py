@@ -66,9 +66,9 @@ def _fitted(inputs: Inputs, prior: Prior) -> Any:
 
 
 def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:
-    """Sums of squares and counts that still have `dims`, from as little work as will do."""
+    """Sums of squares and counts that still have `dims`, by the cheapest read that gives them."""
     layout, source, names = inputs.layout, Source(inputs.array), ("residual", "count")
-    is_even = prior.parameters.noise is None  # Other sums are not in the data's units.
+    is_even = prior.parameters.noise is None  # Otherwise the reads' sums are whitened.
     if is_even and set(dims) <= set(layout.sample_dims):
         sums = source.run(by_sample(prior))
         return [layout.label_samples(sums[name]).variable for name in names]

@@ -8,32 +8,41 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.subsample import Subsample, subsample
 from xsupcp.core.results import Array, Fit
+from xsupcp.diagnostics.variance import factors_of
 from xsupcp.diagnostics.whiteness import ROUNDING
 
-# The values in each of two glimpses: one of many samples, and one of many cells of at least a few.
-VALUES, MANY, FEW = 1 << 16, 256, 12
-# The highest variance over the lowest decile is reported from this, once chance is taken off.
-VERY_UNEVEN, CHANCE = 3, 1e-3
+# Values in each subsample. This bounds the cost that the check adds to every fit.
+VALUES = 1 << 16
+# To compare samples, take at least this many, with fewer cells if need be.
+MANY_SAMPLES = 256
+# To compare positions, take as many cells as fit, from at least this many samples.
+FEW_SAMPLES = 12
+# Report noise as uneven if the highest variance is this many times the lowest decile.
+VERY_UNEVEN = 3
+# That ratio is taken between confidence limits at this level, so that chance does not reach it.
+CHANCE = 1e-3
 
 
-def glimpse(problem: Problem, shape: tuple[int, ...], places: Array) -> Solver[list[Subsample]]:
-    """Some of the data, to judge the samples and the modes by. It rides on another read."""
+def residual_subsamples(
+    problem: Problem, shape: tuple[int, ...], places: Array
+) -> Solver[list[Subsample]]:
+    """One subsample to compare samples, and one to compare positions. They share another read."""
     n, whole = problem.n_samples, VALUES // problem.n_cells
-    counts = dict.fromkeys(min(n, max(whole, least)) for least in (MANY, FEW))
+    counts = dict.fromkeys(min(n, max(whole, least)) for least in (MANY_SAMPLES, FEW_SAMPLES))
     return together([subsample(problem, shape, places, (count, VALUES)) for count in counts])
 
 
-def unevenness(glimpses: list[Subsample], fit: Fit) -> Array | None:
+def unevenness(subsamples: list[Subsample], fit: Fit) -> Array | None:
     """The ratio of the variances along the samples and each mode, or zero where it is moderate."""
     if fit.continuous is not None:
         return None
     ratios = []
-    for data in glimpses:
+    for data in subsamples:
         values, fitted, _ = data.beside(fit)
         left = (values - fitted) ** 2
         if not np.nansum(left) > ROUNDING * np.nansum(values**2):
             return None
-        free = (~np.isnan(left) * _left_free(data, fit)).reshape(-1, *data.shape)
+        free = (~np.isnan(left) * _residual_share(data, fit)).reshape(-1, *data.shape)
         left = np.nan_to_num(left).reshape(free.shape)
         sums = [[unfolding(a, k).sum(axis=1) for a in (left, free)] for k in range(free.ndim)]
         ratios.append([_ratio(*pair) for pair in sums])
@@ -41,9 +50,9 @@ def unevenness(glimpses: list[Subsample], fit: Fit) -> Array | None:
     return found if found.any() else None
 
 
-def _left_free(data: Subsample, fit: Fit) -> Array:
+def _residual_share(data: Subsample, fit: Fit) -> Array:
     """The share of each cell's noise that the scores leave in its residual."""
-    factors = [np.nan_to_num(each.T) for each in fit.parameters.loadings]
+    factors = factors_of(fit.parameters)
     overlap = np.prod([gram(each) for each in factors], axis=0)
     ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
     gain = np.linalg.solve(np.eye(len(ratio)) * (1 + JITTER) + ratio @ overlap, ratio)
@@ -52,10 +61,11 @@ def _left_free(data: Subsample, fit: Fit) -> Array:
 
 
 def _ratio(squares: Array, free: Array) -> float:
+    """The highest variance over the lowest decile, or zero unless it is clearly `VERY_UNEVEN`."""
     from scipy.special import chdtri
 
-    telling = (free >= 3) & (squares > 0)
-    squares, free = squares[telling], free[telling]
+    usable = (free >= 3) & (squares > 0)
+    squares, free = squares[usable], free[usable]
     if len(free) < 2:
         return 0.0
     variances = squares / free

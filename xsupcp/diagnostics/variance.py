@@ -18,6 +18,17 @@ def observed_loadings(parameters: Parameters) -> list[Array]:
     return [loading[~np.isnan(loading).any(axis=1)] for loading in parameters.loadings]
 
 
+def factors_of(parameters: Parameters) -> list[Array]:
+    """Each mode's loadings as rows, with zero at the positions that were never observed."""
+    return [np.nan_to_num(loading.T) for loading in parameters.loadings]
+
+
+def overlap_of(record: Record) -> Array:
+    """Γ, the inner products of the components over the observed cells."""
+    parameters = record.fit.parameters
+    return masks.overlap(factors_of(parameters), record.mask if parameters.rank else None)
+
+
 def explained_variance(record: Record, component_dim: str | None = None) -> xr.DataArray:
     """Shares along ``source``, and along `component_dim` too if it is given."""
     parts, noise = _sums_of_squares(record.whitened)
@@ -43,10 +54,10 @@ def drawn_variance_ratio(record: Record) -> float:
     if not (is_diagonal and cancellation(products_of(record.fit)) > 1):
         return 1.0
     parts, left = _sums_of_squares(record)
-    scores, effects, doubt = _scores(record)
-    together = gram((scores - effects).T) + doubt
+    scores, effects, posterior_covariance = _scores(record)
+    together = gram((scores - effects).T) + posterior_covariance
     np.fill_diagonal(together, 0)
-    return float(1 - np.vdot(together, _overlap(record)) / (parts.sum() + left))
+    return float(1 - np.vdot(together, overlap_of(record)) / (parts.sum() + left))
 
 
 def _sums_of_squares(record: Record) -> tuple[Array, float]:
@@ -54,11 +65,12 @@ def _sums_of_squares(record: Record) -> tuple[Array, float]:
 
     They come from the scores and not from Σ_f, whose diagonal form hides how components cancel.
     """
-    fit, overlap, (scores, effects, doubt) = record.fit, _overlap(record), _scores(record)
+    fit, overlap = record.fit, overlap_of(record)
+    scores, effects, posterior_covariance = _scores(record)
     # A row's sum gives a component its own squares, and half of its products with each other.
     covariates, whole = (np.vecdot(gram(each.T), overlap) for each in (effects, scores))
     # At the maximum, shrunk scores leave this much of each component in the residual.
-    shrunk = np.vecdot(doubt, overlap)
+    shrunk = np.vecdot(posterior_covariance, overlap)
     parts = np.array([covariates, whole - covariates + 2 * shrunk])
     n_values = len(scores) * np.count_nonzero(~record.unobserved)
     left = max(n_values * fit.parameters.noise_variance - shrunk.sum(), 0.0)
@@ -71,14 +83,9 @@ def _sums_of_squares(record: Record) -> tuple[Array, float]:
 def _scores(record: Record) -> tuple[Array, Array, Array]:
     """The scores about any intercept, the covariates' part, and the summed posterior covariance."""
     fit, parameters = record.fit, record.fit.parameters
-    scores = fit.observed(fit.scores) - (
-        0 if parameters.intercept is None else parameters.intercept
-    )
+    intercept = 0 if parameters.intercept is None else parameters.intercept
+    scores = fit.observed(fit.scores) - intercept
     ratio = parameters.factor_covariance / parameters.noise_variance
-    doubt = len(scores) * parameters.noise_variance * shrink(_overlap(record), ratio, ratio)[1]
-    return scores, parameters.effects(record.observed_design), doubt
-
-
-def _overlap(record: Record) -> Array:
-    factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
-    return masks.overlap(factors, record.mask if len(factors[0]) else None)
+    relative = shrink(overlap_of(record), ratio, ratio)[1]
+    posterior_covariance = len(scores) * parameters.noise_variance * relative
+    return scores, parameters.effects(record.observed_design), posterior_covariance

@@ -18,14 +18,18 @@ SLACK = 0.02
 UNEVEN = 0.06
 # A residual with less than this share of the squares is rounding error, whatever its pattern.
 ROUNDING = 1e-10
-# White noise is taken to be the bulk of the spectrum, with components in at most this share of it,
+# Components may take up this share of the singular values. The bulk of them must be noise.
 BULK = 0.25
-# or this many in a small array, or as many as stand above a gap of this ratio.
-FEW, GAP = 10, 1.3
+# In a small array, this many components are allowed whatever their share.
+FEW = 10
+# More are allowed if they stand above a gap: a singular value this many times the next.
+GAP = 1.3
 # With this share of cells missing, a low-rank completion cannot be trusted to settle.
 TOO_SPARSE = 0.4
-# Completion stops at this relative gain, or after this many steps.
-SETTLED, MOST_STEPS = 0.003, 40
+# Completion stops when a step lowers the error by less than this share.
+SETTLED = 0.003
+# This bounds the steps of completion for each number of components.
+MOST_STEPS = 40
 
 
 def is_white(
@@ -68,11 +72,11 @@ def _is_even(residual: Array, n_free: Array, fitted: Array, rank: int) -> bool:
     leverage = np.sum(
         leading_rows((fitted - fitted.mean(axis=0)) * (n_free > 0), rank) ** 2, axis=0
     )
-    telling = (n_free >= 3) & (leverage < 0.5)
-    if telling.sum() < 10:
+    usable = (n_free >= 3) & (leverage < 0.5)
+    if usable.sum() < 10:
         return True
-    squares, half = np.vecdot(residual.T, residual.T)[telling], n_free[telling] / 2
-    logs = np.log(squares / (1 - leverage[telling]) + TINY) - digamma(half)
+    squares, half = np.vecdot(residual.T, residual.T)[usable], n_free[usable] / 2
+    logs = np.log(squares / (1 - leverage[usable]) + TINY) - digamma(half)
     by_chance = polygamma(1, half).mean()
     return bool(logs.var() < UNEVEN + by_chance * (1 + CHANCE * np.sqrt(3 / len(logs))))
 
@@ -99,7 +103,9 @@ def could_be_white(
     if leaves_white(count, fitted := low_rank(data, count, rng)):
         return True
     # More components are believed only if a gap sets them off.
-    if not (seen == seen[0]).all():  # A poor filling would blur it, and any makes one at its end.
+    if not (seen == seen[0]).all():
+        # Fill the missing cells at a higher rank, or the gap would blur. The filling makes a gap of
+        # its own after its last component, which must not count.
         most = min(most, 4 * count)
         fitted, most = low_rank(data, most, rng), most - 1
     more = last_gap(np.where(seen, data, fitted), most)

@@ -23,33 +23,39 @@ from xsupcp.core.reads.visits import read_presence, read_visits
 from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.unevenness import standardized_loadings
-from xsupcp.inference.clearness import is_clear, too_few_samples
+from xsupcp.inference.bootstrap_intervals import align, interval
 from xsupcp.inference.clusters import clustered
-from xsupcp.inference.intervals import align, interval
+from xsupcp.inference.independent_units import FEW_UNITS, Units, by_content, units_by_term
 from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.refits import Bootstrap, Refits
-from xsupcp.inference.repeats import unheeded
+from xsupcp.inference.repeats import dependence_warnings
+from xsupcp.inference.selection_bias import is_clear, mixing_warnings
 from xsupcp.inference.study import Study
 from xsupcp.inference.summary import LEVEL
-from xsupcp.inference.units import FEW_UNITS, Units, by_content, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.record import Record
 
-# Far above real use.
+# Catches a mistyped `n`. Percentiles need far fewer.
 MOST_RESAMPLES = 100_000
 # The copies of all resamples' loadings that exist at once.
 COPIES = 7
-# A component is stable if this share of resamples give it back with that congruence in each mode.
-STABLE, MATCHES = 0.9, 0.8
-# These few get a second read, to learn whether the others can do without.
-PILOTS = 8
-# With the first read and the pilots' two, that makes ten. In memory a read costs less than a climb.
-MOST_READS, MOST_IN_MEMORY = 7, 30
-# Bytes for the sums of the resamples that share a read, and for those of one task in memory.
-ROOM, TASK_ROOM = 2 << 30, 64 << 20
+# A component comes back in a resample if its congruence reaches this in every mode.
+MATCHES = 0.8
+# A component is stable if it comes back in this share of the resamples.
+STABLE = 0.9
+# This many resamples get two reads first. If they all settle, the others get only one.
+N_TRIALS = 8
+# Reads for a batch of streamed resamples. With the first read and the trials' two, that makes ten.
+MOST_READS = 7
+# Reads for data in memory, where a read costs less than the maximisation that follows it.
+MOST_IN_MEMORY = 30
+# Bytes for the sums of the resamples that share a read of streamed data.
+ROOM = 2 << 30
+# Bytes for the sums of the resamples in one task, for data in memory.
+TASK_ROOM = 64 << 20
 # Enough resamples in a task to share the calls to NumPy, and enough tasks for a few workers.
 MOST_IN_TASK = 50
 
@@ -115,9 +121,9 @@ def bootstrap(
             parts.append(part)
     each_term = dict.fromkeys(record.coding.term_columns or [""], units)
     clear = is_clear(study.record)
-    doubts = units.doubts("") + too_few_samples(study.record, clear)
-    for doubt in doubts + unheeded(record, each_term, clear, neighbours):
-        warn(doubt, InferenceWarning)
+    warnings = units.warnings("") + mixing_warnings(study.record, clear)
+    for message in warnings + dependence_warnings(record, each_term, clear, neighbours):
+        warn(message, InferenceWarning)
     return _conclude(record, plan, Refits.of(parts), units.title)
 
 
@@ -150,11 +156,11 @@ def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
     """The refits, a batch at a time."""
     problem, rank = plan.problem, plan.parameters.rank
     if problem.visits is not None:  # They are in memory, and need no read.
-        batches = [(numbers, 0) for numbers in _ranges(0, n, PILOTS)]
+        batches = [(numbers, 0) for numbers in _batches(0, n, N_TRIALS)]
         yield from run_tasks(_in_memory, (plan, np.empty((0, 0))), batches)
         return
     rows = 1 + problem.design.shape[1] + 2 * rank + (0 if plan.is_complete else SPARE)
-    # A resample's sums are held by the read, as they are, made orthonormal, and by the climb.
+    # A resample's sums exist four times: in the read, raw, orthonormalised, and in the search.
     each = 8 * (4 * rows * problem.n_cells + 3 * problem.n_samples)
     if not plan.is_complete:
         each += problem.needs(rank).samples
@@ -164,31 +170,31 @@ def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
         )
     room = min(ROOM, most / 2)
     array, is_enough = source.array, False
-    # Data that is smaller than the resamples' sums is read once, and stands in for them.
+    # Data that is smaller than the resamples' sums is loaded into memory instead.
     is_streamed = source.chunks is not None and 32 * array.size > min(room, n * each)
     if is_streamed:
         size, most_reads = int(max(room // each, 1)), MOST_READS
     else:
         array = array if source.chunks is None else source.run(gather(source.shape))
-        least = np.clip(room // (each * n_threads()), 1, PILOTS)
+        least = np.clip(room // (each * n_threads()), 1, N_TRIALS)
         size, most_reads = int(np.clip(TASK_ROOM // each, least, MOST_IN_TASK)), MOST_IN_MEMORY
 
     def run(start: int, stop: int, reads: int) -> Iterator[Refits]:
-        batches = [(numbers, reads) for numbers in _ranges(start, stop, size)]
+        batches = [(numbers, reads) for numbers in _batches(start, stop, size)]
         if is_streamed:
             return (source.run(plan.refit(*batch)) for batch in batches)
         return run_tasks(_in_memory, (plan, array), batches)
 
     if plan.is_complete:
-        pilots = list(run(0, min(PILOTS, n), 2))
-        if is_enough := all(part.settled.all() for part in pilots):
-            yield from pilots
-    for part in run(PILOTS * is_enough, n, 1 if is_enough else most_reads):
+        trials = list(run(0, min(N_TRIALS, n), 2))
+        if is_enough := all(part.settled.all() for part in trials):
+            yield from trials
+    for part in run(N_TRIALS * is_enough, n, 1 if is_enough else most_reads):
         yield part._replace(settled=part.settled | is_enough)
 
 
-def _ranges(start: int, stop: int, most: int) -> list[range]:
-    """Runs of like length."""
+def _batches(start: int, stop: int, most: int) -> list[range]:
+    """The numbers from `start` to `stop`, dealt into even batches of at most `most`."""
     count = -(-(stop - start) // most)
     return [range(start, stop)[k::count] for k in range(count)]
 
@@ -266,7 +272,7 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
 
 
 def _freedom(plan: Bootstrap) -> int:
-    """The units, less the columns of the design that are constant within each."""
+    """Degrees of freedom: the units, less the design columns that are constant within each."""
     seen = plan.units >= 0
     units, design = plan.units[seen], plan.problem.design[seen]
     firsts = np.unique(units, return_index=True)[1]
@@ -275,7 +281,7 @@ def _freedom(plan: Bootstrap) -> int:
 
 
 def _freedom_by_column(plan: Bootstrap, n_free: int) -> Array:
-    """Fewer where a coefficient rests on a few units, as on a small arm or the ends of a series."""
+    """Each coefficient's degrees of freedom: few if it rests on few units, as in a small arm."""
     seen, center = plan.units >= 0, plan.problem.center
     regression = Regression.on(plan.problem.design[seen], center)
     basis = regression.orthonormal if center else regression.basis

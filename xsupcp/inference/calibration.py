@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.source import Source
-from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.reads.predict_covariates import calibrate
@@ -14,8 +13,9 @@ from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.levels import categories, why_not
+from xsupcp.diagnostics.variance import overlap_of
 from xsupcp.inference.classes import probabilities
-from xsupcp.inference.units import given_units, units_by_term
+from xsupcp.inference.independent_units import given_units, units_by_term
 from xsupcp.inputs import completed, prepare_new
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
@@ -73,8 +73,7 @@ def _typical_overlap(record: Record) -> Array:
     fit, parameters = record.fit, record.fit.parameters
     if not parameters.rank:
         return np.empty((0, 0))
-    factors = [np.nan_to_num(loading.T) for loading in parameters.loadings]
-    overlap = masks.overlap(factors, record.mask)
+    overlap = overlap_of(record)
     if fit.score_covariance is None:
         return overlap
     least = parameters.noise_variance * np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))

@@ -1,6 +1,6 @@
 """What a fit says of the scores of new samples at each level of a category.
 
-The fitted parameters part the training samples better than they will part others, in two ways.
+The fitted parameters separate the training samples better than they will new ones, in two ways.
 Loadings tilt towards noise that agrees with the covariates, and coefficients have sampling error.
 Each is taken off the class means, and both corrections vanish as the samples grow in number.
 """
@@ -18,24 +18,24 @@ from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.levels import Category
-from xsupcp.inference.units import renumbered
+from xsupcp.inference.independent_units import renumbered
 
-# The correlations of the scores count by half with this many samples for each component.
+# The scores' correlations are shrunk towards zero: by half at this many samples per component.
 SAMPLES_PER_COMPONENT = 4
 # Another category splits the levels into classes if each class then has this many samples.
 FEWEST_IN_CLASS = 3
-# The variance of true effects over that of their sampling error: equally likely beforehand.
+# A uniform prior on this grid, for the variance of true effects over that of their sampling error.
 SIGNAL_RATIOS = np.logspace(-1.5, 15, 100)
 
 
 def probabilities(
     training: Training, found: Mapping[str, Category], name: str, units: Array | None
 ) -> Solver[Array]:
-    """Of each level of one of the categories, (samples, levels), from one read of new samples.
+    """The probability of each level of a category, (samples, levels), from one read of new samples.
 
-    `found` and `units`, the independent ones if those are not the samples, are of the training
-    samples with data. Other categories are summed over where there are samples enough. All else
-    that the covariates add to the scores counts as Gaussian variation within a class.
+    `found` holds the categories of the training samples with data, and `units` their independent
+    units, if any. Other categories are summed over where there are samples enough. All else that
+    the covariates add to the scores counts as Gaussian variation within a class.
     """
     levels, codes = found[name]
     # By name, so that the order of the covariates does not matter.
@@ -71,7 +71,7 @@ def _classes(
     means, widening, most = np.zeros((len(counts), parameters.rank)), np.ones(len(counts)), 1.0
     both = np.hstack([effects, basis])
     coarse, fine = _means(both, strata)[strata[first]], _means(both, labels)
-    # Apart, or a strong effect of another category would vouch for a chance effect of this one.
+    # Shrunk separately, or a strong effect of another category would protect a chance one of this.
     for part in (coarse, fine - coarse)[not strata.any() :]:
         shift, weights = np.hsplit(part, [parameters.rank])
         inflation = 1.0
@@ -111,7 +111,7 @@ def _means(rows: Array, labels: Array) -> Array:
 def _untilted(training: Training, noise: float, inverse: Array) -> Array:
     """The share of each component's effects that is not noise, taken up by its loadings.
 
-    This is the tilt of `clearness.py`, carried on to components that noise alone could have made.
+    This extends the tilt of `selection_bias.py` to components that noise alone could have made.
     """
     parameters, design = training.parameters, training.design
     free = [np.count_nonzero(np.nan_to_num(each), axis=0) for each in parameters.loadings]
@@ -140,7 +140,7 @@ def _factor_covariance(training: Training, inverse: Array) -> Array:
 
 
 def _true_share(squares: float, count: float) -> float:
-    """Of `count` effects with errors of variance 1, the share to keep, given their `squares`."""
+    """The posterior shrinkage factor of `count` effects with errors of variance 1."""
     totals = 1 + SIGNAL_RATIOS
     return float(softmax(-(count * np.log(totals) + squares / totals) / 2) @ (1 - 1 / totals))
 

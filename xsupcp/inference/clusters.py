@@ -11,10 +11,11 @@ from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
 
 # A direction with this little of its variance left in the residuals is fitted by one group alone.
-FITTED = 1e-8
-# The residuals must show at least this share of a coefficient's variance.
+LEAST_LEFT = 1e-8
+# A standard error is NaN unless the residuals reflect this share of the coefficient's variance.
 LEAST_SHOWN = 0.9
-# Only the pairs of so many groups count in the degrees of freedom. The rest hardly change a t.
+# Cross terms in the degrees of freedom use only this many groups, those of the highest leverage.
+# That bounds the cost, and with more groups t is nearly normal anyway.
 MOST_PAIRED = 256
 
 
@@ -45,10 +46,10 @@ def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> 
         # (I − H)^−½ within each group undoes the pull of its own samples on the fit.
         vectors, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
         left, along = 1 - values**2, vectors.mT @ weights[rows]
-        growth = np.where(left > FITTED, np.maximum(left, FITTED) ** -0.5, 0)
+        growth = np.where(left > LEAST_LEFT, np.maximum(left, LEAST_LEFT) ** -0.5, 0)
         adjusted[rows] += (vectors * (growth - 1)[:, None]) @ along
         hidden[sizes == size] = np.sum(((values * growth)[..., None] * along) ** 2, axis=1)
-    # What each group adds to a variance, if all samples were alike.
+    # What each group is expected to add to a variance, under independent errors of variance one.
     shown = np.add.reduceat(adjusted**2, starts) - hidden
 
     variance = np.full((weights.shape[1], residuals.shape[1]), np.nan)
@@ -63,7 +64,7 @@ def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> 
 
 
 def intraclass(values: Array, groups: Array) -> tuple[Array, Array]:
-    """How alike each column is within groups, from 0 to 1, and the p-value of that, by ANOVA."""
+    """The intraclass correlation of each column, and its p-value, by one-way ANOVA."""
     from scipy.special import fdtrc
 
     _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)

@@ -1,8 +1,8 @@
 """Sign-flip tests of one term of a regression, for many responses at once.
 
-The term's columns are freed of the other terms. The sign of each independent unit is then flipped
-at random, and the columns are freed again. Each unit stays in its place, so units may differ in
-their variances and sizes, and the samples within one may be correlated in any way.
+The other terms are regressed out of the term's columns. The sign of each independent unit is then
+flipped at random, and they are regressed out again. No unit moves, as it would in a permutation,
+so units may differ in variance and size, and the samples within one may be correlated in any way.
 """
 
 from collections.abc import Iterator
@@ -22,12 +22,13 @@ from xsupcp.inference.series import Series
 BATCH_VALUES = 1 << 22
 # A column that keeps less than this share of its squares is a mixture of the other terms.
 COLLINEAR = 1e-10
-# Sweeps towards the strongest rank-one effect. Both sides of the comparison get the same.
+# Power iterations for the strongest rank-one effect. They need not converge, since the observed
+# term and the flipped ones get the same number.
 SWEEPS = 6
-# Statistics this near are tied: products of float32 do not repeat to the last digit.
+# Statistics within this relative distance are ties, which allows for float32 rounding.
 TIED = 1e-4
-# Other terms fit a unit exactly if they leave it less than this share, which float32 can tell.
-FITTED = 1e-3
+# A unit's expected residual is at least this share of its squares. Less would be float32 rounding.
+LEAST_RESIDUAL = 1e-3
 
 
 class Outcome(NamedTuple):
@@ -39,7 +40,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Flips:
-    """The versions of a term that are as likely as its own, if it has no effect."""
+    """A term with the signs of its units flipped. If it has no effect, all are equally likely."""
 
     others: Array  # an orthonormal basis of the other terms and the intercept
     values: Array  # an orthonormal basis of what those leave of the term
@@ -51,21 +52,21 @@ class Flips:
     @classmethod
     def of(cls, term: Array, others: Array, units: Array) -> "Flips":
         basis = Regression.on(others, center=True).orthonormal
-        return cls(basis, _freed(term, basis), units)
+        return cls(basis, _residual_basis(term, basis), units)
 
     @property
     def n_units(self) -> int:
-        """Those whose sign matters."""
+        """The number of units in which the term is not zero, so that their sign matters."""
         squares = np.bincount(self.units, np.vecdot(self.values, self.values))
         return int(np.count_nonzero(squares > COLLINEAR))
 
     @property
     def n_patterns(self) -> float:
-        """Of signs. A pattern and its opposite count as one."""
+        """The number of sign patterns. A pattern and its opposite count as one."""
         return np.inf if self.is_normal else 1 << max(int(self.units.max()), 1)
 
-    def own(self) -> Array:
-        """The term as it is, as `draw` gives it."""
+    def observed(self) -> Array:
+        """The unflipped term, in the form that `draw` gives."""
         return self._bases(np.ones((1, self.units.max() + 1)))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -74,25 +75,25 @@ class Flips:
         return self._bases(draws if self.is_normal else np.sign(draws))
 
     def every(self, batch: int) -> Iterator[Array]:
-        """Like `draw`, for all patterns of signs but the term's own, a batch at a time."""
+        """Like `draw`, for all patterns of signs but the observed one, a batch at a time."""
         for start in range(1, int(self.n_patterns), batch):
             numbers = np.arange(start, min(start + batch, int(self.n_patterns)))
             yield self._bases(1.0 - 2 * (numbers[:, None] >> np.arange(self.units.max() + 1) & 1))
 
     def noise_of(self, responses: Array) -> Array:
-        """For each sample, its unit's squared `responses` for a unit of the term's squares."""
+        """For each sample, the residual variance of its unit, summed over the `responses`."""
         n, others = len(self.units), self.others.astype(responses.dtype)
         # A sample that the term leaves out still counts, since a flipped term may not.
         weights = self.values + np.sqrt(COLLINEAR / n)
-        shown, expected, fitted = 0.0, 0.0, others.T @ responses
+        squares, expected, fitted = 0.0, 0.0, others.T @ responses
         for column in weights.T.astype(responses.dtype):
             by_unit = csr_array((column, (self.units, np.arange(n))))
-            pulls = by_unit @ others
-            sums = by_unit @ responses - pulls @ fitted
-            shown += np.vecdot(sums, sums)
-            expected += np.bincount(self.units, column**2) - np.vecdot(pulls, pulls)
-        least = FITTED * np.bincount(self.units, np.vecdot(weights, weights))
-        return (shown / np.maximum(expected, least))[self.units]
+            along_others = by_unit @ others
+            sums = by_unit @ responses - along_others @ fitted
+            squares += np.vecdot(sums, sums)
+            expected += np.bincount(self.units, column**2) - np.vecdot(along_others, along_others)
+        least = LEAST_RESIDUAL * np.bincount(self.units, np.vecdot(weights, weights))
+        return (squares / np.maximum(expected, least))[self.units]
 
     def _bases(self, signs: Array) -> Array:
         rows = np.ascontiguousarray(signs[:, None, self.units] * self.values.T)
@@ -107,14 +108,15 @@ class Flips:
 class Statistics:
     """How much of the data a term explains: in each clear component, in all, and outside them.
 
-    Faint components were fitted to the covariates. So each is held against the strongest effect of
-    rank one that a flipped term finds outside the clear components.
+    Components that are not clear (see `selection_bias.py`) are *faint*. Their loadings were partly
+    fitted to the covariates, so each is compared with the strongest rank-one effect that a flipped
+    term finds outside the clear components.
     """
 
     flips: Flips
-    scores: Array  # of unit length, without what the other terms explain
+    scores: Array  # of the clear components, at unit length, with the other terms regressed out
     span: Array  # an orthonormal basis of those
-    outside: Array
+    outside: Array  # (samples, cells): what the clear components leave
     noise: Array  # the size of each sample's `outside`, as from `Flips.noise_of`
     faint: tuple[Array, ...]  # the factors of the faint components
     series: tuple[Series, Array] | None = None  # with each score's lag-one correlation
@@ -123,15 +125,16 @@ class Statistics:
     def of(cls, flips: Flips, data: Features, faint: tuple[Array, ...]) -> "Statistics":
         others, noise = flips.others, flips.noise_of(data.outside)
         scores = unit((data.scores - others @ (others.T @ data.scores)).T).T
-        return cls(flips, scores, _freed(data.scores, others), data.outside, noise, faint)
+        return cls(flips, scores, _residual_basis(data.scores, others), data.outside, noise, faint)
 
-    def in_series(self, series: Series, memories: Array) -> "Statistics":
-        """For units that are blocks of a series, of which neighbours are slightly correlated.
+    def in_series(self, series: Series, lag_ones: Array) -> "Statistics":
+        """The test for units that are blocks of a series, which uses the scores alone.
 
-        Summed over many cells, that would pass for an effect. So only the scores are tested.
+        Neighbouring blocks are slightly correlated. Summed over many cells, that would pass for
+        an effect.
         """
         flips = replace(self.flips, is_normal=True)
-        return replace(self, flips=flips, outside=self.outside[:, :0], series=(series, memories))
+        return replace(self, flips=flips, outside=self.outside[:, :0], series=(series, lag_ones))
 
     @property
     def batch(self) -> int:
@@ -139,7 +142,11 @@ class Statistics:
         return max(BATCH_VALUES // (self.flips.values.shape[1] * max(self.outside.shape)), 16)
 
     def __call__(self, bases: Array) -> Array:
-        """A row for each term: within, outside, each clear component, and the best of rank one."""
+        """A row of statistics for each flipped term.
+
+        The columns are the clear components together, the cells outside them, each clear
+        component, and, if there are faint ones, the strongest rank-one effect outside.
+        """
         effects = self._effects(bases)
         # Wilks's statistics, since a share of the squares cannot pass one however strong an effect.
         within = bases @ self.span
@@ -149,9 +156,9 @@ class Statistics:
         together = _wilks(shares).sum(axis=1)
         each = _wilks(np.sum((bases @ self.scores) ** 2, axis=1))
         if self.series is not None:
-            # A flip cuts the correlation across a boundary, which would favour the own signs.
-            series, memories = self.series
-            variances = series.variances(bases.reshape(-1, bases.shape[-1]), memories)
+            # A flip cuts the correlation across a boundary, which favours the observed signs.
+            series, lag_ones = self.series
+            variances = series.variances(bases.reshape(-1, bases.shape[-1]), lag_ones)
             variances = variances.reshape(*bases.shape[:2], -1).sum(axis=1) + TINY
             together, each = together / variances.mean(axis=1), each / variances
         columns = [together, np.vecdot(effects, effects), *each.T]
@@ -162,10 +169,10 @@ class Statistics:
     def conclude(self, flipped: Array, bias: Array) -> Outcome:
         """The p-values, given the statistics of the flipped terms.
 
-        The fit has raised the term's own t-statistic in each clear component by the share `bias`.
+        The fit has raised the observed t-statistic in each clear component by the share `bias`.
         """
-        own = self.flips.own()
-        table = np.vstack([self(own), flipped])
+        observed = self.flips.observed()
+        table = np.vstack([self(observed), flipped])
         if bias.size:
             table[0, 0] /= (1 + bias.mean()) ** 2
             table[0, 2 : 2 + len(bias)] /= (1 + bias) ** 2
@@ -184,11 +191,12 @@ class Statistics:
         scores, least = scores[:, 2:], least[2:]
         column = np.arange(len(least))
         if n_faint := len(self.faint[0]):
-            effects = self._effects(own).reshape(own.shape[1], -1) @ khatri_rao(self.faint).T
+            by_column = self._effects(observed).reshape(observed.shape[1], -1)
+            effects = by_column @ khatri_rao(self.faint).T
             each = np.cbrt(np.minimum(np.vecdot(effects.T, effects.T), table[0, -1]))
             least = np.r_[least[:-1], (each - mean[-1]) / spread[-1] - slack[-1]]
             column = np.r_[column, column[-1:].repeat(n_faint - 1)]
-        # Westfall and Young's step-down: each is held against the largest of it and the weaker.
+        # Westfall and Young's step-down: compare each with the maximum over it and all weaker ones.
         order, p_values = np.argsort(least), np.empty(len(least))
         largest = np.maximum.accumulate(scores[:, column[order]], axis=1)
         raw = np.mean(largest >= least[order], axis=0)
@@ -196,10 +204,10 @@ class Statistics:
         return Outcome(float(whole), p_values)
 
     def _effects(self, bases: Array) -> Array:
-        """On the cells outside the components, in units of what noise alone would give.
+        """Each term's effect on the cells outside the components, over its expected noise.
 
-        Freeing a flipped term moves a little of its weight between noisy and quiet units. Summed
-        over many cells, that would pass for an effect.
+        Regressing out the other terms moves a little weight between noisy and quiet units. Without
+        the scaling, that would sum over many cells and pass for an effect.
         """
         expected = np.sum(bases**2, axis=1) @ self.noise
         scaled = bases / np.sqrt(expected + 1e-30)[:, None, None]
@@ -222,7 +230,7 @@ def _rank_one(tensors: Array, shape: list[int]) -> Array:
     return squares
 
 
-def _freed(columns: Array, basis: Array) -> Array:
+def _residual_basis(columns: Array, basis: Array) -> Array:
     """An orthonormal basis of what `basis`, which holds the intercept, leaves of some columns."""
     columns = Regression.on(columns, center=True).basis
     columns = columns - basis @ (basis.T @ columns)

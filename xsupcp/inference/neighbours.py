@@ -7,15 +7,16 @@ import numpy as np
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
+from xsupcp.inference.independent_units import Units
 from xsupcp.inference.series import Series
-from xsupcp.inference.units import Units
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.serial import orders, serial_times
 from xsupcp.record import Record
 
-# Without a time, only a correlation that chance gives about once in 3,000 scores is worth a word.
+# Samples without a time get a warning if their lag-one correlation passes this many standard
+# errors, which chance does once in 3,000 scores.
 STANDS_OUT_IN_ORDER = 3.4
-# A smaller one raises no variance by a third, however many samples show it.
+# The correlation must also pass this. A smaller one raises a variance by less than a third.
 LEAST_IN_ORDER = 0.14
 
 
@@ -24,7 +25,7 @@ class Neighbours:
     """The residuals of the samples that have data, and the orders in which they may be related."""
 
     times: dict[str, Array]  # as from `serial_times`
-    orders: dict[str, Array]  # those that the samples came in, if they have no time
+    orders: dict[str, Array]  # positions along each sample dimension, if there is no time
     basis: Array  # of the whole design, with an intercept
     scores: Array
     others: Array | None  # what the components leave, if it is at hand
@@ -44,15 +45,15 @@ class Neighbours:
         basis = Regression.on(design[seen], center=True).orthonormal
         scores = scores - basis @ (basis.T @ scores)
         if others is not None and times:
-            alike = basis.astype(others.dtype)
-            others = others - alike @ (alike.T @ others)
+            cast = basis.astype(others.dtype)
+            others = others - cast @ (cast.T @ others)
         given = {} if times or record.serial is False else orders(layout)
         times, given = ({k: v[seen] for k, v in each.items()} for each in (times, given))
         return cls(times, given, basis, scores, others if times else None)
 
     @classmethod
     def in_training(cls, record: Record) -> "Neighbours":
-        """Of the model's own samples, from what it has kept."""
+        """For the model's own samples, from its stored residuals, with no read of the data."""
         layout, fit = record.layout, record.fit
         if (scores := residuals_of(fit, record.design)) is None:
             scores = fit.observed(fit.scores)
@@ -76,13 +77,13 @@ class Neighbours:
                 return Units(f"blocks of {name}", series.blocks(), series=series, is_short=is_short)
         return units
 
-    def unheeded_order(self, units: Units) -> list[str]:
+    def order_warnings(self, units: Units) -> list[str]:
         """A warning, if samples that have no time are correlated in the order that they came in."""
         for dim, places in self.orders.items():
             if (series := Series.of(places, units.labels)) is None:
                 continue
             found = series.correlation(self.scores, self.basis)
-            if found.each > STANDS_OUT_IN_ORDER and found.values.max() > LEAST_IN_ORDER:
+            if found.largest_z > STANDS_OUT_IN_ORDER and found.values.max() > LEAST_IN_ORDER:
                 return [
                     f"Neighbouring samples along {dim!r} have correlated residuals (up to "
                     f"{min(found.values.max(), 1):.2f}), but were taken as independent, so "

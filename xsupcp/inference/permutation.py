@@ -15,19 +15,20 @@ from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
-from xsupcp.inference.clearness import is_clear, mixing_bias, too_few_samples
+from xsupcp.diagnostics.variance import factors_of
 from xsupcp.inference.flips import Flips, Statistics
+from xsupcp.inference.independent_units import by_content, units_by_term
 from xsupcp.inference.neighbours import Neighbours
-from xsupcp.inference.repeats import unheeded
+from xsupcp.inference.repeats import dependence_warnings
+from xsupcp.inference.selection_bias import is_clear, mixing_bias, mixing_warnings
 from xsupcp.inference.study import Study
-from xsupcp.inference.units import by_content, units_by_term
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.record import Record
 
-# It gives p-values down to one in a million.
+# Bounds time and memory, and still allows p-values of one in a million.
 MOST_PERMUTATIONS = 1_000_000
 
 
@@ -50,10 +51,10 @@ def permutation_test(
     check_room(f"n_permutations={count:,}", count * row_bytes, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
     record = study.record
-    # New samples have not shaped the loadings, and the model knows no scores of theirs.
+    # New samples have not shaped the loadings, so they have no selection bias.
     is_own = study.layout.n_samples == record.layout.n_samples
     bias = is_own * mixing_bias(record)[clear]
-    factors = [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
+    factors = factors_of(record.fit.parameters)
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:
         data = _read(study, clear)
@@ -64,37 +65,37 @@ def permutation_test(
         )
         units = units_by_term(study.layout, terms, design, seen, study.units(seen))
         units = neighbours.by_term(units)
-        design, doubts = design[seen], []
+        design, warnings = design[seen], []
         p_values, by_component = [], np.full((len(terms), len(clear)), np.nan)
         for row, (term, each) in zip(by_component, units.items(), strict=True):
             labels = by_content(each.of_samples(len(design)), data.squares, design)
             flips = _flips(coding, term, design, labels)
-            doubts += each.doubts(term, None if each.series else flips.n_units)
+            warnings += each.warnings(term, None if each.series else flips.n_units)
             if each.series and not clear.any():
                 p_values.append(np.nan)
                 continue
             faint = ~clear & (not is_hashed and not each.series)
             statistics = Statistics.of(flips, data, tuple(factor[faint] for factor in factors))
             if each.series:
-                memories = each.series.correlation(neighbours.scores, neighbours.basis).values
-                statistics = statistics.in_series(each.series, memories)
+                lag_ones = each.series.correlation(neighbours.scores, neighbours.basis).values
+                statistics = statistics.in_series(each.series, lag_ones)
             outcome = statistics.conclude(_flipped(statistics, count, seed, progress), bias)
             p_values.append(outcome.p_value)
             row[np.r_[np.flatnonzero(clear), np.flatnonzero(faint)]] = outcome.component_p_values
 
-    doubts += too_few_samples(record, clear & is_own)
-    doubts += unheeded(record, units, clear & is_own, neighbours)
+    warnings += mixing_warnings(record, clear & is_own)
+    warnings += dependence_warnings(record, units, clear & is_own, neighbours)
     if (untested := np.isnan(by_component).any(axis=0)).any():
         cause, advice = "a series has too few blocks", "Fit a lower rank, or on a longer series"
         if not any(each.series for each in units.values()):
             cause = "the data is too large"
             advice = "The p_value of each term holds. Test fewer samples, or fit a lower rank"
-        doubts.append(
+        warnings.append(
             f"Component {listing(1 + np.flatnonzero(untested))} has partly been fitted to the "
             f"covariates, and {cause} to allow for that, so its component_p_value is NaN. {advice}."
         )
-    for doubt in dict.fromkeys(doubts):
-        warn(doubt, InferenceWarning)
+    for message in dict.fromkeys(warnings):
+        warn(message, InferenceWarning)
     layout = record.layout
     dim = free_name("term", {*layout.dims, *layout.coords.variables})
     scopes = ["components" if each.series else "array" for each in units.values()]

@@ -1,4 +1,4 @@
-"""Samples in a series: whether neighbours are correlated, and the blocks that then stand in.
+"""Samples in a series: whether neighbours are correlated, and blocks of them if they are.
 
 Units at one time make one *step* of the series. Blocks of many steps are nearly independent, so
 they serve as the units of tests and resamples.
@@ -17,27 +17,27 @@ from xsupcp.core.results import Array
 N_BLOCKS = 8
 # Fewer steps than this cannot show a correlation.
 FEWEST_STEPS = 12
-# A lag-one correlation counts from this many standard errors.
+# A lag-one correlation above this many standard errors makes blocks the units.
 STANDS_OUT = 2.0
-# Blocks are too short if even quarters of them have this correlation with the next.
+# Blocks are too short if each quarter of a block has this correlation with the next quarter.
 MOST_BETWEEN_QUARTERS = 0.6
-# An estimated correlation can pass one, where no process is stationary.
-MOST_MEMORY = 0.95
+# Caps an estimated lag-one correlation, since an AR(1) process is stationary only below one.
+MOST_CORRELATION = 0.95
 
 
 class Correlation(NamedTuple):
-    """Between neighbouring steps, for each of some responses."""
+    """The lag-one correlation of each response."""
 
     values: Array
     n_steps: int
 
     @property
-    def each(self) -> float:
+    def largest_z(self) -> float:
         """The largest, in standard errors."""
         return float(self.values.max(initial=0) * np.sqrt(self.n_steps))
 
     @property
-    def together(self) -> float:
+    def pooled_z(self) -> float:
         """Their mean, in the standard errors of independent responses."""
         count = max(int(np.count_nonzero(self.values)), 1)
         return float(self.values.sum() * np.sqrt(self.n_steps / count))
@@ -51,13 +51,14 @@ class Series:
 
     @classmethod
     def of(cls, times: Array, units: Array | None = None) -> "Series | None":
-        """From the rank of each sample's time. None if the steps are few, or units last long."""
+        """From the rank of each sample's time. None if steps are few, or units outlast a block."""
         if units is not None:
             sizes = np.bincount(units)
             middle = np.bincount(units, times) / sizes
+            # The length of a uniform distribution with the variance of the unit's times.
             span = np.sqrt(12 * np.bincount(units, (times - middle[units]) ** 2) / sizes)
             if np.median(span) > np.ptp(times) / N_BLOCKS:
-                return None  # Each then holds a series of its own, as a patient's visits are.
+                return None  # Each unit is then a series of its own, like a patient's visits.
             times = middle[units]
         steps = np.unique(times, return_inverse=True)[1]
         return cls(steps) if steps.max() + 1 >= FEWEST_STEPS else None
@@ -71,20 +72,20 @@ class Series:
         return self.steps * min(count, self.n_steps) // self.n_steps
 
     def pooled(self, values: Array) -> Array:
-        """A row for each step, from one for each sample, scaled to keep a variance of one."""
+        """The sum of the samples' rows at each step, over the square root of their number."""
         weights = (np.bincount(self.steps)[self.steps] ** -0.5).astype(values.dtype)
         return csr_array((weights, (self.steps, np.arange(len(weights))))) @ values
 
-    def variances(self, contrasts: Array, memories: Array) -> Array:
-        """Of each row of `contrasts`, under an AR(1) process with each lag-one correlation."""
+    def variances(self, contrasts: Array, lag_ones: Array) -> Array:
+        """The variance of each row of `contrasts`, under an AR(1) process with each correlation."""
         from scipy.signal import lfilter
 
         sums = self.pooled(contrasts.T).T
-        pasts = (lfilter([1], [1, -memory], sums) for memory in np.clip(memories, 0, MOST_MEMORY))
+        pasts = (lfilter([1], [1, -rho], sums) for rho in np.clip(lag_ones, 0, MOST_CORRELATION))
         return np.column_stack([np.vecdot(sums, 2 * past - sums) for past in pasts])
 
     def correlation(self, residuals: Array, basis: Array) -> Correlation:
-        """Of the residuals of a regression on an orthonormal `basis`, without the bias of that."""
+        """The bias-corrected lag-one correlation of residuals from an orthonormal `basis`."""
         sums, fitted = self.pooled(residuals), self.pooled(basis)
         # The regression takes the smoothest part of a series, which lowers the correlation.
         bias = np.vdot(fitted[1:], fitted[:-1]) / max(len(sums) - float(np.sum(fitted**2)), 1)
@@ -94,15 +95,14 @@ class Series:
         return Correlation(np.where(varies, products / (squares + TINY) + bias, 0), len(sums))
 
     def is_correlated(self, scores: Array, basis: Array, others: Array | None = None) -> bool:
-        """Whether any of the residual `scores` is, or they or many `others` are on the whole."""
+        """Whether the correlation stands out in any score, over all, or over all `others`."""
         found = self.correlation(scores, basis)
-        if max(found.each, found.together) > STANDS_OUT:
+        if max(found.largest_z, found.pooled_z) > STANDS_OUT:
             return True
-        return others is not None and self.correlation(others, basis).together > STANDS_OUT
+        return others is not None and self.correlation(others, basis).pooled_z > STANDS_OUT
 
     def is_too_short(self, scores: Array, basis: Array) -> bool:
         """Whether the memory of these residuals reaches from one block into the next."""
         quarters = Series(self.blocks(4 * N_BLOCKS))
-        return bool(
-            quarters.correlation(scores, basis).values.max(initial=0) > MOST_BETWEEN_QUARTERS
-        )
+        largest = quarters.correlation(scores, basis).values.max(initial=0)
+        return bool(largest > MOST_BETWEEN_QUARTERS)

@@ -12,7 +12,7 @@ from xsupcp.core.reads.residuals import Prior, by_sample
 from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
-from xsupcp.inference.units import Units, given_units, renumbered
+from xsupcp.inference.independent_units import Units, given_units, renumbered
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
@@ -20,7 +20,8 @@ from xsupcp.labels.serial import serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
-# Rounding can hide a few samples whose scores are near zero. Other data would match none.
+# The share of samples whose scores must match the model's for the data to count as its own.
+# Rounding can spoil a few matches where scores are near zero. Other data would match none.
 LEAST_MATCHED = 0.9
 
 

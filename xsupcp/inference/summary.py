@@ -13,11 +13,11 @@ import xarray as xr
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
-from xsupcp.inference.clearness import is_clear, is_entangled, mixing_bias, too_few_samples
 from xsupcp.inference.clusters import clustered
+from xsupcp.inference.independent_units import Units, given_units, units_by_term
 from xsupcp.inference.neighbours import Neighbours
-from xsupcp.inference.repeats import unheeded
-from xsupcp.inference.units import Units, given_units, units_by_term
+from xsupcp.inference.repeats import dependence_warnings
+from xsupcp.inference.selection_bias import is_clear, is_entangled, mixing_bias, mixing_warnings
 from xsupcp.labels.checks import listing
 from xsupcp.record import Record
 
@@ -29,7 +29,7 @@ class Summary(NamedTuple):
 
     table: xr.Dataset
     gaps: list[str]  # why entries are NaN
-    doubts: list[str]  # about the others
+    doubts: list[str]  # why the other entries may mislead
 
 
 def summary(record: Record) -> Summary:
@@ -55,20 +55,22 @@ def summary(record: Record) -> Summary:
             if residuals is None:
                 variance[rows] = _model_variance(record, each, n_free)[rows]
             else:
-                variance[rows], freedom[rows] = robust_variance(record, rows, each, residuals)
+                variance[rows], freedom[rows] = _robust_variance(record, rows, each, residuals)
         gaps = _gaps(record, variance, clear, residuals is not None)
         variance *= np.where(clear, 1 + mixing_bias(record), np.nan) ** 2
-        doubts = _doubts(record, units, clear) + unheeded(record, units, clear, neighbours)
+        doubts = _doubts(record, units, clear) + dependence_warnings(
+            record, units, clear, neighbours
+        )
 
     error, column = np.sqrt(variance) / growth, freedom[:, None]
-    reach = stdtrit(column, (1 + LEVEL) / 2) * error
+    half_width = stdtrit(column, (1 + LEVEL) / 2) * error
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * stdtr(column, -np.abs(estimate) / error)
     columns = {
         "estimate": estimate,
         "std_error": error,
-        "lower": estimate - reach,
-        "upper": estimate + reach,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
         "p_value": p_value,
         "adjusted_p_value": holm(p_value),
     }
@@ -100,10 +102,10 @@ def holm(p_values: Array) -> Array:
     return np.minimum(adjusted, 1).reshape(p_values.shape)
 
 
-def robust_variance(
+def _robust_variance(
     record: Record, columns: Array, units: Units, residuals: Array
 ) -> tuple[Array, Array]:
-    """Of the coefficients of some design columns, and the degrees of freedom of each column."""
+    """The cluster-robust variances and degrees of freedom of some design columns' coefficients."""
     center = record.options["center"]
     regression = Regression.on(record.observed_design, center)
     # A covariate whose samples miss more cells is less certain by this much.
@@ -124,18 +126,18 @@ def _model_variance(record: Record, units: Units, n_free: int) -> Array:
 
 
 def _gaps(record: Record, variance: Array, clear: Array, has_residuals: bool) -> list[str]:
-    gaps, is_open = [], np.isnan(variance).any(axis=1)
+    gaps, is_nan = [], np.isnan(variance).any(axis=1)
     if not has_residuals:
-        result = "are NaN" if is_open.any() else "hold only if all samples vary alike"
+        result = "are NaN" if is_nan.any() else "hold only if all samples vary alike"
         gaps.append(
             f"This model lacks the residuals that its standard errors need, so they {result}. Fit "
             "it again with init=model, or use model.test(da)."
         )
-    elif is_open.any():
+    elif is_nan.any():
+        names = np.array(record.coding.names)[is_nan].tolist()
         gaps.append(
-            f"The coefficients of {listing(np.array(record.coding.names)[is_open].tolist())} rest "
-            "on a single group, block or sample, so their standard errors and p-values are NaN. "
-            "Merge rare levels, or use model.test(da)."
+            f"The coefficients of {listing(names)} rest on a single group, block or sample, so "
+            "their standard errors and p-values are NaN. Merge rare levels, or use model.test(da)."
         )
     if not clear.all():
         gaps.append(
@@ -147,10 +149,12 @@ def _gaps(record: Record, variance: Array, clear: Array, has_residuals: bool) ->
 
 
 def _doubts(record: Record, units: dict[str, Units], clear: Array) -> list[str]:
-    doubts = list(dict.fromkeys(text for term, each in units.items() for text in each.doubts(term)))
+    doubts = list(
+        dict.fromkeys(text for term, each in units.items() for text in each.warnings(term))
+    )
     if (entangled := np.flatnonzero(clear & is_entangled(record))).size:
         doubts.append(
             f"The scores of component {listing(1 + entangled)} are nearly mixtures of the others', "
             "so the loadings are uncertain and these intervals too narrow. Use model.bootstrap(da)."
         )
-    return doubts + too_few_samples(record, clear)
+    return doubts + mixing_warnings(record, clear)

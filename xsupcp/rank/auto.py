@@ -27,7 +27,7 @@ from xsupcp.running.runner import Runner
 
 
 class Chosen(NamedTuple):
-    """The fit at a rank, with the evidence if that was chosen."""
+    """A fit, with the evidence for its rank if that was chosen and not given."""
 
     fit: Fit
     selection: RankSelection | None = None
@@ -49,8 +49,8 @@ def by_likelihood(runner: Runner) -> Chosen:
     return _accept(decision, runner.fit(decision.choice.selection.rank))
 
 
-def by_either(runner: Runner) -> Chosen:
-    """Each rule where it holds."""
+def by_auto_rule(runner: Runner) -> Chosen:
+    """The likelihood's rank if its residual is white, and else the highest that replicates."""
     journal = runner.problem.journal.apart("rule")
     decided = journal.recall() or {}
     if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
@@ -68,7 +68,7 @@ def by_either(runner: Runner) -> Chosen:
 
 
 def _on_pilot(runner: Runner) -> Chosen | None:
-    """The choice on a pilot, unless there is none or all the data shows more than it could."""
+    """Choose the rank on a pilot. None if there is no pilot, or if it missed a component."""
     decisions = []
 
     def rank_of(part: Runner) -> int:
@@ -93,8 +93,8 @@ def _on_pilot(runner: Runner) -> Chosen | None:
 
 
 def _likelihood(runner: Runner, reason: str) -> Decision:
-    folds = make_folds(runner, None)
-    return Decision(runner.run(cross_validation.search(runner, folds, True)), reason)
+    search = cross_validation.search(runner, make_folds(runner, None), may_uncentre=True)
+    return Decision(runner.run(search), reason)
 
 
 def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Decision:
@@ -117,10 +117,11 @@ def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Dec
 
 
 def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
-    """Cross-validate, unless the subsample that its first read brings could never be white."""
+    """Cross-validate, but stop after the first read if no rank could leave a white residual."""
     if runner.problem.visits is not None:
-        # Too sparse to show structure, and with many components too few values are left to judge.
-        return runner.run(read_evidence(runner)), runner.run(cross_validation.few(runner, folds))
+        # Visits are too sparse for that screen, and high ranks leave too few values to judge.
+        data = runner.run(read_evidence(runner))
+        return data, runner.run(cross_validation.first_batch(runner, folds))
     is_structured = False
 
     def screen() -> Solver[Evidence]:
@@ -130,18 +131,18 @@ def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Ch
             is_structured = not data.could_be_white()
         return data
 
-    search = as_long_as(lambda: not is_structured, cross_validation.search(runner, folds, True))
-    solvers: list[Solver] = [screen(), search]
+    search = cross_validation.search(runner, folds, may_uncentre=True)
+    solvers: list[Solver] = [screen(), as_long_as(lambda: not is_structured, search)]
     data, choice = runner.run(together(solvers))
     return data, None if is_structured else choice
 
 
 def _accept(decision: Decision, fit: Fit) -> Chosen:
-    (selection, doubts), rank, congruence = decision.choice, fit.parameters.rank, None
-    for doubt in doubts:
-        warn(doubt, RankWarning)
+    (selection, warnings), rank, congruence = decision.choice, fit.parameters.rank, None
+    for message in warnings:
+        warn(message, RankWarning)
     if decision.halves and rank in decision.halves[1]:
         data, found = decision.halves
-        congruence = found[rank].of(data.loadings(fit), data.problem.can_rotate)
+        congruence = found[rank].replication_of(data.loadings(fit), data.problem.can_rotate)
     note = "; ".join(filter(None, [decision.reason, selection.note]))
     return Chosen(fit, replace(selection, rank=rank, note=note), congruence)

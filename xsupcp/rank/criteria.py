@@ -29,14 +29,14 @@ class Criterion:
     least_gain = 0.05
 
     def measure(self, models: Sequence[Parameters], problem: Problem, test: Array) -> Solver[Array]:
-        """A row for each model, on the samples in the mask `test`. It was fitted to the others.
+        """A row for each model, measured on the held-out samples in the mask `test`.
 
-        It begins with their log-likelihood, and how much of that could be rounding.
+        A row begins with their log-likelihood, and how much of that could be rounding.
         """
         return among(log_likelihoods(models, problem.design[test]), test)
 
     def merit(self, totals: Array) -> tuple[float, float]:
-        """From a rank's row, summed over folds: higher is better, and the shortfall to forgive."""
+        """A rank's merit, to be maximised, and how far below the best it still counts as a tie."""
         return totals[0], totals[1] + self.least_gain
 
     def has_peaked(self, best: int, tried: Collection[int]) -> bool:

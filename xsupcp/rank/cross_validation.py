@@ -23,10 +23,10 @@ Scores = dict[int, Array]  # what the criterion measured at each rank: (folds, i
 
 
 class Choice(NamedTuple):
-    """A choice of rank, with the warnings that it is due if it stands."""
+    """A choice of rank, with the warnings to give if it is accepted."""
 
     selection: RankSelection
-    doubts: list[str]
+    warnings: list[str]
 
 
 def at_ranks(
@@ -37,10 +37,10 @@ def at_ranks(
     return _conclude(scores, highest_rank(runner.problem), criterion)
 
 
-def few(runner: Runner, folds: list[Array]) -> Solver[Choice | None]:
+def first_batch(runner: Runner, folds: list[Array]) -> Solver[Choice | None]:
     """The likelihood's choice, if it has peaked within the first batch of ranks."""
     limit = highest_rank(runner.problem.part(~max(folds, key=np.sum)))
-    ranks = next(_within(limit))
+    ranks = next(_batches_up_to(limit))
     choice = yield from at_ranks(runner, folds, ranks)
     is_all = ranks[-1] >= limit
     return choice if is_all or LIKELIHOOD.has_peaked(choice.selection.rank, ranks) else None
@@ -52,7 +52,7 @@ def search(
     may_uncentre: bool = False,
     criterion: Criterion = LIKELIHOOD,
 ) -> Solver[Choice]:
-    """The best of rising ranks."""
+    """The best of rising ranks. With `may_uncentre`, tiny studies may be judged uncentred."""
     problem = runner.problem
     n_training = problem.n_samples - max(fold.sum() for fold in folds)
     is_saturated = may_uncentre and problem.center and n_training <= problem.design.shape[1] + 1
@@ -63,7 +63,7 @@ def search(
         if not is_saturated or found.selection.rank:
             return found
     found = yield from _search(runner, replace(problem, center=False), folds, criterion)
-    found.doubts.insert(
+    found.warnings.insert(
         0,
         f"With {problem.n_samples} samples, centring leaves the folds nothing to judge the "
         "scores' variance by, so the rank was chosen on uncentred data. Pass a rank to set it "
@@ -78,7 +78,7 @@ def _search(
     """Try rising ranks until the criterion has stopped improving, or a limit is reached."""
     limit = highest_rank(problem.part(~max(folds, key=np.sum)))
     scores: Scores = {}
-    for batch in _within(limit):
+    for batch in _batches_up_to(limit):
         scores |= yield from _score(runner, problem, folds, batch, criterion)
         if criterion.has_peaked(_best(scores, criterion), scores):
             break
@@ -92,7 +92,7 @@ def _search(
     return _conclude(scores, limit, criterion)
 
 
-def _within(limit: int) -> Iterator[list[int]]:
+def _batches_up_to(limit: int) -> Iterator[list[int]]:
     for batch in BATCHES:
         yield sorted({min(rank, limit) for rank in batch})
         if max(batch) >= limit:
@@ -105,9 +105,8 @@ def _score(
     runner.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
     kind = "centred" if problem.center else "uncentred"
     journal = problem.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
-    table = (journal.recall() or {"held_out": np.empty((0, len(ranks), criterion.width))})[
-        "held_out"
-    ]
+    saved = journal.recall()
+    table = saved["held_out"] if saved else np.empty((0, len(ranks), criterion.width))
     count = min(fits_at_once(problem, max(ranks)), len(folds))
     problem = replace(problem, budget=problem.budget.shared_by(count))
     while group := folds[len(table) : len(table) + count]:
@@ -135,9 +134,9 @@ def _best(scores: Scores, criterion: Criterion) -> int:
 
 
 def _conclude(scores: Scores, limit: int, criterion: Criterion) -> Choice:
-    best, ranks, doubts = _best(scores, criterion), sorted(scores), []
+    best, ranks, warnings = _best(scores, criterion), sorted(scores), []
     if best == 0 and len(ranks) > 1:
-        doubts.append(
+        warnings.append(
             f"Rank selection chose rank 0: no component {criterion.gain}. "
             "Pass a rank to fit components regardless."
         )
@@ -147,12 +146,12 @@ def _conclude(scores: Scores, limit: int, criterion: Criterion) -> Choice:
             if best >= limit
             else "Try higher ones with select_rank(ranks=...)."
         )
-        doubts.append(f"The {criterion.trend} at rank {best}, the highest tried. {advice}")
+        warnings.append(f"The {criterion.trend} at rank {best}, the highest tried. {advice}")
     tables: dict[str, Any] = {
         name: by_rank([scores[rank][:, column] for rank in ranks], ranks, "fold", name)
         for name, column in criterion.shown.items()
     }
-    return Choice(RankSelection(best, criterion=criterion.name, **tables), doubts)
+    return Choice(RankSelection(best, criterion=criterion.name, **tables), warnings)
 
 
 def by_rank(rows: Any, ranks: Sequence[int], dim: str, name: str) -> xr.DataArray:

@@ -15,10 +15,11 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.solve import fit_ranks, highest_rank
 from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_white, last_gap
 from xsupcp.rank.cross_validation import HIGHEST
-from xsupcp.rank.halves import ALWAYS
+from xsupcp.rank.halves import ALWAYS_TRIED
 from xsupcp.running.runner import Runner
 
-# The fit that finds the noise leaves each component this many cells, or it would be fitting that.
+# The fit that estimates the noise has at most one component for this many cells of a sample. With
+# more, the components would fit the noise itself.
 CELLS_PER_COMPONENT = 4
 
 
@@ -33,16 +34,16 @@ class Evidence:
 
     @classmethod
     def of(cls, data: Subsample) -> "Evidence":
-        """Uneven noise is taken from one light fit of a generous rank."""
+        """Uneven noise is taken from one quick fit of a generous rank."""
         problem, noise = data.problem, data.problem.noise
         if (noise is None and problem.visits is None) or problem.n_samples < 3:
             return cls(data, problem, data.values)
         rank = _generous_rank(data) if noise and noise.is_fitted else 0
-        light = replace(problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
+        quick = replace(problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
         if problem.visits is None:
-            light = replace(light, constraints=(), nonnegative_scores=False)
+            quick = replace(quick, constraints=(), nonnegative_scores=False)
         source = Source(data.values.reshape(-1, *data.shape))
-        (fit,) = source.run(fit_ranks(replace(light, center=True, chooses_ridge=False), [rank]))
+        (fit,) = source.run(fit_ranks(replace(quick, center=True, chooses_ridge=False), [rank]))
         values, _, mean = data.as_whole().beside(fit, keeps_form=True)
         noise = fit.parameters.noise
         if problem.visits is None:
@@ -54,12 +55,12 @@ class Evidence:
         if self.noise is not None and self.noise.whitening.weights is not None:
             return True  # These values still have uneven noise.
         rng = self.problem.rng(Stream.WHITENESS)
-        # Fitted variances and many components would whiten anything, so then few must do.
+        # Fitted variances and many components would whiten anything, so allow only a few.
         bulk = 0 if self.noise is not None and self.noise.is_fitted else BULK
         return could_be_white(self.values, self.data.shape, HIGHEST, rng, bulk)
 
     def is_left_white(self, fit: Fit) -> bool:
-        """By a fit to the whole data."""
+        """Whether a fit to the whole data leaves a white residual in this subsample."""
         problem, rank, shape = self.problem, fit.parameters.rank, self.data.shape
         values, fitted, _ = self.data.beside(fit)
         means, lengths = (~np.isnan(values)).any(axis=0).sum(), sum(shape)
@@ -74,14 +75,14 @@ class Evidence:
         return is_white(values, fitted, shape, rank, n_fitted, problem.rng(Stream.WHITENESS, 1))
 
     def loadings(self, fit: Fit) -> list[Array]:
-        """Those of a fit to the whole data, as the halves have theirs."""
+        """The loadings of a fit to the whole data, at the halves' positions and in their units."""
         loadings = self.data.loadings(fit)
         if self.noise is None:
             return loadings
         return [v / by[:, None] for v, by in zip(loadings, self.noise.deviations, strict=True)]
 
     def log_likelihoods(self, models: list[Parameters], test: Array) -> Array:
-        """Of the samples in a mask, under the models of halves."""
+        """The log-likelihood of the samples in the mask `test`, under each model of a half."""
         part = self.problem.part(test)
         if part.visits is not None:
             return np.array([pass_at(part, each).found.log_likelihood for each in models])
@@ -91,7 +92,7 @@ class Evidence:
 
 
 def read_evidence(runner: Runner) -> Solver[Evidence]:
-    """From one read."""
+    """Draw the subsample, in one read."""
     return Evidence.of((yield from subsample(runner.problem, runner.source.shape, runner.places)))
 
 
@@ -102,4 +103,4 @@ def _generous_rank(data: Subsample) -> int:
     cells = int(seen.sum() / data.problem.n_samples / CELLS_PER_COMPONENT)
     most = min(highest_rank(data.problem), data.problem.n_samples // 2, max(cells, 1))
     n_strong = last_gap(values / (values.std(axis=0) + 1e-150), min(most, HIGHEST))
-    return min(max(n_strong, ALWAYS), most)
+    return min(max(n_strong, ALWAYS_TRIED), most)

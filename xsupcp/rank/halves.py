@@ -15,16 +15,24 @@ from xsupcp.diagnostics.whiteness import last_gap
 from xsupcp.rank.subsets import fit_subsets, subsets_of
 from xsupcp.record import REPLICATES
 
-# The median of up to nine splits is taken. They come in stages, until they leave no doubt.
+# A rank is judged by the median over splits. Their number rises through these until it is settled.
 STAGES = (3, 5, 9)
-FIRST_SPLITS, SPLITS = STAGES[0], STAGES[-1]
-# Splits that all fall below the one, or pass the other, leave no doubt.
-HOPELESS, CERTAIN = 0.75, 0.98
-# Too low a rank mixes components, differently in each half. So these ranks are always tried, and
-# this many beyond the last that brought back more components, and at least this share of its own.
-ALWAYS, PATIENCE, MOST = 6, 2, 0.75
-# An outlier has this many times the median residual. At most this share are left out.
-OUTLYING, MOST_OUTLIERS = 8, 0.2
+FIRST_SPLITS = STAGES[0]
+SPLITS = STAGES[-1]
+# If the first splits all have a congruence below this, the rank fails without more splits.
+HOPELESS = 0.75
+# If they are all above this, it passes without more.
+CERTAIN = 0.98
+# Ranks up to this are always tried, since too low a rank mixes components differently in each half.
+ALWAYS_TRIED = 6
+# The search goes this many ranks past the last one at which more components replicated.
+PATIENCE = 2
+# A rank counts as such a gain only if this share of its components replicate.
+LEAST_REPLICATING = 0.75
+# An outlier has this many times the median residual.
+OUTLYING = 8
+# At most this share of the samples is left out as outliers.
+MOST_OUTLIERS = 0.2
 
 
 class Splits(NamedTuple):
@@ -54,7 +62,7 @@ class Splits(NamedTuple):
     def n_replicating(self) -> float:
         return float(np.median((self.congruence >= REPLICATES).sum(axis=1)))
 
-    def of(self, loadings: Sequence[Array], can_rotate: bool) -> Array:
+    def replication_of(self, loadings: Sequence[Array], can_rotate: bool) -> Array:
         """For each component of another fit, the median congruence of the one most like it."""
         if can_rotate:
             return np.median(self.congruence, axis=0)
@@ -76,14 +84,14 @@ class Halves:
         self.masks: list[Array] = []  # the first and second half of each split in turn
         for _ in range(SPLITS):
             first = ~self.outliers
-            first[first] = deal(problem.part(first), rng)
+            first[first] = stratified_half(problem.part(first), rng)
             self.masks += [first, ~first & ~self.outliers]
         self._subsets = subsets_of(values, problem, self.masks) if is_dense else []
 
     def fit(self, rank: int, describe: Callable[[int], None]) -> Splits:
         """Every split at one rank."""
         describe(rank)
-        return self._more(self._compare(rank, 0, FIRST_SPLITS), SPLITS)
+        return self._with_more_splits(self._compare(rank, 0, FIRST_SPLITS), SPLITS)
 
     def search(self, limit: int, describe: Callable[[int], None]) -> dict[int, Splits]:
         """Rising ranks, for as long as more components come back."""
@@ -96,21 +104,21 @@ class Halves:
         for rank in range(1, limit + 1):
             describe(rank)
             found[rank] = splits = self._compare(rank, 0, FIRST_SPLITS)
-            if most < splits.n_replicating >= MOST * rank:
+            if splits.n_replicating > most and splits.n_replicating >= LEAST_REPLICATING * rank:
                 most, last = splits.n_replicating, rank
-            if rank >= max(ALWAYS, n_strong, last + PATIENCE):
+            if rank >= max(ALWAYS_TRIED, n_strong, last + PATIENCE):
                 break
         # Only the ranks down to the highest that replicates bear on the choice.
         for rank in reversed(found):
             describe(rank)
             for count in STAGES[1:]:
                 if found[rank].is_doubtful:
-                    found[rank] = self._more(found[rank], count)
+                    found[rank] = self._with_more_splits(found[rank], count)
             if found[rank].replicates:
                 break
         return found
 
-    def _more(self, first: Splits, count: int) -> Splits:
+    def _with_more_splits(self, first: Splits, count: int) -> Splits:
         more = self._compare(first.models[0].rank, len(first.models), count, first.ridge)
         congruence = np.vstack([first.congruence, more.congruence])
         return Splits(first.models + more.models, congruence, first.ridge)
@@ -134,16 +142,16 @@ class Halves:
         self, halves: list[Array], rank: int, ridge: float | None
     ) -> tuple[list[Parameters], float]:
         """Unless the ridge is given, all the halves get the one that any of them needs."""
-        light = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
-        light = light if ridge is None else replace(light, ridge=ridge, chooses_ridge=False)
+        quick = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
+        quick = quick if ridge is None else replace(quick, ridge=ridge, chooses_ridge=False)
         try:
-            fits = [splines.fit(light.part(half), rank) for half in halves]
+            fits = [splines.fit(quick.part(half), rank) for half in halves]
         except Cancels as found:
             return self._fit_visits(halves, rank, found.ridge)
-        return [fit.parameters for fit in fits], light.ridge
+        return [fit.parameters for fit in fits], quick.ridge
 
 
-def deal(problem: Problem, rng: np.random.Generator) -> Array:
+def stratified_half(problem: Problem, rng: np.random.Generator) -> Array:
     """A mask of half the samples or groups, dealt out within each combination of categories."""
     design, units = problem.design, np.arange(problem.n_samples)
     if problem.groups is not None:

@@ -13,7 +13,7 @@ from xsupcp.running.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
 FEWEST_SAMPLES = 12
-# Where no rank replicates, the one that comes nearest is taken from those up to this.
+# If no rank replicates, take the one up to this rank that comes nearest, to keep the model small.
 SMALL_RANK = 3
 
 
@@ -32,18 +32,18 @@ def choose(
     else:
         found = {rank: halves.fit(rank, describe) for rank in ranks}
     medians = {rank: float(np.median(splits.worst)) for rank, splits in found.items()}
-    doubts, passing = [], [rank for rank, splits in found.items() if splits.replicates]
+    warnings, passing = [], [rank for rank, splits in found.items() if splits.replicates]
     if not passing:
         small = [rank for rank in found if rank <= max(SMALL_RANK, min(found))]
         passing = [max(small, key=medians.__getitem__)]
-        doubts.append(
+        warnings.append(
             f"No rank from {min(found)} to {max(found)} has components that all replicate in "
             f"halves of the samples. Rank {passing[0]} is a small model that comes nearest, with a "
             f"congruence of {medians[passing[0]]:.2f} where {REPLICATES} is wanted. Read its "
             "components as tentative, and see da.supcp.compare_ranks."
         )
     elif passing[-1] == max(found) and len(found) > 1:
-        doubts.append(
+        warnings.append(
             f"The components still replicated at rank {passing[-1]}, the highest tried. Try higher "
             "ones with da.supcp.compare_ranks."
         )
@@ -59,12 +59,12 @@ def choose(
         by_rank(np.transpose(held_out), list(found), "fold", "log_likelihood"),
         "replication",
         by_rank(worst, list(found), "split", "replication"),
-        _basis(runner, data, int(halves.outliers.sum()), replicates=found[passing[-1]].replicates),
+        _note(runner, data, int(halves.outliers.sum()), replicates=found[passing[-1]].replicates),
     )
-    return Choice(selection, doubts), found
+    return Choice(selection, warnings), found
 
 
-def _basis(runner: Runner, data: Evidence, n_outliers: int, replicates: bool) -> str:
+def _note(runner: Runner, data: Evidence, n_outliers: int, replicates: bool) -> str:
     """What a reader should know of the evidence."""
     notes = [] if replicates else ["NO rank replicates"]
     if data.problem.n_samples < runner.problem.n_samples:

@@ -11,7 +11,7 @@ from xsupcp.core.reads.residuals import Prior, by_sample
 from xsupcp.core.results import Fit
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.core_consistency import consistency, has_room
-from xsupcp.diagnostics.degeneracy import fault
+from xsupcp.diagnostics.degeneracy import why_degenerate
 from xsupcp.labels.variables import Data
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.rank import cross_validation, replication
@@ -47,12 +47,12 @@ def select_rank(
                 "cv does not apply to criterion='replication', which draws halves. Leave it out."
             )
     call = {"rank": listed or "auto", "cv": str(cv)}
-    if criterion == "prediction":  # The likelihood goes unsaid, as in the checkpoints of `fit`.
+    if criterion == "prediction":  # The default is left out, to match the checkpoints of `fit`.
         call["criterion"] = criterion
     with open_runner(da, covariates, sample_dim, options, **call) as runner:
         if criterion == "replication":
             data = runner.run(read_evidence(runner))
-            if reason := _too_few(data):
+            if reason := _why_too_few(data):
                 raise ValueError(f"{reason} Use criterion='likelihood'.")
             if listed is not None and not (listed := _judgeable(data, listed)):
                 raise ValueError(
@@ -70,8 +70,8 @@ def select_rank(
                 if listed is None
                 else cross_validation.at_ranks(runner, folds, listed, rule)
             )
-    for doubt in choice.doubts:
-        warn(doubt, RankWarning)
+    for message in choice.warnings:
+        warn(message, RankWarning)
     return choice.selection
 
 
@@ -93,10 +93,10 @@ def compare_ranks(
             cross_validation.at_ranks(runner, folds, ranks),
         ]
         data, choice, *judged = runner.run(
-            together(solvers + [_judge(runner, fit) for fit in fits])
+            together(solvers + [_explained_and_consistency(runner, fit) for fit in fits])
         )
         medians = xr.DataArray(np.full(len(ranks), np.nan), {"rank": ranks}, "rank")
-        if reason := _too_few(data):
+        if reason := _why_too_few(data):
             warn(f"{reason} So replication is NaN.", RankWarning)
         elif positive := _judgeable(data, ranks):
             splits = replication.choose(runner, data, positive)[0].selection.replication
@@ -114,7 +114,7 @@ def compare_ranks(
         "replication": (medians.values, "lowest congruence between halves"),
         "core_consistency": (core, "core consistency"),
         "degenerate": (
-            [bool(fault(fit)) for fit in fits],
+            [bool(why_degenerate(fit)) for fit in fits],
             "whether components cancel or are empty",
         ),
     }
@@ -124,7 +124,7 @@ def compare_ranks(
     return RankTable(variables, {"rank": ranks})
 
 
-def _judge(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
+def _explained_and_consistency(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
     """The share of the squares about its mean that a fit explains, and its core consistency."""
     prior = Prior(fit.parameters, runner.problem.design, fit.scores)
     solvers: list[Solver] = [by_sample(prior)]
@@ -135,17 +135,14 @@ def _judge(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
 
 
 def _judgeable(data: Evidence, ranks: list[int]) -> list[int]:
-    """Two spans that fill a single mode would agree whatever the data."""
-    most = (
-        min(data.problem.n_cells, data.problem.n_samples // 2 - 1)
-        if data.problem.can_rotate
-        else np.inf
-    )
+    """The ranks at which halves can disagree. With one mode, two full-rank spans always agree."""
+    problem = data.problem
+    most = min(problem.n_cells, problem.n_samples // 2 - 1) if problem.can_rotate else np.inf
     return [rank for rank in ranks if 0 < rank < most]
 
 
-def _too_few(data: Evidence) -> str:
+def _why_too_few(data: Evidence) -> str:
     count, kind = data.problem.n_units, "samples" if data.problem.groups is None else "groups"
-    return f"Halves need {FEWEST_SAMPLES} {kind} with data, and there are {count}." * (
-        count < FEWEST_SAMPLES
-    )
+    if count >= FEWEST_SAMPLES:
+        return ""
+    return f"Halves need {FEWEST_SAMPLES} {kind} with data, and there are {count}."

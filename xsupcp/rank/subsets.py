@@ -1,4 +1,4 @@
-"""Light fits of many subsets of the samples, side by side.
+"""Quick fits of many subsets of the samples, side by side.
 
 Replication takes about a hundred fits, of which only the loadings matter, to two digits. So each
 subset gets one sketch, missing cells are filled from its own last fit, and all climb as one stack.
@@ -33,15 +33,17 @@ from xsupcp.core.search.starts import spectral_starts
 
 # A poor maximum in either half would pass for a failure to replicate, so there are several starts.
 STARTS = 4
-# Enough to tell the starts apart, and then to bring the best within two digits.
-TRIAL_ITERATIONS, ITERATIONS = 15, 100
-# Non-negative fits have no spectral start, and longer valleys.
+# Iterations in each round of successive halving: enough to tell the starts apart.
+TRIAL_ITERATIONS = 15
+# Iterations for the best start: enough for two digits of its loadings.
+ITERATIONS = 100
+# Non-negative fits get this many times the iterations: they start worse and converge more slowly.
 NONNEGATIVE_EFFORT = 3
-# A gain per value that moves no congruence by a hundredth.
+# Stop at this gain in log-likelihood per value, which moves no congruence by a hundredth.
 TOLERANCE = 1e-6
 # Smooth, sparse and unimodal updates are slow, and only adjust the loadings.
 PENALISED_ITERATIONS = 10
-# Below this share, cells that no sample has are filled like any others, which is faster.
+# Cells that no sample has are masked only above this share. Filling them is faster.
 FEW_CELLS = 0.01
 
 
@@ -78,7 +80,7 @@ class Subset:
         rows = np.vstack([fixed, np.zeros((basis.shape[1] - len(fixed), rest.shape[1]))])
         if n_free:
             leading = leading_basis(rest, min(rank + SPARE, n_free, rest.shape[1]), rng)
-            leading -= (leading @ covariates) @ covariates.T  # Beyond the data's rank, it is any.
+            leading -= (leading @ covariates) @ covariates.T  # Those past its rank are arbitrary.
             basis, rows = np.hstack([basis, leading.T]), np.vstack([rows, leading @ rest])
         self._basis, n_fixed = basis, ALL_ROWS if problem.least_squares else len(fixed)
         totals = Totals(len(rest), int(self.counts.sum()), squares, n_fixed)
@@ -93,15 +95,14 @@ class Subset:
         self._guesses = np.vecdot(scores[rows], components.T[cells]) + self._mean[cells]
 
     def parameters(self, sketch: Sketch, fit: Candidates) -> Parameters:
-        """Those of a fit on the latest sketch."""
+        """The parameters of a fit on the latest sketch."""
         seen = None if self.counts.all() else (self.counts > 0).astype(float)
         moments = Moments(self.problem, self._mean, sketch.totals, seen)
         result = rough_fit(moments, Compressed.whole(sketch), fit)
         if self.problem is not self._asked:
             result = intercept_apart(result, self._asked)
-        if (
-            self.problem.nonnegative_scores
-        ):  # A component without scores has no loadings to compare.
+        if self.problem.nonnegative_scores:
+            # A component without scores has no loadings to compare.
             has_scores = fit.loadings[0, :, sum(sketch.shape) : -1].any(axis=1)
             result.parameters.loadings[0][:, ~has_scores] *= 0
         return result.parameters
@@ -154,7 +155,7 @@ def fit_subsets(
         for k, (subset, sketch) in enumerate(zip(subsets, sketches, strict=True)):
             yield subset, sketch, as_starts(sketch, signs, fits.loadings[[k]], fits.ratio[[k]])
 
-    # Each filling closes about the observed share of the way that is left.
+    # Each filling multiplies the error by about the missing share. Aim for 0.2% of the first error.
     share = np.mean([len(s.missing[0]) / (len(s.missing[0]) + s.counts.sum()) for s in subsets])
     n_fillings = int(np.clip(np.log(0.002) / np.log(share), 1, 8)) if share else 0
     iterations = effort * max(ITERATIONS // (n_fillings + 1), 2 * TRIAL_ITERATIONS)

@@ -17,15 +17,17 @@ from xsupcp.core.reads.scores import BySample, shared
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
 
-# Leading directions of the pilot's residual in the first probe, to show what stands beside it.
+# The first full read also looks along this many leading directions of the pilot's residual.
 SPARE_DIRECTIONS = 5
-# Neighbours are pooled in runs of these lengths, since a site's samples can differ each but little.
-RUNS, FEWEST_RUNS = (1, 8, 64, 512, 4096), 16
+# Misfits are averaged over runs of these lengths, to find a site whose samples each differ little.
+RUNS = (1, 8, 64, 512, 4096)
+# A length is used only if it gives this many runs, enough for a median and a spread.
+FEWEST_RUNS = 16
 # A run stands out at this many robust standard deviations above the median.
 STANDS_OUT = 5
-# Float32 products leave Γ's small eigenvalues no meaning.
+# Added to Γ's diagonal, since eigenvalues this small are float32 rounding.
 JITTER = 1e-7
-# Less variance than this share of the noise's is no call to choose the rank again.
+# A new direction with less than this share of the noise variance does not reopen the rank.
 NEGLIGIBLE = 0.1
 
 
@@ -58,7 +60,7 @@ class Pilot:
         mean = mean.astype(values.dtype)
         loadings = join([np.nan_to_num(loading.T) for loading in parameters.loadings])
         left, size = _residuals(values, mean, loadings, problem.shape)
-        directions = _leading(left, SPARE_DIRECTIONS, problem.rng(Stream.PILOT, 1))
+        directions = _leading_directions(left, SPARE_DIRECTIONS, problem.rng(Stream.PILOT, 1))
         noise = parameters.noise_variance
         single = allows_single(problem, size**2, noise, loadings)
         return Hint(
@@ -66,7 +68,7 @@ class Pilot:
         )
 
     def suspects(self, problem: Problem, shape: tuple[int, ...]) -> Solver[Suspects | None]:
-        """One full read, and if any samples stand out, one of their chunks."""
+        """Find badly fitted samples in one full read, and fetch some of them in a partial one."""
         hint = problem.hint
         assert hint is not None
         misfit = _Misfit(tuple(split(hint.loadings, problem.shape)))
@@ -91,19 +93,21 @@ class Pilot:
             _residuals(_whitened(values, hint.fitted), hint.mean, hint.loadings, problem.shape)
             for values in (suspects.values, self.values)
         )
-        by_chance = _largest(ours[rng.choice(len(ours), count, replace=False)]) * size**2
-        squares = (_largest(theirs) * their_size**2 - by_chance) * suspects.scale
+        by_chance = _largest_eigenvalue(ours[rng.choice(len(ours), count, replace=False)]) * size**2
+        squares = (_largest_eigenvalue(theirs) * their_size**2 - by_chance) * suspects.scale
         least = _weakest(fit) / 2
         if may_grow:
             # Measured on other samples than it was found in, or noise would pass for structure.
-            variance = np.mean((ours[1::2] @ _leading(ours[::2], 1, rng).T) ** 2, dtype=float)
+            variance = np.mean(
+                (ours[1::2] @ _leading_directions(ours[::2], 1, rng).T) ** 2, dtype=float
+            )
             beyond = max(variance * size**2 - hint.noise_variance, NEGLIGIBLE * hint.noise_variance)
             least = min(least, problem.n_samples * beyond)
         return bool(squares > least + 1e-9 * problem.n_samples * problem.n_cells * size**2)
 
 
 def draw(heights: Array, count: int, n_bands: int, rng: np.random.Generator) -> Array:
-    """A mask of `count` samples from evenly spread bands, at least `n_bands` of them."""
+    """A mask of `count` samples from at least `n_bands` evenly spread chunks of these `heights`."""
     ends = np.cumsum(heights)
     n_bands = min(max(n_bands, int(np.ceil(count * len(heights) / ends[-1]))), len(heights))
     places = (np.arange(n_bands) + rng.random(n_bands)) * ends[-1] / n_bands
@@ -123,9 +127,8 @@ class _Misfit(BySample):
         inverse = np.linalg.inv(overlap + JITTER * np.eye(products.shape[1]))
         left = sums["squares"] - np.vecdot(np.vecdot(inverse, products[:, None]), products)
         left = np.maximum(left, 10 * JITTER * sums["squares"])
-        return Sums(
-            samples={"misfit": left / np.where(sums["count"], sums["count"], np.nan)}
-        ), inputs
+        misfit = left / np.where(sums["count"], sums["count"], np.nan)
+        return Sums(samples={"misfit": misfit}), inputs
 
 
 def _whitened(values: Array, parameters: Parameters) -> Array:
@@ -162,7 +165,7 @@ def _residuals(
     return left, size
 
 
-def _leading(rows: Array, count: int, rng: np.random.Generator) -> Array:
+def _leading_directions(rows: Array, count: int, rng: np.random.Generator) -> Array:
     """About the leading right singular vectors, by power iterations."""
     directions = rng.standard_normal((count, len(rows))).astype(rows.dtype) @ rows
     for _ in range(2):
@@ -170,7 +173,7 @@ def _leading(rows: Array, count: int, rng: np.random.Generator) -> Array:
     return orthonormal(directions)
 
 
-def _largest(rows: Array) -> float:
+def _largest_eigenvalue(rows: Array) -> float:
     return float(np.linalg.eigvalsh(gram(rows if len(rows) < rows.shape[1] else rows.T))[-1])
 
 

@@ -16,14 +16,16 @@ from xsupcp.labels.layout import Layout
 def with_visits(problem: Problem, source: Source, layout: Layout, places: Array) -> Problem:
     """The problem with its visits in memory, if samples have their own along a smooth mode."""
     journal = problem.journal.apart("visits")
+    # A checkpoint that was started without a continuous mode must resume without one.
     has_begun_without = problem.journal.entries and not journal.recall()
     if not smooth_modes(problem) or has_begun_without:
         return problem
     if not (found := source.run(find_visits(problem, places))):
         return problem
-    mode, name, terms = found.mode, layout.modes[found.mode], problem.noise and problem.noise.terms
+    mode, name = found.mode, layout.modes[found.mode]
+    terms = () if problem.noise is None else problem.noise.terms
     is_sparse, needed = found.share < SPARSE, bytes_for(problem, mode, found.present)
-    has_variances = any(term.mode == mode for term in terms or ())
+    has_variances = any(term.mode == mode for term in terms)
     obstacles = {
         "leave out anneal": problem.anneal,
         f"leave {name!r} out of sparse": problem.constraints[mode].sparse,

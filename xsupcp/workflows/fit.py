@@ -12,13 +12,13 @@ from xsupcp.core.reads.protocol import among
 from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import collapse, fault
-from xsupcp.diagnostics.uneven_residual import glimpse, unevenness
+from xsupcp.diagnostics.degeneracy import why_degenerate, zero_noise_warnings
+from xsupcp.diagnostics.uneven_residual import residual_subsamples, unevenness
 from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.rank.auto import Chosen, by_either, by_likelihood
+from xsupcp.rank.auto import Chosen, by_auto_rule, by_likelihood
 from xsupcp.running.options import MOST_COMPONENTS, Options
 from xsupcp.running.piloting import fit_rank
 from xsupcp.running.runner import Runner, open_runner
@@ -41,14 +41,14 @@ def fit(
     elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
     with open_runner(da, covariates, sample_dim, options, rank=rank) as runner:
-        glimpses = runner.along_with_next(
-            glimpse(runner.problem, runner.source.shape, runner.places)
+        subsamples = runner.along_with_next(
+            residual_subsamples(runner.problem, runner.source.shape, runner.places)
         )
         if isinstance(rank, int):
             chosen = Chosen(fit_rank(runner, rank))
         else:
-            chosen = _choose(runner, by_either if rank == "auto" else by_likelihood)
-        result = replace(chosen.fit, unevenness=unevenness(glimpses[0], chosen.fit))
+            chosen = _choose(runner, by_auto_rule if rank == "auto" else by_likelihood)
+        result = replace(chosen.fit, unevenness=unevenness(subsamples[0], chosen.fit))
         return _model(runner, result, chosen.selection, chosen.replication)
 
 
@@ -107,10 +107,10 @@ def _model(
             "max_iter or tol, or lower the rank.",
             ConvergenceWarning,
         )
-    if reason := fault(result):
+    if reason := why_degenerate(result):
         warn(f"The fit is degenerate: {reason}", DegeneracyWarning)
-    for doubt in collapse(runner.inputs.layout, runner.options.noise, result):
-        warn(doubt, DegeneracyWarning)
+    for message in zero_noise_warnings(runner.inputs.layout, runner.options.noise, result):
+        warn(message, DegeneracyWarning)
     result, noise = in_data_units(_with_incomplete(runner, result))
     return SupCPModel(
         layout=runner.inputs.layout,

@@ -92,9 +92,9 @@ def simulate(
     modes = tuple(sizes.values())[1:]
     rank, q = check_count("rank", rank, 0), check_count("n_covariates", n_covariates, 0)
     rng = np.random.default_rng(random_state)
-    values_held = 3 * (n * (q + rank + 1) + rank * (sum(modes) + rank + q)) + (
-        chunks is None
-    ) * 2 * n * prod(modes)
+    values_held = 3 * (n * (q + rank + 1) + rank * (sum(modes) + rank + q))
+    if chunks is None:
+        values_held += 2 * n * prod(modes)
     check_room("This simulation", 8 * values_held, "Pass chunks, or a smaller shape or rank")
 
     design = rng.standard_normal((n, q))

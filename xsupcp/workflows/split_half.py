@@ -14,17 +14,17 @@ from xsupcp.core.reads.residuals import is_incomplete
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import fault
+from xsupcp.diagnostics.degeneracy import why_degenerate
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.noise_options import is_of_samples
 from xsupcp.labels.variables import Data
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.rank.halves import deal
+from xsupcp.rank.halves import stratified_half
 from xsupcp.running.options import MOST_COMPONENTS, MOST_FITS, Options
 from xsupcp.running.runner import Runner, open_runner
 
-# With several categories, a split may leave a level out of one half. So many are tried.
+# Random splits to try before giving up, since one can leave a level of a category out of a half.
 ATTEMPTS = 50
 
 
@@ -59,12 +59,12 @@ def split_half(
         fits = runner.fit_several([(half, rank) for half in halves])
         models = [_model(runner, half, fit) for half, fit in zip(halves, fits, strict=True)]
     for index, fit in enumerate(fits):
-        name = ("first half", "second half")[index % 2] + f" of split {index // 2 + 1}" * (
-            n_splits > 1
-        )
+        name = "second half" if index % 2 else "first half"
+        if n_splits > 1:
+            name += f" of split {index // 2 + 1}"
         if not fit.converged:
             warn(f"The {name} did not converge. Raise max_iter or tol.", ConvergenceWarning)
-        if reason := fault(fit):
+        if reason := why_degenerate(fit):
             warn(f"The fit of the {name} is degenerate: {reason}", DegeneracyWarning)
     first, *others = zip(models[::2], models[1::2], strict=True)
     return SplitHalf(first, tuple(others))
@@ -73,7 +73,7 @@ def split_half(
 def _split(
     runner: Runner, labels: Array | None, drawn: list[Array], rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Masks of the rows: of whole groups if there are `labels`, and else sharing out categories."""
+    """Row masks of two new halves: of whole groups if there are `labels`, or else stratified."""
     layout, coding, center = runner.inputs.layout, runner.inputs.coding, runner.problem.center
     # In C order, whatever the chunks, and without the samples that lack a covariate.
     rows = layout.from_rows(np.arange(layout.n_samples)).ravel()
@@ -82,7 +82,7 @@ def _split(
     labels = None if labels is None else np.unique(labels[is_kept], return_inverse=True)[1]
     design, reason = problem.design, None
     for _ in range(ATTEMPTS):
-        first = deal(problem, rng) if labels is None else _deal_groups(labels, rng)
+        first = stratified_half(problem, rng) if labels is None else _deal_groups(labels, rng)
         one, other = (np.isin(np.arange(layout.n_samples), rows[half]) for half in (first, ~first))
         if any(np.array_equal(one, half) for half in drawn):
             continue
@@ -103,7 +103,7 @@ def _split(
 
 
 def _deal_groups(labels: Array, rng: np.random.Generator) -> Array:
-    """Groups in random order, cut where the halves are most even. Gives the first sample's."""
+    """A mask of the half with the first sample. Shuffled groups are cut nearest the middle."""
     order = rng.permutation(labels.max() + 1)
     sizes = np.cumsum(np.bincount(labels)[order])[: max(len(order) - 1, 1)]
     half = np.isin(labels, order[: 1 + np.abs(sizes - len(labels) / 2).argmin()])

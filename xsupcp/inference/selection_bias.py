@@ -1,4 +1,4 @@
-"""Which components can be tested as if their loadings were known.
+"""Selection bias: loadings are fitted to the same covariates that are then tested.
 
 The likelihood counts in full what the covariates explain, and discounts the rest of a score by its
 reliability. So loadings tilt towards any chance agreement with the covariates. To first order, that
@@ -6,24 +6,25 @@ raises a coefficient by the share
 
     (noise variance in the directions that a loading can take) / (the component's sum of squares)
 
-times the share of the score's variance that is noise. In a small study, a component can also mix
+times the share of the score's variance that is noise. A component is *clear* if this tilt is small,
+so that it can be tested as if its loadings were known. In a small study, a component can also mix
 with the others, which `mixing_bias` allows for.
 """
 
 import numpy as np
 
-from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
+from xsupcp.diagnostics.variance import factors_of, overlap_of
 from xsupcp.record import Record
 
 # A t-statistic that is too large by this share turns 5% of false positives into 6%.
 MOST_TILT = 0.04
 # The variance inflation factor at which scores count as collinear: the others explain 95%.
 COLLINEAR = 20
-# A score with this share of noise is half free to mix with the others. With it, `mixing_bias` is at
-# or a little above that measured on 20 to 30 samples of four real studies, at ranks 5 and 6.
+# A score with this share of noise gets half of the full mixing bias. That puts `mixing_bias` at or
+# a little above the bias measured on 20 to 30 samples of four real studies, at ranks 5 and 6.
 HALF_FREE = 0.05
 # Beyond this the bias is too large for a first-order correction to be trusted.
 MOST_MIXING = 0.25
@@ -34,20 +35,23 @@ def is_clear(record: Record) -> Array:
     fit, parameters = record.fit, record.fit.parameters
     if fit.score_covariance is None or not parameters.coefficients.size:
         return np.ones(parameters.rank, dtype=bool)
-    factors, squares = _factors(record), _squares(record)
+    factors, squares = factors_of(parameters), _squares(record)
     n_directions = np.array([np.count_nonzero(factor.any(axis=0)) - 1 for factor in factors])
-    if (continuous := fit.continuous) is not None:  # Splines have fewer, and samples fewer cells.
+    if (continuous := fit.continuous) is not None:
+        # Splines have fewer directions, and each sample is seen at only some positions.
         n_directions[continuous.mode] = continuous.n_functions
         squares *= continuous.n_visits / (len(factors[continuous.mode].T) * fit.n_observed_samples)
-    # A component that is nearly a mixture of others is held in place by less than its own squares.
+    # A component that is nearly a mixture of others has looser loadings than its squares suggest.
     grams = np.array([gram(factor) for factor in factors])
-    looseness = [_inverse(squares * np.delete(grams, k, 0).prod(axis=0)) for k in range(len(grams))]
+    looseness = [
+        _inverse_diagonal(squares * np.delete(grams, k, 0).prod(axis=0)) for k in range(len(grams))
+    ]
     share = _noise_share(record)
     tilt = parameters.noise_variance * (n_directions @ looseness) * share
     # Two that cancel have large squares, and yet their difference can be fitted to noise.
-    own = np.diag(squares) / _inverse(grams.prod(axis=0)) + TINY
+    own = np.diag(squares) / _inverse_diagonal(grams.prod(axis=0)) + TINY
     tilt = np.maximum(tilt, parameters.noise_variance * n_directions.sum() * share**2 / own)
-    if continuous is not None:  # Few values tell components apart, so each passes its tilt on.
+    if continuous is not None:  # Few visits make the scores' errors correlated, which spreads tilt.
         spread = np.sqrt(np.diag(fit.score_covariance)) + 1e-150
         shared = (fit.score_covariance / spread / spread[:, None]) ** 2 - np.eye(len(tilt))
         tilt += shared @ np.minimum(tilt, 1)
@@ -74,7 +78,7 @@ def mixing_bias(record: Record) -> Array:
     return (rank - 1) / n_free * share / (share + HALF_FREE)
 
 
-def too_few_samples(record: Record, clear: Array) -> list[str]:
+def mixing_warnings(record: Record, clear: Array) -> list[str]:
     """A warning, if the `clear` components can mix too freely for their p-values to hold."""
     if not (mixing_bias(record)[clear] > MOST_MIXING).any():
         return []
@@ -91,11 +95,9 @@ def is_entangled(record: Record) -> Array:
     Their scores are collinear, so that they can trade effects, and vary little but by covariates.
     """
     squares = _squares(record)
-    return (_inverse(squares) * np.diag(squares) > COLLINEAR) & (_noise_share(record) > 0.5)
-
-
-def _factors(record: Record) -> list[Array]:
-    return [np.nan_to_num(loading.T) for loading in record.fit.parameters.loadings]
+    return (_inverse_diagonal(squares) * np.diag(squares) > COLLINEAR) & (
+        _noise_share(record) > 0.5
+    )
 
 
 def _squares(record: Record) -> Array:
@@ -106,17 +108,17 @@ def _squares(record: Record) -> Array:
 
 
 def _noise_share(record: Record) -> Array:
-    """Of the variance of a least-squares score about what the covariates predict."""
+    """The share of noise in each least-squares score's variance, given the covariates."""
     fit, parameters = record.fit, record.fit.parameters
     assert fit.score_covariance is not None
     total = np.diag(fit.score_covariance)
-    overlap = masks.overlap(_factors(record), record.mask)
-    # The difference knows of missing cells, but can cancel.
+    overlap = overlap_of(record)
+    # This difference allows for missing cells, but can round to zero, so σ²Γ⁻¹ is its floor.
     left = total - np.diag(parameters.factor_covariance)
-    return np.maximum(parameters.noise_variance * _inverse(overlap), left) / total
+    return np.maximum(parameters.noise_variance * _inverse_diagonal(overlap), left) / total
 
 
-def _inverse(products: Array) -> Array:
+def _inverse_diagonal(products: Array) -> Array:
     """The diagonal of the inverse of a Gram matrix."""
     squares = np.diag(products) + TINY
     cosines = products / np.sqrt(squares) / np.sqrt(squares)[:, None]

@@ -21,19 +21,19 @@ class Units(NamedTuple):
     labels: Array | None = None  # of each sample, from 0
     is_inferred: bool = False  # from the dimensions, and not from `groups`
     series: Series | None = None  # if they are its blocks
-    is_short: bool = False  # whether those are shorter than its memory
+    is_short: bool = False  # whether the correlation reaches from one block into the next
 
     @property
     def title(self) -> str:
-        """As results name them."""
+        """The name that results give as their ``unit``."""
         return self.name or "sample"
 
     def of_samples(self, n: int) -> Array:
-        """The labels, where each of `n` samples may be its own unit."""
+        """The unit of each of `n` samples."""
         return np.arange(n) if self.labels is None else self.labels
 
-    def doubts(self, term: str, n_tested: int | None = None) -> list[str]:
-        """Why a term has no valid answer. `n_tested` of the units have their signs flipped."""
+    def warnings(self, term: str, n_tested: int | None = None) -> list[str]:
+        """Why a term's p-values are invalid or weak. `n_tested` units have their signs flipped."""
         count = FEW_UNITS if self.labels is None else self.labels.max() + 1
         if self.is_short:
             return [
@@ -66,15 +66,19 @@ def given_units(layout: Layout, name: str | None, seen: Array) -> Units:
 def units_by_term(
     layout: Layout, terms: dict[str, Array], design: Array, seen: Array, given: Units
 ) -> dict[str, Units]:
-    """Without groups, a term that is constant along a sample dimension has the others as units."""
+    """The units of each term: the `given` groups, or else the dimensions along which it varies.
+
+    With samples along subject and visit, a subject's age has the subjects as its units.
+    """
     if given.labels is not None or len(layout.sample_dims) < 2:
         return dict.fromkeys(terms, given)
     whole = layout.from_rows(design)
     places = layout.to_rows(np.arange(len(design)))[seen]
-    # Samples that were left out have no covariates to speak of.
+    # The covariates of samples without data are ignored.
     known = np.where(layout.from_rows(seen)[..., None], whole, np.nan)
     index = np.array(np.unravel_index(places, layout.sample_shape))
     axes = range(len(index))
+    # (sample dimensions, design columns): whether the column changes along the dimension.
     varies = np.array(
         [
             (np.fmax.reduce(known, k) > np.fmin.reduce(known, k)).any(axis=tuple(axes[:-1]))
@@ -96,10 +100,11 @@ def units_by_term(
             level = level[:, ~varies[~kept].any(axis=0)]
             level = (level - level.mean(axis=0)) / np.maximum(np.ptp(level, axis=0), 1e-300)
             if np.linalg.matrix_rank(level, tol=1e-8) + 1 >= len(level):
-                # A column for each visit, say. Its differences are then the effect, and not noise.
+                # The design fits these units exactly, as with a column for each visit. They are
+                # then fixed effects, and the other dimensions give the units.
                 others = along(~kept)
-                is_more = others.labels is not None and others.labels.max() >= FEW_UNITS - 1
-                found[term] = others if is_more else given
+                are_enough = others.labels is not None and others.labels.max() >= FEW_UNITS - 1
+                found[term] = others if are_enough else given
     return found
 
 

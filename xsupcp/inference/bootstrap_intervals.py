@@ -9,8 +9,9 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.inference.refits import Refits
 
-# A level of one sample is absent from 37% of resamples, and its spread in the others is nothing.
-MOST_OPEN = 0.25
+# An interval is NaN if more than this share of resamples lack the estimate. That catches a level
+# with one sample, which is absent from 37% of them and has no spread in the rest.
+MOST_ABSENT = 0.25
 
 
 class Aligned(NamedTuple):
@@ -57,9 +58,9 @@ def interval(
 ) -> tuple[Array, Array, Array]:
     """The lower and upper ends and the standard error, over the first axis.
 
-    They are percentiles, drawn apart as Student's t is from the normal, and for the variance that
-    resampling loses with each fitted parameter. The t has `n_free` degrees of freedom, unless each
-    estimate has its own `freedom`.
+    The ends are percentiles, widened by the ratio of Student's t to the normal quantile, and for
+    the variance that resampling loses with each fitted parameter. The t has `n_free` degrees of
+    freedom, unless each estimate has its own `freedom`.
     """
     from scipy.special import ndtri, stdtrit
 
@@ -68,16 +69,15 @@ def interval(
     quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
     for chosen, quantile, deviation in (
         (has_gaps == 0, np.quantile, np.std),
-        ((has_gaps > 0) & (has_gaps <= MOST_OPEN), np.nanquantile, np.nanstd),
+        ((has_gaps > 0) & (has_gaps <= MOST_ABSENT), np.nanquantile, np.nanstd),
     ):
         if chosen.any():
             found[:3, chosen] = quantile(draws[:, chosen], quantiles, axis=0, method="weibull")
             found[3, chosen] = deviation(draws[:, chosen], axis=0, ddof=1)
     lower, middle, upper, error = found.reshape(4, *shape)
     lost = np.sqrt(n_units / n_free)
-    wider = (
-        lost * stdtrit(n_free if freedom is None else freedom, quantiles[-1]) / ndtri(quantiles[-1])
-    )
+    t_quantile = stdtrit(n_free if freedom is None else freedom, quantiles[-1])
+    wider = lost * t_quantile / ndtri(quantiles[-1])
     return middle + wider * (lower - middle), middle + wider * (upper - middle), lost * error
 
 
