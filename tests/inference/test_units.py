@@ -129,3 +129,18 @@ def test_few_groups_have_exact_p_values_and_too_few_are_named():
     assert test(6) == 1 / 32
     with pytest.warns(xsupcp.InferenceWarning, match=r"only 4 independent groups \(patient\)"):
         assert test(4) == 1 / 8
+
+
+def test_a_series_at_rank_zero_says_why_it_has_no_p_value():
+    model = series(memory=0.6).supcp.fit("year", "time", 0)
+    with pytest.warns(xsupcp.InferenceWarning, match="rank 0 has none"):
+        assert model.test(series(memory=0.6))["p_value"].isnull().all()
+
+
+def test_a_term_with_many_levels_is_flipped_in_batches_that_fit():
+    def batch(n_columns, n=20_000):
+        values = np.broadcast_to(0.0, (n, n_columns))
+        flips = Flips(values[:, :0], values, np.arange(n))
+        return Statistics(flips, None, None, values[:, :1], None, ()).batch
+
+    assert [batch(n_columns) for n_columns in (1, 100, 999, 9999)] == [209, 16, 3, 1]

@@ -20,6 +20,10 @@ from xsupcp.inference.series import Series
 
 # Values in the temporaries of one batch of flips.
 BATCH_VALUES = 1 << 22
+# A batch has this many flips even if that is more, so that its matrix products are efficient.
+FEWEST_IN_BATCH = 16
+# But not beyond this many values (512 MiB), which a term with hundreds of levels would pass.
+MOST_BATCH_VALUES = 1 << 26
 # A column that keeps less than this share of its squares is a mixture of the other terms.
 COLLINEAR = 1e-10
 # Power iterations for the strongest rank-one effect. They need not converge, since the observed
@@ -139,7 +143,9 @@ class Statistics:
     @property
     def batch(self) -> int:
         """How many flips to take at a time."""
-        return max(BATCH_VALUES // (self.flips.values.shape[1] * max(self.outside.shape)), 16)
+        each = self.flips.values.shape[1] * max(self.outside.shape)
+        fewest = min(FEWEST_IN_BATCH, MOST_BATCH_VALUES // each)
+        return max(BATCH_VALUES // each, fewest, 1)
 
     def __call__(self, bases: Array) -> Array:
         """A row of statistics for each flipped term.

@@ -73,6 +73,11 @@ def permutation_test(
             warnings += each.warnings(term, None if each.series else flips.n_units)
             if each.series and not clear.any():
                 p_values.append(np.nan)
+                if not len(clear):
+                    warnings.append(
+                        f"The units are {each.name}, with which only components are tested. A "
+                        "model of rank 0 has none, so its p_value is NaN. Fit a higher rank."
+                    )
                 continue
             faint = ~clear & (not is_hashed and not each.series)
             statistics = Statistics.of(flips, data, tuple(factor[faint] for factor in factors))
