@@ -13,7 +13,7 @@ import xsupcp
 from tests.inference.trials import A, B, trial
 from xsupcp.core.reads.features import Features
 from xsupcp.inference.flips import Flips, Statistics
-from xsupcp.inference.series import Series
+from xsupcp.inference.series import TimeSeries
 
 MONTHS = pd.date_range("2000", periods=160, freq="MS")
 
@@ -58,7 +58,7 @@ def test_null_p_values_of_a_series_are_uniform_and_a_trend_is_found():
 
 def test_the_variance_of_a_contrast_is_that_of_a_dense_autoregression():
     contrasts = np.random.default_rng(0).standard_normal((3, 20))
-    found = Series(np.arange(20)).variances(contrasts, np.array([0.0, 0.6]))
+    found = TimeSeries(np.arange(20)).variances(contrasts, np.array([0.0, 0.6]))
     for column, memory in zip(found.T, (0.0, 0.6), strict=True):
         expected = np.diag(contrasts @ toeplitz(memory ** np.arange(20)) @ contrasts.T)
         np.testing.assert_allclose(column, expected)

@@ -16,7 +16,7 @@ from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import TINY, contract, gram, khatri_rao, unit
 from xsupcp.core.reads.features import Features
 from xsupcp.core.results import Array
-from xsupcp.inference.series import Series
+from xsupcp.inference.series import TimeSeries
 
 # Values in the temporaries of one batch of flips.
 BATCH_VALUES = 1 << 22
@@ -123,7 +123,7 @@ class Statistics:
     outside: Array  # (samples, cells): what the clear components leave
     noise: Array  # the size of each sample's `outside`, as from `Flips.noise_of`
     faint: tuple[Array, ...]  # the factors of the faint components
-    series: tuple[Series, Array] | None = None  # with each score's lag-one correlation
+    series: tuple[TimeSeries, Array] | None = None  # with each score's lag-one correlation
 
     @classmethod
     def of(cls, flips: Flips, data: Features, faint: tuple[Array, ...]) -> "Statistics":
@@ -131,7 +131,7 @@ class Statistics:
         scores = unit((data.scores - others @ (others.T @ data.scores)).T).T
         return cls(flips, scores, _residual_basis(data.scores, others), data.outside, noise, faint)
 
-    def in_series(self, series: Series, lag_ones: Array) -> "Statistics":
+    def in_series(self, series: TimeSeries, lag_ones: Array) -> "Statistics":
         """The test for units that are blocks of a series, which uses the scores alone.
 
         Neighbouring blocks are slightly correlated. Summed over many cells, that would pass for

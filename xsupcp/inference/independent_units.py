@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.results import Array
-from xsupcp.inference.series import Series
+from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
 
@@ -20,7 +20,7 @@ class Units(NamedTuple):
     name: str  # empty if they are the samples
     labels: Array | None = None  # of each sample, from 0
     is_inferred: bool = False  # from the dimensions, and not from `groups`
-    series: Series | None = None  # if they are its blocks
+    series: TimeSeries | None = None  # if they are its blocks
     is_short: bool = False  # whether the correlation reaches from one block into the next
 
     @property

@@ -8,7 +8,7 @@ from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
 from xsupcp.inference.independent_units import Units
-from xsupcp.inference.series import Series
+from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.serial import orders, serial_times
 from xsupcp.record import Record
@@ -71,7 +71,7 @@ class Neighbours:
         for name, times in self.times.items():
             # Samples without a time are put in the middle, as one step.
             times = np.where(times < 0, times.max() // 2 + 0.5, times)
-            series = Series.of(times, units.labels)
+            series = TimeSeries.of(times, units.labels)
             if series and series.is_correlated(self.scores, self.basis, self.others):
                 is_short = series.is_too_short(self.scores, self.basis)
                 return Units(f"blocks of {name}", series.blocks(), series=series, is_short=is_short)
@@ -80,7 +80,7 @@ class Neighbours:
     def order_warnings(self, units: Units) -> list[str]:
         """A warning, if samples that have no time are correlated in the order that they came in."""
         for dim, places in self.orders.items():
-            if (series := Series.of(places, units.labels)) is None:
+            if (series := TimeSeries.of(places, units.labels)) is None:
                 continue
             found = series.correlation(self.scores, self.basis)
             if found.largest_z > STANDS_OUT_IN_ORDER and found.values.max() > LEAST_IN_ORDER:

@@ -44,13 +44,13 @@ class Correlation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class TimeSeries:
     """The step of each sample, from 0."""
 
     steps: Array
 
     @classmethod
-    def of(cls, times: Array, units: Array | None = None) -> "Series | None":
+    def of(cls, times: Array, units: Array | None = None) -> "TimeSeries | None":
         """From the rank of each sample's time. None if steps are few, or units outlast a block."""
         if units is not None:
             sizes = np.bincount(units)
@@ -103,6 +103,6 @@ class Series:
 
     def is_too_short(self, scores: Array, basis: Array) -> bool:
         """Whether the memory of these residuals reaches from one block into the next."""
-        quarters = Series(self.blocks(4 * N_BLOCKS))
+        quarters = TimeSeries(self.blocks(4 * N_BLOCKS))
         largest = quarters.correlation(scores, basis).values.max(initial=0)
         return bool(largest > MOST_BETWEEN_QUARTERS)

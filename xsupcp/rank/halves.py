@@ -74,7 +74,7 @@ class Splits(NamedTuple):
         return np.median(found, axis=0)
 
 
-class Halves:
+class RandomHalves:
     """Random halves of samples in memory, which can be fitted at any rank."""
 
     def __init__(self, values: Array, problem: Problem) -> None:

@@ -8,7 +8,7 @@ from xsupcp.core.solve import highest_rank
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank.cross_validation import HIGHEST, Choice, by_rank
 from xsupcp.rank.evidence import Evidence
-from xsupcp.rank.halves import FIRST_SPLITS, REPLICATES, SPLITS, Halves, Splits
+from xsupcp.rank.halves import FIRST_SPLITS, REPLICATES, SPLITS, RandomHalves, Splits
 from xsupcp.running.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
@@ -21,7 +21,7 @@ def choose(
     runner: Runner, data: Evidence, ranks: Sequence[int] | None = None
 ) -> tuple[Choice, dict[int, Splits]]:
     """The choice among `ranks`, or among rising ones, and the fits of each that was tried."""
-    halves = Halves(data.values, data.problem)
+    halves = RandomHalves(data.values, data.problem)
     limit = min(highest_rank(data.problem.part(halves.masks[1])), HIGHEST)
 
     def describe(rank: int) -> None:
