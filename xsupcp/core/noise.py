@@ -16,22 +16,24 @@ from numpy.typing import NDArray
 _Array = NDArray[Any]
 
 # Weights are a product over the modes if their logarithms are a sum to within this.
-SEPARABLE, MOST_SWEEPS = 1e-11, 200
+SEPARABLE = 1e-11
+# A bound on the sweeps that fit that sum. Only weights with zeros in them need more than two.
+MOST_SWEEPS = 200
 
 
 class Whitening(NamedTuple):
     """What a read does to each cell."""
 
     scale: _Array  # multiplies the data, and is NaN in the cells to leave out
-    weights: _Array | None  # the precisions that scaling leaves
-    logs: _Array  # of the whole precision, by which the likelihood returns to the data's units
+    weights: _Array | None  # the part of the precisions that is not a product over the modes
+    logs: _Array  # of each cell's whole precision, to convert the likelihood to the data's units
 
 
 class Term(NamedTuple):
     """A dimension whose positions each have a variance."""
 
     mode: int
-    places: _Array  # along the dimension, of each position of the mode, which may merge several
+    places: _Array  # each position's index along the dimension, as a mode may merge several
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Noise:
     terms: tuple[Term, ...] = ()
     variances: tuple[_Array, ...] = ()  # for each term
     freedom: float | None = None  # of the samples' Student's t, if they have precisions
-    least_freedom: float = 0.0  # what a fit may lower that to, if blank samples set a limit
+    least_freedom: float = 0.0  # a lower limit on `freedom`, which blank samples can set
 
     @property
     def is_fitted(self) -> bool:
@@ -116,7 +118,7 @@ class Noise:
         return 1 / (scale**2 * (1 if weights is None else weights))
 
     def at(self, positions: list[_Array]) -> "Noise":
-        """On some positions of each mode."""
+        """The noise at some positions of each mode."""
         known, terms, variances = self.known, [], []
         if known is not None:
             sides = [
@@ -133,7 +135,7 @@ class Noise:
         )
 
     def held(self) -> "Noise":
-        """With the variances along the modes as known ones, and tails that grow no heavier."""
+        """With the fitted variances turned into known weights, and `freedom` as a lower limit."""
         weights = np.nan_to_num(1 / self.by_cell).reshape(self.shape)
         return replace(
             self, known=Weights(weights), terms=(), variances=(), least_freedom=self.freedom or 0.0

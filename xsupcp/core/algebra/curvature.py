@@ -3,7 +3,7 @@
 The Fisher information is the normal matrix N_k of each mode, plus a coupling that sees a step δV_k
 only through the R × R products δV_k V_kᵀ. So the step is N_k⁻¹(gradient − Y_k V_k), where the Y_k
 solve a system that is small however long the modes are (Phan, Tichavský and Cichocki 2013). They
-say how components trade shape with each other, which is where alternating updates crawl.
+say how the components mix with each other, the direction in which alternating updates are slow.
 
 Matrices are stacked as (starts, modes, rank, rank).
 """
@@ -20,11 +20,14 @@ from xsupcp.core.results import Array
 
 # Up to this many unknowns are solved for directly, and more by conjugate gradients.
 MOST_UNKNOWNS = 80
-# These end at this share of their first residual, or after this many iterations.
-RESIDUAL, MOST_ITERATIONS = 0.05, 15
-# This share of EM's caution stays, for components that have next to no variance.
+# Conjugate gradients stop at this share of their first residual: a damped step need not be exact.
+RESIDUAL = 0.05
+# This bounds their time where the system is badly conditioned.
+MOST_ITERATIONS = 15
+# EM adds the scores' posterior covariance to the normal matrices. At least this share of it stays,
+# so that they can be inverted when a component has next to no variance.
 LEAST_SPREAD = 0.01
-# Far below the least damping, so only rounding error gives less.
+# A relative curvature below this is rounding error, since the damping alone gives far more.
 LEAST_CURVATURE = 1e-9
 
 
@@ -52,13 +55,13 @@ def gauss_newton(
     plain = [inverses[:, k] @ gradient for k, gradient in enumerate(gradients)]
     products = _products(plain, factors)
     if products[0].size <= MOST_UNKNOWNS:
-        trades = _directly(coupling, inverses, products)
+        mixing = _directly(coupling, inverses, products)
     else:
         steps = split(earlier, [factor.shape[-1] for factor in factors])
-        trades = _by_conjugate_gradients(
+        mixing = _by_conjugate_gradients(
             coupling, normals, inverses, products, _products(steps, factors)
         )
-    return join(gradients), join([plain[k] - trades[:, k] @ f for k, f in enumerate(factors)])
+    return join(gradients), join([plain[k] - mixing[:, k] @ f for k, f in enumerate(factors)])
 
 
 class _Coupling:
@@ -80,7 +83,8 @@ class _Coupling:
         self._across = pairs * moment[:, None, None]
         self._across[:, modes, modes] = 0
 
-        # The scores take over left · δWᵀW · right of a step, less `_turned` on its transpose.
+        # Refitting the scores absorbs part of a step: left · δWᵀW · right for each pair in
+        # `_absorbed`, less the same product of `_turned` with the transpose.
         inverse = np.linalg.inv(self.others[:, 0] * grams[:, 0] + JITTER * np.eye(len(moment[0])))
         self._absorbed, self._turned = [(moment, inverse)], None
         if n_random is not None:
@@ -122,7 +126,7 @@ def _directly(coupling: _Coupling, inverses: Array, products: Array) -> Array:
 def _by_conjugate_gradients(
     coupling: _Coupling, normals: Array, inverses: Array, products: Array, earlier: Array
 ) -> Array:
-    """The same. Each matrix M stands for the step MV, so inner products go through VVᵀ."""
+    """N⁻¹Y, iteratively. Each matrix M stands for the step MV, so inner products use VVᵀ."""
 
     def inner(a: Array, b: Array) -> Array:
         return np.vecdot(a.reshape(len(a), -1), b.reshape(len(b), -1))[:, None, None, None]
@@ -133,31 +137,32 @@ def _by_conjugate_gradients(
         change = normals @ step + coupling(moved)
         return change, inner(moved, change)
 
-    # From no trade at all. The plain step has every mode make the same one, and overshoots.
+    # Begin with a step that mixes no components: uncoupled, every mode would make the same
+    # correction, and together they would overshoot.
     to_span = scaled_inverse(coupling.grams, 1e-8)
-    trades = products @ to_span
-    residual = coupling(products - trades @ coupling.grams) - normals @ trades
+    mixing = products @ to_span
+    residual = coupling(products - mixing @ coupling.grams) - normals @ mixing
     least = RESIDUAL**2 * inner(inverses @ residual @ coupling.grams, residual)
-    # The last step knows the floor of the valley, which would take most iterations to find.
+    # Search along the last step first. It is near the flattest direction, which CG finds last.
     change, curvature = times(direction := earlier @ to_span)
-    length = _over(inner(direction @ coupling.grams, residual), curvature)
-    trades, residual = trades + length * direction, residual - length * change
+    length = _ratio_or_zero(inner(direction @ coupling.grams, residual), curvature)
+    mixing, residual = mixing + length * direction, residual - length * change
     going, size = np.ones(least.shape, dtype=bool), np.zeros(least.shape)
     for _ in range(MOST_ITERATIONS):
         preconditioned = inverses @ residual
         size, last = inner(preconditioned @ coupling.grams, residual), size
         if not (going := going & (size > np.abs(least))).any():
             break
-        direction = going * preconditioned + _over(going * size, last) * direction
+        direction = going * preconditioned + _ratio_or_zero(going * size, last) * direction
         change, curvature = times(direction)
         # Where loadings coincide, rounding can leave a direction without curvature.
         going &= curvature > LEAST_CURVATURE * size
-        length = _over(going * size, curvature)
-        trades, residual = trades + length * direction, residual - length * change
-    return trades
+        length = _ratio_or_zero(going * size, curvature)
+        mixing, residual = mixing + length * direction, residual - length * change
+    return mixing
 
 
-def _over(a: Array, b: Array) -> Array:
+def _ratio_or_zero(a: Array, b: Array) -> Array:
     return np.divide(a, b, out=np.zeros(a.shape), where=b > 0)
 
 
@@ -172,13 +177,13 @@ def _kron(first: Array, second: Array) -> Array:
 
 @cache
 def _orders(rank: int) -> tuple[Array, Array]:
-    """Of a flattened matrix: as it is, and transposed."""
+    """The indices of a flattened matrix, and those of its transpose."""
     order = np.arange(rank * rank)
     return order, order.reshape(rank, rank).T.ravel()
 
 
 @cache
 def _modes(count: int) -> tuple[Array, Array]:
-    """Their numbers, and for each two of them a mask of those two."""
+    """The modes' indices, and for each pair of modes a mask that marks the two."""
     one = np.eye(count, dtype=bool)
     return np.arange(count), (one[:, None] | one)[..., None, None]

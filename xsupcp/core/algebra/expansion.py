@@ -7,7 +7,7 @@ loadings keep their length, and the data is taken to be
 
 for a mask M, a fit Û₀W₀ᵀ (the anchor), and the projection P onto the directions. If those hold the
 anchor's loadings and their gradients, the likelihood and its slope are exact at the anchor, and
-only the residual is approximated elsewhere. That is no bound.
+only the residual is approximated elsewhere. Unlike a `Sketch`, this is not a lower bound.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ from xsupcp.core.algebra.tensor import (
 from xsupcp.core.algebra.updates import Iteration, LoadingUpdate
 from xsupcp.core.results import Array
 
-# A position that says less of a component than this share of the best one takes shortened steps.
+# A component's curvature at any position is raised to this share of its largest: see `steadied`.
 LEAST_CURVATURE = 1e-3
 # A component with less than this cosine to its anchor has left the region that can be trusted.
 LEAST_COSINE = 0.5
@@ -48,8 +48,8 @@ class Expansion(Sketch):
     # Without a mask the anchor lies within the bases, so it stays in the rows and these are unused.
     anchor: Sequence[Array]
     anchor_scores: Array  # (rank, rows)
-    # The projected residual reaches into the masked cells, where a far point could gain without
-    # end. With this set, points that are far or leave less noise than this count as falls.
+    # The projected residual is not zero in the masked cells, so the likelihood can grow without
+    # limit far from the anchor. If this is set, far points and those with less noise are rejected.
     least_noise: float = 0.0
 
     def iteration(self, points: Array) -> "ExpandedIteration":
@@ -67,8 +67,8 @@ class ExpandedIteration(Iteration):
     def __init__(self, sketch: Expansion, point: Array) -> None:
         LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask, sketch.ridge)
         self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
-        self._small = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
-        self._first_shared = self._shared(0)
+        self._in_bases = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
+        self._first_anchor_products = self._anchor_products(0)
 
     def overlap(self) -> Array:
         overlap = super().overlap()
@@ -78,9 +78,9 @@ class ExpandedIteration(Iteration):
 
     def products(self) -> Array:
         sketch = self.sketch
-        products = times(self._small, sketch.rows.T)
-        if self._first_shared is not None:
-            overlap = np.vecdot(self._first_shared, self.factors[0][..., None, :])
+        products = times(self._in_bases, sketch.rows.T)
+        if self._first_anchor_products is not None:
+            overlap = np.vecdot(self._first_anchor_products, self.factors[0][..., None, :])
             products += overlap @ sketch.anchor_scores
         return products
 
@@ -99,8 +99,8 @@ class ExpandedIteration(Iteration):
         moment, self.noise_variance = gram(scores) + now.spread, now.noise_variance
         weighted = scores @ sketch.rows
         for mode, basis in enumerate(sketch.bases):
-            target = contract(weighted, self._small, mode) @ basis
-            shared = self._shared(mode) if mode else self._first_shared
+            target = contract(weighted, self._in_bases, mode) @ basis
+            shared = self._anchor_products(mode) if mode else self._first_anchor_products
             if shared is not None:
                 target += np.einsum("srt,srti->sri", scores @ sketch.anchor_scores.T, shared)
             target, normal = steadied(self.factors[mode], target, self.normal(mode, moment))
@@ -108,10 +108,10 @@ class ExpandedIteration(Iteration):
                 self.put(mode, _sweeps_within(basis, self.factors[mode], target, normal))
             else:
                 self.solve_with(mode, target, normal)
-            self._small[mode] = self.factors[mode] @ basis.T
+            self._in_bases[mode] = self.factors[mode] @ basis.T
         return join(self.factors)
 
-    def _shared(self, mode: int) -> Array | None:
+    def _anchor_products(self, mode: int) -> Array | None:
         """Each masked component of the anchor, contracted with each of ours but for one mode."""
         anchor, mask = self.sketch.anchor, self.sketch.mask
         if mask is None:
@@ -121,7 +121,7 @@ class ExpandedIteration(Iteration):
 
 
 class _Nonnegative(ExpandedIteration, NonnegativeIteration):
-    """The same, with non-negative scores."""
+    """An `ExpandedIteration` with non-negative scores."""
 
 
 def is_confined(mask: Array | None, penalty: Penalty | None, mode: int) -> bool:

@@ -12,8 +12,9 @@ import numpy as np
 from xsupcp.core.results import Array
 
 _FEWEST_COLUMNS = 64  # below this, a QR costs no more
-_MOST_FILLED = 0.1  # of the design
-# Cross-products square the condition number. This bound on it leaves ten digits at the worst.
+_MOST_FILLED = 0.1  # the share of non-zero entries up to which a design counts as sparse
+# Cross-products square the condition number. This bound on the trace of their inverse, at a
+# unit diagonal, leaves about ten digits.
 _MOST_INFLATION = 1e6
 
 

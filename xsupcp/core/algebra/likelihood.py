@@ -25,7 +25,7 @@ EPSILON = float(np.finfo(float).eps)
 JITTER = 1e-12
 # The residual is a difference of sums of squares, so below this share of them it is rounding.
 NOISE_FLOOR = 1e-13
-# A component of variance zero gets no update. At this ratio it still turns to whatever is left.
+# The least Θ. At zero a component's loadings would get no update, and could never recover.
 RATIO_FLOOR = 1e-12
 
 
@@ -118,8 +118,8 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
     # unit of it, and only the rest is added: any more would bias the likelihood.
     rounding = _rounding(rank) * np.vecdot(root.mT, root.mT)
     diagonal(system)[...] += np.maximum(1, 0.5 + rounding)
-    turned = root.mT if root.shape == system.shape else np.broadcast_to(root.mT, system.shape)
-    solved = root @ np.linalg.solve(system, np.concatenate([turned, turned @ columns], -1))
+    root_t = root.mT if root.shape == system.shape else np.broadcast_to(root.mT, system.shape)
+    solved = root @ np.linalg.solve(system, np.concatenate([root_t, root_t @ columns], -1))
     return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
 
 
@@ -142,12 +142,12 @@ def _rounding(rank: int) -> float:
 
 
 def _sweep_diagonal(solved: Array, ratios: Array, scale: Array, floor: float) -> Array:
-    """Set each variance ratio in turn to its best value. `solved` is K[Γ, Z_f], and is used up."""
+    """Set each variance ratio in turn to its best value. `solved` is K[Γ, Z_f], and is changed."""
     rank = ratios.shape[-1]
     ratios = ratios.copy()
     for r in range(rank):
         row = solved[:, r]
-        is_known = row[:, r] > 1e-100  # Without noise, rounding can take all of it.
+        is_known = row[:, r] > 1e-100  # On noiseless data, it can round to zero.
         precision, signal = np.where(is_known, row[:, r], 1), row[:, rank:]
         step = is_known * (np.vecdot(signal, signal) / (scale * precision) - 1) / precision
         step = np.maximum(step, floor - ratios[:, r])
@@ -169,7 +169,7 @@ def _best_full(overlap: Array, free: Array, scale: Array) -> Array:
 
 
 def tolerance(totals: Totals, noise_variance: Array | float, tol: float) -> Array:
-    """The gain that counts as none: `tol` per value, or the rounding error if that is larger."""
+    """The gain below which a fit has converged: `tol` per value, or else the rounding error."""
     return np.maximum(tol * totals.n_values, 16 * EPSILON * totals.squares / noise_variance)
 
 
@@ -204,14 +204,14 @@ def condition(
         As from `shrink`.
     """
     if overlap.ndim == 2:
-        surprise = products - expected @ overlap
-        columns, gain, log_det = shrink(overlap, ratio, surprise.T)
+        residual = products - expected @ overlap
+        columns, gain, log_det = shrink(overlap, ratio, residual.T)
         deviation = columns.T
     else:
-        surprise = products - np.vecdot(overlap, expected[:, None])
-        columns, gain, log_det = shrink(overlap, ratio, surprise[..., None])
+        residual = products - np.vecdot(overlap, expected[:, None])
+        columns, gain, log_det = shrink(overlap, ratio, residual[..., None])
         deviation = columns[..., 0]
-    explained = np.vecdot(expected, products + surprise) + np.vecdot(deviation, surprise)
+    explained = np.vecdot(expected, products + residual) + np.vecdot(deviation, residual)
     scores = expected + deviation
     if nonnegative:
         held, multipliers = nearest_nonnegative(scores, gain)

@@ -1,6 +1,7 @@
 """Inner products of the components over some of the cells only.
 
-A mask is zeros and ones, or booleans if the samples are very large. Those are taken in bands.
+A mask is an array of zeros and ones. For very large samples it is boolean, to save memory, and is
+converted to floats one band of rows at a time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ from xsupcp.core.algebra.tensor import (
 )
 from xsupcp.core.results import Array
 
-# Cells of a boolean mask that are turned into numbers at once.
+# The cells in one band, which take 2 MiB as floats.
 BAND_CELLS = 1 << 18
 
 
@@ -45,7 +46,7 @@ def pairs(factor: Array) -> Array:
 
 
 def sums_by_index(products: Sequence[Array], mask: Array, mode: int) -> Array:
-    """For each index of a mode, the other modes' Γ over its cells, from and as `pairs`."""
+    """For each index of a mode, the other modes' Γ over its cells. Both are packed as `pairs`."""
     after = prod(each.shape[-1] for each in products[mode + 1 :])
     if len(products) == 1:
         return np.broadcast_to(mask, products[0].shape)
@@ -76,9 +77,9 @@ def _sums_in_bands(products: Sequence[Array], mask: Array, mode: int) -> Array:
 
 
 def _bands(matrix: Array) -> Iterator[tuple[slice, Array, Array | slice, Array]]:
-    """Some rows, the columns that they all have, those that only some have, and which do.
+    """For each band: its rows, its fully observed columns, its partly observed ones, their mask.
 
-    The outline of a region crosses few columns of a band, and only those take a matrix product.
+    The edge of a masked region crosses few columns of a band, and only those need a matrix product.
     """
     height = max(BAND_CELLS // matrix.shape[1], 1)
     for start in range(0, len(matrix), height):
@@ -114,7 +115,7 @@ def masked_cores(factors: Sequence[Array], mask: Array, bases: Sequence[Array]) 
 
 
 def symmetric(values: Array, axis: int = -1) -> Array:
-    """Whole matrices, in the place of an axis of pairs."""
+    """Unpack an axis of `pairs` into symmetric matrices."""
     return values.take(_triangle(isqrt(2 * values.shape[axis]))[2], axis)
 
 

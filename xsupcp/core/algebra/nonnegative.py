@@ -18,7 +18,7 @@ from xsupcp.core.algebra.tensor import diagonal, gram, join, lengths
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.results import Array
 
-# The least factor variance, over the noise's. With none, covariates that predict a negative amount
+# The least factor variance, over the noise's. At zero, covariates that predict a negative amount
 # would make a sample impossible, and the scores could never pull B along.
 LEAST_RATIO = 0.01
 
@@ -45,11 +45,12 @@ class NonnegativeIteration(Iteration):
     def evaluate(self, covariance: Covariance, ratio: Array) -> Evaluation:
         sketch, totals, basis = self.sketch, self.sketch.totals, self.sketch.samples
         assert basis is not None
-        length, n_mixes, n = sum(sketch.shape), basis.shape[-1], np.reshape(totals.n_samples, -1)
+        length, width = sum(sketch.shape), basis.shape[-1]
+        n = np.reshape(totals.n_samples, -1)
         has_prior, covariates = totals.n_fixed != ALL_ROWS, basis[..., : totals.n_fixed]
         scores, ratios = self.point[..., length:-1], np.exp(self.point[..., -1])
         overlap, products = self.overlap(), self.products()
-        normal, target = overlap.copy(), products[..., :n_mixes].copy()
+        normal, target = overlap.copy(), products[..., :width].copy()
         if has_prior:
             diagonal(normal)[...] += 1 / ratios
         if has_prior and totals.n_fixed:
@@ -57,25 +58,26 @@ class NonnegativeIteration(Iteration):
         scores = clipped_sweeps(scores, sketch.times(target, basis.mT), normal[:, None])
         self.point = join([self.point[..., :length], scores, self.point[..., -1:]])
 
-        mixes, moment = sketch.times(scores, basis), gram(scores)
+        in_basis, moment = sketch.times(scores, basis), gram(scores)
         explained = (
-            2 * np.vecdot(mixes, products[..., :n_mixes]) - np.vecdot(moment, overlap)
+            2 * np.vecdot(in_basis, products[..., :width]) - np.vecdot(moment, overlap)
         ).sum(-1)
-        spread, log_det, doubt = moment - gram(mixes), 0 * explained, products[..., n_mixes:]
+        spread, log_det = moment - gram(in_basis), 0 * explained
+        extra = products[..., width:]  # the rows for the uncertainty of missing cells
         if has_prior:
-            gain, fixed = np.linalg.inv(normal), mixes[..., : totals.n_fixed]
-            doubt, deviations = gain @ doubt, diagonal(moment) - np.vecdot(fixed, fixed)
-            explained += (np.vecdot(doubt, products[..., n_mixes:]) - deviations / ratios).sum(-1)
+            gain, fixed = np.linalg.inv(normal), in_basis[..., : totals.n_fixed]
+            extra, deviations = gain @ extra, diagonal(moment) - np.vecdot(fixed, fixed)
+            explained += (np.vecdot(extra, products[..., width:]) - deviations / ratios).sum(-1)
             log_det = n * (np.linalg.slogdet(normal)[1] + self.point[..., -1].sum(-1))
         left = totals.squares - explained
         noise = np.maximum(left, NOISE_FLOOR * totals.squares) / totals.n_values
         if has_prior:
             spread += gain * (n * noise)[:, None, None]
-            deviations += np.vecdot(doubt, doubt)
+            deviations += np.vecdot(extra, extra)
             ratios = deviations / (n * noise)[:, None] + diagonal(gain)
         ratio = np.eye(len(overlap[0])) * ratios[..., None] * has_prior
         value = log_density(totals.n_values, left, log_det, noise)
-        return Evaluation(value, noise, ratio, join([mixes, doubt]), spread)
+        return Evaluation(value, noise, ratio, join([in_basis, extra]), spread)
 
     def update(self, now: Evaluation) -> Array:
         loadings, shape = self._new_loadings(now), self.sketch.shape

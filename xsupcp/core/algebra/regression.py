@@ -34,7 +34,7 @@ class Regression:
         size[size <= 1e-14 * np.sqrt(np.vecdot(design.T, design.T))] = np.inf
         basis /= size
         change = np.diag(1 / size)
-        for _ in range(2):  # The second round mends what nearly collinear columns cost the first.
+        for _ in range(2):  # Nearly collinear columns need a second round to be orthogonal.
             triangle = np.vstack([np.linalg.qr(basis[band], mode="r") for band in bands(basis)])
             _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
             kept = values > 1e-13 * np.sqrt(len(design))

@@ -11,7 +11,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 
 
 def rescaled(parameters: Parameters, factors: Sequence[Array]) -> tuple[Parameters, Array]:
-    """With each mode's positions multiplied by a factor, and by how much each score grows."""
+    """The model of data multiplied by `factors` along each mode, and the factor on each score."""
     loadings = [v * by[:, None] for v, by in zip(parameters.loadings, factors, strict=True)]
     lengths = [np.sqrt(np.nansum(loading**2, axis=0) + TINY) for loading in loadings]
     growth, intercept = np.prod(lengths, axis=0), parameters.intercept
@@ -36,14 +36,14 @@ def for_expansion(parameters: Parameters) -> Parameters:
 
 
 def rescaled_fit(fit: Fit, factors: Sequence[Array]) -> Fit:
-    """The same for a fit, with its scores."""
-    return _with(fit, *rescaled(fit.parameters, factors))
+    """A fit, with its scores, `rescaled`."""
+    return _with_parameters(fit, *rescaled(fit.parameters, factors))
 
 
 def whitened(fit: Fit, noise: Noise) -> tuple[Fit, Array]:
-    """A fit as solvers and reads have it, and by how much its scores grow."""
+    """The fit to the whitened data, as solvers and reads use it, and the factor on each score."""
     parameters, growth = rescaled(fit.parameters, [1 / each for each in noise.deviations])
-    return _with(fit, replace(parameters, noise=noise), growth), growth
+    return _with_parameters(fit, replace(parameters, noise=noise), growth), growth
 
 
 def in_data_units(fit: Fit) -> tuple[Fit, Noise | None]:
@@ -53,11 +53,11 @@ def in_data_units(fit: Fit) -> tuple[Fit, Noise | None]:
     parameters, growth = rescaled(fit.parameters, noise.deviations)
     means = [each.mean() for each in noise.variances]
     variance = parameters.noise_variance * float(np.prod(means))
-    fit = _with(fit, replace(parameters, noise=None, noise_variance=variance), growth)
+    fit = _with_parameters(fit, replace(parameters, noise=None, noise_variance=variance), growth)
     return fit, replace(noise, variances=tuple(map(np.divide, noise.variances, means)))
 
 
-def _with(fit: Fit, parameters: Parameters, growth: Array) -> Fit:
+def _with_parameters(fit: Fit, parameters: Parameters, growth: Array) -> Fit:
     covariance, residuals = fit.score_covariance, fit.score_residuals
     return replace(
         fit,

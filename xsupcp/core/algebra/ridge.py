@@ -1,4 +1,4 @@
-"""Components that cancel, and the ridge that keeps them from it.
+"""Components that cancel each other (degeneracy), and the ridge that prevents it.
 
 Where the data is not a few rank-one patterns plus white noise, CP imitates what it lacks by
 differences of huge, nearly equal components. The ridge adds λ·Σ‖component‖² to the residual sum of
@@ -13,12 +13,12 @@ import numpy as np
 from xsupcp.core.algebra.tensor import TINY, diagonal, gram, hadamard
 from xsupcp.core.results import Array, Fit
 
-# Real fits without the trouble have a cancellation of 0.8 to 1.2, and those with it 4 or more.
+# On real data, sound fits have a `cancellation` of 0.8 to 1.2, and degenerate ones 4 or more.
 MOST_CANCELLATION = 3.0
 
 
 def ridged(matrices: Array, ridge: float) -> Array:
-    """Γ or normal equations, with the penalty."""
+    """Γ or normal equations, with the diagonal multiplied by 1 + ridge."""
     if not ridge:
         return matrices
     matrices = matrices.copy(order="K")
@@ -27,15 +27,15 @@ def ridged(matrices: Array, ridge: float) -> Array:
 
 
 def inner_products(factors: Sequence[Array]) -> Array:
-    """Of the whole components with each other, from their scores and loadings as factors."""
+    """The Gram matrix of the rank-one components, from their scores and loadings as factors."""
     return hadamard([gram(np.nan_to_num(factor)) for factor in factors])
 
 
 def cancellation(products: Array) -> float:
     """The components' sums of squares over that of their sum, from their `inner_products`."""
-    return float(
-        (np.trace(products) + TINY) / (max(products.sum(), 1e-16 * np.trace(products)) + TINY)
-    )
+    apart = np.trace(products)
+    together = max(products.sum(), 1e-16 * apart)
+    return float((apart + TINY) / (together + TINY))
 
 
 def products_of(fit: Fit) -> Array:

@@ -1,8 +1,8 @@
 """What the covariates leave of each sample's least-squares scores. Standard errors need these.
 
-With missing cells, it is the sample's pull on B in the same units: Wᵀ(x − Wû)/σ², times the
-covariance of the scores. A fit's own scores give them, unless a factor variance is next to zero.
-Only then does a fit keep them.
+With missing cells, the residual is Wᵀ(x − Wû)/σ² times the covariance of the scores, which is the
+sample's gradient for B in the same units. Residuals can be recovered from a fit's posterior scores
+unless a factor variance is next to zero, so only then does a fit store them.
 """
 
 from dataclasses import replace
@@ -11,9 +11,9 @@ import numpy as np
 
 from xsupcp.core.results import Array, Fit
 
-# Scores that keep less than this share of a residual have lost too many of its digits.
+# Posterior scores shrink a residual by `_reliability`. Below this, too few of its digits are left.
 LEAST_RELIABILITY = 1e-6
-# Residuals are kept well before that, since the components may yet be rotated.
+# Residuals are stored from a reliability 100 times higher, since the components may yet be rotated.
 KEPT_BELOW = 1e-4
 
 
@@ -33,7 +33,7 @@ def with_pulls(fit: Fit, pulls: Array) -> Fit:
 
 
 def residuals_of(fit: Fit, design: Array) -> Array | None:
-    """Those of the samples that had data. Only a model from an old file can lack them."""
+    """The residuals of the samples that had data. Only old saved models can lack them."""
     if fit.score_residuals is not None:
         return fit.observed(fit.score_residuals)
     if fit.score_covariance is None or not _reliability(fit) > LEAST_RELIABILITY:

@@ -1,4 +1,4 @@
-"""The few rows through which the likelihood sees the data."""
+"""A few linear combinations of the samples, on which the likelihood is maximised in memory."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -50,7 +50,7 @@ class Sketch:
     mask: Array | None = None  # one in the cells that are observed; the rows are zero elsewhere
     penalty: Penalty | None = None
     # Q itself, (samples, rows), if the scores are to be non-negative. Any further rows are not
-    # mixtures of samples, but the doubt about missing cells.
+    # combinations of samples, but carry the conditional covariance of the missing cells.
     samples: Array | None = None
     ridge: float = 0.0
     holds_loadings: bool = False  # a climb then moves only the scores and their variances
@@ -74,15 +74,13 @@ class Sketch:
         return (starts.reshape(-1, len(matrix)) @ matrix).reshape(*starts.shape[:-1], -1)
 
     def of_some_samples(self, count: int, rng: np.random.Generator) -> "Sketch":
-        """The sketch of at most `count` random samples, if it knows them apart."""
+        """The sketch of at most `count` random samples. Without `samples` it stays whole."""
         if self.samples is None or len(self.samples) <= count:
             return self
-        (n, n_values, squares, n_fixed), (mixes, doubt) = (
-            self.totals,
-            np.split(self.rows, self.samples.shape[1:]),
-        )
+        n, n_values, squares, n_fixed = self.totals
+        combinations, extra = np.split(self.rows, self.samples.shape[1:])
         basis, triangle = np.linalg.qr(self.samples[rng.choice(n, count, replace=False)])
-        rows = np.vstack([triangle @ mixes, doubt * np.sqrt(count / n)])
+        rows = np.vstack([triangle @ combinations, extra * np.sqrt(count / n)])
         outside = max(squares - np.vdot(self.rows, self.rows), 0.0) * count / n
         totals = Totals(count, n_values * count // n, outside + np.vdot(rows, rows), n_fixed)
         return replace(self, rows=rows, totals=totals, samples=basis)
@@ -104,7 +102,7 @@ class Stack(Sketch):
 
     @classmethod
     def of(cls, sketches: Sequence[Sketch], count: int) -> "Stack":
-        """With `count` starts for each. Rows of zeros, which change nothing, even the sizes out."""
+        """With `count` starts for each. Smaller sketches are padded with rows of zeros."""
         first, owners = sketches[0], np.repeat(np.arange(len(sketches)), count)
         fixed = [0 if s.totals.n_fixed == ALL_ROWS else s.totals.n_fixed for s in sketches]
 

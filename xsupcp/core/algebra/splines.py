@@ -7,10 +7,10 @@ import numpy as np
 
 from xsupcp.core.results import Array
 
-# The penalty decides how smooth a curve is. This many functions only keep the equations small.
+# This bounds the size of the equations. The penalty, not the basis, decides how smooth a curve is.
 MOST_FUNCTIONS = 30
-# Knots nearer than this share of the range would leave the penalty no digits.
-NEAREST = 1e-4
+# As a share of the range. The roughness grows as 1/spacing³, so closer knots would lose its digits.
+LEAST_SPACING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Splines:
             shares = (inner + np.searchsorted(np.sort(x[visited]), inner) / len(visited)) / 2
             aims = np.linspace(0, 1, count - 2)[1:-1]
             inner = np.unique(inner[np.abs(shares[:, None] - aims).argmin(axis=0)])
-        inner = inner[(np.diff(inner, prepend=0) > NEAREST) & (inner < 1 - NEAREST)]
+        inner = inner[(np.diff(inner, prepend=0) > LEAST_SPACING) & (inner < 1 - LEAST_SPACING)]
         edges = np.r_[0, inner, 1]
         splines = BSpline(np.r_[0, 0, 0, edges, 1, 1, 1], np.eye(len(inner) + 4), 3)
         # Two Gauss points are exact for the square of a line.
@@ -49,7 +49,7 @@ class Splines:
         return len(self.roughness)
 
     def coefficients(self, values: Array) -> Array:
-        """Of the curves nearest to (positions, curves) values."""
+        """The least-squares coefficients for values of shape (positions, curves)."""
         return np.linalg.lstsq(self.basis, values, rcond=1e-10)[0]
 
     def pairs(self, positions: Array) -> Any:

@@ -17,15 +17,21 @@ from xsupcp.core.algebra.likelihood import JITTER, condition
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.results import Array, Arrays
 
-# The mean could fit a sample exactly if that had most of the precision. The degrees of freedom
-# keep each to a share of one over this. They also keep the variance finite.
-SHARERS, FEWEST, MOST = 4, 3, 1e6
-# From this many blank samples on, that share needs more degrees of freedom.
+# The mean could fit a sample exactly if that had most of the total precision. So the degrees of
+# freedom are kept high enough that no sample has more than 1/SHARERS of it.
+SHARERS = 4
+# The fewest degrees of freedom. Student's t needs more than 2 for a finite variance.
+FEWEST = 3
+# With this many degrees of freedom the noise is Gaussian in effect.
+MOST_FREEDOM = 1e6
+# One or two blank samples do no more harm than any other: see `freedom_for_blanks`.
 FEWEST_BLANKS = 3
-# The prior's variance stays within this logarithm of the mean square.
-REACH = 20
-# A precision's error costs its square, and falls by the share of the values that scores take.
-SETTLED, MOST_STEPS = 1e-8, 50
+# The prior's variance is searched for within a factor of e²⁰ of the mean square.
+LOG_RANGE = 20
+# The relative change at which τ has converged. The likelihood's error is about its square.
+TAU_TOLERANCE = 1e-8
+# A bound on τ's iterations. Each multiplies the error by about rank / cells, so few are needed.
+MOST_STEPS = 50
 
 
 class Tails(NamedTuple):
@@ -43,13 +49,13 @@ class Tails(NamedTuple):
         nonnegative: bool = False,
         penalty: Array | float = 0.0,
     ) -> Arrays:
-        """Samples' `observed_sums` times their τ, with that and their expected misfit.
+        """Each sample's `observed_sums` times its τ, and also τ and the expected misfit.
 
         Without a `ratio` the scores are free, as in least squares. The `penalty` of a ridge adds
         to each sample's Γ, whatever its τ.
         """
         overlap, products, squares = sums["overlap"], sums["products"], sums["squares"]
-        tau, spent = np.ones(len(squares)), np.zeros(len(squares))
+        tau, n_fitted = np.ones(len(squares)), np.zeros(len(squares))
         for _ in range(1 if ratio is None and not np.any(penalty) else MOST_STEPS):
             if ratio is None:
                 own = overlap + penalty / tau[:, None, None]
@@ -61,23 +67,23 @@ class Tails(NamedTuple):
                 scores, _, gain, _ = condition(
                     own + penalty, products * tau[:, None], expected, ratio, nonnegative
                 )
-                spent = np.sum(own * gain, axis=(1, 2))
+                n_fitted = np.sum(own * gain, axis=(1, 2))
             left = squares - np.vecdot(scores, 2 * products - np.vecdot(overlap, scores[:, None]))
             left = np.maximum(left, 0)
             last = tau
-            tau = (self.freedom + sums["count"] - spent) / (self.freedom + left / self.variance)
-            if np.abs(tau / last - 1).max() < SETTLED:
+            tau = (self.freedom + sums["count"] - n_fitted) / (self.freedom + left / self.variance)
+            if np.abs(tau / last - 1).max() < TAU_TOLERANCE:
                 break
         return sums | {
             "overlap": overlap * tau[:, None, None],
             "products": products * tau[:, None],
             "squares": squares * tau,
             "tau": tau,
-            "misfit": left + self.variance * spent / tau,
+            "misfit": left + self.variance * n_fitted / tau,
         }
 
     def cost(self, tau: Array, count: Array) -> Array:
-        """What it takes from each sample's log-likelihood that its variance was not known."""
+        """What each sample's log-likelihood loses because its τ is estimated, and not known."""
         half, whole = self.freedom / 2, (self.freedom + count) / 2
         return half * (tau - 1 - np.log(tau)) + _stirling(half) - _stirling(whole)
 
@@ -103,13 +109,13 @@ class Tails(NamedTuple):
                 return (freedom + count) @ (1 / (freedom + misfit * np.exp(-log))) - len(count)
 
             # Samples of zeros are fitted exactly, and could otherwise take the variance to zero.
-            low = middle - REACH
-            log = low if excess(low) > 0 else brentq(excess, low, middle + REACH, xtol=1e-10)
+            low = middle - LOG_RANGE
+            log = low if excess(low) > 0 else brentq(excess, low, middle + LOG_RANGE, xtol=1e-10)
             return -value(freedom, log), log
 
         least = max(FEWEST + SHARERS * count.mean() / len(count), self.least_freedom)
-        low, high = np.log([least, max(MOST, 2 * least)])
-        # The least freedom is the usual answer, and even noise takes the most.
+        low, high = np.log([least, max(MOST_FREEDOM, 2 * least)])
+        # Try the ends first: real data usually wants the lowest, and Gaussian noise the highest.
         ends = [end for end, by in ((low, 0.01), (high, -0.1)) if best_at(end) < best_at(end + by)]
         if not ends:
             ends = [minimize_scalar(lambda x: best_at(x)[0], bounds=(low, high)).x]
@@ -120,10 +126,10 @@ class Tails(NamedTuple):
 
 
 def freedom_for_blanks(count: Array, is_blank: Array) -> float:
-    """The least degrees of freedom that keep blank samples to that share of the precision.
+    """The least degrees of freedom that keep blank samples to 1/SHARERS of the precision.
 
     A fit can match them all exactly. With heavier tails it would then take σ² to zero, and all
-    other samples for outliers. One or two do no more than any sample could, and give zero.
+    other samples for outliers. With fewer than `FEWEST_BLANKS` there is no limit.
     """
     if is_blank.sum() < FEWEST_BLANKS:
         return 0.0

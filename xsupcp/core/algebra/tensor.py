@@ -12,6 +12,7 @@ import numpy as np
 
 from xsupcp.core.results import Array
 
+# Added to divisors, so that 0/0 gives 0. It is near the smallest normal float.
 TINY = 1e-300
 
 
@@ -158,7 +159,7 @@ def bands(matrix: Array) -> list[slice]:
 
 
 def transform_rows(matrix: Array, change: Array) -> Array:
-    """`matrix @ change`, in the place of the matrix's first columns."""
+    """`matrix @ change`, written over the matrix's first columns."""
     for band in bands(matrix):
         matrix[band, : change.shape[1]] = matrix[band] @ change
     return matrix[:, : change.shape[1]]

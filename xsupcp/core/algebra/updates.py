@@ -31,8 +31,8 @@ class LoadingUpdate:
         self, loadings: Array, shape: tuple[int, ...], mask: Array | None = None, ridge: float = 0.0
     ) -> None:
         self.factors, self._mask, self._ridge = split(loadings, shape), mask, ridge
-        self._square = gram if mask is None else masks.pairs
-        self._grams = [self._square(factor) for factor in self.factors]
+        self._gram_of = gram if mask is None else masks.pairs
+        self._grams = [self._gram_of(factor) for factor in self.factors]
         self._first_sums: Array | None = None
 
     def overlap(self) -> Array:
@@ -45,7 +45,7 @@ class LoadingUpdate:
     def normal(self, mode: int, moment: Array) -> Array:
         """The normal equations of a mode from E[UᵀU], (..., 1, rank, rank).
 
-        Under a mask each index of the mode has its own, in the place of that 1.
+        Under a mask each index of the mode has its own, so that axis has the mode's length.
         """
         moment = ridged(moment, self._ridge)
         if self._mask is None:
@@ -65,7 +65,7 @@ class LoadingUpdate:
         self.solve_with(mode, target, self.normal(mode, moment))
 
     def solve_with(self, mode: int, target: Array, normal: Array) -> None:
-        """Update one mode from its normal equations, which are used up."""
+        """Update one mode from its normal equations, which are overwritten."""
         factor = self.factors[mode]
         if self.penalty is None or self.penalty.modes[mode].is_free:
             factor = _least_squares(factor, target, normal)
@@ -75,7 +75,7 @@ class LoadingUpdate:
 
     def put(self, mode: int, factor: Array) -> None:
         """Replace one mode."""
-        self.factors[mode], self._grams[mode] = factor, self._square(factor)
+        self.factors[mode], self._grams[mode] = factor, self._gram_of(factor)
         self._first_sums = None
 
     def sweep(self, modes: range, weighted: Array, moment: Array) -> Array:
@@ -91,7 +91,7 @@ class LoadingUpdate:
 
 
 def _least_squares(factor: Array, target: Array, normal: Array) -> Array:
-    """The jitter pulls towards the present value, so what the data leave open stays where it is."""
+    """Solve with a tiny pull to the present value, so that undetermined directions stay put."""
     if normal.shape[-3] > 1:
         return _eliminate(factor, target, normal.swapaxes(-1, -3))
     # Scaled to a unit diagonal, since components can differ in size by many orders.
@@ -104,9 +104,9 @@ def _least_squares(factor: Array, target: Array, normal: Array) -> Array:
 
 
 def _eliminate(factor: Array, target: Array, normal: Array) -> Array:
-    """Gaussian elimination at every index at once. LAPACK would spend its time on the calls.
+    """Gaussian elimination at all indices at once, which avoids a LAPACK call for each.
 
-    `normal` is (..., rank, rank, length), and is used up. An index never observed becomes zero.
+    `normal` is (..., rank, rank, length), and is overwritten. An index never observed becomes zero.
     """
     jitter = JITTER * np.maximum(np.einsum("...iij->...ij", normal), 0)
     solved, jitter = target + jitter * factor, jitter + TINY

@@ -16,10 +16,10 @@ class Visits:
     """All that was observed of such samples, in memory, with a row for each visit."""
 
     shape: tuple[int, ...]  # of the modes
-    mode: int
+    mode: int  # the one along which visits lie
     splines: Splines
-    counts: Array  # of each sample's visits, which follow each other
-    positions: Array
+    counts: Array  # of each sample's visits, whose rows are consecutive
+    positions: Array  # of each visit along that mode
     values: Array  # (visits, cells of the other modes), NaN where missing
 
     @property
@@ -33,7 +33,7 @@ class Visits:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def at(self, rows: Array) -> "Visits":
-        """Of these samples, in this order."""
+        """The visits of these samples, in this order."""
         counts, ends = self.counts[rows], np.cumsum(self.counts)[rows]
         kept = np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())
         return replace(

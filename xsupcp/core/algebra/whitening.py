@@ -1,4 +1,4 @@
-"""Columns of a design, freed of their units and their coding."""
+"""Decorrelating a design, so that results do not depend on its units or its coding."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from xsupcp.core.results import Array
 
 
 def whitening(columns: Array) -> Array:
-    """What makes the columns uncorrelated with a variance of 1, less the constant directions."""
+    """The matrix that gives uncorrelated columns of variance 1. It drops constant directions."""
     extent = np.ptp(columns, axis=0)
     varies = extent > 8 * np.finfo(float).eps * np.abs(columns).max(axis=0)
     unit = np.where(varies, extent, np.inf)
