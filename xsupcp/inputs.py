@@ -13,7 +13,7 @@ from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.rows import as_rows
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
-from xsupcp.covariates.design import design_alone, learn_design, new_design
+from xsupcp.covariates.design import design_without_data, learn_design, new_design
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
@@ -40,7 +40,7 @@ class Inputs:
 
     @property
     def whole_chunks(self) -> Chunks | None:
-        """The chunks of lazy data, with an axis for each sample dimension."""
+        """The chunks of lazy data before its sample dimensions were flattened."""
         return self.layout.whole_chunks(getattr(self.array, "chunks", None))
 
     def like_data(self, values: Any, is_difference: bool = False) -> xr.DataArray:
@@ -49,7 +49,7 @@ class Inputs:
         return with_indexes(result, self.layout.custom_indexes)
 
     def without_incomplete(self) -> "Inputs":
-        """With no data for samples that lack a covariate, so that every solver leaves them out."""
+        """Set to NaN the data of samples that lack a covariate, so that solvers leave them out."""
         if not (lacks := np.isnan(self.design).any(axis=1)).any():
             return self
         lacks = np.expand_dims(lacks, tuple(range(1, self.array.ndim)))
@@ -58,7 +58,7 @@ class Inputs:
 
 
 def completed(design: Array) -> Array:
-    """With a row of its own in the place of each of NaN, so that categories stay what they are."""
+    """Replace each row of NaN by the first complete row, so that indicators stay 0 or 1."""
     lacks = np.isnan(design).any(axis=1, keepdims=True)
     return np.where(lacks, np.nan_to_num(design[lacks.argmin()]), design)
 
@@ -74,30 +74,11 @@ def prepare(
     formula: str | None = None,
     allow_missing: bool = False,
 ) -> Inputs:
-    """Check training data and take its labels off.
+    """Check training data and take its labels off. Lazy values are not read.
 
-    Parameters
-    ----------
-    da : DataArray
-        Lazy values are not read. Others are copied only where they must be changed or reordered.
-    covariates : None, str, list of str, DataArray, Dataset, DataFrame, Series or ndarray
-        Names of coordinates, or values: matched by label if they have labels, else by position.
-    sample_dim : str, sequence of str or None
-        None if the covariates settle it.
-    center : bool
-        Whether the fit will subtract means, which decides the coding of categories.
-    modes : sequence, optional
-        Each is a dimension, or a tuple of them to merge. By default each dimension is a mode.
-    memory : float, optional
-        The bytes that the design may take, by default the machine's.
-    formula : str, optional
-        Over the table that `covariates` holds.
-    allow_missing : bool
-        Give a sample that lacks a covariate a row of NaN, in the place of an error.
-
-    Returns
-    -------
-    Inputs
+    The arguments are those of ``da.supcp.fit``. `center` decides how categories are coded, and
+    `memory` is the bytes that the design may take, by default the machine's. With `allow_missing`,
+    a sample that lacks a covariate gets a row of NaN in the design, and not an error.
     """
     check_array(da)
     indexed = plain_coords(da)
@@ -130,24 +111,11 @@ def prepare_new(
     covariates: Covariates = None,
     allow_missing: bool = False,
 ) -> Inputs:
-    """Match new data to a model's layout and coding.
+    """Match new data to a model's layout and coding. The result's layout labels the new samples.
 
-    Parameters
-    ----------
-    layout, coding
-        The model's.
-    da : DataArray
-        On the model's grid or part of it, in any order. The dimensions that are not modes hold the
-        samples, whatever their names. Without any, `da` is a lone sample.
-    covariates : optional
-        As for `prepare`. By default, the coordinates that the model was fitted on.
-    allow_missing : bool
-        As for `prepare`.
-
-    Returns
-    -------
-    Inputs
-        Its layout labels the results for these samples.
+    `da` is on the model's grid or part of it, in any order. The dimensions that are not modes hold
+    the samples, whatever their names, and without any `da` is a lone sample. `covariates` defaults
+    to the coordinates that the model was fitted on. `allow_missing` is as for `prepare`.
     """
     check_array(da)
     indexed = plain_coords(da, layout.coords)
@@ -159,7 +127,7 @@ def prepare_new(
     matched = dims
     if set(dims) <= set(layout.sample_dims):
         dims = tuple(dim for dim in layout.sample_dims if dim in dims)
-        # A dimension that was selected away still says which rows of the covariates are meant.
+        # After da.sel(visit=2), the scalar coordinate still picks the rows of the covariates.
         matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
     selected = [dim for dim in matched if dim not in dims]
     design = new_design(
@@ -182,7 +150,7 @@ def has_covariates(coding: Coding, da: xr.DataArray, covariates: Covariates) -> 
 
 
 def variables_named(covariates: Covariates, formula: str | None) -> list[Any]:
-    """What covariates could be called among the variables of a Dataset that also holds the data."""
+    """The names under which a Dataset that holds the data might hold the covariates too."""
     if isinstance(formula, str):
         names: Any = formula_variables(formula)
     elif isinstance(covariates, xr.DataArray | pd.Series):
@@ -196,27 +164,15 @@ def variables_named(covariates: Covariates, formula: str | None) -> list[Any]:
 def prepare_covariates(
     layout: Layout, coding: Coding, covariates: Covariates, covariate_mean: Array
 ) -> tuple[Array, Layout]:
-    """Code covariates that come without an array.
+    """The design of covariates that come without an array, and a layout for their samples.
 
-    Parameters
-    ----------
-    layout, coding
-        The model's.
-    covariates : DataArray, Dataset, DataFrame, Series, ndarray or dict
-        A dict of single values is a lone sample, whose results have no sample dimension.
-    covariate_mean : ndarray
-        One value per design column, for the covariates that a dict leaves out.
-
-    Returns
-    -------
-    design : ndarray
-    layout : Layout
-        It labels the results for these samples.
+    A dict of single values is a lone sample, whose results have no sample dimension. A covariate
+    that a dict leaves out is at `covariate_mean`, which has one value per design column.
     """
     layout, covariates = layout.with_indexes_of(covariates), plain_indexes(covariates)
-    design, sizes, coords = design_alone(layout, coding, covariates, covariate_mean)
+    design, sizes, coords = design_without_data(layout, coding, covariates, covariate_mean)
     if isinstance(covariates, xr.DataArray) and set(layout.dims) == set(covariates.dims):
-        # An array like the data asks for all its samples, even where its covariates are constant.
+        # Repeat the design over any sample dimension of the array that no covariate varies along.
         every = {dim: covariates.sizes[dim] for dim in layout.sample_dims}
         if set(sizes) < set(every):
             rows = xr.Variable(tuple(sizes), np.arange(len(design)).reshape(tuple(sizes.values())))
@@ -250,7 +206,7 @@ def _with_grid(coords: xr.Dataset, layout: Layout) -> xr.Dataset:
 def _inputs(
     da: xr.DataArray, layout: Layout, coding: Coding, design: Array, given: xr.DataArray
 ) -> Inputs:
-    """Make rows of the samples of `da`, and put the design, which is in C order, in theirs."""
+    """Flatten the samples of `da` into rows, and reorder the design from C order to match."""
     dims = layout.sample_dims
     array = da.variable.transpose(*dims, *layout.feature_dims)
     chunks = array.chunks[: len(dims)] if array.chunks and len(dims) > 1 else None

@@ -1,4 +1,4 @@
-"""A model made ready for new data, which may lie between its positions along a smooth mode."""
+"""Interpolate a model along its smooth modes, to the positions that new data has."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,18 +19,18 @@ from xsupcp.labels.checks import check_array, check_unique_labels, listing
 from xsupcp.labels.constraint_options import on_a_line
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
-from xsupcp.labels.metadata import true_attrs
+from xsupcp.labels.metadata import result_attrs
 from xsupcp.labels.times import as_times
 from xsupcp.labels.values import plain_coords
 from xsupcp.labels.variables import VARIABLE, Data, data_variables, stacked
 from xsupcp.record import Record
 
-# Curves go straight on beyond their ends, which is a guess from this share of the range.
-REACH = 0.1
+# Curves are extrapolated linearly. Warn further out than 10% of the fitted range.
+_SAFE_EXTRAPOLATION = 0.1
 
 
 def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr.DataArray]:
-    """The model at the data's positions, or at its own too if `whole`, and the data as an array."""
+    """The model at the data's positions (plus its own, if `whole`), and the data as an array."""
     layout = record.layout
     if isinstance(data, xr.Dataset) and VARIABLE in layout.feature_dims:
         fitted = layout.coords.indexes.get(VARIABLE, ())
@@ -56,7 +56,7 @@ def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr
 
 
 def smooth_dims(record: Record) -> list[str]:
-    """The labelled modes along which the model has a value anywhere."""
+    """The smooth modes that have labels, along which the model can be interpolated."""
     indexes = record.layout.coords.indexes
     return [m for m in record.options.get("smooth", ()) if isinstance(m, str) and m in indexes]
 
@@ -69,7 +69,7 @@ def at(record: Record, labels: Mapping[str, Any]) -> Record:
             "smooth mode. Select from the result, or fit with smooth= naming it."
         )
     for dim, given in labels.items():
-        record = _along(record, dim, _as_index(record, dim, given))
+        record = _interpolate_mode(record, dim, _as_index(record, dim, given))
     return record
 
 
@@ -78,12 +78,12 @@ def _as_index(record: Record, dim: str, given: Any) -> pd.Index:
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given))
     # Interpolation holds several copies of the mean and the loadings at the new positions.
     parameters = record.fit.parameters
-    each = 8 * (7 * (parameters.mean.size // len(own) + parameters.rank) + 10)
-    check_room(f"{len(index):,} positions along {dim!r}", len(index) * each, "Give fewer at a time")
+    needed = len(index) * 8 * (7 * (parameters.mean.size // len(own) + parameters.rank) + 10)
+    check_room(f"{len(index):,} positions along {dim!r}", needed, "Give fewer at a time")
     if index.empty or not index.is_unique:
         raise ValueError(f"Give each position along {dim!r} once, and at least one.")
     try:
-        labels = _of_kind(own, index)
+        labels = _convert_labels(own, index)
         on_a_line(own.append(labels), dim, "The model")
     except (TypeError, ValueError):
         raise ValueError(
@@ -93,8 +93,8 @@ def _as_index(record: Record, dim: str, given: Any) -> pd.Index:
     return labels
 
 
-def _of_kind(own: pd.Index, index: pd.Index) -> pd.Index:
-    """Text and other types of time, in the model's calendar and time zone."""
+def _convert_labels(own: pd.Index, index: pd.Index) -> pd.Index:
+    """Convert text or times to the type, calendar and time zone of the model's labels."""
     if isinstance(own, xr.CFTimeIndex):
         read = partial(xr.date_range, periods=1, calendar=own.calendar, use_cftime=True)
         return xr.CFTimeIndex([read(each)[0] if isinstance(each, str) else each for each in index])
@@ -108,18 +108,19 @@ def _of_kind(own: pd.Index, index: pd.Index) -> pd.Index:
     return times if own.dtype.kind == "M" or not isinstance(index[0], date) else index
 
 
-def _along(record: Record, dim: str, labels: pd.Index) -> Record:
+def _interpolate_mode(record: Record, dim: str, labels: pd.Index) -> Record:
     layout, parameters = record.layout, record.fit.parameters
     own, mode, shape = layout.coords.indexes[dim], layout.modes.index(dim), layout.mode_shape
     axis, new = np.split(on_a_line(own.append(labels), dim, "The model"), [len(own)])
-    if (far := np.abs(new - new.clip(axis.min(), axis.max())) > REACH * np.ptp(axis)).any():
+    beyond = np.abs(new - new.clip(axis.min(), axis.max()))
+    if (far := beyond > _SAFE_EXTRAPOLATION * np.ptp(axis)).any():
         warn(
             f"Along {dim!r}, {listing(labels[far])} lies well outside the model's range, from "
             f"{own.min()} to {own.max()}. Its curves go straight on there, which is a guess.",
             InputWarning,
         )
 
-    def moved(values: Array, is_cubic: bool) -> Array:
+    def at_new(values: Array, is_cubic: bool) -> Array:
         values = np.moveaxis(values, mode, 0)
         found = interpolate(axis, values.reshape(len(axis), -1), new, is_cubic)
         return np.moveaxis(found.reshape(-1, *values.shape[1:]), 0, mode)
@@ -128,16 +129,16 @@ def _along(record: Record, dim: str, labels: pd.Index) -> Record:
     loadings[mode] = interpolate(axis, loadings[mode], new)
     if dim in record.options.get("nonnegative", ()):
         loadings[mode] = loadings[mode].clip(0)
-    mean = moved(parameters.mean.reshape(shape), True)
+    mean = at_new(parameters.mean.reshape(shape), True)
     if unobserved is not None:
-        unobserved = np.packbits(moved(1.0 * record.unobserved.reshape(shape), False).ravel() == 1)
+        unobserved = np.packbits(at_new(1.0 * record.unobserved.reshape(shape), False).ravel() == 1)
     if noise is not None:
-        weights = moved(np.nan_to_num(1 / noise.by_cell).reshape(shape), False)
+        weights = at_new(np.nan_to_num(1 / noise.by_cell).reshape(shape), False)
         noise = Noise(mean.shape, Weights(weights), freedom=noise.freedom)
     parameters = replace(
         parameters, loadings=tuple(loadings), mean=mean.ravel(), unobserved=unobserved
     )
-    labelled = xr.Variable(dim, labels, true_attrs(layout.coords[dim].attrs))
+    labelled = xr.Variable(dim, labels, result_attrs(layout.coords[dim].attrs))
     coords = layout.coords.drop_dims(dim).assign_coords({dim: labelled})
     layout = replace(layout, sizes={**layout.sizes, dim: len(labels)}, coords=coords)
     return replace(

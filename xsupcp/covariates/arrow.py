@@ -1,4 +1,4 @@
-"""What pandas would misread of Arrow's data: the order of levels, and an index kept as metadata."""
+"""Arrow data to pandas, keeping the order of levels and noting an index stored as metadata."""
 
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# Set in `attrs` where the index was no column, so that the rows may have been moved without it.
+# A key in `attrs`: the index was not stored as a column, so a sort in Arrow did not move it.
 INDEX_FROM_METADATA = "xsupcp_index_from_metadata"
 
 
 def from_arrow(data: Any) -> pd.DataFrame | pd.Series:
-    """A table, batch or array. One that came from pandas gets its index back."""
+    """Convert a table, batch or array. One that came from pandas gets its index back."""
     import pyarrow as pa
 
     options = {"date_as_object": False, "integer_object_nulls": True}
@@ -47,10 +47,10 @@ def with_levels(values: Any) -> Any:
 
 
 def _categorical(column: Any) -> pd.Categorical:
-    """Each chunk has a dictionary of its own, which may lack levels, or hold nulls and repeats."""
+    """Join the chunks' dictionaries, each of which may lack levels, or hold nulls and repeats."""
     chunks = column.chunks or [column.combine_chunks()]
     dictionaries = [pd.Index(chunk.dictionary.to_pandas(date_as_object=False)) for chunk in chunks]
-    levels = _merged([each.dropna().unique() for each in dictionaries])
+    levels = _merge_levels([each.dropna().unique() for each in dictionaries])
     codes = [
         np.append(levels.get_indexer(own), -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
         for chunk, own in zip(chunks, dictionaries, strict=True)
@@ -58,8 +58,8 @@ def _categorical(column: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.concatenate(codes), levels, column.type.ordered)
 
 
-def _merged(orders: list[pd.Index]) -> pd.Index:
-    """All the levels, in an order that agrees with each of these, or else as they first come."""
+def _merge_levels(orders: list[pd.Index]) -> pd.Index:
+    """All the levels, in an order that agrees with every list, or else by first appearance."""
     levels = orders[0].append(orders[1:]).unique()
     places = [levels.get_indexer(order).tolist() for order in orders]
     if all(each == sorted(each) for each in places):

@@ -1,4 +1,4 @@
-"""Covariates to the columns of a design matrix, the same way every time."""
+"""Turn covariates into design columns, the same way for training samples and new ones."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ import pandas as pd
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.clocks import UNIT, Clock, learn_clocks
 from xsupcp.covariates.columns import (
     Level,
     check_complete,
@@ -19,37 +18,38 @@ from xsupcp.covariates.columns import (
 )
 from xsupcp.covariates.formula.terms import Formula
 from xsupcp.covariates.tables import Column, Table, Used
+from xsupcp.covariates.time_coding import UNIT, TimeCoding, learn_time_codings
 from xsupcp.labels.checks import listing
 
 
 @dataclass(frozen=True)
-class Term:
-    """One covariate: a number, a time, or a category with a column per level but the reference."""
+class PlainTerm:
+    """A covariate used as it is: a number, a time, or a category with indicator columns."""
 
     name: str
     levels: tuple[Level, ...] | None = None
     has_reference: bool = True  # the first level then has no column
-    clock: Clock | None = None  # if it is a time
-    part_of: Clock | None = None  # if it was taken from a date, as "time.season" is
+    time_coding: TimeCoding | None = None  # if it is a date or a duration
+    part_of: TimeCoding | None = None  # for "time.season", the coding of "time"
 
     @classmethod
-    def learn(cls, name: str, column: Column, has_intercept: bool) -> "Term":
-        if clocks := learn_clocks({name: column}):
-            return cls(name, clock=clocks[name])
+    def learn(cls, name: str, column: Column, has_intercept: bool) -> "PlainTerm":
+        if codings := learn_time_codings({name: column}):
+            return cls(name, time_coding=codings[name])
         levels = find_levels(name, column)
         return cls(name, levels, levels is None or has_intercept)
 
     @property
     def names(self) -> tuple[str, ...]:
         if self.levels is None:
-            return (f"{self.name}[{UNIT}]" if self.clock else self.name,)
+            return (f"{self.name}[{UNIT}]" if self.time_coding else self.name,)
         return tuple(f"{self.name}[{level}]" for level in self.levels[self.has_reference :])
 
     def encode(self, column: Column, samples: pd.Index) -> Array:
         """The design columns, (samples, len(names))."""
         check_complete(self.name, column, samples)
-        if self.clock:
-            return self.clock.days(self.name, column)[:, np.newaxis]
+        if self.time_coding:
+            return self.time_coding.days(self.name, column)[:, np.newaxis]
         if self.levels is None:
             return to_numbers(self.name, column, samples)[:, np.newaxis]
         codes = level_positions(self.name, column, self.levels)
@@ -57,25 +57,26 @@ class Term:
 
     def to_json(self) -> dict[str, Any]:
         stored = {"name": self.name, "levels": self.levels, "has_reference": self.has_reference}
-        clocks = {"clock": self.clock, "part_of": self.part_of}
-        return stored | {key: clock.to_json() for key, clock in clocks.items() if clock}
+        times = {"clock": self.time_coding, "part_of": self.part_of}
+        return stored | {key: coding.to_json() for key, coding in times.items() if coding}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Term":
+    def from_json(cls, stored: dict[str, Any]) -> "PlainTerm":
         levels = stored["levels"] and tuple(stored["levels"])
-        clocks = {k: Clock.from_json(stored[k]) for k in ("clock", "part_of") if k in stored}
-        if "clock" in clocks and levels is not None:
+        time_coding = TimeCoding.from_json(stored["clock"]) if "clock" in stored else None
+        part_of = TimeCoding.from_json(stored["part_of"]) if "part_of" in stored else None
+        if time_coding and levels is not None:
             raise ValueError("one of its covariates is both a time and a category")
-        return cls(stored["name"], levels, stored["has_reference"], **clocks)
+        return cls(stored["name"], levels, stored["has_reference"], time_coding, part_of)
 
 
 @dataclass(frozen=True)
 class Coding:
     """How covariates become design columns."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[PlainTerm, ...]
     from_coords: bool  # whether the covariates were coordinates of the array, given by name
-    formula: Formula | None = None  # it then does the coding, and the terms only name its inputs
+    formula: Formula | None = None  # makes the columns, and `terms` then only name its inputs
 
     @classmethod
     def learn(
@@ -87,13 +88,13 @@ class Coding:
         from_coords: bool,
         formula: str | None = None,
     ) -> "Coding":
-        """Find the levels. Without centring, the first category stands in for an intercept."""
+        """Find the levels. Without centring, the first category keeps all its levels' columns."""
         terms = []
         has_intercept = center
         for name, column in table.columns.items():
             check_complete(name, column, samples)
-            term = Term(name) if formula else Term.learn(name, column, has_intercept)
-            terms.append(replace(term, part_of=table.clocks.get(name)))
+            term = PlainTerm(name) if formula else PlainTerm.learn(name, column, has_intercept)
+            terms.append(replace(term, part_of=table.time_codings.get(name)))
             has_intercept = has_intercept or term.levels is not None
         learnt = Formula.learn(formula, table.columns, samples, center=center) if formula else None
         return cls(tuple(terms), from_coords, learnt)
@@ -123,7 +124,7 @@ class Coding:
 
     @property
     def n_columns(self) -> int:
-        """Counted without their names, of which a formula can ask for billions."""
+        """Counted without building `names`: a formula can expand to billions of columns."""
         return len(self.names) if self.formula is None else self.formula.n_columns
 
     @property
@@ -139,7 +140,7 @@ class Coding:
 
     @property
     def term_factors(self) -> dict[str, set[str]]:
-        """What each term is the product of."""
+        """The factors of each term: `age` and `site` for `age:site`."""
         if self.formula is None:
             return {term.name: {term.name} for term in self.terms}
         labels = map(self.formula.labels, self.formula.products)
@@ -186,26 +187,26 @@ class Coding:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Coding":
-        terms = map(Term.from_json, stored["terms"])
+        terms = map(PlainTerm.from_json, stored["terms"])
         formula = Formula.from_json(stored["formula"]) if "formula" in stored else None
         return cls(tuple(terms), stored["from_coords"], formula)
 
     def select(self, table: Table, complete: bool = True) -> Table:
-        """The table with only the covariates, under their names. If `complete`, it needs all."""
+        """Keep the model's covariates, under its names. If `complete`, refuse to lack any."""
         columns = self._columns(table, complete)
         kept = {name: columns[name] for name in self.covariates if name in columns}
         return replace(table, columns=kept, named=True)
 
     def _columns(self, table: Table, complete: bool) -> dict[str, Column]:
-        made_up = tuple(f"x{i}" for i in range(len(table.columns)))
-        by_position = table.foreign and self.covariates == made_up
-        if by_position and table.named and set(made_up).isdisjoint(table.columns):
+        default_names = tuple(f"x{i}" for i in range(len(table.columns)))
+        by_position = table.foreign and self.covariates == default_names
+        if by_position and table.named and set(default_names).isdisjoint(table.columns):
             warn(
                 "The model was fitted on columns without names, so the columns "
                 f"{listing(table.columns)} are taken to be in the same order.",
                 InputWarning,
             )
-            return dict(zip(made_up, table.columns.values(), strict=True))
+            return dict(zip(default_names, table.columns.values(), strict=True))
         if not table.named:
             if len(table.columns) != len(self.terms):
                 raise ValueError(

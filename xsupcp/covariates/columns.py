@@ -9,19 +9,21 @@ import pandas as pd
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.dates import describe_dates
-from xsupcp.covariates.identifiers import WAY_TO_DROP, spelling
+from xsupcp.covariates.identifiers import DROP_ADVICE, spelling
 from xsupcp.covariates.punctuation import warn_of_punctuation
 from xsupcp.covariates.tables import Column
+from xsupcp.covariates.text_dates import text_dates_hint
 from xsupcp.labels.checks import listing
 
 Level = str | bool | int | float
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
+# A number as a spreadsheet may show it: "<0.5", "1,200", "$3", "12%".
 _NUMBER_AS_TEXT = re.compile(
     r"\s*'?([<>]=?|[≤≥~$€£(])?\s*[-+−–]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)*]?\s*"
 )
 _STARTS_WITH_NUMBER = re.compile(r"\W*\d")
+# Ways to write a missing value: "", "-", "n.d.", "#DIV/0!", "<LOD".
 _NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
 
 
@@ -31,23 +33,23 @@ def check_complete(name: str, column: Column, samples: pd.Index) -> None:
     if missing.any():
         raise ValueError(
             f"The covariate {name!r} is missing (NaN) for the samples {listing(samples[missing])}. "
-            "Fill in the values, or drop those samples or the covariate. " + WAY_TO_DROP
+            "Fill in the values, or drop those samples or the covariate. " + DROP_ADVICE
         )
 
 
 def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
     """The levels that occur, the reference first, or None if the column holds numbers."""
     if isinstance(column, pd.Categorical):
-        return tuple(_level(level) for level in column.remove_unused_categories().categories)
+        return tuple(_json_level(level) for level in column.remove_unused_categories().categories)
     kind = _kind(column)
     if kind in _NUMERIC:
         return None
     if kind not in ("string", "bytes", "boolean"):
-        raise TypeError(_unusable(name, column, kind))
+        raise TypeError(_wrong_type_message(name, column, kind))
     codes, levels = factorize(column)
     if kind != "boolean":
         texts = [str(level) for level in levels]
-        dates = describe_dates(name, texts)
+        dates = text_dates_hint(name, texts)
         _check_text(name, texts, len(codes), dates)
         if dates:
             warn(f"{dates} As it is, each date is a category.", InputWarning)
@@ -57,7 +59,7 @@ def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
 
 
 def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
-    """The levels of a column that the caller has declared a category, be it of numbers."""
+    """The levels of a column that C() declares a category, even if it holds numbers."""
     if not isinstance(column, pd.Categorical):
         values = np.asarray(column, dtype=object)
         counts = Counter(str(value) for value in values if isinstance(value, str))
@@ -87,17 +89,17 @@ def factorize(column: Column) -> tuple[Array, list[Level]]:
     """Each row's position among the distinct values, and those values."""
     # Not pd.factorize: some versions end a string at its first NUL, and so merge levels.
     positions: dict[Any, int] = {}
-    # NumPy's own objects for times depend on their resolution.
+    # Through pandas, since NumPy turns times into dates or integers, depending on their resolution.
     values = np.asarray(pd.Index(column) if column.dtype.kind in "mM" else column, dtype=object)
     codes = [positions.setdefault(value, len(positions)) for value in values]
-    return np.array(codes, dtype=np.intp), [_level(value) for value in positions]
+    return np.array(codes, dtype=np.intp), [_json_level(value) for value in positions]
 
 
 def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
     """The column in float64, all finite."""
     if _kind(column) not in _NUMERIC:
-        odd = [value for value in column if not _is_number(value)] or column
-        is_date = _kind(column).startswith("date") or describe_dates(name, [str(odd[0])])
+        others = [value for value in column if not _is_number(value)] or column
+        is_date = _kind(column).startswith("date") or text_dates_hint(name, [str(others[0])])
         advice = (
             "Convert these dates as you did then."
             if is_date
@@ -105,7 +107,7 @@ def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
         )
         raise TypeError(
             f"The covariate {name!r} held numbers when the model was fitted, but now holds "
-            f"{listing(odd[:1])}. {advice}"
+            f"{listing(others[:1])}. {advice}"
         )
     numbers = np.asarray(column, dtype=np.float64)
     infinite = np.isinf(numbers)
@@ -133,8 +135,8 @@ def _kind(column: Column) -> str:
     )
 
 
-def _level(value: Any) -> Level:
-    """A level that JSON can hold. Others, such as the intervals of pd.cut, go by their text."""
+def _json_level(value: Any) -> Level:
+    """The value as a type that JSON can hold. Others, such as pd.cut's intervals, become text."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
         value = value.item()
     if isinstance(value, bytes):
@@ -144,7 +146,7 @@ def _level(value: Any) -> Level:
     return value if type(value) in (str, bool, int, float) else str(value)
 
 
-def _unusable(name: str, column: Column, kind: str) -> str:
+def _wrong_type_message(name: str, column: Column, kind: str) -> str:
     if kind == "time":
         return (
             f"The covariate {name!r} holds times of day. Convert it to numbers, as in "
@@ -159,24 +161,24 @@ def _unusable(name: str, column: Column, kind: str) -> str:
 
 
 def _check_text(name: str, levels: list[str], n_rows: int, dates: str | None) -> None:
-    """Refuse text that may not be meant as the categories it spells. `dates` words it for those."""
+    """Refuse text that looks like numbers, blanks or IDs. `dates` is the message if it is dates."""
     numbers = [level for level in levels if _NUMBER_AS_TEXT.fullmatch(level)]
     blanks = [level for level in levels if _NO_VALUE.fullmatch(spelling(level))]
-    # Codes padded with zeros, such as batches "01" to "12", are no measurements.
+    # Codes padded with zeros, such as batches "01" to "12", are categories.
     are_codes = all(
         level.isdecimal() and len(level) == len(levels[0]) > 1 for level in levels
     ) and min(levels).startswith("0")
-    if 2 * len(levels) > n_rows:  # too varied for groups: numbers with units, or dates
+    if 2 * len(levels) > n_rows:  # Too many levels for groups, so count "5 mg" as a number too.
         numbers = [level for level in levels if _STARTS_WITH_NUMBER.match(level)]
     if numbers and 2 * len(numbers) >= len(levels) - len(blanks) and not are_codes:
-        odd = [level for level in levels if not _is_number(level)]
-        odd.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
+        others = [level for level in levels if not _is_number(level)]
+        others.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
         raise ValueError(
             dates
             or f"The covariate {name!r} seems to hold numbers as text, such as "
-            f"{listing(dict.fromkeys(odd[:3] + numbers[:2]))}. Convert it with pd.to_numeric, or "
-            "read the file with decimal= and na_values=. If these are categories, say so with "
-            "pd.Categorical, or C() in a formula."
+            f"{listing(dict.fromkeys(others[:3] + numbers[:2]))}. Convert it with pd.to_numeric, "
+            "or read the file with decimal= and na_values=. If these are categories, say so "
+            "with pd.Categorical, or C() in a formula."
         )
     if blanks := [level for level in blanks if level != "-" or "+" not in levels]:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Covariates in any form to a design matrix, with a row per sample in C order."""
+"""Build a design matrix from covariates in any form, with a row per sample in C order."""
 
 import re
 from collections.abc import Mapping
@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.causes import check_not_a_path, naming_the_cause
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.collinearity import check_independent, check_sample_count, check_size
 from xsupcp.covariates.columns import is_numeric
+from xsupcp.covariates.error_hints import check_not_a_path, with_error_hints
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.identifiers import plain_index
 from xsupcp.covariates.matching import (
@@ -27,16 +27,16 @@ from xsupcp.covariates.matching import (
 from xsupcp.covariates.selection import (
     check_coordinates,
     check_provided,
+    drop_unreadable,
     named_coordinates,
-    narrowed,
-    with_formula,
+    resolve_formula,
 )
 from xsupcp.covariates.tables import Covariates, Table, as_pandas, from_coords, is_formula, read
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, free_name, snapshot
 from xsupcp.labels.times import source_of
 
-# "Unnamed: 0" is what pandas calls an index that was saved without a name.
+# Names of ID columns: "id", "subject_id", "subjectID", and those of a saved index ("Unnamed: 0").
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|unnamed: \d+|__index_level_\d+__)|.*[a-z]I[Dd]")
 
 
@@ -54,18 +54,18 @@ def learn_design(
     """The coding and design of training samples. `coords` are those of `da`, already read.
 
     `memory` is the bytes that the fit may have, by default the machine's. With `allow_missing`, a
-    sample that lacks a covariate has a row of NaN, and no part in the coding or the checks.
+    sample that lacks a covariate gets a row of NaN, and is left out of the coding and the checks.
     """
-    covariates = with_formula(da, covariates, formula)
+    covariates = resolve_formula(da, covariates, formula)
     formula = str(covariates) if is_formula(covariates) else formula
     names = named_coordinates(covariates)
-    with naming_the_cause(covariates, labels_of(da, dims)):
+    with with_error_hints(covariates, labels_of(da, dims)):
         if names is not None:
             given = table = from_coords(coords, names, {dim: da.sizes[dim] for dim in dims}, {})
         elif formula is not None:
             used = formula_variables(formula)
             given = matched_table(covariates, da, dims, dict.fromkeys(used), allow_missing)
-            table = _only(given, used)
+            table = _formula_columns(given, used)
         else:
             _check_has_variables(covariates, da, dims)
             given = matched_table(covariates, da, dims, None, allow_missing)
@@ -86,7 +86,7 @@ def learn_design(
     design = coding.encode(table, samples)
     check_independent(coding, design, center)
     warn_of_order(given, da, dims)
-    return coding, design if rows is None else _placed(design, rows, given.n_rows)
+    return coding, design if rows is None else _with_nan_rows(design, rows, given.n_rows)
 
 
 def new_design(
@@ -103,20 +103,21 @@ def new_design(
     """
     covariates = as_pandas(covariates)
     check_coordinates(covariates, da)
-    with naming_the_cause(covariates, labels_of(da, dims), coding.covariates):
+    with with_error_hints(covariates, labels_of(da, dims), coding.covariates):
         given = _new_table(coding, da, covariates, dims, allow_missing)
         table, samples = coding.select(given), sample_index(da, dims)
         if not allow_missing:
             design = coding.encode(table, samples)
         elif len(rows := table.complete_rows()):
-            design = _placed(coding.encode(table.take(rows), samples[rows]), rows, table.n_rows)
+            complete = coding.encode(table.take(rows), samples[rows])
+            design = _with_nan_rows(complete, rows, table.n_rows)
         else:
             design = np.full((table.n_rows, coding.n_columns), np.nan)
     warn_of_order(given, da, dims)
     return design
 
 
-def design_alone(
+def design_without_data(
     layout: Layout, coding: Coding, covariates: Covariates, covariate_mean: Array
 ) -> tuple[Array, dict[str, int], xr.Dataset]:
     """The design of covariates without an array, and the sizes and coordinates of its samples."""
@@ -133,7 +134,7 @@ def design_alone(
     if isinstance(covariates, Mapping) and not _is_xarray(covariates):
         _check_known(coding, covariates)
         fill = covariate_mean
-    values: Any = _lone_values(coding, _own_coords(layout, coding, covariates))
+    values: Any = _row_as_dict(coding, _from_own_coords(layout, coding, covariates))
     if _is_xarray(values):
         dims = _sample_dims_of(values, layout.sample_dims, coding)
         sizes = {dim: values.sizes[dim] for dim in dims}
@@ -143,20 +144,20 @@ def design_alone(
             if not coord.dims or not set(coord.dims) <= set(dims)
         ]
         table, coords = read(values, dims), snapshot(values.drop_vars(others).coords)
-        table, samples = table.providing(coding.used), sample_index(values, dims)
+        table, samples = table.with_derived(coding.used), sample_index(values, dims)
     else:
-        table, sizes, coords = _label_rows(read(values, ()).providing(coding.used), layout)
+        table, sizes, coords = _label_rows(read(values, ()).with_derived(coding.used), layout)
         samples = pd.RangeIndex(table.n_rows) if table.index is None else table.index
         if isinstance(values, Mapping) and all(np.ndim(value) == 0 for value in values.values()):
             sizes = {}
     if table.n_rows == 0:
         raise ValueError("covariates is empty. Give at least one row.")
-    with naming_the_cause(covariates, {}, coding.covariates):
+    with with_error_hints(covariates, {}, coding.covariates):
         return coding.encode(table, samples, fill), sizes, coords
 
 
-def _placed(design: Array, rows: Array, n_rows: int) -> Array:
-    """The design at these rows, and NaN at the others."""
+def _with_nan_rows(design: Array, rows: Array, n_rows: int) -> Array:
+    """A matrix of `n_rows` rows, with the design at `rows` and NaN elsewhere."""
     if len(rows) == n_rows:
         return design
     whole = np.full((n_rows, design.shape[1]), np.nan)
@@ -174,8 +175,8 @@ def _check_any_complete(table: Table, rows: Array) -> None:
         )
 
 
-def _only(table: Table, used: tuple[str, ...]) -> Table:
-    """The columns that a formula reads."""
+def _formula_columns(table: Table, used: tuple[str, ...]) -> Table:
+    """Keep only the columns that a formula reads."""
     if not table.named:
         raise TypeError(
             "formula reads covariates by name, but their columns have none. Pass a DataFrame, "
@@ -186,7 +187,7 @@ def _only(table: Table, used: tuple[str, ...]) -> Table:
 
 
 def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr.Dataset]:
-    """The rows as samples: on a grid if their IDs fill one, or else along one dimension."""
+    """Lay the rows out as samples: on a grid if their IDs fill one, or else along one dimension."""
     dims, dim = layout.sample_dims, layout.sample_dims[0]
     if len(dims) > 1:
         dim = free_name("sample", {*layout.sizes, *layout.coords.variables})
@@ -213,7 +214,7 @@ def _label_rows(table: Table, layout: Layout) -> tuple[Table, dict[str, int], xr
 
 
 def _indexed_by_ids(table: Table, dims: tuple[str, ...]) -> Table:
-    """The table with its ID columns for an index, and without rows that lack even an ID."""
+    """Make the ID columns the index, and drop rows that are entirely empty."""
     index: Any = table.index
     ids = {name: index.get_level_values(name) for name in index.names if name in dims}
     ids |= {dim: table.columns[dim] for dim in dims if table.has_ids and dim in table.columns}
@@ -227,7 +228,7 @@ def _indexed_by_ids(table: Table, dims: tuple[str, ...]) -> Table:
 
 
 def _without_ids(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> Table:
-    """Drop the columns that matched the rows."""
+    """Drop the ID columns, by which the rows were matched to the samples."""
     ids = id_columns(table, da, dims)
     columns = {name: column for name, column in table.columns.items() if name not in ids}
     if ids and not columns:
@@ -284,19 +285,19 @@ def _new_table(
     for dim in dims:
         if _is_xarray(values) and dim in values.coords and dim not in values.dims:
             values = values.expand_dims(dim)  # so that a lone sample's label is checked
-    values = _lone_values(coding, narrowed(values, coding.covariates, [*da.dims, *da.xindexes]))
-    return matched_table(values, da, dims, coding.used, allow_missing)
+    values = drop_unreadable(values, coding.covariates, [*da.dims, *da.xindexes])
+    return matched_table(_row_as_dict(coding, values), da, dims, coding.used, allow_missing)
 
 
-def _own_coords(layout: Layout, coding: Coding, covariates: Any) -> Any:
-    """An array like the training data stands for the covariates among its coordinates."""
+def _from_own_coords(layout: Layout, coding: Coding, covariates: Any) -> Any:
+    """From an array shaped like the training data, take the covariates among its coordinates."""
     if isinstance(covariates, xr.DataArray) and set(layout.feature_dims) <= set(covariates.dims):
         covariates = covariates.coords.to_dataset().drop_dims(layout.feature_dims, errors="ignore")
-    return narrowed(covariates, coding.covariates, layout.sample_dims)
+    return drop_unreadable(covariates, coding.covariates, layout.sample_dims)
 
 
-def _lone_values(coding: Coding, covariates: Any) -> Any:
-    """One row taken out of a table, as a dict. Anything else is returned as it is."""
+def _row_as_dict(coding: Coding, covariates: Any) -> Any:
+    """Turn one row of a table, such as df.iloc[0], into a dict. Anything else is unchanged."""
     names = coding.covariates
     if isinstance(covariates, xr.Dataset) and not covariates.sizes:
         return {name: covariates[name].to_numpy() for name in covariates.data_vars}
@@ -320,9 +321,9 @@ def _has_all(names: tuple[str, ...], given: Any) -> bool:
 
 
 def _check_known(coding: Coding, values: Any) -> None:
-    """A misspelt name must not pass for a covariate left at its mean."""
+    """Refuse unknown names: a misspelt covariate would silently stay at its mean."""
     if coding.formula and not coding.from_coords and _has_all(coding.covariates, values):
-        return  # a table like the one that the formula picked from
+        return  # As in the fit, the table may have columns that the formula does not read.
     sources = {source_of(name, [str(key)]) for name in coding.covariates for key in values}
     if unknown := [name for name in values if str(name) not in sources]:
         raise ValueError(
@@ -332,7 +333,7 @@ def _check_known(coding: Coding, values: Any) -> None:
 
 
 def _check_has_variables(covariates: Covariates, da: xr.DataArray, dims: tuple[str, ...]) -> None:
-    """In ds[["age", "site"]], a coordinate stays one, and must not be left out unnoticed."""
+    """Only data variables are used, so refuse a coordinate that may be meant as a covariate."""
     if not isinstance(covariates, xr.Dataset):
         return
     if not covariates.data_vars:
@@ -340,7 +341,7 @@ def _check_has_variables(covariates: Covariates, da: xr.DataArray, dims: tuple[s
             f"covariates has no data variables, only the coordinates {listing(covariates.coords)}. "
             "Turn those you mean into variables with reset_coords, or pass their names."
         )
-    # A coordinate that da has too comes along with any selection from their common Dataset.
+    # Those that da has too are harmless: xarray attaches them to any selection from the Dataset.
     if unclear := [
         name
         for name, coord in covariates.coords.variables.items()

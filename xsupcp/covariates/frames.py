@@ -1,4 +1,4 @@
-"""Data frames and series of other libraries, as those of pandas."""
+"""Convert the data frames and series of other libraries to pandas."""
 
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -10,25 +10,25 @@ import xarray as xr
 
 from xsupcp.covariates.arrow import from_arrow
 
-# Set in `attrs` where pandas had to make up an index, which must not be taken for labels.
+# A key in `attrs`: the source had no index, so pandas' 0, 1, 2, ... are not labels.
 UNLABELLED = "xsupcp_unlabelled"
 
-_OWN = (str, list, tuple, Mapping, np.ndarray, pd.DataFrame, pd.Series, xr.DataArray, xr.Dataset)
-_SIGNS_OF_A_TABLE = ("columns", "column_names", "colnames", "schema", "__dataframe__")
+_NATIVE = (str, list, tuple, Mapping, np.ndarray, pd.DataFrame, pd.Series, xr.DataArray, xr.Dataset)
+_TABLE_ATTRIBUTES = ("columns", "column_names", "colnames", "schema", "__dataframe__")
 
 
-class Frame(Protocol):
+class ForeignFrame(Protocol):
     """A data frame or series of Polars, Arrow, Dask or another library."""
 
     def __getitem__(self, key: Any, /) -> Any: ...
 
 
 def as_pandas(table: Any) -> Any:
-    """Any library's data frame or series as pandas', computed if lazy. Other things stay as is.
+    """Convert any library's data frame or series, computing a lazy one. Other things stay as is.
 
     A table that cannot be read is refused, since NumPy would drop its names and labels.
     """
-    if table is None or np.isscalar(table) or isinstance(table, _OWN):
+    if table is None or np.isscalar(table) or isinstance(table, _NATIVE):
         return table
     converted = _convert(table)
     if isinstance(converted, pd.DataFrame | pd.Series):
@@ -36,7 +36,7 @@ def as_pandas(table: Any) -> Any:
             converted = converted.reset_index(drop=True)
             converted.attrs[UNLABELLED] = True
         return converted
-    if any(hasattr(table, sign) for sign in _SIGNS_OF_A_TABLE):
+    if any(hasattr(table, name) for name in _TABLE_ATTRIBUTES):
         raise TypeError(
             f"covariates is a {type(table).__name__}, a kind of table whose columns cannot be "
             "read by name. Convert it to a pandas DataFrame."

@@ -11,8 +11,9 @@ import pandas as pd
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 
-WAY_TO_DROP = 'A fit with on_missing="drop" leaves such samples out.'
+DROP_ADVICE = 'A fit with on_missing="drop" leaves such samples out.'
 
+# Terminal colour codes, control characters and zero-width characters.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\u200b-\u200d\u2060\ufeff]")
 
 
@@ -35,24 +36,25 @@ def find_rows(
     used: Mapping[str, Any],
     allow_missing: bool,
 ) -> Array:
-    """The first row whose keys equal each sample's labels, or -1 if it may have none.
+    """For each sample, the first row whose keys equal its labels.
 
-    The rows of one sample must agree in the columns that are `used`.
+    With `allow_missing`, a sample without a row gets -1. If a sample has several rows, they must
+    agree in the columns that are `used`.
     """
     for name, key in keys.items():
         _check_ids(name, key, labels[name], allow_missing)
-    index, samples = _joined(keys), _joined(labels)
+    index, samples = _one_index(keys), _one_index(labels)
     wanted = np.flatnonzero(index.isin(samples))
     firsts = wanted[~index[wanted].duplicated()]
     found = index[firsts]
     if len(firsts) < len(wanted):
-        leaders = firsts[found.get_indexer(index[wanted])]
+        first_rows = firsts[found.get_indexer(index[wanted])]
         for name, column in used.items():
-            if len(odd := np.flatnonzero(_differ(column[wanted], column[leaders]))):
-                pair = column[np.array([leaders[odd[0]], wanted[odd[0]]])]
+            if len(clash := np.flatnonzero(_differ(column[wanted], column[first_rows]))):
+                pair = column[np.array([first_rows[clash[0]], wanted[clash[0]]])]
                 raise ValueError(
                     f"covariates has duplicate labels along {listing(keys)}: "
-                    f"{listing(index[wanted[odd]].unique())}, and their rows differ in {name!r}, "
+                    f"{listing(index[wanted[clash]].unique())}, and their rows differ in {name!r}, "
                     f"as with {listing(pair)}. Keep one row for each sample, as with "
                     f"groupby({list(keys)}).first() or .mean(), or leave the column out: drop it, "
                     "or name the others in formula=."
@@ -62,48 +64,48 @@ def find_rows(
         raise ValueError(
             f"covariates has no row for these samples along {listing(keys)}: "
             f"{listing(samples[rows < 0].unique())}. Add the rows, or drop those samples."
-            + (f" {WAY_TO_DROP}" if len(found) else "")
+            + (f" {DROP_ADVICE}" if len(found) else "")
         )
     return np.where(rows < 0, -1, firsts[rows])
 
 
 def _differ(left: Any, right: Any) -> Array:
-    """Row by row. Two missing values are alike."""
+    """Which rows differ. Two missing values count as equal."""
     differ = np.asarray(pd.isna(left) != pd.isna(right))
     both = ~np.asarray(pd.isna(left) | pd.isna(right))
     differ[both] = np.asarray(left[both]) != np.asarray(right[both])
     return differ
 
 
-def _joined(parts: Mapping[str, pd.Index]) -> pd.Index:
+def _one_index(parts: Mapping[str, pd.Index]) -> pd.Index:
     first, *others = parts.values()
     return pd.MultiIndex.from_arrays([first, *others]) if others else first
 
 
 def _check_ids(name: str, key: pd.Index, labels: pd.Index, allow_missing: bool) -> None:
     if key.nlevels == labels.nlevels:
-        lacking, spare = labels[~labels.isin(key)].unique(), key[~key.isin(labels)].dropna()
+        lacking, unmatched = labels[~labels.isin(key)].unique(), key[~key.isin(labels)].dropna()
     else:
-        lacking, spare = labels, key
-    # A spare row that is spelt nearly like a sample may be the one that was meant.
-    if len(spare) and (len(lacking) or isinstance(spare[0], str)):
-        _check_near_misses(name, spare, lacking if len(lacking) else labels.unique())
+        lacking, unmatched = labels, key
+    # A row that matches no sample may be a misspelling of one.
+    if len(unmatched) and (len(lacking) or isinstance(unmatched[0], str)):
+        _check_near_misses(name, unmatched, lacking if len(lacking) else labels.unique())
     some_match = key.nlevels == labels.nlevels and len(lacking) and labels.isin(key).any()
     if len(lacking) and not (allow_missing and some_match):
         raise ValueError(
             f"covariates has no row for these samples along {name!r}: {listing(lacking)}. Rows "
             f"are matched by label, and theirs are {listing(key)}. Put the IDs in the index or in "
             f"a column named {name!r}, add the rows or drop those samples; a NumPy array is "
-            "matched by position." + (f" {WAY_TO_DROP}" if some_match else "")
+            "matched by position." + (f" {DROP_ADVICE}" if some_match else "")
         )
 
 
-def _check_near_misses(name: str, spare: pd.Index, labels: pd.Index) -> None:
-    known = {loosely(label): label for label in labels}
-    if len(known) < len(labels):  # da itself tells such spellings apart
+def _check_near_misses(name: str, unmatched: pd.Index, labels: pd.Index) -> None:
+    known = {normalized_id(label): label for label in labels}
+    if len(known) < len(labels):  # da's own labels differ in this way, so it may be deliberate
         return
-    for given in spare:
-        if (label := known.get(loosely(given))) is None:
+    for given in unmatched:
+        if (label := known.get(normalized_id(given))) is None:
             continue
         pair = f"covariates has the ID {listing([given])} in {name!r}, where da has "
         if isinstance(given, str) != isinstance(label, str):
@@ -118,7 +120,7 @@ def _check_near_misses(name: str, spare: pd.Index, labels: pd.Index) -> None:
             )
 
 
-def loosely(label: Any) -> Any:
-    """An ID without its type, case or spaces."""
+def normalized_id(label: Any) -> Any:
+    """An ID without its type, case or spaces, so that 7, 7.0 and " 7" are equal."""
     text = spelling(str(label)).removesuffix(" 00:00:00")
     return int(whole[1]) if (whole := re.fullmatch(r"(-?\d+)(\.0*)?", text)) else text

@@ -1,4 +1,4 @@
-"""From a design matrix back to the level of each sample, which a model keeps in no other form."""
+"""Recover each sample's level of a category from the design, since a model keeps only that."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,13 +30,13 @@ class Category(NamedTuple):
 
 
 def categories(coding: Coding, design: Array) -> dict[str, Category]:
-    """Those that the design shows. A number that is always 0 or 1 counts as one."""
+    """The categories that can be read off the design. A number that is 0 or 1 counts as one."""
     found: dict[str, Category] = {}
-    parts = _of_terms(coding, design) if coding.formula is None else _of(coding.formula, design)
-    for name, levels, block, contrasts in parts:
+    for name, levels, block, contrasts in _parts(coding, design):
         if levels is None and block.shape[1] == 1 and np.unique(block).tolist() == [0, 1]:
             found.setdefault(name, Category((0, 1), block[:, 0].astype(np.intp)))
         elif levels is not None:
+            # Minus the squared distance to each level's row, up to a constant for each sample.
             nearness = 2 * block @ contrasts.T - np.vecdot(contrasts, contrasts)
             found.setdefault(name, Category(levels, nearness.argmax(axis=1)))
     return found
@@ -48,8 +48,8 @@ def why_not(coding: Coding, name: object, found: dict[str, Category]) -> str:
     if not isinstance(name, str):
         return f"covariate must be one name, not a {type(name).__name__}. {choices}"
     if (formula := coding.formula) is not None:
-        shown = {each for each, *_ in _of(formula, np.empty((0, formula.n_columns)))}
-        if name in _names(formula) and name not in shown:
+        shown = {each for each, *_ in _formula_parts(formula, np.empty((0, formula.n_columns)))}
+        if name in _factor_names(formula) and name not in shown:
             return (
                 f"{name!r} is only within interactions in {formula.text!r}, from which its values "
                 f"cannot be told. Fit with {name!r} as a term of its own too."
@@ -64,11 +64,14 @@ def why_not(coding: Coding, name: object, found: dict[str, Category]) -> str:
     return f"The model was not fitted on a covariate {name!r}. {choices}"
 
 
-# A name, its levels if it has any, its columns, and the row that each level has in those.
+# A covariate's name, its levels or None, its design columns, and each level's row in them.
 _Part = tuple[str, tuple[Level, ...] | None, Array, Array]
 
 
-def _of_terms(coding: Coding, design: Array) -> Iterator[_Part]:
+def _parts(coding: Coding, design: Array) -> Iterator[_Part]:
+    if coding.formula is not None:
+        yield from _formula_parts(coding.formula, design)
+        return
     start = 0
     for term in coding.terms:
         stop = start + len(term.names)
@@ -77,23 +80,23 @@ def _of_terms(coding: Coding, design: Array) -> Iterator[_Part]:
         start = stop
 
 
-def _of(formula: Formula, design: Array) -> Iterator[_Part]:
-    start, names = 0, _names(formula)
+def _formula_parts(formula: Formula, design: Array) -> Iterator[_Part]:
+    start, names = 0, _factor_names(formula)
     for product, (_, width) in zip(formula.products, formula.term_widths, strict=True):
-        shape = [formula.factors[i].n_columns(cut) for i, cut in product]
+        shape = [formula.factors[i].n_columns(reduced) for i, reduced in product]
         block = design[:, start : start + width].reshape(len(design), *shape)
         start += width
         # A category with a column for every level sums to one, and so drops out of a product.
-        drops = [formula.factors[i].levels is not None and not cut for i, cut in product]
-        for place, (i, cut) in enumerate(product):
+        drops = [formula.factors[i].levels is not None and not reduced for i, reduced in product]
+        for place, (i, reduced) in enumerate(product):
             others = [other for other in range(len(product)) if other != place]
             if all(drops[other] for other in others):
                 factor = formula.factors[i]
                 each = np.eye(len(factor.levels or ()))
                 own = block.sum(axis=tuple(other + 1 for other in others))
-                yield names[i], factor.levels, own, factor.reduce(each) if cut else each
+                yield names[i], factor.levels, own, factor.reduce(each) if reduced else each
 
 
-def _names(formula: Formula) -> list[str]:
-    """Of each factor: `site`, also for `C(site, contr.sum)`, or else its expression."""
+def _factor_names(formula: Formula) -> list[str]:
+    """Each factor's name: `site` for `site` or `C(site, contr.sum)`, or else its expression."""
     return [variable_name(read_factor(f.source).values) or f.label for f in formula.factors]

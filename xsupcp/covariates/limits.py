@@ -1,13 +1,14 @@
-"""The largest covariates that are taken. Each is checked before anything of its size is built."""
+"""Limits on the size of a design. Each is checked before anything of that size is built."""
 
 from xsupcp.blocks.machine import machine_memory
 from xsupcp.core.memory import Budget, Needs, refusal
 
-MAX_COLUMNS = 5_000
-MAX_TERMS = 2_000  # of a formula, once it is multiplied out
+# Round numbers, which keep a typo or an edited model file from exhausting time or memory.
+MAX_COLUMNS = 5_000  # columns of the design
+MAX_TERMS = 2_000  # terms of a formula, once it is multiplied out
 MAX_CROSSED = 8  # categories in one term
-MAX_DF = 1_000  # of a spline, or its knots
-MAX_DEGREE = 100  # of a spline or polynomial, or a power of terms
+MAX_DF = 1_000  # degrees of freedom of a spline, or its knots
+MAX_DEGREE = 100  # degree of a spline or polynomial, or n in (a + b)**n
 
 
 class LimitError(ValueError):
@@ -20,8 +21,8 @@ def check_limit(what: str, count: float, limit: int, advice: str) -> None:
         raise LimitError(f"covariates: {what} is limited to {limit:,}, but is {shown}. {advice}")
 
 
-def check_room(n_samples: int, n_columns: int, advice: str, memory: float | None = None) -> None:
-    """Refuse a design that the solver would refuse too, but only once it had been built."""
+def check_memory(n_samples: int, n_columns: int, advice: str, memory: float | None = None) -> None:
+    """Refuse a design that is too large for the memory, before it is built."""
     needed, limit = Needs(n_samples, (), n_columns, 0).samples, memory or machine_memory()
     if needed > limit:
         raise refusal(needed, Budget(limit, limit, is_given=memory is not None), advice)

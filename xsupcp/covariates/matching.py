@@ -12,14 +12,15 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.causes import describe_id_column, naming_the_cause
+from xsupcp.covariates.error_hints import id_column_hint, with_error_hints
 from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
-from xsupcp.covariates.selection import named_coordinates, with_formula
+from xsupcp.covariates.selection import named_coordinates, resolve_formula
 from xsupcp.covariates.tables import Column, Covariates, Table, Used, read, spread
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import coordinate
 
-_FEWEST_SHUFFLED = 10  # fewer whole numbers can equal the labels by chance
+# With fewer than 10 samples, a column of integers could be a permutation of the labels by chance.
+_FEWEST_SHUFFLED = 10
 
 
 def labels_of(da: xr.DataArray, dims: Iterable[Hashable]) -> dict[str, pd.Index]:
@@ -30,9 +31,9 @@ def infer_sample_dims(
     da: xr.DataArray, covariates: Covariates, formula: str | None = None
 ) -> tuple[str, ...]:
     """The dimensions that the covariates name, or else the one that they fit."""
-    covariates = with_formula(da, covariates, formula)
+    covariates = resolve_formula(da, covariates, formula)
     named = _named_dims(da, covariates)
-    candidates = _fitting_dims(da, read(covariates, ())) if named is None else named
+    candidates = _compatible_dims(da, read(covariates, ())) if named is None else named
     if len(candidates) == 1 or (named and len(named) < da.ndim):
         return tuple(map(str, candidates))
     reason = (
@@ -40,7 +41,7 @@ def infer_sample_dims(
         if candidates
         else "no covariates settle it"
     )
-    with naming_the_cause(covariates, labels_of(da, da.dims)):
+    with with_error_hints(covariates, labels_of(da, da.dims)):
         raise ValueError(
             f"sample_dim is needed, because {reason}. Pass the dimension of the samples, one of "
             f"{listing(da.dims)}."
@@ -61,15 +62,15 @@ def matched_table(
     used: Used | None,
     allow_missing: bool,
 ) -> Table:
-    """Covariates that hold their own values, with a row for each sample of `da`.
+    """Read covariates given as values, and match them so that each sample of `da` has a row.
 
     `used` names the covariates that matter, or is None if every column does.
     """
     sizes = {dim: da.sizes[dim] for dim in dims}
     if len(dims) > 1 and isinstance(covariates, xr.DataArray | xr.Dataset):
         shared = [dim for dim in dims if dim in covariates.dims]
-        orders = {dim: _order(covariates, da, dim, allow_missing) for dim in shared}
-        table = read(covariates.isel(orders), dims, sizes).providing(used or {})
+        orders = {dim: _matching_positions(covariates, da, dim, allow_missing) for dim in shared}
+        table = read(covariates.isel(orders), dims, sizes).with_derived(used or {})
         absent = [spread(order < 0, dim, sizes) for dim, order in orders.items()]
         return replace(table, absent=np.any(absent, axis=0))
     shape = tuple(sizes.values())
@@ -92,11 +93,11 @@ def _match_rows(
     """The table's row for each sample of `da`, in order. Rows for other samples are dropped."""
     sizes = {dim: da.sizes[dim] for dim in dims}
     keys = _keys(table, da, dims)
-    table = table.providing(used or {})
+    table = table.with_derived(used or {})
     if not keys or (len(dims) == 1 and list(keys) == [*dims] and dims[0] not in da.coords):
         return _by_position(table, keys, sizes)
     labels = {name: _labels(da, name, key, sizes) for name, key in keys.items()}
-    # Subjects in the right order say nothing of the order of their visits.
+    # Skip the look-up only with a key for every dimension: subjects alone do not order visits.
     if len(keys) >= len(dims) and all(key.equals(labels[name]) for name, key in keys.items()):
         return table
     if allow_missing:
@@ -112,7 +113,7 @@ def _match_rows(
 def _check_not_row_numbers(
     table: Table, keys: Mapping[str, pd.Index], labels: Mapping[str, pd.Index]
 ) -> None:
-    """Rows 0, 1, 2 against samples 1, 2, 3 would be off by one, and only seem to lack the last."""
+    """Refuse a default index 0, 1, 2 against labels 1, 2, 3: every match would be off by one."""
     (dim, key), *others = keys.items()
     if others or dim in table.columns or key.name is not None or key.dtype.kind != "i":
         return
@@ -140,7 +141,7 @@ def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None
     is_labelled = any(not index.equals(pd.RangeIndex(len(index))) for index in labels.values())
     has_own_labels = table.index is not None and (is_labelled or any(table.index.names))
     if (shuffled and not has_own_labels) or (table.foreign and labels):
-        advice = describe_id_column(table, labels) or "Add one to match them by label."
+        advice = id_column_hint(table, labels) or "Add one to match them by label."
         warn(
             f"covariates has no column named {listing(dims)}, so its rows are taken to be in the "
             f"order of the samples. {advice}",
@@ -149,7 +150,7 @@ def warn_of_order(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> None
 
 
 def warn_of_loose_index(table: Table, is_key: bool) -> None:
-    """Warn if an index that may not belong to its rows tells the samples apart, or is a column."""
+    """Warn if an index from Arrow's metadata is used, as the rows' key or as a covariate."""
     index: Any = table.index
     if table.loose_index and (is_key or index.name in table.columns):
         warn(
@@ -184,6 +185,7 @@ def id_columns(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> list[st
 
 
 def _named_dims(da: xr.DataArray, covariates: Any) -> list[Hashable] | None:
+    """The dimensions of `da` that the covariates refer to by name, or None for a bare table."""
     used: set[Hashable]
     if (names := named_coordinates(covariates)) is not None:
         used = {dim for name in names for dim in coordinate(da, name, "covariates").dims}
@@ -201,7 +203,8 @@ def _named_dims(da: xr.DataArray, covariates: Any) -> list[Hashable] | None:
     return [dim for dim in da.dims if dim in used]
 
 
-def _fitting_dims(da: xr.DataArray, table: Table) -> list[Hashable]:
+def _compatible_dims(da: xr.DataArray, table: Table) -> list[Hashable]:
+    """The dimensions whose labels are all in the table's index, or that have its length."""
     if (index := table.index) is None:
         return [dim for dim, size in da.sizes.items() if size == table.n_rows]
     # Small integers label pixels and channels too, so numbers must match in count as well.
@@ -224,7 +227,7 @@ def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd
         is_label = along is not None and along <= set(dims) and (along or index.nlevels > 1)
         if name in dims or is_label:
             keys.setdefault(str(name), plain_index(index.get_level_values(level)))
-    # A long table may have a level for a mode, but only beside those of all the samples.
+    # A long table may be indexed by a mode too, but only if every sample dimension has a key.
     modes = [name for name in getattr(index, "names", ()) if name in da.dims and name not in dims]
     if modes and not set(dims) <= {dim for name in keys for dim in da[name].dims}:
         raise ValueError(
@@ -239,7 +242,7 @@ def _keys(table: Table, da: xr.DataArray, dims: tuple[str, ...]) -> dict[str, pd
         return {dims[0]: plain_index(index)}
     if index.nlevels == len(dims) and not any(index.names):
         return {dim: plain_index(index.get_level_values(i)) for i, dim in enumerate(dims)}
-    fitting = [dim for dim in _fitting_dims(da, table) if dim in dims]
+    fitting = [dim for dim in _compatible_dims(da, table) if dim in dims]
     if len(fitting) != 1 or isinstance(index, pd.RangeIndex):
         raise ValueError(
             f"covariates does not say which samples along {listing(dims)} its rows belong to. Give "
@@ -298,9 +301,10 @@ def _check_positions(key: pd.Index, dim: str) -> None:
         )
 
 
-def _order(
+def _matching_positions(
     covariates: xr.DataArray | xr.Dataset, da: xr.DataArray, dim: str, allow_missing: bool
 ) -> Array:
+    """For each position of `da` along `dim`, the matching position in `covariates`, or -1."""
     size, index = covariates.sizes[dim], covariates.indexes.get(dim)
     positions = Table({"position": np.arange(size)}, size, index)
     found = _match_rows(positions, da, (dim,), None, allow_missing)

@@ -1,4 +1,4 @@
-"""Find levels that are one level, punctuated in two ways."""
+"""Warn of levels that differ only by punctuation, such as "non-smoker" and "non smoker"."""
 
 import re
 import unicodedata
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.covariates.identifiers import spelling
 
+# Punctuation that does tell levels apart.
 _MEANINGFUL = r"""
     (?<=\d)[\W_]+(?=\d)         # 1.5 and 15, 1-2 and 12
   | (?<![^\W\d])[-–.,](?=\d)    # -5 and .5
@@ -19,13 +20,13 @@ _SIGN = r"| [-–](?![^\W\d])"  # where there is a "CD4+", a "CD4-" is its oppos
 
 def warn_of_punctuation(name: str, counts: Mapping[str, int]) -> None:
     """Warn of levels that differ from a more frequent one only by punctuation."""
-    has_signs = any("+" in level for level in counts)
-    meaningful = re.compile(f"({_MEANINGFUL}{_SIGN * has_signs})|(.)", re.VERBOSE)
+    sign = _SIGN if any("+" in level for level in counts) else ""
+    meaningful = re.compile(f"({_MEANINGFUL}{sign})|(.)", re.VERBOSE)
     usual: dict[str, str] = {}
     pairs = []
     for level in sorted(counts, key=lambda level: (-counts[level], len(level))):
         parts = meaningful.findall(spelling(level))
-        key = "".join(kept or ("" if _is_mark(char) else char) for kept, char in parts)
+        key = "".join(kept or ("" if _is_punctuation(char) else char) for kept, char in parts)
         if any(map(str.isalnum, key)) and (other := usual.setdefault(key, level)) != level:
             pairs.append(f"{level!r} ({counts[level]}) beside {other!r} ({counts[other]})")
     if pairs:
@@ -38,5 +39,5 @@ def warn_of_punctuation(name: str, counts: Mapping[str, int]) -> None:
         )
 
 
-def _is_mark(char: str) -> bool:
+def _is_punctuation(char: str) -> bool:
     return char in " `" or unicodedata.category(char).startswith("P")

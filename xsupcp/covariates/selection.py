@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.covariates.causes import check_names, check_not_a_path
+from xsupcp.covariates.error_hints import check_names, check_not_a_path
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, coordinate_names, is_formula
 from xsupcp.labels.checks import listing
@@ -26,13 +26,13 @@ def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
 
 
 def check_coordinates(covariates: Covariates, da: xr.DataArray) -> None:
-    """Refuse text that is not the names of coordinates that it would be taken for."""
+    """Refuse a path, a formula without "~" or a list in one string, given as a name."""
     if not is_formula(covariates):
         check_names(coordinate_names(covariates) or (), da.coords)
 
 
-def with_formula(da: xr.DataArray, covariates: Covariates, formula: str | None) -> Covariates:
-    """What to read: the formula itself if it is over coordinates, or else its table."""
+def resolve_formula(da: xr.DataArray, covariates: Covariates, formula: str | None) -> Covariates:
+    """Resolve the two arguments: to the formula if it reads coordinates, or else to its table."""
     covariates = as_pandas(covariates)
     check_coordinates(covariates, da)
     if formula is None:
@@ -55,7 +55,7 @@ def with_formula(da: xr.DataArray, covariates: Covariates, formula: str | None) 
         return formula
     if isinstance(covariates, xr.Dataset):
         check_provided(used, list(covariates.variables))
-    return narrowed(covariates, used, [*da.dims, *da.xindexes])
+    return drop_unreadable(covariates, used, [*da.dims, *da.xindexes])
 
 
 def check_provided(used: Collection[str], known: Collection[Any], by: str = "covariates") -> None:
@@ -66,10 +66,10 @@ def check_provided(used: Collection[str], known: Collection[Any], by: str = "cov
         )
 
 
-def narrowed(covariates: Any, used: Collection[str], ids: Collection[Hashable]) -> Any:
-    """Without unused columns that could not be read. Others stay, as they may be misnamed IDs."""
+def drop_unreadable(covariates: Any, used: Collection[str], ids: Collection[Hashable]) -> Any:
+    """Drop unused columns that `read` would refuse. Others stay, as they may be misnamed IDs."""
     if isinstance(covariates, xr.Dataset):
-        return _variables(covariates, used)
+        return _used_variables(covariates, used)
     if not isinstance(covariates, pd.DataFrame | Mapping):
         return covariates
     names = [str(name) for name in covariates]
@@ -88,7 +88,7 @@ def narrowed(covariates: Any, used: Collection[str], ids: Collection[Hashable]) 
 
 
 def _shape(value: Any) -> tuple[int, ...] | None:
-    """Of one value or a plain list."""
+    """The shape of one value or a plain list, and None for anything else."""
     try:
         shape = np.shape(value)
     except ValueError:  # ragged
@@ -97,8 +97,8 @@ def _shape(value: Any) -> tuple[int, ...] | None:
     return None if len(shape) > 1 or (shape and is_labelled) else shape
 
 
-def _variables(dataset: xr.Dataset, used: Collection[str]) -> xr.Dataset:
-    """If it has all that is used, as variables or coordinates, only those."""
+def _used_variables(dataset: xr.Dataset, used: Collection[str]) -> xr.Dataset:
+    """Keep only what is used, as data variables. A Dataset that lacks any of it is unchanged."""
     sources = [source_of(name, dataset.variables) for name in used]
     if not used or None in sources:
         return dataset

@@ -1,4 +1,4 @@
-"""Every form of covariates, read into one: named columns and the labels of their rows."""
+"""Read every form of covariates into a `Table`: named columns and the labels of their rows."""
 
 import math
 import re
@@ -14,8 +14,8 @@ import xarray as xr
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.arrow import INDEX_FROM_METADATA, with_levels
-from xsupcp.covariates.clocks import Clock
-from xsupcp.covariates.frames import UNLABELLED, Frame, as_pandas
+from xsupcp.covariates.frames import UNLABELLED, ForeignFrame, as_pandas
+from xsupcp.covariates.time_coding import TimeCoding
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import coordinate, date_part, source_of
 
@@ -26,21 +26,21 @@ Covariates: TypeAlias = (
     | xr.Dataset
     | pd.DataFrame
     | pd.Series
-    | Frame
+    | ForeignFrame
     | Array
     | Mapping[str, Any]
     | None
 )
 Column: TypeAlias = Any  # a NumPy or pandas array of one dimension
-# Covariates by name. A part of a date, in a fitted model, has the clock that reads the date.
-Used: TypeAlias = Mapping[str, Clock | None]
+# The covariates that a model reads. "time.season" maps to the coding of "time", others to None.
+Used: TypeAlias = Mapping[str, TimeCoding | None]
 
 _UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' name for a column with no header
 
 
 @dataclass(frozen=True)
 class IndexCopy:
-    """The key of a data variable that copies an index, whose own name a Dataset will not share."""
+    """A key for a data variable that copies an index: a Dataset cannot give both the same name."""
 
     name: str
 
@@ -55,22 +55,22 @@ class Table:
     columns: Mapping[str, Column]
     n_rows: int
     index: pd.Index | None = None  # without one, rows are matched by position
-    named: bool = True  # otherwise the names are made up, and columns are matched by position
+    named: bool = True  # if not, the names are x0, x1, ..., and columns are matched by position
     has_ids: bool = False  # whether a column may identify the rows
-    foreign: bool = False  # of a library whose frames have no index, so that an ID is a column
-    loose_index: bool = False  # whether the rows may have been moved without it
-    absent: Array | None = None  # which rows only hold the place of a sample that has none
-    clocks: Used = field(default_factory=dict)  # of the dates that columns are parts of
+    foreign: bool = False  # from a library without indexes, such as Polars, so any ID is a column
+    loose_index: bool = False  # from Arrow's metadata, so it may not follow the rows' order
+    absent: Array | None = None  # a mask of placeholder rows, for samples that the table lacks
+    time_codings: Used = field(default_factory=dict)  # for columns such as "time.season"
 
     def take(self, rows: Array) -> "Table":
-        """These rows, where -1 is an absent one."""
+        """Select rows by position. -1 gives a placeholder row, marked in `absent`."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         index = None if self.index is None else self.index[rows]
         absent = rows < 0 if self.absent is None else (rows < 0) | self.absent[rows]
         return replace(self, columns=columns, n_rows=len(rows), index=index, absent=absent)
 
-    def providing(self, used: Used) -> "Table":
-        """With a column for each name that is a level of the index, or a part of a date."""
+    def with_derived(self, used: Used) -> "Table":
+        """Add a column for each used name that is a level of the index, or a part of a date."""
         index: Any = self.index
         table, levels = self, [] if index is None else index.names
         for name in used if self.named else ():
@@ -78,23 +78,23 @@ class Table:
                 if (column := self.columns.get(source)) is None:
                     column = column_of(index.get_level_values(source))
                 table = replace(table, columns={**table.columns, name: column})
-                table = table if source == name else table.with_part(name, used[name])
+                table = table if source == name else table.with_date_part(name, used[name])
         return table
 
-    def with_part(self, name: str, clock: Clock | None) -> "Table":
-        """With the dates in the column `name`, such as "time.season", replaced by that part."""
+    def with_date_part(self, name: str, coding: TimeCoding | None) -> "Table":
+        """Replace the dates in the column `name`, such as "time.season", by that part of them."""
         dates, source = self.columns[name], name.rpartition(".")[0]
         if len(present := dates[~np.asarray(pd.isna(dates))]):
-            clock = clock or Clock.of(source, present)
-            if clock.zone == "":
+            coding = coding or TimeCoding.of(source, present)
+            if coding.zone == "":
                 warn(
                     f"The model was saved without the time zone of {source!r}, so {name!r} is read "
                     "in the zone that the dates now have. Give them that of the fit, or fit again.",
                     InputWarning,
                 )
-            dates = date_part(dates, name, partial(clock.read, source))
-        columns, clocks = {**self.columns, name: dates}, {**self.clocks, name: clock}
-        return replace(self, columns=columns, clocks=clocks)
+            dates = date_part(dates, name, partial(coding.read, source))
+        codings = {**self.time_codings, name: coding}
+        return replace(self, columns={**self.columns, name: dates}, time_codings=codings)
 
     def complete_rows(self) -> Array:
         """The positions of the rows that have every value."""
@@ -138,12 +138,12 @@ def from_coords(
     pairs = [(name, _along(each, name, sizes)) for name, each in zip(names, variables, strict=True)]
     table = Table(_columns(pairs), math.prod(sizes.values()))
     for name in names:
-        table = table if name in da.coords else table.with_part(name, used.get(name))
-    return table.providing(used)
+        table = table if name in da.coords else table.with_date_part(name, used.get(name))
+    return table.with_derived(used)
 
 
 def read(covariates: Any, dims: tuple[str, ...], sizes: Mapping[str, int] | None = None) -> Table:
-    """Covariates that hold their own values.
+    """Read covariates given as values, and not as names of coordinates.
 
     Those from xarray have their samples along `dims`, and are repeated to fill `sizes`.
     """
@@ -175,8 +175,8 @@ def _index(table: pd.DataFrame | pd.Series) -> pd.Index | None:
     return None if table.attrs.get(UNLABELLED) else table.index
 
 
-def _unwrapped(value: Any) -> Any:
-    """A series that has no labels is a plain list, which may have levels."""
+def _unwrap_series(value: Any) -> Any:
+    """Turn a series without labels, such as Polars', into a column."""
     value = as_pandas(value)
     return column_of(value) if isinstance(value, pd.Series) and _index(value) is None else value
 
@@ -195,21 +195,21 @@ def _columns(pairs: Iterable[tuple[Hashable, Column]]) -> dict[str, Column]:
 def column_of(source: Any) -> Column:
     """The values of a pandas or xarray object, in memory. Any category is a pd.Categorical."""
     if isinstance(source, xr.Variable):
-        source = _held_by(source)
+        source = _typed_values(source)
     if isinstance(source.dtype, np.dtype):
         return source.to_numpy()
     return with_levels(source.array if isinstance(source, pd.Series | pd.Index) else source)
 
 
-def _held_by(variable: xr.Variable) -> xr.Variable | pd.Index:
-    """Its pandas index, where that knows more of the values than NumPy would."""
+def _typed_values(variable: xr.Variable) -> xr.Variable | pd.Index:
+    """The variable, or its pandas index if NumPy would lose its levels or time zone."""
     dtype = variable.dtype
     if variable.ndim != 1 or (isinstance(dtype, np.dtype) and dtype.kind != "O"):
         return variable
     index = variable.to_index()
-    if _has_pandas_type(index):  # A level of a MultiIndex claims to hold objects.
+    if _has_pandas_type(index):  # A MultiIndex level has its true dtype only in the index.
         return index
-    # set_xindex makes objects of a category, whose levels are then only in the dtype.
+    # set_xindex turns a category into objects, and leaves its levels only in the variable's dtype.
     return index.astype(dtype) if isinstance(dtype, pd.CategoricalDtype) else variable
 
 
@@ -245,12 +245,12 @@ def _from_xarray(
         arrays = [covariates]
         has_labels = any(dim not in dims and dim in covariates.coords for dim in covariates.dims)
         named = covariates.name is not None or has_labels
-    columns = _columns(pair for array in arrays for pair in _split(array, sizes))
+    columns = _columns(pair for array in arrays for pair in _split_columns(array, sizes))
     index = covariates.indexes.get(dims[0]) if len(dims) == 1 else None
     return Table(columns, math.prod(sizes.values()), index, named)
 
 
-def _split(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable, Column]]:
+def _split_columns(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable, Column]]:
     """One column, or one for each label of a further dimension."""
     name = array.name
     others = [dim for dim in array.dims if dim not in sizes]
@@ -270,7 +270,7 @@ def _split(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable
 
 def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
     """Values or lists of them, by name. A single value holds for every row."""
-    covariates = {name: _unwrapped(value) for name, value in covariates.items()}
+    covariates = {name: _unwrap_series(value) for name, value in covariates.items()}
     for name, value in covariates.items():
         labelled = isinstance(value, pd.Series | xr.DataArray) and value.ndim > 0
         if labelled or np.ndim(value) > 1:
@@ -283,7 +283,7 @@ def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
         raise ValueError(f"covariates differ in length: {lengths}. Give one value per sample.")
     n_rows = next(iter(lengths.values()), 1)
     pairs = [
-        (name, _plain(value) if name in lengths else np.repeat(_plain(value), n_rows))
+        (name, _as_array(value) if name in lengths else np.repeat(_as_array(value), n_rows))
         for name, value in covariates.items()
     ]
     return Table(_columns(pairs), n_rows, has_ids=bool(lengths))
@@ -297,7 +297,7 @@ def _from_matrix(covariates: Any) -> Table:
             "covariates is a list that holds labelled arrays. Join them into one Dataset with "
             "xr.merge, or one DataFrame with pd.concat(..., axis=1)."
         )
-    matrix = _plain(covariates)
+    matrix = _as_array(covariates)
     if matrix.ndim == 0:
         raise TypeError(
             "covariates must be names of coordinates, a DataArray, Dataset, DataFrame, Series or "
@@ -314,7 +314,7 @@ def _from_matrix(covariates: Any) -> Table:
     return Table({f"x{i}": column for i, column in enumerate(columns)}, len(matrix), named=False)
 
 
-def _plain(values: Any) -> Column:
+def _as_array(values: Any) -> Column:
     if _has_pandas_type(values):
         return column_of(values)
     if np.ma.is_masked(values):

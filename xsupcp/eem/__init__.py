@@ -6,13 +6,13 @@ These are plain functions on DataArrays with the dimensions ``sample``, ``emissi
 
 from xsupcp.eem.components import fmax
 from xsupcp.eem.corrections import correct, normalize, raman_area
-from xsupcp.eem.grids import align
+from xsupcp.eem.figures import plot_components, plot_samples
 from xsupcp.eem.indices import indices
 from xsupcp.eem.openfluor import Published, read_openfluor, to_openfluor
-from xsupcp.eem.plots import plot_components, plot_samples
 from xsupcp.eem.reading import read, read_spectra
 from xsupcp.eem.scatter import remove_scatter
 from xsupcp.eem.text import FormatError
+from xsupcp.eem.wavelengths import align
 
 __all__ = [
     "FormatError",

@@ -8,16 +8,17 @@ import xarray as xr
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.diagnostics.congruence import Factorization
 from xsupcp.eem import history
-from xsupcp.eem.grids import AXES, ascending
-from xsupcp.eem.scatter import in_bands
+from xsupcp.eem.scatter import band_mask
+from xsupcp.eem.wavelengths import AXES, ascending
 from xsupcp.labels.checks import listing
 
-# The most of a fluorophore's squares that lie within some bands. Raman's can cross its very peak.
-MOST_IN_BANDS = {(15, 15, 0, 0): 0.4, (15, 15, 10, 10): 0.75}
+# A component is scatter if more than this share of its sum of squares lies in bands of these
+# half-widths. With Raman's bands the limit is higher, as they can cross a fluorophore's peak.
+SCATTER_LIMITS = {(15, 15, 0, 0): 0.4, (15, 15, 10, 10): 0.75}
 
 
 class Spectra(NamedTuple):
-    """Loadings of (wavelength, component) with their peaks at 1, and what they were divided by."""
+    """Loadings, (wavelength, component), scaled to a peak of 1, and the products of the peaks."""
 
     emission: xr.DataArray
     excitation: xr.DataArray
@@ -25,7 +26,7 @@ class Spectra(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> "Spectra":
-        """Those of a model. It warns of any that cannot be fluorescence."""
+        """A model's spectra, with a warning about any that cannot be fluorescence."""
         if not isinstance(model, Factorization):
             raise TypeError(f"model must be a fitted model, not a {type(model).__name__}.")
         if set(loadings := model.loadings) != set(AXES):
@@ -37,9 +38,8 @@ class Spectra(NamedTuple):
         scaled, heights = [], []
         for axis in AXES:
             loading = ascending(loadings[axis], axis, "model")
-            peak = loading.isel({axis: abs(loading).argmax(axis)}, drop=True).reset_coords(
-                drop=True
-            )
+            top = abs(loading).argmax(axis)
+            peak = loading.isel({axis: top}, drop=True).reset_coords(drop=True)
             scaled.append(loading / peak.where(peak != 0, 1))
             heights.append(peak)
         spectra = cls(scaled[0], scaled[1], heights[0] * heights[1])
@@ -55,8 +55,8 @@ class Spectra(NamedTuple):
             return np.einsum("ir,ij,jr->r", a, cells, b) / (a.sum(0) * b.sum(0) + 1e-300)
 
         is_scatter = np.zeros(len(labels), dtype=bool)
-        for widths, most in MOST_IN_BANDS.items():
-            is_scatter |= share(in_bands(emission, excitation, np.array(widths))) > most
+        for widths, most in SCATTER_LIMITS.items():
+            is_scatter |= share(band_mask(emission, excitation, np.array(widths))) > most
         is_reversed = (share(shift < 0) > 0.5) & ~is_scatter
         if is_scatter.any():
             warn(

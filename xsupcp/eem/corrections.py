@@ -1,4 +1,4 @@
-"""From what an instrument measured to intensities that can be compared."""
+"""Correct and normalize measured EEMs, so that their intensities can be compared."""
 
 from numbers import Real
 from typing import Any
@@ -8,26 +8,18 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.eem import history
-from xsupcp.eem.grids import AXES, JITTER, ascending, checked, interpolated, positions
-from xsupcp.eem.history import (
-    BLANK,
-    DILUTION,
-    INNER_FILTER,
-    NORMALIZATION,
-    RAMAN,
-    SCATTER,
-    SPECTRAL,
-)
-from xsupcp.eem.matching import factors, matched
+from xsupcp.eem.by_sample import factors, match_samples
+from xsupcp.eem.wavelengths import AXES, JITTER, ascending, checked, interpolated, positions
 from xsupcp.labels.checks import listing
 
 # Lawaetz and Stedmon's (2009) band of water's Raman peak, in nm.
-RAMAN_EXCITATION, RAMAN_EMISSION = 350.0, np.arange(371.0, 428, 2)
-# From excitations further off than this, the lamp's spectrum spoils an estimate of the area.
+RAMAN_EXCITATION = 350.0
+RAMAN_EMISSION = np.arange(371.0, 428, 2)
+# An excitation must be within 10 nm of 350. Further off, the lamp's spectrum biases the area.
 RAMAN_REACH = 10
 # Beyond this sum of two absorbances per cm, the correction errs by 5% (Kothawala et al. 2013).
 MOST_ABSORBANCE = 1.5
-# Holding an absorbance below this, per cm, beyond its last wavelength errs by 2% at most.
+# An absorbance that ends below this, per cm, is extended as a constant, which errs by 2% at most.
 NEGLIGIBLE = 0.02
 
 
@@ -48,7 +40,7 @@ def raman_area(blank: xr.DataArray) -> xr.DataArray:
         One for each blank.
     """
     blank = checked(blank, "blank", warn_if_swapped=False)
-    if done := {BLANK, SCATTER} & set(history.steps(blank)):
+    if done := {history.BLANK, history.SCATTER} & set(history.steps(blank)):
         raise ValueError(f"blank has had {listing(sorted(done))}, which takes its Raman peak away.")
     grid, emission = blank["excitation"].values.astype(float), blank["emission"].values
     place = np.interp(RAMAN_EXCITATION, grid, np.arange(len(grid)))
@@ -117,44 +109,45 @@ def correct(
     --------
     >>> eem.correct(eem.read("scans"), eem.read("water.csv"), eem.read_spectra("absorbance"))
     """
-    da, is_switch = checked(da), isinstance(raman, bool | np.bool_ | None)
+    da, is_flag = checked(da), isinstance(raman, bool | np.bool_ | None)
     if absorbance is None and not (isinstance(path_length, Real) and path_length == 1):
         raise ValueError("path_length is that of the absorbance, which is not given. Pass both.")
-    if is_switch and raman and blank is None:
+    if is_flag and raman and blank is None:
         raise ValueError("raman=True needs a blank. Pass one, or pass the area as raman=.")
     spectra = dict(zip(AXES, (emission_correction, excitation_correction), strict=True))
     if given := {axis: each for axis, each in spectra.items() if each is not None}:
-        history.check_new(da, SPECTRAL)
-    elif blank is None and absorbance is None and dilution is None and is_switch:
+        history.check_new(da, history.SPECTRAL)
+    elif blank is None and absorbance is None and dilution is None and is_flag:
         raise ValueError("There is nothing to correct with. Pass a blank, absorbance or dilution.")
     if blank is not None:
-        blank = _blank(da, checked(blank, "blank", warn_if_swapped=False))
+        blank = _blank_on_grid(da, checked(blank, "blank", warn_if_swapped=False))
 
     for axis, spectrum in given.items():
-        factor = _factor(spectrum, da[axis], f"{axis}_correction")
+        factor = _spectral_factor(spectrum, da[axis], f"{axis}_correction")
         da = da.copy(data=(da.variable * factor).data)
-        if blank is not None and SPECTRAL not in history.steps(blank):
+        if blank is not None and history.SPECTRAL not in history.steps(blank):
             blank = blank.copy(data=(blank.variable * factor).data)
     if given:
-        da = history.after(da, da, SPECTRAL, " and ".join(given))
+        da = history.after(da, da, history.SPECTRAL, " and ".join(given))
     if blank is not None:
-        if not given and (SPECTRAL in history.steps(da)) != (SPECTRAL in history.steps(blank)):
+        had_spectral = [history.SPECTRAL in history.steps(each) for each in (da, blank)]
+        if not given and had_spectral[0] != had_spectral[1]:
             raise ValueError(
                 "Only one of da and blank has had spectral correction. Give it to both."
             )
-        da = history.after(da - matched(da, blank, "blank", is_blank=True), da, BLANK)
+        da = history.after(da - match_samples(da, blank, "blank", is_blank=True), da, history.BLANK)
     if absorbance is not None:
-        history.check_new(da, INNER_FILTER)
+        history.check_new(da, history.INNER_FILTER)
         by_emission, by_excitation = _inner_filter(da, absorbance, path_length)
-        da = history.after(da * by_emission * by_excitation, da, INNER_FILTER)
-    if not is_switch or (blank is not None and (raman is None or raman)):
-        history.check_new(da, RAMAN)
-        areas = raman_area(blank) if is_switch and blank is not None else raman
-        da = history.after(da / factors(da, areas, "raman", is_blank=True), da, RAMAN)
+        da = history.after(da * by_emission * by_excitation, da, history.INNER_FILTER)
+    if not is_flag or (blank is not None and (raman is None or raman)):
+        history.check_new(da, history.RAMAN)
+        areas = raman_area(blank) if is_flag and blank is not None else raman
+        da = history.after(da / factors(da, areas, "raman", is_blank=True), da, history.RAMAN)
         da.attrs["units"] = "RU"
     if dilution is not None:
-        history.check_new(da, DILUTION)
-        da = history.after(da * factors(da, dilution, "dilution"), da, DILUTION)
+        history.check_new(da, history.DILUTION)
+        da = history.after(da * factors(da, dilution, "dilution"), da, history.DILUTION)
     return da
 
 
@@ -173,19 +166,19 @@ def normalize(da: xr.DataArray) -> xr.DataArray:
     xarray.DataArray
     """
     da = checked(da)
-    history.check_new(da, NORMALIZATION)
+    history.check_new(da, history.NORMALIZATION)
     squares = (da.astype(float) ** 2).sum(AXES) / da.count(AXES).clip(min=1)
     size = (squares.where(squares > 0, 1) ** 0.5).variable  # An empty sample stays as it is.
-    result = history.after(da.copy(data=(da.variable / size).data), da, NORMALIZATION)
+    result = history.after(da.copy(data=(da.variable / size).data), da, history.NORMALIZATION)
     size.attrs = {"units": result.attrs.pop("units")} if "units" in da.attrs else {}
     return result.assign_coords({history.SIZE: size})
 
 
-def _blank(da: xr.DataArray, blank: xr.DataArray) -> xr.DataArray:
+def _blank_on_grid(da: xr.DataArray, blank: xr.DataArray) -> xr.DataArray:
     """The blank on the grid of the samples, if it can still be subtracted from them."""
-    history.check_new(da, BLANK, "For Raman units alone, pass raman=raman_area(blank).")
+    history.check_new(da, history.BLANK, "For Raman units alone, pass raman=raman_area(blank).")
     for name, array in (("da", da), ("blank", blank)):
-        if late := [step for step in history.steps(array) if step != SPECTRAL]:
+        if late := [step for step in history.steps(array) if step != history.SPECTRAL]:
             raise ValueError(
                 f"{name} has had {listing(late)}, but the blank must come before that."
             )
@@ -199,14 +192,14 @@ def _blank(da: xr.DataArray, blank: xr.DataArray) -> xr.DataArray:
     return blank
 
 
-def _spectra(given: Any, name: str) -> xr.DataArray:
+def _checked_spectra(given: Any, name: str) -> xr.DataArray:
     if not (isinstance(given, xr.DataArray) and set(given.dims) - {"sample"} == {"wavelength"}):
         raise TypeError(f"{name} must be a DataArray along 'wavelength', as from read_spectra.")
     return ascending(given, "wavelength", name).compute()
 
 
-def _factor(spectrum: xr.DataArray, axis: xr.DataArray, name: str) -> xr.Variable:
-    spectrum = _spectra(spectrum, name)
+def _spectral_factor(spectrum: xr.DataArray, axis: xr.DataArray, name: str) -> xr.Variable:
+    spectrum = _checked_spectra(spectrum, name)
     if spectrum.sizes.get("sample", 1) != 1:
         raise ValueError(f"{name} holds {spectrum.sizes['sample']} spectra. Select one.")
     spectrum = spectrum.isel(sample=0, missing_dims="ignore").dropna("wavelength")
@@ -225,7 +218,7 @@ def _inner_filter(da: xr.DataArray, absorbance: Any, path_length: Any) -> list[x
     """The factor 10^(A / 2) at each emission, and at each excitation."""
     from scipy.interpolate import CubicSpline
 
-    spectra = matched(da, _spectra(absorbance, "absorbance"), "absorbance")
+    spectra = match_samples(da, _checked_spectra(absorbance, "absorbance"), "absorbance")
     spectra = (spectra / factors(da, path_length, "path_length")).transpose(..., "wavelength")
     grid, wanted = spectra["wavelength"].values, np.r_[da["emission"], da["excitation"]]
     rows, shortest = spectra.values.reshape(-1, len(grid)), np.inf

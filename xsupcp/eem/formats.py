@@ -1,4 +1,4 @@
-"""What the instruments' tables mean. Most are a header above a matrix, and differ in details."""
+"""Find the EEMs or spectra in each instrument's table. Most have a header above a matrix."""
 
 import re
 from collections import Counter
@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from xsupcp.core.results import Array
-from xsupcp.eem.grids import looks_swapped, merged, positions
-from xsupcp.eem.text import Row, Table, refuse, used
+from xsupcp.eem.text import Row, TextTable, refuse
+from xsupcp.eem.wavelengths import looks_swapped, merged, positions
 
 Axis = Literal["emission", "excitation"]
 
-# What the text above the numbers says of the instrument. Each of these has rows of emission,
-# unless its corner says otherwise.
+# Patterns in the text above the numbers that identify an instrument. Each of these puts emission
+# down the rows, unless the header's first cell says otherwise.
 INSTRUMENTS = {
     "Jasco": r"\bJASCO\b",
     "Hitachi": r"\bF-[2-7]\d00|\.FD3\b|\bData Points\b|データリスト",
@@ -21,8 +21,9 @@ INSTRUMENTS = {
     "Horiba Aqualog": r"Sample - Blank|^Wavelength \d|Normalized by",
     "Horiba FluoroMax": r"^F1 \d",
 }
-# The tops of the detectors' ranges. A file's largest value is one of them only if it is saturated.
-HITACHI_TOP, CARY_TOP = 9999.9, 1000.0
+# What a saturated detector reports. It counts as saturation only if no value in the file is larger.
+HITACHI_TOP = 9999.9
+CARY_TOP = 1000.0
 
 _SCAN = re.compile(r"(.*)_(EX|EM|SYN)_(\d+(?:[.,]\d+)?)", re.IGNORECASE)
 _WAVELENGTH = re.compile(r"(?:e[xm]|x)?[ _.=]*(\d+(?:[.,]\d+)?) ?(?:nm)?", re.IGNORECASE)
@@ -41,15 +42,15 @@ class Matrix(NamedTuple):
     is_blank_subtracted: bool = False
 
 
-def matrices(table: Table, rows: Axis | None) -> list[Matrix]:
+def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
     """The EEMs of a file. `rows` overrules what it says of its axes."""
     for index, row in enumerate(table.rows[:50]):
         scans = [scan for k in row.text if (scan := _SCAN.fullmatch(row.cells[k].strip()))]
         if len(scans) > 1:
-            return _cary(table, table.rows[index + 1 :], scans, rows)
+            return _cary(table, index + 1, scans, rows)
 
     above, block, first = table.block()
-    if max(map(used, block)) - first < 3 and not any(row.count > 1 for row in above):
+    if max(row.width for row in block) - first < 3 and not any(row.n_numbers > 1 for row in above):
         raise refuse(table.path, "it has only two columns. For a spectrum, use read_spectra.")
     header, columns = _header(table, above, block, first)
     numbers = table.numbers([row for row in block if row is not header], first, 1 + len(columns))
@@ -69,16 +70,16 @@ def matrices(table: Table, rows: Axis | None) -> list[Matrix]:
         values[values == 0] = np.nan
     rows = rows or _named_axis(header) or ("emission" if instrument else None)
     rows = rows or _likely_axis(table, down, across, values)
-    matrix = _oriented("", down, across, _unsaturated(values, HITACHI_TOP), rows)
+    matrix = _oriented("", down, across, _mask_saturated(values, HITACHI_TOP), rows)
     return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
 
 
-def spectra(table: Table, column: str | int | None) -> dict[str, tuple[Array, Array]]:
-    """The wavelengths and values of each spectrum, by its name. One alone has an empty name."""
+def spectra(table: TextTable, column: str | int | None) -> dict[str, tuple[Array, Array]]:
+    """The wavelengths and values of each spectrum, by name. A file's only spectrum is named ''."""
     above, block, first = table.block()
-    width = max(map(used, block)) - first
+    width = max(row.width for row in block) - first
     numbers = table.numbers(block, first, width)
-    # Under spaces, a name of two words would shift the others.
+    # If spaces separate the cells, a name of two words would shift the others.
     rows = [row for row in above[-3:] if not table.is_spaced or len(row.cells) == first + width]
     heads = [[cell.strip() for cell in [*row.cells[first:], *[""] * width][:width]] for row in rows]
 
@@ -97,7 +98,7 @@ def spectra(table: Table, column: str | int | None) -> dict[str, tuple[Array, Ar
     marked = [k for k in range(1, width) if any(_ABSORBANCE.fullmatch(head[k]) for head in heads)]
     if width == 2 or len(marked) == 1:
         return {"": spectrum(0, marked[0] if marked else 1)}
-    if any(row.count >= width - 1 and row.numbers[used(row) - 1] >= 100 for row in rows):
+    if any(row.n_numbers >= width - 1 and row.numbers[row.width - 1] >= 100 for row in rows):
         raise refuse(table.path, "its columns are wavelengths too. For an EEM, use read.")
     is_paired = any(all("wavelength" in cell.lower() for cell in head[::2]) for head in heads)
     pairs = (
@@ -112,15 +113,15 @@ def spectra(table: Table, column: str | int | None) -> dict[str, tuple[Array, Ar
     )
 
 
-def _header(table: Table, above: list[Row], block: list[Row], first: int) -> tuple[Row, Array]:
-    """The row with the columns' wavelengths, and those."""
-    width = max(map(used, block)) - first - 1
+def _header(table: TextTable, above: list[Row], block: list[Row], first: int) -> tuple[Row, Array]:
+    """The row that holds the columns' wavelengths, and those wavelengths."""
+    width = max(row.width for row in block) - first - 1
     offsets = [row for row in above if row.cells[0].strip() == "Fixed/Offset"]
     for row in offsets or [*above[:-6:-1], block[0]]:
         cells = [cell.strip() for cell in row.cells]
         while cells and not cells[-1]:
             cells.pop()
-        # The corner may be absent, or under spaces be several words.
+        # The first cell may be absent, or several words if spaces separate the cells.
         is_shifted = table.is_spaced or len(cells) == first + width
         cells = cells[-width:] if is_shifted and not offsets else cells[first + 1 :]
         found = [_WAVELENGTH.fullmatch(cell) for cell in cells]
@@ -147,7 +148,7 @@ def _named_axis(header: Row) -> Axis | None:
     return None if len(set(named)) < 2 else "emission" if named[0] else "excitation"
 
 
-def _likely_axis(table: Table, down: Array, across: Array, values: Array) -> Axis:
+def _likely_axis(table: TextTable, down: Array, across: Array, values: Array) -> Axis:
     if (is_swapped := looks_swapped(down, across, values)) is None:
         raise refuse(
             table.path,
@@ -156,17 +157,19 @@ def _likely_axis(table: Table, down: Array, across: Array, values: Array) -> Axi
     return "excitation" if is_swapped else "emission"
 
 
-def _cary(table: Table, below: list[Row], scans: list[re.Match], rows: Axis | None) -> list[Matrix]:
-    """Each scan has a column of values, usually after one of its own wavelengths."""
+def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) -> list[Matrix]:
+    """A Cary Eclipse file: a column of values for each scan, usually after its wavelengths."""
     kinds = {scan[2].upper() for scan in scans}
     if "SYN" in kinds:
         raise refuse(table.path, _SYNCHRONOUS)
     if len(kinds) > 1:
         raise refuse(table.path, "it mixes emission and excitation scans. Export one kind.")
-    # A log follows, whose lines have text and few numbers.
-    filled = [k for k, row in enumerate(below) if row.count > (len(scans) if row.text else 1)]
+    # The table is followed by a log, whose lines have text and few numbers.
+    below = table.rows[top:]
+    filled = [k for k, row in enumerate(below) if row.n_numbers > (len(scans) if row.text else 1)]
     block = below[filled[0] : filled[-1] + 1] if filled else []
-    if is_matrix := bool(block) and max(map(used, block)) == len(scans) + 1 < 2 * len(scans):
+    width = max((row.width for row in block), default=0)
+    if is_matrix := width == len(scans) + 1:  # the scans share one column of wavelengths
         block = [row for row in block if not np.isnan(row.numbers[0]) and row.numbers[0] > 1]
     if len(block) < 2:
         raise refuse(table.path, "it has fewer than two rows of numbers.")
@@ -180,7 +183,8 @@ def _cary(table: Table, below: list[Row], scans: list[re.Match], rows: Axis | No
         if not has_x.any() or not np.isnan(y[~has_x]).all():
             raise refuse(table.path, f"its scan {scan[0]!r} lacks wavelengths.")
         repeats[name, fixed] += 1
-        name += f"_{repeats[name, fixed]}" * (repeats[name, fixed] > 1)
+        if repeats[name, fixed] > 1:
+            name += f"_{repeats[name, fixed]}"
         x = table.wavelengths(x[has_x], f"scan {scan[0]!r}")
         by_sample.setdefault(name, {})[fixed] = x, y[has_x]
 
@@ -194,12 +198,12 @@ def _cary(table: Table, below: list[Row], scans: list[re.Match], rows: Axis | No
         for column, (x, y) in zip(values.T, map(each.__getitem__, sorted(each)), strict=True):
             column[positions(down, x)] = y
         axis = rows or ("emission" if kinds == {"EX"} else "excitation")
-        name *= len(by_sample) > 1
-        found.append(_oriented(name, down, across, _unsaturated(values, CARY_TOP), axis))
+        name = name if len(by_sample) > 1 else ""
+        found.append(_oriented(name, down, across, _mask_saturated(values, CARY_TOP), axis))
     return found
 
 
-def _unsaturated(values: Array, top: float) -> Array:
+def _mask_saturated(values: Array, top: float) -> Array:
     largest = np.nanmax(np.abs(values), initial=0)
     is_saturated = np.isclose(largest, top, rtol=1e-6) & np.isclose(np.abs(values), top, rtol=1e-6)
     return np.where(is_saturated, np.nan, values)

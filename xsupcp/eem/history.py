@@ -3,23 +3,19 @@
 import xarray as xr
 
 ATTRIBUTE = "processing"
-SPECTRAL, BLANK, INNER_FILTER = (
-    "spectral correction",
-    "blank subtraction",
-    "inner filter correction",
-)
-RAMAN, DILUTION, SCATTER, NORMALIZATION = (
-    "Raman units",
-    "dilution",
-    "scatter removal",
-    "normalization",
-)
+SPECTRAL = "spectral correction"
+BLANK = "blank subtraction"
+INNER_FILTER = "inner filter correction"
+RAMAN = "Raman units"
+DILUTION = "dilution"
+SCATTER = "scatter removal"
+NORMALIZATION = "normalization"
 # The coordinate in which `normalize` keeps what it divided by.
 SIZE = "normalized_by"
 
 
 def steps(da: xr.DataArray) -> list[str]:
-    """Their names, in order."""
+    """The names of the steps that `da` has been through, in order."""
     entries = str(da.attrs.get(ATTRIBUTE, "")).split("; ")
     return [entry.partition(" (")[0] for entry in entries if entry]
 

@@ -7,10 +7,10 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.eem import history
-from xsupcp.eem.grids import AXES, JITTER, checked, interpolated
+from xsupcp.eem.wavelengths import AXES, JITTER, checked, interpolated
 from xsupcp.labels.checks import listing
 
-# Coble's (1996) peaks: the excitation, and the range of emission whose maximum is taken.
+# Coble's (1996) peaks: the excitation, the first and last emission to search, and the kind.
 PEAKS = {
     "b": (275, 310, 310, "tyrosine-like"),
     "t": (275, 340, 340, "tryptophan-like"),

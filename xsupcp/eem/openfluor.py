@@ -67,7 +67,7 @@ def to_openfluor(
     if unknown := [name for name in fields if name not in FIELDS]:
         raise TypeError(f"OpenFluor has no field {listing(unknown)}. It has {', '.join(FIELDS)}.")
     spectra, path = Spectra.of(model), Path(path)
-    header = {"name": path.stem} | _known(model) | fields
+    header = {"name": path.stem} | _known_fields(model) | fields
     # A tab or a line break within a value would start another field.
     lines = [f"{name}\t{' '.join(str(header.get(name) or '').split())}" for name in FIELDS]
     lines = [*_TITLE, *lines, *_COLUMNS]
@@ -119,7 +119,7 @@ def read_openfluor(path: str | os.PathLike[str]) -> Published:
     return Published(loadings, fields)
 
 
-def _known(model: Any) -> dict[str, Any]:
+def _known_fields(model: Any) -> dict[str, Any]:
     if isinstance(model, Published):
         return dict(model.fields)
     fields = {"toolbox": "xsupcp", "date": date.today().isoformat()}
@@ -129,10 +129,9 @@ def _known(model: Any) -> dict[str, Any]:
     options = getattr(model, "_model", model).options
     kinds = ("nonnegative", "unimodal", "smooth", "sparse")
     used = [f"{kind}: {', '.join(map(str, options[kind]))}" for kind in kinds if options.get(kind)]
+    unit_attrs = scores[history.SIZE].attrs if history.SIZE in scores.coords else attrs
     return fields | {
-        "unit": (scores[history.SIZE].attrs if history.SIZE in scores.coords else attrs).get(
-            "units"
-        ),
+        "unit": unit_attrs.get("units"),
         "nSample": scores.size // model.rank,
         "constraints": "; ".join(used),
         "preprocess": attrs.get(history.ATTRIBUTE),

@@ -1,4 +1,4 @@
-"""From paths to labelled arrays."""
+"""Read files of EEMs or spectra into labelled arrays."""
 
 import glob
 import os
@@ -16,16 +16,16 @@ from xsupcp.blocks.lazy import in_bands
 from xsupcp.core.results import Array
 from xsupcp.eem import history
 from xsupcp.eem.formats import Axis, Matrix, matrices, spectra
-from xsupcp.eem.grids import AXES, is_same, merged, positions
 from xsupcp.eem.text import read_table, refuse
+from xsupcp.eem.wavelengths import AXES, is_same, merged, positions
 from xsupcp.labels.checks import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 # The files of a folder that are read.
 SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".asc", ".prn")
-# More files than this are read lazily, in chunks of about this many bytes.
-MANY_FILES, CHUNK_BYTES = 500, 16 << 20
+MANY_FILES = 500  # More files than this are read lazily, so that they need not all fit in memory.
+CHUNK_BYTES = 16 * 2**20  # about the size of each chunk of a lazy array
 
 
 def read(
@@ -82,12 +82,12 @@ def read(
     if chunks == "auto":
         is_lazy = len(files) > MANY_FILES and len(found) == 1
         chunks = max(CHUNK_BYTES // found[0].values.nbytes, 1) if is_lazy else None
-    load = partial(_like, files[0], like, rows, decimal)
+    load = partial(_read_like, files[0], like, rows, decimal)
     if isinstance(chunks, int):
         names, whole = stems, [path.absolute() for path in files]
-        values = in_bands(partial(_one_each, load), whole, chunks, shape)
+        values = in_bands(partial(_read_chunk, load), whole, chunks, shape)
     else:
-        by_file = [_alike(files[0], like, files[0], found), *map(load, files[1:])]
+        by_file = [_checked_like(files[0], like, files[0], found), *map(load, files[1:])]
         pairs = zip(stems, by_file, strict=True)
         names = [each.name or stem for stem, several in pairs for each in several]
         values = np.array([each.values for several in by_file for each in several])
@@ -151,12 +151,12 @@ def _files(paths: Paths) -> list[Path]:
             raise TypeError(f"paths must be a path or a list of them, but holds {each!r}.")
         if (path := Path(each).expanduser()).is_dir():
             found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+        elif path.exists():
+            found = [path]
         else:
-            found = (
-                [path] if path.exists() else list(map(Path, glob.glob(str(path), recursive=True)))
-            )
+            found = list(map(Path, glob.glob(str(path), recursive=True)))
         if not (found := sorted(p for p in found if p.is_file())):
-            kinds = f" that ends in {', '.join(SUFFIXES)}" * path.is_dir()
+            kinds = f" that ends in {', '.join(SUFFIXES)}" if path.is_dir() else ""
             raise FileNotFoundError(f"There is no file{kinds} at {os.fspath(each)!r}.")
         files += found
     if not files:
@@ -183,14 +183,14 @@ def _distinct(names: list[str]) -> Any:
     return np.array(names, dtype=object)
 
 
-def _like(
+def _read_like(
     first: Path, like: Matrix, rows: Axis | None, decimal: str | None, path: Path
 ) -> list[Matrix]:
-    return _alike(first, like, path, matrices(read_table(path, decimal), rows))
+    return _checked_like(first, like, path, matrices(read_table(path, decimal), rows))
 
 
-def _alike(first: Path, like: Matrix, path: Path, found: list[Matrix]) -> list[Matrix]:
-    """The EEMs of a file, which must go with those of the first."""
+def _checked_like(first: Path, like: Matrix, path: Path, found: list[Matrix]) -> list[Matrix]:
+    """Return a file's EEMs, if their grid and blank subtraction match those of the first file."""
     for each in found:
         if not (
             is_same(like.emission, each.emission) and is_same(like.excitation, each.excitation)
@@ -209,7 +209,7 @@ def _alike(first: Path, like: Matrix, path: Path, found: list[Matrix]) -> list[M
     return found
 
 
-def _one_each(load: Any, paths: Sequence[Path]) -> Array:
+def _read_chunk(load: Any, paths: Sequence[Path]) -> Array:
     values = []
     for path in paths:
         if len(found := load(path)) > 1:

@@ -1,4 +1,4 @@
-"""Rayleigh and Raman scatter, which are not products of two spectra and so must go before a fit."""
+"""Remove Rayleigh and Raman scatter, which CP cannot fit as a product of two spectra."""
 
 from numbers import Real
 from typing import Any, Literal
@@ -8,11 +8,12 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.eem import history
-from xsupcp.eem.grids import AXES, checked
+from xsupcp.eem.wavelengths import AXES, checked
 
 # Half-widths in nm of the first and the second order, which suit slits of about 5 nm.
-RAYLEIGH, RAMAN = (15.0, 15.0), (10.0, 10.0)
-# Of water's O–H stretch, per nm: 3,400 per cm.
+RAYLEIGH_WIDTHS = (15.0, 15.0)
+RAMAN_WIDTHS = (10.0, 10.0)
+# The wavenumber of water's O–H stretch: 3,400 per cm, here per nm.
 RAMAN_SHIFT = 3400e-7
 
 Widths = float | tuple[float, float]
@@ -21,8 +22,8 @@ Widths = float | tuple[float, float]
 def remove_scatter(
     da: xr.DataArray,
     *,
-    rayleigh: Widths = RAYLEIGH,
-    raman: Widths = RAMAN,
+    rayleigh: Widths = RAYLEIGH_WIDTHS,
+    raman: Widths = RAMAN_WIDTHS,
     interpolate: bool = False,
     below: Literal["zero", "missing", "keep"] = "zero",
 ) -> xr.DataArray:
@@ -36,10 +37,10 @@ def remove_scatter(
         first order and the second. Zero leaves a band in.
     interpolate : bool
         Fill the bands with straight lines along emission, and not with NaN. At the end of a scan,
-        where there is nothing to reach for, they stay NaN.
+        where a band has values on one side only, they stay NaN.
     below : {"zero", "missing", "keep"}
-        For emission below the first Rayleigh band, where nothing can fluoresce. Zeros hold the
-        spectra down there. Without them, a component can grow unseen in the missing corner.
+        For emission below the first Rayleigh band, where nothing can fluoresce. Zeros keep the
+        fitted spectra near zero there. Without them, a component can grow in the missing corner.
 
     Returns
     -------
@@ -57,7 +58,7 @@ def remove_scatter(
         raise TypeError(f"interpolate must be True or False, not {interpolate!r}.")
     emission, excitation = (da[axis].values.astype(float) for axis in AXES)
     centres, widths = lines(excitation), half_widths(rayleigh, raman)
-    is_cut = xr.Variable(AXES, in_bands(emission, excitation, widths))
+    is_cut = xr.Variable(AXES, band_mask(emission, excitation, widths))
     result = da.astype(np.result_type(da.dtype, np.float32)).where(~is_cut)
     if below != "keep":
         is_below = xr.Variable(AXES, emission[:, None] < centres[0] - widths[0])
@@ -67,7 +68,7 @@ def remove_scatter(
         result = result.where(~is_below, filler)
     if interpolate:
         result = xr.apply_ufunc(
-            _bridged,
+            _interpolate_bands,
             result,
             is_cut,
             kwargs={"emission": emission},
@@ -84,13 +85,13 @@ def remove_scatter(
 
 
 def lines(excitation: Array) -> Array:
-    """The emission of Rayleigh scatter of the first and second order, and then of Raman's."""
+    """The emission of each scatter line: Rayleigh of first and second order, then Raman."""
     raman = 1 / (1 / excitation - RAMAN_SHIFT)
     return np.array([excitation, 2 * excitation, raman, 2 * raman])
 
 
 def half_widths(rayleigh: Any, raman: Any) -> Array:
-    """Those of the four `lines`."""
+    """The half-widths of the bands around the four `lines`."""
     found = []
     for name, given in (("rayleigh", rayleigh), ("raman", raman)):
         pair = list(given) if isinstance(given, tuple | list) else [given] * 2
@@ -103,13 +104,13 @@ def half_widths(rayleigh: Any, raman: Any) -> Array:
     return np.array(found, dtype=float)
 
 
-def in_bands(emission: Array, excitation: Array, widths: Array) -> Array:
+def band_mask(emission: Array, excitation: Array, widths: Array) -> Array:
     """A mask of the cells within any band, (emission, excitation)."""
     distances = np.abs(emission[:, None, None] - lines(excitation).T)
     return np.asarray(((distances <= widths) & (widths > 0)).any(axis=-1))
 
 
-def _bridged(values: Array, is_cut: Array, emission: Array) -> Array:
+def _interpolate_bands(values: Array, is_cut: Array, emission: Array) -> Array:
     """Straight lines across the cut cells, between the nearest values along the last axis."""
     index, is_known = np.arange(len(emission)), ~np.isnan(values)
     before = np.maximum.accumulate(np.where(is_known, index, 0), axis=-1)

@@ -1,4 +1,4 @@
-"""From the bytes of a file to its block of numbers, in any encoding, separator and decimal mark."""
+"""Read a text file's table of numbers, in any encoding, separator and decimal mark."""
 
 import codecs
 import csv
@@ -17,12 +17,12 @@ from xsupcp.core.results import Array
 
 # A thousand by a thousand wavelengths, with sixteen digits each, take a quarter of this.
 MOST_BYTES = 64 << 20
-MOST_CELLS = 8_000_000
-# Light that a fluorometer or a spectrophotometer can use, in nm.
-SHORTEST, LONGEST = 100, 3500
+MOST_CELLS = 8_000_000  # bounds the memory, since each cell becomes a Python string
+SHORTEST = 100  # nm: below what any fluorometer or spectrophotometer can use
+LONGEST = 3500  # nm: above it
 
 _NO_VALUE = {"", "na", "nan", "n/a", "#n/a", "-", "--", "---", "over", "ovrflw"}
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -48,36 +48,41 @@ class Row(NamedTuple):
     text: list[int]  # the cells that are neither numbers nor blanks
 
     @property
-    def count(self) -> int:  # type: ignore[override]
-        return int(np.count_nonzero(self.numbers == self.numbers))
+    def n_numbers(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.numbers)))
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last number."""
+        return int(np.flatnonzero(~np.isnan(self.numbers)).max(initial=-1)) + 1
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The rows of a file."""
 
     path: Path
     rows: list[Row]
-    is_spaced: bool  # whether spaces part the cells, so that a blank one leaves no trace
+    is_spaced: bool  # whether spaces separate the cells, so that a blank cell cannot be seen
 
     def block(self) -> tuple[list[Row], list[Row], int]:
         """The rows above the numbers, those of the numbers, and their first column."""
-        filled = (row for row in self.rows if row.count > 1)
-        starts = Counter(int(np.argmax(row.numbers == row.numbers)) for row in filled)
+        filled = (row for row in self.rows if row.n_numbers > 1)
+        starts = Counter(int(np.argmax(~np.isnan(row.numbers))) for row in filled)
         if not starts:
             raise refuse(self.path, "it holds no table of numbers.")
         first = starts.most_common(1)[0][0]
 
-        def leads(index: int) -> bool:
-            return not np.isnan(self.rows[index].numbers[first : first + 1]).all()
-
-        runs = [list(run) for is_led, run in groupby(range(len(self.rows)), leads) if is_led]
-        run = max(runs, key=lambda run: sum(self.rows[index].count for index in run))
-        start, stop = next(i for i in run if self.rows[i].count > 1), run[-1] + 1
-        # A row that belongs with them but stands apart would be lost without a word.
-        least = max(np.median([row.count for row in self.rows[start:stop]]) / 2, 2)
+        # Whether each row has a number in that column. The table is the fullest run of such rows.
+        is_data = [not np.isnan(row.numbers[first : first + 1]).all() for row in self.rows]
+        groups = groupby(range(len(self.rows)), key=lambda index: is_data[index])
+        runs = [list(run) for are_data, run in groups if are_data]
+        run = max(runs, key=lambda run: sum(self.rows[index].n_numbers for index in run))
+        start, stop = next(i for i in run if self.rows[i].n_numbers > 1), run[-1] + 1
+        # Refuse a row of numbers outside that run, which would otherwise be dropped silently.
+        least = max(np.median([row.n_numbers for row in self.rows[start:stop]]) / 2, 2)
         for index, row in enumerate(self.rows):
-            if row.count >= least and (index >= stop or (index < start and leads(index))):
+            if row.n_numbers >= least and (index >= stop or (index < start and is_data[index])):
                 gap = self.rows[stop if index >= stop else start - 1]
                 raise refuse(
                     self.path,
@@ -95,13 +100,13 @@ class Table:
             if len(row.cells) < first + width or not np.isnan(row.numbers[first + width :]).all():
                 raise refuse(
                     self.path,
-                    f"line {row.line} has {used(row) - first} cells, where {width} are expected. "
+                    f"line {row.line} has {row.width - first} cells, where {width} are expected. "
                     "It may be cut short, or use commas both between and within numbers.",
                 )
         return np.array([row.numbers[first : first + width] for row in rows])
 
     def wavelengths(self, values: Array, where: str) -> Array:
-        """The same, less the last digits of float32, if they could be those of a scan."""
+        """Check that the values could be a scan's wavelengths, and round off float32's noise."""
         steps = np.diff(values)
         if not ((values >= SHORTEST) & (values <= LONGEST)).all():
             raise refuse(
@@ -112,11 +117,6 @@ class Table:
         return np.round(values, 3)
 
 
-def used(row: Row) -> int:
-    """The cells up to the last number."""
-    return int(np.flatnonzero(row.numbers == row.numbers).max(initial=-1)) + 1
-
-
 def read_text(path: Path) -> str:
     """The text of a file, in the encoding that it has."""
     if not path.is_file():
@@ -124,19 +124,19 @@ def read_text(path: Path) -> str:
     if (size := path.stat().st_size) > MOST_BYTES:
         raise refuse(path, f"it has {size >> 20:,} MiB, and the limit is {MOST_BYTES >> 20} MiB.")
     raw = path.read_bytes()
-    # Only words can be misread: digits and separators are the same in all of the last three.
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    # A wrong guess among UTF-8, cp932 and Latin-1 garbles only words, never digits or separators.
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw:
         encodings = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
     for encoding in encodings or ("utf-8", "cp932", "latin-1"):
         with suppress(UnicodeDecodeError):
             text = raw.decode(encoding).rstrip("\x1a")
             if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
-                return text if text.isascii() else _plain(text)
+                return text if text.isascii() else _normalized(text)
     raise refuse(path, "it is not text. Export it from the instrument's software as CSV or text.")
 
 
-def read_table(path: Path, decimal: str | None) -> Table:
+def read_table(path: Path, decimal: str | None) -> TextTable:
     """The rows of a file. `decimal` is needed only where "1,234" could be either."""
     lines = [(k, line) for k, line in enumerate(re.split(r"\r\n?|\n", read_text(path)), 1) if line]
     numeric = [line for _, line in lines[:2000] if _is_numeric(line[:400])]
@@ -152,12 +152,12 @@ def read_table(path: Path, decimal: str | None) -> Table:
             cells = next(csv.reader([line], delimiter=separator)) if separator else _words(line)
         except csv.Error:
             raise refuse(path, f"line {number} has a cell that is far too long.") from None
-        if (row := _row(number, cells, "" if decimal == "." else ".")).text or row.count:
+        if (row := _row(number, cells, "" if decimal == "." else ".")).text or row.n_numbers:
             rows.append(row)
-    return Table(path, rows, not separator)
+    return TextTable(path, rows, not separator)
 
 
-def _plain(text: str) -> str:
+def _normalized(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
 
 
@@ -166,7 +166,7 @@ def _is_numeric(line: str) -> bool:
 
 
 def _separator(lines: list[str]) -> str:
-    """Empty for spaces. Commas come last, since they may be decimal marks."""
+    """The separator of most lines, or "" for spaces. Commas are last, as they may be decimals."""
     for separator, pattern in [("\t", "\t"), (";", ";"), ("|", r"\|"), ("", r'[\d"] +[-+."\d]')]:
         if 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines):
             return separator

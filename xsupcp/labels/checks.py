@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsupcp.labels.indexes import plain_indexes
 
-_N_LISTED = 6
+_N_LISTED = 6  # keeps a list in a message to about a line
 
 
 def listing(items: Iterable[Any]) -> str:
@@ -44,7 +44,7 @@ def check_array(da: object) -> None:
             raise TypeError(f"The dimension {dim!r} needs a string for a name. Use da.rename.")
         if da.dims.count(dim) > 1:
             raise ValueError(f"da has two dimensions named {dim!r}. Give each its own name.")
-        if size != size:
+        if size != size:  # NaN
             raise ValueError(
                 f"The length of {dim!r} is unknown, as after a Dask selection by a lazy mask. Call "
                 "compute_chunk_sizes() on the Dask array before you wrap it in a DataArray."

@@ -9,12 +9,12 @@ from xsupcp.core.results import Array
 
 # Numbers are the same label if they differ by less than this share of the grid's local step.
 _ROUNDING = 1e-3
-# On a fine grid float32 rounds by more. That is allowed for too, up to this share.
-_SINGLE_ROUNDING = 0.25
+# If one number is the other cast to float32, allow this share, which a fine grid may need.
+_FLOAT32_ROUNDING = 0.25
 
 
 def locate(labels: pd.Index, grid: pd.Index) -> Array:
-    """The position of each label on a grid of unique labels, or -1. None is given twice."""
+    """Each label's position on a grid of unique labels, or -1. No position is returned twice."""
     if labels.equals(grid):
         return np.arange(len(grid))
     if isinstance(labels, pd.MultiIndex) and isinstance(grid, pd.MultiIndex):
@@ -24,7 +24,7 @@ def locate(labels: pd.Index, grid: pd.Index) -> Array:
         ours, theirs = (index.to_numpy(float, na_value=np.nan) for index in (grid, labels))
         return _locate_numbers(theirs, ours)
     if labels.dtype != grid.dtype and kinds not in ({"M"}, {"m"}):
-        # Or pandas would parse text as dates, and take a number for the interval around it.
+        # As objects, or pandas would parse text as dates, and match a number to an interval.
         labels, grid = _as_objects(labels), _as_objects(grid)
     try:
         return grid.get_indexer(labels)
@@ -32,8 +32,8 @@ def locate(labels: pd.Index, grid: pd.Index) -> Array:
         return np.full(len(labels), -1)
 
 
-def sources(positions: Array, length: int) -> Array:
-    """The inverse of `locate`: for each place on the grid, the label that is there, or -1."""
+def invert_positions(positions: Array, length: int) -> Array:
+    """Invert `locate`: for each place on the grid, the position of its label, or -1."""
     found = np.flatnonzero(positions >= 0)
     inverse = np.full(length, -1)
     inverse[positions[found]] = found
@@ -61,6 +61,7 @@ def _locate_levels(labels: pd.MultiIndex, grid: pd.MultiIndex) -> Array:
 
 
 def _locate_numbers(labels: Array, grid: Array) -> Array:
+    """Match exactly where possible, and else to the nearest free point that is within rounding."""
     positions = pd.Index(grid).get_indexer(pd.Index(labels))
     order = np.argsort(grid)
     order = order[np.isfinite(grid[order])]
@@ -78,8 +79,8 @@ def _locate_numbers(labels: Array, grid: Array) -> Array:
     near, step = points[nearest], steps[nearest]
     with np.errstate(over="ignore"):
         is_cast = (near.astype(np.float32) == labels) | (labels.astype(np.float32) == near)
-        is_cast &= np.spacing(np.abs(near).astype(np.float32)) <= step  # or it merges neighbours
-    close = np.abs(labels - near) <= step * np.where(is_cast, _SINGLE_ROUNDING, _ROUNDING)
+        is_cast &= np.spacing(np.abs(near).astype(np.float32)) <= step  # float32 resolves the grid
+    close = np.abs(labels - near) <= step * np.where(is_cast, _FLOAT32_ROUNDING, _ROUNDING)
     rounded = np.where(close & ~np.isin(order[nearest], positions), order[nearest], -1)
     positions = np.where(positions >= 0, positions, rounded)
     return np.where(pd.Index(positions).duplicated(), -1, positions)

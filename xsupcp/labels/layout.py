@@ -13,11 +13,11 @@ from xarray.indexes import PandasIndex
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array
 from xsupcp.labels.indexes import CustomIndex, custom_indexes, with_indexes
-from xsupcp.labels.metadata import true_attrs
+from xsupcp.labels.metadata import result_attrs
 
 Mode = str | tuple[str, ...]
 
-# A lazy coordinate can be as large as the data. Past this size it stays lazy.
+# In bytes. A lazy coordinate can be as large as the data, so a larger one stays lazy.
 _LARGEST_LOADED_COORDINATE = 64 * 2**20
 
 
@@ -26,7 +26,7 @@ class Layout:
     """Which dimensions are samples and which are modes, with every label of the array.
 
     New samples get a layout of their own, with the same modes, so the same methods label their
-    results. A lone sample has no sample dimension, and neither have its results.
+    results. A lone sample has no sample dimension, and nor do its results.
 
     Plain arrays have a row for each sample. With several sample dimensions the rows are in C order,
     or for Dask data chunk by chunk: `to_rows` and `from_rows` convert.
@@ -41,7 +41,7 @@ class Layout:
     component_dim: str = "component"
     other_component_dim: str = "other_component"
     covariate_dim: str = "covariate"
-    sample_chunks: Chunks | None = None  # of several lazy sample dimensions
+    sample_chunks: Chunks | None = None  # only for lazy data with several sample dimensions
     custom_indexes: tuple[CustomIndex, ...] = ()  # for the results that have their coordinates
 
     @property
@@ -126,7 +126,7 @@ class Layout:
         return self._label(values, (), name, extra)
 
     def with_samples(self, sizes: Mapping[str, int], coords: xr.Dataset) -> "Layout":
-        """The same modes, with other samples where the present ones stand."""
+        """The same modes, with new sample dimensions in the place of the present ones."""
         new_sizes: dict[str, int] = {}
         same = set(sizes) == set(self.sample_dims)
         for dim, size in self.sizes.items():
@@ -141,11 +141,11 @@ class Layout:
         return replace(new, sample_chunks=None).with_free_names()
 
     def with_indexes_of(self, data: Any) -> "Layout":
-        """Results get back the custom indexes of `data`, ahead of any that were known."""
+        """Add the custom indexes of `data`, which take precedence over those already known."""
         return replace(self, custom_indexes=custom_indexes(data) + self.custom_indexes)
 
     def with_free_names(self) -> "Layout":
-        """The dimensions of results give way to the input's names, as in ``component_``."""
+        """Rename the results' dimensions that clash with the input's names, as in `component_`."""
         taken = {*self.sizes, *self.coords.variables}
         return replace(
             self,
@@ -183,7 +183,7 @@ class Layout:
         return with_indexes(labelled, self.custom_indexes)
 
     def _like_data(self, labelled: xr.DataArray) -> xr.DataArray:
-        labelled.attrs = true_attrs(self.attrs)
+        labelled.attrs = result_attrs(self.attrs)
         order = tuple(dim for dim in self.dims if dim in labelled.dims)
         return (
             labelled
@@ -220,7 +220,7 @@ def _result_coords(
 
 
 def snapshot(coords: xr.Coordinates) -> xr.Dataset:
-    """Copy coordinates, free of their source: its later edits, its store and its encoding."""
+    """Copy coordinates, so that they do not depend on their source's edits, file or encoding."""
     kept = coords.to_dataset().copy(deep=True)
     for variable in kept.variables.values():
         variable.encoding = {}

@@ -1,4 +1,4 @@
-"""What an array's attributes say of the values that stand for missing cells."""
+"""Read the fill values and valid range with which an array's attributes mark missing cells."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -44,7 +44,7 @@ class Markers:
         if values.dtype.kind == "b":
             return marked
         with np.errstate(over="ignore"):
-            for fill in _as_held(self.fills, values.dtype):
+            for fill in _cast_fills(self.fills, values.dtype):
                 marked = marked | (abs(values - fill) <= self.near if self.near else values == fill)
             # These are Python floats, which NumPy rounds to the precision of the values.
             if self.low > -np.inf:
@@ -60,8 +60,8 @@ def is_marker(name: Hashable) -> bool:
 
 
 def markers_of(da: xr.DataArray, values: Any) -> Markers:
-    """The markers that hold for all of `da`. `values` are its own, without any pint units."""
-    near = _step(da) / 2 if _is_unpacked(da) else 0.0
+    """The markers that apply to every band of `da`. `values` is its data without pint units."""
+    near = _packing_step(da) / 2 if _is_unpacked(da) else 0.0
     fills, (low, high) = Markers(_fills(da), near), _valid_range(da)
     valid = Markers(low=low, high=high)
     if valid and (values.dtype.kind != "f" or _is_still_valid(da, values, fills, valid)):
@@ -82,8 +82,8 @@ def fills_by_band(da: xr.DataArray) -> xr.Variable | None:
     return xr.Variable("band", fills.astype(da.dtype) if da.dtype.kind == "f" else fills)
 
 
-def meant_dtype(attrs: Mapping[Any, Any], dtype: np.dtype) -> np.dtype:
-    """netCDF 3 has only signed integers, and marks with `_Unsigned` those meant otherwise."""
+def declared_dtype(attrs: Mapping[Any, Any], dtype: np.dtype) -> np.dtype:
+    """The dtype after `_Unsigned` is applied: netCDF 3 stores unsigned integers as signed."""
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
     return np.dtype(f"{kind}{dtype.itemsize}") if kind and dtype.kind in "iu" else dtype
 
@@ -135,15 +135,16 @@ def _valid_range(da: xr.DataArray) -> tuple[float, float]:
     if not ends[0] < ends[1]:  # An empty or reversed range is ignored.
         return -np.inf, np.inf
     # CF gives the range in packed units. But a float range on integer data is in unpacked units.
-    is_packed = not _step(da) or all(end.dtype.kind in "iu" for end in (*low[:1], *high[:1]))
+    step = _packing_step(da)
+    is_packed = not step or all(end.dtype.kind in "iu" for end in (*low[:1], *high[:1]))
     if _is_unpacked(da):
-        if is_packed and _step(da) and 0 <= 256 ** _stored_dtype(da).itemsize - np.ptp(ends) <= 3:
+        if is_packed and step and 0 <= 256 ** _stored_dtype(da).itemsize - np.ptp(ends) <= 3:
             # A range that spans the integer type excludes nothing. Unpacking it could mask real
             # values, if several files with different packings were concatenated.
             return -np.inf, np.inf
         scale, offset = _packing(da.encoding)
         ends = np.sort(ends * scale + offset) if is_packed else ends
-        ends += _step(da) / 2 * np.array([-1, 1])
+        ends += step / 2 * np.array([-1, 1])
     elif not is_packed and (packing := _packing(da.attrs)) != (1, 0):
         ends = np.sort((ends - packing[1]) / packing[0]).round()
     return float(ends[0]), float(ends[1])
@@ -160,7 +161,7 @@ def _is_unpacked(da: xr.DataArray) -> bool:
     return is_read and da.dtype.kind == "f" and _packing(da.encoding) != (1, 0)
 
 
-def _step(da: xr.DataArray) -> float:
+def _packing_step(da: xr.DataArray) -> float:
     """The distance between the values that were stored as integers. For floats it is 0."""
     scale = _packing(da.encoding)[0] if _is_unpacked(da) else 1.0
     return abs(scale) if _stored_dtype(da).kind in "iu" else 0.0
@@ -173,7 +174,7 @@ def _stored_dtype(da: xr.DataArray) -> np.dtype:
 def _stored(da: xr.DataArray, declared: Any) -> Array:
     """The numbers in an attribute, with the sign that the stored integers are meant to have."""
     numbers, stored = _numbers(declared), np.dtype(da.encoding.get("dtype", da.dtype))
-    meant = meant_dtype(da.encoding | da.attrs, stored)
+    meant = declared_dtype(da.encoding | da.attrs, stored)
     return numbers.astype(meant) if meant != stored and numbers.dtype.kind in "iu" else numbers
 
 
@@ -196,8 +197,8 @@ def _number(part: Any) -> int | float:
     return np.nan
 
 
-def _as_held(fills: tuple[Any, ...], dtype: np.dtype) -> list[Any]:
-    """The fills in this dtype, and rounded to float32 too, in case the data once was."""
+def _cast_fills(fills: tuple[Any, ...], dtype: np.dtype) -> list[Any]:
+    """The fills cast to this dtype, and also by way of float32, in case the data was stored so."""
     if dtype.kind != "f":
         return list(fills)
     singles = [single for fill in fills if np.isclose(single := np.float32(fill), fill, atol=0)]

@@ -27,7 +27,7 @@ _OF_STORED_VALUES = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-# Attributes that are false of residuals: an offset cancels, and the quantity is another one.
+# Attributes that are wrong for residuals: an offset cancels, and the quantity is another one.
 _NOT_OF_DIFFERENCES = ("add_offset", "offsets", "calendar", "standard_name")
 # Encodings that name coordinates, such as the one with a raster's projection.
 _LINKS = ("grid_mapping", "cell_measures", "bounds")
@@ -35,7 +35,7 @@ _LINKS = ("grid_mapping", "cell_measures", "bounds")
 _TIME_CODING = ("units", "calendar", "dtype", "_FillValue", "missing_value", *PACKING)
 
 
-def true_attrs(attrs: Mapping[Any, Any], is_difference: bool = False) -> dict[Any, Any]:
+def result_attrs(attrs: Mapping[Any, Any], is_difference: bool = False) -> dict[Any, Any]:
     """A copy of the attributes that hold for new values in the same units, or for residuals.
 
     Undecoded data is fitted in its packed units, so `scale_factor` and `add_offset` are kept: they
@@ -62,7 +62,7 @@ def links(encoding: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def without_storage(da: xr.DataArray) -> xr.DataArray:
-    """`da`, free of the types, chunks and filters of its source. Times keep their units."""
+    """Drop the dtypes, chunks and filters from the encodings. Times keep their units."""
     da = da.copy(deep=False)
     da.encoding = links(da.encoding)
     for variable in da.coords.variables.values():
@@ -75,5 +75,5 @@ def without_storage(da: xr.DataArray) -> xr.DataArray:
 def as_computed(da: xr.DataArray, is_difference: bool = False) -> xr.DataArray:
     """A result that was copied from its input, without the metadata that no longer holds."""
     da = without_storage(da)
-    da.attrs = true_attrs(da.attrs, is_difference)
+    da.attrs = result_attrs(da.attrs, is_difference)
     return da

@@ -11,7 +11,7 @@ _EXAMPLE = "as in modes=[('y', 'x'), 'band']"
 def group_dims(
     modes: Any, dims: Sequence[str], sample_dims: Sequence[str]
 ) -> tuple[tuple[str, ...], ...]:
-    """The dimensions of each mode. Each one that does not hold samples is in exactly one."""
+    """The dimensions of each mode. Every dimension but the samples' is in exactly one mode."""
     features = [dim for dim in dims if dim not in sample_dims]
     if modes is None:
         return tuple((dim,) for dim in features)

@@ -1,4 +1,4 @@
-"""The options `noise` and `weights`, from names and labels to positions of modes."""
+"""Translate the options `noise` and `weights` from names and labels to positions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.times import coordinate
 from xsupcp.labels.variables import VARIABLE
 
-# A cosine at the pole can round to this share of the largest weight, below zero.
-ROUNDING = 1e-6
+# Weights may be negative by this share of the largest: cos(90°) is -4e-8 in float32.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class OfDataset:
-    """A Dataset's `noise`. If it names anything, it names the variables too."""
+    """The option `noise` of a Dataset's fit, where any uneven noise also varies by variable."""
 
     noise: Any
 
@@ -96,7 +96,7 @@ def _term(layout: Layout, name: Mode) -> Term:
 
 
 def weights_on(layout: Layout, weights: Any) -> Array | None:
-    """Weights on the data's grid, with an axis for each mode, of length one if they lack it."""
+    """Weights on the data's grid, with an axis for each mode, of length 1 if they lack it."""
     if weights is None:
         return None
     if isinstance(weights, str):
@@ -131,7 +131,7 @@ def weights_on(layout: Layout, weights: Any) -> Array | None:
             "weights has NaN or infinite values. To leave cells out give them a weight of zero, "
             "as with weights.fillna(0)."
         )
-    if values.min() < -ROUNDING * values.max() or not values.max() > 0:
+    if values.min() < -_ROUNDING * values.max() or not values.max() > 0:
         raise ValueError(
             f"weights range from {values.min():.3g} to {values.max():.3g}, but they are "
             "precisions: none may be negative, and some must be positive."

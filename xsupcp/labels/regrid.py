@@ -6,14 +6,14 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_unique_labels, listing
-from xsupcp.labels.grids import locate, sources
+from xsupcp.labels.grids import invert_positions, locate
 from xsupcp.labels.layout import Layout
 
 
 def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
     """`da` on the model's grid, with NaN at the labels that it lacks. Lazy data stays lazy.
 
-    It loses the coordinates that no longer fit, for which the model's can stand in.
+    Coordinates that no longer fit are dropped, and the caller can use the model's instead.
     """
     if missing := [dim for dim in layout.feature_dims if dim not in da.dims]:
         raise ValueError(
@@ -47,7 +47,7 @@ def check_points(layout: Layout, da: xr.DataArray) -> None:
 
 
 def on_grid_of(da: xr.DataArray, result: xr.DataArray, layout: Layout) -> xr.Variable:
-    """The cells of `result`, which is on the grid of `layout`, that `da` has, in its order."""
+    """Take `result` from the model's grid back to the cells that `da` has, in `da`'s order."""
     variable = result.variable
     for dim in layout.feature_dims:
         ours, theirs = layout.coords.indexes.get(dim), da.indexes.get(dim)
@@ -64,7 +64,7 @@ def take(variable: xr.Variable, dim: str, order: Array) -> xr.Variable:
     if np.array_equal(order, np.arange(length)[::-1]):
         return variable.isel({dim: slice(None, None, -1)})
     found = order >= 0
-    # A gap repeats the position before it, so that it needs no other chunk.
+    # For -1, take the previous position and mask it later, so that no further chunk is read.
     before = np.maximum.accumulate(np.where(found, np.arange(len(order)), found.argmax()))
     taken = variable.isel({dim: order[before]})
     if variable.chunks is not None and len(variable.chunksizes[dim]) == 1:
@@ -100,7 +100,7 @@ def _regrid(da: xr.DataArray, dim: str, grid: pd.Index, order: Array) -> xr.Data
 def _order(dim: str, ours: pd.Index, theirs: pd.Index) -> Array:
     """For each of the model's labels, its position in the new data, or -1."""
     positions = locate(theirs, ours)
-    order, unknown = sources(positions, len(ours)), theirs[positions < 0]
+    order, unknown = invert_positions(positions, len(ours)), theirs[positions < 0]
     if not len(unknown):
         return order
     if (order >= 0).all():
@@ -117,7 +117,7 @@ def _order(dim: str, ours: pd.Index, theirs: pd.Index) -> Array:
 
 
 def _check_unlabelled(layout: Layout, da: xr.DataArray, dim: str) -> None:
-    """Without an index on both sides, positions are matched, unless something speaks against it."""
+    """Cells without labels are matched by position. Refuse a length or coordinate that differs."""
     if da.sizes[dim] != layout.sizes[dim]:
         raise ValueError(
             f"da has length {da.sizes[dim]} along {dim!r}, where the model has "

@@ -1,4 +1,4 @@
-"""An array seen as rows: unfolded, in groups, or in chunks."""
+"""The samples of an array: unfolded into rows, put in groups, or cut into chunks."""
 
 from collections.abc import Hashable, Mapping
 from math import prod
@@ -16,17 +16,16 @@ from xsupcp.labels.checks import check_dim, listing
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.times import coordinate
 
-# Stored chunks are read together, up to a 64th of the array but within these counts of values.
-# Fewer would not repay a task, and more would leave a pilot too few chunks to choose from.
-FEWEST_JOINED, MOST_JOINED = 1 << 17, 1 << 20
-# So few chunks cost too little to be worth joining.
-FEW_CHUNKS = 8
+# Small stored chunks are joined until they hold 1/64 of the array, within these counts of values.
+_FEWEST_JOINED = 2**17  # a smaller chunk would not repay the overhead of its Dask task
+_MOST_JOINED = 2**20  # larger chunks would leave a pilot fit too few to choose from
+_FEW_CHUNKS = 8  # up to this many, the overhead is small and nothing is joined
 
 
 def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
-    """Give Dask chunks to values that any use would make too large: in a file, or sparse.
+    """Wrap data in Dask if it is still in a file, or sparse and too large to make dense at once.
 
-    The chunks are whole numbers of the store's own, or else bands along `dims`.
+    The chunks are multiples of the store's own, or else bands along `dims`.
     """
     variable = da.variable
     if variable.chunks is not None or hasattr(variable._data, "magnitude"):
@@ -38,20 +37,20 @@ def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
         return da
     check_dask()
     if stored := variable.encoding.get("preferred_chunks", {}):
-        chunks = _joined(stored, variable.sizes, dims)
+        chunks = _join_chunks(stored, variable.sizes, dims)
     else:
         chunks = {name: "auto" if name in dims else -1 for name in variable.dims}
     return da.copy(deep=False, data=variable.chunk(chunks).data)
 
 
-def _joined(
+def _join_chunks(
     stored: Mapping[Any, Any], sizes: Mapping[Any, int], dims: tuple[str, ...]
 ) -> dict[Any, Any]:
     """Stored chunks, joined where they are small: first into whole samples, then into bands."""
     known = [name for name in sizes if isinstance(stored.get(name), int | np.integer)]
     chunks = {**sizes} | {name: min(stored[name], sizes[name]) for name in known}
-    wanted = min(max(prod(sizes.values()) // 64, FEWEST_JOINED), MOST_JOINED)
-    is_many = prod(sizes.values()) > FEW_CHUNKS * prod(chunks.values())
+    wanted = min(max(prod(sizes.values()) // 64, _FEWEST_JOINED), _MOST_JOINED)
+    is_many = prod(sizes.values()) > _FEW_CHUNKS * prod(chunks.values())
     innermost_first = known[::-1] if is_many else []
     for name in sorted(innermost_first, key=lambda name: name in dims):
         times = max(wanted // max(prod(chunks.values()), 1), 1)
@@ -60,7 +59,7 @@ def _joined(
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
-    """The work of ``da.supcp.unfold``."""
+    """Implements ``da.supcp.unfold``."""
     check_dim(da, dim, "dim")
     others = [other for other in da.dims if other != dim]
     if not others:
@@ -71,20 +70,30 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
     return lazy_array(da, dim).stack({columns: others})
 
 
-def groups(layout: Layout, name: str, argument: str = "groups") -> Array:
-    """For each row, the number of its value of a coordinate, by first appearance in C order."""
-    if name in layout.sample_dims:
-        variable = xr.Variable(name, np.arange(layout.sizes[name]))
-    else:
-        variable = coordinate(layout.coords, name, argument)
+def sample_coordinate(layout: Layout, name: str, argument: str, purpose: str) -> xr.Variable:
+    """The coordinate that `argument` names, which must lie along the samples alone."""
+    variable = coordinate(layout.coords, name, argument)
     if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
         raise ValueError(
             f"{argument}: the coordinate {name!r} does not lie along "
-            f"{listing(layout.sample_dims)} alone. Name one that gives each sample its group."
+            f"{listing(layout.sample_dims)} alone. Name one that gives each sample {purpose}."
         )
+    return variable
+
+
+def by_sample(layout: Layout, dims: tuple[Hashable, ...], values: Array) -> Array:
+    """Repeat values along some sample dimensions over the others, and flatten them in C order."""
     sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
-    values = variable.to_numpy()
-    codes, _ = pd.factorize(xr.Variable(variable.dims, values).set_dims(sizes).to_numpy().ravel())
+    return xr.Variable(dims, values).set_dims(sizes).to_numpy().ravel()
+
+
+def groups(layout: Layout, name: str, argument: str = "groups") -> Array:
+    """Number each row's group, given by a coordinate, in order of first appearance in C order."""
+    if name in layout.sample_dims:
+        variable = xr.Variable(name, np.arange(layout.sizes[name]))
+    else:
+        variable = sample_coordinate(layout, name, argument, "its group")
+    codes, _ = pd.factorize(by_sample(layout, variable.dims, variable.to_numpy()))
     if (codes < 0).any():
         raise ValueError(
             f"{argument}: the coordinate {name!r} is missing for the samples at positions "

@@ -1,4 +1,4 @@
-"""Scores and labels of components, as a caller gives them."""
+"""Read the scores and the component labels that a caller passes in."""
 
 from numbers import Integral
 from typing import Any
@@ -31,7 +31,7 @@ def places_of(components: Any, rank: int, argument: str) -> Array:
 
 
 def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
-    """A row for each sample, with zero for any component that is left out, and their layout."""
+    """Scores as (samples, rank), with zero for a component that is left out, and their layout."""
     dim = layout.component_dim
     if not isinstance(scores, xr.DataArray):
         scores = _labelled(layout, scores)

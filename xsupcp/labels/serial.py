@@ -9,15 +9,15 @@ import xarray as xr
 
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.times import coordinate
+from xsupcp.labels.samples import by_sample, sample_coordinate
 
 
 def serial_times(layout: Layout, serial: Any) -> dict[str, np.ndarray]:
-    """For each such coordinate, the rank of each row's value among its distinct ones."""
+    """For each coordinate that `serial` selects, the rank of each row's value among its values."""
     if serial is False:
         return {}
     if serial != "auto":
-        return {serial: _ranks(layout, _named(layout, serial))}
+        return {serial: _ranks(layout, _serial_coordinate(layout, serial))}
     variables = layout.coords_along(layout.sample_dims).variables
     # A dimension's own coordinate comes first.
     names = sorted(variables, key=lambda name: name not in layout.sample_dims)
@@ -34,18 +34,13 @@ def orders(layout: Layout) -> dict[str, np.ndarray]:
     }
 
 
-def _named(layout: Layout, name: str) -> xr.Variable:
+def _serial_coordinate(layout: Layout, name: str) -> xr.Variable:
     if name in layout.sample_dims and name not in layout.coords:
         return xr.Variable(name, np.arange(layout.sizes[name]))
-    variable = coordinate(layout.coords, name, "serial")
-    if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
-        raise ValueError(
-            f"serial: the coordinate {name!r} does not lie along {listing(layout.sample_dims)} "
-            "alone. Name one that gives each sample its time, or its place in a run."
-        )
+    variable = sample_coordinate(layout, name, "serial", "its time, or its place in a run")
     values = variable.to_numpy()
     if values.dtype.kind not in "iuf" and not _is_time(variable):
-        if name in layout.sample_dims and not pd.isna(values).any():  # Labels, in the run's order.
+        if name in layout.sample_dims and not pd.isna(values).any():  # labels, taken in order
             return xr.Variable(name, np.arange(len(values)))
         raise TypeError(
             f"serial: the coordinate {name!r} must hold numbers, dates or durations, but holds "
@@ -58,12 +53,11 @@ def _is_time(variable: xr.Variable) -> bool:
     values = variable.to_numpy().ravel()
     if not variable.dims or not len(known := values[~pd.isna(values)]):
         return False
-    is_one = isinstance(known[0], date | timedelta | pd.Period) or hasattr(known[0], "calendar")
-    return values.dtype.kind in "mM" or is_one
+    is_time = isinstance(known[0], date | timedelta | pd.Period) or hasattr(known[0], "calendar")
+    return values.dtype.kind in "mM" or is_time
 
 
 def _ranks(layout: Layout, variable: xr.Variable) -> np.ndarray:
-    """A sample without a value gets -1."""
+    """Each row's rank among the distinct values, or -1 if it has none."""
     codes = pd.factorize(variable.to_numpy().ravel(), sort=True)[0].reshape(variable.shape)
-    sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
-    return layout.to_rows(xr.Variable(variable.dims, codes).set_dims(sizes).to_numpy().ravel())
+    return layout.to_rows(by_sample(layout, variable.dims, codes))

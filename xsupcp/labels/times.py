@@ -48,7 +48,7 @@ def source_of(name: str, known: Container[Any]) -> str | None:
 
 
 def date_part(values: Any, name: str, read: Callable[[Any], pd.Index]) -> np.ndarray:
-    """What a virtual name takes from the values, by their local time. Missing ones give None."""
+    """The part that `name` asks for, such as the season, in local time. Missing dates give None."""
     source, _, part = name.rpartition(".")
     present = ~np.asarray(pd.isna(values))
     parts = np.full(len(values), None)

@@ -1,4 +1,4 @@
-"""The one way in for an array's values: plain numbers, with NaN wherever one is missing."""
+"""Turn an array's values into plain numbers, with NaN wherever one is missing."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from xsupcp.blocks.dense import blanked, dense, with_nan
 from xsupcp.blocks.lazy import check_dask
 from xsupcp.blocks.stacking import map_blocks
 from xsupcp.core.results import Array
-from xsupcp.labels.markers import PACKING, Markers, fills_by_band, markers_of, meant_dtype
+from xsupcp.labels.markers import PACKING, Markers, declared_dtype, fills_by_band, markers_of
 from xsupcp.labels.samples import lazy_array
 
 
@@ -20,20 +20,20 @@ def plain_values(
     da: xr.DataArray,
     sample_dims: Sequence[str],
     model_attrs: Mapping[Any, Any] | None = None,
-    is_one_of_many: bool = False,
+    will_stack: bool = False,
 ) -> xr.DataArray:
-    """`da` in dense blocks without masks, fill values or pint units, which become a model's.
+    """`da` in dense blocks, without masks, fill values or pint units.
 
-    Lazy data stays lazy, and the caller's array is never changed. A lazy block whose real dtype
-    does not fit in the declared one keeps it, so no later step may cast to the declared dtype.
-    `is_one_of_many` is for the variables of a Dataset, which are about to be stacked.
+    Pint units are converted to those in `model_attrs`. Lazy data stays lazy, and the caller's
+    array is never changed. A lazy block may have a wider dtype than the array declares, so no later
+    step may cast to the declared dtype. `will_stack` is for the variables of a Dataset.
     """
     da = lazy_array(da, *sample_dims)
     values, attrs = da.data, dict(da.attrs)
     quantity = values if _is_quantity(values) else None
     if quantity is not None:
         values, attrs["units"] = quantity.magnitude, str(quantity.units)
-    values = _with_gaps(da, values, is_one_of_many)
+    values = _mask_missing(da, values, will_stack)
     attrs.pop("_Unsigned", None)
     if model_attrs is not None:
         if quantity is not None and "units" in model_attrs:
@@ -45,7 +45,7 @@ def plain_values(
 
 
 def plain_coords(da: xr.DataArray, model_coords: xr.Dataset | None = None) -> xr.DataArray:
-    """`da` with no pint units on its coordinates, which are converted to those of a model's."""
+    """Strip pint units from the coordinates, after converting to those of `model_coords`."""
     plain = {}
     for name, variable in da.coords.variables.items():
         if _is_quantity(quantity := variable._data):  # `data` would load a lazy one.
@@ -63,10 +63,10 @@ def _is_quantity(values: Any) -> bool:
     return hasattr(values, "magnitude") and hasattr(values, "units")
 
 
-def _with_gaps(da: xr.DataArray, values: Any, is_one_of_many: bool) -> Any:
+def _mask_missing(da: xr.DataArray, values: Any, will_stack: bool) -> Any:
     """The values of `da`, with NaN for all that a mask or an attribute says is missing."""
-    markers, dtype = markers_of(da, values), meant_dtype(da.attrs, values.dtype)
-    plain = partial(_plain_block, markers=markers, signs={"_Unsigned": da.attrs.get("_Unsigned")})
+    markers, dtype = markers_of(da, values), declared_dtype(da.attrs, values.dtype)
+    plain = partial(_plain_block, markers=markers, attrs={"_Unsigned": da.attrs.get("_Unsigned")})
     if da.chunks is None:
         values = plain(values)
     else:  # Any block may be masked or sparse, whatever the array declares.
@@ -74,10 +74,10 @@ def _with_gaps(da: xr.DataArray, values: Any, is_one_of_many: bool) -> Any:
         if markers or np.ma.isMA(getattr(values, "_meta", None)):
             dtype = with_nan(dtype)
         meta = np.empty((0,) * values.ndim, dtype)
-        if is_one_of_many:
-            values = map_blocks(values, partial(plain, least=dtype), meta)
+        if will_stack:
+            values = map_blocks(values, partial(plain, min_dtype=dtype), meta)
         else:
-            values = values.map_blocks(partial(plain, least=dtype), dtype=dtype, meta=meta)
+            values = values.map_blocks(partial(plain, min_dtype=dtype), dtype=dtype, meta=meta)
     if (fills := fills_by_band(da)) is not None:
         bands = xr.Variable(da.dims, values)
         values = bands.where(bands != fills).data
@@ -85,14 +85,14 @@ def _with_gaps(da: xr.DataArray, values: Any, is_one_of_many: bool) -> Any:
 
 
 def _plain_block(
-    block: Any, markers: Markers, signs: Mapping[str, Any], least: np.dtype | None = None
+    block: Any, markers: Markers, attrs: Mapping[str, Any], min_dtype: np.dtype | None = None
 ) -> Array:
     values, hidden = dense(block)
-    values = values.astype(meant_dtype(signs, values.dtype), copy=False)
+    values = values.astype(declared_dtype(attrs, values.dtype), copy=False)
     values = blanked(values, hidden | markers.found_in(values))
-    if least is None or values.dtype == least:
+    if min_dtype is None or values.dtype == min_dtype:
         return values
-    return values.astype(np.promote_types(values.dtype, least), copy=False)
+    return values.astype(np.promote_types(values.dtype, min_dtype), copy=False)
 
 
 def _converted(quantity: Any, values: Any, units: Any, name: str = "da") -> tuple[Any, Any]:
@@ -103,7 +103,7 @@ def _converted(quantity: Any, values: Any, units: Any, name: str = "da") -> tupl
         raise ValueError(
             f"{name} is in {quantity.units}, which cannot be converted to the model's {units}."
         ) from error
-    except (AttributeError, ValueError):  # The model's are no units that pint knows.
+    except (AttributeError, ValueError):  # pint does not know the model's units
         return values, str(quantity.units)
 
 

@@ -10,16 +10,16 @@ import xarray as xr
 from xsupcp.blocks.stacking import Combine, stack, unstack, unstack_combined
 from xsupcp.labels.checks import check_array, listing
 from xsupcp.labels.markers import PACKING
-from xsupcp.labels.metadata import links, true_attrs, without_storage
+from xsupcp.labels.metadata import links, result_attrs, without_storage
 from xsupcp.labels.values import plain_values
 
 Data = xr.DataArray | xr.Dataset
 
 VARIABLE = "variable"
 # The attributes that a model remembers for each variable.
-_KEPT = ("units", *PACKING, "long_name")
+_KEPT_ATTRS = ("units", *PACKING, "long_name")
 # The stacked array holds them in this one attribute, as JSON text so that netCDF can store it.
-_OWN = "variable_attrs"
+_ATTRS_KEY = "variable_attrs"
 
 
 def stacked(
@@ -28,26 +28,26 @@ def stacked(
     sample_dims: Collection[Hashable] = (),
     model_attrs: Mapping[Any, Any] | None = None,
 ) -> xr.DataArray:
-    """Stack a Dataset's variables, but make coordinates of `of_samples`. A DataArray is kept."""
+    """Stack a Dataset's variables, except `of_samples`, which become coordinates."""
     if not isinstance(data, xr.Dataset):
         return data
     data = data.set_coords([name for name in set(of_samples) if name in data.data_vars])
     dims = _common_dims(data)
     bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
-    known, own, arrays = _own_attrs(model_attrs or {}), {}, []
+    known, own, arrays = _variable_attrs(model_attrs or {}), {}, []
     for name, variable in data_variables(data).items():
         da = xr.DataArray(variable, name=name)
         da.encoding = variable.encoding  # It has the chunks of the store.
         try:
             check_array(da)
-            plain = plain_values(da, bands, known.get(str(name)), is_one_of_many=True)
+            plain = plain_values(da, bands, known.get(str(name)), will_stack=True)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the variable {name!r}: {error}") from None
-        own[str(name)] = {key: plain.attrs[key] for key in _KEPT if key in plain.attrs}
+        own[str(name)] = {key: plain.attrs[key] for key in _KEPT_ATTRS if key in plain.attrs}
         arrays.append(plain.variable.transpose(*dims).data)
     first = data[next(iter(data.data_vars))]
     coords = first.coords.assign({VARIABLE: np.array(list(own), dtype=object)})
-    attrs = {_OWN: json.dumps(own, default=_plain)}
+    attrs = {_ATTRS_KEY: json.dumps(own, default=_to_json)}
     array = xr.DataArray(stack(arrays), coords, (*dims, VARIABLE), attrs=attrs).rename(None)
     array.encoding = links(first.encoding)
     return array
@@ -66,7 +66,7 @@ def like(
     """
     if not isinstance(data, xr.Dataset):
         return result
-    own, given = _own_attrs(result.attrs), data_variables(data)
+    own, given = _variable_attrs(result.attrs), data_variables(data)
     names = {str(name): name for name in given}
     whole = result.variable.transpose(..., VARIABLE)
     parts = unstack_combined(*made_by) if made_by and whole.chunks else unstack(whole.data)
@@ -75,7 +75,7 @@ def like(
         name, variable = names.get(label, label), xr.Variable(whole.dims[:-1], values)
         source = given.get(name, variable)  # The model may have a variable that the data lacks.
         variable = variable.transpose(*source.dims)
-        variable.attrs = true_attrs(source.attrs | own.get(label, {}), is_difference)
+        variable.attrs = result_attrs(source.attrs | own.get(label, {}), is_difference)
         variable.encoding = links(source.encoding)
         variables[name] = variable
     coords = result.coords.to_dataset().drop_dims(VARIABLE).coords
@@ -100,15 +100,15 @@ def data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
     return {name: data.variables[name] for name in data.data_vars}
 
 
-def _own_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
+def _variable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
     try:
-        own = json.loads(attrs.get(_OWN, "{}"))
+        own = json.loads(attrs.get(_ATTRS_KEY, "{}"))
         return {name: dict(kept) for name, kept in own.items()}
     except (AttributeError, TypeError, ValueError):  # The user's own attribute has that name.
         return {}
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 

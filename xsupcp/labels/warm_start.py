@@ -30,15 +30,15 @@ def loadings_on(layout: Layout, loadings: Mapping[Mode, xr.DataArray]) -> Array:
         labelled = plain_indexes(by_dims[frozenset(dims)])
         loading = labelled.variable
         for dim in dims:
-            loading = _along(loading, dim, labelled.indexes.get(dim), layout)
+            loading = _regrid(loading, dim, labelled.indexes.get(dim), layout)
         *lengths, rank = loading.shape
         values = loading.transpose(*dims, ...).values.reshape(prod(lengths), rank)
         factors.append(unit(np.nan_to_num(values.T)))
     return join(factors)
 
 
-def _along(loading: xr.Variable, dim: str, grid: pd.Index | None, layout: Layout) -> xr.Variable:
-    """One grid must hold the other. Positions that the model lacks are NaN."""
+def _regrid(loading: xr.Variable, dim: str, grid: pd.Index | None, layout: Layout) -> xr.Variable:
+    """The loading at the new labels, NaN where it has none. One grid must hold the other."""
     labels = layout.coords.indexes.get(dim)
     if labels is None or grid is None:
         if loading.sizes[dim] == layout.sizes[dim]:

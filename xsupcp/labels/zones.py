@@ -1,4 +1,4 @@
-"""A time zone of any library as text, which means the same zone on any machine."""
+"""Save a time zone of any library as text, which means the same zone on any machine."""
 
 import io
 import pickle
@@ -16,12 +16,12 @@ import pandas as pd
 from xsupcp.core.results import Array
 
 _NAME = re.compile(r"UTC[-+]\d\d:\d\d|\w+(/[-+\w]+)*|[A-Z]+[-+]\d+")
-# A zone without a name is its offset in seconds, then the instant and new offset of each change.
+# A zone without a name is saved as its offset in seconds, then "instant:offset" for each change.
 _CHANGES = re.compile(r"offset -?\d{1,5}( -?\d{1,11}:-?\d{1,5})*")
-_DAY = 86_400
+DAY = 86_400  # seconds
 # Changes are looked for from 1840, before the first zones, to 2262, where nanoseconds run out.
 # The step is shorter than any offset has lasted in modern times.
-_PROBES = range(-47_482 * _DAY, 106_700 * _DAY, 6 * _DAY)
+_PROBES = range(-47_482 * DAY, 106_700 * DAY, 6 * DAY)
 
 
 def zone_to_text(zone: tzinfo) -> str:
@@ -30,7 +30,9 @@ def zone_to_text(zone: tzinfo) -> str:
         if fixed % timedelta(minutes=1):
             return f"offset {fixed.total_seconds():.0f}"
         return str(timezone(fixed))  # not its own name: a fixed "CET" has no summer time
-    return zone.text if isinstance(zone, _Unnamed) else _standard_name(zone) or _changes(_Key(zone))
+    if isinstance(zone, _UnnamedZone):
+        return zone.text
+    return _standard_name(zone) or _changes_text(_HashableZone(zone))
 
 
 def zone_from_text(text: str) -> tzinfo:
@@ -45,7 +47,7 @@ def is_zone_text(text: str) -> bool:
     if not _CHANGES.fullmatch(text):
         return bool(_NAME.fullmatch(text))
     instants, offsets = _numbers(text)
-    is_possible = max(map(abs, offsets)) < _DAY and len(set(offsets)) < 128
+    is_possible = max(map(abs, offsets)) < DAY and len(set(offsets)) < 128
     return is_possible and instants == sorted(set(instants))
 
 
@@ -60,8 +62,8 @@ def _standard_name(zone: tzinfo) -> str | None:
 
 
 @dataclass(frozen=True)
-class _Key:
-    """A zone as the key of a cache: those of dateutil have no hash."""
+class _HashableZone:
+    """Wraps a zone for `lru_cache`, since those of dateutil are not hashable."""
 
     zone: tzinfo
 
@@ -70,8 +72,8 @@ class _Key:
 
 
 @lru_cache(maxsize=16)
-def _changes(key: _Key) -> str:
-    """Found by asking the zone, since the libraries have no common way to list them."""
+def _changes_text(key: _HashableZone) -> str:
+    """Find the changes of offset by bisection, since the libraries have no common list of them."""
     zone, probes = key.zone, np.array(_PROBES)
     offsets = _offsets(zone, probes)
     steps = np.flatnonzero(np.diff(offsets))
@@ -95,19 +97,19 @@ def _numbers(text: str) -> tuple[list[int], list[int]]:
     return numbers[1::2], numbers[::2]
 
 
-class _Unnamed(ZoneInfo):
+class _UnnamedZone(ZoneInfo):
     """A zone made from its changes, which unlike others from a file can be pickled."""
 
     text: str
 
-    # Not __reduce__, by whose refusal pandas knows a zone from a file.
+    # __reduce__ must keep raising, since that is how pandas recognises a zone from a file.
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _unnamed, (self.text,)
 
 
 @lru_cache(maxsize=16)
 def _unnamed(text: str) -> tzinfo:
-    """By way of a TZif file (RFC 8536), as pandas takes no class of zone but those it knows."""
+    """Build the zone from a TZif file (RFC 8536), since pandas rejects other tzinfo classes."""
     instants, offsets = _numbers(text)
     if not instants:
         return timezone(timedelta(seconds=offsets[0]))
@@ -124,6 +126,6 @@ def _unnamed(text: str) -> tzinfo:
         *(struct.pack(">lbb", offset, 0, 0) for offset in kinds),
         b"\0\n\n",  # no abbreviations, and no rule for later years
     ]
-    zone = _Unnamed.from_file(io.BytesIO(b"".join(parts)))
+    zone = _UnnamedZone.from_file(io.BytesIO(b"".join(parts)))
     zone.text = text
     return zone

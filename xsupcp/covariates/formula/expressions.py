@@ -12,25 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsupcp.covariates.clocks import Clock
-from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_room
+from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_memory
+from xsupcp.covariates.time_coding import TimeCoding
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import DATE_PARTS
 
+# Formulaic's transforms that learn from the training samples, such as knots or a mean.
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
-# The first arguments of the transforms that make several columns.
+# The positional arguments of the transforms that make several columns.
 _BASES = {"bs": ("x", "df", "knots", "degree"), "poly": ("x", "degree")} | dict.fromkeys(
     ("cc", "cr", "cs"), ("x", "df", "knots")
 )
-_MAX_DEPTH = 200  # well within Python's stack
-_NUMPY = (
+_MAX_DEPTH = 200  # `evaluate` recurses, and must stay within Python's default 1,000 frames
+_NUMPY_FUNCTIONS = (
     *("abs", "arccos", "arcsin", "arcsinh", "arctan", "ceil", "clip", "cos", "cosh", "exp"),
     *("exp2", "expm1", "floor", "log", "log10", "log1p", "log2", "maximum", "minimum", "power"),
     *("sign", "sin", "sinh", "sqrt", "square", "tan", "tanh", "where"),
 )
-# Each acts on one row at a time. A mean or a lag would depend on which samples come together.
+# Only elementwise functions: a mean or a lag would depend on the other samples in the call.
 _FUNCTIONS: dict[str, Any] = {
-    prefix + name: getattr(np, name) for name in _NUMPY for prefix in ("", "np.")
+    prefix + name: getattr(np, name) for name in _NUMPY_FUNCTIONS for prefix in ("", "np.")
 } | {"I": lambda values: values}
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -53,7 +54,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_COUNTING = (ast.Add, ast.Sub, ast.Mult, ast.USub, ast.UAdd)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.USub, ast.UAdd)
 _ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 
@@ -82,18 +83,18 @@ def variable_name(node: ast.expr) -> str | None:
     return None
 
 
-def count_days(tree: ast.expr, clocks: Mapping[str, Clock]) -> None:
+def count_days(tree: ast.expr, codings: Mapping[str, TimeCoding]) -> None:
     """Turn the text in `date > "2021-03-01"` or `date - "2021-03-01"` into days, in place."""
     for node in ast.walk(tree):
         match node:
             case ast.Compare(left, _, [right]) | ast.BinOp(left, ast.Sub(), right):
                 for one, other in ((left, right), (right, left)):
                     name = variable_name(one) or ""
-                    if name not in clocks or not isinstance(other, ast.Constant):
+                    if name not in codings or not isinstance(other, ast.Constant):
                         continue
                     if isinstance(other.value, str):
-                        other.value = clocks[name].days(name, np.array([other.value])).item()
-                    elif isinstance(node, ast.Compare) and clocks[name].calendar:
+                        other.value = codings[name].days(name, np.array([other.value])).item()
+                    elif isinstance(node, ast.Compare) and codings[name].calendar:
                         raise ValueError(
                             f"covariates: {ast.unparse(node)} compares a date with a number. "
                             f"Write a date like '2021-03-01', or compare {name}.year."
@@ -101,7 +102,7 @@ def count_days(tree: ast.expr, clocks: Mapping[str, Clock]) -> None:
 
 
 def learn_orders(tree: ast.expr, columns: Mapping[str, Any]) -> dict[str, Any]:
-    """For each comparison like `dose > "low"`, the levels of its ordered category, as a state."""
+    """For each comparison like `dose > "low"`, the order of its category's levels."""
     orders = {}
     for node in ast.walk(tree):
         if isinstance(node, ast.Compare) and isinstance(node.ops[0], _ORDERING):
@@ -145,7 +146,7 @@ def variables(node: ast.expr) -> list[str]:
 
 
 def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) -> Any:
-    """The value of a vetted expression. Transforms learn into `state`, or replay what it holds."""
+    """Evaluate what `variables` accepted. Transforms learn into `state`, or reuse it."""
 
     def value(part: ast.expr) -> Any:
         return evaluate(part, columns, state)
@@ -160,7 +161,7 @@ def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) 
         case ast.UnaryOp(op, operand):
             return _operate(op, value(operand))
         case ast.Compare(left, [op], [right]) if order := state.get(ast.unparse(node)):
-            return _operate(op, _places(value(left), order), _places(value(right), order))
+            return _operate(op, _level_ranks(value(left), order), _level_ranks(value(right), order))
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             return _operate(op, value(left), value(right))
         case ast.Call(function, args, keywords):
@@ -182,7 +183,7 @@ def evaluate(node: ast.expr, columns: Mapping[str, Any], state: dict[str, Any]) 
 
 
 def state_to_json(state: Any) -> Any:
-    """What transforms have learnt, as plain data: they use arrays, and integers as keys."""
+    """What transforms have learnt, in JSON's types. The state holds arrays and integer keys."""
     if isinstance(state, dict):
         return {"items": [[key, state_to_json(value)] for key, value in state.items()]}
     if isinstance(state, np.ndarray):
@@ -207,7 +208,7 @@ def _is_allowed(function: ast.expr, args: list[ast.expr], keywords: list[ast.key
     return name in _FUNCTIONS and not keywords and len(args) == n_inputs
 
 
-def _places(values: Any, order: list[str]) -> Any:
+def _level_ranks(values: Any, order: list[str]) -> Any:
     """Where each value comes among the levels."""
     places = {level: place for place, level in enumerate(order)}
     items = np.ravel(values).tolist()
@@ -217,7 +218,7 @@ def _places(values: Any, order: list[str]) -> Any:
 
 
 def _operate(op: ast.AST, *operands: Any) -> Any:
-    if isinstance(op, _COUNTING):  # in NumPy, True + True is True
+    if isinstance(op, _ARITHMETIC):  # in NumPy, True + True is True
         operands = tuple(x * 1.0 if np.asarray(x).dtype == bool else x for x in operands)
     if isinstance(op, ast.Eq | ast.NotEq):
         _check_comparable(*operands)
@@ -225,7 +226,7 @@ def _operate(op: ast.AST, *operands: Any) -> Any:
 
 
 def _elementwise(function: Callable[..., Any], *operands: Any) -> Any:
-    """A column against a row would broadcast to a value for every pair of samples."""
+    """Apply the function, but refuse to broadcast to a value for every pair of samples."""
     if math.prod(np.broadcast_shapes(*map(np.shape, operands))) > max(map(np.size, operands)):
         raise ValueError("its parts differ in shape")
     return function(*operands)
@@ -240,7 +241,8 @@ def _check_basis(name: str, arguments: dict[str, Any]) -> None:
     check_limit(f"df in {name}()", df, MAX_DF, "A few are enough for a smooth curve.")
     check_limit(f"the number of knots in {name}()", knots, MAX_DF, "Give fewer, or give df.")
     check_limit(f"the degree in {name}()", degree, MAX_DEGREE, "Use a spline of low degree.")
-    check_room(len(arguments["x"]), int(max(df, knots, degree)), f"give {name}() fewer columns")
+    n_columns = int(max(df, knots, degree))
+    check_memory(len(arguments["x"]), n_columns, f"give {name}() fewer columns")
 
 
 def _check_comparable(left: Any, right: Any) -> None:

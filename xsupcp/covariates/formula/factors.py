@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.clocks import UNIT, Clock, learn_clocks
 from xsupcp.covariates.columns import (
     Level,
     explicit_levels,
@@ -21,6 +20,7 @@ from xsupcp.covariates.columns import (
 from xsupcp.covariates.formula import expressions
 from xsupcp.covariates.limits import LimitError
 from xsupcp.covariates.tables import Column
+from xsupcp.covariates.time_coding import UNIT, TimeCoding, learn_time_codings
 from xsupcp.labels.checks import listing
 
 _TREATMENT = ("contr.treatment", "Treatment")
@@ -32,7 +32,7 @@ _CONTRASTS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ParsedFactor:
     """A factor as it is written, with C(...) taken apart."""
 
     values: ast.expr
@@ -43,31 +43,32 @@ class Request:
     contrasts: str | None = None
 
 
-def read_factor(source: str) -> Request:
-    """Parse and vet a factor."""
+def read_factor(source: str) -> ParsedFactor:
+    """Parse a factor, and refuse what a formula may not hold."""
     node = expressions.parse(source)
     if not (isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args):
-        return Request(node, tuple(expressions.variables(node)))
-    request = Request(node.args[0], tuple(expressions.variables(node.args[0])), is_category=True)
-    options = [("contrasts", arg) for arg in node.args[1:]]
+        return ParsedFactor(node, tuple(expressions.variables(node)))
+    values, *args = node.args
+    parsed = ParsedFactor(values, tuple(expressions.variables(values)), is_category=True)
+    options = [("contrasts", arg) for arg in args]
     for option, value in options + [(str(word.arg), word.value) for word in node.keywords]:
         call = value if isinstance(value, ast.Call) else ast.Call(value, [], [])
         name = ast.unparse(call.func)
         given = call.args + [word.value for word in call.keywords]
         is_base = all(word.arg in ("base", "reference") for word in call.keywords)
         if option == "levels" and isinstance(value, ast.List | ast.Tuple):
-            request = replace(request, levels=[_literal(item) for item in value.elts])
+            parsed = replace(parsed, levels=[_literal(item) for item in value.elts])
         elif option == "contrasts" and name in _TREATMENT and len(given) < 2 and is_base:
-            request = replace(request, reference=_literal(given[0]) if given else None)
+            parsed = replace(parsed, reference=_literal(given[0]) if given else None)
         elif option == "contrasts" and name in _CONTRASTS and not given:
-            request = replace(request, contrasts=_CONTRASTS[name])
+            parsed = replace(parsed, contrasts=_CONTRASTS[name])
         else:
             raise ValueError(
                 f"covariates: {ast.unparse(value)!r} is not allowed in C(). It takes levels=[...], "
                 "and one of contr.treatment('level'), contr.sum, contr.helmert, contr.diff and "
                 "contr.poly."
             )
-    return request
+    return parsed
 
 
 @dataclass(frozen=True)
@@ -79,38 +80,40 @@ class Factor:
     state: dict[str, Any]  # knots, centres, scales, and the orders of levels that are compared
     width: int = 1  # the columns of a numeric factor
     levels: tuple[Level, ...] | None = None  # the reference first
-    shares: tuple[float, ...] = ()  # of the training samples, by level
-    clocks: dict[str, Clock] = field(default_factory=dict)  # of the times that it reads as days
+    shares: tuple[float, ...] = ()  # each level's share of the training samples
+    time_codings: dict[str, TimeCoding] = field(default_factory=dict)  # of the times that it reads
 
     @classmethod
     def learn(cls, source: str, columns: Mapping[str, Column], samples: pd.Index) -> "Factor":
-        request = read_factor(source)
-        name = expressions.variable_name(request.values)
-        if request.contrasts or (name is None and not request.is_category):
+        parsed = read_factor(source)
+        name = expressions.variable_name(parsed.values)
+        if parsed.contrasts or (name is None and not parsed.is_category):
             label = source.replace("`", "")
         else:
-            label = name or ast.unparse(request.values)
-        own = {variable: columns[variable] for variable in request.variables}
-        clocks = {} if name and request.is_category else learn_clocks(own)
-        factor = cls(source, label, expressions.learn_orders(request.values, own), clocks=clocks)
+            label = name or ast.unparse(parsed.values)
+        own = {variable: columns[variable] for variable in parsed.variables}
+        codings = {} if name and parsed.is_category else learn_time_codings(own)
+        orders = expressions.learn_orders(parsed.values, own)
+        factor = cls(source, label, orders, time_codings=codings)
         own = factor.in_days(own)
         if name is None:
             for variable, column in own.items():
                 find_levels(variable, column)  # refuses numbers held as text
         values = factor._values(own, samples, factor.state)
-        if values.ndim == 2 and not request.is_category:
+        if values.ndim == 2 and not parsed.is_category:
             return replace(factor, width=values.shape[1])
-        levels = (explicit_levels if request.is_category else find_levels)(label, values)
+        levels = (explicit_levels if parsed.is_category else find_levels)(label, values)
         if levels is None:
             return factor
-        levels = _ordered(label, levels, request)
+        levels = _reordered(label, levels, parsed)
         counts = np.bincount(level_positions(label, values, levels), minlength=len(levels))
         return replace(factor, levels=levels, shares=tuple((counts / len(values)).tolist()))
 
     def in_days(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """The columns as `encode` takes them."""
+        """Convert the columns of times to days, as `encode` needs."""
+        codings = self.time_codings
         return {
-            name: self.clocks[name].days(name, column) if name in self.clocks else column
+            name: codings[name].days(name, column) if name in codings else column
             for name, column in columns.items()
         }
 
@@ -120,7 +123,7 @@ class Factor:
     def names(self, reduced: bool) -> list[str]:
         """The factor's columns. If `reduced`, a category has one fewer than it has levels."""
         if self.levels is None and self.width == 1:
-            return [f"{self.label}[{UNIT}]" if self.label in self.clocks else self.label]
+            return [f"{self.label}[{UNIT}]" if self.label in self.time_codings else self.label]
         fields: Any = range(1, self.width + 1) if self.levels is None else self.levels[reduced:]
         if reduced and (contrasts := self._contrasts()):
             fields = contrasts.get_coding_column_names(list(self.levels or ()))
@@ -144,13 +147,13 @@ class Factor:
 
     def to_json(self) -> dict[str, Any]:
         stored = vars(self) | {"state": expressions.state_to_json(self.state)}
-        clocks = {name: clock.to_json() for name, clock in stored.pop("clocks").items()}
-        return stored | ({"clocks": clocks} if clocks else {})
+        codings = {name: coding.to_json() for name, coding in stored.pop("time_codings").items()}
+        return stored | ({"clocks": codings} if codings else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Factor":
-        variables, clocks = read_factor(stored["source"]).variables, stored.get("clocks", {})
-        if not isinstance(clocks, dict) or not set(clocks) <= set(variables):
+        variables, codings = read_factor(stored["source"]).variables, stored.get("clocks", {})
+        if not isinstance(codings, dict) or not set(codings) <= set(variables):
             raise ValueError("its formula and its coding of dates disagree")
         return cls(
             stored["source"],
@@ -159,7 +162,7 @@ class Factor:
             stored["width"],
             stored["levels"] and tuple(stored["levels"]),
             tuple(stored["shares"]),
-            {name: Clock.from_json(clock) for name, clock in clocks.items()},
+            {name: TimeCoding.from_json(coding) for name, coding in codings.items()},
         )
 
     def _contrasts(self) -> Any:
@@ -171,14 +174,14 @@ class Factor:
     def _values(
         self, columns: Mapping[str, Column], samples: pd.Index, state: dict[str, Any]
     ) -> Column:
-        request = read_factor(self.source)
-        if (name := expressions.variable_name(request.values)) is not None:
+        parsed = read_factor(self.source)
+        if (name := expressions.variable_name(parsed.values)) is not None:
             return columns[name]
-        expressions.count_days(request.values, self.clocks)
-        operands = {name: _operand(columns[name]) for name in request.variables}
+        expressions.count_days(parsed.values, self.time_codings)
+        operands = {name: _operand(columns[name]) for name in parsed.variables}
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(expressions.evaluate(request.values, operands, state))
+                values = np.asarray(expressions.evaluate(parsed.values, operands, state))
         except (LimitError, MemoryError):
             raise
         except (
@@ -193,7 +196,7 @@ class Factor:
             raise ValueError(
                 f"covariates: {self.source} cannot be computed: {str(error).rstrip('.')}.{hint}"
             ) from error
-        if values.shape[:1] != (len(samples),) or values.ndim > 2 - request.is_category:
+        if values.shape[:1] != (len(samples),) or values.ndim > 2 - parsed.is_category:
             raise ValueError(f"covariates: {self.source} must give one value for each sample.")
         if values.dtype.kind == "f":
             undefined = ~np.isfinite(values).reshape(len(samples), -1).all(axis=1)
@@ -226,17 +229,17 @@ def _literal(node: ast.expr) -> Level:
     )
 
 
-def _ordered(label: str, levels: tuple[Level, ...], request: Request) -> tuple[Level, ...]:
-    if request.levels is not None:
-        if len(request.levels) != len(levels) or set(request.levels) != set(levels):
+def _reordered(label: str, levels: tuple[Level, ...], parsed: ParsedFactor) -> tuple[Level, ...]:
+    if parsed.levels is not None:
+        if len(parsed.levels) != len(levels) or set(parsed.levels) != set(levels):
             raise ValueError(
-                f"covariates: the formula lists the levels {listing(request.levels)}, but "
+                f"covariates: the formula lists the levels {listing(parsed.levels)}, but "
                 f"{label!r} has {listing(levels)}. List each of those once."
             )
-        levels = tuple(request.levels)
-    if request.reference is not None and request.reference not in levels:
+        levels = tuple(parsed.levels)
+    if parsed.reference is not None and parsed.reference not in levels:
         raise ValueError(
-            f"covariates: the reference {request.reference!r} is not a level of {label!r}. Choose "
+            f"covariates: the reference {parsed.reference!r} is not a level of {label!r}. Choose "
             f"from {listing(levels)}."
         )
-    return tuple(sorted(levels, key=lambda level: level != request.reference))
+    return tuple(sorted(levels, key=lambda level: level != parsed.reference))

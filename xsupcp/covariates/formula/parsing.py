@@ -1,4 +1,4 @@
-"""The text of a formula to its terms, without letting them multiply out of bounds."""
+"""Parse a formula into its terms, and stop early if it expands to too many."""
 
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_TERMS, LimitError, check_limit
 
 _FEWER = "Write fewer interactions: (a + b + c)**2 has only the pairs of a * b * c."
-# Most products of a power are repeats, so more may be formed than are kept.
+# Most products in (a + b + c)**2 are repeats, so allow more to be formed than are kept.
 _MAX_PRODUCTS = 10 * MAX_TERMS
 
 
@@ -42,7 +42,7 @@ def read_terms(text: str) -> tuple[tuple[str, ...], ...]:
 
 @cache
 def _parser() -> Any:
-    """Formulaic's parser, with operators that count their terms."""
+    """Formulaic's parser, with operators that refuse more than MAX_TERMS terms."""
     from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
     from formulaic.parser.types import Operator
 
@@ -78,7 +78,7 @@ def _apply(operator: Any, left: Any, right: Any) -> Any:
 
 
 def _power(cross: Any, base: Any, exponent: Any) -> Any:
-    """One factor at a time. Formulaic would form len(base) ** exponent products, mostly repeats."""
+    """Multiply by `base` repeatedly. Formulaic would form all len(base) ** exponent products."""
     written = " + ".join(map(str, exponent))
     if not written.isdecimal() or int(written) < 1:
         raise ValueError("A power of terms must be a positive integer.")

@@ -1,4 +1,4 @@
-"""Formulas: formulaic reads them and decides their columns, which are then kept as plain data."""
+"""A formula's design columns. Formulaic decides them once, and they are kept as plain data."""
 
 import functools
 import itertools
@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.core.results import Array
-from xsupcp.covariates.clocks import DAY
 from xsupcp.covariates.columns import Level, is_numeric, to_numbers
 from xsupcp.covariates.formula.expressions import variable_name
 from xsupcp.covariates.formula.factors import Factor, read_factor
@@ -19,8 +18,9 @@ from xsupcp.covariates.formula.parsing import read_terms
 from xsupcp.covariates.limits import MAX_COLUMNS, MAX_CROSSED, check_limit
 from xsupcp.covariates.tables import Column
 from xsupcp.labels.checks import listing
+from xsupcp.labels.zones import DAY
 
-# Factors to multiply: the position of each, and whether it goes without its reference level.
+# The factors of a term, as (position in Formula.factors, whether its reference level is dropped).
 Product = tuple[tuple[int, bool], ...]
 
 
@@ -55,8 +55,8 @@ class Formula:
             factors.append(Factor.learn(source, columns, samples))
             n_numbers += factors[-1].width
             check_limit("the number of columns", n_numbers, MAX_COLUMNS, "Use fewer splines.")
-            for name, clock in factors[-1].clocks.items():
-                means[name] = clock.origin + DAY * float(clock.days(name, columns[name]).mean())
+            for name, coding in factors[-1].time_codings.items():
+                means[name] = coding.origin + DAY * float(coding.days(name, columns[name]).mean())
         if center:  # centring is an intercept, with no column of its own
             terms = ((), *filter(None, terms))
         products = _products([[sources.index(source) for source in t] for t in terms], factors)
@@ -69,7 +69,9 @@ class Formula:
         return tuple(
             ":".join(parts) or "Intercept"
             for product in self.products
-            for parts in itertools.product(*(self.factors[i].names(cut) for i, cut in product))
+            for parts in itertools.product(
+                *(self.factors[i].names(reduced) for i, reduced in product)
+            )
         )
 
     @property
@@ -82,7 +84,7 @@ class Formula:
         return [
             (
                 ":".join(self.labels(product)) or "Intercept",
-                math.prod(self.factors[i].n_columns(cut) for i, cut in product),
+                math.prod(self.factors[i].n_columns(reduced) for i, reduced in product),
             )
             for product in self.products
         ]
@@ -92,12 +94,12 @@ class Formula:
 
     @property
     def references(self) -> dict[str, Level]:
-        """The level that a category goes without, unless its contrasts single out none."""
-        reduced = {i for product in self.products for i, cut in product if cut}
+        """Each category's reference level. Contrasts such as contr.sum have none."""
+        dropped = {i for product in self.products for i, reduced in product if reduced}
         return {
             factor.label: factor.levels[0]
             for i, factor in enumerate(self.factors)
-            if i in reduced and factor.levels and not read_factor(factor.source).contrasts
+            if i in dropped and factor.levels and not read_factor(factor.source).contrasts
         }
 
     def encode(self, columns: Mapping[str, Column], samples: pd.Index) -> Array:
@@ -106,8 +108,8 @@ class Formula:
         design, start = np.empty((len(samples), self.n_columns)), 0
         for product in self.products:
             block = np.ones((len(samples), 1))
-            for i, cut in product:
-                part = self.factors[i].reduce(coded[i]) if cut else coded[i]
+            for i, reduced in product:
+                part = self.factors[i].reduce(coded[i]) if reduced else coded[i]
                 with np.errstate(all="ignore"):
                     block = (block[:, :, None] * part[:, None, :]).reshape(len(samples), -1)
             design[:, start : start + block.shape[1]] = block
@@ -119,10 +121,9 @@ class Formula:
         return design
 
     def to_json(self) -> dict[str, Any]:
-        factors = [factor.to_json() for factor in self.factors]
         return {
             "text": self.text,
-            "factors": factors,
+            "factors": [factor.to_json() for factor in self.factors],
             "products": self.products,
             "means": self.means,
         }
@@ -136,9 +137,9 @@ class Formula:
     def _encode_factor(
         self, factor: Factor, columns: Mapping[str, Column], samples: pd.Index
     ) -> Array:
-        request = read_factor(factor.source)
-        absent = [name for name in request.variables if name not in columns]
-        if factor.levels is not None and len(absent) == len(request.variables):
+        parsed = read_factor(factor.source)
+        absent = [name for name in parsed.variables if name not in columns]
+        if factor.levels is not None and len(absent) == len(parsed.variables):
             return np.tile(factor.shares, (len(samples), 1))
         if needed := [name for name in absent if name not in self.means]:
             raise ValueError(
@@ -146,12 +147,12 @@ class Formula:
                 f"{factor.source}. Give its value."
             )
         columns = factor.in_days(columns)
-        if variable_name(request.values) is None:
-            for name in set(request.variables) & set(self.means) & set(columns):
+        if variable_name(parsed.values) is None:
+            for name in set(parsed.variables) & set(self.means) & set(columns):
                 to_numbers(name, columns[name], samples)  # refuses what is no longer a number
         means = self.means | {
-            name: (self.means[name] - clock.origin) / DAY
-            for name, clock in factor.clocks.items()
+            name: (self.means[name] - coding.origin) / DAY
+            for name, coding in factor.time_codings.items()
             if name in absent
         }
         typical = {name: np.full(len(samples), means[name]) for name in absent}
@@ -159,7 +160,7 @@ class Formula:
 
 
 def _products(terms: list[list[int]], factors: list[Factor]) -> list[Product]:
-    """Ask formulaic which categories lose a level in which terms, on stand-ins for the factors."""
+    """Ask formulaic, on a dummy table, which categories drop their reference in which terms."""
     import formulaic
 
     if not any(terms):
@@ -167,12 +168,12 @@ def _products(terms: list[list[int]], factors: list[Factor]) -> list[Product]:
     # Formulaic looks at every subset of a term's categories.
     crossed = max(sum(factors[i].levels is not None for i in term) for term in terms)
     check_limit("the number of categories in a term", crossed, MAX_CROSSED, "Cross fewer of them.")
-    stand_ins = {
+    dummies = {
         f"f{i}": [0.0, 1.0] if factor.levels is None else pd.Categorical(["a", "b"])
         for i, factor in enumerate(factors)
     }
     text = " + ".join(["0", *(":".join(f"f{i}" for i in term) or "1" for term in terms)])
-    spec: Any = formulaic.model_matrix(text, pd.DataFrame(stand_ins), context={}).model_spec
+    spec: Any = formulaic.model_matrix(text, pd.DataFrame(dummies), context={}).model_spec
     return [
         tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
         for term in spec.structure

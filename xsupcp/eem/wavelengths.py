@@ -17,12 +17,12 @@ AXES = ("emission", "excitation")
 JITTER = 0.1
 # Beyond this many nm from the diagonal, there is no Rayleigh scatter.
 CLEAR_OF_SCATTER = 25
-# Fluorescence is at longer wavelengths than its excitation, and this many times the other side.
-LOPSIDED = 3
+# To show which axis is emission, one side of the diagonal must be 3 times as bright as the other.
+CONTRAST = 3
 
 
 def checked(da: Any, name: str = "da", warn_if_swapped: bool = True) -> xr.DataArray:
-    """An array of EEMs, with ascending wavelengths as numbers."""
+    """Check that `da` holds EEMs, and return it with numeric, ascending wavelengths."""
     if not isinstance(da, xr.DataArray):
         raise TypeError(f"{name} must be a DataArray of EEMs, not a {type(da).__name__}.")
     for axis in AXES:
@@ -61,14 +61,14 @@ def ascending(da: xr.DataArray, dim: str, name: str) -> xr.DataArray:
 
 
 def looks_swapped(emission: Array, excitation: Array, values: Array | None) -> bool | None:
-    """Whether the two should change places, by the signal or their ranges. None if unclear."""
+    """Whether the axes are swapped, judged by the signal or else the ranges. None if unclear."""
     if values is not None:
         shift, size = emission[:, None] - excitation, np.nan_to_num(np.abs(values))
         sides = [size[..., sign * shift > CLEAR_OF_SCATTER] for sign in (1, -1)]
         if min(side.size for side in sides) > 0.02 * size.size:
-            # Not means, or an unsubtracted lamp line or a spike could decide.
+            # A quantile, since a lamp line or a spike could dominate a mean.
             above, below = (np.quantile(side, 0.8) for side in sides)
-            if max(above, below) > LOPSIDED * min(above, below):
+            if max(above, below) > CONTRAST * min(above, below):
                 return bool(below > above)
     gaps = [emission.min() - excitation.min(), emission.max() - excitation.max()]
     if min(gaps) >= -JITTER and max(gaps) > CLEAR_OF_SCATTER:
@@ -86,7 +86,7 @@ def is_same(grid: Array, other: Array) -> bool:
 
 
 def merged(grids: Sequence[Array]) -> Array:
-    """All their wavelengths, ascending."""
+    """The union of the grids, ascending."""
     whole = np.sort(grids[0])
     for grid in grids[1:]:
         if not is_same(whole, grid):
@@ -95,7 +95,7 @@ def merged(grids: Sequence[Array]) -> Array:
 
 
 def interpolated(da: xr.DataArray, dim: str, wavelengths: Any) -> xr.DataArray:
-    """Linear, lazy on Dask data, and NaN beyond the ends. A point on the grid stays as it is."""
+    """Interpolate linearly, with NaN beyond the ends. Lazy on Dask data, and exact on the grid."""
     grid, new = da[dim].values.astype(float), np.asarray(wavelengths, dtype=float)
     place = np.interp(new, grid, np.arange(len(grid)))
     low, high, attrs = np.floor(place).astype(int), np.ceil(place).astype(int), da[dim].attrs
@@ -138,10 +138,9 @@ def align(
             f"eems have been through different steps: {sorted(steps)}. Treat all alike."
         )
     for axis, given in zip(AXES, (emission, excitation), strict=True):
-        grid = _common([each[axis].values for each in arrays], axis) if given is None else given
-        grid = ascending(xr.DataArray(np.asarray(grid), {axis: grid}, axis), axis, axis)[
-            axis
-        ].values
+        grid = _coarsest([each[axis].values for each in arrays], axis) if given is None else given
+        labelled = xr.DataArray(np.asarray(grid), {axis: grid}, axis)
+        grid = ascending(labelled, axis, axis)[axis].values
         arrays = [
             each.assign_coords({axis: (axis, grid, each[axis].attrs)})
             if is_same(each[axis].values, grid)
@@ -155,7 +154,8 @@ def align(
     return history.inherit(result, arrays[0])
 
 
-def _common(grids: list[Array], axis: str) -> Array:
+def _coarsest(grids: list[Array], axis: str) -> Array:
+    """The grid with the fewest points in the range that all cover, cut to that range."""
     low, high = max(grid[0] for grid in grids) - JITTER, min(grid[-1] for grid in grids) + JITTER
     shared = [part for grid in grids if len(part := grid[(grid >= low) & (grid <= high)]) > 1]
     if not shared:

@@ -1,4 +1,4 @@
-"""Giving each sample its own blank, absorbance or dilution, by label."""
+"""Give each sample its own blank, absorbance or dilution, by label."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from xsupcp.labels.checks import listing
 _ENDING = re.compile(r"(?:SEM|BEM|PEM|ABS)$")
 
 
-def matched(
+def match_samples(
     da: xr.DataArray, other: xr.DataArray, name: str, is_blank: bool = False
 ) -> xr.DataArray:
     """`other` along the samples of `da`, or without samples if one is to serve for all.
@@ -35,31 +35,29 @@ def matched(
     if (places < 0).any() and (bare := _without_endings(offered)).is_unique:
         places = np.where(places < 0, bare.get_indexer(_without_endings(wanted)), places)
     if (places < 0).any():
-        advice = "Name each sample's blank in a coordinate 'blank' of da" * (
-            is_blank and by != "blank"
-        )
+        advice = "Make the labels agree with assign_coords"
+        if is_blank and by != "blank":
+            advice = "Name each sample's blank in a coordinate 'blank' of da"
         raise ValueError(
             f"{name} has nothing for {listing(wanted[places < 0].unique())}: it has "
-            f"{listing(offered)}. {advice or 'Make the labels agree with assign_coords'}, or take "
-            "one for all with .sel(sample=...)."
+            f"{listing(offered)}. {advice}, or take one for all with .sel(sample=...)."
         )
     other = other.reset_coords(drop=True).drop_vars("sample")
     return other.isel(sample=xr.Variable(da[by].dims, places.reshape(da[by].shape)))
 
 
 def factors(da: xr.DataArray, given: Any, name: str, is_blank: bool = False) -> xr.DataArray:
-    """Positive numbers for the samples: one, a coordinate's name, or some by label."""
+    """A positive factor for each sample, from one number, a coordinate's name, or a mapping."""
     if isinstance(given, str):
         if given not in da.coords:
             raise ValueError(f"{name}={given!r} is not among the coordinates {listing(da.coords)}.")
         found = da[given].reset_coords(drop=True)
     elif isinstance(given, Mapping | pd.Series):
         series = pd.Series(given)
-        found = matched(
-            da, xr.DataArray(series.to_numpy(), {"sample": list(series.index)}), name, is_blank
-        )
+        labelled = xr.DataArray(series.to_numpy(), {"sample": list(series.index)})
+        found = match_samples(da, labelled, name, is_blank)
     elif isinstance(given, xr.DataArray) and set(given.dims) <= {"sample"}:
-        found = matched(da, given, name, is_blank)
+        found = match_samples(da, given, name, is_blank)
     elif isinstance(given, int | float | np.number) and not isinstance(given, bool):
         found = xr.DataArray(given)
     else:

@@ -14,7 +14,8 @@ _DATE = re.compile(
     ([T\ ]\d\d?:\d\d.*)?""",
     re.IGNORECASE | re.VERBOSE,
 )
-_DAYS = (
+# The strptime formats to try. The first that fits is suggested, so day-first precedes month-first.
+_DAY_FORMATS = (
     *(mark.join(order) for mark in "-/." for order in (("%Y", "%m", "%d"), ("%Y", "%m"))),
     *(
         mark.join([*order, year])
@@ -25,13 +26,13 @@ _DAYS = (
     ),
     *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%m/%Y", "%Y%m%d"),
 )
-_CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
-_TIMES = [mark + clock + zone for mark in " T" for clock in _CLOCKS for zone in ("", "%z")]
-_N_TRIED = 1_000  # values that a format must fit
+_HOURS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+_TIME_FORMATS = [mark + hours + zone for mark in " T" for hours in _HOURS for zone in ("", "%z")]
+_N_TRIED = 1_000  # bounds the values that each format is tried on
 
 
-def describe_dates(name: str, levels: list[str]) -> str | None:
-    """What to tell of a column whose distinct values are mostly dates, or else None."""
+def text_dates_hint(name: str, levels: list[str]) -> str | None:
+    """Advice on converting a column whose distinct values are mostly dates, or else None."""
     dates = [level for level in levels if _DATE.fullmatch(level.strip())]
     if 2 * len(dates) <= len(levels):
         return None
@@ -57,11 +58,11 @@ def describe_dates(name: str, levels: list[str]) -> str | None:
 
 
 def _formats(dates: list[str]) -> list[str]:
-    """Those that fit every date. Days and times are tried apart, as their pairs are too many."""
+    """The formats that fit every date. Day and time are tried apart, as pairs would be too many."""
     parts = [re.split(r"(?=[T ]\d\d?:)", date, maxsplit=1) for date in dates]
-    days = [form for form in _DAYS if _fits(form, [part[0] for part in parts])]
-    clocks = ["".join(part[1:]) for part in parts]
-    times = [form for form in _TIMES if _fits(form, clocks)] if any(clocks) else [""]
+    days = [form for form in _DAY_FORMATS if _fits(form, [part[0] for part in parts])]
+    hours = ["".join(part[1:]) for part in parts]
+    times = [form for form in _TIME_FORMATS if _fits(form, hours)] if any(hours) else [""]
     return [day + time for time in times[:1] for day in days]
 
 

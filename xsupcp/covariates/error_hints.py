@@ -1,4 +1,4 @@
-"""Slips that show up as some other error: find them, so that the message names the cause."""
+"""Find common mistakes in `covariates`, such as a misread header, and name them in errors."""
 
 import os
 import re
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsupcp.covariates.identifiers import loosely, spelling
+from xsupcp.covariates.identifiers import normalized_id, spelling
 from xsupcp.covariates.tables import Table, read
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import source_of
 
+# The call to suggest for a file, by a pattern of its suffix.
 _READERS = {
     "csv": "pd.read_csv(path)",
     "txt|dat|tsv|tab": "pd.read_csv(path, sep=None, engine='python')",
@@ -26,12 +27,13 @@ _READERS = {
     "nc|zarr": "xr.open_dataset(path)",
     "npy": "np.load(path)",
 }
-_NO_HEADER = re.compile(r"Unnamed: [1-9]\d*|_duplicated_\d+|")  # of pandas, and of Polars
-_TOP_ROWS = 20
+# The names that pandas and Polars give to a column with an empty header.
+_NO_HEADER = re.compile(r"Unnamed: [1-9]\d*|_duplicated_\d+|")
+_TOP_ROWS = 20  # bounds the search for a header below a title
 
 
 def check_not_a_path(given: Any) -> None:
-    """Refuse a file or its path. `given` is known to name no coordinate."""
+    """Refuse an open file or a path. Call it only if `given` is not a coordinate's name."""
     is_text = isinstance(given, str)
     if not (is_text or isinstance(given, os.PathLike) or hasattr(given, "readline")):
         return
@@ -49,7 +51,7 @@ def check_not_a_path(given: Any) -> None:
 
 
 def check_names(names: Iterable[str], known: Iterable[Any]) -> None:
-    """Refuse what was taken for a coordinate's name, but is a path, a formula or a list."""
+    """Refuse a string that names no coordinate and looks like a path, a formula or a list."""
     names, known = list(names), set(known)
     for name in (name for name in names if source_of(name, known) is None):
         check_not_a_path(name)
@@ -64,10 +66,10 @@ def check_names(names: Iterable[str], known: Iterable[Any]) -> None:
 
 
 @contextmanager
-def naming_the_cause(
+def with_error_hints(
     covariates: Any, labels: Mapping[str, pd.Index], names: Iterable[str] = ()
 ) -> Iterator[None]:
-    """Begin an error with the slip in the table that led to it, if there is one.
+    """If the block raises and the DataFrame looks misread, start the message with that cause.
 
     `labels` are those of each sample dimension, and `names` other columns that are expected.
     """
@@ -77,19 +79,19 @@ def naming_the_cause(
         if not isinstance(covariates, pd.DataFrame) or type(error) not in (TypeError, ValueError):
             raise
         table = read(covariates, ())
-        cause = _title_row(covariates, [*labels, *names]) or _units_row(table, labels)
-        if cause := cause or describe_id_column(table, labels):
+        cause = _title_row_hint(covariates, [*labels, *names]) or _units_row_hint(table, labels)
+        if cause := cause or id_column_hint(table, labels):
             raise type(error)(f"{cause} As it is: {error}") from None
         raise
 
 
-def describe_id_column(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
-    """What to tell of a column that holds a dimension's labels under another name."""
+def id_column_hint(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
+    """A hint that a column holds a dimension's labels under another name, or None."""
     levels = [] if table.index is None else table.index.names
     for dim, index in labels.items():
         if dim in table.columns or dim in levels or len(index) < 2:
             continue
-        if name := id_column(table, index):
+        if name := _find_id_column(table, index):
             return (
                 f"The column {name!r} of covariates seems to hold the labels of {dim!r}. To match "
                 f"rows by it, rename it to {dim!r}."
@@ -97,24 +99,24 @@ def describe_id_column(table: Table, labels: Mapping[str, pd.Index]) -> str | No
     return None
 
 
-def id_column(table: Table, labels: pd.Index) -> str | None:
+def _find_id_column(table: Table, labels: pd.Index) -> str | None:
     """The column that shares the most values with the labels, if it has most of them."""
-    wanted, shared = set(map(loosely, labels)), {}
+    wanted, shared = set(map(normalized_id, labels)), {}
     for name, column in table.columns.items():
         present = column[~np.asarray(pd.isna(column))]
-        if wanted.isdisjoint(map(loosely, present[:: len(present) // 1000 + 1])):
-            continue  # spares most columns of a long table a second look
-        values = set(map(loosely, present))
+        if wanted.isdisjoint(map(normalized_id, present[:: len(present) // 1000 + 1])):
+            continue  # None of about 1,000 values is a label, so skip the full comparison.
+        values = set(map(normalized_id, present))
         count = len(values & wanted)
-        # Measurements hit a few whole numbers by chance, but repeat them or have many others.
+        # A measurement can equal some labels by chance. IDs are also nearly all distinct.
         is_key = len(values) >= 0.9 * table.n_rows or values == wanted
         if 2 * count > len(wanted) and is_key:
             shared[name] = count
     return max(shared, key=shared.__getitem__, default=None)
 
 
-def _title_row(frame: pd.DataFrame, expected: list[str]) -> str | None:
-    """The true header is among the rows: it has a name that is expected, or fills in for none."""
+def _title_row_hint(frame: pd.DataFrame, expected: list[str]) -> str | None:
+    """A hint if a top row is the real header: it has an expected name, or names unnamed columns."""
     header = [str(name) for name in frame.columns]
     absent = set(map(spelling, expected)) - set(
         map(spelling, map(str, [*header, *frame.index.names]))
@@ -125,7 +127,7 @@ def _title_row(frame: pd.DataFrame, expected: list[str]) -> str | None:
         row = [*(label if isinstance(label, tuple) else [label]), *cells]
         words = [cell for cell in row if _is_word(cell)]
         is_header = lacks_names and all(map(_is_word, cells)) and _has_numbers(frame, position + 1)
-        # A level can be called "sample" too, but is then repeated.
+        # A category's level may equal an expected name too, but it would occur more than once.
         names = [word for word in words if spelling(word) in absent]
         if is_header or any(frame.isin([name]).to_numpy().sum() <= 1 for name in names):
             skip = position + (header != [str(i) for i in range(len(header))])
@@ -136,8 +138,8 @@ def _title_row(frame: pd.DataFrame, expected: list[str]) -> str | None:
     return None
 
 
-def _units_row(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
-    """The first row belongs to no sample, and has words above columns of numbers."""
+def _units_row_hint(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
+    """A hint if the first row holds units: it matches no sample, and has words above numbers."""
     if table.n_rows < 3:
         return None
     for dim, index in labels.items():
@@ -145,7 +147,7 @@ def _units_row(table: Table, labels: Mapping[str, pd.Index]) -> str | None:
         ids: Any = table.columns.get(dim, table.index if named else None)
         if ids is None and table.n_rows == len(index):
             return None
-        if ids is not None and loosely(ids[0]) in set(map(loosely, index)):
+        if ids is not None and normalized_id(ids[0]) in set(map(normalized_id, index)):
             return None
     tops = [column[0] for column in table.columns.values() if _are_numbers(column[1:])]
     units = [top for top in tops if _is_word(top)]

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.eem.components import Spectra
-from xsupcp.eem.grids import AXES, checked
-from xsupcp.eem.scatter import RAMAN, RAYLEIGH, Widths, half_widths, in_bands, lines
+from xsupcp.eem.scatter import RAMAN_WIDTHS, RAYLEIGH_WIDTHS, Widths, band_mask, half_widths, lines
+from xsupcp.eem.wavelengths import AXES, checked
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 
@@ -18,14 +18,18 @@ if TYPE_CHECKING:
 
 # More panels than this would be too small to inspect.
 MOST_PANELS = 20
-# A further peak is named if it stands this far above the dips beside it, as a share of the highest.
+# A second peak is named if it rises above the dips beside it by 10% of the highest.
 PROMINENT = 0.1
-# It shows on every colour of the map, and on missing cells.
-EDGES = "#ff5a5a"
+# The bands' edges: a red that shows on every colour of the map, and on missing cells.
+EDGE_COLOR = "#ff5a5a"
 
 
 def plot_samples(
-    da: xr.DataArray, *, rayleigh: Widths = RAYLEIGH, raman: Widths = RAMAN, ax: Panels = None
+    da: xr.DataArray,
+    *,
+    rayleigh: Widths = RAYLEIGH_WIDTHS,
+    raman: Widths = RAMAN_WIDTHS,
+    ax: Panels = None,
 ) -> Figure:
     """Draw a grid of EEMs, with the edges of the scatter bands.
 
@@ -56,7 +60,7 @@ def plot_samples(
     chosen = np.unique(np.linspace(0, count - 1, MOST_PANELS).round().astype(int))
     names, da = da[dim].values[chosen], da.isel({dim: chosen}).transpose(dim, *AXES)
     emission, excitation = (da[axis].values.astype(float) for axis in AXES)
-    is_clear = ~in_bands(emission, excitation, widths) & (emission[:, None] > excitation)
+    is_clear = ~band_mask(emission, excitation, widths) & (emission[:, None] > excitation)
 
     given = given_axes(ax, len(chosen), one=f"da.isel({dim}=0)")
     canvas = _panels(given, len(chosen), 2.7, 2.2, "excitation (nm)", "emission (nm)")
@@ -71,10 +75,10 @@ def plot_samples(
         ):
             if width:
                 edges = line[:, None] + [-width, width]
-                panel.plot(excitation, edges, dashes, color=EDGES, linewidth=1)
+                panel.plot(excitation, edges, dashes, color=EDGE_COLOR, linewidth=1)
         panel.set_title(style.plain_text(name, 28), size=style.LABEL_SIZE)
         canvas.color_bar(mesh, [panel], style.plain_text(da.attrs.get("units", ""), 20))
-    some = f"{len(chosen)} of {count:,} samples. " * (len(chosen) < count)
+    some = f"{len(chosen)} of {count:,} samples. " if len(chosen) < count else ""
     canvas.title(f"{some}Bands: Rayleigh solid, Raman dotted")
     return canvas.figure
 
@@ -129,7 +133,7 @@ def _panels(given: list[Any], count: int, width: float, height: float, x: str, y
 
 
 def _peaks(spectrum: xr.DataArray) -> str:
-    """The highest, and the next in brackets. One at the end of the scan may lie beyond it."""
+    """The highest peak, then the next in brackets. One at an end of the scan is marked ≤ or ≥."""
     from scipy.signal import find_peaks
 
     values, grid = spectrum.values, spectrum[spectrum.dims[0]].values

@@ -1,4 +1,4 @@
-"""Dates and durations as numbers: the days since an origin that is learnt."""
+"""Code dates and durations as numbers: days, counted for dates from the earliest in the fit."""
 
 import re
 from collections.abc import Mapping
@@ -13,30 +13,30 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import ISO_DATE, as_times
-from xsupcp.labels.zones import is_zone_text, zone_from_text, zone_to_text
+from xsupcp.labels.zones import DAY, is_zone_text, zone_from_text, zone_to_text
 
 # Fixed, so that a coefficient's name and meaning do not depend on the span of the samples.
 UNIT = "days"
-DAY = 86_400  # seconds
 
-_NUMPY = "proleptic_gregorian"
-_REAL = (_NUMPY, "standard")  # these number their days alike
-_CALENDARS = (*_REAL, "julian", "noleap", "all_leap", "360_day", "tai")
-_ORDINAL_OF_1970 = 2_440_588  # as cftime counts
-_DURATION = re.compile(r".*\d.*[A-Za-z:].*")  # pandas takes a bare number for nanoseconds
+_DATETIME64 = "proleptic_gregorian"  # NumPy's calendar
+_MIXABLE = (_DATETIME64, "standard")  # these give each day the same ordinal
+_CALENDARS = (*_MIXABLE, "julian", "noleap", "all_leap", "360_day", "tai")
+_ORDINAL_OF_1970 = 2_440_588  # cftime's toordinal() of 1970-01-01
+# Text with a unit or a colon. pandas would read a bare number as nanoseconds.
+_DURATION = re.compile(r".*\d.*[A-Za-z:].*")
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeCoding:
     """How one covariate's dates or durations become days."""
 
     calendar: str | None  # None for durations
     origin: int = 0  # seconds since 1970
-    zone: str | None = None  # as text. Older models have an empty one for a zone without a name.
+    zone: str | None = None  # from zone_to_text. Older models saved "" for an unnamed zone.
 
     @classmethod
-    def of(cls, name: str, column: Any) -> "Clock":
-        """With the calendar and time zone of these values, of which none is missing."""
+    def of(cls, name: str, column: Any) -> "TimeCoding":
+        """Take the calendar and time zone from a column that has no missing values."""
         times = _times(name, column)
         return cls(_calendar(times), zone=zone_to_text(times.tz) if _has_zone(times) else None)
 
@@ -46,15 +46,15 @@ class Clock:
 
     def read(self, name: str, column: Any) -> pd.Index:
         """The values in this calendar and time zone."""
-        times = _times(name, self._parsed(name, column), mixed_zones=bool(self.zone))
+        times = _times(name, self._parse_text(name, column), mixed_zones=bool(self.zone))
         calendar = _calendar(times)
-        if calendar != self.calendar and not {calendar, self.calendar} <= set(_REAL):
+        if calendar != self.calendar and not {calendar, self.calendar} <= set(_MIXABLE):
             way_out = ", as with convert_calendar" if calendar and self.calendar else ""
             raise TypeError(
                 f"The covariate {name!r} held {_kind(self.calendar)} when the model was fitted, "
                 f"but now holds {_kind(calendar)}. Convert it{way_out}."
             )
-        # NumPy's dates may be local, or what .values and xarray's isel leave of zoned ones: UTC.
+        # A datetime64 may be local time, or UTC if .values or xarray's isel dropped its zone.
         if self.zone not in (None, "UTC") and isinstance(column[0], np.datetime64):
             raise TypeError(
                 f"The covariate {name!r} had a time zone when the model was fitted, but now has "
@@ -67,7 +67,7 @@ class Clock:
         return asdict(self) | {"unit": UNIT}
 
     @classmethod
-    def from_json(cls, stored: Any) -> "Clock":
+    def from_json(cls, stored: Any) -> "TimeCoding":
         match stored:
             case {
                 "calendar": str() | None as calendar,
@@ -78,14 +78,14 @@ class Clock:
                 unit == UNIT
                 and (calendar in _CALENDARS if calendar is not None else origin == 0)
                 and abs(origin) < 2**62
-                and (zone is None or (calendar == _NUMPY and (not zone or is_zone_text(zone))))
+                and (zone is None or (calendar == _DATETIME64 and (not zone or is_zone_text(zone))))
             ):
                 return cls(calendar, origin, zone)
         raise ValueError("its coding of dates is not valid")
 
-    def _parsed(self, name: str, column: Any) -> Any:
-        """With text read as what the model had, where that is not pandas' dates."""
-        if self.calendar == _NUMPY or column.dtype.kind not in "OUT":
+    def _parse_text(self, name: str, column: Any) -> Any:
+        """Parse text, if the model had durations or cftime dates. `as_times` parses other dates."""
+        if self.calendar == _DATETIME64 or column.dtype.kind not in "OUT":
             return column
 
         def parse(text: str) -> Any:
@@ -104,7 +104,7 @@ class Clock:
             ) from None
 
     def _in_zone(self, name: str, times: Any) -> Any:
-        """Dates without a time zone are in the model's, as when pandas selects by text."""
+        """Convert to the model's zone. Dates without a zone are taken as local to it."""
         has_zone = _has_zone(times)
         if has_zone == (self.zone is not None) and not self.zone:
             return times
@@ -117,7 +117,7 @@ class Clock:
             if self.zone:
                 zone = zone_from_text(self.zone)
                 return times.tz_convert(zone) if has_zone else times.tz_localize(zone)
-        except Exception:  # an hour that comes twice or never; the class depends on the version
+        except Exception:  # A repeated or skipped hour. The class depends on pandas' version.
             pass
         raise ValueError(
             f"The covariate {name!r} had a time zone when the model was fitted, and "
@@ -126,22 +126,23 @@ class Clock:
         )
 
 
-def learn_clocks(columns: Mapping[str, Any]) -> dict[str, Clock]:
-    """For the columns that hold times. Dates share an origin, so that they can be subtracted."""
-    clocks = {name: Clock.of(name, each) for name, each in columns.items() if _holds_times(each)}
-    dates = {name: clock for name, clock in clocks.items() if clock.calendar}
-    kinds = {(c.calendar in _REAL or c.calendar, c.zone is None) for c in dates.values()}
+def learn_time_codings(columns: Mapping[str, Any]) -> dict[str, TimeCoding]:
+    """A coding for each column of times. Dates share an origin, so that they can be subtracted."""
+    names = [name for name, column in columns.items() if _holds_times(column)]
+    codings = {name: TimeCoding.of(name, columns[name]) for name in names}
+    dates = {name: coding for name, coding in codings.items() if coding.calendar}
+    kinds = {(c.calendar in _MIXABLE or c.calendar, c.zone is None) for c in dates.values()}
     if len(kinds) > 1:
         raise TypeError(
             f"The covariates {listing(dates)} are in one expression, but differ in their calendar "
             "or in having a time zone. Convert them to one kind."
         )
     first = min((int(_seconds(_times(name, columns[name]))[0].min()) for name in dates), default=0)
-    return clocks | {name: replace(clock, origin=first) for name, clock in dates.items()}
+    return codings | {name: replace(coding, origin=first) for name, coding in dates.items()}
 
 
 def _holds_times(column: Any) -> bool:
-    """Text and declared categories do not, whatever they spell."""
+    """Text and pd.Categorical never count as times, even if they spell dates."""
     if isinstance(column, pd.Categorical) or not len(column):
         return False
     types = date | timedelta | np.datetime64 | np.timedelta64 | pd.Period
@@ -155,7 +156,7 @@ def _times(name: str, column: Any, mixed_zones: bool = False) -> Any:
 def _calendar(times: Any) -> str | None:
     if isinstance(times, pd.TimedeltaIndex):
         return None
-    return _NUMPY if isinstance(times, pd.DatetimeIndex) else times[0].calendar
+    return _DATETIME64 if isinstance(times, pd.DatetimeIndex) else times[0].calendar
 
 
 def _kind(calendar: str | None) -> str:
@@ -167,7 +168,7 @@ def _has_zone(times: Any) -> bool:
 
 
 def _seconds(times: Any) -> tuple[Array, Array]:
-    """Since 1970, the whole ones apart from the rest: float64 would round nanoseconds away."""
+    """Whole seconds since 1970, and the fraction: one float64 would round nanoseconds away."""
     if isinstance(times, xr.CFTimeIndex):
         days = np.array([time.toordinal() for time in times], np.int64) - _ORDINAL_OF_1970
         whole = DAY * days + 3600 * times.hour + 60 * times.minute + times.second
