@@ -1,15 +1,18 @@
 """The result of a bootstrap."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import xarray as xr
 
+from xsupcp.inference.bootstrap import Intervals
 from xsupcp.labels.layout import Mode
+from xsupcp.model.pickling import Picklable
 from xsupcp.plot import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Picklable):
     """95% intervals for a model's parameters, from ``model.bootstrap``.
 
     Attributes
@@ -38,6 +41,15 @@ class Bootstrap:
     n: int
     unit: str
     plot: Plots
+
+    def _to_state(self) -> dict[str, Any]:
+        intervals = (self.loadings, self.coefficients, self.stability, self.n, self.unit)
+        return {"model": self.plot._model, "intervals": intervals}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        intervals = Intervals(*state["intervals"])
+        return cls(*intervals, plot=Plots(state["model"], intervals))
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{share:.0%}" for share in self.stability.values)

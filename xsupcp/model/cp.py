@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.variables import Data
 from xsupcp.model.export import CPTensor
+from xsupcp.model.pickling import Picklable
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.plot import CPPlots
 
 
-class CPModel:
+class CPModel(Picklable):
     """The result of ``da.supcp.parafac``. Components are labelled from 1, largest first."""
 
     __slots__ = ("_model",)
@@ -111,6 +112,9 @@ class CPModel:
     def to_tensorly(self) -> CPTensor:
         """The weights and factors for TensorLy and TLViz, as from `SupCPModel.to_tensorly`."""
         return self._model.to_tensorly()
+
+    def _to_state(self) -> dict[str, Any]:
+        return {"model": self._model}
 
     def __repr__(self) -> str:
         modes = ", ".join(map(str, self.loadings))

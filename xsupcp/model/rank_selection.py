@@ -7,6 +7,7 @@ import xarray as xr
 from xarray.plot.accessor import DatasetPlotAccessor
 
 from xsupcp import plot
+from xsupcp.model.pickling import Picklable
 from xsupcp.plot.canvas import Panels
 from xsupcp.record import RankChoice
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RankSelection(RankChoice):
+class RankSelection(RankChoice, Picklable):
     """The outcome of choosing a rank.
 
     Attributes

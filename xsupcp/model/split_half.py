@@ -1,13 +1,14 @@
 """The fits to two halves of the samples."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import xarray as xr
 
 from xsupcp import plot
 from xsupcp.diagnostics.congruence import congruence
+from xsupcp.model.pickling import Picklable
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.plot.arguments import Components, Modes
 from xsupcp.plot.canvas import Panels
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SplitHalf:
+class SplitHalf(Picklable):
     """The outcome of ``da.supcp.split_half``.
 
     Attributes
@@ -61,6 +62,13 @@ class SplitHalf:
             As for ``xsupcp.plot.split_half``. One mode and one component make one panel.
         """
         return plot.split_half(self, modes, components=components, ax=ax)
+
+    def _to_state(self) -> dict[str, Any]:
+        return {"splits": self.splits}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(state["splits"][0], state["splits"][1:])
 
     def __repr__(self) -> str:
         table, (first, second) = self.congruence, (len(model.scores) for model in self.models)

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -33,12 +33,14 @@ from xsupcp.labels.variables import Data
 from xsupcp.model import display, prediction
 from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.export import CPTensor, to_tensorly
+from xsupcp.model.pickling import Picklable
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.plot import Plots
 from xsupcp.record import RankChoice, Record
+from xsupcp.storage import pickle_state
 
 
-class SupCPModel:
+class SupCPModel(Picklable):
     """A fitted SupCP model, from ``da.supcp.fit`` or `xsupcp.load`.
 
     A sample x with covariates y is ``mean + W u + e``, where W is the Khatri–Rao product of the
@@ -668,6 +670,13 @@ class SupCPModel:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._record)
+
+    def _to_state(self) -> dict[str, Any]:
+        return pickle_state.to_state(self._record)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**vars(pickle_state.from_state(state)))
 
     @property
     def _parameters(self) -> Parameters:

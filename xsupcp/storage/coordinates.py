@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.storage.json_values import sized_dtype, storable_attrs
+from xsupcp.storage.json_values import sized_dtype
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _DESCRIPTIVE_ATTRS = ("long_name", "standard_name", "description", "units")
@@ -46,7 +46,7 @@ def pack(
     """Plain variables, and for each coordinate an entry with what they leave out."""
     variables, entries = {}, []
     for name, variable in coords.variables.items():
-        entry = {"name": name, "dims": variable.dims, "attrs": storable_attrs(variable.attrs)}
+        entry = {"name": name, "dims": variable.dims, "attrs": variable.attrs}
         entries.append(entry)
         index = coords.xindexes.get(name)
         if isinstance(index, xr.indexes.PandasMultiIndex) and name == index.dim:
@@ -64,12 +64,10 @@ def pack(
     return variables, entries
 
 
-def unpack(dataset: xr.Dataset, entries: list[dict[str, Any]]) -> xr.Dataset:
+def unpack(stored: Mapping[Any, xr.Variable], entries: list[dict[str, Any]]) -> xr.Dataset:
     """The inverse of `pack`, as a Dataset of coordinates."""
     variables = {
-        entry["name"]: _unpack_variable(dataset, entry)
-        for entry in entries
-        if "levels" not in entry
+        entry["name"]: _unpack_variable(stored, entry) for entry in entries if "levels" not in entry
     }
     result = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
     for entry in entries:
@@ -112,10 +110,10 @@ def _pack_values(variable: xr.Variable) -> tuple[Array, dict[str, str], dict[str
     return as_text(values), {}, {"values": values}
 
 
-def _unpack_variable(dataset: xr.Dataset, entry: dict[str, Any]) -> xr.Variable:
+def _unpack_variable(stored: Mapping[Any, xr.Variable], entry: dict[str, Any]) -> xr.Variable:
     values = entry.get("values")
     if values is None:
-        values = _restore(dataset.variables[entry["variable"]], entry["dtype"])
+        values = _restore(stored[entry["variable"]], entry["dtype"])
     if isinstance(values, np.ndarray):
         # The fast path keeps xarray from guessing a new type for objects.
         return xr.Variable(entry["dims"], values, fastpath=True)

@@ -1,12 +1,12 @@
 """A model as one Dataset: its arrays as variables, and the rest in a JSON manifest.
 
-A field of `Fit`, `Parameters` or `Layout` that has no variable here goes into the manifest
-unasked. So a new field needs only a default, for the files that were written without it.
+Any field of `Fit`, `Parameters` or `Layout` that has no variable here goes into the manifest under
+its own name. So a new field needs only a default, for older files, and no field may be renamed.
 """
 
 import json
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -30,13 +30,20 @@ _RESERVED = (*_ARRAYS, _TABLES["log_likelihood"], "iteration", "rank", "fold")
 
 
 def to_dataset(record: Record) -> xr.Dataset:
-    dataset, manifest = _lay_out(record)
+    """What a file holds. An attribute that JSON cannot hold becomes text, with a warning."""
+    arrays, coords, manifest = pack(record)
+    selection = manifest["rank_selection"] or {}
+    tables = [selection[field] for field in _TABLES if selection.get(field)]
+    for described in (manifest["layout"], *tables):
+        for entry in (*described["coords"], described):
+            entry["attrs"] = storable_attrs(entry["attrs"])
+    dataset = _as_dataset(arrays, coords)
     manifest["checksums"] = {name: _checksum(v.values) for name, v in dataset.variables.items()}
     return dataset.assign_attrs({MANIFEST_ATTR: json.dumps(encode(manifest), allow_nan=False)})
 
 
 def from_dataset(dataset: xr.Dataset) -> Record:
-    """The inverse of `to_dataset`. Raises, with any type of error, on what that cannot make."""
+    """The inverse of `to_dataset`. Any other Dataset raises an error, of any type."""
     plain = json.loads(dataset.attrs[MANIFEST_ATTR])
     check_ranges(plain)
     manifest = decode(plain)
@@ -46,11 +53,12 @@ def from_dataset(dataset: xr.Dataset) -> Record:
         found = _checksum(dataset.variables[name].values) if name in dataset.variables else -1
         if found != manifest["checksums"].get(name):
             raise ValueError(f"the variable {name!r} is missing or has changed")
-    record = _build(dataset, manifest)
+    record = unpack(dataset.variables, manifest)
     consistency.check_record(record)
 
     # Saving it again must give the same variables.
-    again = _lay_out(record)[0].variables
+    arrays, coords, _ = pack(record)
+    again = _as_dataset(arrays, coords).variables
     consistency.require(set(again) == set(dataset.variables), "variables")
     for name, stored in dataset.variables.items():
         is_same = (stored.dims, stored.shape) == (again[name].dims, again[name].shape)
@@ -61,7 +69,8 @@ def from_dataset(dataset: xr.Dataset) -> Record:
     return record
 
 
-def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
+def pack(record: Record) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable], dict[str, Any]]:
+    """The data variables, the coordinates, and the manifest before it becomes JSON."""
     layout, fit, parameters = record.layout, record.fit, record.fit.parameters
     optional = {"intercept": parameters.intercept, "replication": record.replication}
     by_component = {name: values for name, values in optional.items() if values is not None}
@@ -86,7 +95,7 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
         "scores": by_sample(fit.scores, component),
         "coefficients": xr.Variable([covariate, component], parameters.coefficients),
         "factor_covariance": xr.Variable([component, other], parameters.factor_covariance),
-        "noise_variance": xr.Variable((), parameters.noise_variance),
+        "noise_variance": xr.Variable((), float(parameters.noise_variance)),
         "mean": xr.Variable(
             [names[dim] for dim in layout.feature_dims],
             parameters.mean.reshape(layout.feature_shape),
@@ -108,7 +117,7 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
 
     manifest: dict[str, Any] = {
         "layout": _without(layout, ("custom_indexes",))
-        | {"coords": entries, "attrs": storable_attrs(layout.attrs)},
+        | {"coords": entries, "attrs": dict(layout.attrs)},
         "coding": record.coding.to_json(),
         "parameters": _without(parameters, (*_PARAMETERS, "intercept", "noise"))
         | {"loadings": loadings},
@@ -133,30 +142,31 @@ def _lay_out(record: Record) -> tuple[xr.Dataset, dict[str, Any]]:
             labels, entries = coordinates.pack(table.coords, {d: d for d in table.dims} | own)
             coords |= labels
             arrays[variable] = xr.Variable(table.dims, table.values)
-            attrs = storable_attrs(table.attrs)
             manifest["rank_selection"][field] = {
                 "name": table.name,
-                "attrs": attrs,
+                "attrs": table.attrs,
                 "coords": entries,
             }
 
-    return xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={})), manifest
+    return arrays, coords, manifest
 
 
-def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
+def unpack(variables: Mapping[Any, xr.Variable], manifest: dict[str, Any]) -> Record:
+    """The inverse of `pack`."""
+
     def read(name: str) -> Any:
-        values = dataset.variables[name].values
+        values = variables[name].values
         consistency.require(values.dtype.kind == "f" or not values.size, f"variable {name!r}")
         return values if values.ndim else float(values)
 
     def as_matrix(name: str) -> Array:
-        *rows, columns = dataset.variables[name].shape
+        *rows, columns = variables[name].shape
         return read(name).reshape(np.prod(rows, dtype=int), columns)
 
     described = manifest["layout"]
-    coords = coordinates.unpack(dataset, described["coords"])
+    coords = coordinates.unpack(variables, described["coords"])
     layout = Layout(**described | {"coords": coords}, custom_indexes=())
-    samples, cells = dataset.variables["scores"].shape[:-1], dataset.variables["mean"].shape
+    samples, cells = variables["scores"].shape[:-1], variables["mean"].shape
     consistency.check_layout(layout, samples, cells)
     parameters = manifest["parameters"] | {name: read(name) for name in _PARAMETERS}
     parameters["loadings"] = tuple(map(as_matrix, parameters["loadings"]))
@@ -173,31 +183,37 @@ def _build(dataset: xr.Dataset, manifest: dict[str, Any]) -> Record:
         coding=Coding.from_json(manifest["coding"]),
         design=layout.to_rows(as_matrix("design")),
         fit=Fit(**fit),
-        rank_selection=_read_selection(dataset, manifest["rank_selection"]),
+        rank_selection=_unpack_selection(variables, manifest["rank_selection"]),
         replication=by_component.get("replication"),
         noise=noise,
         **manifest["model"],
     )
 
 
-def _read_selection(dataset: xr.Dataset, stated: dict[str, Any] | None) -> RankChoice | None:
+def _unpack_selection(
+    variables: Mapping[Any, xr.Variable], stated: dict[str, Any] | None
+) -> RankChoice | None:
     if stated is None:
         return None
+    tables = {}
     for field, variable in _TABLES.items():
         if (described := stated.get(field)) is not None:
-            stored, coords = (
-                dataset.variables[variable],
-                coordinates.unpack(dataset, described["coords"]).coords,
-            )
-            stated[field] = xr.DataArray(
+            stored = variables[variable]
+            coords = coordinates.unpack(variables, described["coords"]).coords
+            tables[field] = xr.DataArray(
                 stored.values, dims=stored.dims, **described | {"coords": coords}
             )
-    choice = RankChoice(**stated)
+    choice = RankChoice(**stated | tables)
     consistency.require(type(stated["rank"]) is int and choice.rank >= 0, "rank")
     return choice
 
 
+def _as_dataset(arrays: dict[str, xr.Variable], coords: dict[str, xr.Variable]) -> xr.Dataset:
+    return xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={}))
+
+
 def _without(instance: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of a dataclass, less those named."""
     return {f.name: getattr(instance, f.name) for f in fields(instance) if f.name not in names}
 
 
