@@ -1,4 +1,4 @@
-"""All that a fitted model keeps, before the labels go on."""
+"""The state of a fitted model: plain arrays, and the layout that labels them."""
 
 import copy
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
 
-# Tucker's congruence from which two loadings count as one. Practice puts it at 0.85 to 0.95.
+# Two loadings count as the same from this Tucker congruence. Usual cut-offs are 0.85 to 0.95.
 REPLICATES = 0.9
 
 
@@ -33,7 +33,7 @@ class RankChoice:
 
     def __post_init__(self) -> None:
         if self.prediction_error is None:
-            # A model file gets the instance's own attributes, and has no place for this one.
+            # The saved format stores vars(self) and has no such key. The class default remains.
             object.__delattr__(self, "prediction_error")
         tables = {"log_likelihood": "fold", "replication": "split", "prediction_error": "fold"}
         for name, dim in tables.items():
@@ -44,6 +44,7 @@ class RankChoice:
         object.__setattr__(self, "rank", int(self.rank))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, since pickle makes arrays writeable again.
         return type(self), tuple(vars(self).values())
 
 
@@ -63,7 +64,7 @@ class Record:
     noise: Noise | None = None  # if it is uneven
 
     def __post_init__(self) -> None:
-        # The design may be the caller's own array. The fit is large, and nobody else's.
+        # Copy the design, which may be the caller's array. The fit is large and not shared.
         object.__setattr__(self, "design", _read_only(np.array(self.design)))
         object.__setattr__(self, "fit", _read_only(self.fit))
         object.__setattr__(self, "replication", _read_only(self.replication))
@@ -71,12 +72,12 @@ class Record:
 
     @property
     def whitened(self) -> "Record":
-        """The model as reads and statistics take it: of the data in units of its noise."""
+        """The model of the data over its noise's standard deviation, as reads need it."""
         return self._whitened()[0]
 
     @property
     def growth(self) -> Array:
-        """That model's scores over this one's, for each component."""
+        """For each component, the factor from these scores to those of `whitened`."""
         return self._whitened()[1]
 
     def _whitened(self) -> "tuple[Record, Array]":
@@ -84,7 +85,8 @@ class Record:
         if self.noise is not None:
             fit, growth = whitened(fit, self.noise)
         if self.options.get("least_squares") and not fit.parameters.factor_covariance.any():
-            flat = np.eye(len(growth)) * fit.parameters.noise_variance / JITTER  # as a prior
+            # Under a nearly flat prior, the expected scores are the least-squares scores.
+            flat = np.eye(len(growth)) * fit.parameters.noise_variance / JITTER
             fit = replace(fit, parameters=replace(fit.parameters, factor_covariance=flat))
         return (self if fit is self.fit else replace(self, fit=fit, noise=None)), growth
 
@@ -100,7 +102,7 @@ class Record:
 
     @property
     def has_data(self) -> Array:
-        """A mask of those samples."""
+        """True for each training sample that had data."""
         rows = np.arange(len(self.design))
         return np.isin(rows, self.fit.observed(rows))
 
@@ -112,7 +114,7 @@ class Record:
 
     @property
     def mask(self) -> Array | None:
-        """Of a whitened model: each cell's weight, and zero if no training sample had it."""
+        """Each cell's weight after whitening, or 0 if never observed. None if all are 1."""
         noise, seen = self.fit.parameters.noise, ~self.unobserved
         if noise is not None and noise.whitening.weights is not None:
             return noise.whitening.weights * seen
@@ -120,7 +122,7 @@ class Record:
 
     @property
     def serial(self) -> Any:
-        """The option of that name, which older models lack."""
+        """The option ``serial``, with its default for older models."""
         return self.options.get("serial", "auto")
 
     @property
@@ -129,11 +131,12 @@ class Record:
         return self.options.get("on_missing") == "drop"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, since pickle makes arrays writeable again.
+        # As in `RankChoice`.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
 def _read_only(value: Any) -> Any:
+    """`value` with read-only views of its arrays, within tuples and dataclasses too."""
     if isinstance(value, np.ndarray):
         view = value.view() if value.ndim < 2 else np.ascontiguousarray(value).view()
         view.setflags(write=False)

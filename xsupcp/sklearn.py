@@ -34,7 +34,9 @@ except ImportError as error:
 
 __all__ = ["SupCP"]
 
-_STRATIFY = "To cross-validate with classes, pass cv=StratifiedKFold(5) in place of an integer."
+_STRATIFY_HINT = (
+    "To cross-validate with classes, pass cv=StratifiedKFold(5) in place of an integer."
+)
 
 
 class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -141,10 +143,10 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         try:
             self.model_ = fit(da, table, str(da.dims[0]), rank, options)
         except ValueError as error:
-            if 1 in (n, p):  # scikit-learn asks for these words
+            if 1 in (n, p):  # scikit-learn's estimator checks look for these words
                 error.args = (f"{error} X has n_samples={n} and n_features={p}.",)
             elif table is not None and _is_one_class(table):
-                error.args = (f"{error} {_STRATIFY}",)
+                error.args = (f"{error} {_STRATIFY_HINT}",)
             raise
         self.rank_ = self._n_features_out = self.model_.rank
         self.n_iter_ = len(self.model_.history)
@@ -207,7 +209,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             if len(unseen := given[~given.isin(self.classes_)].unique()):
                 raise ValueError(
                     f"y has the unseen level {listing(unseen)}: the fit had only "
-                    f"{listing(self.classes_)}. {_STRATIFY}"
+                    f"{listing(self.classes_)}. {_STRATIFY_HINT}"
                 )
         return float(self.model_.score_samples(self._labelled(X), table).mean())
 
@@ -219,21 +221,23 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _posterior(self, X: Any) -> Posterior:
         check_is_fitted(self)
         record, array = self.model_._record.whitened, self._rows(X)
-        parameters, usual = without_covariates(record.fit.parameters, record.observed_design)
-        return Source(array).run(posterior(parameters, np.tile(usual, (len(array), 1))))
+        parameters, typical_design = without_covariates(
+            record.fit.parameters, record.observed_design
+        )
+        return Source(array).run(posterior(parameters, np.tile(typical_design, (len(array), 1))))
 
     def _rows(self, X: Any) -> Any:
         return prepare_new(self.model_._record.layout, NO_COVARIATES, self._labelled(X)).array
 
     def _labelled(self, X: Any, reset: bool = False) -> xr.DataArray:
-        """`X` as a DataArray whose samples come first, and have no labels to match `y` by."""
+        """`X` as a DataArray with unlabelled samples first, so that `y` matches by position."""
         if isinstance(X, xr.Dataset):
             raise TypeError(
                 "X must be an array, not a Dataset. Use ds.supcp.fit, which gives each variable "
                 "its own noise, or pass ds.to_dataarray() with sample_dim."
             )
         if isinstance(X, xr.DataArray):
-            if reset:  # only validate_data keeps these up to date
+            if reset:  # A DataArray skips validate_data, so an earlier fit's values would stay.
                 for name in {"n_features_in_", "feature_names_in_"} & set(vars(self)):
                     delattr(self, name)
             return self._samples_first(X, reset)
@@ -300,7 +304,7 @@ def _table(y: Any) -> pd.DataFrame | None:
         y = pd.DataFrame({name: column_of(each.variable) for name, each in y.data_vars.items()})
     if isinstance(y, pd.DataFrame):
         table = y.reset_index(drop=True)
-        table.attrs = {}  # They may describe the index.
+        table.attrs = {}  # They may describe the index that was just dropped.
         return table
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         y = column_of(y.variable)

@@ -14,7 +14,7 @@ from tests.storage.filesystems import Killed
 from tests.storage.servers import Ftp, Web, serving
 from xsupcp import load
 from xsupcp.storage import zarr_store
-from xsupcp.storage.diagnosis import diagnose
+from xsupcp.storage.classify_errors import classify_error
 from xsupcp.storage.errors import RemoteError
 
 MODEL, OTHER = make_model(rank=2), make_model(rank=1)
@@ -225,7 +225,7 @@ def test_a_write_works_after_one_that_was_interrupted(ftp, name, monkeypatch):
     ],
 )
 def test_the_status_is_found_in_the_errors_of_other_stores(attributes, kind):
-    assert diagnose(type("StoreError", (Exception,), attributes)(), None)[0] is kind
+    assert classify_error(type("StoreError", (Exception,), attributes)(), None)[0] is kind
 
 
 def test_a_load_in_an_exception_handler_is_not_blamed_on_that_exception(bucket):

@@ -13,10 +13,10 @@ from xsupcp.labels.layout import Mode
 from xsupcp.labels.noise_options import dims_of
 from xsupcp.record import Record
 
-_MAX_COVARIATES = 8
-_MAX_COMPONENTS = 6
-_MAX_LABEL = 32
-# Options with these values, or with none, go unsaid.
+_MAX_COVARIATES = 8  # rows of coefficients, so that the summary fits a screen
+_MAX_COMPONENTS = 6  # columns, so that the table fits a line
+_MAX_LABEL = 32  # characters of a name
+# An option is not printed if it is empty or has this value.
 _DEFAULTS = {
     "serial": "auto",
     "center": True,
@@ -36,8 +36,8 @@ _DEFAULTS = {
 
 def as_text(record: Record) -> str:
     lines = [f"<{_title(record)}>"]
-    lines += [f"  {key + ':':<16}{value}" for key, value in _facts(record)]
-    if table := _components(record):
+    lines += [f"  {key + ':':<16}{value}" for key, value in _summary_rows(record)]
+    if table := _component_table(record):
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines.append("")
         for label, *cells in table:
@@ -47,8 +47,11 @@ def as_text(record: Record) -> str:
 
 
 def as_html(record: Record) -> str:
-    parts = [f"<strong>{escape(_title(record))}</strong>", _html_table(_facts(record), "left")]
-    if table := _components(record):
+    parts = [
+        f"<strong>{escape(_title(record))}</strong>",
+        _html_table(_summary_rows(record), "left"),
+    ]
+    if table := _component_table(record):
         parts.append(_html_table(table, "right"))
     return f"<div>{''.join(parts)}</div>"
 
@@ -62,20 +65,20 @@ def _html_table(rows: Iterable[Sequence[str]], align: str) -> str:
 
 
 def _title(record: Record) -> str:
-    subject = "" if record.layout.name is None else f" of {_label(record.layout.name)}"
+    subject = "" if record.layout.name is None else f" of {_printable(record.layout.name)}"
     return f"SupCPModel{subject}: rank {record.fit.parameters.rank}"
 
 
-def _facts(record: Record) -> list[tuple[str, str]]:
+def _summary_rows(record: Record) -> list[tuple[str, str]]:
     layout, fit = record.layout, record.fit
 
     def sized(dims: Sequence[str]) -> str:
-        return " × ".join(f"{_label(dim)} ({layout.sizes[dim]})" for dim in dims)
+        return " × ".join(f"{_printable(dim)} ({layout.sizes[dim]})" for dim in dims)
 
     def mode(dims: Sequence[str]) -> str:
         return sized(dims) if len(dims) == 1 else f"[{sized(dims)}]"
 
-    names = _abridged([_label(name) for name in record.coding.names], _MAX_COVARIATES)
+    names = _truncated([_printable(name) for name in record.coding.names], _MAX_COVARIATES)
     status = ["converged" if fit.converged else "NOT converged"]
     if fit.stopped_early:
         status = ["stopped when a read added next to nothing to the explained share"]
@@ -102,10 +105,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("fit", ", ".join(status)),
     ]
     if references := record.coding.references:
-        named = (f"{_label(name)} = {_label(level)}" for name, level in references.items())
+        named = (f"{_printable(name)} = {_printable(level)}" for name, level in references.items())
         facts.insert(3, ("reference", ", ".join(named)))
     if (continuous := fit.continuous) is not None:
-        name = _label(layout.modes[continuous.mode])
+        name = _printable(layout.modes[continuous.mode])
         facts.insert(
             2, ("continuous", f"{name}, with a smooth mean, from {continuous.n_visits:,} visits")
         )
@@ -129,17 +132,13 @@ def _explained(record: Record) -> list[tuple[str, str]]:
     facts = [("explained", text + f", {covariates:.1%} by covariates" * bool(record.coding.names))]
     if (fit := record.fit).ridge:
         cost = f"at least {fit.ridge_cost:.2%}" if fit.ridge_cost >= 5e-5 else "next to none"
-        facts.append(
-            (
-                "ridge",
-                f"{fit.ridge:g}, against cancelling components; it cost {cost} of the variance",
-            )
-        )
+        text = f"{fit.ridge:g}, against cancelling components; it cost {cost} of the variance"
+        facts.append(("ridge", text))
     return facts
 
 
 def _options(record: Record) -> list[str]:
-    """Those that differ from their defaults. The ridge has a line of its own."""
+    """The options that differ from their defaults. The ridge has a line of its own."""
     return [
         f"{name}={value!r}"
         for name, value in record.options.items()
@@ -157,6 +156,7 @@ def _noise(record: Record) -> list[str]:
 
 
 def _unevenness(record: Record) -> list[tuple[str, str]]:
+    """Advice to pass ``noise``, if the residual is uneven along a dimension that it lacks."""
     if record.fit.unevenness is None:
         return []
     layout, fitted = record.layout, record.options.get("noise", [])
@@ -175,7 +175,7 @@ def _unevenness(record: Record) -> list[tuple[str, str]]:
 
 
 def _joined(name: Mode) -> str:
-    return " × ".join(map(_label, dims_of(name)))
+    return " × ".join(map(_printable, dims_of(name)))
 
 
 def _never_observed(record: Record) -> list[str]:
@@ -183,20 +183,20 @@ def _never_observed(record: Record) -> list[str]:
     parameters, counts = record.fit.parameters, []
     for dims, loading in zip(record.layout.mode_dims, parameters.loadings, strict=True):
         if count := np.isnan(loading).any(axis=1).sum():
-            counts.append(f"{count:,} of {len(loading):,} along {' × '.join(map(_label, dims))}")
+            counts.append(f"{count:,} of {len(loading):,} along {_joined(dims)}")
     if count := np.isnan(parameters.mean).sum():
         counts.append(f"{count:,} of {parameters.mean.size:,} cells")
     return counts
 
 
-def _components(record: Record) -> list[list[str]]:
+def _component_table(record: Record) -> list[list[str]]:
     """A table with a column for each of the first components."""
     parameters = record.fit.parameters
     if parameters.rank == 0:
         return []
 
     def row(label: str, values: Iterable[float], form: str = ".4g") -> list[str]:
-        return [label, *_abridged([f"{value:{form}}" for value in values], _MAX_COMPONENTS)]
+        return [label, *_truncated([f"{value:{form}}" for value in values], _MAX_COMPONENTS)]
 
     residual_variances = np.maximum(np.diag(parameters.factor_covariance), 0)
     table = [
@@ -212,16 +212,16 @@ def _components(record: Record) -> list[list[str]]:
     if names:
         table.append(["coefficients", *blank])
     for name, values in zip(names[:_MAX_COVARIATES], parameters.coefficients, strict=False):
-        table.append(row(f"  {_label(name)}", values))
+        table.append(row(f"  {_printable(name)}", values))
     if len(names) > _MAX_COVARIATES:
         table.append([f"  ... {len(names) - _MAX_COVARIATES} more", *blank])
     return table
 
 
-def _abridged(items: list[str], limit: int) -> list[str]:
+def _truncated(items: list[str], limit: int) -> list[str]:
     return items if len(items) <= limit else [*items[:limit], "..."]
 
 
-def _label(name: object) -> str:
+def _printable(name: object) -> str:
     text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(name))
     return text if len(text) <= _MAX_LABEL else f"{text[: _MAX_LABEL - 3]}..."

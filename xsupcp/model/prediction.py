@@ -58,7 +58,7 @@ def transform(record: Record, data: Data, covariates: Covariates) -> xr.DataArra
 
 
 def _scores(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Array]:
-    """Of samples on the model's grid, from their data alone if they have no covariates."""
+    """The scores of samples on the model's grid, given their covariates if they have any."""
     if has_covariates(record.coding, da, covariates):
         inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
         design = inputs.design
@@ -77,19 +77,17 @@ def reconstruct(
     components: Any,
 ) -> Data:
     """The work of ``model.reconstruct``."""
-    kept = (
-        np.ones(record.fit.parameters.rank) if components is None else _chosen(record, components)
-    )
+    kept = _component_mask(record.fit.parameters.rank, components)
     if data is None and covariates is not None:
         raise ValueError(
             "reconstruct() got covariates without da. Pass the array they belong to, or call "
             "predict(covariates) for the array expected from covariates alone."
         )
     if data is None:
-        parameters = _filling(record, fill_unobserved)
+        parameters = _with_unobserved(record, fill_unobserved)
         return _expand(record.fit.scores * kept, parameters, record.layout, record.whole_chunks)
     record, da = matched(record, data, whole=True)
-    parameters = _filling(record, fill_unobserved)
+    parameters = _with_unobserved(record, fill_unobserved)
     inputs, scores = _scores(record, da, covariates)
     return like(data, _expand(scores * kept, parameters, inputs.layout, inputs.whole_chunks))
 
@@ -103,7 +101,7 @@ def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
 def impute(record: Record, data: Data, covariates: Covariates, fill_unobserved: bool) -> Data:
     """The work of ``model.impute``."""
     record, da = matched(record, data)
-    parameters = _filling(record, fill_unobserved)
+    parameters = _with_unobserved(record, fill_unobserved)
     inputs, scores = _scores(record, da, covariates)
     expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
     values = on_grid_of(inputs.da, expected, inputs.layout).data
@@ -142,28 +140,27 @@ def sample(
     return layout.label_whole(draws)
 
 
-def _chosen(record: Record, components: Any) -> Array:
-    """A mask of the components with these labels."""
-    return np.isin(
-        np.arange(record.fit.parameters.rank),
-        places_of(components, record.fit.parameters.rank, "components"),
-    )
+def _component_mask(rank: int, components: Any) -> Array:
+    """True for the components with these labels, or for all if none are given."""
+    if components is None:
+        return np.ones(rank, bool)
+    return np.isin(np.arange(rank), places_of(components, rank, "components"))
 
 
-def _filling(record: Record, fill_unobserved: bool | None) -> Parameters:
-    """The parameters, with a mean that reaches the cells that no sample had, or is NaN in them."""
+def _with_unobserved(record: Record, fill_unobserved: bool | None) -> Parameters:
+    """The parameters, with the mean of never-observed cells filled (True) or NaN (False)."""
     if not isinstance(fill_unobserved, bool | np.bool_ | None):
         raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
     parameters = record.fit.parameters
     if fill_unobserved is None:
         return parameters
     if fill_unobserved:
-        whole = for_expansion(_with_whole_mean(record.whitened.fit.parameters)).mean
+        whole = for_expansion(_with_extended_mean(record.whitened.fit.parameters)).mean
         return replace(parameters, mean=np.where(np.isnan(parameters.mean), whole, parameters.mean))
     return replace(parameters, mean=np.where(record.unobserved, np.nan, parameters.mean))
 
 
-def _with_whole_mean(parameters: Parameters) -> Parameters:
+def _with_extended_mean(parameters: Parameters) -> Parameters:
     """Extend the mean to cells that no training sample had, as far as the loadings reach them.
 
     The likelihood says nothing of the mean there. It is taken to be a constant plus a mixture of
@@ -182,11 +179,12 @@ def _with_whole_mean(parameters: Parameters) -> Parameters:
 def _design(
     record: Record, covariates: Covariates, where: Mapping[str, Any] | None
 ) -> tuple[Record, Array, Layout]:
+    """The model at the positions asked for, and the design and layout of the new samples."""
     if not isinstance(where, Mapping | None):
         raise TypeError(
             f"at must map smooth modes to positions, as {{'day': [1, 2]}}, not {where!r}."
         )
-    covariates, named = _without_positions(record, covariates)
+    covariates, named = _split_off_positions(record, covariates)
     record = at(record, named | dict(where or {}))
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
@@ -196,14 +194,14 @@ def _design(
     return record, *prepare_covariates(record.layout, record.coding, covariates, means)
 
 
-def _without_positions(record: Record, covariates: Any) -> tuple[Covariates, dict[str, Any]]:
-    """Covariates can bring the positions along smooth modes at which an array is wanted."""
+def _split_off_positions(record: Record, covariates: Any) -> tuple[Covariates, dict[str, Any]]:
+    """The covariates proper, and any positions along smooth modes that came with them."""
     dims = smooth_dims(record)
     if isinstance(covariates, xr.DataArray | xr.Dataset):
         own, given = record.layout.coords.indexes, plain_indexes(covariates).indexes
         named = {dim: given[dim] for dim in dims if dim in given}
-        is_new = record.fit.continuous is not None
-        named = {d: v for d, v in named.items() if is_new or (locate(v, own[d]) < 0).any()}
+        is_continuous = record.fit.continuous is not None
+        named = {d: v for d, v in named.items() if is_continuous or (locate(v, own[d]) < 0).any()}
         if isinstance(covariates, xr.Dataset) and named:
             covariates = plain_indexes(covariates).drop_dims(list(named))
         return covariates, named
@@ -218,7 +216,7 @@ def _without_positions(record: Record, covariates: Any) -> tuple[Covariates, dic
 def _subjects_and_days(
     record: Record, table: pd.DataFrame, dims: list[str]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A table of visits, as a row for each sample and all the days that it has."""
+    """Split a table with a row per visit into a row per subject, and its distinct days."""
     ids, used = record.layout.sample_dims, record.coding.used
     levels = [name for name in (*ids, *dims) if name in table.index.names and name not in table]
     flat = table.reset_index(levels)

@@ -124,7 +124,7 @@ class SupCPModel(Picklable):
         """The relative noise variances along each dimension that ``noise`` named.
 
         A cell's variance is `noise_variance` times these, over any weight. Along a mode their mean
-        is 1. Along the samples the mean of their inverses is, and a bad sample has a large one.
+        is 1. Along the samples their inverses have mean 1, and a bad sample has a large one.
         """
         return noise_scale(self._record)
 
@@ -152,7 +152,7 @@ class SupCPModel(Picklable):
     def log_likelihood(self) -> float:
         """The log-likelihood of the training data, with its 2π term, and without any penalty.
 
-        With non-negative scores it is less the cost of holding them at zero, as is `score`.
+        With non-negative scores, the cost of holding them at zero is subtracted, as in `score`.
         """
         return float(self._record.fit.log_likelihood)
 
@@ -161,7 +161,7 @@ class SupCPModel(Picklable):
         """The components' sums of squares, over that of their sum.
 
         It is 1 if they are orthogonal. Above 3 they mostly cancel, and mean little one by one. With
-        uneven noise, each cell counts in units of its own.
+        uneven noise, each cell is first divided by its noise.
         """
         return cancellation(products_of(self._record.whitened.fit))
 
@@ -172,7 +172,7 @@ class SupCPModel(Picklable):
 
     @property
     def history(self) -> xr.DataArray:
-        """The log-likelihood along ``iteration`` of the final climb, less any penalty.
+        """The log-likelihood along ``iteration`` of the final run, less any penalty.
 
         Between reads of the data, the default solver knows only a lower bound, and records that.
         """
@@ -230,7 +230,7 @@ class SupCPModel(Picklable):
         """The shares of the training data's variance that the fit reproduces, and the rest.
 
         "noise" is what `reconstruct` leaves of the squares about `mean` and any `intercept`, over
-        the observed cells. With uneven noise, each cell counts in units of its own.
+        the observed cells. With uneven noise, each cell is first divided by its noise.
 
         Parameters
         ----------
@@ -268,7 +268,7 @@ class SupCPModel(Picklable):
 
         They are t-tests of the least-squares scores, which take the loadings and the rank as known:
         `bootstrap` does not. The errors are cluster-robust, so the independent units may differ in
-        variance. Those are the samples, the ``groups``, or blocks of a correlated series.
+        variance. Units are the samples, the ``groups``, or blocks of a correlated series.
 
         A component whose loadings have partly been fitted to the covariates gets NaN, with an
         `InferenceWarning`. `test` is valid for it.
@@ -280,8 +280,8 @@ class SupCPModel(Picklable):
             along ``covariate`` and ``component``. The adjustment is Holm's, over the whole table.
             The coordinates ``unit`` and ``degrees_of_freedom`` lie along ``covariate``.
         """
-        table, gaps, doubts = summary(self._record)
-        for message in gaps + doubts:
+        table, gaps, cautions = summary(self._record)
+        for message in gaps + cautions:
             warn(message, InferenceWarning)
         return table
 
@@ -297,7 +297,7 @@ class SupCPModel(Picklable):
         """Test each term by sign flips: whether it affects the array, and which components.
 
         A term is a covariate with all its levels, a spline with all its columns, or an interaction.
-        Each is adjusted for the other terms, but for interactions that contain it. The signs of
+        Each is adjusted for the other terms, except interactions that contain it. The signs of
         whole units are flipped: samples, ``groups``, or blocks of a correlated series. Units may
         differ in variance and in their number of visits, and components may be faint.
 
@@ -470,8 +470,8 @@ class SupCPModel(Picklable):
         It is 100 (1 − ‖G − I‖² / rank), for the data less `mean`, with unit loadings. Near 100
         the components do not interact. A fall towards zero or below suggests too high a rank.
 
-        Missing cells are filled from the fit, which flatters it if they are many. Where the rank
-        is above a mode's length or a component is dead, many cores fit equally. The shortest is
+        Missing cells are filled from the fit, so many of them raise the value. Where the rank is
+        above a mode's length or a component is zero, many cores fit equally. That of least norm is
         taken, as in TLViz, and even a perfect fit then stays below 100.
 
         Parameters
@@ -587,7 +587,7 @@ class SupCPModel(Picklable):
             As for `transform`.
         fill_unobserved : bool
             Also fill the cells that no training sample had, by extending the mean along the
-            components. That is right for a band of scatter, and wrong for land.
+            components. That suits a band of scatter in a spectrum, but not land in ocean data.
 
         Returns
         -------

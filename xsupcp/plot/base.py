@@ -16,7 +16,7 @@ from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
 from xsupcp.plot import convergence, misfit, overview, sample, scores
-from xsupcp.plot import loadings as layouts
+from xsupcp.plot import loadings as loading_figures
 from xsupcp.plot.arguments import (
     Components,
     Modes,
@@ -27,16 +27,16 @@ from xsupcp.plot.arguments import (
 )
 from xsupcp.plot.canvas import Panels, given_axes
 from xsupcp.plot.coefficients import Effects
-from xsupcp.plot.compass import north_up
 from xsupcp.plot.covariates import default_color, sample_variable
-from xsupcp.plot.fitted import Fitted, Resampled, grid_of
+from xsupcp.plot.map_orientation import north_up
 from xsupcp.plot.maps import Maps
+from xsupcp.plot.noise_units import NOISE_UNITS, shown_loadings, standardized
 from xsupcp.plot.pictures import Picture, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
+from xsupcp.plot.protocols import BootstrapLike, ModelLike, coords_of
 from xsupcp.plot.scales import quantity
-from xsupcp.plot.top import check_top_applies
-from xsupcp.plot.units import NOISE_UNITS, shown_loadings, standardized
-from xsupcp.plot.unobserved import blanked
+from xsupcp.plot.top_features import check_top_applies
+from xsupcp.plot.unobserved import mask_unobserved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,8 +48,8 @@ Kind = Literal["auto", "profile", "image", "contour"]
 class BasePlots:
     """What `Plots` and `CPPlots` share."""
 
-    _model: Fitted
-    _intervals: Resampled | None = None
+    _model: ModelLike
+    _intervals: BootstrapLike | None = None
 
     def __repr__(self) -> str:
         return "<plots of a model: call one, such as model.plot.loadings()>"
@@ -93,7 +93,7 @@ class BasePlots:
         kind: Kind = "auto",
         yincrease: bool | None = None,
         fill_unobserved: bool = True,
-        intervals: Resampled | None = None,
+        intervals: BootstrapLike | None = None,
         top: int | None = None,
         ax: Panels = None,
     ) -> Figure:
@@ -120,9 +120,9 @@ class BasePlots:
             run down from the top, and any other axis runs up.
         fill_unobserved : bool
             Whether the map of a product covers the cells that no training sample had. That suits
-            scatter bands. For land, False draws them as missing: with further modes, the pixels
-            observed at none of their positions. If no product is drawn, False is refused unless
-            all such cells are gaps in the loadings already.
+            scatter bands. False draws them as missing, which suits land in ocean data. With further
+            modes, a pixel is missing if it was observed at none of their positions. If no product
+            is drawn, False is refused unless all such cells are gaps in the loadings already.
         intervals : Bootstrap, optional
             This model's, to draw as bands about curves and as error bars. A map cannot show them:
             for a merged mode, plot the bootstrap's ``std_error``. A `CPModel` has no bootstrap.
@@ -163,19 +163,19 @@ class BasePlots:
             for mode, a in arrays.items()
             if a.ndim == 2
         ]
-        wide = [array for array in arrays.values() if array.ndim > 2]
+        merged_modes = [array for array in arrays.values() if array.ndim > 2]
         if intervals is not None and not chosen:
             raise ValueError(
                 "The map of a merged mode cannot show intervals. Plot the bootstrap's "
                 "loadings[mode]['std_error'] beside model.plot.loadings()."
             )
-        pictures = _pictures(wide, chosen, labels, kind)
+        pictures = _pictures(merged_modes, chosen, labels, kind)
         if not fill_unobserved:
-            pictures = blanked(pictures, self._model._record, loadings.values())
+            pictures = mask_unobserved(pictures, self._model._record, loadings.values())
         if yincrease is not None and not pictures:
             raise ValueError("yincrease applies to maps. Leave it out, or pass kind='image'.")
         if kind != "contour":
-            pictures = [picture.narrowed(arrays.values(), top) for picture in pictures]
+            pictures = [picture.top_only(arrays.values(), top) for picture in pictures]
         scales = [mode.scale for mode in chosen]
         scales += [
             scale for picture in pictures for scale in (picture.vertical, picture.horizontal)
@@ -183,9 +183,9 @@ class BasePlots:
         check_top_applies(None if is_alone and chosen else top, scales, (m.top for m in chosen))
         maps = None
         if pictures:
-            pictures = north_up(pictures, grid_of(self._model), yincrease)
+            pictures = north_up(pictures, coords_of(self._model), yincrease)
             maps = Maps(pictures, kind == "contour", yincrease)
-        return layouts.draw(chosen, labels, maps, ax)
+        return loading_figures.draw(chosen, labels, maps, ax)
 
     def scores(
         self,
@@ -242,7 +242,7 @@ class BasePlots:
         return misfit.outliers(self._model.outliers(da, covariates), given)
 
     def _residuals(self, da: Data, covariates: Covariates, ax: Panels, name: str) -> Figure:
-        """`name` is what the model calls the level of its residuals."""
+        """`name` labels the line at the square root of the noise variance."""
         model, record = self._model, self._model._record
         array = matched(record, da)[1]
         dims = array.dims
@@ -269,7 +269,7 @@ class BasePlots:
         model, record, top = self._model, self._model._record, check_top(top)
         data, fit, name = beside_fit(record, da, label, covariates)
         standardize = None if variable_noise(record) is None else partial(standardized, record)
-        grid, loadings = grid_of(model), shown_loadings(model).values()
+        grid, loadings = coords_of(model), shown_loadings(model).values()
         return sample.draw(data, fit, name, standardize, grid, loadings, yincrease, top, ax)
 
     def _overview_effects(self) -> Effects | None:
@@ -277,10 +277,10 @@ class BasePlots:
 
 
 def _profiles(
-    model: Fitted,
+    model: ModelLike,
     mode: Any,
     shown: xr.DataArray,
-    intervals: Resampled | None,
+    intervals: BootstrapLike | None,
     top: int | None,
     any_labels: bool = False,
 ) -> Profiles:
@@ -295,22 +295,25 @@ def _profiles(
 
 
 def _pictures(
-    wide: Sequence[xr.DataArray], modes: Sequence[Profiles], components: Sequence[int], kind: Kind
+    merged_modes: Sequence[xr.DataArray],
+    modes: Sequence[Profiles],
+    components: Sequence[int],
+    kind: Kind,
 ) -> list[Picture]:
-    """The maps to draw: those of the merged modes in `wide`, and one of two plain modes."""
+    """The maps to draw: those of the merged modes, and the product of two plain modes."""
     if kind == "profile":
-        if wide:
+        if merged_modes:
             raise ValueError(
-                f"kind='profile' cannot draw the merged mode {wide[0].dims[:-1]}. Leave it out of "
-                "modes, or pass kind='image'."
+                f"kind='profile' cannot draw the merged mode {merged_modes[0].dims[:-1]}. Leave "
+                "it out of modes, or pass kind='image'."
             )
         return []
     color = kind != "contour"
-    pictures = [picture for array in wide for picture in merged(array, components, color)]
+    pictures = [picture for array in merged_modes for picture in merged(array, components, color)]
     by_scale = {mode.scale: mode for mode in modes}
     if axes := picture_axes(list(by_scale)):
         pictures.append(product(by_scale[axes[0]], by_scale[axes[1]], components))
-    elif kind != "auto" and not wide:
+    elif kind != "auto" and not merged_modes:
         if len(modes) != 2:
             raise ValueError(
                 f"kind={kind!r} needs two modes, not {[mode.scale.dim for mode in modes]}. "

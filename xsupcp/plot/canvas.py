@@ -22,11 +22,14 @@ if TYPE_CHECKING:
 
 Panels: TypeAlias = "Axes | Iterable[Axes] | None"
 
-_KEYS_IN_COLUMN = 8
+_KEYS_IN_COLUMN = 8  # of a legend inside a panel, so that it fits the panel's height
 
 
 def given_axes(ax: Panels, *counts: int, one: str = "") -> list[Axes]:
-    """The caller's Axes row by row, or none. A plot takes any of `counts`, and `one` makes it 1."""
+    """The caller's Axes row by row, or none. Their number must be one of `counts`.
+
+    `one` says how to ask for a single panel, for the error message.
+    """
     if ax is None:
         return []
     from matplotlib.axes import Axes
@@ -52,11 +55,11 @@ def given_axes(ax: Panels, *counts: int, one: str = "") -> list[Axes]:
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """A plot's panels. What belongs to them all goes on the figure only if that is its own."""
+    """A plot's panels. Shared titles and legends go on the figure only if we made it."""
 
     figure: Figure
     axes: list[Axes]
-    is_own: bool
+    is_own: bool  # false if the caller gave the Axes
 
     @classmethod
     def of(
@@ -85,14 +88,14 @@ class Canvas:
         return cls(figure, axes, True)
 
     def width(self, ax: Axes, planned: float) -> float:
-        """The inches across a panel that its labels can count on."""
+        """A panel's width in inches: as planned, or as measured on the caller's Axes."""
         return planned if self.is_own else ax.bbox.width / self.figure.dpi
 
     def height(self, ax: Axes, planned: float) -> float:
         return planned if self.is_own else ax.bbox.height / self.figure.dpi
 
     def title(self, text: str, **look: Any) -> None:
-        """Above the figure, or above what the first panel is called."""
+        """Title the figure, or in the caller's Axes add a line to the first panel's title."""
         if self.is_own:
             self.figure.suptitle(text, fontsize=style.TITLE_SIZE, **look)
         else:
@@ -119,10 +122,10 @@ class Canvas:
             look |= {"loc": "outside upper center", "ncols": len(keys), "frameon": False}
             return self.figure.legend(**look | {"fontsize": style.LABEL_SIZE} | options)
         ax = self.axes[panel]
-        if over_bars:  # they leave no corner free
+        if over_bars:  # Bars leave no corner free, so make room above them.
             low, high = ax.get_ylim()
             ax.set_ylim(low, high + 0.09 * (min(len(keys), _KEYS_IN_COLUMN) + 1) * (high - low))
-        # The frame keeps its keys from passing for data.
+        # Keep the frame here, or the keys could be mistaken for data.
         look |= options | {"loc": "best", "ncols": math.ceil(len(keys) / _KEYS_IN_COLUMN)}
         return ax.legend(**look | {"fontsize": style.TICK_SIZE, "labelspacing": 0.25})
 

@@ -20,8 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PANEL, _ROW, _LEAST_ROW, _LETTER = 2.2, 0.16, 0.12, 0.075  # inches
-_MOST_ROWS = 120  # that are named; beyond this, names are thinned
+_PANEL = 2.2  # inches across a panel
+_ROW = 0.16  # inches for a covariate
+_LEAST_ROW = 0.12  # inches that a name needs; in less, some rows go unnamed
+_LETTER = 0.075  # inches across a letter of a name
+_MOST_ROWS = 120  # named rows, which bounds the figure's height
 
 
 @dataclass(frozen=True)

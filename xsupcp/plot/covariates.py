@@ -1,4 +1,4 @@
-"""What is known of each training sample: its covariates and its coordinates."""
+"""The training samples' covariates and coordinates, to colour or place their scores by."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from xsupcp.record import Record
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class SampleValues:
     """A value for each sample, in C order."""
 
     scale: Scale  # of the distinct values
     codes: Array  # each sample's place on the scale, or -1 if it has no value
 
     @classmethod
-    def of(cls, values: Any, name: str, attrs: dict[Any, Any]) -> Variable:
+    def of(cls, values: Any, name: str, attrs: dict[Any, Any]) -> SampleValues:
         index = pd.Index(values, tupleize_cols=False)
         if index.dtype.kind == "f":
             index = index.where(np.isfinite(index))
@@ -44,7 +44,7 @@ class Variable:
         )
         names = list(scale.names)
         if names and (not isinstance(index, pd.CategoricalIndex) or names == sorted(names)):
-            order = sorted(range(len(names)), key=lambda i: _natural(names[i]))
+            order = sorted(range(len(names)), key=lambda i: _natural_sort_key(names[i]))
             scale = replace(scale, order=np.array(order), names=tuple(names[i] for i in order))
         return cls(scale, np.r_[np.argsort(scale.order), -1].astype(int)[codes])
 
@@ -56,14 +56,14 @@ class Variable:
 
 def default_color(record: Record) -> str | None:
     """The first covariate whose values the model has kept."""
-    coding, known = record.coding, _known(record)
+    coding, known = record.coding, _available_names(record)
     candidates = [*coding.covariates, *coding.categories, *coding.names]
     return next((name for name in candidates if name in known and name != "Intercept"), None)
 
 
-def sample_variable(record: Record, name: Any, argument: str) -> Variable:
+def sample_variable(record: Record, name: Any, argument: str) -> SampleValues:
     """A covariate or a sample coordinate. Covariates from a table are read off the design."""
-    layout, coding, known = record.layout, record.coding, _known(record)
+    layout, coding, known = record.layout, record.coding, _available_names(record)
     if not isinstance(name, str):
         raise TypeError(
             f"{argument} must be the name of a covariate or of a coordinate along the samples, "
@@ -81,30 +81,30 @@ def sample_variable(record: Record, name: Any, argument: str) -> Variable:
     attrs = layout.coords[name].attrs if is_coordinate else {}
     if name in (coded := _level_columns(coding)):
         columns, rows = coded[name]
-        # The nearest row of the coding, by the part of the distance that depends on the row.
+        # Each sample's level is the nearest row. |d - r|² = |r|² - 2 d·r + a constant.
         codes = ((rows**2).sum(axis=1) - 2 * design[:, columns] @ rows.T).argmin(axis=1)
         codes[np.isnan(design).any(axis=1)] = -1
         levels = pd.Index(coding.categories[name])
-        return Variable.of(pd.Categorical.from_codes(codes, levels), name, attrs)
+        return SampleValues.of(pd.Categorical.from_codes(codes, levels), name, attrs)
     if name in coding.names and not is_coordinate:
-        return Variable.of(design[:, coding.names.index(name)], name, attrs)
+        return SampleValues.of(design[:, coding.names.index(name)], name, attrs)
     sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
     if name not in layout.coords.variables:
         return along_samples(xr.DataArray(np.arange(sizes[name]), dims=name, name=name), sizes)
     return along_samples(layout.coords[name], sizes)
 
 
-def along_samples(coordinate: xr.DataArray, sizes: dict[str, int]) -> Variable:
+def along_samples(coordinate: xr.DataArray, sizes: dict[str, int]) -> SampleValues:
     """A coordinate, repeated over the sample dimensions that it lacks."""
     values = coordinate.to_index() if coordinate.ndim == 1 else coordinate.values.ravel()
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
-    variable = Variable.of(values, str(coordinate.name), coordinate.attrs)
+    variable = SampleValues.of(values, str(coordinate.name), coordinate.attrs)
     codes = xr.Variable(coordinate.dims, variable.codes.reshape(coordinate.shape))
     return replace(variable, codes=codes.set_dims(sizes).values.ravel())
 
 
-def _known(record: Record) -> list[str]:
+def _available_names(record: Record) -> list[str]:
     layout, coding = record.layout, record.coding
     coords = layout.coords_along(layout.sample_dims).coords
     names = [*_level_columns(coding), *(str(name) for name in coords if coords[name].ndim)]
@@ -132,6 +132,6 @@ def _level_columns(coding: Coding) -> dict[str, tuple[list[int], Array]]:
     }
 
 
-def _natural(name: str) -> list[Any]:
+def _natural_sort_key(name: str) -> list[Any]:
     """A key by which s2 comes before s10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -12,30 +12,30 @@ import xarray as xr
 from xsupcp.plot import style
 from xsupcp.plot.arguments import Components, Modes, choose_components, choose_modes
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.plot.compass import north_up
-from xsupcp.plot.fitted import Fitted, grid_of
 from xsupcp.plot.loadings import by_component
+from xsupcp.plot.map_orientation import north_up
 from xsupcp.plot.maps import Maps
+from xsupcp.plot.noise_units import shown_loadings
 from xsupcp.plot.pictures import merged
 from xsupcp.plot.profiles import Profiles
-from xsupcp.plot.units import shown_loadings
+from xsupcp.plot.protocols import ModelLike, coords_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Halves(Protocol):
+class SplitHalfLike(Protocol):
     """What the plot reads from a split-half analysis."""
 
     @property
-    def models(self) -> Sequence[Fitted]: ...
+    def models(self) -> Sequence[ModelLike]: ...
 
     @property
     def congruence(self) -> xr.DataArray: ...
 
 
 def split_half(
-    result: Halves, modes: Modes = None, *, components: Components = None, ax: Panels = None
+    result: SplitHalfLike, modes: Modes = None, *, components: Components = None, ax: Panels = None
 ) -> Figure:
     """Draw each loading of the first half under its match from the second, with their congruence.
 
@@ -67,16 +67,16 @@ def split_half(
         values = table.values[list(first).index(mode)]
         notes = {c: f"congruence {values[c - 1]:.3f}" for c in labels}
         if ours.ndim == 2:
-            profiles.append(replace(Profiles.of(ours), rivals=Profiles.of(theirs).values))
+            profiles.append(replace(Profiles.of(ours), comparison=Profiles.of(theirs).values))
             for c in labels:
                 profile_notes[c].append(notes[c])
             continue
         for a, b in zip(merged(ours, labels, True), merged(theirs, labels, True), strict=True):
-            pictures += [a.narrowed([ours], None), b.narrowed([ours], None)]
+            pictures += [a.top_only([ours], None), b.top_only([ours], None)]
             for c in labels:
                 map_notes[c] += [f"first half {a.caption}", f"second, {notes[c]}"]
     captions = {c: map_notes[c] + profile_notes[c] for c in labels}
-    pictures = north_up(pictures, grid_of(result.models[0]), None)
+    pictures = north_up(pictures, coords_of(result.models[0]), None)
     maps = Maps(pictures, False, None) if pictures else None
     count = (len(profiles) + len(pictures)) * len(labels)
     one = f"modes={profiles[0].scale.dim!r} and components={labels[0]}" if profiles else ""
@@ -87,7 +87,7 @@ def split_half(
 
 
 def _aligned(theirs: xr.DataArray, ours: xr.DataArray, matches: xr.DataArray) -> xr.DataArray:
-    """Their loadings with our order, labels and signs."""
+    """The second half's loadings, with the first half's order, labels and signs."""
     values = theirs.sel({theirs.dims[-1]: matches.values}).values
     overlap = np.nansum(values * ours.values, axis=tuple(range(ours.ndim - 1)))
     return ours.copy(data=np.where(overlap < 0, -values, values))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-MOST_OVERLAID = 6  # more curves than this in one panel cannot be followed
+_MOST_OVERLAID = 6  # more curves than this in one panel cannot be followed
 
 
 def draw(
@@ -30,11 +30,11 @@ def draw(
     n_all = n_maps + len(modes) * len(components)
     if maps is None:
         given = given_axes(ax, len(modes), n_all, one=f"modes={modes[0].scale.dim!r}")
-        if len(given) == len(modes) or (not given and len(components) <= MOST_OVERLAID):
+        if len(given) == len(modes) or (not given and len(components) <= _MOST_OVERLAID):
             return _overlaid(modes, components, given)
         return by_component(modes, components, None, given).figure
     # A map can stand alone if the panels below it would add nothing.
-    are_mapped = all(maps.show(mode.scale) and not mode.ends for mode in modes)
+    are_mapped = all(maps.covers(mode.scale) and not mode.bounds for mode in modes)
     one = f"components={components[0]} and the modes of one map, without intervals,"
     given = given_axes(ax, n_all, n_maps if are_mapped else n_all, one=one)
     return by_component([] if len(given) == n_maps else modes, components, maps, given).figure

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-# Spectra dip a little below zero from noise. That should not cost half of the colour scale.
-_DEEPEST_UNSIGNED = -0.1
+# Values count as signed below this share of the peak. Noise takes spectra a little below zero, and
+# that should not cost half of the colour scale.
+_SIGNED_BELOW = -0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Maps:
         arrays = [z for picture in self.pictures for z in picture.values.values()]
         return color_limits([*arrays, np.ones(1)])[0]
 
-    def show(self, scale: Scale) -> bool:
+    def covers(self, scale: Scale) -> bool:
         """Whether a mode is an axis of a map, or its colours."""
         return any(
             scale.dim in (p.vertical.dim, p.horizontal.dim) or (p.channels and rgb_order(scale))
@@ -74,7 +75,7 @@ def color_limits(arrays: Iterable[Array]) -> tuple[float, float]:
     finite = [z[np.isfinite(z)] for z in arrays]
     low = min(float(z.min(initial=0)) for z in finite)
     peak = max(-low, *(float(z.max(initial=0)) for z in finite)) or 1.0
-    return (-peak if low < _DEEPEST_UNSIGNED * peak else low), peak
+    return (-peak if low < _SIGNED_BELOW * peak else low), peak
 
 
 def paint(
@@ -102,7 +103,7 @@ def frame(picture: Picture, ax: Axes, width: float, height: float, yincrease: bo
         ax.set_aspect("equal")
     rises = picture.rises if yincrease is None else yincrease
     ax.yaxis.set_inverted(bool(y.names) or in_pixels(y) if rises is None else not rises)
-    ax.set_facecolor(style.MISSING)  # white would pass for zero
+    ax.set_facecolor(style.MISSING)  # White would look like zero.
     style.tidy(ax)
     ax.spines[:].set_visible(True)
     x.mark(ax.xaxis, width)

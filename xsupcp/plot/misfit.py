@@ -12,18 +12,18 @@ from xsupcp.core.results import Array
 from xsupcp.labels.samples import label_at
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas
-from xsupcp.plot.profiles import Series, draw_series, shown_scale
+from xsupcp.plot.profiles import Trace, draw_traces, shown_scale
 from xsupcp.plot.scales import Scale, axis_title, names_in, scale_of
-from xsupcp.plot.top import Top
+from xsupcp.plot.top_features import Top
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 12
-_WIDEST_LINEAR = 20  # past this ratio to the median, the largest residual would flatten the rest
+_MOST_NAMED = 12  # outliers with a label; more would cover each other
+_LOG_SCALE_RATIO = 20  # a residual this many times the median would flatten a linear axis
 _MOST_BREAKS = 20  # a curve in more pieces than this is better seen as points
-_SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]
+_SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]  # where to try a label, as (right, up)
 
 
 def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
@@ -32,16 +32,15 @@ def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
     x_limit, y_limit = table.attrs["leverage_limit"], table.attrs["residual_limit"]
     canvas = Canvas.of(given, (5.6, 4.2))
     (ax,) = canvas.axes
-    for chosen, color, marker, label in (
-        (~flagged, style.INK, "o", "within the limits"),
-        (flagged, style.ALERT, "D", "outlier"),
+    size = style.marker_size(len(x))
+    for chosen, color, marker, area, label in (
+        (~flagged, style.INK, "o", size, "within the limits"),
+        (flagged, style.ALERT, "D", max(size, 12), "outlier"),
     ):
         ax.scatter(
             x[chosen],
             y[chosen],
-            s=style.marker_size(len(x))
-            if color == style.INK
-            else max(style.marker_size(len(x)), 12),
+            s=area,
             color=color,
             marker=marker,
             linewidths=0,
@@ -54,7 +53,7 @@ def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
     if np.isfinite(x_limit):
         ax.axvline(x_limit, **dashes)
     seen = np.r_[y[np.isfinite(y)], y_limit]
-    if seen.min() > 0 and seen.max() > _WIDEST_LINEAR * np.median(seen):
+    if seen.min() > 0 and seen.max() > _LOG_SCALE_RATIO * np.median(seen):
         ax.set_yscale("log")
     ax.margins(0.08)
     ax.set(xlabel="leverage", ylabel="sum of squared residuals")
@@ -71,7 +70,7 @@ def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
         for i in (named if flags.ndim else ())
     ]
     if canvas.is_own:
-        canvas.figure.draw_without_rendering()  # its layout moves the panel
+        canvas.figure.draw_without_rendering()  # Settle the layout before placing labels.
     _name_points(ax, np.c_[x, y][named], names)
     return canvas.figure
 
@@ -83,7 +82,7 @@ def residuals(
     level: tuple[str, float] | None,
     given: Sequence[Axes],
 ) -> Figure:
-    """The root of each dimension's mean squares, beside a named level if the cells share one."""
+    """The RMS residual along each dimension. `level` is the label and height of a line."""
     scales = [scale_of(mean, str(mean.dims[0])) for mean in means]
     tops = [_top(scale, mean, loadings) for scale, mean in zip(scales, means, strict=True)]
     shown = [
@@ -98,9 +97,9 @@ def residuals(
         roots, inches = np.sqrt(mean.values[scale.order]), canvas.width(ax, width - 0.2)
         is_mode = any(scale.dim in array.dims[:-1] for array in loadings)
         is_broken = not (scale.names or top) and np.diff(np.isnan(roots)).sum() > 2 * _MOST_BREAKS
-        series = Series(roots, style.GREY, is_joined=is_mode and not is_broken)
+        series = Trace(roots, style.GREY, is_joined=is_mode and not is_broken)
         picks = top.pick(room=names_in(inches) - 1) if top else None
-        draw_series(ax, scale, [series], inches, picks=picks)
+        draw_traces(ax, scale, [series], inches, picks=picks)
         ax.set_ylim(0, 1.08 * np.nanmax(np.r_[roots, level[1] if level else 0]) or 1)
         ax.set_ylabel(axis_title("RMS residual", units, 2))
         if level:

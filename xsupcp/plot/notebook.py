@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def show_once(figure: Figure) -> None:
-    """If the figure turns out to be the value of the running cell, let that be its only picture.
+    """If the figure is the value of the running cell, keep the backend from showing it again.
 
     Jupyter shows a cell's value, and then its inline backend shows pyplot's open figures. Until
     the cell ends the figure stays open, so that it can be assigned, edited and saved as usual.

@@ -11,7 +11,7 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import MOST_NAMED, MOST_ROWS, Scale, scale_of
-from xsupcp.plot.top import Top
+from xsupcp.plot.top_features import Top
 
 _VERTICAL = {"y", "row", "rows", "height", "lat", "latitude"}
 _HORIZONTAL = {"x", "col", "cols", "column", "columns", "width", "lon", "longitude"}
@@ -19,8 +19,8 @@ _GEOGRAPHIC = {"lat", "latitude"}
 _PIXEL_UNITS = {"px", "pixel", "pixels"}
 _COLOR_DIMS = {"band", "channel", "color", "colour", "rgb"}
 _WAVELENGTH_UNITS = {"nm", "um", "µm", "μm"}
-MOST_SLICES = 6
-_MOST_PICKED = 30  # that are picked from a long mode
+_MOST_SLICES = 6  # maps of a mode with over two dimensions, which bounds the figure's height
+_MOST_PICKED = 30  # top features that a map has room for, along a long mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Picture:
     rises: bool | None = None  # whether the vertical axis must rise upward, for north to be up
 
     def colored(self, modes: Sequence[Profiles]) -> Picture:
-        """The product with the colour mode, if exactly one of these is such."""
+        """The picture in RGB, if exactly one of `modes` is a mode of three colours."""
         found = [(mode, order) for mode in modes if (order := rgb_order(mode.scale))]
         if len(found) != 1 or self.channels or self.caption or not self.is_spatial:
             return self
@@ -44,12 +44,14 @@ class Picture:
         values = {
             c: _over_peak(z[..., None] * mode.values[c][order]) for c, z in self.values.items()
         }
-        return replace(self, values=values, is_product=True, channels=_key(mode.scale, order))
+        return replace(
+            self, values=values, is_product=True, channels=_rgb_caption(mode.scale, order)
+        )
 
-    def narrowed(
+    def top_only(
         self, loadings: Collection[xr.DataArray], count: int | None, misfit: Array | None = None
     ) -> Picture:
-        """With only the top features along a long mode: of its components, or all and a misfit."""
+        """Cut each long mode to its top features. With `misfit`, the worst fitted come first."""
         scales, values = [self.vertical, self.horizontal], self.values
         for k, scale in enumerate([] if self.is_spatial else scales):
             if top := Top.of(scale, loadings, count, most=MOST_NAMED if k else MOST_ROWS):
@@ -94,14 +96,18 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
     if len(colors) == 1:
         ((scale, order),) = colors
         others.remove(scale)
-        ordered, last, channels = ordered.isel({scale.dim: order}), [scale.dim], _key(scale, order)
+        ordered, last, channels = (
+            ordered.isel({scale.dim: order}),
+            [scale.dim],
+            _rgb_caption(scale, order),
+        )
     ordered = ordered.transpose(..., y.dim, x.dim, *last)
     whole = {c: ordered.sel({component_dim: c}).values for c in components}
 
     shape = [len(scale.order) for scale in others]
     count = int(np.prod(shape))
     pictures = []
-    for flat in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):
+    for flat in np.linspace(0, count - 1, min(count, _MOST_SLICES)).round().astype(int):
         index = np.unravel_index(flat, shape) if shape else ()
         caption = ", ".join(f"{s.dim} {s.name(int(i))}" for s, i in zip(others, index, strict=True))
         values = {c: z[index] for c, z in whole.items()}
@@ -110,7 +116,7 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
 
 
 def picture_axes(scales: Sequence[Scale]) -> tuple[Scale, Scale] | None:
-    """The vertical and the horizontal, if names or units show that two of these span a picture."""
+    """The vertical and horizontal scales, if names or units show that two span a picture."""
     scales = [scale for scale in scales if not scale.names and not scale.is_dates]
     vertical = [scale for scale in scales if scale.dim.lower() in _VERTICAL]
     horizontal = [scale for scale in scales if scale.dim.lower() in _HORIZONTAL]
@@ -142,7 +148,7 @@ def rgb_order(scale: Scale) -> list[int]:
     return [2, 1, 0] if scale.units in _WAVELENGTH_UNITS and not names else [0, 1, 2]
 
 
-def _key(scale: Scale, order: Sequence[int]) -> str:
+def _rgb_caption(scale: Scale, order: Sequence[int]) -> str:
     return f"RGB: {', '.join(scale.name(i) for i in order)}"
 
 

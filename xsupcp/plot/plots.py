@@ -11,11 +11,7 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.summary import summary
 from xsupcp.labels.variables import Data
 from xsupcp.plot import coefficients, ranks, variance
-from xsupcp.plot.arguments import (
-    Components,
-    check_switch,
-    choose_components,
-)
+from xsupcp.plot.arguments import Components, check_switch, choose_components
 from xsupcp.plot.base import BasePlots
 from xsupcp.plot.canvas import Panels
 from xsupcp.plot.coefficients import Effects
@@ -154,8 +150,8 @@ class Plots(BasePlots):
     def _effects(self) -> xr.Dataset:
         if self._intervals is not None:
             return self._intervals.coefficients
-        table, _, doubts = summary(self._model._record)  # The figure itself shows the gaps.
-        for message in doubts:
+        table, _, cautions = summary(self._model._record)  # Crosses show the missing intervals.
+        for message in cautions:
             warn(message, InferenceWarning)
         return table
 

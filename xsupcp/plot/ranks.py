@@ -47,7 +47,7 @@ def rank_selection(selection: RankChoice, *, ax: Panels = None) -> Figure:
         left.ticklabel_format(axis="y", useOffset=False, useMathText=True)
     if selection.prediction_error is not None:
         errors = selection.prediction_error.sortby("rank").values
-        # A fold holds its part of the error, so this puts it on the scale of the whole.
+        # Multiply each fold's error by the number of folds, to compare it with their sum.
         each = right.plot(ranks, errors * errors.shape[1], color=style.GUIDE, linewidth=0.7)
         each[0].set_label("each fold")
         _draw(right, ranks, errors.sum(axis=1), "held-out error / variance", "all folds")
@@ -95,7 +95,7 @@ def compare_ranks(table: xr.Dataset, *, ax: Panels = None) -> Figure:
     _draw(held_out, ranks, table["held_out"].values, "held-out log-likelihood")
     held_out.ticklabel_format(axis="y", useOffset=False, useMathText=True)
     _draw_replication(replication, table["replication"], None)
-    # It falls without bound, and all that is below zero means the same.
+    # Core consistency has no lower bound, and any negative value means too high a rank.
     consistency = table["core_consistency"].values.clip(0)
     _draw(core, ranks, consistency, "core consistency (%, cut off at 0)")
     core.set_ylim(-5, 105)

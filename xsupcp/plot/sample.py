@@ -12,12 +12,12 @@ from xsupcp.core.results import Array
 from xsupcp.labels.layout import free_name
 from xsupcp.plot import maps, style, visits
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.plot.compass import north_up
 from xsupcp.plot.loadings import map_height
+from xsupcp.plot.map_orientation import north_up
 from xsupcp.plot.pictures import Picture, in_pixels, picture_axes, sliced
-from xsupcp.plot.profiles import Series, draw_series, shown_scale
+from xsupcp.plot.profiles import Trace, draw_traces, shown_scale
 from xsupcp.plot.scales import Scale, axis_title, names_in, quantity, scale_of
-from xsupcp.plot.top import Top, check_top_applies
+from xsupcp.plot.top_features import Top, check_top_applies
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ def draw(
     check_top_applies(count, features, tops)
     if len(scales) > 1 and (along is None or yincrease is not None):
         pictures = sliced(parts, [0, 1, 2], color=picture_axes(scales) is not None)
-        pictures = [picture.narrowed(loadings, count, picture.values[2]) for picture in pictures]
+        pictures = [picture.top_only(loadings, count, picture.values[2]) for picture in pictures]
         pictures = north_up(pictures, [*data.coords.values(), *grid], yincrease)
         canvas = _as_maps(pictures, *quantity(data), yincrease, ax)
     elif yincrease is not None:
@@ -91,9 +91,9 @@ def _as_profiles(
     has_offset = _offset_range([parts.values[:, :2]]) is not None
     for panel, part, values in zip(canvas.axes, _PARTS, parts.values[scale.order].T, strict=True):
         with_zero = panel is residual or not has_offset
-        series = [Series(values, style.INK)]
-        draw_series(panel, scale, series, inches, with_zero=with_zero, picks=picks)
-        panel.yaxis.set_major_formatter(_whole_values())
+        series = [Trace(values, style.INK)]
+        draw_traces(panel, scale, series, inches, with_zero=with_zero, picks=picks)
+        panel.yaxis.set_major_formatter(_ticks_without_offset())
         panel.set_title(part, size=style.TITLE_SIZE)
         panel.set_ylabel(axis_title("data − fit" if panel is residual else title, units, 2))
     limits = [*seen.get_ylim(), *fit.get_ylim()]
@@ -130,11 +130,11 @@ def _as_maps(
             panel.set_title(style.plain_text(caption, 32), size=style.TITLE_SIZE)
         for k, name in ((1, title), (2, "data − fit")):
             label = axis_title(name, units, height - 0.5) + key
-            canvas.color_bar(colors[k], [axes[k]], label).formatter = _whole_values()
+            canvas.color_bar(colors[k], [axes[k]], label).formatter = _ticks_without_offset()
     return canvas
 
 
-def _whole_values() -> Formatter:
+def _ticks_without_offset() -> Formatter:
     """Ticks such as 101325.5, which matplotlib would print as 0.5 under +1.01325e5."""
     from matplotlib.ticker import ScalarFormatter
 
@@ -142,7 +142,7 @@ def _whole_values() -> Formatter:
 
 
 def _color_limits(pictures: Sequence[Picture]) -> list[Limits]:
-    """The range of each slice's data and fit: one for all, unless their offsets would hide them."""
+    """The colour range of each slice's data and fit: shared, unless a slice would look flat."""
     pairs = [(picture.values[0], picture.values[1]) for picture in pictures]
     every = [z for pair in pairs for z in pair]
     low, high = shared = _offset_range(every) or maps.color_limits(every)

@@ -18,13 +18,14 @@ from xsupcp.plot.style import TICK_SIZE, plain_text, plain_texts
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-# Inches, at the sizes of type in style.py.
-_LETTER, _LINE = 0.08, 0.15
-_WIDEST = 40
-_LONGEST_NAME = 24
-MOST_NAMED, MOST_ROWS = 50, 80  # categories that all get a name: across a panel, and down a map
-_SMALLEST = 0.75  # of the usual type, to which names shrink before any is left out
-_FEWEST_NUMBERS = 5
+_LETTER = 0.08  # inches across a letter, at the font sizes in style.py
+_LINE = 0.15  # inches for a line of text, likewise
+_WIDEST = 40  # inches of axis, which bounds the figure's size
+_LONGEST_NAME = 24  # characters of a tick label; a longer one loses its middle
+MOST_NAMED = 50  # up to this many categories across a panel all get a name
+MOST_ROWS = 80  # the same down a map
+_SMALLEST = 0.75  # names shrink to this share of the font size before any is left out
+_FEWEST_NUMBERS = 5  # fewer labels like "300" may well be categories, and get no warning
 _TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
 
 
@@ -36,9 +37,9 @@ class Scale:
     title: str
     units: str
     positions: Array  # rising; datetime64 for dates
-    order: Array  # of the entries, to match the positions
+    order: Array  # the indices that sort the dimension's entries by position
     names: tuple[str, ...] = ()  # of categories; empty on a continuous scale
-    colors: tuple[str, ...] = ()  # of the names, if they were picked from more
+    colors: tuple[str, ...] = ()  # of the names, if they are a long mode's top features
 
     @property
     def is_dates(self) -> bool:
@@ -71,7 +72,7 @@ class Scale:
         return _LETTER * min(max(map(len, self.names), default=0), _LONGEST_NAME)
 
     def room(self, least: float, most: float, most_names: int = MOST_NAMED) -> float:
-        """The inches to give it. Past `most` type is made smaller, if that saves every name."""
+        """The axis's length in inches. It may pass `most` if every name then fits, shrunk."""
         needed = self.room_needed + 0.25
         if self.colors or len(self.names) <= most_names:
             most = max(most, min(_SMALLEST * self.room_needed + 0.3, _WIDEST))
@@ -95,14 +96,14 @@ class Scale:
         else:
             _mark_numbers(axis, inches, self.positions)
         if _is_horizontal(axis) and _has_offset(axis):
-            axis.labelpad += 72 * _LINE  # the title goes below it
+            axis.labelpad += 72 * _LINE  # Put the title below the offset.
 
     def _mark_categories(self, axis: Axis, inches: float) -> None:
         share = min(inches / self.room_needed, 1)
         step = 1 if self.colors or share >= _SMALLEST else math.ceil(1 / share)
         names = plain_texts(self.names[::step], _LONGEST_NAME)
         if self.colors:
-            _check_not_named(axis, names)
+            _check_shared_names(axis, names)
         axis.set_ticks(self.positions[::step], names)
         if step == 1 and share < 1:
             axis.set_tick_params(labelsize=TICK_SIZE * share)
@@ -135,7 +136,7 @@ def scale_of(array: xr.DataArray, dim: str) -> Scale:
     coordinate = _coordinate(array, dim)
     title = str(coordinate.attrs.get("long_name", coordinate.name))
     index = coordinate.to_index()
-    values, units = _measure(index)
+    values, units = _as_positions(index)
     units = units or str(coordinate.attrs.get("units", ""))
     if values is not None and len(index) > 1 and index.is_unique and np.isfinite(values).all():
         order = np.argsort(values)
@@ -152,7 +153,7 @@ def scale_of(array: xr.DataArray, dim: str) -> Scale:
 
 
 def _is_numbers_as_text(index: pd.Index) -> bool:
-    """Such as wavelengths from a header. Numbered items, which begin near 1, are not meant."""
+    """Whether labels are like "300", "310", ... Item numbers, which begin near 1, are not."""
     if len(index) < _FEWEST_NUMBERS or not all(isinstance(label, str) for label in index):
         return False
     numbers = pd.to_numeric(index.to_series().str.removesuffix("nm").str.strip(), errors="coerce")
@@ -166,12 +167,12 @@ def _coordinate(array: xr.DataArray, dim: str) -> xr.DataArray:
     return along[0] if dim not in array.coords and len(along) == 1 else array[dim]
 
 
-def _measure(index: pd.Index) -> tuple[Array | None, str]:
+def _as_positions(index: pd.Index) -> tuple[Array | None, str]:
     """Labels as numbers or dates, if they are such, and the units that this gave them."""
     if isinstance(index, pd.IntervalIndex):
-        return _measure(index.mid)
+        return _as_positions(index.mid)
     if isinstance(index, pd.PeriodIndex):
-        return _measure(index.to_timestamp())
+        return _as_positions(index.to_timestamp())
     if isinstance(index, pd.DatetimeIndex):
         # Local times repeat when the clocks go back.
         return (index.tz_convert(None).values, "UTC") if index.tz else (index.values, "")
@@ -188,8 +189,8 @@ def _is_horizontal(axis: Axis) -> bool:
     return axis is axis.axes.xaxis
 
 
-def _check_not_named(axis: Axis, names: list[str]) -> None:
-    """Shared axes share their names, so these would mislabel what another panel shows."""
+def _check_shared_names(axis: Axis, names: list[str]) -> None:
+    """Refuse to put names on an axis shared with a panel that shows other features."""
     from matplotlib.ticker import FixedLocator
 
     ax = axis.axes

@@ -1,4 +1,4 @@
-"""The samples as points, coloured by what is known of them."""
+"""The samples as points, coloured by a covariate or a coordinate."""
 
 from __future__ import annotations
 
@@ -13,25 +13,26 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.plot.covariates import Variable, along_samples
+from xsupcp.plot.covariates import SampleValues, along_samples
 from xsupcp.plot.scales import axis_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Paul Tol's muted colours: not those of the components, which a level must not be taken for.
+# Paul Tol's muted colours: a level must not have the colour of a component.
 _COLORS = ("#332288", "#882255", "#117733", "#ddcc77", "#cc6677", "#88ccee", "#44aa99", "#aa4499")
 _MARKERS = "os^DvPX*<>"
 _MOST_LEVELS = len(_COLORS) * len(_MARKERS)
-_PANEL, _KEY = 2.6, 0.19  # inches: a panel's side, and a line of the legend
+_PANEL = 2.6  # inches along a panel's side
+_KEY = 0.19  # inches for a line of the legend
 
 
 def draw(
     scores: xr.DataArray,
     components: Sequence[int],
-    hue: Variable | None,
-    x: Variable | None,
+    hue: SampleValues | None,
+    x: SampleValues | None,
     ax: Panels,
 ) -> Figure:
     """Pairs of components, or each one against `x`."""
@@ -52,7 +53,9 @@ def draw(
     canvas = Canvas.of(given, size, (rows, columns), range(len(panels)))
 
     for panel, (across, up) in zip(canvas.axes, panels, strict=True):
-        _scatter(panel, values[:, across - 1] if x is None else _spread(x), values[:, up - 1], hue)
+        _scatter(
+            panel, values[:, across - 1] if x is None else _jittered(x), values[:, up - 1], hue
+        )
         style.tidy(panel)
         style.zero_line(panel)
         panel.locator_params(nbins=5)
@@ -73,7 +76,7 @@ def draw(
     return canvas.figure
 
 
-def _check(hue: Variable | None, x: Variable | None) -> None:
+def _check(hue: SampleValues | None, x: SampleValues | None) -> None:
     for argument, variable in (("color", hue), ("x", x)):
         if variable and (variable.codes < 0).all():
             raise ValueError(f"{argument}: {variable.scale.dim!r} is missing for every sample.")
@@ -92,14 +95,14 @@ def _pairs(components: Sequence[int]) -> list[tuple[int, int]]:
     return [(components[i], components[i + 1]) for i in starts]
 
 
-def _spread(x: Variable) -> Array:
+def _jittered(x: SampleValues) -> Array:
     """Positions, with the samples that share a category spread across its width."""
     if not x.scale.names or len(x.codes) == len(x.scale.names):
         return x.positions
     return x.positions + np.random.default_rng(0).uniform(-0.25, 0.25, len(x.codes))
 
 
-def _scatter(ax: Axes, x: Array, y: Array, hue: Variable | None) -> None:
+def _scatter(ax: Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
     from matplotlib.colors import to_rgba_array
 
     look: dict[str, Any] = {
@@ -123,7 +126,7 @@ def _scatter(ax: Axes, x: Array, y: Array, hue: Variable | None) -> None:
         ax.scatter(x[own], y[own], c=fill, marker=_MARKERS[shape], alpha=0.9, **look)
 
 
-def _key_size(hue: Variable | None, height: float) -> tuple[int, float]:
+def _key_size(hue: SampleValues | None, height: float) -> tuple[int, float]:
     """The columns of the legend, and the inches that it or the colour bar takes."""
     if hue is None or not hue.scale.names:
         return 0, 1.1 * bool(hue)
@@ -131,7 +134,7 @@ def _key_size(hue: Variable | None, height: float) -> tuple[int, float]:
     return columns, max(columns * (max(hue.scale.margin, 0.5) + 0.4), 1.5)
 
 
-def _add_legend(canvas: Canvas, hue: Variable, columns: int) -> None:
+def _add_legend(canvas: Canvas, hue: SampleValues, columns: int) -> None:
     from matplotlib.lines import Line2D
 
     names = [style.plain_text(name, 24) for name in hue.scale.names]
@@ -154,6 +157,6 @@ def _add_legend(canvas: Canvas, hue: Variable, columns: int) -> None:
         text.set_text(name)
 
 
-def _add_color_bar(canvas: Canvas, hue: Variable, axes: Sequence[Axes]) -> None:
+def _add_color_bar(canvas: Canvas, hue: SampleValues, axes: Sequence[Axes]) -> None:
     bar = canvas.color_bar(axes[0].collections[-1], axes, "")
     hue.scale.mark(bar.ax.yaxis, canvas.height(axes[-1], _PANEL - 0.2))

@@ -15,14 +15,18 @@ if TYPE_CHECKING:
 
 TICK_SIZE, LABEL_SIZE, TITLE_SIZE = 8, 9, 10  # points
 LABELS = 0.65  # inches beside and below a panel, for its ticks and titles
-MOST_DRAWN = 5000  # more points than this become pixels, even in a PDF
-INK, GREY, GUIDE, MISSING, ALERT = "#333333", "#666666", "#b0b0b0", "#cfcfcf", "#c1121f"
+MOST_DRAWN = 5000  # more points are rasterized, to keep a PDF small
+INK = "#333333"  # data that belongs to no component
+GREY = "#666666"  # residuals, and unnamed features
+GUIDE = "#b0b0b0"  # reference lines
+MISSING = "#cfcfcf"  # missing cells
+ALERT = "#c1121f"  # outliers and failures
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
 _OKABE_ITO = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _PALETTE = (*_OKABE_ITO, "#7a4a21", "#808080")
-_GOLDEN_TURN = 0.381966
+_GOLDEN_TURN = 0.381966  # the golden angle in turns, which spreads any number of hues evenly
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -72,7 +76,7 @@ def plain_texts(labels: Sequence[str], longest: int) -> list[str]:
 
 
 def tidy(ax: Axes) -> None:
-    """Give a panel small type and an open frame."""
+    """Give a panel small fonts, and no top or right border."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=TICK_SIZE)
     for axis in (ax.xaxis, ax.yaxis):

@@ -12,7 +12,7 @@ from xsupcp.plot.pictures import Picture
 from xsupcp.record import Record
 
 
-def blanked(
+def mask_unobserved(
     pictures: Sequence[Picture], record: Record, loadings: Iterable[xr.DataArray]
 ) -> list[Picture]:
     """The pictures, with NaN in each product at the pixels that were never observed."""

@@ -12,24 +12,27 @@ from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.pictures import picture_axes
 from xsupcp.plot.scales import Scale
-from xsupcp.plot.top import Top
+from xsupcp.plot.top_features import Top
 
-_SHORTEST, _MOST_SEEN, _FULLEST = 15, 30, 1 / 3  # positions, points on a curve, and their share
-_MOST_CURVES = 16  # where they are picked, or are steps along a second axis
-_FIT = "#882255"
+# A sample is sparse, and is drawn as points, if it meets all three of these.
+_MIN_POSITIONS = 15  # along the axis
+_MAX_POINTS = 30  # observed on an average curve
+_MAX_OBSERVED_SHARE = 1 / 3  # of the positions
+_MOST_CURVES = 16  # a 4 × 4 grid of panels, for top features or steps along a second axis
+_FIT_COLOR = "#882255"
 
 
 def curve_scale(data: xr.DataArray, scales: Sequence[Scale], has_units: bool) -> Scale | None:
-    """The axis for curves, if a map would have too few values, or variables of different units."""
+    """The axis to draw curves along, if a map would be mostly empty or would mix units."""
     continuous = [scale for scale in scales if not scale.names]
     if not continuous or len(scales) > 2 or picture_axes(scales):
         return None
     scale = max(continuous, key=lambda each: len(each.order))
     length, n_curves = len(scale.order), data.size // len(scale.order)
-    is_sparse = int(data.count()) / n_curves <= min(_MOST_SEEN, _FULLEST * length)
+    is_sparse = int(data.count()) / n_curves <= min(_MAX_POINTS, _MAX_OBSERVED_SHARE * length)
     are_curves = len(continuous) == 1 or n_curves <= _MOST_CURVES
     is_mixed = has_units and len(scales) == 2 and n_curves <= _MOST_CURVES
-    return scale if is_mixed or (length >= _SHORTEST and is_sparse and are_curves) else None
+    return scale if is_mixed or (length >= _MIN_POSITIONS and is_sparse and are_curves) else None
 
 
 def draw(
@@ -63,31 +66,21 @@ def draw(
     ):
         x, is_seen, is_fit = along.centres, np.isfinite(seen), np.isfinite(fit)
         panel.vlines(x[is_seen], fit[is_seen], seen[is_seen], color=style.GUIDE, linewidth=0.8)
-        keys = [
-            *panel.plot(
-                x[is_seen],
-                seen[is_seen],
-                "o",
-                color=style.INK,
-                ms=dot,
-                mec="white",
-                mew=dot / 6,
-                zorder=3,
-            ),
-            *panel.plot(x[is_fit], fit[is_fit], color=_FIT, linewidth=1.4),
-        ]
+        (points,) = panel.plot(x[is_seen], seen[is_seen], "o", color=style.INK, zorder=3)
+        points.set(markersize=dot, markeredgecolor="white", markeredgewidth=dot / 6)
+        (curve,) = panel.plot(x[is_fit], fit[is_fit], color=_FIT_COLOR, linewidth=1.4)
         style.tidy(panel)
         panel.locator_params(axis="y", nbins=4)
         panel.ticklabel_format(axis="y", useOffset=False)
         panel.set_title(style.plain_text(title, 32), size=style.LABEL_SIZE, color=color)
         along.mark(panel.xaxis, canvas.width(panel, width - style.LABELS))
-    for key, label in zip(keys, ("data", "fit"), strict=True):
-        key.set_label(label)
+    points.set_label("data")
+    curve.set_label("fit")
     if canvas.is_own:
         for panel in canvas.axes[:-columns]:
             panel.set_xlabel("")
         if across and top:
             canvas.label("x", across.title)
     canvas.label("y", *quantity)
-    canvas.legend(keys, loc="outside right upper", ncols=1)
+    canvas.legend([points, curve], loc="outside right upper", ncols=1)
     return canvas

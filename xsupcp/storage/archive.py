@@ -10,7 +10,7 @@ from xsupcp.core.results import Arrays
 
 
 def read_archive(path: Path) -> Arrays:
-    """The arrays that `np.savez` wrote. `np.load` would believe any size in their headers."""
+    """The arrays that `np.savez` wrote. `np.load` would allocate any size that they declare."""
     arrays = {}
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# What systems answer when they have no way to sync a folder.
+# The errors of systems that cannot fsync a folder.
 _CANNOT_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -17,7 +17,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write a file or a folder to, and move that to `path` on success.
 
     Whatever is at `path` is replaced, so the caller checks first that it may be. It is removed only
-    once its successor is on the disk. After an error `path` is as it was, and nothing is left
+    once the new one is on the disk. After an error `path` is as it was, and nothing is left
     beside it. A symbolic link is written through.
     """
     target = Path(path).resolve()

@@ -1,4 +1,4 @@
-"""Whether the parts of a loaded model fit together.
+"""Checks that the parts of a loaded model fit together.
 
 Format 1 has no checksum of its manifest, and no checksum covers the shapes of the arrays.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from xsupcp.labels.layout import Layout
 from xsupcp.record import Record
 
-# Every format has these, so a default must not stand in for one.
+# Every format version writes these keys, so a missing one is damage, even if it has a default.
 _REQUIRED = {
     "layout": "component_dim other_component_dim covariate_dim sample_chunks",
     "fit": "n_starts n_agreeing score_covariance design_variance empty_rows strengths",
@@ -30,7 +30,7 @@ def check_manifest(manifest: dict[str, Any]) -> None:
 
 
 def check_layout(layout: Layout, samples: tuple[int, ...], cells: tuple[int, ...]) -> None:
-    """Hold a layout to the shapes of the arrays, before its sizes are put to any use."""
+    """Check a layout against the shapes of the arrays, before anything uses its sizes."""
     dims = layout.sample_dims + layout.feature_dims
     tuples = (layout.sample_dims, layout.mode_dims, *layout.mode_dims)
     require(all(isinstance(each, tuple) for each in tuples), "dimensions")
@@ -47,8 +47,8 @@ def check_record(record: Record) -> None:
     n_covariates = record.design.shape[1]
     require(isinstance(fit.converged, bool | np.bool_), "convergence")
     require(isinstance(fit.stopped_early, bool | np.bool_), "convergence")
-    require(all(map(_is_amount, (fit.ridge, fit.ridge_cost))), "ridge")
-    require(fit.unexplained is None or _is_amount(fit.unexplained), "unexplained share")
+    require(all(map(_is_nonnegative_float, (fit.ridge, fit.ridge_cost))), "ridge")
+    require(fit.unexplained is None or _is_nonnegative_float(fit.unexplained), "unexplained share")
     require(all(map(_is_count, (fit.n_starts, fit.n_agreeing, record.n_passes))), "counts")
     require(_are_chunks(record.chunks, (layout.n_samples, *layout.feature_shape)), "chunks")
     shapes = {
@@ -67,7 +67,7 @@ def check_record(record: Record) -> None:
         require(is_list and ((rows >= 0) & (rows < layout.n_samples)).all(), "empty_rows")
     require(isinstance(record.coding.from_coords, bool), "covariates")
     if (formula := record.coding.formula) is not None:
-        # Counted before the names are spelt out, which takes memory for each.
+        # Bound the widths first: a false one would make `names` build a huge list.
         require(all(factor.width < n_covariates + 10_000 for factor in formula.factors), "formula")
         widths = [[len(formula.factors[i].names(cut)) for i, cut in p] for p in formula.products]
         require(sum(map(prod, widths)) == n_covariates, "formula")
@@ -77,7 +77,7 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def _is_amount(value: Any) -> bool:
+def _is_nonnegative_float(value: Any) -> bool:
     return isinstance(value, float) and 0 <= value < np.inf
 
 

@@ -1,13 +1,12 @@
-"""What the two kinds of model file have in common."""
+"""The interface that a Zarr store and a netCDF file share."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 import xarray as xr
 
-# A file may declare this many bytes, and that many more for each byte that it holds. The codecs
-# that we write shrink a constant array about 250-fold.
-FREE_BYTES, MOST_COMPRESSION = 16 << 20, 1024
+_ALWAYS_ALLOWED = 16 << 20  # bytes that any file may declare: too few to exhaust memory
+_MAX_COMPRESSION = 1024  # our codecs shrink a constant array about 250-fold
 
 
 class Container(ABC):
@@ -28,7 +27,7 @@ class Container(ABC):
 
     @abstractmethod
     def others(self, names: list[str]) -> set[str]:
-        """All that it holds but these variables, and attributes."""
+        """The names of all else that it holds, apart from attributes."""
 
     @abstractmethod
     def attributes(self, name: str) -> list[tuple[str, Any]]:
@@ -36,10 +35,10 @@ class Container(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Let go of the file."""
+        """Close the file."""
 
 
 def check_size(declared: int, stored: int, what: str) -> None:
-    """Refuse to set aside far more memory than the bytes in a file could fill."""
-    if declared > FREE_BYTES + MOST_COMPRESSION * stored:
+    """Refuse to allocate far more memory than the bytes in a file could fill."""
+    if declared > _ALWAYS_ALLOWED + _MAX_COMPRESSION * stored:
         raise ValueError(f"it declares {declared:,} bytes of {what}, but holds only {stored:,}")

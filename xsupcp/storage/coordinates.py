@@ -19,7 +19,7 @@ _UNSTORABLE_TEXT = re.compile("[\x00\ud800-\udfff]")
 
 
 class Names:
-    """Gives each name a stand-in that is safe as a file name, and unique even without case."""
+    """Maps each name to one that is safe as a file name, and unique when case is ignored."""
 
     def __init__(self, reserved: Iterable[str]) -> None:
         self._taken = {name.lower() for name in reserved}
@@ -31,6 +31,7 @@ class Names:
         return self._given[name]
 
     def fresh(self, name: Hashable) -> str:
+        """A safe name that is not in use, even if `name` has had one before."""
         letters = unicodedata.normalize("NFKD", str(name))
         unaccented = "".join(char for char in letters if not unicodedata.combining(char))
         safe = re.sub(r"\W", "_", unaccented, flags=re.ASCII).lstrip("_")[:64] or "unnamed"
@@ -122,7 +123,7 @@ def _unpack_variable(stored: Mapping[Any, xr.Variable], entry: dict[str, Any]) -
 
 
 def _restore(stored: xr.Variable, dtype: str) -> Array:
-    """Stored values in their own dtype, if that would be stored as they are."""
+    """Cast stored values to their original dtype, and check that the cast loses nothing."""
     plain = stored.values
     with np.errstate(all="ignore"):
         values = plain.astype(sized_dtype(dtype, plain.ravel()))

@@ -2,7 +2,7 @@
 
 
 class OccupiedPathError(FileExistsError, ValueError):
-    """Both what file code catches and what every other mistake of a caller raises."""
+    """A save may not replace what is there. A ValueError too, like any other bad argument."""
 
 
 class RemoteError(OSError):
@@ -10,10 +10,10 @@ class RemoteError(OSError):
 
 
 class UnclearError(RemoteError):
-    """A request failed in a way of the store's own, which may or may not mean absence."""
+    """A request failed with a store-specific error, which may or may not mean a missing file."""
 
 
-# The store is up, so another kind of request may still get the answer.
+# After these the store is still up, so another kind of request may still get the answer.
 REFUSALS = (PermissionError, UnclearError)
 # These say nothing about a file's content, so they are never reported as damage.
 SYSTEM_ERRORS = (ImportError, MemoryError, PermissionError, RemoteError)

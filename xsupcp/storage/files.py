@@ -24,7 +24,7 @@ _VERSION_ATTR = "xsupcp_format_version"
 _VARIABLES_ATTR = "xsupcp_variables"
 _ATTRIBUTES_ATTR = "xsupcp_attributes"
 _CHECKSUM_ATTR = "xsupcp_checksum"
-_CHECKED = (MANIFEST_ATTR, _VARIABLES_ATTR, _ATTRIBUTES_ATTR)
+_CHECKSUMMED_ATTRS = (MANIFEST_ATTR, _VARIABLES_ATTR, _ATTRIBUTES_ATTR)
 _ADDED_BY_XARRAY = ("coordinates", "_FillValue")
 
 
@@ -56,7 +56,7 @@ def read(path: Place) -> Record:
 
 
 def _own_variables(stored: Container) -> xr.Dataset:
-    """In memory, and with no CF decoding."""
+    """The variables that `save` wrote, in memory and with no CF decoding."""
     attrs = stored.attrs
     has_checksum = _CHECKSUM_ATTR in attrs or str(attrs[_VERSION_ATTR]) != "1"
     if has_checksum and attrs.get(_CHECKSUM_ATTR) != _checksum(attrs):
@@ -67,7 +67,7 @@ def _own_variables(stored: Container) -> xr.Dataset:
 
 @contextmanager
 def _as_damage(path: Place, stored: Container) -> Iterator[None]:
-    """A file can hold anything, so it is to blame for any error but the system's own."""
+    """Report any error as a damaged file, except for `SYSTEM_ERRORS`."""
     try:
         yield
     except SYSTEM_ERRORS:
@@ -82,7 +82,7 @@ def _as_damage(path: Place, stored: Container) -> Iterator[None]:
 
 
 def _open(found: Readable, path: Place) -> Container:
-    """Go by the content, so that a renamed model still opens."""
+    """Tell Zarr from netCDF by the content, so that a renamed model still opens."""
     not_a_model = f"path '{path}' is not a saved SupCP model. Give a path that model.save() wrote."
     if not (found.is_dir() or found.is_file()):
         raise ValueError(not_a_model)
@@ -107,14 +107,15 @@ def _open(found: Readable, path: Place) -> Container:
 
 def _names(stored: Container) -> list[str]:
     names = stored.attrs[_VARIABLES_ATTR].split()
-    # They become paths.
+    # In a Zarr store these names become paths, so they must not lead out of it.
     if not all(re.fullmatch(r"\w+", name, re.ASCII) for name in names):
         raise ValueError("a variable has a name that xsupcp never writes")
     return list(dict.fromkeys(names))
 
 
 def _checksum(attrs: dict[Any, Any]) -> str:
-    return f"{zlib.crc32(json.dumps([str(attrs.get(key)) for key in _CHECKED]).encode()):08x}"
+    text = json.dumps([str(attrs.get(key)) for key in _CHECKSUMMED_ATTRS])
+    return f"{zlib.crc32(text.encode()):08x}"
 
 
 def _check_replaceable(found: Readable, path: Place, overwrite: bool) -> None:
@@ -141,7 +142,7 @@ def _check_replaceable(found: Readable, path: Place, overwrite: bool) -> None:
 
 def _added_attributes(stored: Container, names: list[str]) -> Iterator[str]:
     for key, _ in stored.attributes(""):
-        if key not in (*_CHECKED, _VERSION_ATTR, _CHECKSUM_ATTR, *_ADDED_BY_XARRAY):
+        if key not in (*_CHECKSUMMED_ATTRS, _VERSION_ATTR, _CHECKSUM_ATTR, *_ADDED_BY_XARRAY):
             yield f"the attribute {key}"
     written = json.loads(stored.attrs.get(_ATTRIBUTES_ATTR, "null"))
     for name in names:

@@ -13,23 +13,23 @@ from typing import Any, TypeVar
 
 import fsspec
 
-from xsupcp.storage.diagnosis import diagnose
+from xsupcp.storage.classify_errors import classify_error
 from xsupcp.storage.errors import REFUSALS, RemoteError, UnclearError
 from xsupcp.storage.redaction import scrubbed, shown
 
 T = TypeVar("T")
 
-FOLDER = -1  # in the place of a size
-_AT_ONCE = 16
-# These need no folders, and asking for one can create a bucket.
-_FLAT = {"abfs", "abfss", "az", "gcs", "gs", "memory", "oss", "s3", "s3a"}
+FOLDER = -1  # the size that is reported for a folder
+_PARALLEL_REQUESTS = 16  # bounds the threads and the open connections
+# These protocols need no folders, and asking for one can create a bucket.
+_WITHOUT_FOLDERS = {"abfs", "abfss", "az", "gcs", "gs", "memory", "oss", "s3", "s3a"}
 # These keep one connection open. A request that breaks off leaves it unusable.
-_CONNECTED = {"ftp", "sftp", "ssh"}
+_SINGLE_CONNECTION = {"ftp", "sftp", "ssh"}
 _WEB = {"http", "https"}
 
 
 class Filesystem:
-    """What lies at one URL and around it."""
+    """Requests for the files at, within and beside one URL."""
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
@@ -40,16 +40,16 @@ class Filesystem:
         if self.is_web:
             address, mark, query = url.partition("?")
             self._root, self._query = address, mark + query
-        self._unlisted: dict[str, OSError] = {}  # for each folder, the error of listing it
+        self._listing_errors: dict[str, OSError] = {}  # for each folder, the error of listing it
         self._read: dict[str, bytes] = {}  # files that were read to learn their size
 
     def forget(self) -> None:
-        """Drop the listings that fsspec keeps. Instances are shared, and others write too."""
-        self._unlisted, self._read = {}, {}
+        """Drop the listings that fsspec keeps. Another process may have written since."""
+        self._listing_errors, self._read = {}, {}
         self._call("list", self._fs.invalidate_cache)
 
     def size(self, key: str) -> int | None:
-        """A file's bytes, `FOLDER` or None. `fs.exists` would take any failure for absence."""
+        """The size in bytes, `FOLDER` or None. `fs.exists` would take any failure for absence."""
         return self._size_on_web(key) if self.is_web else self._size(self._path(key))
 
     def listing(self, key: str) -> dict[str, int]:
@@ -73,7 +73,7 @@ class Filesystem:
 
     def write(self, files: Mapping[str, bytes]) -> None:
         paths = {self._path(key): content for key, content in files.items()}
-        if self.protocol not in _FLAT:
+        if self.protocol not in _WITHOUT_FOLDERS:
             for folder in sorted({path.rpartition("/")[0] for path in paths} - {""}):
                 # Without a listing, FTP fails on a folder that exists. If it really is absent,
                 # the write below fails.
@@ -108,7 +108,7 @@ class Filesystem:
         """Make a request for each key. None is still under way when this returns or fails."""
         if not self._fs.async_impl:  # Its one connection may not be safe in threads.
             return list(map(request, keys))
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
             return list(pool.map(request, keys))
 
     def _path(self, key: str) -> str:
@@ -121,7 +121,7 @@ class Filesystem:
             try:
                 return _size(self._call("read", self._fs.info, path))
             except FileNotFoundError:
-                if self.protocol == "ftp":  # fsspec says this of a refused listing too.
+                if self.protocol == "ftp":  # fsspec raises this for a refused listing too.
                     self._listing(folder or "/")
                 return None
         except REFUSALS:
@@ -155,7 +155,7 @@ class Filesystem:
         return False
 
     def _listing(self, folder: str) -> dict[str, int]:
-        if refusal := self._unlisted.get(folder):
+        if refusal := self._listing_errors.get(folder):
             raise type(refusal)(*refusal.args)
         try:
             found = self._call("list", self._fs.ls, folder, detail=True)
@@ -165,7 +165,7 @@ class Filesystem:
         except FileNotFoundError:
             return {}
         except REFUSALS as error:
-            self._unlisted[folder] = error
+            self._listing_errors[folder] = error
             raise
         return {
             PurePosixPath(each["name"]).name: _size(each)
@@ -186,9 +186,9 @@ class Filesystem:
         )
         return root
 
-    def _hang_up(self) -> None:
-        """Have the next request, and the next save, connect anew."""
-        if self.protocol in _CONNECTED and self._opened is not None:
+    def _disconnect(self) -> None:
+        """Drop fsspec's cached connection, so that the next request opens a new one."""
+        if self.protocol in _SINGLE_CONNECTION and self._opened is not None:
             self._opened.clear_instance_cache()
             self._opened = None
 
@@ -199,12 +199,12 @@ class Filesystem:
         except MemoryError:
             raise
         except Exception as error:
-            kind, cause = diagnose(error, earlier)
+            kind, cause = classify_error(error, earlier)
         except BaseException:  # an interruption
-            self._hang_up()
+            self._disconnect()
             raise
         if issubclass(kind, RemoteError):
-            self._hang_up()
+            self._disconnect()
         # Raised outside the handler, so that no traceback shows the original and its secrets.
         cause = scrubbed(cause, self._url, self._options)
         raise kind(f"Cannot {verb} '{shown(self._url)}' ({cause}).")

@@ -22,7 +22,7 @@ from xsupcp.storage.container import check_size
 
 _COLLECTIONS: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _CFTIME_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-_LONGEST_RANGE = 10_000
+_LONGEST_RANGE = 10_000  # bounds the memory that a few bytes of JSON can ask for
 
 
 def encode(value: Any) -> Any:
@@ -50,18 +50,20 @@ def decode(data: Any) -> Any:
     return data
 
 
-def check_ranges(data: Any, is_attribute: bool = False, is_typed: bool = False) -> None:
-    """Refuse a long range in encoded data, where it might be spelt out: outside attributes."""
+def check_ranges(data: Any, is_attribute: bool = False, is_within_type: bool = False) -> None:
+    """Refuse a long range, which loading might expand. One in an attribute is never expanded."""
     if isinstance(data, list):
         for item in data:
-            check_ranges(item, is_attribute, is_typed)
+            check_ranges(item, is_attribute, is_within_type)
     elif isinstance(data, dict) and "__type__" not in data:
         for key, item in data.items():
-            check_ranges(item, is_attribute or (key == "attrs" and not is_typed), is_typed)
+            check_ranges(
+                item, is_attribute or (key == "attrs" and not is_within_type), is_within_type
+            )
     elif isinstance(data, dict) and data["__type__"] != "range":
-        # These keep the items of their list as they are.
-        keeps = data["__type__"] in _COLLECTIONS and isinstance(data["value"], list)
-        check_ranges(data["value"], is_attribute and keeps, True)
+        # A tuple or set holds a range as it is, but an array would expand it.
+        is_collection = data["__type__"] in _COLLECTIONS and isinstance(data["value"], list)
+        check_ranges(data["value"], is_attribute and is_collection, True)
     elif isinstance(data, dict) and not is_attribute and range(*data["value"])[_LONGEST_RANGE:]:
         raise ValueError(f"it declares a range of over {_LONGEST_RANGE:,} values")
 
@@ -77,7 +79,7 @@ def sized_dtype(name: str, items: Any) -> np.dtype:
 
 
 def storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """`attrs`, with text in place of what `encode` refuses: a note should not block a save."""
+    """`attrs`, with text in place of what `encode` refuses: metadata must not block a save."""
     result = dict(attrs)
     for key, value in attrs.items():
         try:

@@ -22,7 +22,7 @@ from xsupcp.storage.snapshot import Readable, local_file
 _SIGNATURE = b"\x89HDF"
 # Built into HDF5, and added by tools that copy files. Other filters are plug-ins.
 _FILTERS = {"zlib", "complevel", "shuffle", "fletcher32"}
-_READ_WHOLE = 64 << 20  # bytes
+_READ_WHOLE = 64 << 20  # bytes; a larger file is memory-mapped
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
@@ -108,7 +108,7 @@ def _content(path: Path) -> bytes | mmap.mmap:
 
 @contextmanager
 def _opened(name: str, **options: Any) -> Iterator[Any]:
-    """A `netCDF4.Dataset`, with the library to itself. Every use of the library starts here."""
+    """A `netCDF4.Dataset`, opened under the lock. Every use of the library starts here."""
     if find_spec("netCDF4") is None:
         raise ImportError('netCDF needs the extra: pip install ".[netcdf]". Zarr needs none.')
     import netCDF4

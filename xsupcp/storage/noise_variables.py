@@ -17,7 +17,7 @@ from xsupcp.storage.coordinates import Names
 
 
 def pack(record: Record, names: Names, arrays: dict[str, xr.Variable]) -> dict[str, Any] | None:
-    """Add the variables to `arrays`, and describe them."""
+    """Add the noise's variables to `arrays`, and return its entry in the manifest."""
     if (noise := record.noise) is None:
         return None
     layout, by_term = record.layout, iter(noise.variances)

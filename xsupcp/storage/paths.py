@@ -15,7 +15,7 @@ from xsupcp.storage.remote import Remote
 # pathlib turns "s3://bucket" into "s3:/bucket". A single letter is a Windows drive.
 _LIKE_A_URL = re.compile(r"[A-Za-z][\w+.:-]+:[/\\]|.*://")
 _URL = re.compile(r"([A-Za-z][\w+.-]+)://(/*[^/].*)", re.S)
-_CHAIN = re.compile(r"::(?![^/\[]*\])")  # but for the colons of an IPv6 address
+_CHAIN = re.compile(r"::(?![^/\[]*\])")  # "::", except the colons of an IPv6 address
 
 
 def locate(

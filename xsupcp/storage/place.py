@@ -1,4 +1,4 @@
-"""Where a model or a checkpoint is kept, and the local kind of such a place."""
+"""Where a model or a checkpoint is kept, as an interface and for a local path."""
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
@@ -9,7 +9,7 @@ from xsupcp.storage.snapshot import Readable
 
 
 class Place(ABC):
-    """The home of one file or folder."""
+    """The local path or the URL of one file or folder."""
 
     @abstractmethod
     def __str__(self) -> str:
@@ -30,7 +30,7 @@ class Place(ABC):
 
     @abstractmethod
     def prepare(self) -> None:
-        """Get ready for a file, so that a place that cannot take one fails early."""
+        """Make the parent folder or try a write, so that an unwritable place fails early."""
 
     @abstractmethod
     def replacing(self) -> AbstractContextManager[Path]:

@@ -15,7 +15,7 @@ _QUERY_IN_TEXT = re.compile(r"""(://[^\s?]*\?)[^\s'"]+""")
 def shown(url: str) -> str:
     """`url` without its user, password and query."""
     user, query = _USER.search(url), _QUERY.search(url)
-    if user and query and query.start() < user.end():  # There is no telling which is which.
+    if user and query and query.start() < user.end():  # "?" in a password, or "@" in a query
         return url[: min(user.start(2), query.start(2))] + _HIDDEN
     return _QUERY.sub(rf"\1{_HIDDEN}", _USER.sub(rf"\1{_HIDDEN}@", url))
 
@@ -44,7 +44,7 @@ def _hidden_parts(url: str) -> Iterator[str]:
 
 
 def _texts(value: Any) -> Iterator[str]:
-    """Every filesystem has its own names for its secrets, so all text counts as one."""
+    """All text in `value`. Filesystems name their secrets differently, so any may be one."""
     if isinstance(value, bytes):
         yield from (value.decode(errors="replace"), repr(value)[2:-1])
     elif isinstance(value, str):

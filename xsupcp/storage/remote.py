@@ -1,7 +1,7 @@
 """Write a file or a folder at a URL whole, or not at all, without a rename.
 
-What is there is first copied into an undo file, which readers go by for as long as it exists. So
-deleting it is the one step that makes a write count, and no other needs to be atomic.
+What is there is first copied into an undo file, and readers use that copy while it exists. So
+deleting the undo file commits the write, and no other step needs to be atomic.
 """
 
 import tempfile
@@ -18,7 +18,7 @@ from xsupcp.storage.redaction import shown
 from xsupcp.storage.snapshot import RemotePath, Snapshot
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 
-# These replace one object whole or not at all, so a single file needs no undo file.
+# These protocols replace one object whole or not at all, so a single file needs no undo file.
 _ATOMIC = ("s3", "s3a")
 
 
@@ -55,7 +55,7 @@ class Remote(Place):
             raise
 
     def prepare(self) -> None:
-        self._settled()
+        self._roll_back()
         # Try a write. Readers ignore an incomplete undo file, so this one is harmless if it stays.
         self._fs.write({BESIDE: b"\n"})
         self._fs.delete([BESIDE])
@@ -80,7 +80,7 @@ class Remote(Place):
         return Filesystem(self._url, self._options)
 
     def _replace(self, files: dict[str, bytes]) -> None:
-        fs, before, is_file = self._fs, self._settled(), "" in files
+        fs, before, is_file = self._fs, self._roll_back(), "" in files
         if RemotePath(before).exists() and RemotePath(before).is_file() != is_file:
             raise OccupiedPathError(
                 f"'{self}' holds a {'folder' if is_file else 'single file'}, and at a URL a file "
@@ -94,29 +94,29 @@ class Remote(Place):
         previous, key = before.files(), BESIDE if is_file else WITHIN
         try:
             fs.write({key: Undo(previous, sorted(files.keys() - previous.keys())).to_bytes()})
-            self._put(files, set(previous))
+            self._write_and_delete(files, set(previous))
             fs.delete([key])
         except Exception:
             # Put the old files back for plain xarray. If this fails too, the next write does it.
             with suppress(OSError):
-                self._settled()
+                self._roll_back()
             raise
 
-    def _settled(self) -> Snapshot:
-        """Undo a write that did not finish. This too may stop at any step."""
+    def _roll_back(self) -> Snapshot:
+        """Undo any unfinished write, and return what is there. It is safe to interrupt."""
         if self._fs.is_web:
             raise ValueError(f"'{self}' can only be read. Write to a store, such as s3://.")
         found = Snapshot(self._fs)
         if found.undo_key is None:
             return found
         if found.undo is not None:
-            self._put(found.undo.previous, set(found.undo.added))
+            self._write_and_delete(found.undo.previous, set(found.undo.added))
         self._fs.delete([found.undo_key])
         return Snapshot(self._fs)
 
-    def _put(self, files: dict[str, bytes], instead_of: set[str]) -> None:
-        # A store's own metadata last: to other readers it means that the arrays are there.
+    def _write_and_delete(self, files: dict[str, bytes], old_keys: set[str]) -> None:
+        # Write Zarr's top-level metadata last: it tells other readers that the arrays are there.
         self._fs.write({key: files[key] for key in files if key.count("/") > 1})
         self._fs.write({key: files[key] for key in files if key.count("/") <= 1})
-        self._fs.delete(instead_of - files.keys())
-        self._fs.prune(folders_of(instead_of) - folders_of(files))
+        self._fs.delete(old_keys - files.keys())
+        self._fs.prune(folders_of(old_keys) - folders_of(files))

@@ -26,33 +26,33 @@ class Snapshot:
         fs.forget()
         self.fs = fs
         self.refusals: dict[str, OSError] = {}
-        self._asked: dict[str, int | None] = {}
+        self._sizes: dict[str, int | None] = {}
         self._listings: dict[str, dict[str, int]] = {}
         self._fetched: dict[str, bytes] = {}
-        self.kept: dict[str, bytes] = {}
-        self._added: set[str] = set()
+        self.previous: dict[str, bytes] = {}  # the files that an unfinished write replaced
+        self._added: set[str] = set()  # the files that it added
 
-        self._size = self._ask("")
+        self._size = self._request_size("")
         is_unsure = "" in self.refusals or (fs.is_web and self._size is None)
-        if is_unsure and any(self._ask(key) is not None for key in _FOLDER_FILES):
+        if is_unsure and any(self._request_size(key) is not None for key in _FOLDER_FILES):
             self._size = FOLDER
         self.undo_key = self._find_undo()  # None if there is no undo file, not even part of one
         self.undo = Undo.of(fs.read(self.undo_key), self.undo_key) if self.undo_key else None
         if self.undo is not None:
-            self.kept, self._added = self.undo.previous, set(self.undo.added)
+            self.previous, self._added = self.undo.previous, set(self.undo.added)
         elif self._size is None and "" in self.refusals:
             raise self.refusals[""]
 
     def size(self, key: str) -> int | None:
-        """A file's bytes, `FOLDER`, or None if it is absent or among the `refusals`."""
-        if key in self.kept:
-            return len(self.kept[key])
+        """The size in bytes, `FOLDER`, or None if it is absent or among the `refusals`."""
+        if key in self.previous:
+            return len(self.previous[key])
         if key in self._added:
             return None
         try:
             return self._listed_size(key)
         except REFUSALS:
-            return self._ask(key)
+            return self._request_size(key)
 
     def listing(self, folder: str) -> dict[str, int]:
         if folder not in self._listings:
@@ -62,14 +62,14 @@ class Snapshot:
             for name, size in self._listings[folder].items()
             if (key := f"{folder}/{name}") not in self._added and key != WITHIN
         }
-        for key, content in self.kept.items():
+        for key, content in self.previous.items():
             if key.startswith(f"{folder}/"):
                 name, within, _ = key[len(folder) + 1 :].partition("/")
                 found[name] = FOLDER if within else len(content)
         return found
 
     def read(self, key: str, count: int | None = None) -> bytes:
-        held = self.kept.get(key, self._fetched.get(key))
+        held = self.previous.get(key, self._fetched.get(key))
         return self.fs.read(key, count) if held is None else held[:count]
 
     def fetch(self, keys: list[str]) -> None:
@@ -97,11 +97,11 @@ class Snapshot:
     def _find_undo(self) -> str | None:
         if self._size != FOLDER:
             # Not on the web, where a signed URL is valid for one file only.
-            return None if self.fs.is_web or self._ask(BESIDE) is None else BESIDE
+            return None if self.fs.is_web or self._request_size(BESIDE) is None else BESIDE
         try:
             self._listings[""] = self.fs.listing("")
         except REFUSALS:
-            return None if self._ask(WITHIN) is None else WITHIN
+            return None if self._request_size(WITHIN) is None else WITHIN
         return WITHIN if WITHIN[1:] in self._listings[""] else None
 
     def _listed_size(self, key: str) -> int | None:
@@ -110,13 +110,13 @@ class Snapshot:
         folder, _, name = key.rpartition("/")
         return self.listing(folder).get(name) if self._listed_size(folder) == FOLDER else None
 
-    def _ask(self, key: str) -> int | None:
-        if key not in self._asked:
+    def _request_size(self, key: str) -> int | None:
+        if key not in self._sizes:
             try:
-                self._asked[key] = self.fs.size(key)
+                self._sizes[key] = self.fs.size(key)
             except REFUSALS as refusal:
-                self._asked[key], self.refusals[key] = None, refusal
-        return self._asked[key]
+                self._sizes[key], self.refusals[key] = None, refusal
+        return self._sizes[key]
 
 
 @dataclass(frozen=True)
@@ -173,14 +173,14 @@ Readable = Path | RemotePath
 
 
 def prefetch(paths: Iterable[Readable]) -> None:
-    """Ask together for what is about to be read, since each request takes a round trip."""
+    """Fetch in parallel what is about to be read, since each request takes a round trip."""
     if remote := [path for path in paths if isinstance(path, RemotePath)]:
         remote[0].snapshot.fetch([path.key for path in remote])
 
 
 @contextmanager
 def local_file(path: Readable, signature: bytes) -> Iterator[Path]:
-    """The file itself, or a copy of it. One of another kind is not fetched."""
+    """The file, or a local copy. A remote file without the signature is not fetched."""
     if isinstance(path, Path):
         yield path
         return
@@ -189,7 +189,7 @@ def local_file(path: Readable, signature: bytes) -> Iterator[Path]:
         raise ValueError("it is another kind of file")
     with tempfile.TemporaryDirectory(prefix="xsupcp-") as folder:
         copy = Path(folder, "copy")
-        if path.key in snapshot.kept:
+        if path.key in snapshot.previous:
             copy.write_bytes(path.read_bytes())
         else:
             snapshot.fs.download(path.key, copy)

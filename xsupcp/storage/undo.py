@@ -5,8 +5,8 @@ import re
 import zlib
 from typing import NamedTuple
 
-# Keys: within a folder, so that it is copied and deleted with it, and beside a single file.
-WITHIN, BESIDE = "/.xsupcp-undo", ".xsupcp-undo"
+WITHIN = "/.xsupcp-undo"  # its key inside a folder, so that it is copied and deleted with that
+BESIDE = ".xsupcp-undo"  # its key next to a single file
 _KEY_WITHIN = re.compile(r"(/(?!\.\.?(/|\Z))[^/\\]+)+")
 
 
@@ -23,7 +23,7 @@ class Undo(NamedTuple):
     @classmethod
     def of(cls, stored: bytes, key: str) -> "Undo | None":
         """None unless the file is whole. If it was cut short, its write touched nothing else."""
-        body = stored[9:]
+        body = stored[9:]  # after the checksum's 8 digits and a newline
         if stored[:9] != _checksum(body):
             return None
         line, _, contents = body.partition(b"\n")

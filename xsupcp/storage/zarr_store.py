@@ -23,7 +23,8 @@ _TEXT = "|O"
 _NUMBERS = re.compile(r"\|[iu]1|[<>]([iu][248]|f[48])")
 _CHUNK = re.compile(r"[0-9]+(\.[0-9]+)*")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
-# Format 1 has the default of the Zarr that wrote it. Zstd shrinks constants this much further.
+# Each codec, and how many times further than Blosc it shrinks a constant array. Only format 1 has
+# Zstd, as it used Zarr's default codec.
 _COMPRESSORS = {"blosc": 1, "zstd": 32}
 # Without a listing, ask by name for at most this many chunks of an array. One of 10 GB has fewer.
 _MOST_UNLISTED = 4096
@@ -47,7 +48,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     )
 
 
-class _Stored(NamedTuple):
+class _ArrayMetadata(NamedTuple):
     """An array's metadata, once it is known to be of the kind that we write."""
 
     shape: tuple[int, ...]
@@ -57,7 +58,7 @@ class _Stored(NamedTuple):
     order: Any
 
     @classmethod
-    def of(cls, name: str, metadata: dict[str, Any]) -> "_Stored":
+    def of(cls, name: str, metadata: dict[str, Any]) -> "_ArrayMetadata":
         dtype, compressor = metadata["dtype"], metadata["compressor"]
         filters = [{"id": "vlen-utf8"}] if dtype == _TEXT else []
         allowed = {
@@ -79,7 +80,7 @@ class _Stored(NamedTuple):
 
 
 class ZarrStore(Container):
-    """A folder in Zarr format 2. Its consolidated metadata is the copy that counts."""
+    """A folder in Zarr format 2. It is read by its consolidated metadata."""
 
     def __init__(self, path: Readable) -> None:
         self._path = path
@@ -94,8 +95,8 @@ class ZarrStore(Container):
                 raise ValueError(f"it has {Path(name, 'zarr.json')}, which xsupcp never writes")
         for name in names:
             stored = self._stored(name)
-            # Other readers go by this copy.
-            if (own := self._json(f"{name}/.zarray")) and _Stored.of(name, own) != stored:
+            # Other readers use the array's own copy of the metadata.
+            if (own := self._json(f"{name}/.zarray")) and _ArrayMetadata.of(name, own) != stored:
                 raise ValueError(f"{name}/.zarray disagrees with .zmetadata")
 
     def read(self, names: list[str]) -> dict[str, xr.Variable]:
@@ -133,11 +134,11 @@ class ZarrStore(Container):
     def close(self) -> None:
         """No file stays open."""
 
-    def _stored(self, name: str) -> _Stored:
-        return _Stored.of(name, self._metadata[f"{name}/.zarray"])
+    def _stored(self, name: str) -> _ArrayMetadata:
+        return _ArrayMetadata.of(name, self._metadata[f"{name}/.zarray"])
 
     def _chunks(self, name: str) -> list[Readable]:
-        """The files of an array's chunks. The listing is short, however many it declares."""
+        """An array's chunk files. Listed if possible, as a file may declare any number."""
         stored, folder = self._stored(name), self._path / name
         sides = zip(stored.shape or (1,), stored.chunks or (1,), strict=True)
         grid = [-(-size // max(side, 1)) for size, side in sides]
@@ -150,17 +151,17 @@ class ZarrStore(Container):
                 raise
             files = [folder / ".".join(map(str, place)) for place in product(*map(range, grid))]
             prefetch(files)
-            return [file for file in files if self._is_given(file)]
+            return [file for file in files if self._is_readable(file)]
         return [
             file
             for file in files
             if _CHUNK.fullmatch(file.name)
-            and len(place := _place(file)) == len(grid)
+            and len(place := _chunk_index(file)) == len(grid)
             and all(index < count for index, count in zip(place, grid, strict=True))
             and file.is_file()
         ]
 
-    def _is_given(self, chunk: Readable) -> bool:
+    def _is_readable(self, chunk: Readable) -> bool:
         try:
             chunk.stat()
         except FileNotFoundError:
@@ -187,23 +188,23 @@ def _are_counts(values: Any) -> bool:
     return isinstance(values, list) and all(type(each) is int and each >= 0 for each in values)
 
 
-def _place(chunk: Readable) -> list[int]:
+def _chunk_index(chunk: Readable) -> list[int]:
     return [int(index) for index in chunk.name.split(".")]
 
 
-def _assemble(stored: _Stored, files: list[Readable]) -> Array:
-    # Format 1 leaves out the chunks that hold only these values.
+def _assemble(stored: _ArrayMetadata, files: list[Readable]) -> Array:
+    # Format 1 leaves out the chunks that hold only the fill value.
     blank = {"O": "", "f": np.nan}.get(stored.dtype.kind, 0)
     values = np.full(stored.shape, blank, stored.dtype)
     for file in files:
-        sides = zip(_place(file), stored.chunks, strict=False)
+        sides = zip(_chunk_index(file), stored.chunks, strict=False)
         box: Any = (*(slice(index * side, (index + 1) * side) for index, side in sides), ...)
         within: Any = (*map(slice, values[box].shape), ...)
         values[box] = _decode(stored, file).reshape(stored.chunks, order=stored.order)[within]
     return values
 
 
-def _decode(stored: _Stored, file: Readable) -> Array:
+def _decode(stored: _ArrayMetadata, file: Readable) -> Array:
     """A chunk's values. The codecs trust the sizes in their headers, so those are checked first."""
     from numcodecs import Blosc, VLenUTF8, Zstd
 

@@ -12,9 +12,9 @@ from xsupcp.core.results import Array
 from xsupcp.plot import style
 from xsupcp.plot.scales import MOST_NAMED, Scale
 
-_FEWEST_NUMBERED = 100  # a shorter curve can be rough and still be read
-_USUAL = 10  # features for each component
-_MISFIT = 0  # ranked beside the components, whose labels start at 1
+_FEWEST_NUMBERED = 100  # up to this length, labels 0, 1, 2, ... are drawn as a curve however rough
+_DEFAULT_COUNT = 10  # features named for each component
+_MISFIT = 0  # the residuals' key in `Top.sizes`, where components start at 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Top:
         most: int = MOST_NAMED,
         any_labels: bool = False,
     ) -> Top | None:
-        """None if the scale is to be drawn whole: it is short, or it is not one of items."""
+        """None if the scale is to be drawn whole: it is short, or it is continuous."""
         array = next((each for each in loadings if scale.dim in each.dims[:-1]), None)
         if array is None or len(scale.order) <= (count or most):
             return None
@@ -51,9 +51,9 @@ class Top:
         return replace(self, sizes={_MISFIT: worst, **self.sizes})
 
     def pick(self, components: Sequence[int] | None = None, room: int = MOST_NAMED) -> Picks:
-        """Each component's largest in turn: as many as were asked for, or else as have room."""
+        """Each component's largest features: `count` of them, or else as many as have room."""
         components = list(self.sizes) if components is None else components
-        count = self.count or int(np.clip(room // len(components), 1, _USUAL))
+        count = self.count or int(np.clip(room // len(components), 1, _DEFAULT_COUNT))
         colors: dict[int, str] = {}
         ranked = {c: np.argsort(-self.sizes[c], kind="stable")[:count].tolist() for c in components}
         # A feature that leads in several components goes with the one where it ranks highest.
@@ -76,7 +76,7 @@ class Picks:
     rule: str
 
     def scale(self, whole: Scale, with_others: bool = False) -> Scale:
-        """These alone as categories, and perhaps a last one that stands for the rest."""
+        """A scale of the picked features, and if `with_others` a last category for the rest."""
         names, colors = [whole.name(i) for i in self.places], self.colors
         if with_others:
             names.append(f"{len(whole.order) - len(self.places):,} others")
@@ -89,25 +89,25 @@ class Picks:
 def check_top_applies(
     count: int | None, scales: Iterable[Scale], tops: Iterable[Top | None]
 ) -> None:
-    """Refuse a count that no mode can take. One that covers a mode asks to see it whole."""
+    """Refuse a ``top`` that applies to no mode. One of a mode's length or more shows it whole."""
     if count is None or any(tops):
         return
-    if not any(s.names or (len(s.order) <= count and _counts(s)) for s in scales):
+    if not any(s.names or (len(s.order) <= count and _is_consecutive(s)) for s in scales):
         raise ValueError(
             "top applies to modes of categories, and this plot has none. Leave it out, give the "
             "mode text labels, or draw it alone with plot.loadings(mode, top=...)."
         )
 
 
-def _counts(scale: Scale) -> bool:
+def _is_consecutive(scale: Scale) -> bool:
     if scale.units or scale.is_dates:
         return False
     return bool(scale.positions[0] in (0, 1) and (np.diff(scale.positions) == 1).all())
 
 
 def _is_numbered(scale: Scale, loadings: Array) -> bool:
-    """Whether 0, 1, 2, ... only number some items: neighbours' loadings make no curve."""
-    if loadings.ndim > 2 or not loadings.size or not _counts(scale):
+    """Whether labels 0, 1, 2, ... are only item numbers, since the loadings make no curve."""
+    if loadings.ndim > 2 or not loadings.size or not _is_consecutive(scale):
         return False
     # The mean squared step passes the variance when neighbours correlate at less than a half.
     steps = np.mean(np.diff(loadings, axis=0) ** 2, axis=0)

@@ -23,9 +23,9 @@ _NAMES = {
 def north_up(
     pictures: Sequence[Picture], coords: Iterable[xr.DataArray], yincrease: bool | None
 ) -> list[Picture]:
-    """The pictures, turned and directed by the latitude among `coords`, if there is one.
+    """The pictures, transposed and flipped so that any latitude among `coords` rises upward.
 
-    A caller who gives `yincrease` has a vertical axis in mind, so then none is turned.
+    A caller who gives `yincrease` has a vertical axis in mind, so then none is transposed.
     """
     coords = list(coords)
     latitudes, longitudes = (_find(coords, name) for name in ("latitude", "longitude"))
@@ -36,7 +36,7 @@ def _oriented(
     picture: Picture,
     latitudes: Sequence[xr.DataArray],
     longitudes: Sequence[xr.DataArray],
-    may_turn: bool,
+    may_transpose: bool,
 ) -> Picture:
     y, x = picture.vertical.dim, picture.horizontal.dim
     for latitude in latitudes:
@@ -47,10 +47,10 @@ def _oriented(
         is_plane = {y, x} <= set(latitude.dims)
         # A section of depth against latitude is no map: its latitude stays horizontal.
         is_map = is_plane or picture.is_spatial or any(y in each.dims for each in longitudes)
-        if may_turn and is_map and abs(across) > abs(up):
+        if may_transpose and is_map and abs(across) > abs(up):
             return replace(picture.transposed(), rises=across > 0)
         if up or is_plane:
-            # Around a pole north is no one way, and the y of a projection rises.
+            # Around a pole there is no trend (up == 0). Let y rise, as in a projection.
             return replace(picture, rises=up >= 0)
     return picture
 

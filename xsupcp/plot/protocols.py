@@ -1,4 +1,4 @@
-"""What the plots read from a model and from its bootstrap."""
+"""What the plots read from a model and its bootstrap, whose classes they may not import."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -10,7 +10,7 @@ from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 
 
-class Fitted(Protocol):
+class ModelLike(Protocol):
     """What the plots read from a model."""
 
     @property
@@ -35,8 +35,8 @@ class Fitted(Protocol):
     def residuals(self, da: Data, covariates: Covariates = None, *, along: str) -> xr.DataArray: ...
 
 
-class Resampled(Protocol):
-    """What they read from a bootstrap."""
+class BootstrapLike(Protocol):
+    """What the plots read from a bootstrap."""
 
     @property
     def loadings(self) -> Mapping[Any, xr.Dataset]: ...
@@ -45,7 +45,7 @@ class Resampled(Protocol):
     def coefficients(self) -> xr.Dataset: ...
 
 
-def grid_of(model: Fitted) -> list[xr.DataArray]:
+def coords_of(model: ModelLike) -> list[xr.DataArray]:
     """A model's coordinates. Those that span several modes are in its record alone."""
     record = getattr(model, "_record", None)  # loadings are all that `Plots.loadings` needs
     holders = [record.layout.coords] if record else model.loadings.values()

@@ -10,13 +10,13 @@ import xarray as xr
 
 from xsupcp.diagnostics.unevenness import standardized_loadings, variable_noise
 from xsupcp.labels.variables import VARIABLE
-from xsupcp.plot.fitted import Fitted
+from xsupcp.plot.protocols import ModelLike
 from xsupcp.record import Record
 
 NOISE_UNITS = "noise s.d."
 
 
-def shown_loadings(model: Fitted) -> Mapping[Any, xr.DataArray]:
+def shown_loadings(model: ModelLike) -> Mapping[Any, xr.DataArray]:
     """The loadings. In the data's units, only the variable with the largest numbers would show."""
     shown, record = dict(model.loadings), getattr(model, "_record", None)
     for mode, array in shown.items():

@@ -1,7 +1,7 @@
 """What a filesystem's error means: absence, a refusal, an outage, or something unclear.
 
-Its type does not say. fsspec turns any failure of HTTP or FTP into a FileNotFoundError, and other
-stores have errors of their own for an absent file.
+The error's type does not tell. fsspec turns any failure of HTTP or FTP into a FileNotFoundError,
+and other stores have errors of their own for an absent file.
 """
 
 import errno
@@ -17,16 +17,18 @@ _ABSENT = re.compile(r"no such (file|dir)|not found|not exist|cannot find", re.I
 _REFUSED = re.compile(r"^53[02]|denied|privilege|permission|forbidden", re.I)
 
 
-def diagnose(error: BaseException, earlier: BaseException | None) -> tuple[type[Exception], str]:
-    """The kind of error to raise, and the cause in words, which may hold secrets.
+def classify_error(
+    error: BaseException, earlier: BaseException | None
+) -> tuple[type[Exception], str]:
+    """The kind of error to raise, and a description of the cause, which may hold secrets.
 
     `earlier` is the error that was being handled before the request, and so did not cause it.
     """
     for cause in _causes(error, earlier):
-        if kind := _meaning(cause):
-            return kind, _words(cause if isinstance(error, FileNotFoundError) else error)
+        if kind := _classify_one(cause):
+            return kind, _describe(cause if isinstance(error, FileNotFoundError) else error)
     kind = FileNotFoundError if isinstance(error, FileNotFoundError) else UnclearError
-    return kind, _words(error)
+    return kind, _describe(error)
 
 
 def _causes(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
@@ -37,7 +39,7 @@ def _causes(error: BaseException | None, earlier: BaseException | None) -> Itera
         error = error.__cause__ if error.__suppress_context__ else error.__context__
 
 
-def _meaning(error: BaseException) -> type[Exception] | None:
+def _classify_one(error: BaseException) -> type[Exception] | None:
     """The kind of error that this one stands for, or None if its cause must decide."""
     if isinstance(error, FileNotFoundError):
         return None
@@ -74,5 +76,5 @@ def _status(error: BaseException) -> int | None:
     return None
 
 
-def _words(error: BaseException) -> str:
+def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
