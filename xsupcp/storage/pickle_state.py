@@ -84,7 +84,7 @@ def _is_plain_index(xindex: xr.Index) -> bool:
     if type(xindex) is not PandasIndex:
         return False
     index = xindex.index
-    if type(index) in (pd.DatetimeIndex, pd.TimedeltaIndex):
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index.freq is None
     is_text = xindex.coord_dtype.kind == "U"
     return type(index) is pd.Index and (is_text or index.dtype == xindex.coord_dtype)

@@ -195,7 +195,7 @@ def _unpack_selection(
 ) -> RankChoice | None:
     if stated is None:
         return None
-    tables = {}
+    tables: dict[str, Any] = {}
     for field, variable in _TABLES.items():
         if (described := stated.get(field)) is not None:
             stored = variables[variable]
