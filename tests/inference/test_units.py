@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import xsupcp
-from tests.inference.trials import A, B, trial
+from tests.inference.trials import A, B, by_visit, trial
 from xsupcp.core.reads.features import Features
 from xsupcp.inference.flips import Flips, Statistics
 from xsupcp.inference.series import TimeSeries
@@ -144,3 +144,19 @@ def test_a_term_with_many_levels_is_flipped_in_batches_that_fit():
         return Statistics(flips, None, None, values[:, :1], None, ()).batch
 
     assert [batch(n_columns) for n_columns in (1, 100, 999, 9999)] == [209, 16, 3, 1]
+
+
+def test_cells_that_vary_together_are_not_taken_for_a_series():
+    rng, steps, basis = np.random.default_rng(0), TimeSeries(np.arange(100)), np.zeros((100, 1))
+    alike = (rng.standard_normal((100, 1)) + rng.standard_normal((100, 200)) for _ in range(100))
+    assert np.mean([steps.correlation(each, basis).pooled_z > 2 for each in alike]) < 0.08
+
+
+def test_a_dimension_named_sample_is_not_taken_for_the_samples():
+    da = by_visit(trial())
+    da["dose"] = (("subject", "visit"), np.random.default_rng(0).random((20, 4)))
+    ours, theirs = (
+        da.rename(subject=name).supcp.fit(["arm", "dose"], [name, "visit"], 1, serial=False)
+        for name in ("sample", "subject")
+    )
+    np.testing.assert_allclose(ours.summary()["std_error"], theirs.summary()["std_error"])

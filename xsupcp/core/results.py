@@ -97,32 +97,10 @@ class Fit:
         """Of an array with a row per sample, the rows of those that had data."""
         return rows if self.empty_rows is None else np.delete(rows, self.empty_rows, axis=0)
 
-    def reached(
-        self,
-        trace: list[float],
-        converged: Any,
-        n_starts: int,
-        n_agreeing: int,
-        penalty: float = 0.0,
-    ) -> "Fit":
-        """The fit with its story. `trace` runs from the start to a rough value of the end."""
-        return replace(
-            self,
-            converged=bool(converged),
-            history=np.array([*trace[1:-1], self.log_likelihood - penalty]),
-            n_starts=int(n_starts),
-            n_agreeing=int(n_agreeing),
-        )
-
     def with_story_of(self, other: "Fit") -> "Fit":
         """This fit without a ridge, with how the `other` found its loadings under one."""
         story = ("converged", "history", "n_starts", "n_agreeing", "ridge_cost", "stopped_early")
         return replace(self, **{name: getattr(other, name) for name in story})
-
-
-def ending_at(history: list[float], value: float) -> list[float]:
-    """A history that ends at an exact value. Any above that were rounding, and are dropped."""
-    return [*(each for each in history if each <= value), float(value)]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,13 @@
-"""Which solver a problem gets, from its size and from what the first read finds."""
+"""The table of methods: which one a problem gets, from its size and from its first read.
+
+A fit goes: first read, choose the method, start, maximise, finish. This file does the first two.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Flag, auto
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 
@@ -15,16 +20,62 @@ from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
 from xsupcp.core.methods.imputed_sketch import uneven
 from xsupcp.core.methods.mode_subspace import method as mode_subspace
 from xsupcp.core.methods.splines import method as splines
+from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.first import first_read
-from xsupcp.core.reads.moments import Moments
+from xsupcp.core.reads.moments import MissingPattern, Moments
 from xsupcp.core.reads.protocol import Solver, among
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.constrained_start import SEARCH_SAMPLES
 
-ENTRIES = ("summary", "missing", "subspace", "em", "ridge")  # of the solvers, in a checkpoint
+# Where the methods keep their states in a checkpoint, and the automatic ridge its strength.
+ENTRIES = (row_sketch.ENTRY, imputed_sketch.ENTRY, mode_subspace.ENTRY, paper_em.ENTRY, "ridge")
 # Up to this, a rank above what the shape can need is merely wasteful. Its time grows as the cube.
 SPARE_RANK = 200
+
+
+class Feature(Flag):
+    """What a problem can have that not every method supports."""
+
+    EM = auto()  # method="em"
+    COMMON_GAPS = auto()  # the same missing cells in all samples
+    SCATTERED_GAPS = auto()
+    NONNEGATIVE = auto()
+    NONNEGATIVE_SCORES = auto()
+    PENALTY = auto()  # any constraint on the loadings but non-negativity
+    FITTED_NOISE = auto()
+    CELL_WEIGHTS = auto()  # weights that are no product over the modes
+
+
+_SKETCHED = Feature.COMMON_GAPS | Feature.NONNEGATIVE
+# The first method that supports all of a problem's features gets it. Two come before these: splines
+# take every problem with a continuous mode, and the mode subspace samples too large for a sketch.
+METHODS: dict[ModuleType, Feature] = {
+    row_sketch: _SKETCHED | Feature.PENALTY,
+    paper_em: Feature.EM,
+    imputed_sketch: ~Feature(0),
+}
+MODE_SUBSPACE = _SKETCHED | Feature.NONNEGATIVE_SCORES
+
+
+def features_of(problem: Problem, pattern: MissingPattern | None = None) -> Feature:
+    """Those of a problem, and of its missing cells once a read has found their `pattern`."""
+    noise = problem.noise
+    present = {
+        Feature.EM: problem.method == "em",
+        Feature.COMMON_GAPS: pattern is not None and pattern.is_common,
+        Feature.SCATTERED_GAPS: pattern is not None and not pattern.is_common,
+        Feature.NONNEGATIVE: bool(problem.constraints),
+        Feature.NONNEGATIVE_SCORES: problem.nonnegative_scores,
+        Feature.PENALTY: bool(_penalties(problem)),
+        Feature.FITTED_NOISE: noise is not None and noise.is_fitted,
+        Feature.CELL_WEIGHTS: noise is not None and noise.whitening.weights is not None,
+    }
+    return Feature(sum(feature.value for feature, has in present.items() if has))
+
+
+def method_for(features: Feature) -> ModuleType:
+    return next(method for method, supported in METHODS.items() if features in supported)
 
 
 def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -48,16 +99,8 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
             return (yield from _fit_others(problem, ranks, empty))
         _check_rank(problem, top)
         return [splines.fit(problem, rank) for rank in ranks]
-    if (noise := problem.noise) is not None:
-        if noise.is_scaling and not noise.is_fitted:
-            return (yield from uneven.with_known(_solve(problem.whitened(noise), ranks), noise))
-        needs_subspace(problem, top)  # It refuses what is too large.
-        spread, noise = yield from uneven.survey(problem, noise)
-        if spread.empty.any():
-            return (yield from _fit_others(problem, ranks, spread.empty))
-        if constants := Constants.of(problem, noise, spread):
-            return (yield from constants.around(_solve(constants.left_out(), ranks)))
-        return (yield from uneven.solve(replace(problem, noise=noise), spread, ranks))
+    if problem.noise is not None:
+        return (yield from _solve_uneven(problem, problem.noise, ranks))
     if needs_subspace(problem, top):
         moments, bases, empty = yield from mode_subspace.first_read(problem, top)
         if empty.any():
@@ -67,18 +110,28 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
             return (yield from mode_subspace.solve(moments, bases, ranks))
         _check_room_for_scattered_cells(problem, top)
 
+    # The first read is made for the method that complete data would get.
     usual = paper_em if problem.method == "em" else row_sketch
     first = yield from first_read(problem, usual.first_probe(problem, ranks))
     if first.empty.any():
         solver = _fit_others(problem, ranks, first.empty)
-    elif problem.nonnegative_scores or (first.pattern and not first.pattern.is_common):
-        solver = imputed_sketch.solve(first, ranks)
-    elif usual is paper_em and (first.pattern or problem.constraints):
-        solver = imputed_sketch.solve(first, ranks)  # It can take plain EM steps, under any mask.
     else:
-        solver = usual.solve(first, ranks)
+        solver = method_for(features_of(problem, first.pattern)).solve(first, ranks)
     del first  # Its sums are as large as a sketch.
     return (yield from solver)
+
+
+def _solve_uneven(problem: Problem, noise: Noise, ranks: Sequence[int]) -> Solver[list[Fit]]:
+    """Known weights that only scale the modes suit any method. Others need the imputed sketch."""
+    if noise.is_scaling and not noise.is_fitted:
+        return (yield from uneven.with_known(_solve(problem.whitened(noise), ranks), noise))
+    needs_subspace(problem, max(ranks))  # It refuses what is too large.
+    spread, noise = yield from uneven.survey(problem, noise)
+    if spread.empty.any():
+        return (yield from _fit_others(problem, ranks, spread.empty))
+    if constants := Constants.of(problem, noise, spread):
+        return (yield from constants.around(_solve(constants.left_out(), ranks)))
+    return (yield from uneven.solve(replace(problem, noise=noise), spread, ranks))
 
 
 def highest_rank(problem: Problem) -> int:
@@ -132,19 +185,20 @@ def _check_rank(problem: Problem, rank: int) -> None:
         )
 
 
+def _penalties(problem: Problem) -> list[str]:
+    """The keywords in use that constrain loadings in other ways than non-negativity."""
+    return sorted({keyword for each in problem.constraints for keyword in each.beyond_signs})
+
+
 def _beyond_subspace(problem: Problem) -> list[str]:
-    """What the caller would have to change for the solver for very large samples."""
-    noise = problem.noise
+    """What the caller would have to change for the mode subspace."""
     changes = {
-        "use method='auto'": problem.method == "em",
-        "leave out smooth": any(each.smooth for each in problem.constraints),
-        "leave out sparse": any(each.sparse for each in problem.constraints),
-        "leave out unimodal": any(each.unimodal for each in problem.constraints),
-        problem.even_noise_advice: noise is not None and noise.is_fitted,
-        "make weights a product over the modes": noise is not None
-        and noise.whitening.weights is not None,
+        Feature.EM: "use method='auto'",
+        Feature.PENALTY: " and ".join(f"leave out {name}" for name in _penalties(problem)),
+        Feature.FITTED_NOISE: problem.even_noise_advice,
+        Feature.CELL_WEIGHTS: "make weights a product over the modes",
     }
-    return [change for change, is_needed in changes.items() if is_needed]
+    return [changes[feature] for feature in features_of(problem) & ~MODE_SUBSPACE]
 
 
 def fits_at_once(problem: Problem, rank: int) -> int:

@@ -14,6 +14,7 @@ from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.fitting.intercept import as_covariate, with_intercept
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
@@ -102,7 +103,7 @@ def bootstrap(
         reading = whitening_by(read_pattern(study.problem), parameters.whitening)
         squares, (pattern, n_observed) = study.source.run(study.confirming(reading, refusal))
         seen, design = n_observed > 0, study.problem.design
-        scores = study.prior.remembered[seen]
+        scores = _residuals(study)[seen]
         neighbours = Neighbours.of(record, study.layout, study.times(), seen, design, scores)
         units, labels = _units(study, seen, neighbours), np.full(len(seen), -1)
         labels[seen] = by_content(units.of_samples(len(scores)), squares[seen], design[seen])
@@ -125,6 +126,14 @@ def bootstrap(
     for message in warnings + dependence_warnings(record, each_term, clear, neighbours):
         warn(message, InferenceWarning)
     return _conclude(record, plan, Refits.of(parts), units.title)
+
+
+def _residuals(study: Study) -> Array:
+    """Of the scores of each row. A model from an old file may have only the scores."""
+    record = study.record
+    if (residuals := residuals_of(record.fit, record.design)) is None:
+        return study.prior.remembered
+    return residuals[np.cumsum(record.has_data)[study.prior.rows] - 1]
 
 
 def _units(study: Study, seen: Array, neighbours: Neighbours) -> Units:
@@ -286,4 +295,6 @@ def _freedom_by_column(plan: Bootstrap, n_free: int) -> Array:
     regression = Regression.on(plan.problem.design[seen], center)
     basis = regression.orthonormal if center else regression.basis
     weights = regression.basis @ regression.to_coefficients.T
-    return np.fmin(clustered(basis, weights, weights[:, :0], plan.units[seen])[1], n_free)
+    own = np.fmin(clustered(basis, weights, weights[:, :0], plan.units[seen])[1], n_free)
+    # Resampling the covariates too already gives some of those heavier tails.
+    return np.sqrt(own * n_free)

@@ -166,7 +166,9 @@ class Statistics:
             series, lag_ones = self.series
             variances = series.variances(bases.reshape(-1, bases.shape[-1]), lag_ones)
             variances = variances.reshape(*bases.shape[:2], -1).sum(axis=1) + TINY
-            together, each = together / variances.mean(axis=1), each / variances
+            # Normal multipliers already make the test cautious, so the root of that is enough.
+            scales = np.sqrt(variances)
+            together, each = together / scales.mean(axis=1), each / scales
         columns = [together, np.vecdot(effects, effects), *each.T]
         if len(self.faint[0]):
             columns.append(_rank_one(effects, [bases.shape[1], *(f.shape[1] for f in self.faint)]))

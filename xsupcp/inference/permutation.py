@@ -53,7 +53,8 @@ def permutation_test(
     record = study.record
     # New samples have not shaped the loadings, so they have no selection bias.
     is_own = study.layout.n_samples == record.layout.n_samples
-    bias = is_own * mixing_bias(record)[clear]
+    is_known = study.prior.rows is not None and (study.prior.rows >= 0).all()
+    bias = is_known * mixing_bias(record)[clear]
     factors = factors_of(record.fit.parameters)
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:

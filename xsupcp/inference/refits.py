@@ -7,6 +7,8 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
 from xsupcp.core.algebra.tensor import join, khatri_rao, split, unit
+from xsupcp.core.fitting.loop import READ_TOLERANCE
+from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
 from xsupcp.core.methods.imputed_sketch.points import point_of
 from xsupcp.core.methods.imputed_sketch.variances import Variances
@@ -136,7 +138,7 @@ class Bootstrap:
         pattern = replace(whole, n_samples=int(counts.sum()), counts=cells)
         # A resample gains about half a unit for each parameter, and the last step is a share of it.
         least = SETTLED**2 * loadings.size / 10
-        tol = least / (imputed_sketch.PASS_TOLERANCE * total * pattern.share_observed)
+        tol = least / (READ_TOLERANCE * total * pattern.share_observed)
         problem = replace(self.problem.part(counts), max_iter=most_reads, tol=tol)
 
         point, variances = point_of(problem, pattern, parameters), None
@@ -145,7 +147,8 @@ class Bootstrap:
             point = point._replace(
                 noise=variances.vector(variances.base, parameters.noise_variance)[0]
             )
-        return imputed_sketch.refine_from(problem, pattern, point, self.strengths, variances)
+        start = State(point, strengths=self.strengths, is_clear=True)  # It seeks no other maximum.
+        return imputed_sketch.refine(problem, pattern, start, variances)
 
     def _of_visits(self, counts: Array) -> list[Fit]:
         # A sample that is taken twice cannot be held out, so the model's own choose the strengths.

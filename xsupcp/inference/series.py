@@ -19,6 +19,8 @@ N_BLOCKS = 8
 FEWEST_STEPS = 12
 # A lag-one correlation above this many standard errors makes blocks the units.
 STANDS_OUT = 2.0
+# So does one above this, which a short series cannot tell from zero.
+LARGE = 0.3
 # Blocks are too short if each quarter of a block has this correlation with the next quarter.
 MOST_BETWEEN_QUARTERS = 0.6
 # Caps an estimated lag-one correlation, since an AR(1) process is stationary only below one.
@@ -30,17 +32,12 @@ class Correlation(NamedTuple):
 
     values: Array
     n_steps: int
+    pooled_z: float  # their mean, in its standard errors
 
     @property
     def largest_z(self) -> float:
         """The largest, in standard errors."""
         return float(self.values.max(initial=0) * np.sqrt(self.n_steps))
-
-    @property
-    def pooled_z(self) -> float:
-        """Their mean, in the standard errors of independent responses."""
-        count = max(int(np.count_nonzero(self.values)), 1)
-        return float(self.values.sum() * np.sqrt(self.n_steps / count))
 
 
 @dataclass(frozen=True)
@@ -92,12 +89,18 @@ class TimeSeries:
         products = np.einsum("ij,ij->j", sums[1:], sums[:-1], dtype=float)
         squares = np.einsum("ij,ij->j", sums, sums, dtype=float)
         varies = squares > 1e-12 * squares.max(initial=0)
-        return Correlation(np.where(varies, products / (squares + TINY) + bias, 0), len(sums))
+        weights = varies / (squares + TINY)
+        values = products * weights + bias * varies
+        # Responses that vary together make their mean less certain, which shows from step to step.
+        by_step = np.einsum("ij,ij,j->i", sums[1:], sums[:-1], weights.astype(sums.dtype))
+        variance = max(len(sums) * float(by_step.var()), varies.sum() / len(sums), TINY)
+        return Correlation(values, len(sums), float(values.sum() / np.sqrt(variance)))
 
     def is_correlated(self, scores: Array, basis: Array, others: Array | None = None) -> bool:
         """Whether the correlation stands out in any score, over all, or over all `others`."""
         found = self.correlation(scores, basis)
-        if max(found.largest_z, found.pooled_z) > STANDS_OUT:
+        is_large = found.values.max(initial=0) > LARGE
+        if is_large or max(found.largest_z, found.pooled_z) > STANDS_OUT:
             return True
         return others is not None and self.correlation(others, basis).pooled_z > STANDS_OUT
 
@@ -105,4 +108,6 @@ class TimeSeries:
         """Whether the memory of these residuals reaches from one block into the next."""
         quarters = TimeSeries(self.blocks(4 * N_BLOCKS))
         largest = quarters.correlation(scores, basis).values.max(initial=0)
-        return bool(largest > MOST_BETWEEN_QUARTERS)
+        rho = min(self.correlation(scores, basis).values.max(initial=0), MOST_CORRELATION)
+        memory = (1 + rho) / (1 - rho)  # the steps that are worth one independent sample
+        return bool(largest > MOST_BETWEEN_QUARTERS or memory > self.n_steps / N_BLOCKS)

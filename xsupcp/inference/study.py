@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.blocks.source import Source
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.residuals import Prior, by_sample
@@ -43,9 +44,7 @@ class Study(NamedTuple):
         if inputs.layout.n_samples < 3:
             raise ValueError("da has fewer than three samples, so there is nothing to resample.")
         options = record.options
-        asked = (
-            options.get(name, False) for name in ("nonnegative", "smooth", "sparse", "unimodal")
-        )
+        asked = (options.get(keyword) for keyword in PENALTIES)
         constraints, has_nonnegative_scores = constraints_for(record.layout, *asked)
         problem = Problem(
             record.layout.mode_shape,

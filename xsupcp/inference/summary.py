@@ -48,10 +48,11 @@ def summary(record: Record) -> Summary:
         given = given_units(layout, record.options.get("groups"), seen)
         units = units_by_term(layout, coding.term_columns, record.design, seen, given)
         units, residuals = neighbours.by_term(units), residuals_of(fit, record.design)
-        for term, each in units.items():
-            titles[coding.term_columns[term]] = each.title
-        for title, each in {each.title: each for each in units.values()}.items():
-            rows = titles == title
+        for each in {each.name: each for each in units.values()}.values():
+            rows = np.zeros(len(estimate), dtype=bool)
+            for term, places in coding.term_columns.items():
+                rows[places] = units[term].name == each.name
+            titles[rows] = each.title
             if residuals is None:
                 variance[rows] = _model_variance(record, each, n_free)[rows]
             else:

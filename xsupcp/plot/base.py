@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import xarray as xr
 
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.diagnostics.unevenness import variable_noise
@@ -234,7 +235,7 @@ class BasePlots:
         """
         fit = self._model._record.fit
         options = self._model._record.options
-        is_penalized = bool(options.get("smooth") or options.get("sparse"))
+        is_penalized = any(options.get(k) for k, kind in PENALTIES.items() if kind.has_strength)
         return convergence.draw(self._model.history, bool(fit.converged), is_penalized, ax)
 
     def _outliers(self, da: Data, covariates: Covariates, ax: Panels) -> Figure:

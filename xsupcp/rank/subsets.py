@@ -166,7 +166,7 @@ def fit_subsets(
         sketches = [subset.sketch(rank, rng) for subset in subsets]
         fits = climb(sketches, fits.loadings, iterations, signs)
 
-    if any(each.smooth or each.sparse or each.unimodal for each in problem.constraints):
+    if any(each.beyond_signs for each in problem.constraints):
         asked = penalty_for(problem, mask)
         assert asked is not None
         asked = with_strengths(sketches[0], next(each_of(fits))[2], problem, asked)

@@ -13,14 +13,10 @@ import numpy as np
 from xsupcp.core.fitting.intercept import with_intercept
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import Checksum
-from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.protocol import Sums
 from xsupcp.core.results import Array, Arrays
 from xsupcp.labels.layout import Layout
 from xsupcp.storage.checkpoint import Checkpoint
-
-# A variance of the scores, over the noise's, that leaves them to the data.
-WEAK_PRIOR = 1e3
 
 
 class Resumption:
@@ -33,10 +29,7 @@ class Resumption:
         self._digests: dict[str, str] = {}  # as they are to be written
         self._empty: Array | None = None  # the samples without data, once it has been read
 
-        asked = [
-            f"{c.nonnegative} {c.smooth} {c.sparse}" + " unimodal" * c.unimodal
-            for c in problem.constraints
-        ]
+        asked = [constraint.fingerprint for constraint in problem.constraints]
         facts = call | {
             "shape": [problem.n_samples, *problem.shape],
             "covariates_digest": self._digest_rows("covariates", problem.design, "<f8"),
@@ -53,7 +46,7 @@ class Resumption:
                 facts["weights_digest"] = _digest(noise.by_cell, "<f8")
         if not isinstance(problem.init, str):
             facts["init_digest"] = _digest(problem.init, "<f8")
-        file.claim_call(facts, problem.design.shape[1])
+        file.claim_call(facts)
 
     @property
     def entries(self) -> dict[str, Arrays]:
@@ -72,11 +65,7 @@ class Resumption:
         """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
-        if self._file.version != 1:
-            self.entries.update(self._changed(to_file=False))
-        elif self._problem.design.shape[1] > 1:
-            for entry in {"em", "missing"} & set(self.entries):
-                self.entries[entry] = _without_effects(self.entries[entry], self._problem)
+        self.entries.update(self._changed(to_file=False))
 
     def write(self) -> None:
         self._file.write(self._changed(to_file=True), self._digests)
@@ -92,7 +81,7 @@ class Resumption:
         The basis Q_y turns and flips with the order of the rows, and B does not.
         """
         return {
-            entry: _in_basis(state, self._changes[to_file]) if "explained" in state else state
+            entry: _in_basis(state, self._changes[to_file]) if _has_effects(state) else state
             for entry, state in self.entries.items()
         }
 
@@ -108,26 +97,16 @@ class Resumption:
         return regression.basis.T @ (problem.design - regression.mean), regression.to_coefficients
 
 
-def _without_effects(state: Arrays, problem: Problem) -> Arrays:
-    """Format 1 kept Q_yᵀYB, and with several columns Q_y can differ between machines.
-
-    So the effects count as variance of the scores, until the next step finds them again.
-    """
-    effects, is_free = state["explained"], problem.covariance != "zero"
-    state = state | {"explained": 0 * effects, "history": np.empty(0)}
-    if "covariance" in state:
-        variance = np.diag(np.sum(effects**2, axis=0)) / problem.n_samples
-        return state | {"covariance": state["covariance"] + is_free * variance}
-    state["ratio"] = state["ratio"] + is_free * WEAK_PRIOR * np.eye(len(state["ratio"]))
-    state["steps"] = state["steps"][:0]
-    return state | {f"plain_{name}": state[name] for name in Point._fields if name in state}
+def _has_effects(state: Arrays) -> bool:
+    return "explained" in state and state["explained"].ndim == 2
 
 
 def _in_basis(state: Arrays, change: Array) -> Arrays:
-    changed = {name: change @ state[name] for name in state if name.endswith("explained")}
+    part = state["explained"]
+    changed = {"explained": change @ part}
     if (steps := state.get("steps")) is not None and steps.size:
-        # Each step is a flat point, which ends with this parameter.
-        lead, part = steps.shape[:-1], state["explained"]
+        # Each step is a flattened point, which ends with this parameter.
+        lead = steps.shape[:-1]
         rest, last = np.split(steps, [steps.shape[-1] - part.size], axis=-1)
         last = change @ last.reshape(*lead, *part.shape)
         changed["steps"] = np.concatenate([rest, last.reshape(*lead, last[0, 0].size)], axis=-1)

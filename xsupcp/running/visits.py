@@ -28,7 +28,10 @@ def with_visits(problem: Problem, source: Source, layout: Layout, places: Array)
     has_variances = any(term.mode == mode for term in terms)
     obstacles = {
         "leave out anneal": problem.anneal,
-        f"leave {name!r} out of sparse": problem.constraints[mode].sparse,
+        **{
+            f"leave {name!r} out of {keyword}": keyword != "smooth"
+            for keyword in problem.constraints[mode].beyond_signs
+        },
         f"leave {name!r} out of noise": has_variances,
         "fit on fewer samples, or raise memory_limit": not is_sparse
         and needed > problem.budget.preferred,

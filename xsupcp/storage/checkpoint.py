@@ -10,8 +10,8 @@ import numpy as np
 
 from xsupcp.core.results import Arrays
 from xsupcp.storage.archive import read_archive
-from xsupcp.storage.checkpoint_v1 import check_states
 from xsupcp.storage.errors import SYSTEM_ERRORS
+from xsupcp.storage.old_checkpoints import migrated
 from xsupcp.storage.place import Place
 from xsupcp.storage.snapshot import Readable, local_file
 
@@ -37,7 +37,7 @@ class Checkpoint:
             self._read(found)
         self.path.prepare()
 
-    def claim_call(self, facts: dict[str, Any], n_covariates: int) -> None:
+    def claim_call(self, facts: dict[str, Any]) -> None:
         """Record the call, or refuse the file unless each has all the other's facts."""
         facts = json.loads(json.dumps(facts))
         if self.version is None:
@@ -46,12 +46,9 @@ class Checkpoint:
         for name in asked | saved:
             if name not in _LATER and saved.get(name) != asked.get(name):
                 raise self._refusal(name, saved.get(name), asked.get(name))
-        if self.version == 1:
+        if self.version is not None and self.version < FORMAT_VERSION:
             with self._as_damage():
-                check_states(self.entries, facts | self._later(), n_covariates)
-            if facts.get("rank") == "auto":
-                # It meant the likelihood's choice, and must resume to the same model.
-                self.entries["rule"] = {"likelihood": np.array(True)}
+                self.entries = migrated(self.entries, self.version, facts | self._later())
 
     def claim(self, name: str, value: Any) -> None:
         """Record one of the later facts, or refuse the file if it recorded another."""

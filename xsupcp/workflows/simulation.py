@@ -16,12 +16,13 @@ from xsupcp.core.algebra.tensor import orthonormal, unit
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.inputs import prepare
 from xsupcp.labels.layout import free_name
+from xsupcp.model.pickling import Picklable
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.running.options import RandomState
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Picklable):
     """Simulated data, and the truth behind it.
 
     Attributes

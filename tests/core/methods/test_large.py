@@ -1,5 +1,7 @@
 """Large fits whose residual is not white: the early stop, float32, and reads that fall."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -73,19 +75,18 @@ def test_float32_is_not_trusted_where_loadings_nearly_coincide():
 @pytest.mark.parametrize("n_misled", [1, 2])
 def test_a_read_that_falls_is_taken_back(n_misled, monkeypatch):
     usual = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
-    maximise, calls = row_sketch._maximise, []
+    climbed, calls = row_sketch._climbed, []
 
     def misled(*arguments):
         """As if rounding had promised a gain at poor loadings."""
-        state = maximise(*arguments)
+        state, value = climbed(*arguments)
         calls.append(state)
-        if len(calls) <= n_misled:
-            state.best = state.best._replace(loadings=state.best.loadings[..., ::-1].copy())
-            state.best.loadings[:] = normalise(state.best.loadings, (30, 26))
-            state.history.append(state.history[-1] + 1e3)
-        return state
+        if len(calls) > n_misled:
+            return state, value
+        loadings = normalise(state.point.loadings[:, ::-1], (30, 26))
+        return replace(state, point=state.point._replace(loadings=loadings)), value + 1e3
 
-    monkeypatch.setattr(row_sketch, "_maximise", misled)
+    monkeypatch.setattr(row_sketch, "_climbed", misled)
     model = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
     assert (np.diff(model.history) >= 0).all()
     assert model.log_likelihood == pytest.approx(model.score(DA, DESIGN), rel=1e-9)

@@ -1,4 +1,4 @@
-"""From final loadings and their products with the data to the parameters and scores."""
+"""From the end of a climb to a `Fit`."""
 
 from dataclasses import replace
 
@@ -20,6 +20,7 @@ from xsupcp.core.algebra.nonnegative import LEAST_RATIO
 from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Compressed
 from xsupcp.core.algebra.tensor import bands, diagonal, split
+from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.results import Array, Fit, Parameters
@@ -27,8 +28,56 @@ from xsupcp.core.search.ascent import Candidates, assess
 
 # Sweeps over the variances take microseconds, and converge in a few unless components coincide.
 MAX_SWEEPS = 200
-# EM gains a hundredth of what is left in a step where a variance is at its least.
-MAX_EM_STEPS, QUICK_EM_STEPS = 2000, 10
+# Where a variance is at its floor, a step of EM gains only a hundredth of what is left.
+MAX_EM_STEPS = 2000
+# Quick fits only have to be told apart.
+QUICK_EM_STEPS = 10
+
+
+def new_fit(
+    problem: Problem,
+    parameters: Parameters,
+    scores: Array,
+    log_likelihood: float,
+    mask: Array | None = None,
+    score_covariance: Array | None = None,
+    *,
+    weights: Array | None = None,
+    pulls: Array | None = None,
+) -> Fit:
+    """The one place where a method's numbers become a `Fit`. `End.describe` adds its history.
+
+    Standard errors need the last three: the covariance of the least-squares scores, each sample's
+    relative precision if they differ, and each sample's Wᵀ(x − Wû).
+    """
+    value = float(log_likelihood)
+    fit = Fit(blanked(parameters, mask, problem), scores, value, True, np.array([value]))
+    if score_covariance is None:
+        return fit
+    variance = problem.regression.variance(weights, problem.center)
+    fit = replace(fit, score_covariance=score_covariance, design_variance=variance)
+    return fit if pulls is None else score_residuals.with_pulls(fit, pulls)
+
+
+def without_components(
+    problem: Problem,
+    mean: Array,
+    noise_variance: float,
+    log_likelihood: float,
+    mask: Array | None,
+    noise: Noise | None = None,
+) -> Fit:
+    """A fit of rank 0, from its mean and noise."""
+    parameters = Parameters(
+        loadings=tuple(np.empty((size, 0)) for size in problem.shape),
+        coefficients=np.empty((problem.design.shape[1], 0)),
+        factor_covariance=np.empty((0, 0)),
+        noise_variance=noise_variance,
+        mean=mean,
+        covariate_mean=problem.regression.mean,
+        noise=noise,
+    )
+    return new_fit(problem, parameters, np.empty((problem.n_samples, 0)), log_likelihood, mask)
 
 
 def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
@@ -37,23 +86,14 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     The scores take the place of `products`. Under a ridge, all of these are penalised.
     """
     problem = moments.problem
-    overlap = masks.overlap(
-        split(candidate.loadings, problem.shape), moments.mask if candidate.ratio.size else None
-    )
-    overlap = ridged(overlap, problem.ridge)
+    mask = moments.mask if candidate.ratio.size else None
+    overlap = ridged(masks.overlap(split(candidate.loadings, problem.shape), mask), problem.ridge)
     is_held = problem.nonnegative_scores and candidate.ratio.size
     best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
     inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
     parameters = _parameters(moments, candidate.loadings[0], best)
-    fit = Fit(
-        parameters,
-        products,
-        float(best.log_likelihood[0]),
-        True,
-        best.log_likelihood,
-        score_covariance=parameters.noise_variance * (best.ratio[0] + inverse),
-        design_variance=problem.regression.variance(),
-    )
+    spread = parameters.noise_variance * (best.ratio[0] + inverse)
+    fit = new_fit(problem, parameters, products, best.log_likelihood[0], moments.mask, spread)
     if is_held:
         return fit
     if score_residuals.are_needed(fit):
@@ -136,16 +176,16 @@ def rough_fit(moments: Moments, space: Compressed, candidate: Candidates) -> Fit
     """The parameters of a candidate within `space`, without the read that scores would take."""
     now = assess(replace(space.sketch, ridge=0.0), candidate, moments.problem.covariance)
     parameters = _parameters(moments, space.expand(candidate.loadings[0]), now)
-    return Fit(
-        parameters, np.empty((0, parameters.rank)), now.log_likelihood[0], False, np.empty(0)
-    )
+    scores = np.empty((0, parameters.rank))
+    fit = new_fit(moments.problem, parameters, scores, now.log_likelihood[0], moments.mask)
+    return replace(fit, converged=False)
 
 
 def _parameters(moments: Moments, loadings: Array, evaluation: Evaluation) -> Parameters:
     """The parameters of one candidate, from its evaluation on a sketch."""
     regression, noise_variance = moments.problem.regression, float(evaluation.noise_variance[0])
     explained = evaluation.scores[0, :, : regression.basis.shape[1]].T
-    parameters = Parameters(
+    return Parameters(
         loadings=tuple(f.T.copy() for f in split(loadings, moments.problem.shape)),
         coefficients=regression.to_coefficients @ explained,
         factor_covariance=noise_variance * evaluation.ratio[0],
@@ -154,7 +194,6 @@ def _parameters(moments: Moments, loadings: Array, evaluation: Evaluation) -> Pa
         covariate_mean=regression.mean,
         nonnegative=moments.problem.nonnegative_scores,
     )
-    return blanked(parameters, moments.mask, moments.problem)
 
 
 def blanked(parameters: Parameters, mask: Array | None, problem: Problem) -> Parameters:

@@ -1,7 +1,7 @@
 """The paper's EM algorithm, step for step, with one read per iteration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,13 +14,15 @@ from xsupcp.core.algebra.likelihood import (
     shrink,
     tolerance,
 )
-from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.tensor import gram, hadamard, join, project, random_starts, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.fitting.auto_ridge import ridge_cost
-from xsupcp.core.fitting.finish import finish, noise_only
+from xsupcp.core.fitting.finish import finish, new_fit, noise_only
+from xsupcp.core.fitting.loop import End, Here, Proposal, Stop, maximize, saved_state
+from xsupcp.core.fitting.state import NOTHING, State
 from xsupcp.core.methods import row_sketch
 from xsupcp.core.problem import Journal, Problem, Stream
+from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.first import CrossMoments, FirstRead, first_read
 from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Reduction, Solver, Sums, Tile, read, together
@@ -28,28 +30,13 @@ from xsupcp.core.results import Array, Arrays, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.multistart import count_agreeing
 
-# Where an iteration takes milliseconds, several starts run for a while, and the best goes on.
-STARTS, TRIAL_ITERATIONS, SMALL = 4, 25, 1e7
-
-
-@dataclass
-class Run:
-    """The parameters of one start, with Q_yᵀYB in the place of B."""
-
-    loadings: Array
-    explained: Array
-    covariance: Array
-    noise_variance: float
-    history: list[float] = field(default_factory=list)
-    fit: Fit | None = None  # at the parameters of the last E-step
-
-    def to_arrays(self) -> Arrays:
-        return {name: np.array(value) for name, value in vars(self).items() if name != "fit"}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Run":
-        noise, history = float(arrays["noise_variance"]), arrays["history"].tolist()
-        return cls(arrays["loadings"], arrays["explained"], arrays["covariance"], noise, history)
+ENTRY = "em"  # its name in a checkpoint
+# Up to this many values times components, an iteration takes milliseconds.
+SMALL = 1e7
+# Such data gets this many random starts.
+STARTS = 4
+# They run for this many iterations, and then the best goes on.
+TRIAL_ITERATIONS = 25
 
 
 @dataclass(frozen=True)
@@ -82,11 +69,69 @@ class _EStep(Reduction):
         return self.probe.down(tile, weights)
 
 
+class PaperEM:
+    """An evaluation is the E-step. It also takes the M-step, so that its sums need not be kept."""
+
+    def __init__(self, moments: CrossMoments, journal: Journal, index: int = 0) -> None:
+        self.moments, self.problem, self.journal = moments, moments.problem, journal
+        self._index = index  # of the start, which has its own noise for annealing
+
+    def evaluate(self, state: State) -> Solver[Here]:
+        moments, problem, point, variance = (
+            self.moments,
+            self.problem,
+            state.point,
+            state.noise_variance,
+        )
+        n, rank = problem.n_samples, len(point.loadings)
+        update = LoadingUpdate(point.loadings, problem.shape, ridge=problem.ridge)
+        overlap = update.overlap()
+        inverse = np.linalg.inv(overlap + JITTER * np.eye(rank))
+        if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
+            point = point._replace(explained=project(moments.fixed_rows, update.factors) @ inverse)
+
+        inputs, shake = problem.regression.basis @ point.explained, np.zeros(rank)
+        if state.n_steps < problem.anneal:
+            spread = variance * np.diag(point.ratio) + np.sum(point.explained**2, axis=0) / n
+            rng = problem.rng(Stream.ANNEALING, self._index, state.n_steps)
+            shake = rng.standard_normal((n, rank))
+            shake *= np.sqrt(spread * (1 - state.n_steps / problem.anneal))
+            inputs = np.hstack([inputs, shake])
+        at_mean = project(moments.shift[None], update.factors)[0]
+        step = _EStep(Probe(problem.shape, point.loadings), at_mean, overlap, point.ratio)
+        sums = yield from read(moments.request(step, inputs))
+
+        _, posterior, log_det = shrink(overlap, point.ratio, point.ratio)
+        left = moments.totals.squares - sums.totals["fitted"]
+        value = float(log_density(moments.totals.n_values, left, n * log_det, variance))
+        fit = new_fit(
+            problem,
+            _parameters(moments, point, variance),
+            sums.samples["scores"],
+            value,
+            score_covariance=variance * (point.ratio + inverse),
+            pulls=sums.samples["pulls"],
+        )
+        scores, weighted = fit.scores + shake, sums.cells["cross"]
+        for row, total in zip(weighted, scores.sum(axis=0), strict=True):
+            row -= total * moments.shift
+        after = _m_step(moments, update, scores, n * variance * posterior, weighted)
+        return Here(state, value, (fit, after))
+
+    def propose(self, here: Here) -> Proposal:
+        state, problem, after = here.state, self.problem, here.found[1]
+        trial = replace(state, point=after.point, noise_variance=after.noise_variance)
+        least = float(tolerance(self.moments.totals, state.noise_variance, problem.tol))
+        if state.n_steps <= problem.anneal:  # Noise in the scores may lower the likelihood.
+            return Proposal(np.inf, least, [trial], slack=np.inf)
+        is_settled = problem.tol > 0 and state.n_steps > problem.anneal + 1
+        return Proposal(state.last_gain if is_settled else np.inf, least, [trial], slack=least)
+
+
 def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
     """The starts of every rank, whose products the first read can bring."""
     loadings = np.vstack([start for rank in ranks for start in _starts(problem, rank)])
-    count = 0 if problem.journal.apart("em").recall() else len(loadings)
-    return Probe(problem.shape, loadings[:count], keep=count)
+    return Probe(problem.shape, loadings, keep=len(loadings))
 
 
 def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -101,34 +146,44 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
 
 
 def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver[Fit]:
-    problem, journal = moments.problem, moments.problem.journal.apart("em")
+    problem = moments.problem
     if not loadings.size:
         return noise_only(moments)
-    if saved := journal.recall():
-        run, counts = Run.from_arrays(saved), saved["counts"]
-    else:
-        columns = np.split(products, len(loadings), axis=1)
-        if isinstance(problem.init, str) and problem.init == "cp":
-            fitted = yield from together([_least_squares(moments, each) for each in loadings])
-            runs = [_begin(moments, *start) for start in fitted]
-        else:
-            runs = [_begin(moments, *start) for start in zip(loadings, columns, strict=True)]
-        run, counts = runs[0], np.array([len(runs), 1])
-        if len(runs) > 1:
-            # Asked-for starts all run to the end, so that their agreement means something.
-            trial = problem.max_iter if problem.n_starts else problem.anneal + TRIAL_ITERATIONS
-            yield from together([_iterate(moments, r, k, trial) for k, r in enumerate(runs)])
-            values, noise = np.array([[each.history[-1], each.noise_variance] for each in runs]).T
-            run, counts[1] = (
-                runs[values.argmax()],
-                count_agreeing(moments.totals, problem, values, noise),
-            )
-    while not run.fit or not (run.fit.converged or len(run.history) >= problem.max_iter):
-        journal.note(run.to_arrays() | {"counts": counts})
-        yield from _step(moments, run, 0)
-        journal.report(run.history[-1])
-    fit = run.fit.reached([-np.inf, *run.history], run.fit.converged, *counts)
+    method = PaperEM(moments, problem.journal.apart(ENTRY))
+    if (saved := saved_state(method.journal)) is None:
+        end = yield from _best_start(moments, loadings, products)
+    else:  # An old checkpoint may have only the loadings.
+        end = saved if saved.noise_variance else _begin(moments, loadings[0], products, True)
+    if isinstance(end, State):
+        end = yield from maximize(method, end, problem.max_iter)
+    fit = end.describe(end.here.found[0])
     return (yield from _released(moments, fit)) if problem.ridge else fit
+
+
+def _best_start(moments: CrossMoments, loadings: Array, products: Array) -> Solver[State | End]:
+    """The state from which to go on, or the end of the best start if it has finished."""
+    problem = moments.problem
+    starts = list(zip(loadings, np.split(products, len(loadings), axis=1), strict=True))
+    if isinstance(problem.init, str) and problem.init == "cp":
+        starts = yield from together([_least_squares(moments, each) for each in loadings])
+    is_fitted = not isinstance(problem.init, str) or problem.init == "cp"
+    states = [_begin(moments, *start, is_fitted) for start in starts]
+    if len(states) == 1:
+        return states[0]
+    # Asked-for starts all run to the end, so that their agreement means something.
+    most = problem.max_iter if problem.n_starts else problem.anneal + TRIAL_ITERATIONS
+    most = min(most, problem.max_iter)
+    ends = yield from together(
+        [maximize(PaperEM(moments, Journal(), k), state, most) for k, state in enumerate(states)]
+    )
+    values = np.array([end.here.objective for end in ends])
+    noise = np.array([end.here.state.noise_variance for end in ends])
+    n_agreeing, best = count_agreeing(moments.totals, problem, values, noise), ends[values.argmax()]
+    if best.stop is Stop.EXHAUSTED and most < problem.max_iter:
+        (trial,) = best.proposal.trials
+        return replace(trial, n_starts=len(ends), n_agreeing=n_agreeing)
+    state = replace(best.here.state, n_starts=len(ends), n_agreeing=n_agreeing)
+    return best._replace(here=best.here._replace(state=state))
 
 
 def _released(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
@@ -143,6 +198,8 @@ def _released(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
 
 
 def _starts(problem: Problem, rank: int) -> Array:
+    if saved := saved_state(problem.journal.apart(ENTRY)):
+        return saved.point.loadings[None]
     init, size = problem.init, problem.n_samples * problem.n_cells * rank
     is_random = isinstance(init, str) and init != "cp"
     count = problem.n_starts or (STARTS if is_random and size <= SMALL else 1)
@@ -162,96 +219,38 @@ def _least_squares(moments: CrossMoments, start: Array) -> Solver[tuple[Array, A
     return join(factors), fit.scores @ hadamard([gram(factor) for factor in factors])
 
 
-def _iterate(moments: CrossMoments, run: Run, index: int, until: int) -> Solver[None]:
-    until = min(until, moments.problem.max_iter)
-    while len(run.history) < until and not (run.fit and run.fit.converged):
-        yield from _step(moments, run, index)
-
-
-def _step(moments: CrossMoments, run: Run, index: int) -> Solver[None]:
-    """One read, one E-step and one M-step."""
-    problem = moments.problem
-    n, iteration, rank = problem.n_samples, len(run.history), len(run.loadings)
-    update = LoadingUpdate(run.loadings, problem.shape, ridge=problem.ridge)
-    overlap, ratio = update.overlap(), run.covariance / run.noise_variance
-    invertible = overlap + JITTER * np.eye(rank)
-    if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
-        run.explained = np.linalg.solve(invertible, project(moments.fixed_rows, update.factors).T).T
-
-    inputs, noise = problem.regression.basis @ run.explained, np.zeros(rank)
-    if iteration < problem.anneal:
-        variance = np.diag(run.covariance) + np.sum(run.explained**2, axis=0) / n
-        noise = problem.rng(Stream.ANNEALING, index, iteration).standard_normal((n, rank))
-        noise *= np.sqrt(variance * (1 - iteration / problem.anneal))
-        inputs = np.hstack([inputs, noise])
-    at_mean = project(moments.shift[None], update.factors)[0]
-    step = _EStep(Probe(problem.shape, run.loadings), at_mean, overlap, ratio)
-    sums = yield from read(moments.request(step, inputs))
-
-    _, gain, log_det = shrink(overlap, ratio, ratio)
-    left = moments.totals.squares - sums.totals["fitted"]
-    value = float(log_density(moments.totals.n_values, left, n * log_det, run.noise_variance))
-    least = tolerance(moments.totals, run.noise_variance, problem.tol)
-    converged = iteration > problem.anneal and problem.tol > 0 and value - run.history[-1] < least
-    if run.fit and iteration > problem.anneal and value < run.history[-1] - least:
-        run.fit = replace(run.fit, converged=True)  # Only rounding can lower a step of EM.
-        return
-    run.history.append(value)
-    run.fit = Fit(
-        _parameters(run, moments),
-        sums.samples["scores"],
-        value,
-        bool(converged),
-        np.empty(0),
-        score_covariance=run.covariance + run.noise_variance * np.linalg.inv(invertible),
-        design_variance=problem.regression.variance(),
-    )
-    run.fit = with_pulls(run.fit, sums.samples["pulls"])
-
-    scores, weighted = run.fit.scores + noise, sums.cells["cross"]
-    for row, total in zip(weighted, scores.sum(axis=0), strict=True):
-        row -= total * moments.shift
-    _maximise(run, moments, update, scores, n * run.noise_variance * gain, weighted)
-
-
-def _begin(moments: CrossMoments, loadings: Array, products: Array) -> Run:
-    """The paper's start takes U = XW. Given loadings deserve their least-squares scores."""
+def _begin(moments: CrossMoments, loadings: Array, products: Array, is_fitted: bool) -> State:
+    """The paper's start takes U = XW. Fitted loadings deserve their least-squares scores."""
     problem, scores = moments.problem, products
     overlap = LoadingUpdate(loadings, problem.shape).overlap()
-    if not isinstance(problem.init, str) or problem.init == "cp":
+    if is_fitted:
         scores = np.linalg.solve(overlap + JITTER * np.eye(len(overlap)), products.T).T
     explained = problem.regression.basis.T @ scores
     variances = np.mean((scores - problem.regression.basis @ explained) ** 2, axis=0)
-    noise_variance = _noise(moments, np.vdot(scores, 2 * products - scores @ overlap))
-    return Run(
-        loadings, explained, np.diag(variances) * (problem.covariance != "zero"), noise_variance
-    )
+    noise = _noise(moments, np.vdot(scores, 2 * products - scores @ overlap))
+    ratio = np.diag(variances / noise) * (problem.covariance != "zero")
+    return State(Point(loadings, NOTHING, explained, ratio), noise)
 
 
-def _maximise(
-    run: Run,
-    moments: CrossMoments,
-    update: LoadingUpdate,
-    scores: Array,
-    spread: Array,
-    weighted: Array,
-) -> None:
-    """The M-step, from the scores, their summed posterior covariance and ÛᵀX."""
+def _m_step(
+    moments: CrossMoments, update: LoadingUpdate, scores: Array, spread: Array, weighted: Array
+) -> State:
+    """From the scores, their summed posterior covariance and ÛᵀX."""
     problem, last = moments.problem, len(moments.problem.shape) - 1
     moment = gram(scores.T) + spread
     target = update.sweep(range(last + 1), weighted, moment)
     fitted = 2 * np.vdot(target, update.factors[last]) - np.vdot(update.overlap(), moment)
-    run.noise_variance = _noise(moments, fitted)
+    noise = _noise(moments, fitted)
 
     explained = problem.regression.basis.T @ scores
-    covariance = (
-        gram((scores - problem.regression.basis @ explained).T) + spread
-    ) / problem.n_samples
+    deviations = scores - problem.regression.basis @ explained
+    covariance = (gram(deviations.T) + spread) / problem.n_samples
     if problem.covariance != "full":
         covariance = np.diag(np.diag(covariance)) * (problem.covariance != "zero")
     size = hadamard([np.linalg.norm(factor, axis=1) for factor in update.factors])
-    run.loadings = join([unit(factor) for factor in update.factors])
-    run.explained, run.covariance = explained * size, covariance * np.outer(size, size)
+    loadings = join([unit(factor) for factor in update.factors])
+    ratio = covariance * np.outer(size, size) / noise
+    return State(Point(loadings, NOTHING, explained * size, ratio), noise)
 
 
 def _noise(moments: CrossMoments, fitted: float | np.floating) -> float:
@@ -259,13 +258,13 @@ def _noise(moments: CrossMoments, fitted: float | np.floating) -> float:
     return max(squares - float(fitted), NOISE_FLOOR * squares) / moments.totals.n_values
 
 
-def _parameters(run: Run, moments: CrossMoments) -> Parameters:
+def _parameters(moments: CrossMoments, point: Point, noise_variance: float) -> Parameters:
     regression = moments.problem.regression
     return Parameters(
-        tuple(factor.T.copy() for factor in split(run.loadings, moments.problem.shape)),
-        regression.to_coefficients @ run.explained,
-        run.covariance,
-        run.noise_variance,
+        tuple(factor.T.copy() for factor in split(point.loadings, moments.problem.shape)),
+        regression.to_coefficients @ point.explained,
+        noise_variance * point.ratio,
+        noise_variance,
         moments.mean,
         regression.mean,
     )

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
 from xsupcp.core.algebra.nonnegative import with_scores
-from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     join,
@@ -15,7 +13,7 @@ from xsupcp.core.algebra.tensor import (
     normalise,
     split,
 )
-from xsupcp.core.fitting.finish import blanked
+from xsupcp.core.fitting.finish import new_fit
 from xsupcp.core.memory import SPARE
 from xsupcp.core.methods.imputed_sketch.variances import Frame, Step
 from xsupcp.core.problem import Problem
@@ -24,6 +22,9 @@ from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.sketching import leftover_directions
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
+
+# A variance of the scores, over the noise's, so large that it does not shrink them.
+WEAK_PRIOR = 1e3
 
 
 def point_on(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
@@ -67,28 +68,31 @@ def parameters_at(problem: Problem, point: Point, variance: float) -> Parameters
     )
 
 
+def completed(problem: Problem, pattern: MissingPattern, point: Point) -> Point:
+    """A point from an old checkpoint may have only loadings. Its scores are left to the data."""
+    if point.mean.size:
+        return point
+    rank = len(point.loadings)
+    explained = np.zeros((problem.regression.basis.shape[1], rank))
+    ratio = WEAK_PRIOR * np.eye(rank) * (problem.covariance != "zero")
+    return Point(point.loadings, pattern.mean * problem.center, explained, ratio)
+
+
 def fit_at(
-    problem: Problem,
-    pattern: MissingPattern,
-    point: Point,
-    here: Expected,
-    penalty: Penalty | None,
-    frame: Frame,
+    problem: Problem, pattern: MissingPattern, point: Point, here: Expected, frame: Frame
 ) -> Fit:
     parameters = replace(parameters_at(problem, point, here.noise_variance), noise=frame.noise)
-    fit = Fit(
-        blanked(parameters, pattern.mask, problem),
+    fit = new_fit(
+        problem,
+        parameters,
         here.scores,
         here.log_likelihood,
-        True,
-        np.empty(0),
-        score_covariance=np.linalg.pinv(here.precision, hermitian=True),
-        design_variance=problem.regression.variance(here.weights, problem.center),
-        strengths=None if penalty is None else penalty.strengths,
-        sample_variances=frame.sample_variances(here),
-        unexplained=here.unexplained,
+        pattern.mask,
+        np.linalg.pinv(here.precision, hermitian=True),
+        weights=here.weights,
+        pulls=None if here.pulls is None else here.pulls[:, : parameters.rank],
     )
-    return fit if here.pulls is None else with_pulls(fit, here.pulls[:, : parameters.rank])
+    return replace(fit, sample_variances=frame.sample_variances(here), unexplained=here.unexplained)
 
 
 def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:

@@ -10,9 +10,10 @@ from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tails import FEWEST, SHARERS, freedom_for_blanks
 from xsupcp.core.algebra.tensor import gram, join
-from xsupcp.core.fitting.finish import blanked
+from xsupcp.core.fitting.finish import without_components
+from xsupcp.core.fitting.loop import Here, Proposal, maximize, saved_state
+from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
-from xsupcp.core.methods.imputed_sketch.method import State
 from xsupcp.core.methods.imputed_sketch.points import (
     cautious,
     directions_beside,
@@ -33,8 +34,10 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 
 # A sample with this many times the median mean square would take a component for itself, so the
-# start leaves it out. At most this share are.
-OUTLYING, MOST_OUTLIERS = 8, 0.4
+# start leaves it out.
+OUTLYING = 8
+# The start leaves out at most this share, so that the median is still that of usual samples.
+MOST_OUTLIERS = 0.4
 
 
 def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
@@ -69,16 +72,17 @@ def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list
     variances, spread = _in_units_of_spread(problem, spread)
     pattern = spread.pattern
     solvers = [_noise_only(problem, pattern, variances)] if 0 in ranks else []
-    if saved := problem.journal.apart("missing").recall():
-        states = [State.from_arrays(saved)]
+    if saved := saved_state(problem.journal.apart(imputed_sketch.ENTRY)):
+        states = [saved]
     elif not max(ranks):
         states = []
     elif problem.hint is not None:
         point = point_at(problem, pattern, variances, problem.hint.fitted)
-        states = [State(point, point, problem.hint.directions, 1, 1, is_clear=False)]
+        states = [State(point, directions=problem.hint.directions)]
     else:
         states = yield from _start(problem, spread, variances, ranks)
     solvers += [imputed_sketch.refine(problem, pattern, state, variances) for state in states]
+    del states  # Their directions are as large as a sketch.
     return (yield from together(solvers))
 
 
@@ -151,7 +155,7 @@ def _start(
         if pattern.is_common and variances.base.is_scaling and point.noise.size:
             point = _with_first_step(problem, spread, variances, sketch, now, point)
         # Whether the components are clear was judged against another noise.
-        return replace(state, point=point, plain=point, directions=directions, is_clear=False)
+        return replace(state, point=point, directions=directions, is_clear=False)
 
     scaled = Whitening(whitening.scale * damping, None, whitening.logs)
     return (yield from whitening_by(among(search(), usual), scaled))
@@ -174,42 +178,38 @@ def _with_first_step(
     return point._replace(ratio=point.ratio / step.level, noise=step.vector)
 
 
+class _NoiseAlone:
+    """EM at rank 0. Its reads are those of one component without variance."""
+
+    journal = Journal()
+
+    def __init__(self, problem: Problem, pattern: MissingPattern, variances: Variances) -> None:
+        self._problem = replace(problem, least_squares=False, nonnegative_scores=False)
+        self._pattern, self._variances = pattern, variances
+
+    def evaluate(self, state: State) -> Solver[Here]:
+        frame = self._variances.frame(state.point.noise)
+        point, directions = frame.whitened(state.point), np.empty((0, self._problem.n_cells))
+        found = yield from expect(self._problem, self._pattern, point, directions, True, *frame[:2])
+        return Here(state, found.log_likelihood - frame.cost(found), (frame, point, found))
+
+    def propose(self, here: Here) -> Proposal:
+        state, (frame, point, found) = here.state, here.found
+        step = self._variances.step(state.point.noise, found.of_cells, found.of_samples)
+        trial = replace(state, point=frame.kept(cautious(point, found, step)))
+        least = float(tolerance(found.sketch.totals, found.noise_variance, self._problem.tol))
+        return Proposal(state.last_gain, least, [trial])
+
+
 def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances) -> Solver[Fit]:
-    """The fit of rank 0, by EM. Its reads are those of a component without variance."""
-    plain, q = (
-        replace(problem, least_squares=False, nonnegative_scores=False),
-        problem.design.shape[1],
-    )
     vector = _first_vector(pattern, variances, pattern.squares / pattern.n_observed)
     loadings = join([np.full((1, size), size**-0.5) for size in problem.shape])
     nothing = np.zeros((problem.regression.basis.shape[1], 1))
-    point = Point(loadings, pattern.mean * problem.center, nothing, np.zeros((1, 1)), vector)
-    history: list[float] = []
-    for _ in range(imputed_sketch.QUICK_READS if problem.quick else problem.max_iter):
-        frame = variances.frame(point.noise)
-        at, directions = frame.whitened(point), np.empty((0, problem.n_cells))
-        here = yield from expect(plain, pattern, at, directions, True, *frame[:2])
-        history.append(here.log_likelihood - frame.cost(here))
-        least = tolerance(here.sketch.totals, here.noise_variance, problem.tol)
-        if converged := len(history) > 1 and history[-1] - history[-2] <= least:
-            break
-        step = variances.step(point.noise, here.of_cells, here.of_samples)
-        point = frame.kept(cautious(at, here, step))
-    empty = tuple(np.empty((size, 0)) for size in problem.shape)
-    parameters = Parameters(
-        empty,
-        np.empty((q, 0)),
-        np.empty((0, 0)),
-        here.noise_variance,
-        at.mean,
-        problem.regression.mean,
-        noise=frame.noise,
+    start = Point(loadings, pattern.mean * problem.center, nothing, np.zeros((1, 1)), vector)
+    max_iter = imputed_sketch.QUICK_READS if problem.quick else problem.max_iter
+    end = yield from maximize(_NoiseAlone(problem, pattern, variances), State(start), max_iter)
+    frame, point, found = end.here.found
+    fit = without_components(
+        problem, point.mean, found.noise_variance, found.log_likelihood, pattern.mask, frame.noise
     )
-    return Fit(
-        blanked(parameters, pattern.mask, problem),
-        np.empty((problem.n_samples, 0)),
-        here.log_likelihood,
-        bool(converged),
-        np.array(history),
-        sample_variances=frame.sample_variances(here),
-    )
+    return replace(end.describe(fit), sample_variances=frame.sample_variances(found))

@@ -1,4 +1,4 @@
-"""The solver for samples so large that nothing of size cells × rank can be held.
+"""The method for samples so large that nothing of size cells × rank can be held.
 
 Each sample is read into a few directions per mode. For loadings within those directions the
 likelihood is exact, and is maximised in memory. A second read finds the slope of each loading, and
@@ -10,8 +10,9 @@ ones leave the directions. The second read then also gives the exact likelihood,
 lowered it is shortened.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.fitting import large
 from xsupcp.core.fitting.auto_ridge import Cancels, ridge_cost, ridge_for, watch
 from xsupcp.core.fitting.finish import finish, noise_only, rough_fit
+from xsupcp.core.fitting.loop import READ_TOLERANCE, Here, Proposal, maximize, saved_state
+from xsupcp.core.fitting.state import NOTHING, State, point_at
 from xsupcp.core.methods.mode_subspace.cores import Subspace, spanning
 from xsupcp.core.methods.mode_subspace.grid_start import grid_starts
 from xsupcp.core.methods.mode_subspace.sketch_start import (
@@ -37,7 +40,6 @@ from xsupcp.core.methods.mode_subspace.sketch_start import (
     sketched_starts,
     start_again,
 )
-from xsupcp.core.methods.row_sketch import PASS_TOLERANCE
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.moments import Moments, moments_of
 from xsupcp.core.reads.projections import CellSums, Targets
@@ -47,46 +49,22 @@ from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import Found, first_looks, settle
 
-ENTRY = "subspace"  # of this solver in a checkpoint
-# Iterations beyond the directions between two reads.
+ENTRY = "subspace"  # its name in a checkpoint
+# The most iterations on whole loadings between two reads. Their likelihood is only approximated.
 MOST_REACH = 200
-# One such climb is not believed if it leaves less than this share of the noise.
+# Such a climb is not believed if it leaves less than this share of the noise.
 LEAST_NOISE = 1e-4
-# Ranks differ by far more than a quick fit leaves after these steps, or at this many tolerances.
-QUICK_STEPS, QUICK_TOLERANCE, QUICK_REACH = 5, 100, 30
-# The strong components settle in two steps. Later searches find ever less, so they thin out.
-SEARCH_STEPS = (2, 7, 21)
+# Ranks differ by far more than a quick fit leaves after this many steps.
+QUICK_STEPS = 5
+# A quick fit also stops at this many times the tolerance.
+QUICK_TOLERANCE = 100
+# And it takes at most this many iterations between two reads.
+QUICK_REACH = 30
 # A fit that cancels after this many steps no longer does so for its rough first directions.
 WATCHED_STEPS = 5
-
-
-@dataclass
-class State:
-    """All that one rank carries from read to read, besides its directions."""
-
-    best: Candidates
-    counts: Array  # of the starts, and of those that agreed
-    history: list[float] = field(default_factory=list)
-    reach: int = MOST_REACH  # 0 once no step can rise
-    last_gain: float = np.inf  # of the last step
-    is_structured: bool = False  # whether the last directions showed a residual that is not white
-
-    @classmethod
-    def at(cls, found: Found) -> "State":
-        return cls(found.best, np.array([found.n_starts, found.n_agreeing]))
-
-    def to_arrays(self, bases: list[Array]) -> Arrays:
-        arrays = {"loadings": self.best.loadings, "ratio": self.best.ratio, "counts": self.counts}
-        arrays |= {"history": np.array(self.history)}
-        if self.reach < MOST_REACH:
-            arrays["reach"] = np.array(self.reach)
-        return arrays | {f"basis{mode}": basis for mode, basis in enumerate(bases)}
-
-    @classmethod
-    def from_arrays(cls, saved: Arrays) -> "State":
-        best, reach = Candidates.at(saved["loadings"], saved["ratio"]), saved.get("reach")
-        history = list(saved["history"])
-        return cls(best, saved["counts"], history, MOST_REACH if reach is None else int(reach))
+# Under a mask, a weak component can be lost among the echoes of strong ones. The fit tries a new
+# start after so many steps: the strong ones settle in two, and later searches find ever less.
+SEARCH_STEPS = (2, 7, 21)
 
 
 class Step(NamedTuple):
@@ -106,16 +84,130 @@ class Update(NamedTuple):
     direction: Array  # for the next basis: the move itself, or the residual's part of the target
 
 
+class ModeSubspace:
+    """An evaluation reads the samples into a few directions, climbs, and reads the slopes."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments, self.problem = moments, moments.problem
+        self.journal = self.problem.journal.apart(ENTRY)
+        self.is_structured = False  # whether the last directions left a residual that is not white
+        self._looseness = QUICK_TOLERANCE if self.problem.quick else 1
+        self._most_reach = QUICK_REACH if self.problem.quick else MOST_REACH
+        self._reach = self._most_reach  # of the next climb on whole loadings. 0 is a step of EM
+        self._subspace: Subspace | None = None  # kept while a step is shortened
+        self._starts_again = False  # whether the next evaluation is of a new start
+        self._last: Step | None = None  # where the present proposal is from
+        self._before: State | None = None  # where the last evaluation began
+
+    def evaluate(self, state: State) -> Solver[Here]:
+        self._before = state
+        if self._starts_again and self._last is not None:
+            found, scores = yield from start_again(
+                self.moments, self._last.best, self._last.fit.scores
+            )
+            state = replace(state, n_starts=found.n_starts, n_agreeing=found.n_agreeing)
+            return _here(state, (yield from _read_at(self.moments, found.best, scores)))
+        if self._subspace is None:
+            self._subspace = yield from Subspace.read(self.moments, list(state.bases))
+        subspace = self._subspace
+        if _stays_within(self.moments):
+            self._subspace = None
+            here = yield from _climb_within(subspace, state)
+        else:
+            here = _here(state, (yield from self._climb_beyond(subspace, state.candidate)))
+        noise = here.state.noise_variance
+        self.is_structured = subspace.leaves_structure(here.state.point.loadings, noise)
+        return here
+
+    def propose(self, here: Here) -> Proposal:
+        state, step, totals = here.state, here.found, self.moments.totals
+        before = self._before or replace(state, history=NOTHING)
+        loadings, objective = before.point.loadings, before.history.max(initial=-np.inf)
+        self._last, self._subspace, self._starts_again = step, None, False
+        if len(state.history) >= WATCHED_STEPS:
+            self.watch(here)
+        bases, gain = _next_bases(self.moments, step, loadings)
+        tol = READ_TOLERANCE * self._looseness * self.problem.tol
+        least = float(tolerance(totals, state.noise_variance, tol))
+        is_negligible = (
+            self.problem.may_stop_early
+            and self.is_structured
+            and large.is_large(totals, len(loadings))
+            and here.objective - objective
+            < large.as_gain(self.problem, totals, state.noise_variance)
+        )
+        trial = replace(state, bases=tuple(bases))
+        if _stays_within(self.moments):
+            return Proposal(gain, least, [trial], least, is_negligible)
+        trials = self._ever_shorter(trial)
+        if self._is_in_doubt(here):
+            is_done = gain < least or is_negligible
+            return Proposal(np.inf, least, chain(self._new_start(trial), [] if is_done else trials))
+        return Proposal(gain, least, trials, 0.0, is_negligible)
+
+    def watch(self, here: Here) -> None:
+        """End a free fit if it needs a ridge."""
+        if self.problem.is_watched and self.is_structured and cancels(here.found.fit):
+            totals = self.moments.totals
+            raise Cancels(ridge_for(here.state.noise_variance * totals.n_values / totals.squares))
+
+    def _is_in_doubt(self, here: Here) -> bool:
+        """Whether the climb stumbles or drags, or has a component that hides in masked cells."""
+        n_steps = here.state.n_steps - 1
+        if self.moments.mask is None or self.problem.quick or not self.problem.is_own_search:
+            return False
+        if n_steps == SEARCH_STEPS[0]:
+            is_hiding = hiding(self.moments, here.found.best).any()
+            return self._reach < MOST_REACH // 2 or bool(is_hiding)
+        return n_steps in SEARCH_STEPS
+
+    def _new_start(self, trial: State) -> Iterator[State]:
+        reach, self._reach, self._starts_again = self._reach, MOST_REACH, True
+        yield trial
+        self._reach, self._starts_again = reach, False
+
+    def _ever_shorter(self, trial: State) -> Iterator[State]:
+        """The same trial with twice the reach of the last step, and a quarter after each fall."""
+        self._reach = min(max(2 * self._reach, 1), self._most_reach)
+        yield trial
+        while self._reach:
+            self._reach = max(self._reach // 4, int(self._reach > 1))
+            yield trial
+
+    def _climb_beyond(self, subspace: Subspace, anchor: Candidates) -> Solver[Step]:
+        """Climb on an expansion about the present fit, and read where that ends."""
+        moments, problem, now = self.moments, self.problem, subspace.fit(anchor)
+        if not self._reach:
+            return (yield from _plain_step(moments, anchor, now.scores))
+        sketch, products = subspace.expansion(anchor.loadings[0], now.scores)
+        sketch, start = replace(sketch, penalty=penalty_for(problem, moments.mask)), anchor
+        if problem.nonnegative_scores:
+            loadings = with_scores(sketch, anchor.loadings, now.scores.T[None], anchor.ratio)
+            start = Candidates.at(loadings, anchor.ratio)
+        is_exact = not any(each.nonnegative for each in problem.constraints)
+        least_noise = 0 if is_exact else LEAST_NOISE * now.parameters.noise_variance
+        tol, trace = self._looseness * problem.tol, list[float]()
+        if self._reach > 1:
+            guarded = replace(sketch, least_noise=least_noise)
+            end = ascend(guarded, start, problem.covariance, self._reach, tol, trace)
+        if not trace or trace[-1] == trace[0]:  # Even one step may go beyond the guard.
+            end, self._reach = ascend(sketch, start, problem.covariance, 1, tol), 1
+        best = Candidates.at(end.loadings[..., : sum(problem.shape)], end.ratio)
+        step = yield from _read_at(moments, best, finish(moments, best, products(best)).scores)
+        if step.fit.log_likelihood <= now.log_likelihood and self._reach > 1:
+            self._reach = len(trace) - 1  # It is shortened from what it took.
+        return step
+
+
 def solve(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[list[Fit]]:
     """Maximise at the highest rank. Quick fits of all ranks start within its directions."""
     problem, rank = moments.problem, max(ranks)
     fits = [noise_only(moments)] if 0 in ranks else []
     if rank == 0:
         return fits
-    if (saved := problem.journal.apart(ENTRY).recall()) is not None:
-        bases = [saved[f"basis{mode}"] for mode in range(len(problem.shape))]
-        state = State.from_arrays(saved)
-        return [(yield from _refine(moments, state, (yield from _step(moments, bases, state))))]
+    if saved := saved_state(problem.journal.apart(ENTRY)):
+        own = spanning(moments, split(saved.point.loadings, problem.shape))
+        return [(yield from _refine(moments, replace(saved, bases=saved.bases or tuple(own))))]
 
     if _stays_within(moments):
         return fits + (yield from _solve_within(moments, bases, ranks))
@@ -129,76 +221,65 @@ def solve(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[
     return fits + (yield from together(solvers))
 
 
+def _stays_within(moments: Moments) -> bool:
+    """Whether the likelihood is exact for loadings within the directions, and they may stay so."""
+    return moments.mask is None and not moments.problem.constraints
+
+
 def _solve_within(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[list[Fit]]:
-    problem, here = moments.problem, (yield from first_subspace(moments, bases, max(ranks)))
-    state = State.at(*best_within(here, [max(ranks)]))
-    step = yield from _step_within(here, state)
-    del here
+    problem, subspace = moments.problem, (yield from first_subspace(moments, bases, max(ranks)))
+    start = _state_at(*best_within(subspace, [max(ranks)]))
+    here = yield from _climb_within(subspace, start)
+    del subspace
     if not problem.quick:
-        return [(yield from _refine(moments, state, step))]
-    here = yield from Subspace.read(moments, _next_bases(moments, step, state.best)[0])
-    sketch = here.space.sketch
-    results = settle(sketch, problem, first_looks(sketch, problem, ranks))
-    watch(problem, sketch, results[-1].best)
-    return [rough_fit(moments, here.space, each.best) for each in results]
+        return [(yield from _refine(moments, here))]
+    bases = _next_bases(moments, here.found, start.point.loadings)[0]
+    space = (yield from Subspace.read(moments, bases)).space
+    results = settle(space.sketch, problem, first_looks(space.sketch, problem, ranks))
+    watch(problem, space.sketch, results[-1].best)
+    return [rough_fit(moments, space, each.best) for each in results]
 
 
 def _solve_beyond(moments: Moments, rivals: Sequence[tuple[Found, Array]]) -> Solver[Fit]:
     """Go on from the start with the highest likelihood."""
     steps = yield from together([_read_at(moments, each.best, scores) for each, scores in rivals])
     chosen = int(np.argmax([step.fit.log_likelihood for step in steps]))
-    state = State.at(rivals[chosen][0])
-    state.history = [-np.inf, steps[chosen].fit.log_likelihood]
-    return (yield from _refine(moments, state, steps[chosen]))
+    return (yield from _refine(moments, _here(_state_at(rivals[chosen][0]), steps[chosen])))
 
 
-def _stays_within(moments: Moments) -> bool:
-    return moments.mask is None and not moments.problem.constraints
+def _refine(moments: Moments, start: State | Here) -> Solver[Fit]:
+    problem, method = moments.problem, ModeSubspace(moments)
+    max_iter = min(problem.max_iter, QUICK_STEPS) if problem.quick else problem.max_iter
+    end = yield from maximize(method, start, max_iter)
+    method.watch(end.here)
+    step = end.here.found
+    fit = end.describe(step.fit)
+    if problem.ridge:
+        bases = _next_bases(moments, step, step.best.loadings[0])[0]
+        fit = yield from _released(moments, bases, step.best, fit)
+    strengths = np.zeros((len(problem.shape), 2)) if problem.constraints else None
+    return replace(fit, strengths=strengths)
 
 
-def _refine(moments: Moments, state: State, step: Step) -> Solver[Fit]:
-    """Take further steps until nothing is gained."""
-    problem = moments.problem
-    journal = problem.journal.apart(ENTRY)
-    most = min(problem.max_iter, QUICK_STEPS) if problem.quick else problem.max_iter
-    tol = PASS_TOLERANCE * problem.tol * (QUICK_TOLERANCE if problem.quick else 1)
-    while True:
-        if _is_in_doubt(moments, state, step):
-            step = yield from _search_again(moments, state, step)
-        journal.report(state.history[-1])
-        bases, gain = _next_bases(moments, step, state.best)
-        state.best = step.best
-        totals, noise = moments.totals, step.fit.parameters.noise_variance
-        converged = gain < tolerance(totals, noise, tol) or not state.reach
-        is_early, cut_short = (
-            not converged and _is_in_tail(moments, state, noise),
-            len(state.history) > most,
-        )
-        done = converged or is_early or cut_short
-        if (
-            problem.is_watched
-            and state.is_structured
-            and (done or len(state.history) > WATCHED_STEPS)
-            and cancels(step.fit)
-        ):
-            raise Cancels(ridge_for(noise * totals.n_values / totals.squares))
-        if done:
-            fit = replace(step.fit, stopped_early=is_early)
-            fit = fit.reached(state.history, not cut_short, *state.counts)
-            if problem.ridge:
-                fit = yield from _released(moments, bases, step.best, fit)
-            strengths = np.zeros((len(problem.shape), 2)) if problem.constraints else None
-            return replace(fit, strengths=strengths)
-        journal.note(state.to_arrays(bases))
-        step = yield from _step(moments, bases, state)
+def _state_at(found: Found) -> State:
+    return State(point_at(found.best), n_starts=found.n_starts, n_agreeing=found.n_agreeing)
 
 
-def _is_in_tail(moments: Moments, state: State, noise_variance: float) -> bool:
-    """Whether the last step of a large fit added next to nothing to the explained share."""
-    problem, totals, rank = moments.problem, moments.totals, state.best.ratio.shape[-1]
-    if not (problem.may_stop_early and state.is_structured and large.is_large(totals, rank)):
-        return False
-    return state.last_gain < large.as_gain(problem, totals, noise_variance)
+def _here(state: State, step: Step) -> Here:
+    noise = step.fit.parameters.noise_variance
+    state = replace(state, point=point_at(step.best), noise_variance=noise)
+    return Here(state, step.fit.log_likelihood, step)
+
+
+def _climb_within(subspace: Subspace, state: State) -> Solver[Here]:
+    """Climb within the directions, where the likelihood is exact, and read the slopes there."""
+    problem, trace = subspace.moments.problem, list[float]()
+    left = 1 if problem.quick else max(problem.max_iter - len(state.history), 1)
+    best = subspace.climb(state.candidate, left, trace)
+    fit = subspace.fit(best)
+    sums = yield from read(Request(Targets(split(best.loadings[0], problem.shape)), fit.scores))
+    state = replace(state, history=np.append(state.history, trace[1:-1]))
+    return _here(state, Step(best, fit, fit.scores, sums.totals))
 
 
 def _released(moments: Moments, bases: list[Array], best: Candidates, fit: Fit) -> Solver[Fit]:
@@ -214,85 +295,6 @@ def _released(moments: Moments, bases: list[Array], best: Candidates, fit: Fit) 
     if problem.nonnegative_scores:
         start = Candidates.at(with_scores(sketch, best.loadings, free.scores.T[None], best.ratio))
     return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, start)))
-
-
-def _is_in_doubt(moments: Moments, state: State, step: Step) -> bool:
-    """Whether the climb stumbles or drags, or has a component that hides in the masked cells."""
-    problem, n_steps = moments.problem, len(state.history) - 2
-    if moments.mask is None or problem.quick or not problem.is_own_search:
-        return False
-    if n_steps == SEARCH_STEPS[0]:
-        return state.reach < MOST_REACH or bool(hiding(moments, step.best).any())
-    return n_steps in SEARCH_STEPS
-
-
-def _search_again(moments: Moments, state: State, step: Step) -> Solver[Step]:
-    other = yield from start_again(moments, step.best, step.fit.scores)
-    rival = yield from _read_at(moments, other[0].best, other[1])
-    if rival.fit.log_likelihood <= step.fit.log_likelihood:
-        return step
-    state.counts, state.reach = State.at(other[0]).counts, MOST_REACH
-    state.history.append(rival.fit.log_likelihood)
-    return rival
-
-
-def _step(moments: Moments, bases: list[Array], state: State) -> Solver[Step]:
-    here, before = (yield from Subspace.read(moments, bases)), state.history[-1]
-    step = yield from (_step_within if _stays_within(moments) else _step_beyond)(here, state)
-    state.last_gain, noise = state.history[-1] - before, step.fit.parameters.noise_variance
-    state.is_structured = here.leaves_structure(step.best.loadings[0], noise)
-    return step
-
-
-def _step_within(here: Subspace, state: State) -> Solver[Step]:
-    """Climb within the directions, where the likelihood is exact."""
-    problem = here.moments.problem
-    trace: list[float] = []
-    left = 1 if problem.quick else max(problem.max_iter + 1 - len(state.history), 1)
-    best = here.climb(state.best, left, trace)
-    state.history[-1:] = trace
-    fit = here.fit(best)
-    sums = yield from read(Request(Targets(split(best.loadings[0], problem.shape)), fit.scores))
-    return Step(best, fit, fit.scores, sums.totals)
-
-
-def _step_beyond(here: Subspace, state: State) -> Solver[Step]:
-    """Climb on the expansion about the present fit, and less far if the likelihood then fell."""
-    moments, problem, anchor = here.moments, here.moments.problem, state.best
-    now, length = here.fit(anchor), sum(problem.shape)
-    sketch, products = here.expansion(anchor.loadings[0], now.scores)
-    sketch = replace(sketch, penalty=penalty_for(problem, moments.mask))
-    is_exact = not any(each.nonnegative for each in problem.constraints)
-    guarded = replace(
-        sketch, least_noise=0 if is_exact else LEAST_NOISE * now.parameters.noise_variance
-    )
-    start = anchor
-    if problem.nonnegative_scores:
-        start = Candidates.at(
-            with_scores(sketch, anchor.loadings, now.scores.T[None], anchor.ratio)
-        )
-    looseness, most = (QUICK_TOLERANCE, QUICK_REACH) if problem.quick else (1, MOST_REACH)
-    tol, reach = looseness * problem.tol, min(state.reach, most)
-    while True:
-        trace: list[float] = []
-        if reach > 1:
-            end = ascend(guarded, start, problem.covariance, reach, tol, trace)
-        if not trace or trace[-1] == trace[0]:  # Even one step may go beyond the guard.
-            end, reach = ascend(sketch, start, problem.covariance, 1, tol), 1
-        best = Candidates.at(end.loadings[..., :length], end.ratio)
-        step = yield from _read_at(moments, best, finish(moments, best, products(best)).scores)
-        if step.fit.log_likelihood > state.history[-1]:
-            state.reach = min(2 * reach, most)
-            break
-        if reach == 1:
-            step, state.reach = (yield from _plain_step(moments, anchor, now.scores)), 1
-            break
-        reach = max(min(reach, len(trace) - 1) // 4, 1)
-    if step.fit.log_likelihood > state.history[-1]:
-        state.history.append(step.fit.log_likelihood)
-    else:
-        state.reach = 0
-    return step
 
 
 def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
@@ -319,10 +321,10 @@ def _read_at(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
     return Step(best._replace(ratio=ratio[None]), fit, scores, sums.totals)
 
 
-def _next_bases(moments: Moments, step: Step, before: Candidates) -> tuple[list[Array], float]:
+def _next_bases(moments: Moments, step: Step, before: Array) -> tuple[list[Array], float]:
     """Directions that hold the loadings and their slopes, and what EM's updates would gain."""
     problem, parameters, updates = moments.problem, step.fit.parameters, _updates(moments, step)
-    factors, earlier = (split(each.loadings[0], problem.shape) for each in (step.best, before))
+    factors, earlier = (split(each, problem.shape) for each in (step.best.loadings[0], before))
     # The last loadings join the directions when there is room, which speeds a slow climb.
     wider = replace(problem.needs(parameters.rank), rank=-(-3 * parameters.rank // 2))
     is_roomy = wider.subspace(moments.mask is not None) <= problem.budget.preferred

@@ -1,5 +1,6 @@
-"""From starts to a fit: the climb, between choices of the strengths."""
+"""The method for a continuous mode: climbs from several starts, between choices of smoothness."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,34 +9,79 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import EPSILON, RATIO_FLOOR
 from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.ridge import cancels
-from xsupcp.core.algebra.score_residuals import with_pulls
 from xsupcp.core.algebra.sketch import Totals
 from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, split
 from xsupcp.core.fitting.auto_ridge import FREE_ITERATIONS, Cancels, ridge_for
 from xsupcp.core.fitting.constants import Constants
-from xsupcp.core.fitting.finish import blanked
+from xsupcp.core.fitting.finish import new_fit
 from xsupcp.core.fitting.intercept import as_covariate, intercept_apart, with_intercept
+from xsupcp.core.fitting.loop import Here, Proposal, Stop, maximize_in_memory
+from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.splines.smoothing import choose, to_strength
 from xsupcp.core.methods.splines.starts import given_strengths, starts, without_components
 from xsupcp.core.methods.splines.steps import Pass
 from xsupcp.core.methods.splines.study import Curves, Strengths, Study
-from xsupcp.core.problem import Problem
-from xsupcp.core.results import Continuous, Fit, Parameters
+from xsupcp.core.problem import Journal, Problem
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.results import Array, Continuous, Fit, Parameters
 from xsupcp.core.search.multistart import LOOSENESS, MARGIN
 from xsupcp.core.search.structure import is_above_noise
 
-# Enough to give the strengths something to judge, to tell starts apart, and to compare maxima.
-FIRST_ITERATIONS, TRIAL_ITERATIONS, ITERATIONS = 4, 12, 150
-# Quick fits only rank or compare their models.
-QUICK_ITERATIONS, QUICK_TOLERANCE = 40, 1e-5
+# This many iterations give the choice of strengths something to judge.
+FIRST_ITERATIONS = 4
+# This many tell the starts apart.
+TRIAL_ITERATIONS = 12
+# This many bring a start near enough to its maximum to compare it with the others.
+ITERATIONS = 150
+# Quick fits only rank or compare their models, so they take at most this many iterations.
+QUICK_ITERATIONS = 40
+# And they stop at this tolerance.
+QUICK_TOLERANCE = 1e-5
+# A plain step that falls by more than this many tolerances does not fall by rounding.
+MOST_ROUNDING = 1e4
 
 
-class End(NamedTuple):
+class Climb(NamedTuple):
     """Where a climb stopped."""
 
     now: Pass
-    history: list[float]
+    history: Array
     converged: bool
+
+
+class Splines:
+    """EM with a momentum that grows while the objective rises. The visits are in memory."""
+
+    journal = Journal()
+
+    def __init__(self, study: Study, point: Curves, strengths: Strengths, tol: float) -> None:
+        self._study, self._strengths, self._tol = study, strengths, tol
+        self._plain = point  # the last step of EM, without momentum
+        self._n_rising = 0  # steps since momentum last failed
+
+    def evaluate(self, state: State) -> Solver[Here]:
+        yield from ()
+        now = Pass(self._study, state.point, self._strengths)
+        return Here(state, now.value, now)
+
+    def propose(self, here: Here) -> Proposal:
+        study, now = self._study, here.found
+        if study.problem.on_iteration is not None:
+            study.problem.on_iteration()
+        rounding = 16 * EPSILON * now.found.sums["squares"].sum() / now.point.variance
+        # Gains must be small and shrinking: under momentum they start small and grow.
+        gains = np.diff(here.state.history[-3:])
+        gain = gains.sum() if len(gains) == 2 and gains[1] <= gains[0] else np.inf
+        return Proposal(gain, max(self._tol * study.counts.sum(), rounding), self._trials(here))
+
+    def _trials(self, here: Here) -> Iterator[State]:
+        last, self._plain, run = self._plain, here.found.next(), self._n_rising
+        if run:
+            self._n_rising += 1
+            bold = _beyond(self._study, last, self._plain, self._strengths, run)
+            yield replace(here.state, point=bold)
+        self._n_rising = int(self._study.problem.method != "em")
+        yield replace(here.state, point=self._plain)
 
 
 def fit(problem: Problem, rank: int) -> Fit:
@@ -73,7 +119,7 @@ def fit(problem: Problem, rank: int) -> Fit:
     return replace(found, ridge_cost=_ridge_cost(best, found))
 
 
-def released(end: End, tol: float) -> End:
+def released(end: Climb, tol: float) -> Climb:
     """The same curves and loadings, with all else fitted again without any ridge."""
     study, now = end.now.study, end.now
     if not study.problem.ridge:
@@ -83,8 +129,8 @@ def released(end: End, tol: float) -> End:
     return end._replace(now=climb(study, now.point, now.strengths, most, tol).now)
 
 
-def _watch(end: End) -> None:
-    """End a free fit that cancels, and leaves a residual that is not white."""
+def _watch(end: Climb) -> None:
+    """Climb a free fit that cancels, and leaves a residual that is not white."""
     now, study = end.now, end.now.study
     if not (study.problem.is_watched and cancels(to_fit(end))):
         return
@@ -95,7 +141,7 @@ def _watch(end: End) -> None:
         raise Cancels(ridge_for(now.unexplained()))
 
 
-def _ridge_cost(end: End, found: Fit) -> float:
+def _ridge_cost(end: Climb, found: Fit) -> float:
     """The share of the variance that a short climb without the ridge gains."""
     study, now = end.now.study, end.now
     if not study.problem.ridge or study.problem.quick or found.unexplained is None:
@@ -105,33 +151,16 @@ def _ridge_cost(end: End, found: Fit) -> float:
     return max(found.unexplained - free.now.unexplained(), 0.0)
 
 
-def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: float) -> End:
-    """EM with a momentum that grows while the objective rises. `method="em"` takes none."""
-    now, run = Pass(study, point, strengths), 0
-    history, gains = [now.value], [np.inf]
-    for _ in range(most):
-        if study.problem.on_iteration is not None:
-            study.problem.on_iteration()
-        rounding = 16 * EPSILON * now.found.sums["squares"].sum() / now.point.variance
-        least, here = max(tol * study.counts.sum(), rounding), now.point
-        last, point = point, now.next()
-        now = Pass(study, _beyond(study, last, point, strengths, run), strengths)
-        if run and not now.value >= history[-1]:
-            now, run = Pass(study, point, strengths), 0
-        if now.value < history[-1]:  # by rounding
-            return End(Pass(study, here, strengths), history, history[-1] - now.value < 1e4 * least)
-        gains.append(now.value - history[-1])
-        history.append(now.value)
-        if gains[-1] <= gains[-2] and gains[-1] + gains[-2] < least:
-            return End(now, history, True)
-        run += study.problem.method != "em"
-    return End(now, history, False)
+def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: float) -> Climb:
+    """At most so many iterations from a point."""
+    end = maximize_in_memory(Splines(study, point, strengths, tol), State(point), most + 1)
+    is_rounding = end.fall < MOST_ROUNDING * end.proposal.tolerance
+    converged = end.stop is not Stop.EXHAUSTED and is_rounding
+    return Climb(end.here.found, end.here.state.history, converged)
 
 
 def _beyond(study: Study, last: Curves, point: Curves, strengths: Strengths, run: int) -> Curves:
     """Further along the step from `last`, within the constraints. Variances take no momentum."""
-    if not run:
-        return point
     curves, loadings, mean, explained = (
         new + run / (run + 3) * (new - old) for new, old in zip(point[:4], last, strict=False)
     )
@@ -142,7 +171,7 @@ def _beyond(study: Study, last: Curves, point: Curves, strengths: Strengths, run
     return study.normalised(leap)
 
 
-def to_fit(end: End, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
+def to_fit(end: Climb, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
     """In the whitened units of every other solver."""
     study, point, found = end.now.study, end.now.point, end.now.found
     problem, visits, scores = study.problem, study.visits, found.scores
@@ -177,23 +206,28 @@ def to_fit(end: End, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
     weights = np.tensordot(found.precision, covariance) + TINY
     strengths = list(end.now.strengths.others.strengths[: len(visits.others)])
     strengths.insert(visits.mode, [end.now.strengths.curves / to_strength(study), 0])
-    result = Fit(
-        blanked(parameters, None if seen.all() else mask, problem),
+    result = new_fit(
+        problem,
+        parameters,
         scores * growth,
         found.log_likelihood,
-        bool(end.converged),
-        np.array(end.history[1:] or end.history),
-        n_starts,
-        int(n_agreeing),
-        score_covariance=point.variance * covariance * np.outer(growth, growth),
-        design_variance=regression.variance(weights, problem.center),
+        None if seen.all() else mask,
+        point.variance * covariance * np.outer(growth, growth),
+        weights=weights,
+        pulls=found.pull / growth,
+    )
+    return replace(
+        result,
+        converged=bool(end.converged),
+        history=end.history[min(1, len(end.history) - 1) :],
+        n_starts=n_starts,
+        n_agreeing=int(n_agreeing),
         strengths=np.array(strengths) if len(growth) else None,
         collapsed=study.variances.collapsed(point.shares),
         sample_variances=None if point.freedom is None else 1 / found.sums["tau"],
         continuous=Continuous(visits.mode, visits.splines.size, len(visits.positions)),
         unexplained=end.now.unexplained(),
     )
-    return with_pulls(result, found.pull / growth)
 
 
 def pass_at(problem: Problem, parameters: Parameters) -> Pass:
@@ -229,5 +263,5 @@ def pass_at(problem: Problem, parameters: Parameters) -> Pass:
     return Pass(study, point, given_strengths(study))
 
 
-def _best(ends: list[End]) -> End:
+def _best(ends: list[Climb]) -> Climb:
     return max(ends, key=lambda end: end.now.value)

@@ -1,0 +1,140 @@
+"""The one loop: evaluate a point, ask the method for trials, and take the first that is no lower.
+
+It owns convergence, backing off, checkpoints and progress. A method supplies the rest.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from xsupcp.core.fitting.state import State
+from xsupcp.core.problem import Journal
+from xsupcp.core.reads.protocol import Solver
+from xsupcp.core.results import Fit
+
+# A step that takes a read holds many iterations, so it has this many times the tolerance of one.
+READ_TOLERANCE = 10
+
+
+class Here(NamedTuple):
+    """A point that has been evaluated."""
+
+    state: State
+    objective: float  # the exact log-likelihood, less any penalty
+    found: Any  # what else the method learnt there, for its next proposal
+
+
+class Proposal(NamedTuple):
+    """A method's next step."""
+
+    gain: float  # what it is expected to add. Infinity makes the loop go on
+    tolerance: float  # a smaller gain counts as none
+    trials: Iterable[State]  # the boldest first. The next is made only if the last one fell
+    slack: float = 0.0  # how far a trial may fall, as by rounding, and still be taken
+    is_negligible: bool = False  # whether a large fit may stop here, as in `large.py`
+
+
+class Method(Protocol):
+    """One way to climb."""
+
+    journal: Journal  # where its state and its progress go
+
+    def evaluate(self, state: State) -> Solver[Here]: ...
+
+    def propose(self, here: Here) -> Proposal: ...
+
+
+class Stop(Enum):
+    """Why the loop ended."""
+
+    CONVERGED = auto()
+    EARLY = auto()  # the gain was negligible, though above the tolerance
+    STUCK = auto()  # every trial fell
+    EXHAUSTED = auto()  # no iterations were left
+
+
+class End(NamedTuple):
+    """The last point that was taken, and the proposal from there."""
+
+    here: Here
+    proposal: Proposal
+    stop: Stop
+    fall: float = 0.0  # of the last trial, if it is stuck
+
+    def describe(self, fit: Fit, objective: float | None = None) -> Fit:
+        """The fit at this point, with how it was reached. Finishing may refine the `objective`."""
+        state = self.here.state
+        return replace(
+            fit,
+            converged=self.stop is not Stop.EXHAUSTED,
+            stopped_early=self.stop is Stop.EARLY,
+            history=np.append(state.history[:-1], objective or self.here.objective),
+            n_starts=int(state.n_starts),
+            n_agreeing=int(state.n_agreeing),
+        )
+
+
+def maximize(method: Method, start: State | Here, max_iter: float) -> Solver[End]:
+    """Climb from a start, which may have been evaluated already."""
+    if isinstance(start, State):
+        start = yield from _evaluate(method, start)
+    here = _taken(method, start)
+    del start
+    while True:
+        proposal = method.propose(here)
+        if stop := _reason_to_stop(here, proposal, max_iter):
+            return End(here, proposal, stop)
+        fall = 0.0
+        for trial in proposal.trials:
+            there = yield from _evaluate(method, trial)
+            fall = here.objective - there.objective
+            if fall < proposal.slack:
+                here = _taken(method, there, may_fall=proposal.slack == np.inf)
+                break
+            del there  # Its sums would be held during the next read.
+        else:
+            return End(here, proposal, Stop.STUCK, fall)
+        del proposal, trial  # They hold the last point's sums.
+
+
+def maximize_in_memory(method: Method, start: State, max_iter: float) -> End:
+    """The same, for a method that asks for no reads."""
+    try:
+        next(maximize(method, start, max_iter))
+    except StopIteration as stop:
+        return stop.value
+    raise AssertionError("The method asked for a read.")
+
+
+def saved_state(journal: Journal) -> State | None:
+    """Where a checkpoint left off, if it was in the loop."""
+    saved = journal.recall() or {}
+    return State.from_arrays(saved) if "loadings" in saved else None
+
+
+def _evaluate(method: Method, state: State) -> Solver[Here]:
+    if method.journal.entries is not None:
+        method.journal.note(state.to_arrays())
+    return method.evaluate(state)
+
+
+def _taken(method: Method, here: Here, may_fall: bool = False) -> Here:
+    """With its objective at the end of the history. Any values above that were rounding."""
+    method.journal.report(here.objective)
+    history = here.state.history
+    history = history if may_fall else history[history <= here.objective]
+    history, n_steps = np.append(history, here.objective), here.state.n_steps + 1
+    return here._replace(state=replace(here.state, history=history, n_steps=n_steps))
+
+
+def _reason_to_stop(here: Here, proposal: Proposal, max_iter: float) -> Stop | None:
+    if proposal.gain < proposal.tolerance:
+        return Stop.CONVERGED
+    if proposal.is_negligible:
+        return Stop.EARLY
+    if max(len(here.state.history), here.state.n_steps) >= max_iter:
+        return Stop.EXHAUSTED
+    return None
