@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsupcp.covariates.tables import Covariates
 from xsupcp.labels.layout import Mode
-from xsupcp.labels.noise_options import OfDataset
+from xsupcp.labels.noise_options import DatasetNoise
 from xsupcp.labels.samples import unfold
 from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.model.cp import CPModel
@@ -342,7 +342,7 @@ class DatasetAccessor(SupCPAccessor):
 def _with_noise_by_variable(method: Any) -> Any:
     @wraps(method)
     def call(*arguments: Any, noise: Any = VARIABLE, **options: Any) -> Any:
-        return method(*arguments, noise=OfDataset(noise), **options)
+        return method(*arguments, noise=DatasetNoise(noise), **options)
 
     return call
 

@@ -17,7 +17,7 @@ from xsupcp.covariates.coding import Coding
 from xsupcp.labels.layout import Layout
 
 # Two loadings count as the same from this Tucker congruence. Usual cut-offs are 0.85 to 0.95.
-REPLICATES = 0.9
+MIN_CONGRUENCE = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +76,7 @@ class Record:
         return self._whitened()[0]
 
     @property
-    def growth(self) -> Array:
+    def score_scale(self) -> Array:
         """For each component, the factor from these scores to those of `whitened`."""
         return self._whitened()[1]
 

@@ -162,7 +162,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Array:
         """The expected scores given `X` alone: `y` is averaged over its training distribution."""
-        return self._posterior(X).scores / self.model_._record.growth
+        return self._posterior(X).scores / self.model_._record.score_scale
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples that have the scores `X`, samples first and shaped as in `fit`."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.blocks.bands import Piece
-from xsupcp.blocks.checks import Fingerprint, check_shape, check_unchanged, rounding_of
 from xsupcp.blocks.combine import merge
 from xsupcp.blocks.dense import blanked, dense
+from xsupcp.blocks.fingerprints import Fingerprint, check_shape, check_unchanged, rounding_of
 from xsupcp.blocks.machine import machine_memory
 from xsupcp.blocks.scheduler import active_client, computing, n_threads
 from xsupcp.blocks.tasks import ChunkTasks, Graph, Key

@@ -10,7 +10,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xsupcp.blocks.checks import check_shape
+from xsupcp.blocks.fingerprints import check_shape
 
 
 def as_rows(array: Any, n_axes: int) -> Any:

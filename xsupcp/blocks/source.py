@@ -11,8 +11,8 @@ import dask
 import numpy as np
 
 from xsupcp.blocks.bands import Chunks, band_values, joins_samples, pieces
-from xsupcp.blocks.checks import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.combine import assemble
+from xsupcp.blocks.fingerprints import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile
 from xsupcp.core.reads.subsample import gather
@@ -54,7 +54,7 @@ class Source:
         """About how many partial sums a read holds: one per thread and level of its tree."""
         return 1 if self.chunks is None else 2 + min(len(self.chunks[0]).bit_length(), 8)
 
-    def keep(self) -> None:
+    def load_once(self) -> None:
         """Load the array into memory at the next request, and answer all later ones from there."""
         self._loads_next = True
 

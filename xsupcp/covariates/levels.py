@@ -42,7 +42,7 @@ def categories(coding: Coding, design: Array) -> dict[str, Category]:
     return found
 
 
-def why_not(coding: Coding, name: object, found: dict[str, Category]) -> str:
+def not_a_category_message(coding: Coding, name: object, found: dict[str, Category]) -> str:
     """Why `name` is none of the categories that were `found`."""
     choices = f"Choose from {listing(found)}." if found else "The model has no category to predict."
     if not isinstance(name, str):

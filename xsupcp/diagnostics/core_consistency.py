@@ -7,7 +7,7 @@ import numpy as np
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.tensor import khatri_rao
 from xsupcp.core.reads.protocol import Solver
-from xsupcp.core.reads.residuals import Prior, tucker_core
+from xsupcp.core.reads.residuals import KnownSamples, tucker_core
 from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
@@ -37,7 +37,7 @@ def has_room(parameters: Parameters) -> bool:
     return bool(parameters.rank ** (len(_ways(parameters)) + 1) <= LARGEST_CORE)
 
 
-def consistency(prior: Prior) -> Solver[float]:
+def consistency(prior: KnownSamples) -> Solver[float]:
     """The core consistency, from one read."""
     parameters = replace(prior.parameters, loadings=_ways(prior.parameters))
     core = yield from tucker_core(replace(prior, parameters=parameters))

@@ -9,10 +9,10 @@ import xarray as xr
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.rescaling import for_expansion
-from xsupcp.core.reads.residuals import Prior, by_cell, by_sample
+from xsupcp.core.reads.residuals import KnownSamples, by_cell, by_sample
 from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.diagnostics.sample_priors import prepare_samples
-from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.indexes import with_indexes
@@ -52,7 +52,7 @@ def residuals(
     return with_indexes(without_storage(result), inputs.layout.custom_indexes)
 
 
-def _fitted(inputs: Inputs, prior: Prior) -> Any:
+def _fitted(inputs: Inputs, prior: KnownSamples) -> Any:
     """The fitted values, on the grid of the data and in its chunks."""
     layout, chunks = inputs.layout, inputs.whole_chunks
     scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
@@ -65,7 +65,9 @@ def _fitted(inputs: Inputs, prior: Prior) -> Any:
     return fit.data
 
 
-def _sums(da: xr.DataArray, inputs: Inputs, prior: Prior, dims: list[str]) -> list[xr.Variable]:
+def _sums(
+    da: xr.DataArray, inputs: Inputs, prior: KnownSamples, dims: list[str]
+) -> list[xr.Variable]:
     """Sums of squares and counts that still have `dims`, by the cheapest read that gives them."""
     layout, source, names = inputs.layout, Source(inputs.array), ("residual", "count")
     is_even = prior.parameters.noise is None  # Otherwise the reads' sums are whitened.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xsupcp.core.reads.residuals import Prior
+from xsupcp.core.reads.residuals import KnownSamples
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
@@ -16,7 +16,7 @@ from xsupcp.record import Record
 
 def prepare_samples(
     record: Record, data: Data, covariates: Covariates
-) -> tuple[Record, Inputs, Prior]:
+) -> tuple[Record, Inputs, KnownSamples]:
     """Match data to a model, which comes back whitened, and gather what is known of its samples."""
     record, da = matched(record, data)
     record, known = record.whitened, has_covariates(record.coding, da, covariates)
@@ -25,7 +25,9 @@ def prepare_samples(
     rows = training_rows(record.layout, inputs.layout)
     remembered = np.where(rows[:, None] >= 0, fit.scores[rows], np.nan)
     design = inputs.design if known else record.design[rows]
-    prior = Prior(fit.parameters, design, remembered, record.observed_design, not known, rows)
+    prior = KnownSamples(
+        fit.parameters, design, remembered, record.observed_design, not known, rows
+    )
     return record, inputs, prior
 
 

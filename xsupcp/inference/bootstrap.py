@@ -18,17 +18,17 @@ from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.fitting.intercept import as_covariate, with_intercept
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
-from xsupcp.core.reads.protocol import whitening_by
+from xsupcp.core.reads.presence import read_presence, read_visits
+from xsupcp.core.reads.protocol import on_whitened
 from xsupcp.core.reads.subsample import gather
-from xsupcp.core.reads.visits import read_presence, read_visits
 from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.unevenness import standardized_loadings
+from xsupcp.diagnostics.noise_scale import standardized_loadings
 from xsupcp.inference.bootstrap_intervals import align, interval
 from xsupcp.inference.clusters import clustered
 from xsupcp.inference.independent_units import FEW_UNITS, Units, by_content, units_by_term
 from xsupcp.inference.neighbours import Neighbours
-from xsupcp.inference.refits import Bootstrap, Refits
+from xsupcp.inference.refits import Refits, Resamples
 from xsupcp.inference.repeats import dependence_warnings
 from xsupcp.inference.selection_bias import is_clear, mixing_warnings
 from xsupcp.inference.study import Study
@@ -100,7 +100,7 @@ def bootstrap(
         raise ValueError(refusal)
     with closing(Progress(show, "resample", n)) as progress:
         parameters = study.record.fit.parameters
-        reading = whitening_by(read_pattern(study.problem), parameters.whitening)
+        reading = on_whitened(read_pattern(study.problem), parameters.whitening)
         squares, (pattern, n_observed) = study.source.run(study.confirming(reading, refusal))
         seen, design = n_observed > 0, study.problem.design
         scores = _residuals(study)[seen]
@@ -115,7 +115,7 @@ def bootstrap(
             problem = replace(problem, visits=visits, noise=record.noise and record.noise.held())
         if parameters.intercept is not None:
             problem, parameters = with_intercept(problem), as_covariate(parameters, problem)
-        plan = Bootstrap(problem, pattern, n_observed, labels, parameters, record.fit.strengths)
+        plan = Resamples(problem, pattern, n_observed, labels, parameters, record.fit.strengths)
         parts = []
         for part in _refits(plan, study.source, n):
             progress.advance(len(part.settled))
@@ -161,7 +161,7 @@ def _units(study: Study, seen: Array, neighbours: Neighbours) -> Units:
     return neighbours.independent(units)
 
 
-def _refits(plan: Bootstrap, source: Source, n: int) -> Iterator[Refits]:
+def _refits(plan: Resamples, source: Source, n: int) -> Iterator[Refits]:
     """The refits, a batch at a time."""
     problem, rank = plan.problem, plan.parameters.rank
     if problem.visits is not None:  # They are in memory, and need no read.
@@ -208,12 +208,12 @@ def _batches(start: int, stop: int, most: int) -> list[range]:
     return [range(start, stop)[k::count] for k in range(count)]
 
 
-def _in_memory(shared: tuple[Bootstrap, Array], batch: tuple[range, int]) -> Refits:
+def _in_memory(shared: tuple[Resamples, Array], batch: tuple[range, int]) -> Refits:
     plan, array = shared
     return Source(array).run(plan.refit(*batch))
 
 
-def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Intervals:
+def _conclude(record: Record, plan: Resamples, refits: Refits, unit: str) -> Intervals:
     layout, parameters, names = record.layout, record.fit.parameters, record.coding.names
     factors = [loading.T for loading in plan.parameters.loadings]
     aligned, n_units = align(refits, factors, plan.problem), int(plan.units.max()) + 1
@@ -280,7 +280,7 @@ def _conclude(record: Record, plan: Bootstrap, refits: Refits, unit: str) -> Int
     return Intervals(loadings, coefficients, stable, len(refits.settled), unit)
 
 
-def _freedom(plan: Bootstrap) -> int:
+def _freedom(plan: Resamples) -> int:
     """Degrees of freedom: the units, less the design columns that are constant within each."""
     seen = plan.units >= 0
     units, design = plan.units[seen], plan.problem.design[seen]
@@ -289,7 +289,7 @@ def _freedom(plan: Bootstrap) -> int:
     return max(len(firsts) - int(constant) - plan.problem.center, 1)
 
 
-def _freedom_by_column(plan: Bootstrap, n_free: int) -> Array:
+def _freedom_by_column(plan: Resamples, n_free: int) -> Array:
     """Each coefficient's degrees of freedom: few if it rests on few units, as in a small arm."""
     seen, center = plan.units >= 0, plan.problem.center
     regression = Regression.on(plan.problem.design[seen], center)

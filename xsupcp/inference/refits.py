@@ -16,7 +16,7 @@ from xsupcp.core.methods.splines import method as splines
 from xsupcp.core.methods.splines.smoothing import choose
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
+from xsupcp.core.reads.protocol import Solver, among, on_whitened, together
 from xsupcp.core.reads.resampled import ResampledSketches
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
@@ -45,7 +45,7 @@ class Refits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bootstrap:
+class Resamples:
     """The resamples of one fit, by their numbers. Its problem has any intercept as a covariate."""
 
     problem: Problem
@@ -76,7 +76,7 @@ class Bootstrap:
         counts = np.array([self.counts(number) for number in numbers])
         if self.is_complete:
             solver = self._on_shared_sums(counts, most_reads)
-            refits = yield from whitening_by(solver, self.parameters.whitening)
+            refits = yield from on_whitened(solver, self.parameters.whitening)
         else:
             refits = yield from self._each_alone(counts, most_reads)
         for coefficients, each in zip(refits.coefficients, counts, strict=True):

@@ -9,7 +9,7 @@ from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, together
-from xsupcp.core.reads.residuals import Prior, by_sample
+from xsupcp.core.reads.residuals import KnownSamples, by_sample
 from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
@@ -33,7 +33,7 @@ class Study(NamedTuple):
     layout: Layout
     problem: Problem
     source: Source
-    prior: Prior
+    prior: KnownSamples
 
     @classmethod
     def of(cls, record: Record, da: Data, covariates: Covariates) -> "Study":

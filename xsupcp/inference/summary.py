@@ -36,7 +36,11 @@ def summary(record: Record) -> Summary:
     """The t-tests of the coefficients."""
     from scipy.special import stdtr, stdtrit
 
-    estimate, growth, record = record.fit.parameters.coefficients, record.growth, record.whitened
+    estimate, growth, record = (
+        record.fit.parameters.coefficients,
+        record.score_scale,
+        record.whitened,
+    )
     fit, layout, coding = record.fit, record.layout, record.coding
     n_free = fit.n_observed_samples - len(estimate) - record.options["center"]
     variance, freedom = np.empty(estimate.shape), np.full(len(estimate), float(n_free))

@@ -22,7 +22,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class OfDataset:
+class DatasetNoise:
     """The option `noise` of a Dataset's fit, where any uneven noise also varies by variable."""
 
     noise: Any
@@ -30,7 +30,7 @@ class OfDataset:
 
 def noise_names(layout: Layout, noise: Any) -> list[Mode]:
     """What `noise` names, in the layout's order: the samples, dimensions, and merged modes."""
-    is_of_dataset = isinstance(noise, OfDataset)
+    is_of_dataset = isinstance(noise, DatasetNoise)
     noise = noise.noise if is_of_dataset else noise
     if noise is None or noise is False:
         return []

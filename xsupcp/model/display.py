@@ -7,7 +7,7 @@ import numpy as np
 
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.residuals import is_incomplete
-from xsupcp.diagnostics.unevenness import noise_scale
+from xsupcp.diagnostics.noise_scale import noise_scale
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.noise_options import dims_of

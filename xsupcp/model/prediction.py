@@ -25,11 +25,11 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import training_rows
 from xsupcp.diagnostics.variance import drawn_variance_ratio
 from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
+from xsupcp.labels.given_scores import component_positions, read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.scores import places_of, read_scores
 from xsupcp.labels.variables import Data, like
 from xsupcp.new_data import at, matched, smooth_dims
 from xsupcp.record import Record
@@ -66,7 +66,7 @@ def _scores(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[I
         inputs = prepare_new(record.layout, NO_COVARIATES, da)
         design = np.full((inputs.layout.n_samples, record.design.shape[1]), np.nan)
     reading = expected_scores(record.whitened.fit.parameters, design, record.observed_design)
-    return inputs, Source(inputs.array).run(reading) / record.growth
+    return inputs, Source(inputs.array).run(reading) / record.score_scale
 
 
 def reconstruct(
@@ -144,7 +144,7 @@ def _component_mask(rank: int, components: Any) -> Array:
     """True for the components with these labels, or for all if none are given."""
     if components is None:
         return np.ones(rank, bool)
-    return np.isin(np.arange(rank), places_of(components, rank, "components"))
+    return np.isin(np.arange(rank), component_positions(components, rank, "components"))
 
 
 def _with_unobserved(record: Record, fill_unobserved: bool | None) -> Parameters:

@@ -19,12 +19,12 @@ from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.core_consistency import core_consistency
 from xsupcp.diagnostics.identifiability import Identifiability, identifiability
+from xsupcp.diagnostics.noise_scale import noise_scale
 from xsupcp.diagnostics.outliers import outliers
 from xsupcp.diagnostics.parameter_count import n_parameters
 from xsupcp.diagnostics.residuals import residuals
-from xsupcp.diagnostics.unevenness import noise_scale
 from xsupcp.diagnostics.variance import explained_variance
-from xsupcp.inference import calibration
+from xsupcp.inference import covariate_prediction
 from xsupcp.inference.bootstrap import bootstrap
 from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
@@ -389,7 +389,7 @@ class SupCPModel(Picklable):
             ``estimate`` and ``std_error``, along the samples and ``covariate``. The estimate plus
             or minus 1.96 standard errors is a 95% interval.
         """
-        return calibration.predict_covariates(self._record, da)
+        return covariate_prediction.predict_covariates(self._record, da)
 
     def predict_proba(self, da: Data, covariate: str) -> xr.DataArray:
         """The probability of each level of a categorical covariate, from the data alone.
@@ -410,7 +410,7 @@ class SupCPModel(Picklable):
         xarray.DataArray
             Along the samples and ``level``, over which it sums to 1.
         """
-        return calibration.predict_proba(self._record, da, covariate)
+        return covariate_prediction.predict_proba(self._record, da, covariate)
 
     def residuals(
         self,

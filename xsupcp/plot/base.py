@@ -12,8 +12,8 @@ import xarray as xr
 
 from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.diagnostics.sample_fit import beside_fit
-from xsupcp.diagnostics.unevenness import variable_noise
 from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
 from xsupcp.plot import convergence, misfit, overview, sample, scores

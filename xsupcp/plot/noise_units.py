@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsupcp.diagnostics.unevenness import standardized_loadings, variable_noise
+from xsupcp.diagnostics.noise_scale import standardized_loadings, variable_noise
 from xsupcp.labels.variables import VARIABLE
 from xsupcp.plot.protocols import ModelLike
 from xsupcp.record import Record

@@ -10,7 +10,7 @@ import xarray as xr
 from xsupcp.core.results import Array
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.record import REPLICATES, RankChoice
+from xsupcp.record import MIN_CONGRUENCE, RankChoice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,5 +116,7 @@ def _draw(ax: Axes, ranks: Array, values: Array, title: str, label: str | None =
 
 def _draw_replication(ax: Axes, medians: xr.DataArray, label: str | None) -> None:
     _draw(ax, medians["rank"].values, medians.values, "lowest congruence between halves", label)
-    ax.axhline(REPLICATES, color=style.GUIDE, linestyle="--", label=f"replicates: {REPLICATES}")
+    ax.axhline(
+        MIN_CONGRUENCE, color=style.GUIDE, linestyle="--", label=f"replicates: {MIN_CONGRUENCE}"
+    )
     ax.set_ylim(-0.03, 1.03)

@@ -13,7 +13,7 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.diagnostics.whiteness import last_gap
 from xsupcp.rank.subsets import fit_subsets, subsets_of
-from xsupcp.record import REPLICATES
+from xsupcp.record import MIN_CONGRUENCE
 
 # A rank is judged by the median over splits. Their number rises through these until it is settled.
 STAGES = (3, 5, 9)
@@ -49,18 +49,18 @@ class Splits(NamedTuple):
 
     @property
     def replicates(self) -> bool:
-        return bool(np.median(self.worst) >= REPLICATES)
+        return bool(np.median(self.worst) >= MIN_CONGRUENCE)
 
     @property
     def is_doubtful(self) -> bool:
         """Whether more splits might carry the median across the threshold."""
         if len(self.worst) > FIRST_SPLITS:
-            return bool(1 < np.sum(self.worst >= REPLICATES) < len(self.worst) - 1)
+            return bool(1 < np.sum(self.worst >= MIN_CONGRUENCE) < len(self.worst) - 1)
         return bool(self.worst.max() >= HOPELESS and self.worst.min() <= CERTAIN)
 
     @property
     def n_replicating(self) -> float:
-        return float(np.median((self.congruence >= REPLICATES).sum(axis=1)))
+        return float(np.median((self.congruence >= MIN_CONGRUENCE).sum(axis=1)))
 
     def replication_of(self, loadings: Sequence[Array], can_rotate: bool) -> Array:
         """For each component of another fit, the median congruence of the one most like it."""

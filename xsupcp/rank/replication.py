@@ -8,7 +8,7 @@ from xsupcp.core.solve import highest_rank
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank.cross_validation import HIGHEST, Choice, by_rank
 from xsupcp.rank.evidence import Evidence
-from xsupcp.rank.halves import FIRST_SPLITS, REPLICATES, SPLITS, RandomHalves, Splits
+from xsupcp.rank.halves import FIRST_SPLITS, MIN_CONGRUENCE, SPLITS, RandomHalves, Splits
 from xsupcp.running.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
@@ -39,7 +39,7 @@ def choose(
         warnings.append(
             f"No rank from {min(found)} to {max(found)} has components that all replicate in "
             f"halves of the samples. Rank {passing[0]} is a small model that comes nearest, with a "
-            f"congruence of {medians[passing[0]]:.2f} where {REPLICATES} is wanted. Read its "
+            f"congruence of {medians[passing[0]]:.2f} where {MIN_CONGRUENCE} is wanted. Read its "
             "components as tentative, and see da.supcp.compare_ranks."
         )
     elif passing[-1] == max(found) and len(found) > 1:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsupcp.alerts import ConvergenceWarning, RankWarning, warn
 from xsupcp.core.reads.protocol import Solver, together
-from xsupcp.core.reads.residuals import Prior, by_sample
+from xsupcp.core.reads.residuals import KnownSamples, by_sample
 from xsupcp.core.results import Fit
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.core_consistency import consistency, has_room
@@ -126,7 +126,7 @@ def compare_ranks(
 
 def _explained_and_consistency(runner: Runner, fit: Fit) -> Solver[tuple[float, float]]:
     """The share of the squares about its mean that a fit explains, and its core consistency."""
-    prior = Prior(fit.parameters, runner.problem.design, fit.scores)
+    prior = KnownSamples(fit.parameters, runner.problem.design, fit.scores)
     solvers: list[Solver] = [by_sample(prior)]
     if fit.parameters.rank and has_room(fit.parameters):
         solvers.append(consistency(prior))

@@ -20,7 +20,7 @@ from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, prepare, variables_named
 from xsupcp.labels.constraint_options import constraints_for
-from xsupcp.labels.noise_options import OfDataset, noise_for, noise_names, weights_on
+from xsupcp.labels.noise_options import DatasetNoise, noise_for, noise_names, weights_on
 from xsupcp.labels.samples import groups
 from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.labels.warm_start import loadings_on
@@ -202,7 +202,7 @@ class Options:
                     "pass nonnegative=True for the loadings alone."
                 )
         is_warm = isinstance(self.init, SupCPModel)
-        is_of_dataset = isinstance(self.noise, OfDataset)
+        is_of_dataset = isinstance(self.noise, DatasetNoise)
         if isinstance(seed, np.random.Generator | None):
             seed = int(np.random.default_rng(seed).integers(1 << 62))
         return Problem(

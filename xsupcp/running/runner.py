@@ -31,9 +31,9 @@ from xsupcp.labels.samples import groups, keeps_together
 from xsupcp.labels.serial import serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
+from xsupcp.running.continuous_mode import with_visits
 from xsupcp.running.options import Options
 from xsupcp.running.resume import Resumption
-from xsupcp.running.visits import with_visits
 from xsupcp.storage.checkpoint import Checkpoint
 
 T = TypeVar("T")
@@ -231,7 +231,7 @@ def open_runner(
 
     is_small = inputs.array.size <= subsample_size(problem)[1]
     if is_small and problem.noise is not None and problem.noise.is_fitted:
-        source.keep()  # The noise takes a dozen passes to find, and a subsample would be all of it.
+        source.load_once()  # The noise takes a dozen passes to find.
 
     checkpoint = None
     if (place := options.checkpoint_place()) is not None:

@@ -19,7 +19,7 @@ from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.likelihood import JITTER, Covariance, Evaluation
 from xsupcp.core.algebra.nnls import SWEEPS
-from xsupcp.core.algebra.nonnegative import NonnegativeIteration
+from xsupcp.core.algebra.nonnegative_scores import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     TINY,

@@ -16,7 +16,7 @@ from xsupcp.core.algebra.likelihood import (
     shrink,
 )
 from xsupcp.core.algebra.nnls import nearest_nonnegative
-from xsupcp.core.algebra.nonnegative import LEAST_RATIO
+from xsupcp.core.algebra.nonnegative_scores import LEAST_RATIO
 from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Compressed
 from xsupcp.core.algebra.tensor import bands, diagonal, split

@@ -35,7 +35,7 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
-from xsupcp.core.search.multistart import CLEAR, Found, climb, first_looks, settle
+from xsupcp.core.search.multistart import CLEAR, Found, climb, quick_searches, settle
 
 ENTRY = "summary"  # its name in a checkpoint
 # The first sketch is rough, so a climb on it takes at most this many iterations.
@@ -144,7 +144,7 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
         yield from sketcher.power_iteration(directions)
     if len(ranks) == 1 and (found := large.single_start(problem, sketcher.sketch, ranks[0])):
         return [found]
-    looks = first_looks(sketcher.sketch, problem, ranks)
+    looks = quick_searches(sketcher.sketch, problem, ranks)
     if problem.nonnegative_scores:  # Their own search follows, and needs only a rough start.
         return looks
     if not all(look.settled for look in looks):

@@ -10,7 +10,7 @@ from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import hashed
 from xsupcp.core.reads.first import read_pattern
-from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read, whitening_by
+from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, on_whitened, read
 from xsupcp.core.reads.scores import BySample, known_part, tails_of
 from xsupcp.core.results import Array, Arrays, Parameters
 
@@ -71,7 +71,7 @@ def features(
     (factors, mean), tails = known_part(model), tails_of(model)
     factors, whitening = tuple(each[chosen] for each in factors), model.whitening
     ratio = model.factor_covariance[np.ix_(chosen, chosen)] / model.noise_variance
-    pattern, _ = yield from whitening_by(read_pattern(problem), whitening)
+    pattern, _ = yield from on_whitened(read_pattern(problem), whitening)
     mask = pattern.mask
     if whitening is not None and whitening.weights is not None:
         mask = whitening.weights * (pattern.counts > 0)

@@ -172,7 +172,7 @@ def among(solver: Solver[T], chosen: Array) -> Solver[T]:
     return _altered(solver, lambda request: _within(request, chosen))
 
 
-def whitening_by(solver: Solver[T], whitening: Whitening | None) -> Solver[T]:
+def on_whitened(solver: Solver[T], whitening: Whitening | None) -> Solver[T]:
     """Run a solver so that all its reads see the whitened data."""
     return _altered(solver, lambda request: replace(request, whitening=whitening))
 

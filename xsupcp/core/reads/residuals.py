@@ -49,7 +49,7 @@ def is_same(scores: Array, remembered: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Prior:
+class KnownSamples:
     """What is known of some samples before they are read."""
 
     parameters: Parameters
@@ -124,17 +124,17 @@ class _CoreResiduals(_Residuals):
         return Sums(totals={"core": core})
 
 
-def by_sample(prior: Prior) -> Solver[Arrays]:
+def by_sample(prior: KnownSamples) -> Solver[Arrays]:
     """Each sample's `scores`, `is_training`, `residual`, `squares` and `count` of cells."""
     return (yield from _read(prior, _Residuals)).samples
 
 
-def by_cell(prior: Prior) -> Solver[Arrays]:
+def by_cell(prior: KnownSamples) -> Solver[Arrays]:
     """Each cell's `residual` sum of squares and `count` of samples."""
     return (yield from _read(prior, _CellResiduals)).cells
 
 
-def tucker_core(prior: Prior) -> Solver[Array]:
+def tucker_core(prior: KnownSamples) -> Solver[Array]:
     """The minimum-norm least-squares Tucker core, with missing cells filled by the fit.
 
     It is linear in the data, so it is the core of the fit plus the core of the residuals.
@@ -159,7 +159,7 @@ def require_data(counts: Array) -> None:
         raise ValueError("da has no observed cell that the model knows. Pass samples with data.")
 
 
-def _read(prior: Prior, kind: type[_Residuals], *more: tuple[Array, ...]) -> Solver[Sums]:
+def _read(prior: KnownSamples, kind: type[_Residuals], *more: tuple[Array, ...]) -> Solver[Sums]:
     parameters, fallback = prior.parameters, None
     factors, noise = known_part(parameters)[0], parameters.noise_variance
     if prior.training is not None:

@@ -12,7 +12,7 @@ from xsupcp.core.algebra.likelihood import (
     tolerance,
     unknown_ratio,
 )
-from xsupcp.core.algebra.nonnegative import NonnegativeIteration
+from xsupcp.core.algebra.nonnegative_scores import NonnegativeIteration
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.memory import BATCH_VALUES

@@ -7,7 +7,7 @@ import numpy as np
 from xsupcp.core.algebra.constraints import ModePenalty, Penalty
 from xsupcp.core.algebra.masks import seen_positions
 from xsupcp.core.algebra.nnls import nearest_nonnegative
-from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.nonnegative_scores import with_scores
 from xsupcp.core.algebra.penalties.kinds import CHOSEN
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import TINY, diagonal, gram, random_starts

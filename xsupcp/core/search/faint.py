@@ -16,7 +16,7 @@ from xsupcp.core.algebra.tensor import join, random_starts, split
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.mode_grams import excess_grams, short_modes
-from xsupcp.core.reads.protocol import Solver, whitening_by
+from xsupcp.core.reads.protocol import Solver, on_whitened
 from xsupcp.core.reads.scores import known_part, tails_of
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates
@@ -79,7 +79,7 @@ def leaves_more(problem: Problem, fit: Fit) -> Solver[bool]:
     mask = None if is_known.all() else is_known.astype(float)
     tails = tails_of(fit.parameters)
     reading = excess_grams(join(factors), problem.shape, modes, mean, mask, single, tails)
-    grams = yield from whitening_by(reading, fit.parameters.whitening)
+    grams = yield from on_whitened(reading, fit.parameters.whitening)
     # White noise exceeds the edge by three Tracy–Widom units about once in 500.
     return any(
         np.linalg.eigvalsh(excess)[-1]

@@ -271,7 +271,7 @@ class Search:
         return count_agreeing(self.sketch.totals, self.problem, *candidates[2:])
 
 
-def first_looks(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
+def quick_searches(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
     """The cheap part of the search, at each rank above 0."""
     _check_room_for_equations(sketch, problem, max(ranks, default=0))
     rngs = {rank: problem.rng(Stream.QUICK_SEARCH, rank) for rank in ranks if rank}

@@ -45,7 +45,7 @@ from xsupcp.core.problem import Journal, Problem, Stream
 from xsupcp.core.reads.e_step import Expected, Point, expect
 from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, together, whitening_by
+from xsupcp.core.reads.protocol import Solver, on_whitened, together
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates, ascend, iteration_at
@@ -341,7 +341,7 @@ def _read(
         looking = suggest(
             problem, MOST_SEEDS, state.strong, point.mean, pattern.mask, tails=frame.tails
         )
-        reads.append(whitening_by(looking, None if frame.noise is None else frame.noise.whitening))
+        reads.append(on_whitened(looking, None if frame.noise is None else frame.noise.whitening))
     here, *seeds = yield from together(reads)
     here = here._replace(scores=here.scores[:, :rank], precision=here.precision[:rank, :rank])
     return here, seeds[0] if seeds else None

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
-from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.nonnegative_scores import with_scores
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     join,

@@ -27,7 +27,7 @@ from xsupcp.core.reads.blanks import read_blanks
 from xsupcp.core.reads.e_step import Point, expect
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, among, together, whitening_by
+from xsupcp.core.reads.protocol import Solver, among, on_whitened, together
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.reads.spread import Spread, read_sizes, read_spread
 from xsupcp.core.results import Array, Fit, Parameters
@@ -42,7 +42,7 @@ MOST_OUTLIERS = 0.4
 
 def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
     """Any solver's fits of the whitened data, as fits under this noise."""
-    solvers: list[Solver] = [whitening_by(solver, noise.whitening), read_sizes(noise.whitening)]
+    solvers: list[Solver] = [on_whitened(solver, noise.whitening), read_sizes(noise.whitening)]
     fits, sizes = yield from together(solvers)
     shift = float(sizes["jacobian"].sum())
     return [
@@ -158,7 +158,7 @@ def _start(
         return replace(state, point=point, directions=directions, is_clear=False)
 
     scaled = Whitening(whitening.scale * damping, None, whitening.logs)
-    return (yield from whitening_by(among(search(), usual), scaled))
+    return (yield from on_whitened(among(search(), usual), scaled))
 
 
 def _with_first_step(

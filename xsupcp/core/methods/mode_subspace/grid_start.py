@@ -23,7 +23,7 @@ from xsupcp.core.reads.protocol import Request, Solver, read, together
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain, penalty_for
-from xsupcp.core.search.multistart import Found, climb, first_looks, settle
+from xsupcp.core.search.multistart import Found, climb, quick_searches, settle
 
 # The search on this many values takes less time than a read of very large samples.
 MOST_VALUES = 1 << 19
@@ -49,7 +49,7 @@ def grid_starts(moments: Moments, ranks: Sequence[int]) -> Solver[list[tuple[Fou
     rows, samples = sample_rows(problem, values)
     sketch = small.problem.sketch(rows, totals, mask.ravel().astype(float))
     solvers = []
-    for found in settle(sketch, small.problem, first_looks(sketch, small.problem, ranks)):
+    for found in settle(sketch, small.problem, quick_searches(sketch, small.problem, ranks)):
         found, penalty = constrain(replace(sketch, samples=samples), found, small.problem)
         best = climb(replace(sketch, samples=samples, penalty=penalty), small.problem, found.best)
         best = Candidates.at(best.loadings[..., : sum(mask.shape)], best.ratio)

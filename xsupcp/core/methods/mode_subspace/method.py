@@ -20,7 +20,7 @@ import numpy as np
 from xsupcp.core.algebra.expansion import is_confined, steadied
 from xsupcp.core.algebra.likelihood import shrink, tolerance
 from xsupcp.core.algebra.masks import overlap
-from xsupcp.core.algebra.nonnegative import with_scores
+from xsupcp.core.algebra.nonnegative_scores import with_scores
 from xsupcp.core.algebra.ridge import cancels, ridged
 from xsupcp.core.algebra.tensor import gram, join, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
@@ -47,7 +47,7 @@ from xsupcp.core.reads.protocol import Request, Solver, read, together
 from xsupcp.core.results import Array, Arrays, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import penalty_for
-from xsupcp.core.search.multistart import Found, first_looks, settle
+from xsupcp.core.search.multistart import Found, quick_searches, settle
 
 ENTRY = "subspace"  # its name in a checkpoint
 # The most iterations on whole loadings between two reads. Their likelihood is only approximated.
@@ -235,7 +235,7 @@ def _solve_within(moments: Moments, bases: list[Array], ranks: Sequence[int]) ->
         return [(yield from _refine(moments, here))]
     bases = _next_bases(moments, here.found, start.point.loadings)[0]
     space = (yield from Subspace.read(moments, bases)).space
-    results = settle(space.sketch, problem, first_looks(space.sketch, problem, ranks))
+    results = settle(space.sketch, problem, quick_searches(space.sketch, problem, ranks))
     watch(problem, space.sketch, results[-1].best)
     return [rough_fit(moments, space, each.best) for each in results]
 

@@ -17,7 +17,7 @@ from xsupcp.core.reads.protocol import Request, Solver, Sums, read
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain
-from xsupcp.core.search.multistart import QUICK_ITERATIONS, Found, climb, first_looks, settle
+from xsupcp.core.search.multistart import QUICK_ITERATIONS, Found, climb, quick_searches, settle
 
 # The most bytes in the sketch of a block, which is small beside a block of such samples.
 SKETCH_BYTES = 16 << 20
@@ -85,7 +85,7 @@ def best_within(here: Subspace, ranks: Sequence[int]) -> list[Found]:
     problem, space = here.moments.problem, here.space
     if not isinstance(problem.init, str):
         problem = replace(problem, init=space.shrink(problem.init))
-    results = settle(space.sketch, problem, first_looks(space.sketch, problem, ranks))
+    results = settle(space.sketch, problem, quick_searches(space.sketch, problem, ranks))
     return [
         f._replace(best=f.best._replace(loadings=space.expand(f.best.loadings))) for f in results
     ]

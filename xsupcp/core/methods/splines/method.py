@@ -20,7 +20,7 @@ from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.splines.smoothing import choose, to_strength
 from xsupcp.core.methods.splines.starts import given_strengths, starts, without_components
 from xsupcp.core.methods.splines.steps import Pass
-from xsupcp.core.methods.splines.study import Curves, Strengths, Study
+from xsupcp.core.methods.splines.study import Curves, Strengths, VisitData
 from xsupcp.core.problem import Journal, Problem
 from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.results import Array, Continuous, Fit, Parameters
@@ -54,7 +54,7 @@ class Splines:
 
     journal = Journal()
 
-    def __init__(self, study: Study, point: Curves, strengths: Strengths, tol: float) -> None:
+    def __init__(self, study: VisitData, point: Curves, strengths: Strengths, tol: float) -> None:
         self._study, self._strengths, self._tol = study, strengths, tol
         self._plain = point  # the last step of EM, without momentum
         self._n_rising = 0  # steps since momentum last failed
@@ -91,7 +91,7 @@ def fit(problem: Problem, rank: int) -> Fit:
     noise, visits = problem.noise, problem.visits
     if noise and visits and (constants := Constants.of_visits(problem, noise, visits)):
         return constants.around_visits(fit(constants.left_out(), rank), visits)
-    study = Study.of(problem)
+    study = VisitData.of(problem)
     tol = max(problem.tol, QUICK_TOLERANCE) if problem.quick else problem.tol
     loose = max(LOOSENESS * tol, MARGIN / 50 / study.counts.sum())
     most = min(problem.max_iter, QUICK_ITERATIONS if problem.quick else ITERATIONS)
@@ -151,7 +151,7 @@ def _ridge_cost(end: Climb, found: Fit) -> float:
     return max(found.unexplained - free.now.unexplained(), 0.0)
 
 
-def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: float) -> Climb:
+def climb(study: VisitData, point: Curves, strengths: Strengths, most: int, tol: float) -> Climb:
     """At most so many iterations from a point."""
     end = maximize_in_memory(Splines(study, point, strengths, tol), State(point), most + 1)
     is_rounding = end.fall < MOST_ROUNDING * end.proposal.tolerance
@@ -159,7 +159,9 @@ def climb(study: Study, point: Curves, strengths: Strengths, most: int, tol: flo
     return Climb(end.here.found, end.here.state.history, converged)
 
 
-def _beyond(study: Study, last: Curves, point: Curves, strengths: Strengths, run: int) -> Curves:
+def _beyond(
+    study: VisitData, last: Curves, point: Curves, strengths: Strengths, run: int
+) -> Curves:
     """Further along the step from `last`, within the constraints. Variances take no momentum."""
     curves, loadings, mean, explained = (
         new + run / (run + 3) * (new - old) for new, old in zip(point[:4], last, strict=False)
@@ -234,7 +236,7 @@ def pass_at(problem: Problem, parameters: Parameters) -> Pass:
     """The pass of a problem's visits at a model of others, whose variances along modes it holds."""
     if parameters.intercept is not None:
         problem, parameters = with_intercept(problem), as_covariate(parameters, problem)
-    study = Study.of(problem)
+    study = VisitData.of(problem)
     visits, factors = study.visits, [np.ones(size) for size in problem.shape]
     if parameters.noise is not None:
         ours, theirs = study.variances.base.deviations, parameters.noise.deviations

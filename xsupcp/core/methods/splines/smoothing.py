@@ -11,7 +11,7 @@ import numpy as np
 
 from xsupcp.core.algebra.tensor import TINY, split
 from xsupcp.core.methods.splines.steps import Pass, mode_equations
-from xsupcp.core.methods.splines.study import Strengths, Study
+from xsupcp.core.methods.splines.study import Strengths, VisitData
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.constrained_start import with_chosen_strengths
@@ -20,7 +20,7 @@ from xsupcp.core.search.constrained_start import with_chosen_strengths
 POWERS = np.arange(-3, 7.1, 0.5)
 
 
-def to_strength(study: Study) -> float:
+def to_strength(study: VisitData) -> float:
     """The weight of ∫f″²/2 that a `smooth` of one asks for, with the mean spacing as its unit."""
     count = len(study.visits.splines.basis)
     return count / (count - 1) ** 3
@@ -82,7 +82,7 @@ def _of_curves(now: Pass) -> float:
     return _best(study, error, np.trace(normals.sum(axis=0)) / rank)
 
 
-def _best(study: Study, error: Callable[[float], float], weight: float) -> float:
+def _best(study: VisitData, error: Callable[[float], float], weight: float) -> float:
     """The strength of least error. `weight` is that of all the visits together."""
     bends = np.diag(study.visits.splines.roughness)
     unit = weight / len(bends) / np.median(bends)

@@ -13,7 +13,7 @@ from xsupcp.core.algebra.tensor import TINY, join, leading_rows, random_starts, 
 from xsupcp.core.memory import SPARE
 from xsupcp.core.methods.splines.smoothing import choose, to_strength
 from xsupcp.core.methods.splines.steps import Pass
-from xsupcp.core.methods.splines.study import Curves, Strengths, Study
+from xsupcp.core.methods.splines.study import Curves, Strengths, VisitData
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, ascend
@@ -28,7 +28,7 @@ AFFORDABLE = 300_000
 QUICK_STARTS = 3
 
 
-def given_strengths(study: Study) -> Strengths:
+def given_strengths(study: VisitData) -> Strengths:
     """The strengths that were asked for, with none in the place of those to be chosen."""
     problem = study.problem.whitened(study.variances.base)
     constraints = list(problem.constraints)
@@ -42,7 +42,7 @@ def given_strengths(study: Study) -> Strengths:
     return Strengths(curves, 0.0, Penalty(modes, study.shape))
 
 
-def without_components(study: Study) -> tuple[Curves, Strengths]:
+def without_components(study: VisitData) -> tuple[Curves, Strengths]:
     """A start for the mean and the noise alone."""
     problem, size, counts = study.problem, study.visits.splines.size, study.counts
     level = np.vecdot(study.values.T, study.weights.T) / (study.weights.sum(axis=0) + TINY)
@@ -64,7 +64,7 @@ def without_components(study: Study) -> tuple[Curves, Strengths]:
     return point, choose(Pass(study, point, given_strengths(study)))
 
 
-def starts(study: Study, start: Pass, rank: int) -> list[Curves]:
+def starts(study: VisitData, start: Pass, rank: int) -> list[Curves]:
     problem, visits, rng = study.problem, study.visits, study.problem.rng(Stream.QUICK_SEARCH, rank)
     count = int(np.clip(MOST_STARTS * AFFORDABLE // (rank * study.values.size), 2, MOST_STARTS))
     count = problem.n_starts or (min(count, QUICK_STARTS) if problem.quick else count)
@@ -92,7 +92,7 @@ def starts(study: Study, start: Pass, rank: int) -> list[Curves]:
     return [_point(study, start, visits.splines.coefficients(a).T, b) for a, b in pairs]
 
 
-def _coarse_sketch(study: Study, start: Pass, coarse: Array, rank: int) -> Sketch:
+def _coarse_sketch(study: VisitData, start: Pass, coarse: Array, rank: int) -> Sketch:
     """Of each sample's visits, summed over a few splines. That has the CP form on average."""
     tau = start.found.sums["tau"].clip(max=1)[study.samples, None]
     left = start.left * study.weights * np.sqrt(tau)
@@ -110,7 +110,7 @@ def _coarse_sketch(study: Study, start: Pass, coarse: Array, rank: int) -> Sketc
     )
 
 
-def _point(study: Study, start: Pass, curves: Array, loadings: Array) -> Curves:
+def _point(study: VisitData, start: Pass, curves: Array, loadings: Array) -> Curves:
     """A start that obeys the constraints, with a prior that leaves the scores to the data."""
     problem, rank, others = study.problem, len(curves), start.strengths.others
     loadings = others.feasible(loadings)

@@ -10,12 +10,12 @@ import numpy as np
 
 from xsupcp.core.algebra.likelihood import JITTER, NOISE_FLOOR, RATIO_FLOOR, condition, log_density
 from xsupcp.core.algebra.nnls import nearest_nonnegative
-from xsupcp.core.algebra.nonnegative import LEAST_RATIO
+from xsupcp.core.algebra.nonnegative_scores import LEAST_RATIO
 from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, contract, diagonal, join, khatri_rao, split
 from xsupcp.core.algebra.updates import LoadingUpdate
-from xsupcp.core.methods.splines.study import Curves, Strengths, Study, at_first
+from xsupcp.core.methods.splines.study import Curves, Strengths, VisitData, at_first
 from xsupcp.core.results import Array, Arrays
 
 # Of the data's own weight. It settles what no visit does, such as the slope of a cell seen once.
@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
 class Pass:
     """The E-step at a point, and then the updates, each from the results of those before."""
 
-    def __init__(self, study: Study, point: Curves, strengths: Strengths) -> None:
+    def __init__(self, study: VisitData, point: Curves, strengths: Strengths) -> None:
         self.study, self.point, self.strengths = study, point, strengths
         self.precisions = study.precisions(point.shares)
         self.weights = study.weights * self.precisions

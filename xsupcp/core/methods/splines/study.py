@@ -41,7 +41,7 @@ class Strengths(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class VisitData:
     """The visits of a problem, made ready. A lone mode gets another, of length one."""
 
     problem: Problem
@@ -51,7 +51,7 @@ class Study:
     weights: Array  # the known ones, and zero where missing
 
     @classmethod
-    def of(cls, problem: Problem) -> "Study":
+    def of(cls, problem: Problem) -> "VisitData":
         visits, noise = problem.visits, problem.noise or Noise(problem.shape)
         assert visits is not None
         known = visits.by_position(np.nan_to_num(1 / noise.by_cell))[visits.positions]

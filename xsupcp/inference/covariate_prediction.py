@@ -12,7 +12,7 @@ from xsupcp.core.reads.predict_covariates import calibrate
 from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
-from xsupcp.covariates.levels import categories, why_not
+from xsupcp.covariates.levels import categories, not_a_category_message
 from xsupcp.diagnostics.variance import overlap_of
 from xsupcp.inference.classes import probabilities
 from xsupcp.inference.independent_units import given_units, units_by_term
@@ -46,7 +46,7 @@ def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
     record, array = matched(record, da)
     record, found = record.whitened, categories(record.coding, completed(record.design))
     if not isinstance(covariate, str) or covariate not in found:
-        raise ValueError(why_not(record.coding, covariate, found))
+        raise ValueError(not_a_category_message(record.coding, covariate, found))
     inputs = prepare_new(record.layout, NO_COVARIATES, array)
     levels, units = found[covariate].levels, _units(record, found[covariate].codes)
     found = {name: each.at(record.has_data) for name, each in found.items()}

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from xsupcp.blocks import checks
-from xsupcp.blocks.checks import check_unchanged
+from xsupcp.blocks import fingerprints as checks
+from xsupcp.blocks.fingerprints import check_unchanged
 
 VALUES = np.random.default_rng(0).normal(size=(40, 32, 32))
 

@@ -8,7 +8,7 @@ from xsupcp.alerts import InputWarning, warn
 from xsupcp.blocks.source import Source
 from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.visits import SPARSE, bytes_for, find_visits, read_visits, smooth_modes
+from xsupcp.core.reads.presence import SPARSE, bytes_for, find_visits, read_visits, smooth_modes
 from xsupcp.core.results import Array
 from xsupcp.labels.layout import Layout
 

@@ -13,7 +13,7 @@ from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, free_name, snapshot
 
 
-def places_of(components: Any, rank: int, argument: str) -> Array:
+def component_positions(components: Any, rank: int, argument: str) -> Array:
     """The positions of components, which are labelled from 1."""
     labels = np.atleast_1d(list(components) if isinstance(components, set) else components).tolist()
     for label in labels:
@@ -48,7 +48,11 @@ def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
             f"scores has {scores.sizes[dim]} values for each sample, but the model has {rank} "
             f"components. Give one for each, or label them along {dim!r}."
         )
-    places = places_of(scores[dim].values, rank, "scores") if dim in scores.coords else slice(None)
+    places = (
+        component_positions(scores[dim].values, rank, "scores")
+        if dim in scores.coords
+        else slice(None)
+    )
     values = np.zeros((int(np.prod(list(sizes.values()))), rank))
     if not len(values):
         raise ValueError(f"scores has no samples: its sizes are {dict(scores.sizes)}.")
