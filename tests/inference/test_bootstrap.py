@@ -9,7 +9,7 @@ import xsupcp
 from tests.inference.trials import A, B, by_visit, trial
 from tests.reference import Counted, cluster
 from xsupcp.inference import bootstrap
-from xsupcp.inference.refits import Bootstrap
+from xsupcp.inference.refits import Resamples
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +55,8 @@ def test_intervals_are_labelled_as_the_model_is(fitted):
     ],
 )
 def test_the_spread_is_that_of_whole_fits_to_the_same_resamples(prepare, options, monkeypatch):
-    drawn, counts = {}, Bootstrap.counts
-    monkeypatch.setattr(Bootstrap, "counts", lambda self, k: drawn.setdefault(k, counts(self, k)))
+    drawn, counts = {}, Resamples.counts
+    monkeypatch.setattr(Resamples, "counts", lambda self, k: drawn.setdefault(k, counts(self, k)))
     da = (prepare or xr.DataArray.copy)(
         trial(alike=0, trend=1, level=20 * ("nonnegative" in options))
     )
