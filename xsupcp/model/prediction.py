@@ -1,7 +1,6 @@
 """Using a fitted model: from samples to scores, and from scores or covariates to arrays."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,23 @@ import xarray as xr
 
 from xsupcp.alerts import DegeneracyWarning, warn
 from xsupcp.arguments import generator
-from xsupcp.blocks.bands import Chunks
-from xsupcp.blocks.reconstruct import draw, expand, fill
+from xsupcp.blocks.reconstruct import draw
 from xsupcp.blocks.source import Source
-from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.rescaling import for_expansion
-from xsupcp.core.algebra.tensor import khatri_rao, project
-from xsupcp.core.reads.residuals import expected_scores, is_incomplete, is_same
+from xsupcp.core.reads.residuals import is_incomplete, is_same
 from xsupcp.core.reads.scores import posterior
-from xsupcp.core.results import Array, Parameters
-from xsupcp.covariates.coding import NO_COVARIATES
+from xsupcp.core.results import Array
 from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import training_rows
 from xsupcp.diagnostics.variance import drawn_variance_ratio
-from xsupcp.inputs import Inputs, completed, has_covariates, prepare_covariates, prepare_new
+from xsupcp.inputs import completed, prepare_covariates, prepare_new
 from xsupcp.labels.given_scores import component_positions, read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.variables import Data, like
+from xsupcp.model.fitted import array_of, scores_of, with_unobserved
+from xsupcp.model.imputation import impute as impute
 from xsupcp.new_data import at, matched, smooth_dims
 from xsupcp.record import Record
 
@@ -53,20 +48,8 @@ def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.Data
 
 def transform(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
     """The work of ``model.transform``."""
-    inputs, scores = _scores(*matched(record, data), covariates)
+    inputs, scores = scores_of(*matched(record, data), covariates)
     return inputs.layout.label_samples(scores, "scores")
-
-
-def _scores(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple[Inputs, Array]:
-    """The scores of samples on the model's grid, given their covariates if they have any."""
-    if has_covariates(record.coding, da, covariates):
-        inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
-        design = inputs.design
-    else:
-        inputs = prepare_new(record.layout, NO_COVARIATES, da)
-        design = np.full((inputs.layout.n_samples, record.design.shape[1]), np.nan)
-    reading = expected_scores(record.whitened.fit.parameters, design, record.observed_design)
-    return inputs, Source(inputs.array).run(reading) / record.score_scale
 
 
 def reconstruct(
@@ -84,29 +67,18 @@ def reconstruct(
             "predict(covariates) for the array expected from covariates alone."
         )
     if data is None:
-        parameters = _with_unobserved(record, fill_unobserved)
-        return _expand(record.fit.scores * kept, parameters, record.layout, record.whole_chunks)
+        parameters = with_unobserved(record, fill_unobserved)
+        return array_of(record.fit.scores * kept, parameters, record.layout, record.whole_chunks)
     record, da = matched(record, data, whole=True)
-    parameters = _with_unobserved(record, fill_unobserved)
-    inputs, scores = _scores(record, da, covariates)
-    return like(data, _expand(scores * kept, parameters, inputs.layout, inputs.whole_chunks))
+    parameters = with_unobserved(record, fill_unobserved)
+    inputs, scores = scores_of(record, da, covariates)
+    return like(data, array_of(scores * kept, parameters, inputs.layout, inputs.whole_chunks))
 
 
 def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
     """The work of ``model.inverse_transform``."""
     values, layout = read_scores(record.layout, record.fit.parameters.rank, scores)
-    return _expand(values, record.fit.parameters, layout, record.whole_chunks)
-
-
-def impute(record: Record, data: Data, covariates: Covariates, fill_unobserved: bool) -> Data:
-    """The work of ``model.impute``."""
-    record, da = matched(record, data)
-    parameters = _with_unobserved(record, fill_unobserved)
-    inputs, scores = _scores(record, da, covariates)
-    expected = _expand(scores, parameters, inputs.layout, inputs.whole_chunks)
-    values = on_grid_of(inputs.da, expected, inputs.layout).data
-    filled = inputs.like_data(fill(inputs.da.data, values))
-    return like(data, filled, made_by=(fill, da.data, values))
+    return array_of(values, record.fit.parameters, layout, record.whole_chunks)
 
 
 def predict(
@@ -116,7 +88,7 @@ def predict(
     record, design, layout = _design(record, covariates, where)
     parameters = record.fit.parameters
     scores = parameters.allowed(parameters.expected_scores(design))
-    return _expand(scores, parameters, layout, record.whole_chunks)
+    return array_of(scores, parameters, layout, record.whole_chunks)
 
 
 def sample(
@@ -145,35 +117,6 @@ def _component_mask(rank: int, components: Any) -> Array:
     if components is None:
         return np.ones(rank, bool)
     return np.isin(np.arange(rank), component_positions(components, rank, "components"))
-
-
-def _with_unobserved(record: Record, fill_unobserved: bool | None) -> Parameters:
-    """The parameters, with the mean of never-observed cells filled (True) or NaN (False)."""
-    if not isinstance(fill_unobserved, bool | np.bool_ | None):
-        raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
-    parameters = record.fit.parameters
-    if fill_unobserved is None:
-        return parameters
-    if fill_unobserved:
-        whole = for_expansion(_with_extended_mean(record.whitened.fit.parameters)).mean
-        return replace(parameters, mean=np.where(np.isnan(parameters.mean), whole, parameters.mean))
-    return replace(parameters, mean=np.where(record.unobserved, np.nan, parameters.mean))
-
-
-def _with_extended_mean(parameters: Parameters) -> Parameters:
-    """Extend the mean to cells that no training sample had, as far as the loadings reach them.
-
-    The likelihood says nothing of the mean there. It is taken to be a constant plus a mixture of
-    the components, as fitted to the mean of the other cells.
-    """
-    unknown = np.isnan(parameters.mean)
-    if not unknown.any():
-        return parameters
-    factors = [np.vstack([loading.T, np.ones(len(loading))]) for loading in parameters.loadings]
-    seen, mean = [np.nan_to_num(factor) for factor in factors], np.nan_to_num(parameters.mean)
-    overlap = masks.overlap(seen, (~unknown).astype(float))
-    mixture = np.linalg.lstsq(overlap, project(mean[None], seen)[0])[0]
-    return replace(parameters, mean=np.where(unknown, mixture @ khatri_rao(factors), mean))
 
 
 def _design(
@@ -226,10 +169,3 @@ def _subjects_and_days(
     if not days or not set(ids) <= set(flat):
         return table, days
     return flat.drop_duplicates([name for name in (*ids, *used) if name in flat]), days
-
-
-def _expand(
-    scores: Array, parameters: Parameters, layout: Layout, chunks: Chunks | None
-) -> xr.DataArray:
-    values = expand(layout.from_rows(scores), parameters, layout.feature_shape, chunks)
-    return layout.label_whole(values)
