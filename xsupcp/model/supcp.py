@@ -26,12 +26,14 @@ from xsupcp.diagnostics.residuals import residuals
 from xsupcp.diagnostics.variance import explained_variance
 from xsupcp.inference import covariate_prediction
 from xsupcp.inference.bootstrap import bootstrap
+from xsupcp.inference.contrasts import Changes
 from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.variables import Data
 from xsupcp.model import display, prediction
 from xsupcp.model.bootstrap import Bootstrap
+from xsupcp.model.effects import effects
 from xsupcp.model.export import CPTensor, to_tensorly
 from xsupcp.model.pickling import Picklable
 from xsupcp.model.rank_selection import RankSelection
@@ -263,6 +265,43 @@ class SupCPModel(Picklable):
             self._record.layout.modes,
         )
 
+    def effects(
+        self, covariates: Changes = None, *, at: Mapping[str, ArrayLike] | None = None
+    ) -> xr.DataArray:
+        """The change in each cell for one unit of each covariate column, in the data's units.
+
+        Each is the difference of two predictions, with the other covariates at their means. A
+        category's levels are measured against its reference. Unlike `coefficients`, the effects
+        do not depend on how the fit divides the signal among its components.
+
+        Non-negative scores are cut off at zero, so their effects depend on where they start. A
+        number then goes up from its mean: by one unit, or to its largest value if that is nearer.
+
+        Parameters
+        ----------
+        covariates : str, list of str or dict, optional
+            Names of covariates or of columns. A covariate in a spline is shown at its 30th, 50th,
+            70th and 90th percentiles against its 10th. One in an interaction is shown at each
+            level of the other, or at a number's 10th and 90th percentiles. A dict gives the values
+            instead: those of its first covariate are compared with the first of them, at each
+            value of any others. By default, every column.
+        at : mapping, optional
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``covariate`` and the dimensions of a sample, and lazy if the training data was.
+
+        Examples
+        --------
+        >>> model.effects().sel(covariate="site[b]")
+        >>> model = da.supcp.fit("~ bs(age, df=4) + dose * site", "sample")
+        >>> model.effects("dose")  # at each site
+        >>> model.effects({"age": [40, 50, 60]})  # 50 and 60 against 40
+        """
+        return effects(self._record, covariates, at)
+
     def summary(self) -> xr.Dataset:
         """Standard errors, 95% intervals and p-values for the coefficients.
 
@@ -340,11 +379,11 @@ class SupCPModel(Picklable):
         random_state: int | np.random.Generator | None = 0,
         progress: bool | Literal["auto"] = "auto",
     ) -> Bootstrap:
-        """95% intervals for the loadings and coefficients, from fits to resamples.
+        """95% intervals for the loadings, coefficients and effects, from fits to resamples.
 
         Samples, whole groups or blocks of a correlated series are drawn with replacement. Each fit
         starts from this model, and its components are matched to this model's in order and sign. An
-        `InferenceWarning` names any that are too unstable for that.
+        `InferenceWarning` names any that are too unstable for that. The effects need no matching.
 
         Parameters
         ----------
@@ -367,6 +406,7 @@ class SupCPModel(Picklable):
         >>> intervals = model.bootstrap(da)
         >>> intervals.loadings["emission"]["upper"].sel(component=1)
         >>> intervals.plot.loadings()
+        >>> intervals.plot.effects()
         """
         found = bootstrap(self._record, da, covariates, n, random_state, progress)
         return Bootstrap(*found, plot=Plots(self, found))
