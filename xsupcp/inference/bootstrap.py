@@ -1,4 +1,4 @@
-"""``model.bootstrap``: intervals for loadings and coefficients, from refits to resamples."""
+"""``model.bootstrap``: intervals from refits to resamples."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,6 +15,7 @@ from xsupcp.blocks.scheduler import n_threads, run_tasks
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
+from xsupcp.core.algebra.tensor import split
 from xsupcp.core.fitting.intercept import as_covariate, with_intercept
 from xsupcp.core.memory import SPARE, MemoryLimitError
 from xsupcp.core.reads.first import read_pattern
@@ -26,6 +27,7 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.noise_scale import standardized_loadings
 from xsupcp.inference.bootstrap_intervals import align, interval
 from xsupcp.inference.clusters import clustered
+from xsupcp.inference.effect_intervals import Draws, EffectIntervals
 from xsupcp.inference.independent_units import FEW_UNITS, Units, by_content, units_by_term
 from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.refits import Refits, Resamples
@@ -69,6 +71,7 @@ class Intervals(NamedTuple):
     stability: xr.DataArray
     n: int
     unit: str
+    of_effects: EffectIntervals | None = None  # None only in an old pickle
 
 
 def bootstrap(
@@ -244,8 +247,8 @@ def _conclude(record: Record, plan: Resamples, refits: Refits, unit: str) -> Int
     clear = is_clear(record.whitened)
     draws_from = aligned.coefficients.shape[1] - len(names)  # after any intercept
     draws = aligned.coefficients[:, draws_from:]
-    own_freedom = _freedom_by_column(plan, n_free)[draws_from:, None]
-    ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units, own_freedom)
+    own_freedom = _freedom_by_column(plan, n_free)[draws_from:]
+    ends = interval(np.where(clear, draws, np.nan), LEVEL, n_free, n_units, own_freedom[:, None])
     coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)
     stability = np.mean(aligned.congruence >= MATCHES, axis=0)
 
@@ -277,7 +280,28 @@ def _conclude(record: Record, plan: Resamples, refits: Refits, unit: str) -> Int
         )
     labels = {layout.component_dim: np.arange(1, parameters.rank + 1)}
     stable = xr.DataArray(stability, labels, layout.component_dim, "stability")
-    return Intervals(loadings, coefficients, stable, len(refits.settled), unit)
+    for_effects = Draws(*_in_data_units(record, plan, refits), n_free, n_units, own_freedom)
+    effects = EffectIntervals.of(record, unit, for_effects)
+    return Intervals(loadings, coefficients, stable, len(refits.settled), unit, effects)
+
+
+def _in_data_units(
+    record: Record, plan: Resamples, refits: Refits
+) -> tuple[list[Array], Array, Array, Array | None]:
+    """The first four fields of `Draws`."""
+    loadings = split(refits.loadings, plan.problem.shape)
+    if record.noise is not None:
+        loadings = list(map(np.multiply, loadings, record.noise.deviations))
+    # An open coefficient can still say where other effects are cut off. The model's stands in.
+    is_open = np.isnan(refits.coefficients)
+    coefficients = np.where(is_open, plan.parameters.coefficients, refits.coefficients)
+    is_open, parameters = is_open.any(axis=-1), record.fit.parameters
+    if parameters.intercept is None:
+        at_zero = np.zeros(parameters.rank) if parameters.nonnegative else None
+        return loadings, coefficients, is_open, at_zero
+    intercept, coefficients = coefficients[:, :1], coefficients[:, 1:]
+    at_zero = intercept - record.observed_design.mean(axis=0, keepdims=True) @ coefficients
+    return loadings, coefficients, is_open[:, 1:], at_zero
 
 
 def _freedom(plan: Resamples) -> int:

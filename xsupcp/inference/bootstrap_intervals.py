@@ -64,17 +64,24 @@ def interval(
     """
     from scipy.special import ndtri, stdtrit
 
-    shape, draws = draws.shape[1:], draws.reshape(len(draws), -1)
-    found, has_gaps = np.full((4, draws.shape[1]), np.nan), np.isnan(draws).mean(axis=0)
-    quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
-    for chosen, quantile, deviation in (
-        (has_gaps == 0, np.quantile, np.std),
-        ((has_gaps > 0) & (has_gaps <= MOST_ABSENT), np.nanquantile, np.nanstd),
-    ):
-        if chosen.any():
-            found[:3, chosen] = quantile(draws[:, chosen], quantiles, axis=0, method="weibull")
-            found[3, chosen] = deviation(draws[:, chosen], axis=0, ddof=1)
-    lower, middle, upper, error = found.reshape(4, *shape)
+    # One sort, with NaN last, is several times as fast as np.quantile, and serves any gaps too.
+    ordered = np.moveaxis(draws, 0, -1).copy()
+    ordered.sort()
+    is_absent = np.isnan(ordered)
+    count = len(draws) - is_absent.sum(axis=-1, keepdims=True)
+    quantiles = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+    places = np.clip(quantiles * (count + 1) - 1, 0, np.maximum(count - 1, 0))  # Weibull's
+    below, above = (
+        np.take_along_axis(ordered, rounded(places).astype(int), axis=-1)
+        for rounded in (np.floor, np.ceil)
+    )
+    ordered[is_absent] = 0
+    ordered -= ordered.sum(axis=-1, keepdims=True) / np.maximum(count, 1)
+    ordered[is_absent] = 0
+    spread = np.sqrt(np.vecdot(ordered, ordered)[..., None] / np.maximum(count - 1, 1))
+    found = np.concatenate([below + places % 1 * (above - below), spread], axis=-1)
+    found[count[..., 0] < (1 - MOST_ABSENT) * len(draws)] = np.nan
+    lower, middle, upper, error = np.moveaxis(found, -1, 0)
     lost = np.sqrt(n_units / n_free)
     t_quantile = stdtrit(n_free if freedom is None else freedom, quantiles[-1])
     wider = lost * t_quantile / ndtri(quantiles[-1])

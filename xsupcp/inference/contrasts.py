@@ -63,6 +63,11 @@ def contrasts(record: Record, changes: Changes) -> list[Contrast]:
     return list({each.name: each for each in found}.values())
 
 
+def every_covariate(record: Record) -> tuple[str, ...]:
+    """The names that show all of a model's effects, each in the way that suits it."""
+    return record.coding.covariates or record.coding.names
+
+
 def score_changes(
     chosen: list[Contrast], coefficients: Array, at_zero: Array | None = None
 ) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, Self
 import xarray as xr
 
 from xsupcp.inference.bootstrap import Intervals
+from xsupcp.inference.contrasts import Changes
+from xsupcp.inference.effect_intervals import Draws, EffectIntervals, kept
 from xsupcp.labels.layout import Mode
 from xsupcp.model.pickling import Picklable
 from xsupcp.plot import Plots
@@ -32,7 +34,8 @@ class Bootstrap(Picklable):
     unit : str
         What was resampled: "sample", or the name of the groups.
     plot
-        As ``model.plot``, with these intervals in ``loadings``, ``coefficients`` and ``overview``.
+        As ``model.plot``, with these intervals in ``loadings``, ``coefficients``, ``overview``
+        and ``effects``.
     """
 
     loadings: dict[Mode, xr.Dataset]
@@ -42,14 +45,38 @@ class Bootstrap(Picklable):
     unit: str
     plot: Plots
 
+    @property
+    def effects(self) -> xr.Dataset:
+        """``lower``, ``upper`` and ``std_error``, each shaped like ``model.effects()``.
+
+        They need no matching of components, so they also serve where `stability` is low. Each
+        interval holds for its own cell, and for the part of an effect that this rank can express.
+        """
+        return self.effects_of(None)
+
+    def effects_of(self, covariates: Changes) -> xr.Dataset:
+        """As `effects`, but for ``model.effects(covariates)``: a spline or an interaction."""
+        return kept(self.plot._intervals).table(covariates)
+
+    @classmethod
+    def _of(cls, model: Any, found: Intervals) -> Self:
+        return cls(*found[:5], plot=Plots(model, found))
+
     def _to_state(self) -> dict[str, Any]:
         intervals = (self.loadings, self.coefficients, self.stability, self.n, self.unit)
-        return {"model": self.plot._model, "intervals": intervals}
+        state = {"model": self.plot._model, "intervals": intervals}
+        if effects := getattr(self.plot._intervals, "of_effects", None):
+            state["effects"] = effects.draws and tuple(effects.draws), effects.known
+        return state
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        intervals = Intervals(*state["intervals"])
-        return cls(*intervals, plot=Plots(state["model"], intervals))
+        model, found = state["model"], Intervals(*state["intervals"])
+        if "effects" in state:
+            draws, known = state["effects"]
+            effects = EffectIntervals(model._record, found.unit, draws and Draws(*draws), known)
+            found = found._replace(of_effects=effects)
+        return cls._of(model, found)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{share:.0%}" for share in self.stability.values)

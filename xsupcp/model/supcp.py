@@ -409,7 +409,7 @@ class SupCPModel(Picklable):
         >>> intervals.plot.effects()
         """
         found = bootstrap(self._record, da, covariates, n, random_state, progress)
-        return Bootstrap(*found, plot=Plots(self, found))
+        return Bootstrap._of(self, found)
 
     def predict_covariates(self, da: Data) -> xr.Dataset:
         """Estimate the covariates of samples from their data alone, such as concentrations.
