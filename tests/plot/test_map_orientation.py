@@ -54,3 +54,20 @@ def test_every_map_has_north_up_unless_told_otherwise(latitude, expected):
         assert direction(figure) == expected
     assert_allclose(maps(sample)[0].collections[0].get_array(), da[0].transpose(expected[0], ...))
     assert direction(plot.loadings(yincrease=not expected[1])) == ("y", not expected[1])
+
+
+@pytest.mark.parametrize(
+    ("y", "rises"), [(range(5), True), (range(50, 0, -10), True), (None, False)]
+)
+def test_a_projected_map_has_north_up(y, rises):
+    da = grid("crs", 0, {"crs_wkt": "UTM 33N"}, (), y=y or range(5), x=range(4))
+    da = da if y else da.drop_vars(["y", "x"])
+    plot = fit(da, rank=1).plot
+    pixels = fit(da.drop_vars(["age", "site"]), None, ["y", "x"], 1).plot
+    for figure in (plot.overview(), plot.sample(da), pixels.scores()):
+        assert direction(figure) == ("y", rises)
+
+
+def test_depth_runs_down():
+    da = grid("depth", range(5), {"positive": "down"}, "depth", depth=range(5), t=range(4))
+    assert direction(fit(da, rank=1).plot.loadings(kind="image")) == ("depth", False)

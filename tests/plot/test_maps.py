@@ -26,6 +26,12 @@ def test_an_image_is_the_product_of_the_loadings_on_uneven_cells():
         ({"i": [0, 1, 2], "j": [0, 1]}, "pixel", "i (pixel)", True),
         ({"y": [30, 20, 10], "x": [0, 10]}, "m", "y (m)", False),
         ({"lon": [0, 1, 2], "lat": [3, 2, 1]}, None, "lat", False),
+        ({"y": [0, 0.65, 1.3], "x": [0, 0.65]}, "µm", "y (µm)", True),
+        ({"y": [-7.0, -8, -9], "x": [0, 1]}, "micrometer", "y (micrometer)", False),
+        ({"y": [0.5, 1.5, 2.5], "x": [0.5, 1.5]}, None, "y", True),
+        ({"y": [0, 10, 20], "x": [0, 10]}, "km", "y (km)", False),
+        ({"y": [4_000_000, 4_000_010], "x": [0, 10]}, None, "y", False),
+        ({"easting": [0, 1], "northing": [0, 1, 2]}, None, "northing", False),
     ],
 )
 def test_pictures_are_upright_with_square_pixels(coords, units, vertical, top_down):
@@ -34,7 +40,7 @@ def test_pictures_are_upright_with_square_pixels(coords, units, vertical, top_do
     image = figure.axes[0]
     assert len(figure.axes) == len(coords) + 2
     assert (image.get_ylabel(), image.yaxis_inverted()) == (vertical, top_down)
-    assert image.get_aspect() == 1
+    assert image.get_aspect() == pytest.approx(1 / np.cos(np.deg2rad(2 * (vertical == "lat"))))
 
 
 def test_the_defaults_for_a_picture_can_be_overruled():

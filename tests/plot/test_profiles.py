@@ -88,3 +88,10 @@ def test_thinned_names_stay_under_their_own_bars():
     (ax,) = plots(gene=[f"g{i}" for i in range(1000)])[0].loadings(top=1000).axes
     assert 20 < len(ax.get_xticks()) < 100
     assert [t.get_text() for t in ax.get_xticklabels()] == [f"g{x:.0f}" for x in ax.get_xticks()]
+
+
+def test_a_spectrum_is_not_joined_across_bands_that_were_left_out():
+    nm = np.r_[400:700:10, 900:1200:10]
+    plot, loadings = plots(1, attrs={"w": {"units": "nm"}}, w=nm)
+    drawn = plot.loadings().axes[0].lines[0].get_ydata()
+    np.testing.assert_array_equal(drawn, np.insert(loadings["w"].values[:, 0], 30, np.nan))

@@ -13,7 +13,7 @@ from xarray.indexes import PandasIndex
 from xsupcp.blocks.bands import Chunks
 from xsupcp.core.results import Array
 from xsupcp.labels.indexes import CustomIndex, custom_indexes, with_indexes
-from xsupcp.labels.metadata import result_attrs
+from xsupcp.labels.metadata import own_name, result_attrs, without_bands
 
 Mode = str | tuple[str, ...]
 
@@ -44,6 +44,9 @@ class Layout:
     sample_chunks: Chunks | None = None  # only for lazy data with several sample dimensions
     custom_indexes: tuple[CustomIndex, ...] = ()  # for the results that have their coordinates
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", own_name(self.name))
+
     @property
     def dims(self) -> tuple[str, ...]:
         return tuple(self.sizes)
@@ -63,6 +66,11 @@ class Layout:
     @property
     def feature_shape(self) -> tuple[int, ...]:
         return self._shape(self.feature_dims)
+
+    @property
+    def cell_attrs(self) -> dict[Any, Any]:
+        """The data's attributes, less those that list something for each sample."""
+        return without_bands(self.attrs, self.sample_shape)
 
     @property
     def modes(self) -> tuple[Mode, ...]:
@@ -103,12 +111,12 @@ class Layout:
 
     def label_cells(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per cell, flat or of `feature_shape`, in the units of the data."""
-        return self._like_data(self._label(values, self.feature_dims, name, {}))
+        return self._like_data(self._label(values, self.feature_dims, name, {}), self.cell_attrs)
 
     def label_whole(self, values: Any) -> xr.DataArray:
         """Label a NumPy or Dask array of (*sample_shape, *feature_shape) like the input."""
         whole = self._label(values, self.sample_dims + self.feature_dims, self.name, {})
-        return self._like_data(whole)
+        return self._like_data(whole, self.attrs)
 
     def label_covariates(
         self, values: Array, names: Sequence[str], name: str | None = None
@@ -138,7 +146,7 @@ class Layout:
         taken = [name for name in coords.coords if name in self.feature_dims or name in kept]
         merged = kept.assign_coords(coords.drop_vars(taken).coords)
         new = replace(self, sizes=new_sizes, sample_dims=tuple(sizes), coords=merged)
-        return replace(new, sample_chunks=None).with_free_names()
+        return replace(new, attrs=self.cell_attrs, sample_chunks=None).with_free_names()
 
     def with_indexes_of(self, data: Any) -> "Layout":
         """Add the custom indexes of `data`, which take precedence over those already known."""
@@ -180,10 +188,13 @@ class Layout:
         coords = _result_coords(self.coords, dims, extra)
         labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
         labelled.name = name  # in the constructor, None would take a Dask array's token
+        # Without this link, a GIS finds the projection of a map only under one conventional name.
+        if len(dims) > 1 and "grid_mapping" in self.attrs:
+            labelled.attrs["grid_mapping"] = self.attrs["grid_mapping"]
         return with_indexes(labelled, self.custom_indexes)
 
-    def _like_data(self, labelled: xr.DataArray) -> xr.DataArray:
-        labelled.attrs = result_attrs(self.attrs)
+    def _like_data(self, labelled: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
+        labelled.attrs = result_attrs(attrs)
         order = tuple(dim for dim in self.dims if dim in labelled.dims)
         return (
             labelled

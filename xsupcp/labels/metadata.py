@@ -6,7 +6,7 @@ value or a valid range would mask them, and a filter would round them. So those 
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,24 @@ _NOT_OF_DIFFERENCES = ("add_offset", "offsets", "calendar", "standard_name")
 _LINKS = ("grid_mapping", "cell_measures", "bounds")
 # Encodings that write a time coordinate as it was read. Results do not change its values.
 _TIME_CODING = ("units", "calendar", "dtype", "_FillValue", "missing_value", *PACKING)
+# Attributes that rioxarray reads as a value for each band. It refuses to write any other number.
+_BY_BAND = ("long_name", "units", "scales", "offsets")
+# An operation and a hash or UUID, such as "from-zarr-" and 32 hexadecimal digits.
+_DASK_KEY = re.compile(r".+-[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
+
+
+def own_name(name: Hashable) -> Hashable:
+    """None for a Dask key, which xarray takes as the name of an array that was given none."""
+    return None if isinstance(name, str) and _DASK_KEY.fullmatch(name) else name
+
+
+def without_bands(attrs: Mapping[Any, Any], sizes: Collection[int]) -> dict[Any, Any]:
+    """The attributes, less those with a value for each position of a dimension of these sizes."""
+    return {
+        key: value
+        for key, value in attrs.items()
+        if not (key in _BY_BAND and np.ndim(value) == 1 and len(value) in sizes)
+    }
 
 
 def result_attrs(attrs: Mapping[Any, Any], is_difference: bool = False) -> dict[Any, Any]:
@@ -75,5 +93,5 @@ def without_storage(da: xr.DataArray) -> xr.DataArray:
 def as_computed(da: xr.DataArray, is_difference: bool = False) -> xr.DataArray:
     """A result that was copied from its input, without the metadata that no longer holds."""
     da = without_storage(da)
-    da.attrs = result_attrs(da.attrs, is_difference)
+    da.name, da.attrs = own_name(da.name), result_attrs(da.attrs, is_difference)
     return da

@@ -16,7 +16,7 @@ from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
-from xsupcp.plot import convergence, misfit, overview, sample, scores
+from xsupcp.plot import convergence, misfit, overview, sample, score_maps, scores
 from xsupcp.plot import loadings as loading_figures
 from xsupcp.plot.arguments import (
     Components,
@@ -32,7 +32,7 @@ from xsupcp.plot.covariates import default_color, sample_variable
 from xsupcp.plot.map_orientation import north_up
 from xsupcp.plot.maps import Maps
 from xsupcp.plot.noise_units import NOISE_UNITS, shown_loadings, standardized
-from xsupcp.plot.pictures import Picture, merged, picture_axes, product
+from xsupcp.plot.pictures import Picture, eem_axes, merged, picture_axes, product
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.protocols import BootstrapLike, ModelLike, coords_of
 from xsupcp.plot.scales import quantity
@@ -56,35 +56,61 @@ class BasePlots:
         return "<plots of a model: call one, such as model.plot.loadings()>"
 
     def overview(
-        self, *, components: Components = None, top: int | None = None, ax: Panels = None
+        self,
+        *,
+        components: Components = None,
+        yincrease: bool | None = None,
+        top: int | None = None,
+        ax: Panels = None,
     ) -> Figure:
         """Draw a row for each component: its loadings, and any covariates' effects on its scores.
 
-        The effects are those of `coefficients`. Merged modes need the maps of `loadings`.
+        Merged modes and two modes that span a picture are drawn as in `loadings`, with the pixels
+        that no sample had in grey. Emission and excitation get contours beside their curves. Other
+        modes are curves or bars. If the samples are pixels, a map of the scores comes first. The
+        effects are those of `coefficients`. A bootstrap's intervals go on all but the pictures.
 
         Parameters
         ----------
         components : int or iterable of int, optional
             As for `loadings`.
+        yincrease : bool, optional
+            As for `loadings`.
         top : int, optional
             As for `loadings`.
         ax : array of matplotlib.axes.Axes, optional
-            Where to draw: a row for each component.
+            Where to draw: a row for each component. If no mode is merged, a column for each mode
+            and one for any effects gives curves and bars alone.
         """
-        record, loadings = self._model._record, shown_loadings(self._model)
-        labels = choose_components(components, self._model.rank)
-        if merged_modes := [mode for mode, array in loadings.items() if array.ndim > 2]:
-            raise ValueError(
-                f"overview cannot draw the merged mode {merged_modes[0]}. Use plot.loadings()"
-                + " and plot.coefficients()" * bool(record.coding.names)
-                + "."
-            )
+        model, record, loadings = self._model, self._model._record, shown_loadings(self._model)
+        labels = choose_components(components, model.rank)
+        check_switch("yincrease", yincrease)
         top = check_top(top)
         modes = [
-            _profiles(self._model, mode, a, self._intervals, top) for mode, a in loadings.items()
+            _profiles(model, mode, array, self._intervals, top)
+            for mode, array in loadings.items()
+            if array.ndim == 2
         ]
-        check_top_applies(top, (mode.scale for mode in modes), (mode.top for mode in modes))
-        return overview.draw(modes, self._overview_effects(), labels, record.replication, ax)
+        groups = [merged(array, labels, True) for array in loadings.values() if array.ndim > 2]
+        by_scale = {mode.scale: mode for mode in modes}
+        for find in (picture_axes, eem_axes):
+            if axes := find(list(by_scale)):
+                pair = [product(by_scale[axes[0]], by_scale[axes[1]], labels)]
+                # Land has no temperature of the sea, but a fluorophore goes on under the scatter.
+                is_spatial = find is picture_axes
+                groups.append(mask_unobserved(pair, record, ()) if is_spatial else pair)
+        maps, scales = [], list(by_scale)
+        for group in groups:
+            group = [picture.colored(modes).top_only(loadings.values(), top) for picture in group]
+            group = north_up(group, coords_of(model), yincrease)
+            maps.append(Maps(group, group[0].is_eem, yincrease))
+            scales += [group[0].vertical, group[0].horizontal]
+        check_top_applies(top, scales, (mode.top for mode in modes))
+        pixels = self._score_maps(labels, yincrease)
+        if yincrease is not None and not (maps or pixels):
+            raise ValueError("yincrease applies to maps, and this overview has none. Leave it out.")
+        effects = self._overview_effects()
+        return overview.draw(modes, maps, pixels, effects, labels, record.replication, ax)
 
     def loadings(
         self,
@@ -117,8 +143,9 @@ class BasePlots:
             blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
         yincrease : bool, optional
             Whether a map's vertical axis rises upward. By default north is up on a grid with a
-            latitude, which is turned if that runs across it. Otherwise pixel rows and categories
-            run down from the top, and any other axis runs up.
+            projection or a latitude, and the grid is turned if that runs across it. An image, in
+            pixels, in small units such as µm or in none, has its first row at the top. Categories
+            and a depth with ``positive="down"`` run down, and any other axis runs up.
         fill_unobserved : bool
             Whether the map of a product covers the cells that no training sample had. That suits
             scatter bands. False draws them as missing, which suits land in ocean data. With further
@@ -194,12 +221,17 @@ class BasePlots:
         *,
         components: Components = None,
         x: str | None = None,
+        yincrease: bool | None = None,
         ax: Panels = None,
     ) -> Figure:
-        """Draw the training samples' scores, one component against another.
+        """Draw the training samples' scores, one component against another, or as maps.
 
         Up to three components are shown in every pair, and more as 1 with 2, 3 with 4 and so on.
         A lone component is drawn along the samples.
+
+        If the samples are pixels, as with ``sample_dim=["y", "x"]``, each component gets a map,
+        unless `color` or `x` is given. Its colours span all but the largest 0.5% of the scores,
+        and pixels without data are grey.
 
         Parameters
         ----------
@@ -210,8 +242,10 @@ class BasePlots:
             As for `loadings`. They are paired in this order.
         x : str, optional
             A covariate or coordinate to draw each component against, in place of pairs.
+        yincrease : bool, optional
+            As for `loadings`, if the scores are drawn as maps.
         ax : matplotlib.axes.Axes or array of them, optional
-            Where to draw: one for each pair, or for each component against `x`.
+            Where to draw: one for each pair, or for each component against `x`, or for each map.
 
         Examples
         --------
@@ -220,6 +254,18 @@ class BasePlots:
         """
         record = self._model._record
         labels = choose_components(components, self._model.rank)
+        check_switch("yincrease", yincrease)
+        if color is True and x is None and (pixels := self._score_maps(labels, yincrease)):
+            count = len(labels) * len(pixels.pictures)
+            given = given_axes(ax, count, scores.count(labels), one=f"components={labels[0]}")
+            if len(given) in (0, count):
+                return score_maps.draw(pixels, labels, given)
+            ax = given
+        if yincrease is not None:
+            raise ValueError(
+                "yincrease applies to maps of the scores, which need samples that are pixels, and "
+                "neither color nor x. Leave it out."
+            )
         name = default_color(record) if color is True else color
         hue = None if name is None or name is False else sample_variable(record, name, "color")
         across = None if x is None else sample_variable(record, x, "x")
@@ -272,6 +318,16 @@ class BasePlots:
         standardize = None if variable_noise(record) is None else partial(standardized, record)
         grid, loadings = coords_of(model), shown_loadings(model).values()
         return sample.draw(data, fit, name, standardize, grid, loadings, yincrease, top, ax)
+
+    def _score_maps(
+        self, components: Sequence[int], yincrease: bool | None
+    ) -> score_maps.ScoreMaps | None:
+        model, record = self._model, self._model._record
+        # A masked pixel has the score that its covariates predict, which would pass for data.
+        rows = np.arange(record.layout.n_samples)
+        has_data = record.layout.label_samples(np.isin(rows, record.fit.observed(rows)))
+        seen = model.scores.where(has_data.variable)
+        return score_maps.ScoreMaps.of(seen, components, coords_of(model), yincrease)
 
     def _overview_effects(self) -> Effects | None:
         return None

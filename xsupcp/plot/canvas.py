@@ -135,7 +135,22 @@ class Canvas:
         beside = list(row) if self.is_own else row[-1]
         pad = 0.05 / len(row) if self.is_own else 0.04
         bar = row[-1].figure.colorbar(colors, ax=beside, aspect=14, pad=pad)
-        bar.set_label(label, fontsize=style.LABEL_SIZE)
-        bar.ax.tick_params(labelsize=style.TICK_SIZE)
-        bar.ax.yaxis.get_offset_text().set(fontsize=style.TICK_SIZE, horizontalalignment="left")
-        return bar
+        return _labelled(bar, label)
+
+
+def own_color_bar(colors: ScalarMappable, ax: Axes, label: str, **options: Any) -> Colorbar:
+    """A colour bar for one panel, which keeps that panel's height whatever its shape."""
+    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+
+    # Across, it is placed in inches from the panel's right edge.
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+    place = blended_transform_factory(inches, ax.transAxes)
+    cax = ax.inset_axes((0.07, 0, 0.09, 1), transform=place)
+    return _labelled(ax.figure.colorbar(colors, cax=cax, **options), label)
+
+
+def _labelled(bar: Colorbar, label: str) -> Colorbar:
+    bar.set_label(label, fontsize=style.LABEL_SIZE)
+    bar.ax.tick_params(labelsize=style.TICK_SIZE)
+    bar.ax.yaxis.get_offset_text().set(fontsize=style.TICK_SIZE, horizontalalignment="left")
+    return bar

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,7 @@ _ROW = 0.16  # inches for a covariate
 _LEAST_ROW = 0.12  # inches that a name needs; in less, some rows go unnamed
 _LETTER = 0.075  # inches across a letter of a name
 _MOST_ROWS = 120  # named rows, which bounds the figure's height
+_MOST_ACROSS = 60  # the same for its width
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Effects:
         return max(_ROW * min(len(self.names), _MOST_ROWS), 1.3)
 
     @property
+    def length(self) -> float:
+        """The inches across a panel that has the covariates side by side."""
+        return _LEAST_ROW * min(len(self.names), _MOST_ACROSS) + 0.1
+
+    @property
     def names_width(self) -> float:
         return _LETTER * max(map(len, self.names))
 
@@ -60,6 +66,14 @@ class Effects:
         step = math.ceil(len(self.names) / np.clip(inches / _LEAST_ROW, 1, _MOST_ROWS))
         rows = range(0, len(self.names) * with_names, step)
         ax.set_yticks(rows, [self.names[row] for row in rows])
+
+    def draw_across(self, ax: Axes, component: int, inches: float, with_names: bool) -> None:
+        """The same with the covariates side by side, in a panel of about this width."""
+        _draw_intervals(ax, self.table[..., component - 1], style.component_color(component), "y")
+        step = math.ceil(len(self.names) / (inches / _LEAST_ROW))
+        places = range(0, len(self.names) * with_names, step)
+        ax.set_xticks(places, [self.names[place] for place in places], rotation=90)
+        ax.set_ylabel("change in score")
 
 
 def draw(
@@ -90,25 +104,32 @@ def draw(
     return canvas.figure
 
 
-def _draw_intervals(ax: Axes, table: Array, color: str) -> None:
+def _draw_intervals(ax: Axes, table: Array, color: str, along: Literal["x", "y"] = "x") -> None:
+    """The values run `along` one axis, and the covariates along the other."""
     estimate, lower, upper = table
-    y = np.arange(len(estimate))
-    ax.hlines(y, lower, upper, color=color, linewidth=1.4)
-    known = ~np.isnan(lower)
+    places, is_list = np.arange(len(estimate)), along == "x"
+    (ax.hlines if is_list else ax.vlines)(places, lower, upper, color=color, linewidth=1.4)
+    known, points = ~np.isnan(lower), np.array([estimate, places][:: 1 if is_list else -1])
     fill = np.where((lower > 0) | (upper < 0), color, "#ffffff")[known].tolist()
-    ax.scatter(estimate[known], y[known], s=22, c=fill or None, edgecolors=color, zorder=3)
+    ax.scatter(*points[:, known], s=22, c=fill or None, edgecolors=color, zorder=3)
     if not known.all():
-        ax.scatter(estimate[~known], y[~known], s=22, color=color, marker="x", zorder=3)
-    ax.barh(y[::2], 1, 1, color="#f3f3f3", transform=ax.get_yaxis_transform(), zorder=0)
-    ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=1)
+        ax.scatter(*points[:, ~known], s=22, color=color, marker="x", zorder=3)
     low, high = np.nanmin(np.append(table, 0)), np.nanmax(np.append(table, 0))
     margin = 0.07 * (high - low) or 1
-    ax.set(xlim=(low - margin, high + margin), ylim=(len(y) - 0.5, -0.5))
-    ax.locator_params(axis="x", nbins=3, steps=[1, 2, 2.5, 5, 10])
-    ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
+    limits = low - margin, high + margin
+    stripes: dict[str, Any] = {"color": "#f3f3f3", "zorder": 0, "visible": len(places) > 2}
+    if is_list:
+        ax.barh(places[::2], 1, 1, transform=ax.get_yaxis_transform(), **stripes)
+        ax.set(xlim=limits, ylim=(len(places) - 0.5, -0.5))
+    else:
+        ax.bar(places[::2], 1, 1, transform=ax.get_xaxis_transform(), **stripes)
+        ax.set(ylim=limits, xlim=(-0.5, len(places) - 0.5))
+    (ax.axvline if is_list else ax.axhline)(0, color=style.GUIDE, linewidth=0.8, zorder=1)
+    ax.locator_params(axis=along, nbins=3, steps=[1, 2, 2.5, 5, 10])
+    ax.ticklabel_format(axis=along, scilimits=(-2, 5), useMathText=True)
     style.tidy(ax)
-    ax.spines["left"].set_visible(False)
-    ax.tick_params(axis="y", length=0)
+    ax.spines["left" if is_list else "bottom"].set_visible(False)
+    ax.tick_params(axis="y" if is_list else "x", length=0)
 
 
 def _rows(record: Record, standardize: bool | None) -> tuple[list[str], Array]:

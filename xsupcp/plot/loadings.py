@@ -9,14 +9,13 @@ import numpy as np
 
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
-from xsupcp.plot.maps import Maps, aspect
+from xsupcp.plot.maps import Maps, aspect, color_label
 from xsupcp.plot.pictures import Picture
 from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import MOST_ROWS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 _MOST_OVERLAID = 6  # more curves than this in one panel cannot be followed
@@ -104,7 +103,8 @@ def by_component(
 
     stacks = [canvas.axes[i * depth : (i + 1) * depth] for i in range(count)]
     for i, (component, stack) in enumerate(zip(components, stacks, strict=True)):
-        _add_titles(stack, component, notes[component] if notes else [p.caption for p in pictures])
+        captions = notes[component] if notes else [picture.caption for picture in pictures]
+        style.stack_titles(stack, component, captions)
         for ax, mode in zip(stack[len(pictures) :], modes, strict=True):
             mode.draw(ax, [component], canvas.width(ax, width - 0.1))
             ax.locator_params(axis="y", nbins=3)
@@ -116,7 +116,8 @@ def by_component(
             for ax, component in zip(axes, components, strict=True):
                 size = canvas.width(ax, width - 0.1), canvas.height(ax, heights[k] - 0.1)
                 colors = maps.draw(picture, ax, component, *size)
-            _add_color_bar(canvas, colors, axes if given else axes[:columns], picture)
+            row = axes if given else axes[:columns]
+            canvas.color_bar(colors, row, color_label(picture)).set_ticks(maps.ticks)
     return canvas
 
 
@@ -124,20 +125,3 @@ def map_height(picture: Picture, width: float) -> float:
     y = picture.vertical
     tallest = y.room(4.5, 4.5, MOST_ROWS)
     return float(np.clip(max(width * aspect(picture), y.room_needed), 0.8, tallest))
-
-
-def _add_color_bar(
-    canvas: Canvas, colors: ScalarMappable, axes: list[Axes], picture: Picture
-) -> None:
-    lines = ["product of loadings" if picture.is_product else "loading", "over its peak"]
-    if picture.channels:
-        lines.append(style.plain_text(picture.channels, 32))
-    bar = canvas.color_bar(colors, axes, "\n".join(lines))
-    bar.set_ticks([tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= colors.get_clim()[0]])
-
-
-def _add_titles(stack: Sequence[Axes], component: int, captions: Sequence[str]) -> None:
-    titles = [style.plain_text(caption, 28) for caption in captions] or [""]
-    titles[0] = f"Component {component}\n{titles[0]}".strip()
-    for ax, title in zip(stack, titles, strict=False):
-        style.component_title(ax, component, title)

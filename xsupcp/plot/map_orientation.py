@@ -1,4 +1,7 @@
-"""Which way north is on a picture, from the coordinates of its grid."""
+"""The right way up for every picture: north on a map, and the first row in an image.
+
+`north_up` finds the maps, from the coordinates of their grid. `rises` then decides for all.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,8 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot.pictures import Picture
+from xsupcp.plot.pictures import NORTHWARD, Picture
+from xsupcp.plot.scales import Scale
 
 # CF's spellings of the units, and names such as lat, nav_lat, lat_rho, XLAT and geolat.
 _UNITS = {"latitude": r"degrees?[_ ]?n(orth)?", "longitude": r"degrees?[_ ]?e(ast)?"}
@@ -18,17 +22,70 @@ _NAMES = {
     "latitude": r"(geo|[xtuv])?lat(itude)?s?",
     "longitude": r"(geo|[xtuv])?lon(g|gitude)?s?",
 }
+_PROJECTION = {"grid_mapping_name", "crs_wkt", "spatial_ref"}  # attributes of a grid mapping
+_NORTHINGS = {"projection_y_coordinate", "grid_latitude"}  # standard names
+# Lengths on the scale of a microscope or a scanner. Maps are in metres and up.
+_SMALL_UNITS = r"[nuµμmc]m|microns?|(nano|micro|milli|centi)met(er|re)s?|å|angstroms?"
+_LEAST_NORTHING = 1e5  # no image starts this far from its origin
+_MOST_STRETCH = 3.0  # of a degree of latitude over one of longitude, which is reached at 70°
+
+
+def rises(picture: Picture, yincrease: bool | None) -> bool:
+    """Whether the labels of the vertical axis rise upward."""
+    y = picture.vertical
+    if yincrease is not None:
+        return yincrease
+    if picture.rises is not None:
+        return picture.rises
+    if y.names or y.dim.lower() in ("row", "rows") or re.fullmatch("px|pixels?", y.units.lower()):
+        return False
+    if _is_image(picture):
+        return bool((np.diff(y.order) < 0).all())  # only if its labels fall from row to row
+    return str(y.attrs.get("positive")).lower() != "down"
+
+
+def stretch(picture: Picture) -> float | None:
+    """On a grid of latitude by longitude, the distance of a degree up over that of one across."""
+    y, x = picture.vertical, picture.horizontal
+    if not (_holds(y, "latitude") and _holds(x, "longitude") and abs(y.positions).max() <= 90):
+        return None
+    return min(1 / float(np.cos(np.deg2rad(y.positions[[0, -1]].mean()))), _MOST_STRETCH)
+
+
+def _holds(scale: Scale, name: str) -> bool:
+    coord = xr.DataArray(scale.positions, name=scale.dim, attrs=scale.attrs)
+    return not scale.names and bool(_find([coord], name))
+
+
+def _is_image(picture: Picture) -> bool:
+    y = picture.vertical
+    if not picture.is_spatial or _is_northing(y):
+        return False
+    if y.units:
+        return bool(re.fullmatch(_SMALL_UNITS, y.units.lower()))
+    return bool(0 <= y.positions[0] < _LEAST_NORTHING)
+
+
+def _is_northing(scale: Scale) -> bool:
+    return scale.dim.lower() in NORTHWARD or str(scale.attrs.get("standard_name")) in _NORTHINGS
 
 
 def north_up(
     pictures: Sequence[Picture], coords: Iterable[xr.DataArray], yincrease: bool | None
 ) -> list[Picture]:
-    """The pictures, transposed and flipped so that any latitude among `coords` rises upward.
+    """The pictures, transposed and flipped so that any latitude or northing rises upward.
 
     A caller who gives `yincrease` has a vertical axis in mind, so then none is transposed.
     """
     coords = list(coords)
     latitudes, longitudes = (_find(coords, name) for name in ("latitude", "longitude"))
+    if any(_PROJECTION & coord.attrs.keys() for coord in coords):
+        # Without labels, the rows of a raster are only counted, from the north.
+        labelled = {coord.dims for coord in coords}
+        pictures = [
+            replace(p, rises=True) if p.is_spatial and (p.vertical.dim,) in labelled else p
+            for p in pictures
+        ]
     return [_oriented(picture, latitudes, longitudes, yincrease is None) for picture in pictures]
 
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from xsupcp.core.results import Array
 from xsupcp.plot import style
+from xsupcp.plot.map_orientation import rises, stretch
 from xsupcp.plot.pictures import Picture, in_pixels, rgb_order
-from xsupcp.plot.scales import Scale
+from xsupcp.plot.scales import MOST_ROWS, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 # Values count as signed below this share of the peak. Noise takes spectra a little below zero, and
 # that should not cost half of the colour scale.
 _SIGNED_BELOW = -0.1
+BAR = 0.8  # inches for a colour bar and its label
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,11 @@ class Maps:
         arrays = [z for picture in self.pictures for z in picture.values.values()]
         return color_limits([*arrays, np.ones(1)])[0]
 
+    @property
+    def ticks(self) -> list[float]:
+        """Those of the colour bar."""
+        return [tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= self.low]
+
     def covers(self, scale: Scale) -> bool:
         """Whether a mode is an axis of a map, or its colours."""
         return any(
@@ -68,6 +75,14 @@ class Maps:
             colors = paint(picture, ax, z, (low, 1), cmap)
         frame(picture, ax, width, height, self.yincrease)
         return colors
+
+
+def color_label(picture: Picture) -> str:
+    """What the colours of a picture of loadings show."""
+    lines = ["product of loadings" if picture.is_product else "loading", "over its peak"]
+    if picture.channels:
+        lines.append(style.plain_text(picture.channels, 32))
+    return "\n".join(lines)
 
 
 def color_limits(arrays: Iterable[Array]) -> tuple[float, float]:
@@ -97,12 +112,11 @@ def paint(
 def frame(picture: Picture, ax: Axes, width: float, height: float, yincrease: bool | None) -> None:
     """Give a painted panel of about this size its shape, direction and labels."""
     y, x = picture.vertical, picture.horizontal
-    if _has_square_cells(picture):
+    if step := _step_ratio(picture):
         ratio = aspect(picture)
         width, height = min(width, height / ratio), min(height, width * ratio)
-        ax.set_aspect("equal")
-    rises = picture.rises if yincrease is None else yincrease
-    ax.yaxis.set_inverted(bool(y.names) or in_pixels(y) if rises is None else not rises)
+        ax.set_aspect(step)
+    ax.yaxis.set_inverted(not rises(picture, yincrease))
     ax.set_facecolor(style.MISSING)  # White would look like zero.
     style.tidy(ax)
     ax.spines[:].set_visible(True)
@@ -112,12 +126,20 @@ def frame(picture: Picture, ax: Axes, width: float, height: float, yincrease: bo
 
 def aspect(picture: Picture) -> float:
     """Height over width."""
-    if not _has_square_cells(picture):
+    if not (step := _step_ratio(picture)):
         return 0.9
-    return float(np.ptp(picture.vertical.edges) / np.ptp(picture.horizontal.edges))
+    return step * float(np.ptp(picture.vertical.edges) / np.ptp(picture.horizontal.edges))
 
 
-def _has_square_cells(picture: Picture) -> bool:
-    """Whether a step up and a step across are the same distance."""
+def panel_size(picture: Picture, side: float) -> tuple[float, float]:
+    """A width and height of the picture's shape, with about the area of a square of this side."""
     y, x = picture.vertical, picture.horizontal
-    return picture.is_spatial and (y.units == x.units or (in_pixels(y) and in_pixels(x)))
+    root = float(np.clip(aspect(picture), 1 / 4, 2.5)) ** 0.5
+    return x.room(side / root, 2 * side), y.room(side * root, 2 * side, MOST_ROWS)
+
+
+def _step_ratio(picture: Picture) -> float | None:
+    """The distance of a unit up over that of a unit across, if both are distances."""
+    y, x = picture.vertical, picture.horizontal
+    is_square = picture.is_spatial and (y.units == x.units or (in_pixels(y) and in_pixels(x)))
+    return stretch(picture) or (1.0 if is_square else None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +13,10 @@ from xsupcp.plot.profiles import Profiles
 from xsupcp.plot.scales import MOST_NAMED, MOST_ROWS, Scale, scale_of
 from xsupcp.plot.top_features import Top
 
-_VERTICAL = {"y", "row", "rows", "height", "lat", "latitude"}
-_HORIZONTAL = {"x", "col", "cols", "column", "columns", "width", "lon", "longitude"}
-_GEOGRAPHIC = {"lat", "latitude"}
+NORTHWARD = {"lat", "latitude", "rlat", "northing", "south_north"}
+_EASTWARD = {"lon", "longitude", "rlon", "easting", "west_east"}
+_ROWS, _COLUMNS = {"y", "row", "rows", "height"}, {"x", "col", "cols", "column", "columns", "width"}
+_EEM = {"emission", "em"}, {"excitation", "ex"}
 _PIXEL_UNITS = {"px", "pixel", "pixels"}
 _COLOR_DIMS = {"band", "channel", "color", "colour", "rgb"}
 _WAVELENGTH_UNITS = {"nm", "um", "µm", "μm"}
@@ -69,6 +70,10 @@ class Picture:
     def is_spatial(self) -> bool:
         return picture_axes([self.vertical, self.horizontal]) is not None
 
+    @property
+    def is_eem(self) -> bool:
+        return not self.channels and eem_axes([self.vertical, self.horizontal]) is not None
+
 
 def product(vertical: Profiles, horizontal: Profiles, components: Sequence[int]) -> Picture:
     """The outer product of two modes' loadings."""
@@ -88,7 +93,7 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
     *dims, component_dim = map(str, loadings.dims)
     scales = [scale_of(loadings, dim) for dim in dims]
     plain = [scale for scale in scales if not rgb_order(scale)]
-    y, x = picture_axes(scales) or (plain if len(plain) > 1 else scales)[-2:]
+    y, x = picture_axes(scales) or eem_axes(scales) or (plain if len(plain) > 1 else scales)[-2:]
     others = [scale for scale in scales if scale not in (y, x)]
     ordered = loadings.isel({scale.dim: scale.order for scale in scales})
     colors = [(scale, order) for scale in others if color and (order := rgb_order(scale))]
@@ -118,21 +123,35 @@ def sliced(loadings: xr.DataArray, components: Sequence[int], color: bool) -> li
 def picture_axes(scales: Sequence[Scale]) -> tuple[Scale, Scale] | None:
     """The vertical and horizontal scales, if names or units show that two span a picture."""
     scales = [scale for scale in scales if not scale.names and not scale.is_dates]
-    vertical = [scale for scale in scales if scale.dim.lower() in _VERTICAL]
-    horizontal = [scale for scale in scales if scale.dim.lower() in _HORIZONTAL]
-    if len(vertical) == len(horizontal) == 1:
-        return vertical[0], horizontal[0]
     pixels = [scale for scale in scales if scale.units.lower() in _PIXEL_UNITS]
-    return (pixels[0], pixels[1]) if len(pixels) == 2 else None
+    return (
+        _pair(scales, _ROWS | NORTHWARD, _COLUMNS | _EASTWARD)
+        or _pair(scales, {"y"}, {"x"}, lambda scale: str(scale.attrs.get("axis")))
+        or ((pixels[0], pixels[1]) if len(pixels) == 2 else None)
+    )
+
+
+def eem_axes(scales: Sequence[Scale]) -> tuple[Scale, Scale] | None:
+    """Emission and excitation, if two scales are named so and hold numbers."""
+    return _pair([scale for scale in scales if not scale.names], *_EEM)
+
+
+def _pair(
+    scales: Sequence[Scale],
+    vertical: Collection[str],
+    horizontal: Collection[str],
+    name: Callable[[Scale], str] = lambda scale: scale.dim,
+) -> tuple[Scale, Scale] | None:
+    y, x = ([s for s in scales if name(s).lower() in names] for names in (vertical, horizontal))
+    return (y[0], x[0]) if len(y) == len(x) == 1 else None
 
 
 def in_pixels(scale: Scale) -> bool:
-    """Whether an axis counts pixels, whose rows go down from the top."""
+    """Whether an axis counts pixels."""
     if scale.units:
         return scale.units.lower() in _PIXEL_UNITS
     counts = not scale.is_dates and bool(np.all(np.diff(scale.positions) % 1 == 0))
-    named = scale.dim.lower() in (_VERTICAL | _HORIZONTAL) - _GEOGRAPHIC
-    return named and counts and scale.positions[0] >= 0 and scale.positions[0] % 1 == 0
+    return scale.dim.lower() in _ROWS | _COLUMNS and counts and scale.positions[0] >= 0
 
 
 def rgb_order(scale: Scale) -> list[int]:

@@ -84,6 +84,11 @@ class Trace:
         bounds = None if self.bounds is None else self.bounds[:, places]
         return replace(self, values=self.values[places], bounds=bounds)
 
+    def broken(self, places: Array) -> Trace:
+        """With a gap before each of these places."""
+        bounds = None if self.bounds is None else np.insert(self.bounds, places, np.nan, axis=1)
+        return replace(self, values=np.insert(self.values, places, np.nan), bounds=bounds)
+
 
 def shown_scale(scale: Scale, picks: Picks | None) -> Scale:
     return picks.scale(scale, with_others=True) if picks else scale
@@ -103,6 +108,8 @@ def draw_traces(
     if picks:
         _draw_others(ax, traces, picks.places)
         x, traces = scale.centres[:-1], [trace.at(picks.places) for trace in traces]
+    elif len(breaks := scale.breaks):
+        x, traces = np.insert(x, breaks, x[breaks]), [trace.broken(breaks) for trace in traces]
     width = 0.8 / len(traces)
     for i, trace in enumerate(traces):
         y, color, beside = trace.values, trace.color, x + (i + 0.5) * width - 0.4

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
+from xsupcp.labels.metadata import own_name
 from xsupcp.plot.style import TICK_SIZE, plain_text, plain_texts
 
 if TYPE_CHECKING:
@@ -26,6 +28,9 @@ MOST_NAMED = 50  # up to this many categories across a panel all get a name
 MOST_ROWS = 80  # the same down a map
 _SMALLEST = 0.75  # names shrink to this share of the font size before any is left out
 _FEWEST_NUMBERS = 5  # fewer labels like "300" may well be categories, and get no warning
+_SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E"}
+_SPECTRAL_UNITS = {"nm", "um", "µm", "μm", "cm-1", "cm^-1", "1/cm"}
+_GAP = 5  # a step this many times the usual one, and those beside it, skips part of a spectrum
 _TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
 
 
@@ -40,6 +45,7 @@ class Scale:
     order: Array  # the indices that sort the dimension's entries by position
     names: tuple[str, ...] = ()  # of categories; empty on a continuous scale
     colors: tuple[str, ...] = ()  # of the names, if they are a long mode's top features
+    attrs: Mapping[Any, Any] = field(default_factory=dict)  # of a continuous scale's coordinate
 
     @property
     def is_dates(self) -> bool:
@@ -60,6 +66,15 @@ class Scale:
         x = self.centres
         padded = np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]]
         return (padded[:-1] + padded[1:]) / 2
+
+    @property
+    def breaks(self) -> Array:
+        """The places of a spectrum that follow bands left out, such as those of water vapour."""
+        if self.units not in _SPECTRAL_UNITS or len(self.positions) <= MOST_NAMED or self.names:
+            return np.empty(0, int)
+        steps = np.diff(self.positions)
+        usual = np.maximum(np.maximum(steps[:-2], steps[2:]), np.median(steps))
+        return 2 + np.flatnonzero(steps[1:-1] > _GAP * usual)
 
     @property
     def room_needed(self) -> float:
@@ -88,7 +103,7 @@ class Scale:
 
     def mark(self, axis: Axis, inches: float) -> None:
         """Title an axis of about this length, and give it as many ticks as fit."""
-        axis.set_label_text(axis_title(self.title, self.units, inches))
+        axis.set_label_text(axis_title(self.title, _SYMBOLS.get(self.units, self.units), inches))
         if self.names:
             self._mark_categories(axis, inches)
         elif self.is_dates:
@@ -127,8 +142,11 @@ def axis_title(title: str, units: str, inches: float) -> str:
 
 def quantity(array: xr.DataArray) -> tuple[str, str]:
     """What an array's values are called, and their units."""
-    name = "value" if array.name is None else array.name
-    return str(array.attrs.get("long_name", name)), str(array.attrs.get("units", ""))
+    # A raster can have a list of these, one for each band.
+    attrs = {key: array.attrs.get(key) for key in ("long_name", "units")}
+    title, units = (None if np.ndim(value) else value for value in attrs.values())
+    name = own_name(array.name) if title is None else title
+    return "value" if name is None else str(name), "" if units is None else str(units)
 
 
 def scale_of(array: xr.DataArray, dim: str) -> Scale:
@@ -140,7 +158,7 @@ def scale_of(array: xr.DataArray, dim: str) -> Scale:
     units = units or str(coordinate.attrs.get("units", ""))
     if values is not None and len(index) > 1 and index.is_unique and np.isfinite(values).all():
         order = np.argsort(values)
-        return Scale(dim, title, units, values[order], order)
+        return Scale(dim, title, units, values[order], order, attrs=coordinate.attrs)
     if _is_numbers_as_text(index):
         warn(
             f"The labels of {dim!r} are numbers held as text, so they are drawn as categories. "
@@ -223,9 +241,14 @@ def _mark_dates(axis: Axis, inches: float) -> None:
 
 
 def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-    digits = max(len(f"{x:.4g}") for x in positions[[0, -1]])
+    if 1e6 <= abs(positions).max() < 1e8:  # Northings are read in full, not as 4.4795 under 1e6.
+        formatter = ScalarFormatter(useOffset=False)
+        formatter.set_scientific(False)
+        axis.set_major_formatter(formatter)
+    decimals = 1 - math.floor(math.log10(positions[-1] - positions[0]))  # that a tick can need
+    digits = max(len(f"{round(x, decimals):.4g}") for x in positions[[0, -1]])
     per_tick = _LETTER * (max(digits, 3) + 2) if _is_horizontal(axis) else 2 * _LINE
     if inches < 2 * per_tick:
         axis.set_ticks(positions[:1] if inches < per_tick else positions[[0, -1]])

@@ -76,6 +76,11 @@ def draw(
     return canvas.figure
 
 
+def count(components: Sequence[int]) -> int:
+    """How many panels the pairs take."""
+    return len(_pairs(components)) or 1
+
+
 def _check(hue: SampleValues | None, x: SampleValues | None) -> None:
     for argument, variable in (("color", hue), ("x", x)):
         if variable and (variable.codes < 0).all():

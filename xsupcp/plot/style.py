@@ -108,3 +108,13 @@ def panel_shape(n: int) -> tuple[int, int]:
 def component_title(ax: Axes, component: int, text: str | None = None) -> None:
     text = f"Component {component}" if text is None else text
     ax.set_title(text, color=component_color(component), size=TITLE_SIZE, weight="bold")
+
+
+def stack_titles(
+    stack: Sequence[Axes], component: int, captions: Sequence[str], heading: str | None = None
+) -> None:
+    """Caption a component's panels, with its heading above the first."""
+    titles = [plain_text(caption, 28) for caption in captions] or [""]
+    titles[0] = f"{heading or f'Component {component}'}\n{titles[0]}".strip()
+    for ax, title in zip(stack, titles, strict=False):
+        component_title(ax, component, title)
