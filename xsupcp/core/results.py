@@ -81,6 +81,8 @@ class Fit:
     collapsed: tuple[Array, ...] = ()  # the positions of each noise term that are fitted exactly
     sample_variances: Array | None = None  # of the noise, relative, if each sample has its own
     continuous: Continuous | None = None
+    # The `Persistence` of the residuals along that mode, whose whole range is the unit of time.
+    persistence: Array | None = None
     # Along the samples and each mode, the ratio of the residual's variances where that is large.
     unevenness: Array | None = None
     ridge: float = 0.0

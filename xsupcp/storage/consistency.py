@@ -56,12 +56,16 @@ def check_record(record: Record) -> None:
         "design_variance": (n_covariates,),
         "strengths": (len(layout.modes), 2),
         "unevenness": (1 + len(layout.modes),),
+        "persistence": (3,),
     }
     for name, shape in shapes.items():
         value = getattr(fit, name)
         require(value is None or (value.shape == shape and value.dtype.kind == "f"), name)
     if (continuous := fit.continuous) is not None:
         require(all(map(_is_count, continuous)) and continuous.mode < len(layout.modes), "visits")
+    if (memory := fit.persistence) is not None:
+        is_valid = all(map(_is_nonnegative_float, memory)) and memory[-1] > 0
+        require(is_valid and continuous is not None, "persistence")
     if (rows := fit.empty_rows) is not None:
         is_list = rows.ndim == 1 and rows.dtype.kind == "i" and (np.diff(rows) > 0).all()
         require(is_list and ((rows >= 0) & (rows < layout.n_samples)).all(), "empty_rows")

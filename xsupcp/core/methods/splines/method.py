@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra.kriging import fit_persistence
 from xsupcp.core.algebra.likelihood import EPSILON, RATIO_FLOOR
 from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.ridge import cancels
@@ -115,8 +116,19 @@ def fit(problem: Problem, rank: int) -> Fit:
     most = most if problem.quick else problem.max_iter
     best = climb(study, best.now.point, choose(best.now), most, tol)
     _watch(best)
-    found = to_fit(released(best, tol), len(points), n_agreeing)
-    return replace(found, ridge_cost=_ridge_cost(best, found))
+    end = released(best, tol)
+    found = to_fit(end, len(points), n_agreeing)
+    persistence = None if problem.quick else _persistence(end.now)
+    return replace(found, ridge_cost=_ridge_cost(best, found), persistence=persistence)
+
+
+def _persistence(now: Pass) -> Array:
+    """How the residuals carry over between a sample's visits."""
+    study, visits = now.study, now.study.visits
+    axis = study.problem.constraints[visits.mode].axes[0]
+    times = (axis[visits.positions] - axis.min()) / np.ptp(axis)
+    weights = now.weights * now.found.sums["tau"][study.samples, None]
+    return np.array(fit_persistence(study.samples, times, now.misses(), weights))
 
 
 def released(end: Climb, tol: float) -> Climb:

@@ -77,11 +77,15 @@ class Pass:
         self._update_noise(left - self.study.basis @ self.point.mean, along)
         return self.study.normalised(self.point)
 
-    def residuals(self) -> Array:
-        """Of each visit, in units of the noise."""
+    def misses(self) -> Array:
+        """The values of each visit, less their fit."""
         along = self.study.basis @ self.point.curves.T
-        left = self.left - (self.found.scores[self.study.samples] * along) @ self.components
-        return left * np.sqrt(self.weights * self.found.sums["tau"][self.study.samples, None])
+        return self.left - (self.found.scores[self.study.samples] * along) @ self.components
+
+    def residuals(self) -> Array:
+        """The `misses` in units of the noise."""
+        tau = self.found.sums["tau"][self.study.samples, None]
+        return self.misses() * np.sqrt(self.weights * tau)
 
     def unexplained(self) -> float:
         """The residual's share of the squares about the mean."""

@@ -1,0 +1,83 @@
+"""What a sample's own visits add to its fit at other times, for labelled arrays."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.core.algebra.kriging import BATCH, Persistence, kriged
+from xsupcp.core.results import Array
+from xsupcp.labels.constraint_options import on_a_line
+from xsupcp.labels.regrid import on_grid_of
+from xsupcp.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Nearby:
+    """How a model's residuals carry over along its continuous mode."""
+
+    memory: Persistence
+    dim: str
+    own: pd.Index | None  # the training labels, whose range is the unit of time
+    size: int
+
+    @classmethod
+    def of(cls, record: Record) -> "Nearby | None":
+        """None if they do not. The model must be as it was fitted, not `matched` to other days."""
+        fit, layout = record.fit, record.layout
+        if fit.continuous is None or fit.persistence is None:
+            return None
+        memory, (dim,) = Persistence(*fit.persistence), layout.mode_dims[fit.continuous.mode]
+        found = cls(memory, dim, layout.coords.indexes.get(dim), layout.sizes[dim])
+        return found if memory.has_memory else None
+
+    def times(self, labels: pd.Index | None) -> Array:
+        """Labels as `kriged` takes them. Without any, those of the model."""
+        if self.own is None:
+            return np.linspace(0, 1, self.size)
+        both = self.own.append(self.own if labels is None else labels)
+        axis, new = np.split(on_a_line(both, self.dim, "The model"), [self.size])
+        return (new - axis.min()) / np.ptp(axis)
+
+    def expected(self, record: Record, da: xr.DataArray, fit: xr.Variable) -> xr.Variable:
+        """The residual to expect of a new visit at each cell of `da`, lazy if that is.
+
+        `record` is matched to `da`, and `fit` is its fit on the same grid.
+        """
+        layout, left = record.layout, da.variable - fit
+        others = [dim for dim in layout.feature_dims if dim != self.dim]
+        samples = [dim for dim in da.dims if dim not in layout.feature_dims]
+        left, weights = left.transpose(*samples, self.dim, *others), xr.Variable((), 1.0)
+        if record.noise is not None:
+            cells = da.isel(dict.fromkeys(samples, 0))
+            weights = on_grid_of(cells, layout.label_cells(1 / record.noise.by_cell), layout)
+        weights = weights.set_dims({dim: left.sizes[dim] for dim in (self.dim, *others)})
+        times = self.times(da.indexes.get(self.dim))
+        work = partial(_of_block, memory=self.memory, times=times)
+        if left.chunks is None:
+            return left.copy(data=work(left.data, weights.data)).transpose(*da.dims)
+        if len(left.chunksizes[self.dim]) > 1:  # Others shrink, so that chunks keep their size.
+            limit = 8 * max(prod(map(max, left.chunks)), BATCH)
+            sizes = [-1 if dim == self.dim else "auto" for dim in left.dims]
+            left = left.copy(data=left.data.rechunk(sizes, block_size_limit=limit))
+        weights = weights.chunk({dim: left.chunksizes[dim] for dim in weights.dims})
+        found = left.data.map_blocks(work, weights.data, meta=np.empty((0,) * left.ndim))
+        return left.copy(data=found).transpose(*da.dims)
+
+
+def _of_block(left: Array, weights: Array, memory: Persistence, times: Array) -> Array:
+    """The weights are (times, *cells), and the residuals have the samples' axes before those."""
+    weights = weights.reshape(len(times), -1)
+    rows = left.reshape(prod(left.shape) // max(weights.size, 1), *weights.shape)
+    found, height = np.empty(rows.shape), max(BATCH // max(weights.size, 1), 1)
+    for first in range(0, len(rows), height):
+        band = rows[first : first + height]
+        subjects, places = np.nonzero(~np.isnan(band).all(axis=2))
+        wanted = np.arange(len(band)).repeat(len(times)), np.tile(times, len(band))
+        visits = subjects, times[places], band[subjects, places]
+        expected = kriged(memory, *visits, *wanted, weights[places])
+        found[first : first + height] = expected.reshape(band.shape)
+    return found.reshape(left.shape)
