@@ -8,6 +8,7 @@ import xarray as xr
 
 AMINO_ACIDS = ["Trp", "Tyr", "Phe"]
 FLUOROPHORES = ["hydroquinone", "tryptophan", "phenylalanine", "dopa"]
+COVERS = {"corn": (2, 3, 4), "soybean": (10, 11, 12), "grass or trees": (5, 6, 7, 14)}
 
 
 def amino(path: Path) -> xr.DataArray:
@@ -64,6 +65,33 @@ def serology() -> xr.DataArray:
         "receptor": receptors,
     }
     return xr.DataArray(data.tensor, coords, ("sample", "antigen", "receptor"), name="binding")
+
+
+def indian_pines() -> xr.DataArray:
+    """An airborne hyperspectral scene of farmland: Baumgardner et al. 2015, via TensorLy.
+
+    ``cover`` pools the survey's classes, and is missing for any other pixel. A ``field`` is a
+    connected patch of one of its classes.
+    """
+    from scipy import ndimage
+    from tensorly.datasets import load_indian_pines
+
+    data = load_indian_pines()
+    classes, wavelengths = data.ticks
+    cover, field = np.full(classes.shape, None), np.zeros(classes.shape, int)
+    for name, numbers in COVERS.items():
+        for number in numbers:
+            patches, inside = ndimage.label(classes == number)[0], classes == number
+            cover[inside], field[inside] = name, field.max() + patches[inside]
+    coords = {
+        "y": ("y", np.arange(145), {"units": "pixel"}),
+        "x": ("x", np.arange(145), {"units": "pixel"}),
+        "wavelength": ("wavelength", wavelengths, {"units": "nm"}),
+        "cover": (("y", "x"), cover),
+        "field": (("y", "x"), field),
+    }
+    scene = xr.DataArray(data.tensor, coords, ("y", "x", "wavelength"), name="signal")
+    return scene.sortby("wavelength")  # The ranges of the four spectrometers overlap.
 
 
 def kinetic() -> xr.DataArray:

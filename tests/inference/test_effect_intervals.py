@@ -71,7 +71,7 @@ def test_the_resamples_effects_never_exist_whole():
     loadings, coefficients = list(rng.normal(size=(2, 200, 2, 200))), rng.normal(size=(200, 1, 2))
     draws = Draws(loadings, coefficients, np.zeros((200, 1), bool), None, 50, 50, np.array([50]))
     tracemalloc.start()
-    draws.ends([Contrast("x", "x", np.zeros(1), np.ones(1))])
+    draws.ends([Contrast("x", "x", "x", np.zeros(1), np.ones(1))])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 30 * 8 * 200**2

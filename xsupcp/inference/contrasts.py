@@ -26,6 +26,7 @@ class Contrast(NamedTuple):
 
     name: str
     title: str  # for a plot
+    term: str  # the effects of one term have the same units
     before: Array
     after: Array
     step: float = 1.0
@@ -102,7 +103,7 @@ def _of_columns(record: Record, columns: Iterable[int]) -> list[Contrast]:
             title, step = _per_unit(record, name), _step(record, design[:, j])
         after = before.copy()
         after[j] += step
-        found.append(Contrast(name, title, before, after, after[j] - before[j] or step))
+        found.append(Contrast(name, title, term, before, after, after[j] - before[j] or step))
     return found
 
 
@@ -210,7 +211,7 @@ def _between(record: Record, values: Mapping[str, Any], step: float = 0) -> list
         for value, row in zip(own[1:], block[1:], strict=True):
             label = name if step else f"{name}: {_text(value)} vs {_text(own[0])}"
             title = _per_unit(record, name) if step else label
-            found.append(Contrast(label + where, title + where, block[0], row, step or 1.0))
+            found.append(Contrast(label + where, title + where, name, block[0], row, step or 1.0))
     if len({each.name for each in found}) < len(found):
         raise ValueError("covariates has a value more than once. Give each once.")
     return found

@@ -10,7 +10,7 @@ import xarray as xr
 from xsupcp.blocks.machine import check_room
 from xsupcp.core.results import Array
 from xsupcp.inference.bootstrap_intervals import interval
-from xsupcp.inference.contrasts import Changes, Contrast, contrasts, every_covariate, score_changes
+from xsupcp.inference.contrasts import Contrast, contrasts, every_covariate, score_changes
 from xsupcp.inference.effects import label
 from xsupcp.inference.summary import LEVEL
 from xsupcp.record import Record
@@ -76,10 +76,10 @@ class EffectIntervals:
         whole._work_out(usual)
         return cls(record, unit, None, whole.known)
 
-    def table(self, changes: Changes) -> xr.Dataset:
-        """The `ENDS`, each labelled like ``model.effects(changes)``."""
-        record, chosen = self.record, contrasts(self.record, changes)
+    def table(self, chosen: list[Contrast]) -> xr.Dataset:
+        """The `ENDS`, each labelled like the effects."""
         self._work_out(chosen)
+        record = self.record
         parameters, variables = record.fit.parameters, {}
         gaps = [np.isnan(each).any(axis=1) for each in parameters.loadings]
         is_gap = np.isnan(parameters.mean) | reduce(np.logical_or.outer, gaps).ravel()
@@ -101,7 +101,8 @@ class EffectIntervals:
 
 
 def kept(found: object) -> EffectIntervals:
-    """Those of a bootstrap's `Intervals`."""
+    """Those of a `Bootstrap`, or of its `Intervals`."""
+    found = found.plot._intervals if hasattr(found, "plot") else found
     if (effects := getattr(found, "of_effects", None)) is None:
         raise ValueError(
             "This bootstrap was pickled before it had intervals for effects. Run "

@@ -6,7 +6,7 @@ from typing import Any, Self
 import xarray as xr
 
 from xsupcp.inference.bootstrap import Intervals
-from xsupcp.inference.contrasts import Changes
+from xsupcp.inference.contrasts import Changes, contrasts
 from xsupcp.inference.effect_intervals import Draws, EffectIntervals, kept
 from xsupcp.labels.layout import Mode
 from xsupcp.model.pickling import Picklable
@@ -56,7 +56,8 @@ class Bootstrap(Picklable):
 
     def effects_of(self, covariates: Changes) -> xr.Dataset:
         """As `effects`, but for ``model.effects(covariates)``: a spline or an interaction."""
-        return kept(self.plot._intervals).table(covariates)
+        intervals = kept(self)
+        return intervals.table(contrasts(intervals.record, covariates))
 
     @classmethod
     def _of(cls, model: Any, found: Intervals) -> Self:

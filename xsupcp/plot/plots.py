@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.covariates.tables import Covariates
+from xsupcp.inference.contrasts import Changes, contrasts, every_covariate
+from xsupcp.inference.effect_intervals import kept
+from xsupcp.inference.effects import estimate
 from xsupcp.inference.summary import summary
 from xsupcp.labels.variables import Data
-from xsupcp.plot import coefficients, ranks, variance
-from xsupcp.plot.arguments import Components, check_switch, choose_components
+from xsupcp.plot import coefficients, effects, ranks, variance
+from xsupcp.plot.arguments import Components, check_switch, check_top, choose_components
 from xsupcp.plot.base import BasePlots
 from xsupcp.plot.canvas import Panels
 from xsupcp.plot.coefficients import Effects
+from xsupcp.plot.protocols import BootstrapLike, coords_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +31,70 @@ class Plots(BasePlots):
     Each takes ``ax``: your Axes, or an array with one for each panel, row by row. Then it draws
     only there, with its legend inside, and returns the figure that holds them.
     """
+
+    def effects(
+        self,
+        covariates: Changes = None,
+        intervals: BootstrapLike | None = None,
+        *,
+        yincrease: bool | None = None,
+        top: int | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw what each covariate does to the array: ``model.effects()``, in the data's units.
+
+        One dimension gives curves or bars, and so do two if one is of up to six categories.
+        Otherwise two give an image, a map or contours, and more give up to six evenly spaced
+        slices. Pictures are found, turned and coloured as in `loadings`. The effects of one
+        covariate share a scale. Variables with a noise of their own are shown over that noise.
+
+        Parameters
+        ----------
+        covariates : str, list of str or dict, optional
+            As for ``model.effects``. By default every covariate is named, so that splines and
+            interactions are shown as comparisons, and the first 60 effects are drawn.
+        intervals : Bootstrap, optional
+            This model's. Cells whose 95% interval leaves out zero are dotted in a picture, and
+            underlined below a curve, which also gets its band.
+        yincrease : bool, optional
+            As for `loadings`. It asks for a map, even along a few categories.
+        top : int, optional
+            How many features of a categorical mode to draw: those with the largest effects. By
+            default a mode of over 50 categories (80 in a map) gets 25.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each effect, or a row of slices.
+
+        Examples
+        --------
+        >>> model.plot.effects().savefig("effects.png")
+        >>> model.bootstrap(da).plot.effects("age")
+        >>> model.plot.effects({"site": ["c", "a"], "age": [40, 60]})  # a against c, at two ages
+        """
+        check_switch("yincrease", yincrease)
+        record, top, note = self._model._record, check_top(top), ""
+        chosen = contrasts(record, every_covariate(record) if covariates is None else covariates)
+        choose_components(None, self._model.rank)
+        if len(chosen) > effects.MOST_EFFECTS:
+            if covariates is not None:
+                raise ValueError(
+                    f"covariates selects {len(chosen):,} effects, and a figure has room for "
+                    f"{effects.MOST_EFFECTS}. Name fewer, such as {chosen[0].name!r}."
+                )
+            note = f"the first {effects.MOST_EFFECTS} of {len(chosen):,} effects"
+            chosen = chosen[: effects.MOST_EFFECTS]
+        intervals, ends = self._intervals if intervals is None else intervals, None
+        if intervals is not None:
+            table = getattr(intervals, "coefficients", None)
+            own = record.layout.label_covariates(
+                record.fit.parameters.coefficients, record.coding.names
+            )
+            if not (isinstance(table, xr.Dataset) and table["estimate"].equals(own)):
+                raise ValueError("intervals must be what this model's bootstrap(da) returned.")
+            ends = kept(intervals).table(chosen)
+        shown = effects.Shown.of(
+            record, chosen, estimate(replace(record, chunks=None), chosen), ends, note
+        )
+        return effects.draw(shown.top_only(top), coords_of(self._model), yincrease, ax)
 
     def coefficients(
         self, *, components: Components = None, standardize: bool | None = None, ax: Panels = None
