@@ -1,15 +1,16 @@
-"""Fit COVID-19 antibody profiles on the severity of the disease, from a Zarr store.
+"""Find what the land cover does to the spectra of a hyperspectral scene, from a Zarr store.
 
-The data (Zohar et al. 2020, Cell 183) comes with TensorLy: nothing is downloaded.
+The scene (Indian Pines: Baumgardner, Biehl and Landgrebe 2015) comes with TensorLy, so nothing is
+downloaded.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
-import pandas as pd
 import reference_data
 import xarray as xr
+from matplotlib import pyplot
 
 import xsupcp  # noqa: F401  (registers DataArray.supcp)
 
@@ -17,32 +18,35 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default="loadings.png", help="where the plot goes")
 output = parser.parse_args().output
 
-# Effects are differences from the first level.
-LEVELS = ["Negative", "Mild", "Moderate", "Severe", "Deceased"]
-
 with tempfile.TemporaryDirectory() as folder:
-    store = Path(folder, "serology.zarr")
+    store = Path(folder, "scene.zarr")
     # Format 2, because Zarr's format 3 has no settled type for NumPy's fixed-width strings.
-    reference_data.serology().chunk(sample=110).to_zarr(store, zarr_format=2)
+    reference_data.indian_pines().chunk(y=50).to_zarr(store, zarr_format=2)
 
-    da = xr.open_zarr(store)["binding"]  # (sample, antigen, receptor), lazy
-    severity = da["severity"].to_series().astype(pd.CategoricalDtype(LEVELS))
-    # The rows are sorted by patient, but this copy of the data does not say whose each one is. So
-    # the intervals below take repeats as independent: with IDs, pass groups= in place of serial=.
-    model = da.supcp.fit(covariates=severity, sample_dim="sample", serial=False)
+    da = xr.open_zarr(store)["signal"]  # (y, x, wavelength), lazy
+    da["cover"] = da["cover"].where(da["cover"] != "")
+    # Each pixel is a sample. Those of one field are alike, so halves and resamples take whole
+    # fields. Pixels without a cover are left out.
+    model = da.supcp.fit("cover", sample_dim=["y", "x"], groups="field", on_missing="drop")
+    intervals = model.bootstrap(da)
 
 print(model, end="\n\n")
-print(f"{model.rank} components come back in independent halves of the samples.")
-effects = model.summary()
-for component in effects["component"].values:
-    peaks = [str(abs(v.sel(component=component)).idxmax().item()) for v in model.loadings.values()]
-    own = effects.sel(component=component)
-    top = own.sel(covariate=abs(own["estimate"] / own["std_error"]).idxmax())
-    estimate, lower, upper = (top[name].item() for name in ("estimate", "lower", "upper"))
+print(f"The largest effects, with 95% intervals from resamples by {intervals.unit}:")
+for effect in model.effects().compute():
+    place = {"covariate": effect["covariate"].item(), "wavelength": abs(effect).idxmax().item()}
+    ends = intervals.effects.sel(place)
     print(
-        f"  {component}: led by {' and '.join(peaks)}. Clearest effect, against {LEVELS[0]}: "
-        f"{top['covariate'].item()}, {estimate:+.1f} ({lower:+.1f} to {upper:+.1f})."
+        f"  {place['covariate']} against corn, at {place['wavelength']:.0f} nm: "
+        f"{effect.sel(wavelength=place['wavelength']):+.0f} "
+        f"({ends['lower']:+.0f} to {ends['upper']:+.0f})"
     )
 
-model.plot.overview().savefig(output, dpi=120)
+figure = pyplot.figure(figsize=(12, 6), layout="constrained")
+above, below = figure.subfigures(2, 1)
+model.plot.scores(ax=above.subplots(1, model.rank))
+left, *right = below.subplots(1, 3)
+model.plot.loadings(ax=left)
+intervals.plot.effects(ax=right)
+below.supxlabel("Bands are 95% intervals, underlined where they leave out zero.", size=9)
+figure.savefig(output, dpi=110)
 print(f"\nWrote {output}")

@@ -70,7 +70,7 @@ def serology() -> xr.DataArray:
 def indian_pines() -> xr.DataArray:
     """An airborne hyperspectral scene of farmland: Baumgardner et al. 2015, via TensorLy.
 
-    ``cover`` pools the survey's classes, and is missing for any other pixel. A ``field`` is a
+    ``cover`` pools the survey's classes, and is blank for any other pixel. A ``field`` is a
     connected patch of one of its classes.
     """
     from scipy import ndimage
@@ -78,7 +78,7 @@ def indian_pines() -> xr.DataArray:
 
     data = load_indian_pines()
     classes, wavelengths = data.ticks
-    cover, field = np.full(classes.shape, None), np.zeros(classes.shape, int)
+    cover, field = np.full(classes.shape, "", "U16"), np.zeros(classes.shape, int)
     for name, numbers in COVERS.items():
         for number in numbers:
             patches, inside = ndimage.label(classes == number)[0], classes == number

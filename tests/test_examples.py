@@ -39,7 +39,11 @@ def load(monkeypatch):
 def test_the_quickstart_prints_the_model_and_leaves_only_its_plot(tmp_path):
     output = run("quickstart.py", folder=tmp_path)
     assert "by replication in halves" in output
-    assert "-33,694.2" in output
+    found = re.findall(r"against corn, at (\d+) nm: \S+ \((\S+) to (\S+)\)", output)
+    red, lower, upper = map(int, found[0])
+    assert 650 < red < 690  # where chlorophyll absorbs
+    assert lower < -2000 < upper < 0
+    assert "resamples by field" in output
     assert [path.name for path in tmp_path.iterdir()] == ["loadings.png"]
     assert imread(tmp_path / "loadings.png").std() > 0
 
