@@ -81,7 +81,9 @@ class SupCPAccessor:
         sample_dim : str or sequence of str, optional
             The dimension of the samples, or several, such as ``["subject", "visit"]``: each
             combination is then a sample, and one that was not measured is all NaN.
-            May be left out when the covariates settle it.
+            May be left out when the covariates settle it. In a long table, with a row for each
+            visit, it names the coordinate of the subjects, and `smooth` that of the times.
+            Results that are shaped like the data then have the table's rows.
         rank : int, "auto" or "likelihood"
             The number of components, from 0. "likelihood" is the rank that gives held-out samples
             the highest likelihood. "auto" is that rank if it leaves white noise, which real data

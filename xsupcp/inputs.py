@@ -1,7 +1,7 @@
 """Take in an array and its covariates: check them, and take their labels off."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,21 +11,26 @@ import xarray as xr
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.rows import as_rows
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.design import design_without_data, learn_design, new_design
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.frames import as_pandas
+from xsupcp.covariates.identifiers import normalized_id
 from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
-from xsupcp.covariates.tables import Covariates
+from xsupcp.covariates.selection import drop_unreadable
+from xsupcp.covariates.tables import Covariates, is_formula
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
 from xsupcp.labels.indexes import plain_indexes, with_indexes
 from xsupcp.labels.layout import Layout, snapshot
+from xsupcp.labels.long_table import of_subjects, visits_in
 from xsupcp.labels.metadata import as_computed, links
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.regrid import check_points, match_grid
 from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
+from xsupcp.labels.visit_checks import check_ids, warn_of_misplaced_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +40,18 @@ class Inputs:
     layout: Layout
     coding: Coding
     design: Array  # (samples, covariates) float64, not centred, NaN where a sample lacks one
-    array: Any  # NumPy or Dask, (samples, *layout.feature_shape), in the layout's row order
+    array: Any  # NumPy, Dask or visits: (samples, *layout.feature_shape), in the layout's row order
     da: xr.DataArray  # the same values, on the caller's own grid
 
     @property
     def whole_chunks(self) -> Chunks | None:
         """The chunks of lazy data before its sample dimensions were flattened."""
         return self.layout.whole_chunks(getattr(self.array, "chunks", None))
+
+    @property
+    def visits(self) -> VisitArray | None:
+        """The array, if it holds the rows of a long table."""
+        return self.array if isinstance(self.array, VisitArray) else None
 
     def like_data(self, values: Any, is_difference: bool = False) -> xr.DataArray:
         """Label new values in the shape of `da` as the caller labelled that."""
@@ -52,6 +62,8 @@ class Inputs:
         """Set to NaN the data of samples that lack a covariate, so that solvers leave them out."""
         if not (lacks := np.isnan(self.design).any(axis=1)).any():
             return self
+        if self.visits is not None:
+            return replace(self, design=completed(self.design), array=self.visits.without(lacks))
         lacks = np.expand_dims(lacks, tuple(range(1, self.array.ndim)))
         array = np.where(lacks, np.nan, self.array)
         return replace(self, design=completed(self.design), array=array)
@@ -88,6 +100,8 @@ def prepare(
     dims = check_sample_dims(da, given)
     check_unique_labels(da, da.dims)
     da = plain_values(da, dims)
+    used = formula_variables(str(formula)) if is_formula(formula) else ()
+    covariates = _for_visits(covariates, da, dims, used)
     sizes = _sizes(da)
     mode_dims = group_dims(modes, list(sizes), dims)
     layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
@@ -130,10 +144,11 @@ def prepare_new(
         # After da.sel(visit=2), the scalar coordinate still picks the rows of the covariates.
         matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
     selected = [dim for dim in matched if dim not in dims]
+    covariates = _for_visits(plain_indexes(as_pandas(covariates)), given, dims, coding.used)
     design = new_design(
         coding,
         da.expand_dims(selected) if selected else da,
-        plain_indexes(covariates),
+        covariates,
         matched,
         allow_missing=allow_missing,
     )
@@ -179,6 +194,26 @@ def prepare_covariates(
             design, sizes = design[rows.set_dims(every).values.ravel()], every
             coords = snapshot(covariates.coords).drop_dims(layout.feature_dims, errors="ignore")
     return design, layout.with_samples(sizes, coords)
+
+
+def check_subjects(coords: xr.Dataset | xr.DataArray, dims: Sequence[str]) -> None:
+    """Check the IDs of samples that were put together from their visits."""
+    for dim in dims:
+        if dim in coords.indexes:
+            check_ids(coords.indexes[dim], dim, normalized_id)
+
+
+def _for_visits(
+    covariates: Any, da: xr.DataArray, dims: tuple[str, ...], used: Iterable[str]
+) -> Covariates:
+    """Covariates may have a row for each visit, as the table that the data came from has."""
+    if visits_in(da) is None:
+        warn_of_misplaced_rows(covariates, da, dims)
+        return covariates
+    check_subjects(da, dims)
+    if used and isinstance(covariates, xr.Dataset):
+        covariates = drop_unreadable(covariates, list(used), ())
+    return of_subjects(covariates, da)
 
 
 def _sizes(da: xr.DataArray) -> dict[str, int]:

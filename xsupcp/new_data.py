@@ -15,10 +15,12 @@ from xsupcp.blocks.machine import check_room
 from xsupcp.core.algebra.splines import interpolate
 from xsupcp.core.noise import Noise, Weights
 from xsupcp.core.results import Array
+from xsupcp.covariates.identifiers import spelling
 from xsupcp.labels.checks import check_array, check_unique_labels, listing
 from xsupcp.labels.constraint_options import on_a_line
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
+from xsupcp.labels.long_table import LongTable
 from xsupcp.labels.metadata import result_attrs
 from xsupcp.labels.times import as_times
 from xsupcp.labels.values import plain_coords
@@ -32,7 +34,11 @@ _SAFE_EXTRAPOLATION = 0.1
 def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr.DataArray]:
     """The model at the data's positions (plus its own, if `whole`), and the data as an array."""
     layout = record.layout
-    if isinstance(data, xr.Dataset) and VARIABLE in layout.feature_dims:
+    if long := long_table(record, data):
+        needed = record.coding.used if record.coding.from_coords else ()
+        table = _stacked_table(record, data, long)
+        data, whole = long.grid(table, [*needed, record.options.get("groups")], layout), False
+    elif isinstance(data, xr.Dataset) and VARIABLE in layout.feature_dims:
         fitted = layout.coords.indexes.get(VARIABLE, ())
         modes = set(layout.feature_dims) - {VARIABLE}
         others = [
@@ -44,6 +50,12 @@ def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr
     check_array(data)
     assert isinstance(data, xr.DataArray)
     for dim in smooth_dims(record):
+        if dim in data.coords and data[dim].ndim == 1 and dim not in data.dims:
+            raise ValueError(
+                f"da has {dim!r} along {data[dim].dims[0]!r}, as a long table does, but not "
+                f"{listing(layout.sample_dims)}, or the model's visits lie along another mode. "
+                f"Give each row its subject, or make {dim!r} a dimension."
+            )
         plain = plain_indexes(plain_coords(data, layout.coords))
         labels = plain.indexes.get(dim) if dim in data.dims else None
         own = layout.coords.indexes[dim]
@@ -53,6 +65,34 @@ def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr
                 record, {dim: own.append(labels[unseen]).sort_values() if whole else labels}
             )
     return record, data
+
+
+def long_table(record: Record, data: Any) -> LongTable | None:
+    """The names in `data`, if it has the model's samples and times along its rows."""
+    if len(record.layout.sample_dims) > 1:
+        return None
+    dims, continuous = smooth_dims(record), record.fit.continuous
+    if continuous is not None:
+        dims = [dim for dim in dims if dim == record.layout.modes[continuous.mode]]
+    return LongTable.find(data, record.layout.sample_dims, dims)
+
+
+def _stacked_table(record: Record, data: Data, long: LongTable) -> Any:
+    """A Dataset's variables that the model was fitted on. Its other columns become coordinates."""
+    if not isinstance(data, xr.Dataset) or VARIABLE not in record.layout.feature_dims:
+        return data
+    fitted, given = record.layout.coords.indexes.get(VARIABLE, ()), data_variables(data)
+    others = [name for name in given if str(name) not in fitted]
+    lacking = {spelling(name): name for name in fitted if name not in map(str, given)}
+    for name in others:
+        if (own := lacking.get(spelling(str(name)))) is not None:
+            raise ValueError(f"da has a variable {name!r}, where the model has {own!r}. Rename it.")
+    if len(others) == len(given):
+        raise ValueError(
+            f"da has none of the model's variables, {listing(fitted)}. It has {listing(given)}."
+        )
+    wide = [name for name in others if given[name].dims != (long.rows,)]
+    return stacked(data.drop_vars(wide), others, [long.rows], record.layout.attrs)
 
 
 def smooth_dims(record: Record) -> list[str]:

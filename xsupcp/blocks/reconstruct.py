@@ -1,6 +1,7 @@
 """From scores back to arrays as large as the data, a block at a time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.machine import check_room
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.algebra.tensor import covariance_root, khatri_rao, mode_axes, squarest_cut
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Parameters
@@ -22,6 +24,7 @@ def expand(
     parameters: Parameters,
     feature_shape: Sequence[int],
     chunks: Chunks | None = None,
+    visits: VisitArray | None = None,
 ) -> Any:
     """The mean plus the low-rank signal of each row of `scores`.
 
@@ -34,10 +37,12 @@ def expand(
     chunks : tuple of tuples of int, optional
         The Dask chunks of data with these features and any number of samples. The result is then
         lazy, in regular and bounded chunks that resemble them.
+    visits : VisitArray, optional
+        The only places at which values are wanted.
 
     Returns
     -------
-    (*sample_shape, *feature_shape) NumPy or Dask array
+    (*sample_shape, *feature_shape) NumPy, Dask or visit array
     """
     mean = parameters.mean.reshape(feature_shape)
     spans = mode_axes([len(loading) for loading in parameters.loadings], feature_shape)
@@ -45,6 +50,11 @@ def expand(
         loading.reshape(*(feature_shape[axis] for axis in span), parameters.rank)
         for loading, span in zip(parameters.loadings, spans, strict=True)
     ]
+    if visits is not None:
+        along = loadings.pop([span.start for span in spans].index(visits.axis - 1))
+        by_visit = scores[visits.samples] * along[visits.positions]
+        others = loadings or [np.ones(parameters.rank)]
+        return replace(visits, values=_signal(visits.at_visits(mean), by_visit, *others))
     if chunks is None:
         _check_room_for(scores.shape[:-1], mean.size)
         return _signal(mean, scores, *loadings)
@@ -78,17 +88,20 @@ def draw(
     feature_shape: Sequence[int],
     rng: np.random.Generator,
     chunks: Chunks | None = None,
+    visits: VisitArray | None = None,
 ) -> Any:
     """Draw one sample from the model for each row of the uncentred `design`.
 
     A lazy result is seeded block by block, so it has the same values each time it is computed.
     """
-    if chunks is None:
+    if chunks is None and visits is None:
         _check_room_for(design.shape[:-1], (2 if noise is None else 4) * parameters.mean.size)
     root = covariance_root(parameters.factor_covariance)
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.allowed(parameters.expected_scores(design) + residuals)
-    signal = expand(scores, parameters, feature_shape, chunks)
+    signal = expand(scores, parameters, feature_shape, chunks, visits)
+    if visits is not None:
+        return signal + replace(visits, values=_noise_at(visits, parameters, noise, rng))
     if noise is None:
         return add_noise(signal, parameters.noise_variance, rng)
     errors = add_noise(np.zeros_like(signal), parameters.noise_variance, rng)
@@ -96,6 +109,18 @@ def draw(
         shape = (*design.shape[:-1], *[1] * len(feature_shape))
         errors = errors / np.sqrt(rng.gamma(noise.freedom / 2, 2 / noise.freedom, shape))
     return signal + errors * np.sqrt(noise.by_cell).reshape(feature_shape)
+
+
+def _noise_at(
+    visits: VisitArray, parameters: Parameters, noise: Noise | None, rng: np.random.Generator
+) -> Array:
+    errors = rng.normal(0, np.sqrt(parameters.noise_variance), visits.values.shape)
+    if noise is None:
+        return errors
+    if noise.freedom is not None:
+        precisions = rng.gamma(noise.freedom / 2, 2 / noise.freedom, len(visits))
+        errors = (errors.T / np.sqrt(precisions)[visits.samples]).T
+    return errors * np.sqrt(visits.at_visits(noise.by_cell))
 
 
 def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
@@ -108,7 +133,7 @@ def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
 
 def fill(array: Any, expected: Any) -> Any:
     """`array`, with its NaN replaced from `expected`. Floating-point data keeps its precision."""
-    if not isinstance(array, np.ndarray):
+    if not isinstance(array, np.ndarray | VisitArray):
         expected = dask.array.asarray(expected).rechunk(array.chunks)
     filled = np.where(np.isnan(array), expected, array)
     return filled.astype(array.dtype) if array.dtype.kind == "f" else filled

@@ -14,6 +14,10 @@ from xsupcp.blocks.bands import Chunks, band_values, joins_samples, pieces
 from xsupcp.blocks.combine import assemble
 from xsupcp.blocks.fingerprints import Fingerprint, check_unchanged, is_mapped
 from xsupcp.blocks.tiles import Share, corners, reduce_block, rough_mean
+from xsupcp.blocks.visit_array import VisitArray
+from xsupcp.core.algebra.tensor import mode_axes
+from xsupcp.core.problem import Problem
+from xsupcp.core.reads.presence import Present, smooth_modes, visits_at
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Sums, Tile
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays
@@ -25,12 +29,12 @@ T = TypeVar("T")
 
 
 class Source:
-    """A NumPy or Dask array of shape (samples, ...), with a count of its reads."""
+    """A NumPy, Dask or visit array of shape (samples, ...), with a count of its reads."""
 
     def __init__(self, array: Any, memory_limit: float = float("inf")) -> None:
         self.array = array
         self.shape: tuple[int, ...] = array.shape[1:]
-        self.chunks: Chunks | None = None if isinstance(array, np.ndarray) else array.chunks
+        self.chunks: Chunks | None = getattr(array, "chunks", None)
         self._n_reads = 0.0
         self._loads_next = False
         self._in_memory: Source | None = None
@@ -56,7 +60,24 @@ class Source:
 
     def load_once(self) -> None:
         """Load the array into memory at the next request, and answer all later ones from there."""
-        self._loads_next = True
+        self._loads_next = not isinstance(self.array, VisitArray)
+
+    def with_visits(self, problem: Problem) -> Problem:
+        """The problem with the visits of a long table, if they are enough for a continuous mode."""
+        if not isinstance(array := self.array, VisitArray):
+            return problem
+        (rows, counts), spans = array.observed, mode_axes(problem.shape, self.shape)
+        mode = [span.start for span in spans].index(array.axis - 1)
+        if mode not in smooth_modes(problem) or not len(rows):
+            return problem
+        values = array.values[rows].reshape(len(rows), -1).astype(float, copy=False)
+        present = Present(counts, array.positions[rows])
+        return replace(problem, visits=visits_at(problem, mode, present, values))
+
+    def make_dense(self) -> None:
+        """Turn a long table into the array that the solvers for a discrete mode read."""
+        if isinstance(self.array, VisitArray):
+            self.array = self.array.dense()
 
     def run(self, solver: Solver[T]) -> T:
         """Answer a solver's requests until it returns."""
@@ -87,6 +108,9 @@ class Source:
             self._in_memory = Source(self.run(gather(self.shape)))
         if self._in_memory is not None:
             return self._in_memory.answer(requests)
+        if isinstance(self.array, VisitArray):
+            self._n_reads += 1
+            return [self.array.answer(each, self._inputs(each)) for each in requests]
         if not self.splits_samples:
             return self._read(requests, whole=True)
         results = [Sums() for _ in requests]

@@ -142,10 +142,10 @@ class _Converter:
             values = np.subtract(raw, offset, dtype=self.dtype, order="C")
         values = values.reshape(len(raw), -1)
         tile = Tile(values, None, None, box, self.shape, request.whitening)
-        return _find_missing(tile) if request.find_missing else tile
+        return find_missing(tile) if request.find_missing else tile
 
 
-def _find_missing(tile: Tile) -> Tile:
+def find_missing(tile: Tile) -> Tile:
     """Add the mask and the sums of squares. If those are finite, no search for NaN is needed."""
     values, missing = tile.values, None
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,16 +1,19 @@
 """What a sample's own visits add to its fit at other times, for labelled arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.algebra.kriging import BATCH, Persistence, kriged
 from xsupcp.core.results import Array
 from xsupcp.labels.constraint_options import on_a_line
+from xsupcp.labels.long_table import visits_in
 from xsupcp.labels.regrid import on_grid_of
 from xsupcp.record import Record
 
@@ -48,6 +51,8 @@ class Nearby:
         `record` is matched to `da`, and `fit` is its fit on the same grid.
         """
         layout, left = record.layout, da.variable - fit
+        if visits_in(da) is not None:
+            return left.copy(data=self._at_rows(record, da, left.data))
         others = [dim for dim in layout.feature_dims if dim != self.dim]
         samples = [dim for dim in da.dims if dim not in layout.feature_dims]
         left, weights = left.transpose(*samples, self.dim, *others), xr.Variable((), 1.0)
@@ -66,6 +71,22 @@ class Nearby:
         weights = weights.chunk({dim: left.chunksizes[dim] for dim in weights.dims})
         found = left.data.map_blocks(work, weights.data, meta=np.empty((0,) * left.ndim))
         return left.copy(data=found).transpose(*da.dims)
+
+    def _at_rows(self, record: Record, da: xr.DataArray, left: VisitArray) -> Any:
+        """The same for a long table, whose rows are both the known visits and the wanted ones."""
+        layout, (rows, _), weights = record.layout, left.observed, np.ones(left.shape[1:])
+        if record.noise is not None:
+            coords = da.coords.to_dataset().drop_dims(da.dims[:1]).coords
+            cells = xr.DataArray(weights, coords, da.dims[1:])
+            weights = on_grid_of(cells, layout.label_cells(1 / record.noise.by_cell), layout).values
+        times = self.times(da.indexes[self.dim])[left.positions]
+        values, weights = (
+            each[rows].reshape(len(rows), left.values[0].size)
+            for each in (left.values, left.at_visits(weights))
+        )
+        known = left.samples[rows], times[rows], values
+        found = kriged(self.memory, *known, left.samples, times, weights)
+        return replace(left, values=found.reshape(left.values.shape))
 
 
 def _of_block(left: Array, weights: Array, memory: Persistence, times: Array) -> Array:

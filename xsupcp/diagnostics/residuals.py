@@ -16,6 +16,7 @@ from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inputs import Inputs
 from xsupcp.labels.checks import check_dim
 from xsupcp.labels.indexes import with_indexes
+from xsupcp.labels.long_table import as_table
 from xsupcp.labels.metadata import links, without_storage
 from xsupcp.labels.regrid import on_grid_of
 from xsupcp.labels.variables import VARIABLE, Data, like
@@ -35,11 +36,15 @@ def residuals(
         whole = inputs.like_data(da.data - fitted, is_difference=True)
         return like(data, whole, is_difference=True, made_by=(np.subtract, array.data, fitted))
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
-    for dim in dims:
+    rows = [] if inputs.visits is None else [inputs.visits.labels.name]
+    for dim in (dim for dim in dims if dim not in rows):
         check_dim(da, dim, "along")
     if len(set(dims)) < len(dims):
         raise ValueError(f"along names a dimension twice: {along!r}. Name each once.")
-    sums = _sums(da, inputs, prior, dims)
+    if inputs.visits is None:
+        sums = _sums(da, inputs, prior, dims)
+    else:
+        da, dims, sums = _sums_of_rows(inputs, prior, dims)
     if VARIABLE not in dims and (noise := variable_noise(record)) is not None:
         sums[0] = sums[0] / noise.reindex({VARIABLE: da[VARIABLE].values}).variable
     others = [dim for dim in da.dims if dim not in dims]
@@ -57,12 +62,30 @@ def _fitted(inputs: Inputs, prior: KnownSamples) -> Any:
     layout, chunks = inputs.layout, inputs.whole_chunks
     scores = layout.from_rows(Source(inputs.array).run(by_sample(prior))["scores"])
     fitted = layout.label_whole(
-        expand(scores, for_expansion(prior.parameters), layout.feature_shape, chunks)
+        expand(scores, for_expansion(prior.parameters), layout.feature_shape, chunks, inputs.visits)
     )
     values, fit = inputs.da.variable, on_grid_of(inputs.da, fitted, layout)
     if values.chunks is not None:
         fit = fit.chunk(values.chunksizes)
     return fit.data
+
+
+def _sums_of_rows(
+    inputs: Inputs, prior: KnownSamples, dims: list[str]
+) -> tuple[xr.DataArray, list[str], list[xr.Variable]]:
+    """`_sums` for a long table, with their labels. Subjects and times together are its rows."""
+    da, left = inputs.da, inputs.da.data - _fitted(inputs, prior)
+    table, places = as_table(da.copy(deep=False, data=left)), (left.samples, left.positions)
+    squares, counts = np.nan_to_num(left.values) ** 2, 1.0 * ~np.isnan(left.values)
+    rows, keys = str(table.dims[0]), dict(zip(da.dims, places, strict=False))
+    named = [dim for dim in keys if dim in dims]
+    if len(named) == 2 or (rows in dims and rows not in keys):
+        dims = list(dict.fromkeys(rows if dim in keys else dim for dim in dims))
+        return table, dims, [xr.Variable(table.dims, each) for each in (squares, counts)]
+    dim = named[0] if named else da.dims[0]
+    sums = np.zeros((da.sizes[dim], 2, *squares.shape[1:]))
+    np.add.at(sums, keys[dim], np.stack([squares, counts], axis=1))
+    return da, dims, [xr.Variable((dim, *da.dims[2:]), sums[:, k]) for k in range(2)]
 
 
 def _sums(

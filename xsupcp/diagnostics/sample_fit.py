@@ -12,11 +12,14 @@ from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.reads.residuals import by_sample
+from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
+from xsupcp.inputs import prepare_new
 from xsupcp.labels.checks import listing
 from xsupcp.labels.samples import label_at
-from xsupcp.labels.variables import Data
+from xsupcp.labels.variables import VARIABLE, Data, data_variables
+from xsupcp.new_data import long_table, matched
 from xsupcp.record import Record
 
 
@@ -25,18 +28,46 @@ def beside_fit(
 ) -> tuple[xr.DataArray, xr.DataArray, str]:
     """One sample and its fit, in memory and on the model's grid, and what it is called."""
     # Covariates are matched before the sample is taken out: some go by position.
-    record, inputs, prior = prepare_samples(record, data, covariates)
-    da, layout, parameters = inputs.da, inputs.layout, for_expansion(prior.parameters)
+    every = data if long_table(record, data) else _without_values(record, data)
+    on_days, inputs, prior = prepare_samples(record, every, covariates)
+    da, layout = inputs.da, inputs.layout
     positions = _locate(da, layout.sample_dims, label)
     row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
-    values = np.asarray(inputs.array[row : row + 1], dtype=float)
     prior = replace(prior, design=prior.design[[row]], remembered=prior.remembered[[row]])
+    if every is not data:
+        on_days, one = matched(record, data.isel({dim: [i] for dim, i in positions.items()}))
+        inputs, row = prepare_new(on_days.layout, NO_COVARIATES, one), 0
+        prior = replace(prior, parameters=on_days.whitened.fit.parameters)
+    layout, parameters = inputs.layout, for_expansion(prior.parameters)
+    if inputs.visits is None:
+        values = np.asarray(inputs.array[row : row + 1], dtype=float)
+    else:
+        values = inputs.visits.dense(np.array([row]))
     scores = Source(values).run(by_sample(prior))["scores"]
     fit = expand(scores, parameters, layout.feature_shape, None)
     names = [f"{dim} {label_at(da, dim, i)}" for dim, i in positions.items()] or [
         f"{dim} {da[dim].values}" for dim in record.layout.sample_dims if dim in da.coords
     ]
     return layout.label_cells(values).rename(da.name), layout.label_cells(fit), ", ".join(names)
+
+
+def _without_values(record: Record, data: Any) -> Data:
+    """The samples of a Dataset as an array that takes no memory, since stacking would copy all."""
+    layout = record.layout
+    if not isinstance(data, xr.Dataset) or VARIABLE not in layout.feature_dims:
+        return data
+    modes = set(layout.feature_dims) - {VARIABLE}
+    given = [each for each in data_variables(data).values() if modes & set(each.dims)]
+    if not given:
+        return data
+    dims = [str(dim) for dim in given[0].dims if dim not in modes]
+    own = data.drop_dims(set(data.dims) - set(dims))
+    coords = own.set_coords(list(own.data_vars)).coords.to_dataset()
+    grid = layout.coords_along(layout.feature_dims)
+    coords = coords.assign_coords(grid.drop_vars(list(coords.coords), errors="ignore").coords)
+    shape = (*(data.sizes[dim] for dim in dims), *layout.feature_shape)
+    values = np.broadcast_to(np.nan, shape)
+    return xr.DataArray(values, coords.coords, (*dims, *layout.feature_dims))
 
 
 def _locate(da: xr.DataArray, dims: Sequence[str], label: Any) -> dict[str, int]:

@@ -56,7 +56,10 @@ class Study(NamedTuple):
             nonnegative_scores=has_nonnegative_scores,
         )
         problem = problem.whitened(record.fit.parameters.noise)
-        return cls(record, inputs.layout, problem, Source(inputs.array), prior)
+        source = Source(inputs.array)
+        if record.fit.continuous is None:
+            source.make_dense()
+        return cls(record, inputs.layout, source.with_visits(problem), source, prior)
 
     def units(self, seen: Array) -> Units:
         """The model's groups, from the coordinates of the data, or else from its own."""

@@ -1,9 +1,12 @@
 """Bring new data to a model's grid by label, and results back to the caller's."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_unique_labels, listing
 from xsupcp.labels.grids import invert_positions, locate
@@ -61,6 +64,9 @@ def take(variable: xr.Variable, dim: str, order: Array) -> xr.Variable:
     length = variable.sizes[dim]
     if np.array_equal(order, np.arange(length)):
         return variable
+    if isinstance(visits := variable._data, VisitArray):
+        taken: Any = visits.take(order, variable.dims.index(dim))
+        return xr.Variable(variable.dims, taken)
     if np.array_equal(order, np.arange(length)[::-1]):
         return variable.isel({dim: slice(None, None, -1)})
     found = order >= 0

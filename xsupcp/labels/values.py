@@ -11,6 +11,7 @@ from xsupcp.alerts import InputWarning, warn
 from xsupcp.blocks.dense import blanked, dense, with_nan
 from xsupcp.blocks.lazy import check_dask
 from xsupcp.blocks.stacking import map_blocks
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.labels.markers import PACKING, Markers, declared_dtype, fills_by_band, markers_of
 from xsupcp.labels.samples import lazy_array
@@ -28,6 +29,8 @@ def plain_values(
     array is never changed. A lazy block may have a wider dtype than the array declares, so no later
     step may cast to the declared dtype. `will_stack` is for the variables of a Dataset.
     """
+    if isinstance(da.variable._data, VisitArray):  # Its table has been through this.
+        return da
     da = lazy_array(da, *sample_dims)
     values, attrs = da.data, dict(da.attrs)
     quantity = values if _is_quantity(values) else None

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsupcp.blocks.stacking import Combine, stack, unstack, unstack_combined
 from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.long_table import as_table, plain_columns, visits_in
 from xsupcp.labels.markers import PACKING
 from xsupcp.labels.metadata import links, result_attrs, without_storage
 from xsupcp.labels.values import plain_values
@@ -33,6 +34,7 @@ def stacked(
         return data
     data = data.set_coords([name for name in set(of_samples) if name in data.data_vars])
     dims = _common_dims(data)
+    data = plain_columns(data) if len(dims) == 1 else data
     bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
     known, own, arrays = _variable_attrs(model_attrs or {}), {}, []
     for name, variable in data_variables(data).items():
@@ -59,13 +61,16 @@ def like(
     is_difference: bool = False,
     made_by: tuple[Combine, Any, Any] | None = None,
 ) -> Data:
-    """Split a data-shaped result into variables, if `data` is a Dataset.
+    """Give a data-shaped result the rows of a long table, and the variables of a Dataset.
 
     `made_by` has the elementwise function that gave `result`, and its arguments: the values of
     ``stacked(data)``, and an array of their shape. Lazy variables are then made one by one.
     """
     if not isinstance(data, xr.Dataset):
-        return result
+        return as_table(result, data)
+    if visits_in(result) is not None:
+        fitted = set(result[VARIABLE].values)
+        result = as_table(result, data.drop_vars([n for n in data.data_vars if str(n) in fitted]))
     own, given = _variable_attrs(result.attrs), data_variables(data)
     names = {str(name): name for name in given}
     whole = result.variable.transpose(..., VARIABLE)

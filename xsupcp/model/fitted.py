@@ -8,6 +8,7 @@ import xarray as xr
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, project
@@ -33,9 +34,13 @@ def scores_of(record: Record, da: xr.DataArray, covariates: Covariates) -> tuple
 
 
 def array_of(
-    scores: Array, parameters: Parameters, layout: Layout, chunks: Chunks | None
+    scores: Array,
+    parameters: Parameters,
+    layout: Layout,
+    chunks: Chunks | None,
+    visits: VisitArray | None = None,
 ) -> xr.DataArray:
-    values = expand(layout.from_rows(scores), parameters, layout.feature_shape, chunks)
+    values = expand(layout.from_rows(scores), parameters, layout.feature_shape, chunks, visits)
     return layout.label_whole(values)
 
 

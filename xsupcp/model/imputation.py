@@ -26,7 +26,7 @@ def impute(
     record, da = matched(record, data)
     parameters = with_unobserved(record, fill_unobserved)
     inputs, scores = scores_of(record, da, covariates)
-    fitted = array_of(scores, parameters, inputs.layout, inputs.whole_chunks)
+    fitted = array_of(scores, parameters, inputs.layout, inputs.whole_chunks, inputs.visits)
     expected = on_grid_of(inputs.da, fitted, inputs.layout)
     if nearby is not None:
         expected = expected + nearby.expected(record, inputs.da, expected)

@@ -11,6 +11,7 @@ from xsupcp.alerts import DegeneracyWarning, warn
 from xsupcp.arguments import generator
 from xsupcp.blocks.reconstruct import draw
 from xsupcp.blocks.source import Source
+from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.reads.residuals import is_incomplete, is_same
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array
@@ -23,10 +24,11 @@ from xsupcp.labels.given_scores import component_positions, read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
+from xsupcp.labels.long_table import as_dataset, as_table, no_values, visits_in
 from xsupcp.labels.variables import Data, like
 from xsupcp.model.fitted import array_of, scores_of, with_unobserved
 from xsupcp.model.imputation import impute as impute
-from xsupcp.new_data import at, matched, smooth_dims
+from xsupcp.new_data import at, long_table, matched, smooth_dims
 from xsupcp.record import Record
 
 # Drawn samples get a warning if they vary more than this many times as much as the data.
@@ -72,7 +74,8 @@ def reconstruct(
     record, da = matched(record, data, whole=True)
     parameters = with_unobserved(record, fill_unobserved)
     inputs, scores = scores_of(record, da, covariates)
-    return like(data, array_of(scores * kept, parameters, inputs.layout, inputs.whole_chunks))
+    fitted = array_of(scores * kept, parameters, inputs.layout, inputs.whole_chunks, inputs.visits)
+    return like(data, fitted)
 
 
 def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
@@ -85,10 +88,10 @@ def predict(
     record: Record, covariates: Covariates, where: Mapping[str, Any] | None
 ) -> xr.DataArray:
     """The work of ``model.predict``."""
-    record, design, layout = _design(record, covariates, where)
+    record, design, layout, rows = _design(record, covariates, where)
     parameters = record.fit.parameters
     scores = parameters.allowed(parameters.expected_scores(design))
-    return array_of(scores, parameters, layout, record.whole_chunks)
+    return as_table(array_of(scores, parameters, layout, record.whole_chunks, rows))
 
 
 def sample(
@@ -106,10 +109,11 @@ def sample(
             "covariance='full'.",
             DegeneracyWarning,
         )
-    record, design, layout = _design(record, covariates, where)
+    record, design, layout, rows = _design(record, covariates, where)
     design, parameters = layout.from_rows(design), record.fit.parameters
-    draws = draw(design, parameters, record.noise, layout.feature_shape, rng, record.whole_chunks)
-    return layout.label_whole(draws)
+    chunks = record.whole_chunks
+    draws = draw(design, parameters, record.noise, layout.feature_shape, rng, chunks, rows)
+    return as_table(layout.label_whole(draws))
 
 
 def _component_mask(rank: int, components: Any) -> Array:
@@ -121,20 +125,41 @@ def _component_mask(rank: int, components: Any) -> Array:
 
 def _design(
     record: Record, covariates: Covariates, where: Mapping[str, Any] | None
-) -> tuple[Record, Array, Layout]:
-    """The model at the positions asked for, and the design and layout of the new samples."""
+) -> tuple[Record, Array, Layout, VisitArray | None]:
+    """The model at the positions asked for, and the new samples' design, layout and any rows."""
     if not isinstance(where, Mapping | None):
         raise TypeError(
             f"at must map smooth modes to positions, as {{'day': [1, 2]}}, not {where!r}."
         )
-    covariates, named = _split_off_positions(record, covariates)
+    if (grid := _asked_rows(record, covariates)) is None:
+        covariates, named = _split_off_positions(record, covariates)
+    else:
+        time = str(grid.dims[1])
+        named = {time: grid.indexes[time]}
+        covariates = grid.coords.to_dataset().drop_dims(time).reset_coords()
     record = at(record, named | dict(where or {}))
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
     means = (
         record.fit.parameters.covariate_mean if is_centred else record.observed_design.mean(axis=0)
     )
-    return record, *prepare_covariates(record.layout, record.coding, covariates, means)
+    design, layout = prepare_covariates(record.layout, record.coding, covariates, means)
+    if (visits := visits_in(grid)) is None or time in (where or {}):
+        return record, design, layout, None
+    rows = no_values(layout, time, visits.samples, visits.positions, visits.labels)
+    return record, design, layout, rows
+
+
+def _asked_rows(record: Record, covariates: Any) -> xr.DataArray | None:
+    """The subjects and times of covariates that are a long table, with each subject's values."""
+    table = as_pandas(covariates)
+    if not (long := long_table(record, table)):
+        return None
+    table = as_dataset(table)
+    table = table.drop_dims(set(table.dims) - {long.rows})
+    coords = table.set_coords(list(table.data_vars)).coords
+    empty = xr.DataArray(np.zeros(table.sizes[long.rows]), coords, long.rows)
+    return long.grid(empty, record.coding.used, record.layout)
 
 
 def _split_off_positions(record: Record, covariates: Any) -> tuple[Covariates, dict[str, Any]]:

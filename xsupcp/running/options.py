@@ -17,9 +17,12 @@ from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.core.fitting.conventions import Order, Sign
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
+from xsupcp.covariates.selection import named_coordinates
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, prepare, variables_named
+from xsupcp.labels.checks import listing
 from xsupcp.labels.constraint_options import constraints_for
+from xsupcp.labels.long_table import LongTable
 from xsupcp.labels.noise_options import DatasetNoise, noise_for, noise_names, weights_on
 from xsupcp.labels.samples import groups
 from xsupcp.labels.variables import VARIABLE, Data, stacked
@@ -168,12 +171,25 @@ class Options:
 
     def inputs(self, data: Data, covariates: Covariates, sample_dim: Any) -> Inputs:
         """The data and its covariates, taken in as the options say."""
-        modes = self.modes
+        modes, long = self.modes, self._long_table(data, sample_dim)
         if isinstance(data, xr.Dataset):
             named = [*variables_named(covariates, self.formula), self.groups]
-            data = stacked(data, named, np.atleast_1d(sample_dim).tolist())
+            if long:
+                weights = [self.weights] if isinstance(self.weights, str) else []
+                data = stacked(data, [*named, self.serial, *long, *weights], [long.rows])
+            else:
+                data = stacked(data, named, np.atleast_1d(sample_dim).tolist())
             if isinstance(modes, list | tuple) and not any(VARIABLE in np.ravel(m) for m in modes):
                 modes = [*modes, VARIABLE]
+        if long:
+            is_named = named_coordinates(covariates) is not None
+            needed = variables_named(covariates, self.formula) if is_named else []
+            table, data = data, long.grid(data, [*needed, self.groups, self.serial])
+            if isinstance(self.weights, str) and self.weights in {*table.coords} - {*data.coords}:
+                raise ValueError(
+                    f"weights={self.weights!r} differs between rows with the same {long.time!r}, "
+                    "but all subjects share their weights. Give one for each time, or leave it out."
+                )
         return prepare(
             data,
             covariates,
@@ -184,6 +200,32 @@ class Options:
             formula=self.formula,
             allow_missing=self.on_missing == "drop",
         )
+
+    def _long_table(self, data: Data, sample_dim: Any) -> LongTable | None:
+        """The names in a long table, if `sample_dim` and `smooth` both lie along its rows."""
+        subjects, smooth = (
+            list(each) if isinstance(each, list | tuple | set | Mapping) else [each]
+            for each in (sample_dim, self.penalties.get("smooth"))
+        )
+        smooth = [name for name in smooth if isinstance(name, str)]
+        if long := LongTable.find(data, subjects, smooth):
+            return long
+        known = data.variables if isinstance(data, xr.Dataset) else getattr(data, "coords", {})
+        for name in subjects if sample_dim is not None else smooth:
+            if (
+                isinstance(name, str)
+                and name in known
+                and name not in data.dims
+                and known[name].ndim == 1
+            ):
+                argument = "smooth" if sample_dim is None else "sample_dim"
+                raise ValueError(
+                    f"{argument}={name!r} is not a dimension of da, but lies along "
+                    f"{known[name].dims[0]!r}. Choose from {listing(data.dims)}. For a long table, "
+                    "name the subjects in sample_dim and the times in smooth: both must lie along "
+                    "its rows."
+                )
+        return None
 
     def problem(self, inputs: Inputs) -> Problem:
         """The options as the solvers take them. This draws the seed."""

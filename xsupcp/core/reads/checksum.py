@@ -34,7 +34,7 @@ class Checksum(Reduction):
     def across(self, tile: Tile) -> Arrays:
         odds = []
         for axis, side in enumerate(tile.box):
-            indices = np.arange(side.start, side.stop, dtype=np.uint64)
+            indices = np.arange(tile.shape[axis], dtype=np.uint64)[side]
             odds.append(hashed(indices + np.uint64((axis + 1) << 40)) | np.uint64(1))
         bits = np.ascontiguousarray(tile.values).view(np.uint64)
         # Fold the high bits down: whole numbers have no others, and a product would overflow them.

@@ -32,24 +32,35 @@ NEARLY_ALL = 0.98
 COPIES = 8
 
 
+class Present(NamedTuple):
+    """The positions at which samples have any cell, as in `Visits`."""
+
+    counts: Array
+    positions: Array
+
+
 class Presence(NamedTuple):
     """Where the samples have values along a mode. A variable is a cell of the other modes."""
 
     mode: int
-    present: Array  # whether each sample has any cell at each position
+    present: Present
     by_sample: Array  # (samples, checked variables): the number of values
     by_position: Array  # (positions, checked variables): the same
 
     @property
     def share(self) -> float:
         """The share of visits that took place, among the samples and positions with any data."""
-        size = self.present.any(axis=0).sum() * self.present.any(axis=1).sum()
-        return float(self.present.sum() / size) if size else 1.0
+        size = self._n_positions * np.count_nonzero(self.present.counts)
+        return float(len(self.present.positions) / size) if size else 1.0
+
+    @property
+    def _n_positions(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.present.positions)))
 
     @property
     def is_gappy(self) -> bool:
-        n_positions = int(self.present.any(axis=0).sum())
-        is_thin = n_positions <= MOST_FUNCTIONS and self.present.sum() < FEW_SAMPLES * n_positions
+        n_positions, n_visits = self._n_positions, len(self.present.positions)
+        is_thin = n_positions <= MOST_FUNCTIONS and n_visits < FEW_SAMPLES * n_positions
         return n_positions >= 4 and self.share < (GAPPY if is_thin else SPARSE)
 
     def has_sparse_variable(self, share: float = SPARSE_ALONE, few: float = FEWEST_SAMPLES) -> bool:
@@ -127,6 +138,8 @@ def read_presence(
     problem: Problem, modes: tuple[int, ...], chosen: Array | None = None
 ) -> Solver[list[Presence]]:
     """The `Presence` along each of these modes, the sparsest first."""
+    if problem.visits is not None:
+        return [_of_visits(problem.visits)]
     shape, found = problem.shape, []
     by_sample, by_cell = yield [
         Request(each, single=True, chosen=chosen) for each in (_Present(shape, modes), _Counts())
@@ -135,14 +148,15 @@ def read_presence(
         counts = np.moveaxis(by_cell.cells["counts"].reshape(shape), mode, 0)
         counts = counts.reshape(shape[mode], -1)[:, _checked_variables(shape, mode)]
         rows = by_sample.samples
-        found.append(Presence(mode, rows[str(mode)], rows[f"counts {mode}"], counts))
+        present = Present(rows[str(mode)].sum(axis=1), np.nonzero(rows[str(mode)])[1])
+        found.append(Presence(mode, present, rows[f"counts {mode}"], counts))
     return sorted(found, key=lambda each: each.share)
 
 
 def find_visits(problem: Problem, places: Array) -> Solver[Presence | None]:
     """The `Presence` along the mode that should be continuous, or None if none should."""
     modes = smooth_modes(problem)
-    if (n := problem.n_samples) > 4 * PRECHECK_SAMPLES:
+    if (n := problem.n_samples) > 4 * PRECHECK_SAMPLES and problem.visits is None:
         some = yield from read_presence(problem, modes, places % (n // PRECHECK_SAMPLES) == 0)
         is_full = some[0].share > NEARLY_ALL
         if is_full and not any(each.has_sparse_variable(SPARSE, np.inf) for each in some):
@@ -151,23 +165,42 @@ def find_visits(problem: Problem, places: Array) -> Solver[Presence | None]:
     return next((each for each in found if each.is_gappy or each.has_sparse_variable()), None)
 
 
-def bytes_for(problem: Problem, mode: int, present: Array) -> int:
+def bytes_for(problem: Problem, mode: int, present: Present) -> int:
     """The memory that a fit to these visits needs."""
-    rows = COPIES * int(present.sum()) + len(present) * int(present.sum(axis=1).max())
+    packed = len(present.counts) * int(present.counts.max()) * (problem.visits is None)
+    rows = COPIES * len(present.positions) + packed
     return 8 * rows * (problem.n_cells // problem.shape[mode])
 
 
-def read_visits(problem: Problem, mode: int, present: Array) -> Solver[Visits]:
+def read_visits(problem: Problem, mode: int, present: Present) -> Solver[Visits]:
     """The values at the positions that are `present`, from one read."""
-    counts, positions = present.sum(axis=1), np.nonzero(present)[1]
+    if problem.visits is not None:
+        return problem.visits
+    counts, positions = present
     is_visit = np.arange(counts.max()) < counts[:, None]
     slots = np.full(is_visit.shape, -1)
     slots[is_visit] = positions
     sums = yield from read(Request(_Pack(problem.shape, mode), slots, single=True))
-    if np.isinf(values := sums.samples["values"][is_visit]).any():
+    return visits_at(problem, mode, present, sums.samples["values"][is_visit])
+
+
+def visits_at(problem: Problem, mode: int, present: Present, values: Array) -> Visits:
+    """The visits that have these values, with the splines for their positions."""
+    counts, positions = present
+    if np.isinf(values).any():
         raise ValueError(INFINITE)
     splines = Splines.on(problem.constraints[mode].axes[0], positions)
     return Visits(problem.shape, mode, splines, counts, positions, values)
+
+
+def _of_visits(visits: Visits) -> Presence:
+    seen = ~np.isnan(visits.values[:, _checked_variables(visits.shape, visits.mode)])
+    sizes = (visits.samples, len(visits.counts)), (visits.positions, visits.shape[visits.mode])
+    by_sample, by_position = (
+        np.column_stack([np.bincount(places[column], minlength=size) for column in seen.T])
+        for places, size in sizes
+    )
+    return Presence(visits.mode, Present(visits.counts, visits.positions), by_sample, by_position)
 
 
 def _checked_variables(shape: tuple[int, ...], mode: int) -> Array:

@@ -20,6 +20,7 @@ class Probe(Reduction):
     keep: int = 0  # how many columns of Z to return
     sums_down: bool = True
     takes_all: bool = False  # with few samples, the first read fetches the whole data instead
+    missing_by_cell = ("missing",)
 
     @property
     def width(self) -> int:

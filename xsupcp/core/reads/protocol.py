@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Literal, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Tile:
     values: Array  # (samples, cells of the box)
     missing: Array | None  # like `values`; None when nothing is missing
     squares: Array | None  # of each sample; only when the request finds missing cells
-    box: tuple[slice, ...]
+    box: tuple[slice, ...]  # for a long table, one side is an array of positions
     shape: tuple[int, ...]  # of a whole sample
     whitening: Whitening | None = None  # the values have been multiplied by its scale
 
@@ -108,6 +108,8 @@ class Reduction:
 
     sums_across = True
     sums_down = True
+    # The sums by cell that count missing values, including those that no tile holds.
+    missing_by_cell: ClassVar[tuple[str, ...]] = ()
 
     @property
     def width(self) -> int:

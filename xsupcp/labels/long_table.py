@@ -1,0 +1,233 @@
+"""A long table, with a row for each visit, as an array of subjects by times, and back."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsupcp.blocks.machine import check_room
+from xsupcp.blocks.visit_array import VisitArray
+from xsupcp.core.results import Array
+from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.indexes import plain_indexes
+from xsupcp.labels.layout import Layout
+from xsupcp.labels.metadata import links, without_storage
+from xsupcp.labels.times import source_of
+from xsupcp.labels.values import plain_coords, plain_values
+from xsupcp.labels.visit_checks import check_filled, check_one_value, check_visits_differ
+
+
+class LongTable(NamedTuple):
+    """The names of a table's dimension of rows, and of two coordinates along it."""
+
+    rows: str
+    subject: str
+    time: str
+
+    @classmethod
+    def find(cls, data: Any, subjects: Collection[Any], smooth: Collection[Any]) -> Any:
+        """The names, if `data` has its samples and a smooth mode along one dimension. Else None."""
+        if not isinstance(data, xr.DataArray | xr.Dataset):
+            return None
+        known = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+        along = {
+            name: str(known[name].dims[0])
+            for name in (*subjects, *smooth)
+            if isinstance(name, str) and name in known and known[name].ndim == 1
+        }
+        ids = [name for name in subjects if isinstance(name, str) and name in along]
+        times = [name for name in smooth if name in along and name not in ids]
+        pairs = [(one, time) for one in ids for time in times if along[one] == along[time]]
+        if not pairs:
+            return None
+        (subject, time), rows = pairs[0], along[pairs[0][0]]
+        if len(subjects) > 1 or len(pairs) > 1:
+            raise ValueError(
+                f"A long table has one coordinate of subjects and one of times along {rows!r}, but "
+                f"sample_dim names {listing(subjects)} and smooth {listing(times)}. Name one each."
+            )
+        return cls(rows, subject, time)
+
+    def grid(
+        self,
+        table: xr.DataArray,
+        needed: Collection[Hashable] = (),
+        model: Layout | None = None,
+    ) -> xr.DataArray:
+        """The table on its distinct subjects and times, in order. It holds only the visits.
+
+        Other coordinates of the rows go to the subjects or the times, if each has one value. Those
+        that are `needed` must go to the subjects.
+        """
+        check_array(table)
+        check_room("This table", 8 * table.size, "Pass fewer rows")
+        table = plain_indexes(plain_coords(table, None if model is None else model.coords))
+        labels = table.get_index(self.rows).to_flat_index().rename(self.rows)
+        if isinstance(table.indexes.get(self.rows), pd.MultiIndex):
+            table = table.reset_index(self.rows)
+        plain = plain_values(table, [self.rows], None if model is None else model.attrs)
+        (samples, ids), (positions, times) = (
+            _distinct(table[name].variable, name, labels) for name in self[1:]
+        )
+        check_visits_differ(samples, positions, ids, times, labels)
+
+        values = plain.variable.transpose(self.rows, ...).to_numpy()
+        values = values if values.dtype.kind == "f" else values.astype(float)
+        shape = (len(ids), len(times), *values.shape[1:])
+        coords = table.coords.to_dataset().drop_dims(self.rows).drop_vars(self[1:], errors="ignore")
+        for index in (ids, times):
+            coords.coords[index.name] = index
+            coords[index.name].attrs = dict(table[index.name].attrs)
+        sources = {source_of(str(name), table.coords) for name in needed}
+        for name, variable in table.coords.variables.items():
+            if variable.dims != (self.rows,) or name in self[1:]:
+                continue
+            if name in sources:
+                check_one_value(_as_index(variable), samples, ids, name)
+            elif name == self.rows:
+                continue
+            codes = pd.factorize(_as_index(variable))[0]
+            for dim, groups in ((self.subject, samples), (self.time, positions)):
+                firsts = np.unique(groups, return_index=True)[1]
+                if (codes == codes[firsts][groups]).all():
+                    own = variable.to_base_variable()[firsts]
+                    coords.coords[name] = xr.Variable(dim, own._data, own.attrs)
+                    break
+        dims = (self.subject, self.time, *(dim for dim in table.dims if dim != self.rows))
+        array: Any = VisitArray(shape, 1, samples, positions, values, labels)
+        grid = xr.DataArray(array, coords.coords, dims, attrs=plain.attrs).rename(table.name)
+        grid.encoding = links(table.encoding)
+        return grid
+
+
+def plain_columns(table: xr.Dataset) -> xr.Dataset:
+    """With floats in the place of pandas' nullable and Arrow numbers, in the data variables."""
+    plain = {}
+    for name in table.data_vars:
+        each = table.variables[name]
+        if not isinstance(each.dtype, np.dtype) and each.dtype.kind in "biuf":
+            values = _as_index(each).to_numpy(float, na_value=np.nan)
+            plain[name] = xr.Variable(each.dims, values, each.attrs)
+    return table.assign(plain)
+
+
+def visits_in(da: Any) -> VisitArray | None:
+    """The values of an array that was made from a long table."""
+    values = da.variable._data if isinstance(da, xr.DataArray) else None  # `data` would load.
+    return values if isinstance(values, VisitArray) else None
+
+
+def as_table(result: xr.DataArray, data: Any = None) -> xr.DataArray:
+    """A result as the rows that it holds, if any, with their coordinates in `data`."""
+    if (visits := visits_in(result)) is None:
+        return result
+    subject, time, rows = result.dims[0], result.dims[visits.axis], visits.labels.name
+    dims = (rows, *(dim for dim in result.dims if dim not in (subject, time)))
+    coords = result.coords.to_dataset()
+    if data is None:
+        places = {subject: visits.samples, time: visits.positions}
+        coords = coords.isel({dim: xr.Variable(rows, each) for dim, each in places.items()})
+        coords = coords.assign_coords({rows: visits.labels})
+    else:
+        own = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
+        own = own.drop_dims([dim for dim in own.dims if dim != rows])
+        own = own.set_coords(list(own.data_vars))
+        coords = coords.drop_dims([subject, time]).assign_coords(own.coords)
+    table = xr.DataArray(visits.values, coords.coords, dims, attrs=result.attrs).rename(result.name)
+    table.encoding = result.encoding
+    order = [dim for dim in getattr(data, "dims", ()) if dim in dims]
+    is_array = isinstance(data, xr.DataArray)
+    return without_storage(table.transpose(*order, ...) if is_array else table)
+
+
+def of_subjects(covariates: Any, da: xr.DataArray) -> Any:
+    """Covariates that have a value for each row of a long table, with the subject of each."""
+    if (visits := visits_in(da)) is None:
+        return covariates
+    subject, rows = str(da.dims[0]), visits.labels
+    ids = da.indexes[subject]
+    if isinstance(covariates, xr.DataArray | xr.Dataset):
+        if rows.name not in covariates.dims or covariates.sizes[rows.name] == len(ids) < len(rows):
+            return covariates
+        return _xarray_of_subjects(covariates, visits, ids)
+    if isinstance(covariates, pd.Series | pd.DataFrame):
+        names = [*covariates.index.names, *getattr(covariates, "columns", ())]
+        if subject in names or len(covariates) != len(rows) or len(rows) == len(ids):
+            return covariates
+        covariates = covariates.iloc[_row_order(covariates.index, rows, subject)]
+        return covariates.set_axis(ids[visits.samples])
+    if isinstance(covariates, Mapping) and subject not in covariates:
+        columns = {k: np.array(v) if isinstance(v, list) else v for k, v in covariates.items()}
+        return {name: of_subjects(values, da) for name, values in columns.items()}
+    if isinstance(covariates, np.ndarray) and covariates.shape[:1] == (len(rows),):
+        if len(rows) == len(ids):
+            raise ValueError(
+                f"covariates could be in the order of the rows, or of the sorted {subject!r}. Pass "
+                f"a DataFrame with a column {subject!r}, or name coordinates."
+            )
+        for column in covariates.reshape(len(rows), -1).T:
+            check_one_value(pd.Index(column), visits.samples, ids, "covariates")
+        return covariates[np.unique(visits.samples, return_index=True)[1]]
+    return covariates
+
+
+def as_dataset(covariates: Any) -> xr.Dataset:
+    """A lone covariate as a Dataset. It may be one of its own coordinates."""
+    if isinstance(covariates, xr.Dataset):
+        return covariates
+    name = "x0" if covariates.name is None else covariates.name
+    return covariates.drop_vars(name, errors="ignore").to_dataset(name=name)
+
+
+def _xarray_of_subjects(covariates: Any, visits: VisitArray, ids: pd.Index) -> Any:
+    """As a DataFrame that is indexed by the subject, and repeats it."""
+    rows, subject = visits.labels, str(ids.name)
+    covariates = as_dataset(covariates)
+    columns = {str(name): covariates.variables[name] for name in covariates.data_vars}
+    if wide := [name for name, each in columns.items() if each.dims != (rows.name,)]:
+        raise ValueError(
+            f"The covariate {wide[0]!r} lies along {listing(columns[wide[0]].dims)}, and not along "
+            f"{rows.name!r} alone. Give each covariate as a variable of its own."
+        )
+    table = pd.DataFrame({name: _as_index(each) for name, each in columns.items()})
+    if subject in covariates.variables:
+        own = _as_index(covariates.variables[subject]).rename(subject)
+        return table.drop(columns=subject, errors="ignore").set_axis(own)
+    order = _row_order(covariates.get_index(rows.name), rows, subject)
+    return table.iloc[order].set_axis(ids[visits.samples])
+
+
+def _row_order(given: pd.Index, rows: pd.Index, subject: str) -> Array:
+    if given.equals(rows):
+        return np.arange(len(rows))
+    if given.is_unique and rows.is_unique and (order := given.get_indexer(rows)).min() >= 0:
+        return order
+    raise ValueError(
+        f"covariates has rows labelled {listing(given)}, and the long table {listing(rows)}. Give "
+        f"the covariates a column {subject!r} to match them by."
+    )
+
+
+def no_values(
+    layout: Layout, time: str, samples: Array, positions: Array, labels: pd.Index
+) -> VisitArray:
+    """Visits on a layout's grid, at which a result is wanted."""
+    shape, axis = (layout.n_samples, *layout.feature_shape), 1 + layout.feature_dims.index(time)
+    empty = np.broadcast_to(np.nan, (len(samples), *shape[1:axis], *shape[axis + 1 :]))
+    return VisitArray(shape, axis, samples, positions, empty, labels)
+
+
+def _as_index(variable: xr.Variable) -> pd.Index:
+    return variable.to_base_variable().to_index_variable().to_index()
+
+
+def _distinct(variable: xr.Variable, name: str, labels: pd.Index) -> tuple[Array, pd.Index]:
+    """Each row's place among the sorted values of a coordinate, and those values."""
+    codes, distinct = pd.factorize(_as_index(variable), sort=True)
+    index = pd.Index(distinct)
+    if not isinstance(index.dtype, np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype):
+        index = pd.Index(index.tolist())  # From categories, or a nullable type.
+    check_filled(codes, index.rename(name), labels)
+    return codes, index.rename(name)
