@@ -119,9 +119,10 @@ def warn_of_misplaced_rows(table: Any, da: xr.DataArray, sample_dims: tuple[str,
     if isinstance(table, pd.DataFrame) and table.columns.is_unique:
         keys |= {dim: pd.Index(table[dim]) for dim in da.dims if dim in table.columns}
     keys = {dim: keys[dim] for dim in da.dims if dim in keys and dim in da.indexes}
-    if len(keys) < 2 or not set(sample_dims) & set(keys):
+    if not set(keys) & set(sample_dims) or set(keys) <= set(sample_dims):
         return
     rows = np.flatnonzero(np.any([key.isna() for key in keys.values()], axis=0))
+    rows = rows[pd.DataFrame(table.iloc[rows]).notna().any(axis=1)]  # Empty lines do no harm.
     if not rows.size:
         return
     places = {}
