@@ -144,6 +144,12 @@ def test_the_benchmark_of_many_files(load, tmp_path):
     assert load("benchmarks/many_files.py")["convert"]([file], tmp_path / "a.zarr")["peak GiB"] > 0
 
 
+def test_the_benchmark_of_effects(load, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["effects.py", "--studies", "2", "--ranks", "3"])
+    load("benchmarks/effects.py")
+    assert float(capsys.readouterr().out.split()[-2].rstrip("%")) > 85
+
+
 def test_the_benchmark_of_prediction(load):
     cells = load("benchmarks/prediction.py")["simulation"]((200, (6, 5), 2, 2.0, 2.0, 3), 1)
     assert float(cells[5]) < 0.2

@@ -89,6 +89,15 @@ def test_a_spline_is_shown_along_its_range(from_table):
     xr.testing.assert_allclose(model.effects("site"), model.effects()[-2:])
 
 
+def test_a_polynomial_of_a_table_is_shown_at_the_same_percentiles():
+    da, formula = study(), "~ poly(age, 2)"
+    effects = fit(da, formula).effects("age")
+    model = fit(da, pd.DataFrame({"age": da.age}), formula=formula)
+    xr.testing.assert_allclose(model.effects("age"), effects)
+    whole = model.effects()
+    xr.testing.assert_allclose(model.effects(whole.covariate[1]), whole[1:])
+
+
 def test_an_interaction_is_shown_at_each_level():
     model = fit(study(), "~ age * site")
     effects = model.effects("age")

@@ -295,7 +295,7 @@ def _in_data_units(
     # An open coefficient can still say where other effects are cut off. The model's stands in.
     is_open = np.isnan(refits.coefficients)
     coefficients = np.where(is_open, plan.parameters.coefficients, refits.coefficients)
-    is_open, parameters = is_open.any(axis=-1), record.fit.parameters
+    is_open, parameters = np.max(is_open, axis=-1), record.fit.parameters
     if parameters.intercept is None:
         at_zero = np.zeros(parameters.rank) if parameters.nonnegative else None
         return loadings, coefficients, is_open, at_zero

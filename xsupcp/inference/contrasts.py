@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.covariates.formula.expressions import variable_name
@@ -19,6 +20,8 @@ Changes = str | Iterable[str] | Mapping[str, Any] | None
 
 # Where a curved effect is shown, and where a number is held while it modifies another's effect.
 ALONG_CURVE, LOW_AND_HIGH = (0.1, 0.3, 0.5, 0.7, 0.9), (0.1, 0.9)
+# Transforms whose first column is a straight line in their argument.
+_LINEAR_FIRST = ("poly(", "center(", "scale(", "standardize(")
 
 
 class Contrast(NamedTuple):
@@ -47,7 +50,8 @@ def contrasts(record: Record, changes: Changes) -> list[Contrast]:
             f"{{'age': [40, 60]}}, not a {type(changes).__name__}."
         )
     found = []
-    for name in [changes] if isinstance(changes, str) else np.ravel(list(changes)).tolist():
+    names = changes if isinstance(changes, str) or hasattr(changes, "shape") else list(changes)
+    for name in np.ravel(np.asarray(names, dtype=object)).tolist():
         if name in coding.covariates:
             found += _of_covariate(record, name)
         elif name in coding.names:
@@ -158,16 +162,14 @@ def _values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any
     for factor in factors:
         if factor.levels and variable_name(read_factor(factor.source).values) == name:
             return list(factor.levels)
+    values: Any
     if name in coding.names:
         values = record.observed_design[:, coding.names.index(name)]
     elif coding.from_coords and name.partition(".")[0] in coords.variables:
         coordinate = coords[name]
         values = coordinate.to_index() if coordinate.ndim == 1 else coordinate.values.ravel()
-    else:  # Of a table, only a spline's range is left.
-        calls = [f for f in factors if not f.time_codings and _is_call_on(f, name)]
-        states = [f.state.get(ast.unparse(read_factor(f.source).values), {}) for f in calls]
-        ends = [(s["lower_bound"], s["upper_bound"]) for s in states if "lower_bound" in s]
-        values = np.linspace(*ends[0], 101) if ends else np.empty(0)
+    else:
+        values = _recovered(record, name)
     index = pd.Index(values).dropna().sort_values()
     if index.nunique() <= len(quantiles) or index.inferred_type in ("string", "categorical"):
         return list(index.unique())
@@ -180,8 +182,27 @@ def _values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any
     return list(picked.unique())
 
 
-def _is_call_on(factor: Factor, name: str) -> bool:
-    node = read_factor(factor.source).values
+def _recovered(record: Record, name: str) -> Array:
+    """Values of a table's number, which the model has kept only as the formula coded it."""
+    coding, design = record.coding, record.observed_design
+    for factor in _factors(record, name):
+        node = read_factor(factor.source).values
+        if factor.time_codings or not _is_call_on(node, name):
+            continue
+        state = factor.state.get(ast.unparse(node), {})
+        if "lower_bound" in state:  # a spline
+            return np.linspace(state["lower_bound"], state["upper_bound"], 101)
+        if factor.label in coding.term_columns and factor.label.startswith(_LINEAR_FIRST):
+            assert coding.formula is not None
+            mean, column = coding.formula.means[name], coding.term_columns[factor.label][0]
+            ends = np.array([mean, mean + (abs(mean) or 1)])
+            low, high = factor.encode({name: ends}, pd.RangeIndex(2))[:, 0]
+            values = mean + (design[:, column] - low) / (high - low) * np.ptp(ends)
+            return np.round(values, 9 - int(np.log10(abs(values).max())))
+    return np.empty(0)
+
+
+def _is_call_on(node: ast.expr, name: str) -> bool:
     return isinstance(node, ast.Call) and [*map(variable_name, node.args[:1])] == [name]
 
 
@@ -190,10 +211,7 @@ def _between(record: Record, values: Mapping[str, Any], step: float = 0) -> list
 
     With a `step`, the two values are that far apart, and the effect is for one unit.
     """
-    lists = {
-        name: list(given) if np.ndim(given) else [np.asarray(given)[()]]
-        for name, given in values.items()
-    }
+    lists = {name: _as_list(given) for name, given in values.items()}
     name, *others = [*lists] or [""]
     if len(lists.get(name, ())) < 2 or not all(lists.values()):
         raise ValueError(
@@ -215,6 +233,12 @@ def _between(record: Record, values: Mapping[str, Any], step: float = 0) -> list
     if len({each.name for each in found}) < len(found):
         raise ValueError("covariates has a value more than once. Give each once.")
     return found
+
+
+def _as_list(given: Any) -> list[Any]:
+    if isinstance(given, xr.DataArray | np.ndarray):
+        return list(np.asarray(given).ravel())
+    return list(given) if np.ndim(given) else [given]
 
 
 def _text(value: Any) -> str:

@@ -79,10 +79,10 @@ class Shown:
     def title(self, i: int, inches: float) -> str:
         lacks = self.has_intervals and np.isnan(self.table.values[1, i]).all()
         title, ending = self.chosen[i].title, "no interval" * bool(lacks)
-        whole = axis_title(title, ending, inches - 0.2)
         name, _, change = title.partition(": ")
-        if "\n" not in whole or not change:
-            return whole
+        longest = max((each.title for each in self.chosen), key=len)
+        if not change or "\n" not in axis_title(longest, ending, inches - 0.2):
+            return axis_title(title, ending, inches - 0.2)
         return f"{axis_title(name + ':', '', inches)}\n{axis_title(change, ending, inches - 0.2)}"
 
     def title_height(self, inches: float) -> float:
@@ -176,8 +176,8 @@ def _underline(ax: Axes, scale: Scale, is_marked: Array, row: int, color: str) -
     lefts, rights = scale.edges[:-1].copy(), scale.edges[1:].copy()
     lefts[breaks], rights[breaks - 1] = scale.centres[breaks], scale.centres[breaks - 1]
     heights = np.full(len(starts), 0.025 + 0.035 * row)
-    look = {"color": color, "linewidth": 2.5, "transform": ax.get_xaxis_transform()}
-    ax.hlines(heights, lefts[starts], rights[stops - 1], gid="marks", **look)
+    ends, place = (lefts[starts], rights[stops - 1]), ax.get_xaxis_transform()
+    ax.hlines(heights, *ends, color=color, linewidth=2.5, transform=place, gid="marks")
 
 
 def _pictures(shown: Shown) -> list[Picture]:
@@ -187,7 +187,7 @@ def _pictures(shown: Shown) -> list[Picture]:
     if shown.has_intervals:
         values = np.concatenate([values, _leaves_out_zero(*table.values[1:])])
         keys += [~i for i in keys]
-    coords = table[0, 0].drop_vars(dim).coords.assign({dim: keys})
+    coords = table[0, 0].drop_vars([dim]).coords.assign({dim: keys})
     array = xr.DataArray(values, coords, table.dims[1:])
     if not (picture_axes(scales) or eem_axes(scales)):
         # The two longest span the picture. Names are easier to read down its side.
@@ -261,7 +261,7 @@ def _stipple(
 ) -> None:
     """Dot the marked cells: in white where the colour is dark."""
     if picture.channels:
-        is_marked, shade = is_marked.any(axis=-1), np.zeros(shade.shape[:-1])
+        is_marked, shade = np.max(is_marked, axis=-1), np.zeros(shade.shape[:-1])
     x, y = picture.horizontal, picture.vertical
     across, down = (
         1 if scale.names else math.ceil(len(scale.order) / max(_DOTS_AN_INCH * inches, 1))
