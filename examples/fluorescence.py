@@ -2,7 +2,7 @@
 
     python examples/fluorescence.py [FOLDER] [--rank 3]
 
-FOLDER holds scans/, absorbance/, blank.csv, and sites.csv with the columns sample and site.
+FOLDER holds a run's scans, blanks and absorbance, and sites.csv with the columns sample and site.
 Without it, a study is made up.
 """
 
@@ -17,13 +17,14 @@ from xsupcp import eem
 
 
 def analyse(folder: Path, rank: int | str) -> None:
-    blank, absorbance = eem.read(folder / "blank.csv"), eem.read_spectra(folder / "absorbance")
-    scans = eem.correct(eem.read(folder / "scans"), blank, absorbance)
+    sites = pd.read_csv(folder / "sites.csv", index_col="sample", dtype=str)["site"]
+    run = eem.read_run(folder, names=sites.index)
+    print(run["files"].to_pandas(), f"\nLeft out:\n{run.attrs['left_out']}\n", sep="\n")
+    scans = eem.correct(run)
     ready = eem.normalize(eem.remove_scatter(scans, interpolate=True))
     model = ready.supcp.fit(None, "sample", rank, nonnegative="all")
     print(model)
 
-    sites = pd.read_csv(folder / "sites.csv", index_col="sample", dtype=str)["site"]
     print("\nMean Fmax, in Raman units:")
     print(eem.fmax(model).to_pandas().groupby(sites).mean().round(3))
     eem.plot_samples(scans).savefig("samples.png")

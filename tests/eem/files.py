@@ -31,6 +31,11 @@ FILES = {
     "plain, without corner": [list(EXCITATION), *matrix("")[1:]],
     "plain, transposed": matrix("NA", EXCITATION, EMISSION, VALUES.T),
     "plain, amid notes": [["notes"], *(["", "", *row] for row in matrix("nm"))],
+    "plain, transposed under a word": matrix("Wavelength", EXCITATION, EMISSION, VALUES.T),
+    "plain, with row numbers": [[k or "", *row] for k, row in enumerate(matrix("nm"))],
+    "three columns": [
+        [x, m, VALUES[i, j]] for j, x in enumerate(EXCITATION) for i, m in enumerate(EMISSION)
+    ],
     "cary": cary(),
     "aqualog": matrix("Wavelength", across=EXCITATION[::-1], values=VALUES[:, ::-1]),
     "aqualog, processed": matrix("Sample - Blank", between=[["nm"], ["Normalized by 1.000"]]),
@@ -60,6 +65,6 @@ def text(rows, separator=",", decimal=".", newline="\n"):
 
 
 def write(path, rows, encoding="utf-8", **form):
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(text(rows, **form).encode(encoding))
     return path

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -18,8 +20,8 @@ def closed_figures():
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    truth, blank = write_study(folder), eem.read(folder / "blank.csv")
-    scans = eem.correct(eem.read(folder / "scans"), blank, eem.read_spectra(folder / "absorbance"))
+    truth = write_study(folder)
+    scans = eem.correct(eem.read_run(folder))
     ready = eem.normalize(eem.remove_scatter(scans))
     return scans, ready, ready.supcp.fit(None, "sample", 3, nonnegative="all"), truth
 
@@ -40,6 +42,25 @@ def test_fmax_is_the_true_intensity_in_raman_units(study, tmp_path):
         eem.fmax(ready.supcp.fit(None, "sample", 3))
     with pytest.raises(ValueError, match="normalized_by"):
         eem.fmax(ready.drop_vars("normalized_by").supcp.parafac(3, "sample"))
+
+
+@pytest.mark.parametrize("has_stray", [True, False])
+def test_fmax_comes_from_a_peak_that_the_data_supports(has_stray):
+    emission, excitation = np.arange(290.0, 600, 5), np.arange(250.0, 330, 5)
+    spectrum = bell(emission, 330, 20) + 4 * has_stray * bell(emission, 580, 6)
+    amounts = np.linspace(1, 2, 6)
+    da = xr.DataArray(
+        np.einsum("s,i,j->sij", amounts, spectrum, bell(excitation, 280, 12)),
+        {"sample": range(6), "emission": emission, "excitation": excitation},
+    )
+    da += np.random.default_rng(0).normal(0, 1e-4, da.shape)
+    # The corner is not measured, and a band is cut through the true peak.
+    is_kept = (da.emission < 2 * da.excitation - 35) & (abs(da.emission - da.excitation - 50) > 10)
+    model = da.where(is_kept).supcp.parafac(1, "sample", nonnegative="all")
+    with pytest.warns(match="not measured.*Ex 280, Em 330") if has_stray else nullcontext():
+        found, title = eem.fmax(model), eem.plot_components(model).axes[0].get_title()
+    np.testing.assert_allclose(found[:, 0], amounts, rtol=0.01)
+    assert title.endswith("Ex 280, Em 330")
 
 
 def test_the_recipe_finds_the_published_components_of_portsurvey(tmp_path):

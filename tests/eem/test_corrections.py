@@ -67,9 +67,17 @@ def test_all_steps_in_their_order_and_by_label():
     assert (found.attrs["units"], found.name, da.attrs) == ("RU", "intensity", {})
 
 
-def test_aqualog_endings_are_set_aside():
-    da = DA.assign_coords(sample=[f"{name}SEM" for name in NAMES])
-    blanks = eems(np.arange(1.0, 4)[:, None, None], [f"{name}BEM" for name in "cba"])
+@pytest.mark.parametrize(
+    ("scan", "blank"),
+    [
+        ("{}SEM", "{}BEM"),
+        ("{} (01) - Waterfall Plot Sample", "{} (01) - Waterfall Plot Blank"),
+        ("20240301_1015_{}", "20240301_1012_{}_Blank"),
+    ],
+)
+def test_endings_and_time_stamps_are_set_aside(scan, blank):
+    da = DA.assign_coords(sample=[scan.format(name) for name in NAMES])
+    blanks = eems(np.arange(1.0, 4)[:, None, None], [blank.format(name) for name in "cba"])
     np.testing.assert_allclose((da - eem.correct(da, blanks, raman=False))[:, 0, 0], [3, 2, 1])
 
 
@@ -121,6 +129,10 @@ def test_a_step_is_lazy_leaves_its_input_and_is_refused_twice(name):
         ({"blank": eems(1.0, ["x", "y"])}, "coordinate 'blank'"),
         ({"blank": eems(1.0, ["x"])[:, ::2]}, "align"),
         ({"blank": eems(0.0, ["x"])}, "no Raman peak"),
+        ({"absorbance": 100 * 10**-ABSORBANCE}, "transmittance"),
+        ({"absorbance": ABSORBANCE, "baseline": (750, 800)}, "not measured"),
+        ({"absorbance": ABSORBANCE, "baseline": 680}, "two wavelengths"),
+        ({"dilution": 2, "baseline": (680, 700)}, "baseline"),
         ({"dilution": 0}, "positive"),
         ({"dilution": "volume"}, "volume"),
         ({"dilution": 2, "path_length": 5}, "path_length"),
@@ -143,6 +155,51 @@ def test_doubts_about_absorbance():
         eem.correct(DA, absorbance=3.5 * ABSORBANCE)
     with pytest.warns(xsupcp.InputWarning, match="ends at 500"):
         eem.correct(DA, absorbance=ABSORBANCE.sel(wavelength=slice(500)) / 100)
+
+
+def test_a_baseline_is_subtracted_from_each_spectrum():
+    true = ABSORBANCE.where(ABSORBANCE["wavelength"] < 660, 0)
+    expected = eem.correct(DA, absorbance=true, path_length=2)
+    shifted = true + np.array([[0.05], [-0.1], [0]])
+    found = eem.correct(DA, absorbance=shifted, path_length=2, baseline=(670, 700))
+    xr.testing.assert_allclose(found, expected)
+    assert "baseline 670 to 700" in found.attrs["processing"]
+    with pytest.warns(xsupcp.InputWarning, match="of 'b' ends below zero"):
+        found = eem.correct(DA, absorbance=shifted, path_length=2)
+    np.testing.assert_allclose((found / expected)[:, 9, 9], [10**0.025, 1, 1])
+    with pytest.warns(xsupcp.InputWarning, match="of 'b' is negative"):
+        found = eem.correct(DA, absorbance=shifted, path_length=2, baseline=False)
+    np.testing.assert_allclose((found / expected)[1], 10**-0.05)
+
+
+def test_doubts_about_blanks():
+    blanks = eems(1.0)
+    with pytest.warns(xsupcp.InputWarning, match="brighter than 'a', 'b', 'c'.*swapped"):
+        eem.correct(blanks, DA)
+    blanks[1, :, 0] = np.nan
+    for da in (DA, DA.chunk(sample=1)):
+        with pytest.warns(xsupcp.InputWarning, match="blank of 'b' lacks.* excitation 250"):
+            found = eem.correct(da, blanks, raman=False)
+        np.testing.assert_array_equal(found, DA.values - blanks.values)
+
+
+def test_a_band_with_two_widths():
+    found = eem.remove_scatter(DA, rayleigh=((4, 10), (0, 6)), raman=(0, 0))
+    found = found[0].sel(excitation=300)
+    cut = found["emission"].values[found.isnull()]
+    assert cut.tolist() == [*range(296, 312, 2), *range(600, 608, 2)]
+    assert (found.sel(emission=slice(294)) == 0).all()
+    with pytest.raises(ValueError, match="below, above"):
+        eem.remove_scatter(DA, raman=((1, 2, 3), 4))
+
+
+def test_peak_b_of_a_scan_that_starts_within_the_scatter():
+    short = DA.sel(emission=slice(294, None))
+    found = eem.indices(eem.remove_scatter(short, rayleigh=((12, 15), 15), interpolate=True))
+    # From zero at 263 nm to the first value beyond the Raman band, at 314 nm.
+    np.testing.assert_allclose(found["b"], DA.sel(emission=314, excitation=275) * 47 / 51)
+    with pytest.warns(xsupcp.InputWarning, match="at the end of a scan"):
+        eem.indices(eem.remove_scatter(short, interpolate=True, below="missing"))
 
 
 def test_the_bands_are_where_scatter_is():

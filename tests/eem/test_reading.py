@@ -7,6 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import xsupcp
 from tests import datasets
 from tests.eem.files import EMISSION, EXCITATION, FILES, VALUES, cary, matrix, text, write
 from xsupcp import eem
@@ -234,6 +235,18 @@ NM, A = np.arange(500.0, 440, -10), np.arange(6) / 100
         (np.c_[NM, A], ["f"]),
         ([["a title"], ["nm", "A"], *np.c_[NM, A]], ["f"]),
         ([["wavelength", "s1", "s2"], *np.c_[NM, A, 2 * A]], ["s1", "s2"]),
+        ([["wavelength", "23001", "23007"], *np.c_[NM, A, A]], ["23001", "23007"]),
+        ([["", "301", "302", "305"], *np.c_[NM, A, A, A]], ["301", "302", "305"]),
+        ([["", "wavelength", "s1", "s2"], *np.c_[:6, NM, A, 2 * A]], ["s1", "s2"]),
+        ([["wavelength", "s1", "s2"], *np.c_[1:7, NM, A, 2 * A]], ["s1", "s2"]),
+        (
+            [
+                ["Baseline 100%T", "", "s1", ""],
+                ["Wavelength (nm)", "Abs"] * 2,
+                *np.c_[NM, A + 1, NM, A],
+            ],
+            ["f"],
+        ),
         (
             [["s1", "", "s2", ""], ["Wavelength (nm)", "Abs"] * 2, *np.c_[NM, A, NM, A]],
             ["s1", "s2"],
@@ -263,5 +276,55 @@ def test_spectra_that_need_a_word(tmp_path):
     np.testing.assert_array_equal(eem.read_spectra(path, column=2)[0], A[::-1])
     with pytest.raises(eem.FormatError, match="For an EEM, use read"):
         eem.read_spectra(write(path, PLAIN))
-    with pytest.raises(eem.FormatError, match="transmittance"):
-        eem.read_spectra(write(path, [["nm", "%T"], *np.c_[NM, A]]))
+
+
+@pytest.mark.parametrize(
+    ("header", "full"),
+    [
+        ([["nm", "%T"]], 100),
+        ([["Wavelength (nm)", "Transmission (%)"]], 100),
+        ([["nm", "Transmittance"]], 1),
+        ([["YUNITS", "TRANSMITTANCE"], ["FIRSTX", 500], ["NPOINTS", 6], ["XYDATA"]], 100),
+    ],
+)
+def test_transmittance_becomes_absorbance(header, full, tmp_path):
+    path = write(tmp_path / "f.csv", [*header, *np.c_[NM, full * 10**-A]])
+    np.testing.assert_allclose(eem.read_spectra(path)[0].sel(wavelength=NM), A, atol=1e-12)
+
+
+@pytest.mark.parametrize("corner", [0, np.nan])
+@pytest.mark.parametrize("separator", [",", "   "])
+def test_wavelengths_with_exponents(corner, separator, tmp_path):
+    np.savetxt(tmp_path / "a.txt", matrix(corner), delimiter=separator)
+    assert_is_the_eem(eem.read(tmp_path / "a.txt"))
+
+
+def test_a_corner_yields_to_the_signal_and_the_ranges_together(tmp_path):
+    with pytest.warns(xsupcp.InputWarning, match="read as emission"):
+        assert_is_the_eem(eem.read(write(tmp_path / "a.csv", matrix("Ex/Em"))))
+
+
+def test_a_folder_gives_its_scans_or_its_spectra(tmp_path):
+    for k, name in enumerate(["mon/lake", "tue/bog"], 1):
+        write(tmp_path / f"{name}SEM.dat", matrix("", values=k * VALUES))
+        write(tmp_path / f"{name}BEM.dat", PLAIN)
+        write(tmp_path / f"{name}ABS.dat", np.c_[NM, k * A])
+    write(tmp_path / "log.txt", [["Run started"], ["Sample", 1, 2]])
+    with pytest.warns(xsupcp.InputWarning, match=r"left out.*log\.txt.*lakeBEM.*read_run"):
+        scans = eem.read(tmp_path)
+    with pytest.warns(xsupcp.InputWarning, match="left out"):
+        spectra = eem.read_spectra(tmp_path)
+    np.testing.assert_array_equal(scans.sel(sample=["lake", "bog"]), [VALUES, 2 * VALUES])
+    np.testing.assert_array_equal(spectra.sel(sample=["lake", "bog"], wavelength=NM), [A, 2 * A])
+    both = eem.read(tmp_path / "mon" / "*EM.dat")
+    assert both["sample"].values.tolist() == ["lakeBEM", "lakeSEM"]
+
+
+def test_a_folder_hides_neither_a_blank_nor_a_damaged_scan(tmp_path):
+    for name in ("lake", "blank"):
+        write(tmp_path / f"{name}.csv", PLAIN)
+    with pytest.warns(xsupcp.InputWarning, match="look like blanks.*'blank'"):
+        assert eem.read(tmp_path).sizes["sample"] == 2
+    write(tmp_path / "blank.csv", [*PLAIN[:-1], PLAIN[-1][:4]]).rename(tmp_path / "bog.csv")
+    with pytest.raises(eem.FormatError, match="cut short"):
+        eem.read(tmp_path)

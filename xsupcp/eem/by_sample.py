@@ -1,6 +1,5 @@
 """Give each sample its own blank, absorbance or dilution, by label."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.eem.names import parse
+from xsupcp.eem.pairing import namesakes, warn_if_loose
 from xsupcp.labels.checks import listing
-
-# Aqualog names a sample's files by these endings: sample, blank, processed and absorbance.
-_ENDING = re.compile(r"(?:SEM|BEM|PEM|ABS)$")
 
 
 def match_samples(
@@ -32,8 +30,8 @@ def match_samples(
     if offered.has_duplicates:
         raise ValueError(f"{name} has {listing(offered[offered.duplicated()])} more than once.")
     places = offered.get_indexer(wanted)
-    if (places < 0).any() and (bare := _without_endings(offered)).is_unique:
-        places = np.where(places < 0, bare.get_indexer(_without_endings(wanted)), places)
+    if (places < 0).any():
+        places = np.where(places < 0, _by_name(wanted, offered, name), places)
     if (places < 0).any():
         advice = "Make the labels agree with assign_coords"
         if is_blank and by != "blank":
@@ -72,5 +70,20 @@ def factors(da: xr.DataArray, given: Any, name: str, is_blank: bool = False) -> 
     return found
 
 
-def _without_endings(labels: pd.Index) -> pd.Index:
-    return pd.Index([_ENDING.sub("", str(label)) for label in labels])
+def which(da: xr.DataArray, flags: Any) -> str:
+    """The samples that are flagged, for a message."""
+    flags = np.asarray(flags)
+    if "sample" in da.indexes and flags.shape == da["sample"].shape:
+        return listing(da["sample"].values[flags].tolist())
+    return "the samples"
+
+
+def _by_name(wanted: pd.Index, offered: pd.Index, name: str) -> np.ndarray:
+    """The place of each label's only namesake, or -1."""
+    codes, labels = pd.factorize(wanted, use_na_sentinel=False)
+    parsed = parse([*labels, *offered])
+    ours, theirs = parsed[: len(labels)], parsed[len(labels) :]
+    places = [found[0] if len(found) == 1 else -1 for found in namesakes(ours, theirs)]
+    if min(places) >= 0:
+        warn_if_loose([(each, theirs[j]) for each, j in zip(ours, places, strict=True)], name)
+    return np.array(places)[codes]

@@ -6,23 +6,29 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
+from xsupcp.core.results import Array
 from xsupcp.diagnostics.congruence import Factorization
 from xsupcp.eem import history
-from xsupcp.eem.scatter import band_mask
+from xsupcp.eem.scatter import band_mask, half_widths
 from xsupcp.eem.wavelengths import AXES, ascending
 from xsupcp.labels.checks import listing
 
 # A component is scatter if more than this share of its sum of squares lies in bands of these
 # half-widths. With Raman's bands the limit is higher, as they can cross a fluorophore's peak.
-SCATTER_LIMITS = {(15, 15, 0, 0): 0.4, (15, 15, 10, 10): 0.75}
+SCATTER_LIMITS = {(15, 0): 0.4, (15, 10): 0.75}
+# A peak goes on as long as its loading stays above this share, which allows for noise.
+SAME_PEAK = 0.8
+# A peak that was cut out is trusted up to this many times the highest cell that was measured.
+MOST_UNSEEN = 2
 
 
 class Spectra(NamedTuple):
-    """Loadings, (wavelength, component), scaled to a peak of 1, and the products of the peaks."""
+    """Loadings, (wavelength, component), scaled to a maximum of 1, and each component's peak."""
 
     emission: xr.DataArray
     excitation: xr.DataArray
-    heights: xr.DataArray
+    heights: xr.DataArray  # for a score of 1
+    peaks: dict[str, Array]  # the wavelength along each axis
 
     @classmethod
     def of(cls, model: Any) -> "Spectra":
@@ -42,13 +48,14 @@ class Spectra(NamedTuple):
             peak = loading.isel({axis: top}, drop=True).reset_coords(drop=True)
             scaled.append(loading / peak.where(peak != 0, 1))
             heights.append(peak)
-        spectra = cls(scaled[0], scaled[1], heights[0] * heights[1])
+        shares, peaks = _measured_peaks(model, scaled)
+        spectra = cls(scaled[0], scaled[1], heights[0] * heights[1] * shares, peaks)
         spectra._warn_if_odd()
         return spectra
 
     def _warn_if_odd(self) -> None:
-        emission, excitation = (self[k][axis].values.astype(float) for k, axis in enumerate(AXES))
-        a, b = (np.nan_to_num(self[k].values) ** 2 for k in range(2))
+        emission, excitation = (getattr(self, axis)[axis].values.astype(float) for axis in AXES)
+        a, b = (np.nan_to_num(getattr(self, axis).values) ** 2 for axis in AXES)
         labels, shift = self.heights[self.heights.dims[0]].values, emission[:, None] - excitation
 
         def share(cells: np.ndarray) -> np.ndarray:
@@ -56,7 +63,7 @@ class Spectra(NamedTuple):
 
         is_scatter = np.zeros(len(labels), dtype=bool)
         for widths, most in SCATTER_LIMITS.items():
-            is_scatter |= share(band_mask(emission, excitation, np.array(widths))) > most
+            is_scatter |= share(band_mask(emission, excitation, half_widths(*widths))) > most
         is_reversed = (share(shift < 0) > 0.5) & ~is_scatter
         if is_scatter.any():
             warn(
@@ -78,11 +85,52 @@ class Spectra(NamedTuple):
             )
 
 
+def _measured_peaks(model: Any, scaled: list[xr.DataArray]) -> tuple[Array, dict[str, Array]]:
+    """Each component's peak that the data supports: its share of the maximum, and where it is."""
+    grids = [loading[axis].values for loading, axis in zip(scaled, AXES, strict=True)]
+    is_measured, shares, places, moved = _measured(model, grids), [], [], []
+    labels = scaled[0][scaled[0].dims[1]].values.tolist()
+    for label, a, b in zip(labels, scaled[0].values.T, scaled[1].values.T, strict=True):
+        surface = np.nan_to_num(np.outer(a, b))
+        seen = np.unravel_index(np.argmax(surface * is_measured), surface.shape)
+        peak = _summit(a, seen[0]), _summit(b, seen[1])
+        i, j = peak if surface[peak] <= MOST_UNSEEN * surface[seen] else seen
+        shares.append(surface[i, j])
+        places.append((grids[0][i], grids[1][j]))
+        if 0 < surface[i, j] < 0.99:
+            moved.append(f"{label} at Ex {grids[1][j]:.0f}, Em {grids[0][i]:.0f}")
+    if moved:
+        warn(
+            "Some components' loadings are highest in cells that were not measured. Their peak and "
+            f"Fmax are taken where there is data: {'; '.join(moved)}. Consider cutting off the "
+            "wavelengths at which few cells were measured.",
+            InputWarning,
+        )
+    return np.array(shares), dict(zip(AXES, np.array(places).T, strict=True))
+
+
+def _measured(model: Any, grids: list[Array]) -> Array:
+    """A mask of the cells that some sample had. For published spectra, that is all of them."""
+    if (record := getattr(getattr(model, "_model", model), "_record", None)) is None:
+        return np.ones([len(grid) for grid in grids], dtype=bool)
+    cells = record.layout.label_cells(1.0 - record.unobserved, "measured")
+    for axis, grid in zip(AXES, grids, strict=True):
+        cells = ascending(cells, axis, "model").reindex({axis: grid}, method="nearest")
+    return np.asarray(cells.transpose(*AXES).values > 0)
+
+
+def _summit(loading: Array, start: Any) -> int:
+    """The top of the peak that `start` lies on."""
+    hills = np.cumsum(loading < SAME_PEAK * loading[start])
+    return int(np.argmax(np.where(hills == hills[start], np.nan_to_num(loading), -np.inf)))
+
+
 def fmax(model: Any) -> xr.DataArray:
     """Each component's intensity at its own peak, in each sample, with any `normalize` undone.
 
-    It is the score times the maxima of the two loadings. An `InputWarning` names components that
-    lie on scatter, or says if the axes look swapped.
+    It is the score times the maxima of the two loadings. If those meet where nothing was
+    measured, and no measured slope leads there, the highest measured peak is taken instead. An
+    `InputWarning` says so, names components that lie on scatter, or says if the axes look swapped.
 
     Parameters
     ----------

@@ -1,14 +1,16 @@
 """Correct and normalize measured EEMs, so that their intensities can be compared."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.eem import history
-from xsupcp.eem.by_sample import factors, match_samples
+from xsupcp.eem.absorbance import inner_filter
+from xsupcp.eem.by_sample import factors, match_samples, which
+from xsupcp.eem.scatter import RAMAN_WIDTHS, RAYLEIGH_WIDTHS, half_widths, is_clear
 from xsupcp.eem.wavelengths import AXES, JITTER, ascending, checked, interpolated, positions
 from xsupcp.labels.checks import listing
 
@@ -17,10 +19,8 @@ RAMAN_EXCITATION = 350.0
 RAMAN_EMISSION = np.arange(371.0, 428, 2)
 # An excitation must be within 10 nm of 350. Further off, the lamp's spectrum biases the area.
 RAMAN_REACH = 10
-# Beyond this sum of two absorbances per cm, the correction errs by 5% (Kothawala et al. 2013).
-MOST_ABSORBANCE = 1.5
-# An absorbance that ends below this, per cm, is extended as a constant, which errs by 2% at most.
-NEGLIGIBLE = 0.02
+# A sample is suspect if it has less than this share of its blank's light, away from scatter.
+LEAST_OF_BLANK = 0.5
 
 
 def raman_area(blank: xr.DataArray) -> xr.DataArray:
@@ -65,13 +65,14 @@ def raman_area(blank: xr.DataArray) -> xr.DataArray:
 
 
 def correct(
-    da: xr.DataArray,
+    da: xr.DataArray | xr.Dataset,
     blank: xr.DataArray | None = None,
     absorbance: xr.DataArray | None = None,
     *,
     excitation_correction: xr.DataArray | None = None,
     emission_correction: xr.DataArray | None = None,
     path_length: Any = 1.0,
+    baseline: tuple[float, float] | Literal[False] | None = None,
     raman: Any = None,
     dilution: Any = None,
 ) -> xr.DataArray:
@@ -82,11 +83,13 @@ def correct(
 
     Parameters
     ----------
-    da : xarray.DataArray
-        EEMs, as `read` gives them.
+    da : xarray.DataArray or xarray.Dataset
+        EEMs from `read`, or a run from `read_run`. A run brings its own blank and absorbance,
+        unless others are given. If its blank is subtracted already, that gives only the Raman area.
     blank : xarray.DataArray, optional
         Pure water, on the same grid. One serves for all samples. Several are matched by the names
-        in a coordinate ``blank`` of `da`, or else by those of the samples.
+        in a coordinate ``blank`` of `da`, or else by those of the samples. An `InputWarning` names
+        samples that are much weaker than their blank, or lose cells that it lacks.
     absorbance : xarray.DataArray, optional
         Of each sample as it was measured, from `read_spectra`. An `InputWarning` names those that
         absorb too much to be corrected.
@@ -94,6 +97,10 @@ def correct(
         Factors to multiply by, from `read_spectra`. The blank gets them too.
     path_length : float, str, or mapping by sample
         Of the absorbance's cuvette, in cm. The fluorescence is taken to be from one of 1 cm.
+    baseline : pair of float or False, optional
+        A range of wavelengths, such as ``(680, 700)``, whose mean is subtracted from each
+        absorbance spectrum. By default, only one that ends below -0.02 per cm is raised to end at
+        zero, with an `InputWarning`. False leaves that too.
     raman : bool, float, str, or mapping by sample, optional
         The Raman area to divide by. By default that of the blank, if there is one. False keeps the
         instrument's units.
@@ -107,9 +114,14 @@ def correct(
 
     Examples
     --------
+    >>> eem.correct(eem.read_run("survey"), path_length=5, baseline=(680, 700))
     >>> eem.correct(eem.read("scans"), eem.read("water.csv"), eem.read_spectra("absorbance"))
     """
+    if isinstance(da, xr.Dataset):
+        da, blank, absorbance, raman = _unpacked(da, blank, absorbance, raman)
     da, is_flag = checked(da), isinstance(raman, bool | np.bool_ | None)
+    if absorbance is None and baseline is not None:
+        raise ValueError("baseline is that of the absorbance, which is not given. Pass both.")
     if absorbance is None and not (isinstance(path_length, Real) and path_length == 1):
         raise ValueError("path_length is that of the absorbance, which is not given. Pass both.")
     if is_flag and raman and blank is None:
@@ -135,11 +147,14 @@ def correct(
             raise ValueError(
                 "Only one of da and blank has had spectral correction. Give it to both."
             )
-        da = history.after(da - match_samples(da, blank, "blank", is_blank=True), da, history.BLANK)
+        matched = match_samples(da, blank, "blank", is_blank=True)
+        _check_blank(da, matched)
+        da = history.after(da - matched, da, history.BLANK)
     if absorbance is not None:
         history.check_new(da, history.INNER_FILTER)
-        by_emission, by_excitation = _inner_filter(da, absorbance, path_length)
-        da = history.after(da * by_emission * by_excitation, da, history.INNER_FILTER)
+        absorbance = _checked_spectra(absorbance, "absorbance")
+        by_emission, by_excitation, note = inner_filter(da, absorbance, path_length, baseline)
+        da = history.after(da * by_emission * by_excitation, da, history.INNER_FILTER, note)
     if not is_flag or (blank is not None and (raman is None or raman)):
         history.check_new(da, history.RAMAN)
         areas = raman_area(blank) if is_flag and blank is not None else raman
@@ -172,6 +187,54 @@ def normalize(da: xr.DataArray) -> xr.DataArray:
     result = history.after(da.copy(data=(da.variable / size).data), da, history.NORMALIZATION)
     size.attrs = {"units": result.attrs.pop("units")} if "units" in da.attrs else {}
     return result.assign_coords({history.SIZE: size})
+
+
+def _unpacked(run: xr.Dataset, blank: Any, absorbance: Any, raman: Any) -> tuple[Any, ...]:
+    """The EEMs, blank, absorbance and `raman` of a run, where the caller gave no others."""
+    if "eem" not in run.data_vars:
+        raise ValueError(
+            f"da is a Dataset of {listing(run.data_vars)}, and needs 'eem', as from read_run."
+        )
+    da, own = run["eem"], run.data_vars.get("blank")
+    if blank is None and history.BLANK not in history.steps(da):
+        blank = own
+    elif blank is None and own is not None and (raman is None or raman is True):
+        raman = raman_area(own)
+    return da, blank, run.data_vars.get("absorbance") if absorbance is None else absorbance, raman
+
+
+def _check_blank(da: xr.DataArray, blank: xr.DataArray) -> None:
+    """Refuse an empty blank, and warn of one that has gaps or outshines its sample."""
+    if blank.chunks is not None:
+        return
+    is_missing = blank.isnull()
+    if (is_empty := is_missing.all(AXES)).any():
+        raise ValueError(
+            f"blank has no values for {which(da, is_empty)}. Give them a blank, or drop them with "
+            "drop_sel(sample=...)."
+        )
+    widths = half_widths(RAYLEIGH_WIDTHS, RAMAN_WIDTHS)
+    clear = xr.Variable(AXES, is_clear(da["emission"].values, da["excitation"].values, widths))
+    # Lazy samples are not read to see which cells they have, so only whole scans count.
+    is_lost = is_missing & clear & (da.notnull() if da.chunks is None else is_missing.all(AXES[0]))
+    if is_lost.any():
+        at = is_lost.any([dim for dim in is_lost.dims if dim != "excitation"])
+        warn(
+            f"The blank of {which(da, is_lost.any(AXES))} lacks cells at the excitation "
+            f"{listing(da['excitation'].values[at.values].tolist())}, so they are NaN in those "
+            "samples too. A fit takes them as missing. To keep them, use another blank.",
+            InputWarning,
+        )
+    if da.chunks is None:
+        excess = (blank - da).where(clear)
+        light = abs(blank).where(excess.notnull()).sum(AXES)
+        if (is_weak := excess.sum(AXES) > (1 - LEAST_OF_BLANK) * light).any():
+            warn(
+                f"The blank is much brighter than {which(da, is_weak)}, which come out negative. "
+                "Check that samples and blanks are not swapped, and that it is not subtracted "
+                "already.",
+                InputWarning,
+            )
 
 
 def _blank_on_grid(da: xr.DataArray, blank: xr.DataArray) -> xr.DataArray:
@@ -212,51 +275,3 @@ def _spectral_factor(spectrum: xr.DataArray, axis: xr.DataArray, name: str) -> x
             "Cut da to the wavelengths that it covers."
         )
     return xr.Variable(axis.dims, values)
-
-
-def _inner_filter(da: xr.DataArray, absorbance: Any, path_length: Any) -> list[xr.DataArray]:
-    """The factor 10^(A / 2) at each emission, and at each excitation."""
-    from scipy.interpolate import CubicSpline
-
-    spectra = match_samples(da, _checked_spectra(absorbance, "absorbance"), "absorbance")
-    spectra = (spectra / factors(da, path_length, "path_length")).transpose(..., "wavelength")
-    grid, wanted = spectra["wavelength"].values, np.r_[da["emission"], da["excitation"]]
-    rows, shortest = spectra.values.reshape(-1, len(grid)), np.inf
-    found = np.empty((len(rows), len(wanted)))
-    for row, values in zip(found, rows, strict=True):
-        x, y = grid[np.isfinite(values)], values[np.isfinite(values)]
-        is_short = len(x) > 1 and wanted.max() > x[-1] + JITTER
-        if len(x) < 2 or wanted.min() < x[0] - JITTER or (is_short and abs(y[-1]) > NEGLIGIBLE):
-            covered = f"{x[0]:g} to {x[-1]:g} nm" if len(x) else "nothing"
-            raise ValueError(
-                f"absorbance covers {covered}, but da needs {wanted.min():g} to {wanted.max():g} "
-                "nm. Cut da to the wavelengths that it covers."
-            )
-        row[:], shortest = CubicSpline(x, y)(wanted.clip(x[0], x[-1])), min(shortest, x[-1])
-    if wanted.max() > shortest + JITTER:
-        warn(
-            f"absorbance ends at {shortest:g} nm, where it is below {NEGLIGIBLE} per cm. That "
-            "value stands for all longer wavelengths.",
-            InputWarning,
-        )
-    parts = np.split(found, [da.sizes["emission"]], axis=1)
-    is_lit = da["emission"].values[:, None] >= da["excitation"].values
-    total = np.array([(a[:, None] + b)[is_lit].max(initial=0) for a, b in zip(*parts, strict=True)])
-    if (is_dark := total > MOST_ABSORBANCE).any():
-        names = (
-            listing(da["sample"].values[is_dark].tolist())
-            if spectra.ndim == 2 and "sample" in da.indexes
-            else "the samples"
-        )
-        warn(
-            f"The absorbance of {names} is too high for the inner filter correction. At "
-            f"excitation and emission together it is {total.max():.2g} per cm, of at most "
-            f"{MOST_ABSORBANCE}. Dilute and measure again, or cut off the short wavelengths.",
-            InputWarning,
-        )
-    return [
-        xr.DataArray(
-            10 ** (part.reshape(*spectra.shape[:-1], -1) / 2), dims=(*spectra.dims[:-1], axis)
-        )
-        for axis, part in zip(AXES, parts, strict=True)
-    ]

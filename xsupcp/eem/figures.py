@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.eem.components import Spectra
-from xsupcp.eem.scatter import RAMAN_WIDTHS, RAYLEIGH_WIDTHS, Widths, band_mask, half_widths, lines
+from xsupcp.eem.scatter import RAMAN_WIDTHS, RAYLEIGH_WIDTHS, Widths, half_widths, is_clear, lines
 from xsupcp.eem.wavelengths import AXES, checked
 from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
@@ -40,7 +40,7 @@ def plot_samples(
     da : xarray.DataArray
         Of more than 20 samples, 20 that are evenly spread are drawn, and the title says so. Only
         those are read.
-    rayleigh, raman : float or pair of float
+    rayleigh, raman : float or pair
         As for `remove_scatter`.
     ax : matplotlib.axes.Axes or array of them, optional
         Where to draw: one for each sample that is drawn.
@@ -60,12 +60,12 @@ def plot_samples(
     chosen = np.unique(np.linspace(0, count - 1, MOST_PANELS).round().astype(int))
     names, da = da[dim].values[chosen], da.isel({dim: chosen}).transpose(dim, *AXES)
     emission, excitation = (da[axis].values.astype(float) for axis in AXES)
-    is_clear = ~band_mask(emission, excitation, widths) & (emission[:, None] > excitation)
+    clear = is_clear(emission, excitation, widths)
 
     given = given_axes(ax, len(chosen), one=f"da.isel({dim}=0)")
     canvas = _panels(given, len(chosen), 2.7, 2.2, "excitation (nm)", "emission (nm)")
     for panel, name, values in zip(canvas.axes, names, da.values, strict=True):
-        seen = values[is_clear & np.isfinite(values)]
+        seen = values[clear & np.isfinite(values)]
         top = np.quantile(seen, 0.995) if seen.size else 0
         options: dict[str, Any] = {"vmin": 0, "vmax": top if top > 0 else 1, "rasterized": True}
         mesh = panel.pcolormesh(excitation, emission, values, cmap=style.SEQUENTIAL, **options)
@@ -73,8 +73,8 @@ def plot_samples(
         for line, width, dashes in zip(
             lines(excitation), widths, ("-", "-", ":", ":"), strict=True
         ):
-            if width:
-                edges = line[:, None] + [-width, width]
+            if width.any():
+                edges = line[:, None] + width * [-1, 1]
                 panel.plot(excitation, edges, dashes, color=EDGE_COLOR, linewidth=1)
         panel.set_title(style.plain_text(name, 28), size=style.LABEL_SIZE)
         canvas.color_bar(mesh, [panel], style.plain_text(da.attrs.get("units", ""), 20))
@@ -109,7 +109,7 @@ def plot_components(model: Any, *, ax: Panels = None) -> Figure:
             panel.plot(
                 spectrum[axis], spectrum, dashes, color=style.component_color(label), label=axis
             )
-            peaks.append(_peaks(spectrum.dropna(axis)))
+            peaks.append(_peaks(spectrum.dropna(axis), spectra.peaks[axis][k]))
         style.zero_line(panel)
         style.component_title(panel, label, "{}: Ex {}, Em {}".format(label, *peaks))
     keys = [
@@ -132,12 +132,15 @@ def _panels(given: list[Any], count: int, width: float, height: float, x: str, y
     return canvas
 
 
-def _peaks(spectrum: xr.DataArray) -> str:
-    """The highest peak, then the next in brackets. One at an end of the scan is marked ≤ or ≥."""
+def _peaks(spectrum: xr.DataArray, main: float) -> str:
+    """The main peak, then the next in brackets. One at an end of the scan is marked ≤ or ≥."""
     from scipy.signal import find_peaks
 
     values, grid = spectrum.values, spectrum[spectrum.dims[0]].values
-    highest, others = values.argmax(), find_peaks(values, prominence=PROMINENT)[0]
+    highest = np.abs(grid - main).argmin()
+    others = [
+        k for k in find_peaks(values, prominence=PROMINENT)[0] if values[k] <= values[highest]
+    ]
     found = [highest, *sorted(set(others) - {highest}, key=lambda k: -values[k])[:1]]
     names = [f"{'≤' * (k == 0)}{'≥' * (k == len(grid) - 1)}{grid[k]:.0f}" for k in map(int, found)]
     return names[0] + "".join(f" ({name})" for name in names[1:])

@@ -6,11 +6,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.eem.text import Row, TextTable, refuse
-from xsupcp.eem.wavelengths import looks_swapped, merged, positions
+from xsupcp.eem.wavelengths import looks_swapped, merged, positions, signal_is_swapped
 
 Axis = Literal["emission", "excitation"]
+Spectrum = tuple[Array, Array]  # ascending wavelengths, and values
 
 # Patterns in the text above the numbers that identify an instrument. Each of these puts emission
 # down the rows, unless the header's first cell says otherwise.
@@ -18,7 +20,7 @@ INSTRUMENTS = {
     "Jasco": r"\bJASCO\b",
     "Hitachi": r"\bF-[2-7]\d00|\.FD3\b|\bData Points\b|データリスト",
     "Edinburgh": r"Fixed/Offset",
-    "Horiba Aqualog": r"Sample - Blank|^Wavelength \d|Normalized by",
+    "Horiba Aqualog": r"Sample - Blank|Normalized by",
     "Horiba FluoroMax": r"^F1 \d",
 }
 # What a saturated detector reports. It counts as saturation only if no value in the file is larger.
@@ -26,9 +28,18 @@ HITACHI_TOP = 9999.9
 CARY_TOP = 1000.0
 
 _SCAN = re.compile(r"(.*)_(EX|EM|SYN)_(\d+(?:[.,]\d+)?)", re.IGNORECASE)
-_WAVELENGTH = re.compile(r"(?:e[xm]|x)?[ _.=]*(\d+(?:[.,]\d+)?) ?(?:nm)?", re.IGNORECASE)
+_WAVELENGTH = re.compile(
+    r"(?:e[xm]|x)?[ _.=]*(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?(?:nm)?", re.IGNORECASE
+)
 _AXES = re.compile(r"(?i)(?<![a-z])(?:(em(?:ission)?|蛍光)|(ex(?:citation)?|励起))(?![a-z])")
 _ABSORBANCE = re.compile(r"(?i)abs(?:orbance)?|od|-log\(t\)")
+_PERCENT_T = r"% ?t|t ?[(\[]?%[)\]]?|percent t|%? ?transmi(?:ttance|ssion)(?:\W*| ?[(\[].*)"
+# As a column's name, or as a setting above the table.
+_TRANSMITTANCE = re.compile(rf"(?i){_PERCENT_T}")
+_SET_TO_TRANSMITTANCE = re.compile(
+    rf"(?im)^(?:y.?(?:units?|axis)|ordinate|.*mode)\W+(?:{_PERCENT_T})$"
+)
+_BASELINE = re.compile(r"(?i)baseline(?: ?\d+ ?% ?t)?[ _]?\d*")
 _SYNCHRONOUS = "it holds synchronous scans, whose columns are offsets. That is no EEM."
 
 
@@ -52,6 +63,14 @@ def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
     above, block, first = table.block()
     if max(row.width for row in block) - first < 3 and not any(row.n_numbers > 1 for row in above):
         raise refuse(table.path, "it has only two columns. For a spectrum, use read_spectra.")
+    words = _words(above)
+    if listed := _from_list(table, block, first):
+        down, across, values = listed
+        # The line that names the columns says which is which. An instrument's habit does not.
+        named = next(filter(None, map(_named_axis, above[::-1])), None)
+        axis = rows or _likely_axis(table, named, down, across, values)
+        matrix = _oriented("", down, across, values, axis)
+        return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
     header, columns = _header(table, above, block, first)
     numbers = table.numbers([row for row in block if row is not header], first, 1 + len(columns))
     if len(numbers) < 2:
@@ -59,8 +78,6 @@ def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
     down = table.wavelengths(numbers[:, 0], "first column")
     across, values = table.wavelengths(columns, "header"), numbers[:, 1:]
 
-    lines = (" ".join(" ".join(row.cells).split()) for row in above)
-    words = "\n".join(lines)
     instrument = next((k for k, mark in INSTRUMENTS.items() if re.search(mark, words, re.M)), "")
     if re.search(r"(?im)^(?:type|scan mode|measurement type)\W.*synchronous", words):
         raise refuse(table.path, _SYNCHRONOUS)
@@ -68,26 +85,39 @@ def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
         rows = rows or "excitation"
     if instrument == "Jasco":
         values[values == 0] = np.nan
-    rows = rows or _named_axis(header) or ("emission" if instrument else None)
-    rows = rows or _likely_axis(table, down, across, values)
+    # Anyone may write "Wavelength" in the corner. Aqualog also scans from the longest excitation.
+    has_word = bool(re.search(r"(?m)^Wavelength \d", words))
+    named = _named_axis(header)
+    if not (rows or named) and (instrument or (has_word and across[0] > across[-1])):
+        rows = "emission"
+    rows = rows or _likely_axis(table, named, down, across, values, has_word)
     matrix = _oriented("", down, across, _mask_saturated(values, HITACHI_TOP), rows)
     return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
 
 
-def spectra(table: TextTable, column: str | int | None) -> dict[str, tuple[Array, Array]]:
+def spectra(table: TextTable, column: str | int | None) -> dict[str, Spectrum]:
     """The wavelengths and values of each spectrum, by name. A file's only spectrum is named ''."""
     above, block, first = table.block()
     width = max(row.width for row in block) - first
     numbers = table.numbers(block, first, width)
-    # If spaces separate the cells, a name of two words would shift the others.
-    rows = [row for row in above[-3:] if not table.is_spaced or len(row.cells) == first + width]
-    heads = [[cell.strip() for cell in [*row.cells[first:], *[""] * width][:width]] for row in rows]
+    # A header may lack a cell for row numbers. Between spaces, a name of two words would shift all.
+    whole = (first + width, width)
+    rows = [row for row in above[-3:] if not table.is_spaced or len(row.cells) in whole]
+    cells = [row.cells if len(row.cells) == width else row.cells[first:] for row in rows]
+    heads = [[cell.strip() for cell in [*each, *[""] * width][:width]] for each in cells]
 
-    def spectrum(wavelengths: int, values: int) -> tuple[Array, Array]:
+    def says(pattern: re.Pattern, k: int) -> bool:
+        return any(pattern.fullmatch(head[k]) for head in heads)
+
+    def spectrum(wavelengths: int, values: int) -> Spectrum:
         x, y = numbers[~np.isnan(numbers[:, wavelengths])][:, [wavelengths, values]].T
         x = table.wavelengths(x, "column of wavelengths")
-        if any(re.fullmatch(r"(?i)% ?t|t ?%|transmittance.*", head[values]) for head in heads):
-            raise refuse(table.path, "it holds transmittance. Export absorbance instead.")
+        if says(_TRANSMITTANCE, values) or (
+            _SET_TO_TRANSMITTANCE.search(_words(above)) and not says(_ABSORBANCE, values)
+        ):
+            # It is in percent or a fraction, whatever its name says. No light is no measurement.
+            full = 100 if np.nanmax(y, initial=0) > 2 else 1
+            y = -np.log10(np.where(y > 0, y / full, np.nan))
         return np.sort(x), y[np.argsort(x)]
 
     if column is not None:
@@ -95,21 +125,63 @@ def spectra(table: TextTable, column: str | int | None) -> dict[str, tuple[Array
         if len(named) != 1:
             raise refuse(table.path, f"column={column!r} names {len(named)} of its columns.")
         return {"": spectrum(0, named[0])}
-    marked = [k for k in range(1, width) if any(_ABSORBANCE.fullmatch(head[k]) for head in heads)]
+    marked = [k for k in range(1, width) if says(_ABSORBANCE, k)]
     if width == 2 or len(marked) == 1:
         return {"": spectrum(0, marked[0] if marked else 1)}
-    if any(row.n_numbers >= width - 1 and row.numbers[row.width - 1] >= 100 for row in rows):
+    tops = [*rows, block[0]]
+    if _from_list(table, block, first) or any(
+        could_be_excitation(row.numbers[: row.width][1 - width :]) for row in tops
+    ):
         raise refuse(table.path, "its columns are wavelengths too. For an EEM, use read.")
     is_paired = any(all("wavelength" in cell.lower() for cell in head[::2]) for head in heads)
     pairs = (
         [(k - 1, k) for k in range(1, width, 2)] if is_paired else [(0, k) for k in range(1, width)]
     )
+    # The instrument has taken its baseline off the samples already.
+    pairs = [(x, y) for x, y in pairs if not says(_BASELINE, x if is_paired else y)] or pairs
+    if len(pairs) == 1:
+        return {"": spectrum(*pairs[0])}
     for head in heads:
         names = [head[x if is_paired else y] for x, y in pairs]
+        if any(map(_SCAN.fullmatch, names)):
+            raise refuse(table.path, "its columns are scans of fluorescence. For an EEM, use read.")
         if all(names) and len(set(names)) == len(names):
             return {name: spectrum(*pair) for name, pair in zip(names, pairs, strict=True)}
     raise refuse(
         table.path, f"its {width} columns have no distinct names. Pass column= to pick one."
+    )
+
+
+def could_be_excitation(numbers: Array) -> bool:
+    """Whether columns' numbers are wavelengths. Those of samples go by ones, or lie elsewhere."""
+    steps = np.diff(numbers)
+    if not (steps.size and ((steps > 0).all() or (steps < 0).all())):
+        return False
+    is_counted = np.abs(steps).min() == 1 and len(numbers) < 100
+    return bool(numbers.min() >= 180 and numbers.max() <= 1000 and not is_counted)
+
+
+def _words(rows: list[Row]) -> str:
+    return "\n".join(" ".join(" ".join(row.cells).split()) for row in rows)
+
+
+def _from_list(table: TextTable, block: list[Row], first: int) -> tuple[Array, Array, Array] | None:
+    """The matrix, if each row has two wavelengths that recur, and a value."""
+    if max(row.width for row in block) - first != 3:
+        return None
+    numbers = table.numbers(block, first, 3)
+    (down, i), (across, j) = (np.unique(numbers[:, k], return_inverse=True) for k in range(2))
+    sizes = len(down), len(across)
+    if min(sizes) < 2 or max(sizes) > len(block) / 1.5 or np.prod(sizes) > 4 * len(block):
+        return None
+    if len(set(zip(i, j, strict=True))) < len(block):
+        raise refuse(table.path, "it lists a pair of wavelengths twice. Keep one EEM in a file.")
+    values = np.full(sizes, np.nan)
+    values[i, j] = numbers[:, 2]
+    return (
+        table.wavelengths(down, "first column"),
+        table.wavelengths(across, "second column"),
+        values,
     )
 
 
@@ -148,13 +220,35 @@ def _named_axis(header: Row) -> Axis | None:
     return None if len(set(named)) < 2 else "emission" if named[0] else "excitation"
 
 
-def _likely_axis(table: TextTable, down: Array, across: Array, values: Array) -> Axis:
-    if (is_swapped := looks_swapped(down, across, values)) is None:
+def _likely_axis(
+    table: TextTable,
+    named: Axis | None,
+    down: Array,
+    across: Array,
+    values: Array,
+    has_word: bool = False,
+) -> Axis:
+    """The rows' axis: as it is named, unless both the signal and the ranges say otherwise."""
+    is_swapped = looks_swapped(down, across, values)
+    likely: Axis = "excitation" if is_swapped else "emission"
+    if named:
+        views = {signal_is_swapped(down, across, values), looks_swapped(down, across, None)}
+        if views != {named == "emission"}:
+            return named
+        doubt = f"Its header suggests {named}, but its signal and its wavelengths do not"
+    elif is_swapped is not None:
+        return likely
+    elif has_word:
+        doubt = "Only the word in its corner suggests that"
+    else:
         raise refuse(
             table.path,
             'nothing in it shows which axis is which. Pass rows="emission" or rows="excitation".',
         )
-    return "excitation" if is_swapped else "emission"
+    warn(
+        f"The rows of {str(table.path)!r} are read as {likely}. {doubt}. Pass rows=.", InputWarning
+    )
+    return likely
 
 
 def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) -> list[Matrix]:

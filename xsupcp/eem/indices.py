@@ -7,6 +7,7 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.eem import history
+from xsupcp.eem.scatter import from_zero
 from xsupcp.eem.wavelengths import AXES, JITTER, checked, interpolated
 from xsupcp.labels.checks import listing
 
@@ -27,7 +28,8 @@ def indices(
 
     Values between wavelengths are interpolated linearly. One that needs a missing cell, or a
     wavelength that was not measured, is NaN, with an `InputWarning`. Dask data stays lazy, and
-    warns only of the wavelengths.
+    warns only of the wavelengths. After ``remove_scatter(interpolate=True)``, a scan that starts
+    within the first bands is taken to rise from zero at their lower edge, as longer ones do.
 
     Parameters
     ----------
@@ -45,7 +47,7 @@ def indices(
         ``fi``, ``bix``, ``hix``, and the peaks ``b``, ``t``, ``a``, ``m`` and ``c``, by sample.
         The peaks have any `normalize` undone. Each variable's attributes give its definition.
     """
-    da, outside = checked(da), set()
+    da, outside = from_zero(checked(da)), set()
     for name, switch in (("corrected_fi", corrected_fi), ("bounded_hix", bounded_hix)):
         if not isinstance(switch, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {switch!r}.")
@@ -101,9 +103,14 @@ def indices(
     if da.chunks is None and (
         gaps := [k for k in found if k not in outside and table[k].isnull().any()]
     ):
+        advice = "If scatter took them, use remove_scatter(interpolate=True)."
+        if "interpolated" in da.attrs.get(history.ATTRIBUTE, ""):
+            advice = (
+                "They were not measured, or lie in a scatter band at the end of a scan, with no "
+                "value beyond it to interpolate from. Narrower bands may free them."
+            )
         warn(
-            f"Some samples lack cells that {listing(gaps)} need, which are NaN. If scatter took "
-            "them, use remove_scatter(interpolate=True).",
+            f"Some samples lack cells that {listing(gaps)} need, which are NaN. {advice}",
             InputWarning,
         )
     return table

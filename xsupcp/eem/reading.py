@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -15,15 +15,15 @@ from xsupcp.arguments import check_count
 from xsupcp.blocks.lazy import in_bands
 from xsupcp.core.results import Array
 from xsupcp.eem import history
-from xsupcp.eem.formats import Axis, Matrix, matrices, spectra
+from xsupcp.eem.folders import SUFFIXES, pick
+from xsupcp.eem.formats import Axis, Matrix, Spectrum, matrices, spectra
+from xsupcp.eem.names import parse
 from xsupcp.eem.text import read_table, refuse
 from xsupcp.eem.wavelengths import AXES, is_same, merged, positions
 from xsupcp.labels.checks import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-# The files of a folder that are read.
-SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".asc", ".prn")
 MANY_FILES = 500  # More files than this are read lazily, so that they need not all fit in memory.
 CHUNK_BYTES = 16 * 2**20  # about the size of each chunk of a lazy array
 
@@ -38,15 +38,17 @@ def read(
     """Read EEMs from an instrument's text files.
 
     It knows Cary Eclipse, Horiba Aqualog and FluoroMax, Hitachi, Shimadzu RF-6000, Jasco,
-    Edinburgh, and plain matrices with wavelengths in their first row and column. The encoding,
-    separator, decimal mark and orientation come from each file. Saturated and unmeasured cells
-    become NaN.
+    Edinburgh, plain matrices with wavelengths in their first row and column, and lists of two
+    wavelengths and a value. The encoding, separator, decimal mark and orientation come from each
+    file. Saturated and unmeasured cells become NaN. For a whole run, use `read_run`.
 
     Parameters
     ----------
     paths : path or iterable of paths
-        Files of up to 64 MiB, folders or glob patterns. A folder gives its CSV and text files. All
-        must have one grid: otherwise read them apart, and use `align`.
+        Files of up to 64 MiB, folders or glob patterns. A folder gives its CSV and text files, or
+        if it has none, those below it. An `InputWarning` names what is left out of it: logs,
+        spectra, and each scan's own blank. All must have one grid: otherwise read them apart, and
+        use `align`.
     rows : {"emission", "excitation"}, optional
         What runs down the rows, for a file that does not show it.
     decimal : {".", ","}, optional
@@ -59,7 +61,8 @@ def read(
     -------
     xarray.DataArray
         Along ``sample``, ``emission`` and ``excitation``. A sample is named for its file, or if
-        that has several, as it is within the file.
+        that has several, as it is within the file. An ending of Aqualog's that all the files have,
+        such as ``SEM``, is dropped.
 
     Raises
     ------
@@ -71,12 +74,14 @@ def read(
     >>> eems = xsupcp.eem.read("scans/*.csv")
     >>> xsupcp.eem.read("scans", chunks=100).to_zarr("scans.zarr")
     """
-    _check_choice("rows", rows, AXES)
-    _check_choice("decimal", decimal, (".", ","))
+    check_options(rows, decimal)
     if not (chunks is None or (isinstance(chunks, str) and chunks == "auto")):
         chunks = check_count("chunks", chunks, 1, ", 'auto' or None")
-    files = _files(paths)
-    found, stems = matrices(read_table(files[0], decimal), rows), _names(files)
+    files = _files(paths, partial(pick, kind="EEMs", rows=rows, decimal=decimal))
+    found, stems = (
+        matrices(read_table(files[0], decimal), rows),
+        _names(files, "scan", "blank", "processed"),
+    )
     like = found[0]._replace(values=np.empty(0))
     shape = len(like.emission), len(like.excitation)
     if chunks == "auto":
@@ -91,13 +96,7 @@ def read(
         pairs = zip(stems, by_file, strict=True)
         names = [each.name or stem for stem, several in pairs for each in several]
         values = np.array([each.values for several in by_file for each in several])
-    coords = {"sample": _distinct(names)}
-    for axis, grid in zip(AXES, (like.emission, like.excitation), strict=True):
-        coords[axis] = (axis, grid, {"units": "nm"})
-    attrs = {history.ATTRIBUTE: f"{history.BLANK} (by the instrument)"}
-    return xr.DataArray(
-        values, coords, tuple(coords), "intensity", attrs if like.is_blank_subtracted else None
-    )
+    return labelled_eems(values, names, like)
 
 
 def read_spectra(
@@ -106,7 +105,8 @@ def read_spectra(
     """Read absorbance or correction spectra from text files.
 
     A file has a column of wavelengths and one of values, or a named column for each sample, or
-    several columns of which one is named for absorbance, as Aqualog writes them.
+    several columns of which one is named for absorbance, as Aqualog writes them. Row numbers and a
+    column named as the baseline are left out. What is named as transmittance becomes absorbance.
 
     Parameters
     ----------
@@ -122,12 +122,32 @@ def read_spectra(
     xarray.DataArray
         Along ``sample`` and ``wavelength``. A sample is named for its file, or else its column.
     """
-    _check_choice("decimal", decimal, (".", ","))
-    files, names, found = _files(paths), [], []
-    for path, stem in zip(files, _names(files), strict=True):
+    check_options(None, decimal)
+    files, names, found = (
+        _files(paths, partial(pick, kind="spectra", rows=None, decimal=decimal)),
+        [],
+        [],
+    )
+    for path, stem in zip(files, _names(files, "absorbance"), strict=True):
         for name, spectrum in spectra(read_table(path, decimal), column).items():
             names.append(name or stem)
             found.append(spectrum)
+    return labelled_spectra(found, names)
+
+
+def labelled_eems(values: Any, names: list[Any], like: Matrix) -> xr.DataArray:
+    """EEMs on the grid of `like`, with its blank subtraction."""
+    coords = {"sample": _distinct(names)}
+    for axis, grid in zip(AXES, (like.emission, like.excitation), strict=True):
+        coords[axis] = (axis, grid, {"units": "nm"})
+    attrs = {history.ATTRIBUTE: f"{history.BLANK} (by the instrument)"}
+    return xr.DataArray(
+        values, coords, tuple(coords), "intensity", attrs if like.is_blank_subtracted else None
+    )
+
+
+def labelled_spectra(found: list[Spectrum], names: list[Any]) -> xr.DataArray:
+    """Spectra on the union of their grids."""
     grid = merged([wavelengths for wavelengths, _ in found])
     values = np.full((len(found), len(grid)), np.nan)
     for row, (wavelengths, each) in zip(values, found, strict=True):
@@ -136,12 +156,13 @@ def read_spectra(
     return xr.DataArray(values, coords, tuple(coords), "spectrum")
 
 
-def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not (value is None or (isinstance(value, str) and value in choices)):
-        raise ValueError(f"{name} must be one of {listing(choices)} or None, not {value!r}.")
+def check_options(rows: Any, decimal: Any) -> None:
+    for name, value, choices in (("rows", rows, AXES), ("decimal", decimal, (".", ","))):
+        if not (value is None or (isinstance(value, str) and value in choices)):
+            raise ValueError(f"{name} must be one of {listing(choices)} or None, not {value!r}.")
 
 
-def _files(paths: Paths) -> list[Path]:
+def _files(paths: Paths, of_folder: Callable[[Path], list[Path]]) -> list[Path]:
     listed = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(listed, Iterable):
         raise TypeError(f"paths must be a path or a list of them, not a {type(paths).__name__}.")
@@ -150,7 +171,7 @@ def _files(paths: Paths) -> list[Path]:
         if not isinstance(each, str | os.PathLike):
             raise TypeError(f"paths must be a path or a list of them, but holds {each!r}.")
         if (path := Path(each).expanduser()).is_dir():
-            found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+            found = of_folder(path)
         elif path.exists():
             found = [path]
         else:
@@ -164,23 +185,26 @@ def _files(paths: Paths) -> list[Path]:
     return files
 
 
-def _names(files: list[Path]) -> list[str]:
-    """The stems, or if those repeat, as much of the paths as tells them apart."""
-    if len(set(stems := [path.stem for path in files])) == len(files):
+def _names(files: list[Path], *roles: str) -> list[str]:
+    """The stems less an ending for one of `roles`. If they repeat, the paths tell them apart."""
+    parsed = parse(stems := [path.stem for path in files])
+    if any(all(name.role == role and name.is_from_aqualog for name in parsed) for role in roles):
+        stems = [name.without_ending for name in parsed]
+    if len(set(stems)) == len(files):
         return stems
     root = os.path.commonpath([path.absolute().parent for path in files])
     paths = [path.absolute().relative_to(root) for path in files]
-    bare = [path.with_suffix("").as_posix() for path in paths]
+    bare = [(path.parent / stem).as_posix() for path, stem in zip(paths, stems, strict=True)]
     return bare if len(set(bare)) == len(files) else [path.as_posix() for path in paths]
 
 
-def _distinct(names: list[str]) -> Any:
+def _distinct(names: list[Any]) -> Any:
     if (index := pd.Index(names)).has_duplicates:
         raise ValueError(
             f"Several samples are named {listing(index[index.duplicated()].unique())}. Read their "
             "files apart, and rename them with assign_coords."
         )
-    return np.array(names, dtype=object)
+    return index.to_numpy() if index.dtype.kind in "iu" else np.array(names, dtype=object)
 
 
 def _read_like(

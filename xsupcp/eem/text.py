@@ -34,9 +34,13 @@ _BYTE_ORDER_MARKS = (
 class FormatError(ValueError):
     """A file is not what it was read as, or can be read in two ways. The message names it."""
 
+    cause = ""  # the message without the file
+
 
 def refuse(path: Path, cause: str) -> FormatError:
-    return FormatError(f"Cannot read {str(path)!r}: {cause}")
+    error = FormatError(f"Cannot read {str(path)!r}: {cause}")
+    error.cause = cause
+    return error
 
 
 class Row(NamedTuple):
@@ -89,7 +93,13 @@ class TextTable:
                     f"line {gap.line} breaks its table of numbers, or it holds several tables. "
                     "Keep one table, with a wavelength at the start of each row.",
                 )
-        return self.rows[:start], self.rows[start:stop], first
+        block = self.rows[start:stop]
+        return self.rows[:start], block, first + _are_numbered(block, first)
+
+    def has_wavelengths(self) -> bool:
+        """Whether several rows have a wavelength and values, unlike a log or a list of sites."""
+        starts = (row.numbers[:2] for row in self.rows if row.n_numbers > 1 and not row.text)
+        return sum(bool(_are_wavelengths(start).any()) for start in starts) > 2
 
     def numbers(self, rows: list[Row], first: int, width: int) -> Array:
         """`width` columns from `first`, which every row must have, with none beyond them."""
@@ -108,7 +118,7 @@ class TextTable:
     def wavelengths(self, values: Array, where: str) -> Array:
         """Check that the values could be a scan's wavelengths, and round off float32's noise."""
         steps = np.diff(values)
-        if not ((values >= SHORTEST) & (values <= LONGEST)).all():
+        if not _are_wavelengths(values).all():
             raise refuse(
                 self.path, f"its {where} is not of wavelengths from {SHORTEST} to {LONGEST} nm."
             )
@@ -155,6 +165,20 @@ def read_table(path: Path, decimal: str | None) -> TextTable:
         if (row := _row(number, cells, "" if decimal == "." else ".")).text or row.n_numbers:
             rows.append(row)
     return TextTable(path, rows, not separator)
+
+
+def _are_wavelengths(values: Array) -> Array:
+    return (values >= SHORTEST) & (values <= LONGEST)
+
+
+def _are_numbered(rows: list[Row], first: int) -> bool:
+    """Whether a column of row numbers, as R and pandas write them, precedes the wavelengths."""
+    if any(row.width < first + 2 for row in rows) or max(row.width for row in rows) < first + 3:
+        return False
+    counts, beside = np.array([row.numbers[first : first + 2] for row in rows]).T
+    is_count = (counts % 1 == 0).all() and counts.min() < SHORTEST
+    is_scan = len(set(np.sign(np.diff(beside)))) == 1 or 2 * len(set(beside)) <= len(beside)
+    return bool(is_count and is_scan and _are_wavelengths(beside).all())
 
 
 def _normalized(text: str) -> str:

@@ -60,16 +60,24 @@ def ascending(da: xr.DataArray, dim: str, name: str) -> xr.DataArray:
     return da if (np.diff(values) > 0).all() else da.sortby(dim)
 
 
+def signal_is_swapped(emission: Array, excitation: Array, values: Array) -> bool | None:
+    """Whether the signal lies below the diagonal. None if unclear."""
+    shift, size = emission[:, None] - excitation, np.nan_to_num(np.abs(values))
+    sides = [size[..., sign * shift > CLEAR_OF_SCATTER] for sign in (1, -1)]
+    if min(side.size for side in sides) <= 0.02 * size.size:
+        return None
+    # A quantile, since a lamp line or a spike could dominate a mean.
+    above, below = (np.quantile(side, 0.8) for side in sides)
+    return bool(below > above) if max(above, below) > CONTRAST * min(above, below) else None
+
+
 def looks_swapped(emission: Array, excitation: Array, values: Array | None) -> bool | None:
     """Whether the axes are swapped, judged by the signal or else the ranges. None if unclear."""
-    if values is not None:
-        shift, size = emission[:, None] - excitation, np.nan_to_num(np.abs(values))
-        sides = [size[..., sign * shift > CLEAR_OF_SCATTER] for sign in (1, -1)]
-        if min(side.size for side in sides) > 0.02 * size.size:
-            # A quantile, since a lamp line or a spike could dominate a mean.
-            above, below = (np.quantile(side, 0.8) for side in sides)
-            if max(above, below) > CONTRAST * min(above, below):
-                return bool(below > above)
+    if (
+        values is not None
+        and (found := signal_is_swapped(emission, excitation, values)) is not None
+    ):
+        return found
     gaps = [emission.min() - excitation.min(), emission.max() - excitation.max()]
     if min(gaps) >= -JITTER and max(gaps) > CLEAR_OF_SCATTER:
         return False
