@@ -43,20 +43,24 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Journal:
-    """Where a solver leaves its state before each read, and finds it again after a restart."""
+    """A checkpoint's contents in memory, and the way to the progress bar.
 
-    entries: dict[str, Arrays] | None = None  # None keeps nothing
+    A solver leaves its state here before each read, and finds it again after a restart.
+    """
+
+    entries: dict[str, Arrays] | None = None  # shared by all views. None if there is no checkpoint
     report: Callable[[float], None] = lambda log_likelihood: None
-    name: str = ""
+    name: str = ""  # the entry that `recall` and `note` use
 
     def apart(self, name: str) -> "Journal":
-        """The entry of one solver or stage."""
+        """A view of the same journal, at the entry of one method or stage."""
         return replace(self, name=name)
 
     def recall(self) -> Arrays | None:
         return None if self.entries is None else self.entries.get(self.name)
 
     def forget(self, *names: str) -> None:
+        """Drop the entries with these names, whichever this view is at."""
         for name in names:
             (self.entries or {}).pop(name, None)
 
@@ -66,14 +70,14 @@ class Journal:
 
 
 class Hint(NamedTuple):
-    """What a fit to some of the samples says of the first read of all."""
+    """What a pilot, a fit to some of the samples, tells the first read of all of them."""
 
     loadings: Array  # (rank, summed mode lengths)
-    directions: Array  # the leading ones that those leave
+    directions: Array  # the leading ones of the pilot's residual
     mean: Array
     noise_variance: float
     single: bool  # whether float32 products would do
-    fitted: Parameters  # the others are whitened as these are
+    fitted: Parameters  # the pilot's model. Its noise has whitened the fields above
 
 
 @dataclass(frozen=True)
@@ -92,16 +96,16 @@ class Problem:
     tol: float = 1e-9
     may_stop_early: bool = False  # the caller gave no `tol`, so a worthless tail may be left out
     ridge: float = 0.0
-    chooses_ridge: bool = False  # whether the ridge is raised if the fit cancels
+    chooses_ridge: bool = False  # ridge="auto": it is raised if components cancel
     holds_loadings: bool = False  # so that only the other parameters are fitted
     seed: int = 0
     constraints: tuple[Constraint, ...] = ()  # one for each mode, or none at all
     nonnegative_scores: bool = False  # `constraints` then has an entry for each mode
     noise: Noise | None = None  # if it is uneven
-    visits: Visits | None = None  # the data itself, if a mode is continuous
+    visits: Visits | None = None  # the data itself, if a mode is continuous and so has splines
     groups: Array | None = None  # of each sample, if they and not the samples are independent
     least_squares: bool = False  # free scores, as in plain CP
-    quick: bool = False  # a lighter search, fewer reads and no scores, to compare many fits
+    quick: bool = False  # a lighter search and fewer reads, to compare fits. May lack scores
     hint: Hint | None = None
     journal: Journal = field(default_factory=Journal)
     on_iteration: Callable[[], None] | None = None  # shows that a search is under way
@@ -147,18 +151,22 @@ class Problem:
 
     @property
     def is_watched(self) -> bool:
-        """Whether this free fit is to end if it cancels. A single mode's never does."""
+        """Whether `auto_ridge.watch` may end this fit, to start it again with a ridge.
+
+        Loadings that can rotate are made orthonormal, so they never cancel.
+        """
         return self.chooses_ridge and not self.ridge and not self.can_rotate
 
     @property
     def without_ridge(self) -> "Problem":
-        """The ridge shapes only the loadings. This problem then fits the rest, without its bias."""
+        """The problem that holds the loadings found under a ridge, and refits the rest unbiased."""
         if not self.ridge:
             return self
         return replace(self, ridge=0.0, chooses_ridge=False, holds_loadings=True, journal=Journal())
 
     @property
     def chooses_strengths(self) -> bool:
+        """Whether the strength of any penalty is left to the data, which NaN stands for."""
         return any(np.isnan([each.smooth, each.sparse]).any() for each in self.constraints)
 
     @cached_property

@@ -1,6 +1,8 @@
 """The table of methods: which one a problem gets, from its size and from its first read.
 
 A fit goes: first read, choose the method, start, maximise, finish. This file does the first two.
+`_solve` is the whole choice, of which `METHODS` is only the last step. It calls itself on a simpler
+problem to deal with an intercept, known weights, constant positions and empty samples.
 """
 
 from collections.abc import Sequence
@@ -40,22 +42,26 @@ class Feature(Flag):
     EM = auto()  # method="em"
     COMMON_GAPS = auto()  # the same missing cells in all samples
     SCATTERED_GAPS = auto()
-    NONNEGATIVE = auto()
+    NONNEGATIVE = auto()  # set by any constraint, so a method with PENALTY needs this too
     NONNEGATIVE_SCORES = auto()
     PENALTY = auto()  # any constraint on the loadings but non-negativity
     FITTED_NOISE = auto()
     CELL_WEIGHTS = auto()  # weights that are no product over the modes
 
 
-_SKETCHED = Feature.COMMON_GAPS | Feature.NONNEGATIVE
-# The first method that supports all of a problem's features gets it. Two come before these: splines
-# take every problem with a continuous mode, and the mode subspace samples too large for a sketch.
+# What the row sketch and the mode subspace both support.
+_BASIC = Feature.COMMON_GAPS | Feature.NONNEGATIVE
+# The first method that supports all of a problem's features gets it. So `paper_em` has only
+# complete data without constraints, and any other method="em" is plain steps of `imputed_sketch`.
+# Three cases never reach this table: a continuous mode, uneven noise that is more than a known
+# scaling, and samples too large for a sketch.
 METHODS: dict[ModuleType, Feature] = {
-    row_sketch: _SKETCHED | Feature.PENALTY,
+    row_sketch: _BASIC | Feature.PENALTY,
     paper_em: Feature.EM,
-    imputed_sketch: ~Feature(0),
+    imputed_sketch: ~Feature(0),  # every feature
 }
-MODE_SUBSPACE = _SKETCHED | Feature.NONNEGATIVE_SCORES
+# Not in the table, since size chooses it, and it makes a first read of its own.
+MODE_SUBSPACE = _BASIC | Feature.NONNEGATIVE_SCORES
 
 
 def features_of(problem: Problem, pattern: MissingPattern | None = None) -> Feature:
@@ -67,7 +73,7 @@ def features_of(problem: Problem, pattern: MissingPattern | None = None) -> Feat
         Feature.SCATTERED_GAPS: pattern is not None and not pattern.is_common,
         Feature.NONNEGATIVE: bool(problem.constraints),
         Feature.NONNEGATIVE_SCORES: problem.nonnegative_scores,
-        Feature.PENALTY: bool(_penalties(problem)),
+        Feature.PENALTY: bool(_penalty_keywords(problem)),
         Feature.FITTED_NOISE: noise is not None and noise.is_fitted,
         Feature.CELL_WEIGHTS: noise is not None and noise.whitening.weights is not None,
     }
@@ -79,7 +85,7 @@ def method_for(features: Feature) -> ModuleType:
 
 
 def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
-    """Fit rising ranks with the solver that suits the data. Only quick fits can be several."""
+    """Fit rising ranks with the method that suits the data. Only quick fits can be several."""
     return with_ridge_if_needed(problem, partial(_solve, ranks=ranks), ENTRIES)
 
 
@@ -94,9 +100,9 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     if problem.nonnegative_scores and problem.center:
         fits = yield from _solve(with_intercept(problem), ranks)
         return [intercept_apart(fit, problem) for fit in fits]
-    if problem.visits is not None:
+    if problem.visits is not None:  # A continuous mode, whose data is in memory: no reads.
         if (empty := problem.visits.counts == 0).any():
-            return (yield from _fit_others(problem, ranks, empty))
+            return (yield from _solve_without_empty(problem, ranks, empty))
         _check_rank(problem, top)
         return [splines.fit(problem, rank) for rank in ranks]
     if problem.noise is not None:
@@ -104,17 +110,17 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
     if needs_subspace(problem, top):
         moments, bases, empty = yield from mode_subspace.first_read(problem, top)
         if empty.any():
-            return (yield from _fit_others(problem, ranks, empty))
+            return (yield from _solve_without_empty(problem, ranks, empty))
         if moments is not None:
             _check_room_for_mask(moments, top)
             return (yield from mode_subspace.solve(moments, bases, ranks))
-        _check_room_for_scattered_cells(problem, top)
+        _check_room_for_scattered_cells(problem, top)  # They need a sketch after all.
 
     # The first read is made for the method that complete data would get.
     usual = paper_em if problem.method == "em" else row_sketch
     first = yield from first_read(problem, usual.first_probe(problem, ranks))
     if first.empty.any():
-        solver = _fit_others(problem, ranks, first.empty)
+        solver = _solve_without_empty(problem, ranks, first.empty)
     else:
         solver = method_for(features_of(problem, first.pattern)).solve(first, ranks)
     del first  # Its sums are as large as a sketch.
@@ -128,7 +134,7 @@ def _solve_uneven(problem: Problem, noise: Noise, ranks: Sequence[int]) -> Solve
     needs_subspace(problem, max(ranks))  # It refuses what is too large.
     spread, noise = yield from uneven.survey(problem, noise)
     if spread.empty.any():
-        return (yield from _fit_others(problem, ranks, spread.empty))
+        return (yield from _solve_without_empty(problem, ranks, spread.empty))
     if constants := Constants.of(problem, noise, spread):
         return (yield from constants.around(_solve(constants.left_out(), ranks)))
     return (yield from uneven.solve(replace(problem, noise=noise), spread, ranks))
@@ -145,10 +151,10 @@ def highest_rank(problem: Problem) -> int:
 
 
 def needs_subspace(problem: Problem, rank: int) -> bool:
-    """Whether the samples are too large for a sketch. Refuses a problem that no solver can hold."""
+    """Whether the samples are too large for a sketch. Refuses a problem that no method can hold."""
     needs, budget = problem.needs(rank), problem.budget
     _check_rank(problem, rank)
-    # Starts climb side by side, each with a few copies of its loadings and its small matrices.
+    # In bytes. Starts climb side by side, each with six copies of its loadings and small matrices.
     starts = 8 * 6 * (problem.n_starts or 1) * rank * (sum(problem.shape) + 2 * rank)
     others = 8 * ((problem.n_starts or 1) - 1) * rank
     if problem.method == "em":  # Each start has its own scores, and its own sums in every read.
@@ -185,7 +191,7 @@ def _check_rank(problem: Problem, rank: int) -> None:
         )
 
 
-def _penalties(problem: Problem) -> list[str]:
+def _penalty_keywords(problem: Problem) -> list[str]:
     """The keywords in use that constrain loadings in other ways than non-negativity."""
     return sorted({keyword for each in problem.constraints for keyword in each.beyond_signs})
 
@@ -194,7 +200,7 @@ def _beyond_subspace(problem: Problem) -> list[str]:
     """What the caller would have to change for the mode subspace."""
     changes = {
         Feature.EM: "use method='auto'",
-        Feature.PENALTY: " and ".join(f"leave out {name}" for name in _penalties(problem)),
+        Feature.PENALTY: " and ".join(f"leave out {name}" for name in _penalty_keywords(problem)),
         Feature.FITTED_NOISE: problem.even_noise_advice,
         Feature.CELL_WEIGHTS: "make weights a product over the modes",
     }
@@ -202,7 +208,7 @@ def _beyond_subspace(problem: Problem) -> list[str]:
 
 
 def fits_at_once(problem: Problem, rank: int) -> int:
-    """How many fits of this rank may share their reads."""
+    """How many fits of this rank may share their reads, up to ten."""
     needs = problem.needs(rank)
     if problem.visits is not None:  # Only its means are as large as a sample.
         return int(np.clip(problem.budget.preferred / (256 * problem.n_cells), 1, 10))
@@ -213,7 +219,7 @@ def fits_at_once(problem: Problem, rank: int) -> int:
     return int(max(1, min(problem.budget.preferred / each, 10)))
 
 
-def _fit_others(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[list[Fit]]:
+def _solve_without_empty(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[list[Fit]]:
     """Fit the samples that have data. The empty ones get the scores of their covariates."""
     others = replace(problem.part(~empty), journal=problem.journal)
     if problem.quick:

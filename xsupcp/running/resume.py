@@ -1,7 +1,7 @@
 """Tying a checkpoint to a call: the facts that they must share, and the state that it keeps.
 
 With several sample dimensions the order of the rows depends on the chunks. Nothing that is written
-does.
+does. To "claim" a fact is to record it in a new file, or to refuse a file that has another.
 """
 
 import hashlib
@@ -65,29 +65,29 @@ class Resumption:
         """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
-        self.entries.update(self._changed(to_file=False))
+        self.entries.update(self._converted_entries(to_file=False))
 
     def write(self) -> None:
-        self._file.write(self._changed(to_file=True), self._digests)
+        self._file.write(self._converted_entries(to_file=True), self._digests)
 
     def _digest_rows(self, name: str, rows: Array, dtype: str) -> str:
         """The digest to compare with the file's. In format 1 that follows the chunks."""
         self._digests[f"{name}_digest"] = in_c_order = _digest(self._layout.from_rows(rows), dtype)
         return _digest(rows, dtype) if self._file.version == 1 else in_c_order
 
-    def _changed(self, to_file: bool) -> dict[str, Arrays]:
+    def _converted_entries(self, to_file: bool) -> dict[str, Arrays]:
         """The journal with B in the place of Q_yᵀYB, or the reverse.
 
         The basis Q_y turns and flips with the order of the rows, and B does not.
         """
         return {
-            entry: _in_basis(state, self._changes[to_file]) if _has_effects(state) else state
+            entry: _in_basis(state, self._conversions[to_file]) if _has_effects(state) else state
             for entry, state in self.entries.items()
         }
 
     @cached_property
-    def _changes(self) -> tuple[Array, Array]:
-        """From B and to B, for the problem that `fit_ranks` hands to its solver."""
+    def _conversions(self) -> tuple[Array, Array]:
+        """The matrices from B and to B, for the problem that `fit_ranks` hands to its method."""
         assert self._empty is not None
         problem = self._problem
         if problem.nonnegative_scores and problem.center:

@@ -38,12 +38,16 @@ from xsupcp.storage.checkpoint import Checkpoint
 
 T = TypeVar("T")
 
-# Without a memory_limit, a leaner solver takes over above this many bytes.
+# Without a memory_limit, a leaner method takes over above this many bytes, which any laptop has.
 PREFERRED_MEMORY = 1 << 30
 # With fewer values, products take less time than waking BLAS's other threads.
 FEW_VALUES = 1 << 21
-# With more chunks than this, each smaller than that, scheduling takes longer than reading.
-MANY_CHUNKS, TINY_CHUNK = 10_000, 256 << 10
+# A chunk of fewer bytes than this takes longer to schedule than to read.
+TINY_CHUNK = 256 << 10
+# With more such chunks than this, that costs seconds in every read, and deserves a warning.
+MANY_CHUNKS = 10_000
+# The bytes of the chunks that the warning suggests: slow to read beside scheduling, yet small.
+_GOOD_CHUNK = 32 << 20
 
 
 @dataclass
@@ -57,20 +61,20 @@ class Runner:
     progress: Progress
     checkpoint: Resumption | None
     places: Array  # of the rows in C order, which does not depend on the chunks
-    _has_warned: bool = False
-    _knows_coverage: bool = False
-    _rider: Solver[None] | None = None
+    _has_warned: bool = False  # of the chunks
+    _knows_coverage: bool = False  # whether the pattern of missing cells has been judged
+    _rider: Solver[None] | None = None  # from `along_with_next`
 
     def run(self, solver: Solver[T]) -> T:
         """Run a solver, with progress and a checkpoint after each pass."""
         if self._rider is None:
-            return self.source.run(self._watched(self._with_coverage(solver)))
+            return self.source.run(self._with_bookkeeping(self._with_coverage(solver)))
         both: list[Solver] = [solver, self._rider]
         self._rider = None
         return self.run(together(both))[0]
 
     def along_with_next(self, solver: Solver[T]) -> list[T]:
-        """Let a solver share the next read. The list gets its result."""
+        """Let a solver share the reads of the next `run`. The list is empty until that is done."""
         found: list[T] = []
 
         def rider() -> Solver[None]:
@@ -141,7 +145,11 @@ class Runner:
         if self.checkpoint is not None and not self.checkpoint.knows_data:
             self.run(_no_requests())
 
-    def _watched(self, solver: Solver[T]) -> Solver[T]:
+    def _with_bookkeeping(self, solver: Solver[T]) -> Solver[T]:
+        """Before each read, show progress and write any checkpoint.
+
+        The first read instead takes a checksum, to prove that the checkpoint is of this data.
+        """
         try:
             requests = next(solver)
             while True:
@@ -197,7 +205,7 @@ class Runner:
             )
         else:
             return
-        whole = (32 << 20) * layout.n_samples // source.array.nbytes
+        whole = _GOOD_CHUNK * layout.n_samples // source.array.nbytes
         better = dict.fromkeys(layout.sample_dims[1:] + layout.feature_dims, -1)
         height = min(whole, layout.n_samples // 4) // prod(layout.sample_shape[1:])
         better = {layout.sample_dims[0]: max(height, 1)} | better

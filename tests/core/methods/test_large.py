@@ -75,7 +75,7 @@ def test_float32_is_not_trusted_where_loadings_nearly_coincide():
 @pytest.mark.parametrize("n_misled", [1, 2])
 def test_a_read_that_falls_is_taken_back(n_misled, monkeypatch):
     usual = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
-    climbed, calls = row_sketch._climbed, []
+    climbed, calls = row_sketch._climb_on_sketch, []
 
     def misled(*arguments):
         """As if rounding had promised a gain at poor loadings."""
@@ -86,7 +86,7 @@ def test_a_read_that_falls_is_taken_back(n_misled, monkeypatch):
         loadings = normalise(state.point.loadings[:, ::-1], (30, 26))
         return replace(state, point=state.point._replace(loadings=loadings)), value + 1e3
 
-    monkeypatch.setattr(row_sketch, "_climbed", misled)
+    monkeypatch.setattr(row_sketch, "_climb_on_sketch", misled)
     model = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
     assert (np.diff(model.history) >= 0).all()
     assert model.log_likelihood == pytest.approx(model.score(DA, DESIGN), rel=1e-9)

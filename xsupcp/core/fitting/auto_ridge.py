@@ -1,6 +1,8 @@
-"""``ridge="auto"``: a fit is free until it cancels, and then starts again with a ridge.
+"""``ridge="auto"``: a fit has no ridge until its components cancel, and then starts again with one.
 
-True components can oppose each other too. They leave white noise, so such a fit stays free.
+A method calls `watch`, which raises `Cancels`, and `with_ridge_if_needed` catches that. True
+components can oppose each other too. They leave white noise, so such a fit gets no ridge.
+Here "free" means without a ridge, whatever the constraints.
 """
 
 from collections.abc import Callable
@@ -19,8 +21,10 @@ from xsupcp.core.search.structure import leaves_structure
 
 # λ is this times the share of the variance that is left unexplained, so a close fit gets little.
 STRENGTH = 0.02
-# A fit that still cancels starts again with this many times the ridge, up to the largest.
-STRONGER, LARGEST = 3, 0.1
+# A fit that still cancels starts again with this many times the ridge: two tries for each decade.
+STRONGER = 3
+# It is raised no further than this, since its bias grows with it. The fit is then left to cancel.
+LARGEST = 0.1
 # Iterations without the ridge, which show whether it was needed and what it cost.
 FREE_ITERATIONS = 30
 
@@ -40,7 +44,7 @@ def ridge_for(unexplained: float) -> float:
 def with_ridge_if_needed(
     problem: Problem, solve: Callable[[Problem], Solver[list[Fit]]], entries: tuple[str, ...]
 ) -> Solver[list[Fit]]:
-    """Solve, and again for as long as the fit cancels. `entries` are the solvers' in a journal."""
+    """Solve, and again while the fit cancels. A restart forgets the journal's `entries`."""
     journal = problem.journal.apart("ridge")
     if problem.chooses_ridge and (saved := journal.recall()):
         problem = replace(problem, ridge=float(saved["ridge"]))
@@ -63,7 +67,7 @@ def with_ridge_if_needed(
 def watch(
     problem: Problem, sketch: Sketch, best: Candidates, most: float = MOST_CANCELLATION
 ) -> None:
-    """End a free fit if it needs a ridge."""
+    """Raise `Cancels` if the fit has no ridge yet, and needs one."""
     if problem.is_watched and (ridge := needed_ridge(problem, sketch, best, most)):
         raise Cancels(ridge)
 
@@ -97,7 +101,7 @@ def set_free(
 
 
 def ridge_cost(problem: Problem, sketch: Sketch, best: Candidates) -> float:
-    """The share of the variance that such a climb gains. A longer one would gain a little more."""
+    """The share of the variance that `set_free` gains by moving the loadings: a lower bound."""
     held = set_free(problem, sketch, best, holds_loadings=True)
     gain = held.noise_variance[0] - set_free(problem, sketch, held).noise_variance[0]
     return max(float(gain * sketch.totals.n_values / sketch.totals.squares), 0.0)

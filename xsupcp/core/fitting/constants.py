@@ -1,4 +1,4 @@
-"""Positions that are the same in every sample, along a dimension whose noise is fitted.
+"""Constant data: positions that are the same in all samples, along a mode whose noise is fitted.
 
 They have no noise to measure, and as exact fits they would pull down the variances of the others.
 So a fit leaves them out, and then gives them their value, loadings of zero and a typical variance.
@@ -21,7 +21,10 @@ from xsupcp.core.results import Array, Fit
 
 @dataclass(frozen=True)
 class Constants:
-    """True if there are any. The arrays have an entry for each cell, in the data's units."""
+    """The constant positions of a problem. It is falsy if there are none.
+
+    The arrays have an entry for each cell, in the data's units.
+    """
 
     problem: Problem
     noise: Noise
@@ -51,7 +54,7 @@ class Constants:
 
     @cached_property
     def positions(self) -> list[Array]:
-        """A mask for each term. Without centring, only zeros are fitted by no component at all."""
+        """A mask for each noise term. Without centring, only zeros count as constant."""
         varies = (self.squares > 0) | (self.mean != 0) & (not self.problem.center)
         pooled = self.noise.pooled
         return [(pooled(t, varies) == 0) & (pooled(t, self.counts) > 0) for t in self.noise.terms]
@@ -83,7 +86,7 @@ class Constants:
         return self._restored(fit, np.bincount(visits.samples, has.sum(axis=1)))
 
     def _restored(self, fit: Fit, by_sample: Array) -> Fit:
-        """With them, given how many of their cells each sample has."""
+        """The fit with the constant cells put back. `by_sample` counts each sample's."""
         before = fit.parameters.noise
         assert before is not None
         noise, is_constant = self._typical(replace(before, known=self.noise.known)), self.depth > 0

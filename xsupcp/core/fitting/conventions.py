@@ -14,10 +14,12 @@ Sign = Literal["sum", "first"]
 
 # Below this, an entry or the sum of a unit loading has no sign to speak of.
 NEGLIGIBLE = 1e-8
+# A variance below this part of the largest is the rounding error of an eigenvalue.
+_NO_VARIANCE = 1e-12
 
 
 def standardise(fit: Fit, problem: Problem, order: Order, sign: Sign) -> Fit:
-    """The same model, with its components in the agreed form. `fit` is used up."""
+    """The same model, with its components in the agreed form. It overwrites `fit.scores`."""
     if fit.parameters.rank == 0:
         return fit
     if fit.empty_rows is not None:
@@ -72,7 +74,7 @@ def _orthogonalise(fit: Fit, problem: Problem) -> Fit:
     covariance = triangle @ fit.parameters.factor_covariance @ triangle.T
     variances, rotation = np.linalg.eigh(covariance)
     # Directions without residual variance can turn freely: their scores settle them.
-    idle = variances <= 1e-12 * variances.max()
+    idle = variances <= _NO_VARIANCE * variances.max()
     variances[idle] = 0
     scores = fit.observed(fit.scores) @ triangle.T @ rotation[:, idle]
     rotation[:, idle] = rotation[:, idle] @ np.linalg.eigh(gram(scores.T))[1]

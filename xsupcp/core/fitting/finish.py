@@ -1,4 +1,7 @@
-"""From the end of a climb to a `Fit`."""
+"""From the end of a climb to a `Fit`.
+
+Every method ends in `new_fit`. `finish` leads there only if all samples have the same cells.
+"""
 
 from dataclasses import replace
 
@@ -32,6 +35,8 @@ MAX_SWEEPS = 200
 MAX_EM_STEPS = 2000
 # Quick fits only have to be told apart.
 QUICK_EM_STEPS = 10
+# Sweeps and steps end at this gain per value, which is little more than the rounding error.
+_SETTLED = 1e4 * EPSILON
 
 
 def new_fit(
@@ -88,13 +93,14 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     problem = moments.problem
     mask = moments.mask if candidate.ratio.size else None
     overlap = ridged(masks.overlap(split(candidate.loadings, problem.shape), mask), problem.ridge)
-    is_held = problem.nonnegative_scores and candidate.ratio.size
-    best = (_nonnegative if is_held else _free)(moments, overlap, candidate.ratio, products)
+    is_nonnegative = problem.nonnegative_scores and candidate.ratio.size
+    find = _best_nonnegative if is_nonnegative else _best_free
+    best = find(moments, overlap, candidate.ratio, products)
     inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
     parameters = _parameters(moments, candidate.loadings[0], best)
     spread = parameters.noise_variance * (best.ratio[0] + inverse)
     fit = new_fit(problem, parameters, products, best.log_likelihood[0], moments.mask, spread)
-    if is_held:
+    if is_nonnegative:
         return fit
     if score_residuals.are_needed(fit):
         basis = problem.regression.basis
@@ -103,7 +109,7 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     return fit
 
 
-def _free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
+def _best_free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
     problem, totals = moments.problem, moments.totals
     rows = np.vstack(reduce_rows(products, problem.regression.basis)).T[None]
 
@@ -112,13 +118,13 @@ def _free(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Ev
     for _ in range(MAX_SWEEPS):
         last = best
         best = evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0)
-        if best.log_likelihood - last.log_likelihood <= 1e4 * EPSILON * totals.n_values:
+        if best.log_likelihood - last.log_likelihood <= _SETTLED * totals.n_values:
             break
     return best
 
 
 def _to_scores(problem: Problem, overlap: Array, best: Evaluation, products: Array) -> None:
-    """Turn the products into free scores, in their place."""
+    """Overwrite the products with the posterior means of the scores, or least-squares ones."""
     basis = problem.regression.basis
     fixed = basis.T @ products
     for band in bands(products):
@@ -130,8 +136,10 @@ def _to_scores(problem: Problem, overlap: Array, best: Evaluation, products: Arr
         products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
 
 
-def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array) -> Evaluation:
-    """Scores at zero leave no closed forms, so this is EM at fixed loadings."""
+def _best_nonnegative(
+    moments: Moments, overlap: Array, ratio: Array, products: Array
+) -> Evaluation:
+    """EM at fixed loadings, as scores at zero leave no closed forms. Overwrites `products`."""
     totals, basis = moments.totals, moments.problem.regression.basis
     n, rank = products.shape
     inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(rank))
@@ -154,7 +162,7 @@ def _nonnegative(moments: Moments, overlap: Array, ratio: Array, products: Array
                 overlap[0], products, basis @ effects, np.diag(ratios), nonnegative=True
             )
             value, noise = measure(explained.sum(), log_det)
-            if value - last <= 1e4 * EPSILON * totals.n_values:
+            if value - last <= _SETTLED * totals.n_values:
                 break
             deviations = scores - basis @ (basis.T @ scores)
             variances = np.mean(deviations**2, axis=0) / noise + diagonal(gain)

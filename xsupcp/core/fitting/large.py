@@ -23,9 +23,11 @@ LARGE = 1e8
 HIGH_RANK = 40
 # There a first sketch also holds cancellation back, so growth by this factor counts as cancelling.
 GROWTH = 2
-# A read must add this much to the explained share, or this part of the unexplained share.
-LEAST_GAIN, LEAST_PART = 1e-4, 1e-3
-# A free fit creeps along valleys in which its loadings still change, so it goes on for longer.
+# A read must add this much to the explained share, which is below the digits that a model prints.
+LEAST_GAIN = 1e-4
+# Or this part of the unexplained share if that is less, so that a close fit does not stop at once.
+LEAST_PART = 1e-3
+# Without a ridge both are scaled by this: such a fit creeps along valleys where loadings change.
 FREE_FACTOR = 0.1
 # Beyond this many iterations on one sketch, a new read gains more in the same time.
 ITERATIONS = 60
@@ -36,7 +38,7 @@ def is_large(totals: Totals, rank: int) -> bool:
 
 
 def single_start(problem: Problem, sketch: Sketch, rank: int) -> Found | None:
-    """The start that takes the place of a search, if this is such data and no search would pay."""
+    """The start that takes the place of a search, on large data where no search would pay."""
     if not (problem.is_own_search and is_large(sketch.totals, rank) and exceeds_rank(sketch, rank)):
         return None
     if problem.hint is None:
@@ -58,7 +60,7 @@ def single_start(problem: Problem, sketch: Sketch, rank: int) -> Found | None:
 
 
 def least_gain(problem: Problem, sketch: Sketch, best: Candidates, noise_variance: float) -> float:
-    """The gain in log-likelihood for which a read is worth making. Zero, unless it is such data."""
+    """The gain in log-likelihood that is worth a read, or zero if the fit may not stop early."""
     loadings = best.loadings[0, :, : sum(sketch.shape)]
     may_stop = problem.may_stop_early and is_large(sketch.totals, len(loadings))
     if not (may_stop and leaves_structure(sketch, loadings, noise_variance)):
@@ -74,7 +76,7 @@ def as_gain(problem: Problem, totals: Totals, noise_variance: float) -> float:
 
 
 def effort(totals: Totals, iterations: int, tol: float, tail: float) -> tuple[int, float]:
-    """The iterations and tolerance of a climb on one sketch, where a read must gain `tail`."""
+    """The iterations and tolerance of a climb on one sketch. `tail` is the fit's `least_gain`."""
     if not tail:
         return iterations, tol
     return min(iterations, ITERATIONS), tail / ITERATIONS / totals.n_values

@@ -1,6 +1,8 @@
-"""The one loop: evaluate a point, ask the method for trials, and take the first that is no lower.
+"""The one loop: evaluate a point, ask the method for trials, and take the first that rises.
 
-It owns convergence, backing off, checkpoints and progress. A method supplies the rest.
+It owns convergence, checkpoints and progress. A method supplies the rest, and backs off by offering
+more cautious trials. A step here usually costs a read. Within one, a method may make many
+iterations in memory, by the inner loop of `search/ascent.py`.
 """
 
 from collections.abc import Iterable
@@ -30,10 +32,10 @@ class Here(NamedTuple):
 class Proposal(NamedTuple):
     """A method's next step."""
 
-    gain: float  # what it is expected to add. Infinity makes the loop go on
-    tolerance: float  # a smaller gain counts as none
+    gain: float  # what it is expected to add to the objective. Infinity rules out convergence
+    tolerance: float  # a smaller gain is convergence, and no trial is then evaluated
     trials: Iterable[State]  # the boldest first. The next is made only if the last one fell
-    slack: float = 0.0  # how far a trial may fall, as by rounding, and still be taken
+    slack: float = 0.0  # a trial is taken if it falls by less. At zero it must rise
     is_negligible: bool = False  # whether a large fit may stop here, as in `large.py`
 
 
@@ -42,9 +44,11 @@ class Method(Protocol):
 
     journal: Journal  # where its state and its progress go
 
-    def evaluate(self, state: State) -> Solver[Here]: ...
+    def evaluate(self, state: State) -> Solver[Here]:
+        """Find the exact objective. Only this may read the data, and it may move the point."""
 
-    def propose(self, here: Here) -> Proposal: ...
+    def propose(self, here: Here) -> Proposal:
+        """The next step from a point that was taken, which is always the last one evaluated."""
 
 
 class Stop(Enum):
@@ -52,7 +56,7 @@ class Stop(Enum):
 
     CONVERGED = auto()
     EARLY = auto()  # the gain was negligible, though above the tolerance
-    STUCK = auto()  # every trial fell
+    STUCK = auto()  # every trial fell. It counts as converged, unless the method says otherwise
     EXHAUSTED = auto()  # no iterations were left
 
 
@@ -80,8 +84,8 @@ class End(NamedTuple):
 def maximize(method: Method, start: State | Here, max_iter: float) -> Solver[End]:
     """Climb from a start, which may have been evaluated already."""
     if isinstance(start, State):
-        start = yield from _evaluate(method, start)
-    here = _taken(method, start)
+        start = yield from _note_and_evaluate(method, start)
+    here = _accepted(method, start)
     del start
     while True:
         proposal = method.propose(here)
@@ -89,10 +93,10 @@ def maximize(method: Method, start: State | Here, max_iter: float) -> Solver[End
             return End(here, proposal, stop)
         fall = 0.0
         for trial in proposal.trials:
-            there = yield from _evaluate(method, trial)
+            there = yield from _note_and_evaluate(method, trial)
             fall = here.objective - there.objective
             if fall < proposal.slack:
-                here = _taken(method, there, may_fall=proposal.slack == np.inf)
+                here = _accepted(method, there, may_fall=proposal.slack == np.inf)
                 break
             del there  # Its sums would be held during the next read.
         else:
@@ -115,14 +119,17 @@ def saved_state(journal: Journal) -> State | None:
     return State.from_arrays(saved) if "loadings" in saved else None
 
 
-def _evaluate(method: Method, state: State) -> Solver[Here]:
+def _note_and_evaluate(method: Method, state: State) -> Solver[Here]:
     if method.journal.entries is not None:
         method.journal.note(state.to_arrays())
     return method.evaluate(state)
 
 
-def _taken(method: Method, here: Here, may_fall: bool = False) -> Here:
-    """With its objective at the end of the history. Any values above that were rounding."""
+def _accepted(method: Method, here: Here, may_fall: bool = False) -> Here:
+    """Count a step, and end the history with its objective.
+
+    Unless it `may_fall`, earlier values above that are dropped, as rounding within the slack.
+    """
     method.journal.report(here.objective)
     history = here.state.history
     history = history if may_fall else history[history <= here.objective]
@@ -135,6 +142,7 @@ def _reason_to_stop(here: Here, proposal: Proposal, max_iter: float) -> Stop | N
         return Stop.CONVERGED
     if proposal.is_negligible:
         return Stop.EARLY
+    # The history counts iterations in memory too, but can lose entries, which the steps cannot.
     if max(len(here.state.history), here.state.n_steps) >= max_iter:
         return Stop.EXHAUSTED
     return None

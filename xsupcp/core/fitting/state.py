@@ -9,6 +9,7 @@ from xsupcp.core.reads.e_step import Point
 from xsupcp.core.results import Array, Arrays
 from xsupcp.core.search.ascent import Candidates
 
+# An absent array. Unlike None, it can be saved, scaled and joined to others.
 NOTHING = np.empty(0)
 
 
@@ -24,19 +25,20 @@ class State:
     n_steps: int = 0  # the points that the loop has accepted
     n_starts: int = 1
     n_agreeing: int = 1  # the starts that reached this maximum
-    strengths: Array | None = None  # of the penalties. None while the loadings are free
+    strengths: Array | None = None  # of the penalties. None until constraints are in force
     ridge_variance: float = 0.0  # the σ² at which a ridge has the strength asked for, if it is held
-    steps: Array = field(default_factory=lambda: NOTHING)  # recent ones, to extrapolate from
+    steps: Array = field(default_factory=lambda: NOTHING)  # the memory of `anderson.py`
 
     # What the next read looks at, besides the loadings.
     directions: Array | None = None  # more rows for a sketch
     bases: tuple[Array, ...] = ()  # the directions of each mode, for very large samples
 
-    # The search for faint components, as in `search/faint.py`.
-    is_clear: bool = False  # all components stand so far above the rest that none is needed
-    has_looked: bool = False
+    # The search for faint components, as in `search/faint.py`. It takes two reads: one finds
+    # seeds, which are loadings that might be components, and the next puts them in the sketch.
+    is_clear: bool = False  # all components stand so far above the rest that no search is needed
+    has_looked: bool = False  # whether a search has begun
     strong: Array | None = None  # the next read looks for seeds beyond these components
-    seeds: Array | None = None  # the next read tries these
+    seeds: Array | None = None  # the next read is exact along these, so that they can be tried
 
     @property
     def candidate(self) -> Candidates:

@@ -1,4 +1,7 @@
-"""The paper's EM algorithm, step for step, with one read per iteration."""
+"""The paper's EM algorithm, step for step, with one read per iteration.
+
+It takes complete data without constraints. Other calls with method="em" go to `imputed_sketch/`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,10 +36,12 @@ from xsupcp.core.search.multistart import count_agreeing
 ENTRY = "em"  # its name in a checkpoint
 # Up to this many values times components, an iteration takes milliseconds.
 SMALL = 1e7
-# Such data gets this many random starts.
+# Such data gets this many random starts, since one alone can end at a poor maximum.
 STARTS = 4
-# They run for this many iterations, and then the best goes on.
+# They run for this many iterations, and then only the best goes on, which spares most of the work.
 TRIAL_ITERATIONS = 25
+# The most iterations of the least-squares fit for init="cp", which is only a start.
+_CP_ITERATIONS = 500
 
 
 @dataclass(frozen=True)
@@ -157,7 +162,7 @@ def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver
     if isinstance(end, State):
         end = yield from maximize(method, end, problem.max_iter)
     fit = end.describe(end.here.found[0])
-    return (yield from _released(moments, fit)) if problem.ridge else fit
+    return (yield from _refit_without_ridge(moments, fit)) if problem.ridge else fit
 
 
 def _best_start(moments: CrossMoments, loadings: Array, products: Array) -> Solver[State | End]:
@@ -186,7 +191,7 @@ def _best_start(moments: CrossMoments, loadings: Array, products: Array) -> Solv
     return best._replace(here=best.here._replace(state=state))
 
 
-def _released(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
+def _refit_without_ridge(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
     """The fit at the same loadings without the ridge, from one more read."""
     problem, parameters = moments.problem, fit.parameters
     loadings = join([loading.T for loading in parameters.loadings])
@@ -212,7 +217,7 @@ def _starts(problem: Problem, rank: int) -> Array:
 def _least_squares(moments: CrossMoments, start: Array) -> Solver[tuple[Array, Array]]:
     """The loadings of a CP fit from a start, and their products with the data."""
     plain = replace(moments.problem, init=start, least_squares=True, journal=Journal())
-    plain, ranks = replace(plain, n_starts=1, anneal=0, max_iter=500), [len(start)]
+    plain, ranks = replace(plain, n_starts=1, anneal=0, max_iter=_CP_ITERATIONS), [len(start)]
     first = yield from first_read(plain, row_sketch.first_probe(plain, ranks))
     (fit,) = yield from row_sketch.solve(first, ranks)
     factors = [loading.T for loading in fit.parameters.loadings]

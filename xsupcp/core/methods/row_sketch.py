@@ -2,6 +2,7 @@
 
 A read compresses the samples into a few rows, the sketch. The likelihood on the sketch is exact at
 the loadings that were read, and a lower bound elsewhere. So each step climbs on it in memory.
+Small data is its own sketch, which is then exact everywhere. Begin reading at `solve`.
 """
 
 from collections.abc import Sequence
@@ -37,10 +38,10 @@ from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
 from xsupcp.core.search.multistart import CLEAR, Found, climb, quick_searches, settle
 
-ENTRY = "summary"  # its name in a checkpoint
+ENTRY = "summary"  # its name in a checkpoint, which saved files fix
 # The first sketch is rough, so a climb on it takes at most this many iterations.
 FIRST_ITERATIONS = 50
-# That climb also stops at this many times the tolerance.
+# That climb also stops at this many times the tolerance, since the next read moves its maximum.
 FIRST_TOLERANCE = 1000
 # This many seeds of faint components make a read a few times as wide as usual.
 MOST_SEEDS = 64
@@ -49,7 +50,7 @@ QUICK_READS = 2
 
 
 class RowSketch:
-    """Each evaluation is a read that replaces the sketch. It finds any seeds that were sought."""
+    """Each evaluation is a read that replaces the sketch. `Here.found` is any seeds it found."""
 
     def __init__(self, sketcher: Sketcher, is_read: bool) -> None:
         self.sketcher, self.problem = sketcher, sketcher.problem
@@ -59,6 +60,7 @@ class RowSketch:
     def evaluate(self, state: State) -> Solver[Here]:
         seeds = yield from self.read([state])
         sketch = _penalised(self.sketcher, state)
+        # No iterations: this only evaluates.
         exact = ascend(sketch, state.candidate, self.problem.covariance, 0, 0.0)
         state = replace(state, noise_variance=exact.noise_variance[0])
         return Here(state, exact.log_likelihood[0], seeds)
@@ -66,11 +68,12 @@ class RowSketch:
     def propose(self, here: Here) -> Proposal:
         sketcher, state = self.sketcher, here.state
         negligible = _negligible_gain(sketcher, state.candidate)
-        trial, reached = _climbed(sketcher, state, state.seeds, negligible)
+        trial, reached = _climb_on_sketch(sketcher, state, state.seeds, negligible)
         # While a search for faint components is under way, the fit has to go on.
         gain = reached - here.objective if state.strong is None else np.inf
         tol = READ_TOLERANCE * self.problem.tol
         least = float(tolerance(sketcher.moments.totals, trial.noise_variance, tol))
+        # A generator, so that the directions are worked out only if the loop goes on.
         trials = (self.with_directions(state, each, here.found) for each in [trial])
         return Proposal(gain, least, trials, least, gain < negligible)
 
@@ -90,7 +93,10 @@ class RowSketch:
         return None if top.strong is None else results[-1]
 
     def with_directions(self, before: State, after: State, seeds: Array | None) -> State:
-        """Clear components need no rows but their loadings, unless the climb turns out slow."""
+        """`after`, with the seeds and the extra directions that its read is to take in.
+
+        Clear components need no directions, unless the climb turns out slow.
+        """
         loadings, directions = after.point.loadings, None
         if before.n_steps > 1:
             directions = self.sketcher.leftover(loadings, before.point.loadings)
@@ -136,7 +142,10 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
 
 
 def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[Found]]:
-    """The best maximum at each rank above 0, without constraints, from a first rough sketch."""
+    """The best maximum at each rank above 0, without constraints, from a first rough sketch.
+
+    `is_random` says that the sketch came from a random probe, and so needs another read first.
+    """
     problem = sketcher.problem
     if is_random and not sketcher.is_exact:
         directions = sketcher.leading(sketcher.rank + SPARE)
@@ -201,7 +210,7 @@ def _start(sketcher: Sketcher, found: Found) -> State:
     )
 
 
-def _climbed(
+def _climb_on_sketch(
     sketcher: Sketcher, state: State, seeds: Array | None, negligible: float = 0.0
 ) -> tuple[State, float]:
     """The end of a climb on the sketch, and its objective there. It also tries any `seeds`."""
@@ -227,7 +236,7 @@ def _quick_fits(method: RowSketch, states: list[State]) -> Solver[list[Fit]]:
     sketcher = method.sketcher
     for _ in range(0 if sketcher.is_exact else QUICK_READS):
         seeds, top = (yield from method.read(states)), states[-1]
-        states = [_climbed(sketcher, state, top.seeds)[0] for state in states]
+        states = [_climb_on_sketch(sketcher, state, top.seeds)[0] for state in states]
         states[-1] = method.with_directions(top, states[-1], seeds)
     space = Compressed.whole(sketcher.sketch)
     return [rough_fit(sketcher.moments, space, state.candidate) for state in states]

@@ -29,7 +29,7 @@ def extrapolate(
 
     A parameter that misses half its data moves half as far as it should, so each step is first
     lengthened by that. The result is the mixture of recent steps that leaves the least to go.
-    Θ takes the plain step, which keeps it a covariance.
+    The ratio Σ_f / σ² takes the plain step, which keeps it a covariance.
     """
     n, squares = len(here.scores), here.scores.T**2 + 1e-150
     weighted = squares @ here.of_samples.get("tau", np.ones(n))

@@ -3,6 +3,9 @@
 That is so where they miss different cells, their noise is uneven, or their scores are non-negative.
 A read finds the scores, and sketches the data with each missing cell at its expected value. A step
 climbs on that sketch. The reads are the cost, so the boldest trial extrapolates earlier steps.
+
+It also takes any method="em" that `paper_em.py` cannot, with plain steps of one iteration each.
+Begin reading at `solve`, or for uneven noise at `uneven.solve`. Both end in `refine`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,20 +56,20 @@ from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
 from xsupcp.core.search.multistart import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found
 
-ENTRY = "missing"  # its name in a checkpoint
+ENTRY = "missing"  # its name in a checkpoint, which saved files fix
 # Ranks differ by far more than a quick fit leaves after this many reads.
 QUICK_READS = 8
-# A quick fit also stops at this many times the tolerance.
+# For the same reason, a quick fit stops at this many times the tolerance.
 QUICK_TOLERANCE = 1000
-# Strengths depend on the noise variance, which has settled after this many reads of a free fit.
+# Strengths depend on the noise variance, which has settled after this many reads without them.
 FREE_READS = 8
 # Below this many tolerances a fit is nearly done, and the last reads can seek faint components.
 NEAR = 1000
-# A fit that cancels after this many reads no longer does so for its missing cells' first filling.
+# Before this many reads, components may cancel only because the missing cells are poorly filled.
 WATCHED_READS = 10
 # Each seed adds to the rank of every sample's equations, so there are few.
 MOST_SEEDS = 9
-# A step of uneven noise need not rise. One that falls is cut to this share, and again if need be.
+# Under uneven noise, EM's step need not rise. A step that falls is cut to this share, repeatedly.
 SHORTER = 0.3
 # If the samples' precisions average more than this, the sketch overweights them and bounds
 # nothing. Only the noise and the mean then move.
@@ -97,8 +100,9 @@ class ImputedSketch:
     ) -> None:
         self.problem, self.pattern, self.variances = problem, pattern, variances
         self.journal = problem.journal.apart(ENTRY)
-        self.max_iter: float = problem.max_iter
-        self._last: tuple[Candidates, Step | None] | None = None  # of the last proposal
+        self.max_iter: float = problem.max_iter  # of the present stage of `refine`
+        # The last proposal's climb and step of the noise, from which `constrained` starts.
+        self._last: tuple[Candidates, Step | None] | None = None
 
     def evaluate(self, state: State) -> Solver[Here]:
         frame = Frame() if self.variances is None else self.variances.frame(state.point.noise)
@@ -133,11 +137,12 @@ class ImputedSketch:
             return Proposal(np.inf, least, [trial], slack=np.inf)
 
         negligible = large.least_gain(problem, sketch, read.start, expected.noise_variance) * share
+        # `nearest` is the maximum uphill from here. `best` is another only if a seed leads higher.
         nearest = best = _climb(problem, sketch, read.start, negligible)
         base = expected.base - cost - (0 if step is None else step.gain)
         gain = float(nearest.log_likelihood[0] - base)
-        is_plain = problem.method == "em" or problem.nonnegative_scores
-        if not (is_plain or negligible or state.is_clear):
+        never_seeks = problem.method == "em" or problem.nonnegative_scores
+        if not (never_seeks or negligible or state.is_clear):
             state, best = _seek_faint(read, state, nearest, gain < NEAR * least)
         if state.n_steps >= WATCHED_READS and not self.is_free_stage(state):
             watch(problem, sketch, read.start)
@@ -163,7 +168,7 @@ class ImputedSketch:
         assert penalty is not None
         best = _climb(read.problem, replace(sketch, penalty=penalty), found.best)
         return replace(
-            _moved(read._replace(sketch=sketch), state, best, step),
+            _state_after(read._replace(sketch=sketch), state, best, step),
             history=NOTHING,  # The objective changes.
             n_steps=0,
             n_starts=found.n_starts,
@@ -225,7 +230,7 @@ class ImputedSketch:
     ) -> Iterator[State]:
         """`best` is the end of the climb on the sketch, and `promise` its gain in tolerances."""
         problem, frame, _, expected, sketch, _, _ = read
-        plain = _moved(read, state, best, step)
+        plain = _state_after(read, state, best, step)
         extrapolates = is_nearest and problem.method != "em"
         if extrapolates:
             bold, steps = extrapolate(
@@ -245,7 +250,8 @@ class ImputedSketch:
             # With non-negative scores the sketch bounds nothing. Only its first step must rise.
             iteration = iteration_at(sketch, read.start.loadings)
             now = iteration.evaluate(problem.covariance, read.start.ratio)
-            yield _moved(read, state, Candidates(iteration.update(now), now.ratio, *now[:2]), step)
+            first = Candidates(iteration.update(now), now.ratio, *now[:2])
+            yield _state_after(read, state, first, step)
         share = SHORTER
         while share * promise >= 1:
             yield replace(plain, point=part_way(problem, state.point, plain.point, share))
@@ -266,7 +272,7 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     if problem.hint is None:
         # The first read filled the missing cells roughly, but well enough for leading directions.
         rows = first.sums.cells.pop("cross")[: first.probe.width]
-        is_useful = len(rows) >= top + SPARE and not _is_plain_em(problem)
+        is_useful = len(rows) >= top + SPARE and not _starts_at_random(problem)
         probe = opening_probe(problem, top, leading_rows(rows, top + SPARE) if is_useful else None)
         reading = first_read(first.problem, probe, pattern)
         del first, rows
@@ -280,9 +286,9 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
 
 
 def start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[list[State]]:
-    """Fits of the data with each missing cell at its mean."""
+    """A start at each rank above 0, from a search with each missing cell at its mean."""
     problem, states = sketcher.problem, []
-    if _is_plain_em(problem):
+    if _starts_at_random(problem):
         starts = [random_starts(problem.shape, r, 1, problem.rng(Stream.EM_STARTS)) for r in ranks]
         found = [Found(Candidates.at(each), 1, 1, True) for each in starts if each.size]
     else:
@@ -299,7 +305,7 @@ def start(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[l
 def refine(
     problem: Problem, pattern: MissingPattern, state: State, variances: Variances | None = None
 ) -> Solver[Fit]:
-    """Climb freely, then within any constraints, and then release any ridge."""
+    """Climb without constraints, then within any, and then refit all but the loadings unridged."""
     method = ImputedSketch(problem, pattern, variances)
     max_iter = min(problem.max_iter, QUICK_READS) if problem.quick else problem.max_iter
     if method.is_free_stage(state):
@@ -318,7 +324,8 @@ def refine(
     return (yield from refine(free, pattern, state, variances)).with_story_of(fit)
 
 
-def _is_plain_em(problem: Problem) -> bool:
+def _starts_at_random(problem: Problem) -> bool:
+    """Whether to begin as the paper does, with no search."""
     return problem.method == "em" and problem.is_own_search
 
 
@@ -357,7 +364,7 @@ def _climb(
     return ascend(sketch, starts, problem.covariance, iterations, tol).best()
 
 
-def _moved(read: Read, state: State, end: Candidates, step: Step | None) -> State:
+def _state_after(read: Read, state: State, end: Candidates, step: Step | None) -> State:
     """The state at the end of a climb on the sketch."""
     problem, frame, point, expected, sketch, _, _ = read
     new = after_climb(problem, sketch, end, point, expected, frame, step)

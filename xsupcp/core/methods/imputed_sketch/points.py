@@ -28,6 +28,7 @@ WEAK_PRIOR = 1e3
 
 
 def point_on(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Array) -> Point:
+    """The point of a candidate on a sketch. Only non-negative scores give that `samples`."""
     if sketch.samples is not None:
         loadings, scores, logs = np.split(candidate.loadings[0], [sum(problem.shape), -1], axis=1)
         ratio = np.diag(np.exp(logs[:, 0])) * (not problem.least_squares)
@@ -38,6 +39,7 @@ def point_on(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Arra
 
 
 def candidate_at(sketch: Sketch, point: Point, here: Expected) -> Candidates:
+    """The reverse of `point_on`: a start for a climb on the sketch that was read at the point."""
     loadings, ratio = point.loadings[None], point.ratio[None]
     if sketch.samples is not None:
         loadings = with_scores(sketch, loadings, here.scores.T[None], ratio)
@@ -96,6 +98,7 @@ def fit_at(
 
 
 def directions_beside(problem: Problem, sketch: Sketch, point: Point, is_clear: bool) -> Array:
+    """The residual's leading directions, along which the next sketch is to be exact too."""
     if is_clear or problem.method == "em":
         return np.empty((0, problem.n_cells))
     free = sketch.rows[problem.regression.basis.shape[1] :]

@@ -19,8 +19,10 @@ from xsupcp.core.results import Array, Arrays
 # A position that is fitted exactly would have a likelihood without bound. Its share stops at this
 # part of the typical one, far below what instruments show.
 FLOOR = np.log(1e-6)
-# Balancing the spreads of several terms converges geometrically.
-BALANCED, MOST_SWEEPS = 1e-12, 100
+# The spreads of several terms are balanced once no logarithm moves by this, which is near rounding.
+BALANCED = 1e-12
+# Balancing converges geometrically, so this many sweeps are only a safeguard.
+MOST_SWEEPS = 100
 # EM's step is short by the share of a position's values that the scores take, up to this factor.
 MOST_STRETCH = 20
 
@@ -37,7 +39,10 @@ class Step(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The noise at a point. Points are kept in units of the spreads, and whitened for each read."""
+    """The noise at a point. Points are kept in units of the spreads, and whitened for each read.
+
+    Under even noise it is empty, and changes nothing.
+    """
 
     noise: Noise | None = None
     tails: Tails | None = None
@@ -47,6 +52,7 @@ class Frame(NamedTuple):
         return self._times(point, self.multipliers(point))
 
     def kept(self, point: Point) -> Point:
+        """The inverse of `whitened`: the point as a `State` keeps it."""
         inverse = self._replace(factors=tuple(1 / each for each in self.factors))
         return inverse.whitened(point)
 
@@ -102,11 +108,11 @@ class Variances:
     def vector(self, noise: Noise, variance: float) -> tuple[Array, float]:
         """Of this noise with this σ², and the σ² that goes with the vector."""
         logs = [np.log(a / b) for a, b in zip(noise.variances, self.base.variances, strict=True)]
-        held = list(map(_held, logs, self.counts))
-        levels = zip(logs, held, self.counts, strict=True)
+        levelled = list(map(_levelled, logs, self.counts))
+        levels = zip(logs, levelled, self.counts, strict=True)
         variance *= float(np.exp(sum(np.median((a - b)[count > 0]) for a, b, count in levels)))
         tails = np.empty(0) if noise.freedom is None else np.log([noise.freedom, variance])
-        return np.concatenate([*held, tails]), variance
+        return np.concatenate([*levelled, tails]), variance
 
     def logs(self, vector: Array) -> list[Array]:
         """Each term's log shares."""
@@ -136,7 +142,7 @@ class Variances:
         leap = np.clip(leap, plain - 2, plain + 2)
         if self.base.freedom is not None:
             leap[-2] = plain[-2]
-        logs = list(map(_held, self.logs(leap), self.counts))
+        logs = list(map(_levelled, self.logs(leap), self.counts))
         return np.concatenate([*logs, leap[sum(map(len, logs)) :]])
 
     def step(self, vector: Array, of_cells: Arrays, of_samples: Arrays) -> Step:
@@ -151,7 +157,7 @@ class Variances:
                 count, sums = self.counts[k], self.base.pooled(term, expected)
                 aims = logs[k] + np.log(sums / count.clip(1) + 1e-30)
                 moves = [np.zeros(len(each)) for each in logs]
-                moves[k] = _held(aims, count) - logs[k]
+                moves[k] = _levelled(aims, count) - logs[k]
                 logs[k], expected = logs[k] + moves[k], expected * _divided(self.base, moves)
                 spent = self.base.pooled(term, of_cells["leverage"]) / count.clip(1)
                 stretches[k] = 1 / np.maximum(1 - spent, 1 / MOST_STRETCH)
@@ -173,7 +179,7 @@ def _divided(noise: Noise, logs: list[Array]) -> Array:
     return outer([np.exp(-each) for each in noise.along_modes(logs)])
 
 
-def _held(logs: Array, counts: Array) -> Array:
+def _levelled(logs: Array, counts: Array) -> Array:
     """The logs less one level, or the floor if that is higher, with a weighted sum of zero."""
     free = counts > 0
     for _ in logs:

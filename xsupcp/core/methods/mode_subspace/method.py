@@ -49,18 +49,18 @@ from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import Found, quick_searches, settle
 
-ENTRY = "subspace"  # its name in a checkpoint
+ENTRY = "subspace"  # its name in a checkpoint, which saved files fix
 # The most iterations on whole loadings between two reads. Their likelihood is only approximated.
 MOST_REACH = 200
-# Such a climb is not believed if it leaves less than this share of the noise.
+# Such a climb that leaves less than this share of the noise has outrun the approximation.
 LEAST_NOISE = 1e-4
 # Ranks differ by far more than a quick fit leaves after this many steps.
 QUICK_STEPS = 5
-# A quick fit also stops at this many times the tolerance.
+# For the same reason, a quick fit stops at this many times the tolerance.
 QUICK_TOLERANCE = 100
-# And it takes at most this many iterations between two reads.
+# And it takes at most this many iterations between two reads, since many such fits are made.
 QUICK_REACH = 30
-# A fit that cancels after this many steps no longer does so for its rough first directions.
+# Before this many iterations, components may cancel only because the first directions are rough.
 WATCHED_STEPS = 5
 # Under a mask, a weak component can be lost among the echoes of strong ones. The fit tries a new
 # start after so many steps: the strong ones settle in two, and later searches find ever less.
@@ -85,7 +85,11 @@ class Update(NamedTuple):
 
 
 class ModeSubspace:
-    """An evaluation reads the samples into a few directions, climbs, and reads the slopes."""
+    """An evaluation reads the samples into a few directions, climbs, and reads the slopes.
+
+    So unlike in other methods it is `evaluate` that moves the loadings, and a trial is only new
+    directions. How far to climb is not in the trial: the generators of trials set it on `self`.
+    """
 
     def __init__(self, moments: Moments) -> None:
         self.moments, self.problem = moments, moments.problem
@@ -146,7 +150,7 @@ class ModeSubspace:
         return Proposal(gain, least, trials, 0.0, is_negligible)
 
     def watch(self, here: Here) -> None:
-        """End a free fit if it needs a ridge."""
+        """Raise `Cancels` if the fit has no ridge yet, and needs one."""
         if self.problem.is_watched and self.is_structured and cancels(here.found.fit):
             totals = self.moments.totals
             raise Cancels(ridge_for(here.state.noise_variance * totals.n_values / totals.squares))
@@ -162,6 +166,7 @@ class ModeSubspace:
         return n_steps in SEARCH_STEPS
 
     def _new_start(self, trial: State) -> Iterator[State]:
+        """Have the trial evaluated as a new start. The loop comes back here only if that fell."""
         reach, self._reach, self._starts_again = self._reach, MOST_REACH, True
         yield trial
         self._reach, self._starts_again = reach, False
@@ -256,7 +261,7 @@ def _refine(moments: Moments, start: State | Here) -> Solver[Fit]:
     fit = end.describe(step.fit)
     if problem.ridge:
         bases = _next_bases(moments, step, step.best.loadings[0])[0]
-        fit = yield from _released(moments, bases, step.best, fit)
+        fit = yield from _refit_without_ridge(moments, bases, step.best, fit)
     strengths = np.zeros((len(problem.shape), 2)) if problem.constraints else None
     return replace(fit, strengths=strengths)
 
@@ -282,7 +287,9 @@ def _climb_within(subspace: Subspace, state: State) -> Solver[Here]:
     return _here(state, Step(best, fit, fit.scores, sums.totals))
 
 
-def _released(moments: Moments, bases: list[Array], best: Candidates, fit: Fit) -> Solver[Fit]:
+def _refit_without_ridge(
+    moments: Moments, bases: list[Array], best: Candidates, fit: Fit
+) -> Solver[Fit]:
     """The fit at these loadings without the ridge, from directions that hold them."""
     here = yield from Subspace.read(moments.without_ridge, bases)
     problem, free = moments.problem, here.fit(best)

@@ -23,7 +23,7 @@ from xsupcp.core.search.multistart import QUICK_ITERATIONS, Found, climb, quick_
 SKETCH_BYTES = 16 << 20
 # Times that the masked cells are filled from a fit within the directions. It takes no read.
 FILLS = 6
-# A component hides in the masked cells if this much less of it is observed than of a sample.
+# A component hides in the masked cells if its observed share is below this part of a sample's.
 LEAST_SEEN = 0.25
 
 
