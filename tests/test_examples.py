@@ -1,9 +1,15 @@
 """Run each example, and each study at its smallest size."""
 
+import io
+import os
 import re
 import runpy
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -15,8 +21,20 @@ from tests import datasets
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def run(script, *arguments, folder, warnings="error"):
-    command = [sys.executable, "-W", warnings, EXAMPLES / script, *arguments]
+def run(script, *arguments, folder):
+    """As from the command line, but in this process, which has the imports already."""
+    path = EXAMPLES / script
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        patch.chdir(folder)
+        patch.syspath_prepend(path.parent)
+        patch.setattr(sys, "argv", [str(each) for each in (path, *arguments)])
+        with redirect_stdout(io.StringIO()) as output:
+            runpy.run_path(str(path), run_name="__main__")
+    return output.getvalue()
+
+
+def run_in_new_process(script, *arguments, folder):
+    command = [sys.executable, "-W", "error", EXAMPLES / script, *arguments]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout
@@ -36,8 +54,16 @@ def load(monkeypatch):
     return lambda script: runpy.run_path(str(EXAMPLES / script))
 
 
+@pytest.fixture
+def small_faces(faces, monkeypatch):
+    """The folder of the faces, of which the scripts get every fourth row and column."""
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr("reference_data.faces", lambda folder: faces[:, ::4, ::4].copy())
+    return datasets.locate("orl_faces")
+
+
 def test_the_quickstart_prints_the_model_and_leaves_only_its_plot(tmp_path):
-    output = run("quickstart.py", folder=tmp_path)
+    output = run_in_new_process("quickstart.py", folder=tmp_path)
     assert "by replication in halves" in output
     found = re.findall(r"against corn, at (\d+) nm: \S+ \((\S+) to (\S+)\)", output)
     red, lower, upper = map(int, found[0])
@@ -72,7 +98,11 @@ def test_kinetic_imputes_far_better_than_the_mean(tmp_path):
     assert imread(tmp_path / "kinetic.png").std() > 0
 
 
-def test_the_cluster_removes_the_noise_and_leaves_no_files(tmp_path):
+def test_the_cluster_removes_the_noise_and_leaves_no_files(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    # Its workers are threads here. tests/workflows/test_failures.py has them as processes.
+    options = {"processes": False, "protocol": "tcp://", "scheduler_kwargs": {"dashboard": False}}
+    monkeypatch.setattr(distributed, "LocalCluster", partial(distributed.LocalCluster, **options))
     output = run("cluster.py", folder=tmp_path)
     errors = re.search(r"data: (\S+)\s+reconstruction: (\S+)", output)
     assert float(errors[2]) < float(errors[1]) / 100
@@ -80,15 +110,16 @@ def test_the_cluster_removes_the_noise_and_leaves_no_files(tmp_path):
 
 
 def test_the_accuracy_study_sets_each_method_beside_the_paper(tmp_path):
-    output = run("paper/accuracy.py", "--settings", "2", "--runs", "1", folder=tmp_path)
+    options = ["--settings", "2", "--runs", "1"]
+    output = run_in_new_process("paper/accuracy.py", *options, folder=tmp_path)
     supcp, published, cp, _, supsvd, _ = row(output, "SE")
     assert published == 42.45
     assert supcp < min(cp, supsvd)
 
 
-def test_the_face_study_gains_with_the_rank_and_draws_its_plots(tmp_path):
+def test_the_face_study_gains_with_the_rank_and_draws_its_plots(small_faces, tmp_path):
     options = ["--ranks", "1", "2", "--rank", "2"]
-    output = run("paper/faces.py", datasets.locate("orl_faces"), *options, folder=tmp_path)
+    output = run("paper/faces.py", small_faces, *options, folder=tmp_path)
     assert min(row(output, "2")) > max(row(output, "1"))
     assert imread(tmp_path / "faces" / "faces_generated.png").std() > 0
 
@@ -113,25 +144,30 @@ def test_the_speed_benchmark_races_three_tools(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads its peak memory from /proc")
-def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(tmp_path):
+def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(load, tmp_path, monkeypatch):
+    assert load("benchmarks/scale.py")["apart"](os.getpid) != os.getpid()
+    # Each measurement would have such a process, whose imports take longer than its work.
+    monkeypatch.setattr("concurrent.futures.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     output = run("benchmarks/scale.py", ".", "--cases", "large", "--gib", "0.02", folder=tmp_path)
     assert float(re.search(r"least congruence ([\d.]+)", output)[1]) > 0.99
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_benchmark_of_images(tmp_path):
-    arguments = [datasets.locate("orl_faces"), ".", "--cases", "ridge", "--ranks", "3"]
+def test_the_benchmark_of_images(small_faces, tmp_path):
+    arguments = [small_faces, ".", "--cases", "ridge", "--ranks", "3"]
     output = run("benchmarks/images.py", *arguments, folder=tmp_path)
     assert float(re.search(r", cancellation ([\d.]+)", output)[1]) < 3
 
 
 def test_the_inference_benchmark_covers_most_covariates(tmp_path):
-    # Some of its random cases are degenerate, and warn.
-    output = run("benchmarks/inference.py", "--runs", "1", folder=tmp_path, warnings="default")
+    output = run("benchmarks/inference.py", "--runs", "1", folder=tmp_path)
     assert row(output, "6 covariates")[0] > 80
 
 
-def test_the_fluorescence_example_goes_from_files_to_an_export(tmp_path):
+def test_the_fluorescence_example_goes_from_files_to_an_export(load, tmp_path, monkeypatch):
+    write_study = partial(load("made_up_study.py")["write_study"], n_samples=6)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr("made_up_study.write_study", write_study)
     output = run("fluorescence.py", "--rank", "3", folder=tmp_path)
     assert all(site in output for site in ("river", "estuary", "harbour"))
     written = {path.name for path in tmp_path.iterdir()}
