@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,11 @@ from xsupcp.storage.checkpoint import FORMAT_VERSION
 
 DA, DESIGN = example(240, (30, 26), rank=3, offset=10.0)
 ROOT = Path(__file__).parents[2]
+
+
+@cache
+def uninterrupted(name):
+    return fit(name, *small_data())
 
 
 @pytest.fixture
@@ -87,7 +93,7 @@ def test_a_killed_process_resumes_to_the_same_model(tmp_path):
 @pytest.mark.parametrize("name", CALLS)
 def test_ctrl_c_at_any_pass(name, tmp_path):
     da, design = small_data()
-    whole = fit(name, da, design)
+    whole = uninterrupted(name)
     for n_reads in sorted({1, 2, 3, whole.n_passes // 2, whole.n_passes - 1}):
         path = tmp_path / f"{n_reads}.npz"
         with pytest.raises(KeyboardInterrupt):
@@ -104,7 +110,7 @@ def test_ctrl_c_at_any_pass(name, tmp_path):
 def test_a_checkpoint_of_every_format_resumes(name, version, tmp_path):
     da, design = small_data()
     path = shutil.copy(ROOT / "tests" / "fixtures" / f"checkpoint-v{version}-{name}.npz", tmp_path)
-    whole, resumed = fit(name, da, design), fit(name, da, design, checkpoint=path)
+    whole, resumed = uninterrupted(name), fit(name, da, design, checkpoint=path)
     assert_same_model(whole, resumed)
     assert resumed.n_passes < whole.n_passes
 

@@ -24,21 +24,16 @@ def opened(request, tmp_path):
     [(False, -183912.58, 23.578), (True, -166007.13, 13.150)],
 )
 def test_amino(amino, opened, center, log_likelihood, noise_variance):
-    da = opened(amino)
-    for seed in range(10):
-        model = da.supcp.fit(list(AMINO_ACIDS), "sample", 3, center=center, random_state=seed)
-        assert model.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
-        assert model.noise_variance == pytest.approx(noise_variance, abs=1e-3)
-
-
-def test_amino_coefficients(amino, opened):
     da, names = opened(amino), list(AMINO_ACIDS)  # Trp, Tyr, Phe
     spread = np.array([amino[name].std(ddof=1) for name in names])
     for seed in range(10):
-        model = da.supcp.fit(names, "sample", 3, center=False, random_state=seed)
-        table = np.abs(model.coefficients.values * spread[:, None])
-        expected = [[11734, 72, 138], [5, 8514, 131], [140, 88, 7638]]
-        np.testing.assert_allclose(table[:, table.argmax(axis=1)], expected, atol=1.5)
+        model = da.supcp.fit(names, "sample", 3, center=center, random_state=seed)
+        assert model.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
+        assert model.noise_variance == pytest.approx(noise_variance, abs=1e-3)
+        if not center:  # The paper's table of coefficients.
+            table = np.abs(model.coefficients.values * spread[:, None])
+            expected = [[11734, 72, 138], [5, 8514, 131], [140, 88, 7638]]
+            np.testing.assert_allclose(table[:, table.argmax(axis=1)], expected, atol=1.5)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,5 +1,7 @@
 """The ridge: its objective, when it is used, and that every solver and option takes it."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -24,6 +26,11 @@ from xsupcp.storage import checkpoint
 
 DA, DESIGN = moving_blob()
 quietly = pytest.mark.filterwarnings("ignore::xsupcp.DegeneracyWarning")
+
+
+@cache
+def default_fit():
+    return DA.supcp.fit(DESIGN, "sample", 3)
 
 
 def penalised(da, design, ridge, loadings, effects, deviations, noise, mean):
@@ -131,7 +138,7 @@ def test_non_negative_scores_take_a_ridge():
 
 @quietly
 def test_the_cost_is_at_most_what_the_free_fit_gains():
-    free, model = (DA.supcp.fit(DESIGN, "sample", 3, ridge=each) for each in (0, "auto"))
+    free, model = DA.supcp.fit(DESIGN, "sample", 3, ridge=0), default_fit()
     gain = reproduced(free, DA) - reproduced(model, DA)
     assert gain / 3 < model._record.fit.ridge_cost < 1.1 * gain < 0.01
     terms = free.scores * free.loadings["m0"] * free.loadings["m1"]
@@ -142,7 +149,7 @@ def test_the_cost_is_at_most_what_the_free_fit_gains():
 
 
 def test_the_reported_strength_gives_the_same_model():
-    model = DA.supcp.fit(DESIGN, "sample", 3)
+    model = default_fit()
     again = DA.supcp.fit(DESIGN, "sample", 3, ridge=model.options["ridge"])
     xr.testing.assert_identical(again.scores, model.scores)
 
@@ -179,7 +186,7 @@ def test_parafac_and_em_are_free_unless_asked():
 @settings(max_examples=5)
 @given(st.integers(-8, 8), st.integers(7, 80), st.permutations(DA.dims), st.integers(0, 99))
 def test_units_chunks_and_orders_change_nothing(power, height, dims, seed):
-    rows, model = np.random.default_rng(seed).permutation(80), DA.supcp.fit(DESIGN, "sample", 3)
+    rows, model = np.random.default_rng(seed).permutation(80), default_fit()
     da = (DA[rows] * 10.0**power).transpose(*dims).chunk(sample=height)
     other = da.supcp.fit(DESIGN[rows], "sample", 3)
     assert other.options["ridge"] == model.options["ridge"] > 0

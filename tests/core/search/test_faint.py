@@ -19,18 +19,27 @@ def faint(seed=0, n=6000, shape=(30, 24), times_limit=2.5):
     return xsupcp.simulate((n, *shape), 3, 4, **options, random_state=seed)
 
 
-@pytest.mark.parametrize(("seed", "missing"), [(0, 0), (1, 0), (2, 0.1)])
-def test_a_faint_component_is_found(seed, missing):
+def fitted(seed, missing):
     made = faint(seed)
     da = made.data.where(np.random.default_rng(0).random(made.data.shape) >= missing)
-    model, best = (da.supcp.fit(made.covariates, rank=3, init=i) for i in ("auto", made.truth))
+    return made, da, da.supcp.fit(made.covariates, rank=3)
+
+
+@pytest.fixture(scope="module")
+def usual():
+    return fitted(0, 0)
+
+
+@pytest.mark.parametrize(("seed", "missing"), [(0, 0), (1, 0), (2, 0.1)])
+def test_a_faint_component_is_found(seed, missing, usual):
+    made, da, model = fitted(seed, missing) if seed else usual
+    best = da.supcp.fit(made.covariates, rank=3, init=made.truth)
     assert model.log_likelihood > best.log_likelihood - 0.5
     assert np.diff(model.history).min() > -1e-3
 
 
-def test_starts_that_missed_the_component_are_not_counted(monkeypatch):
-    made = faint()
-    model = made.data.supcp.fit(made.covariates, rank=3)
+def test_starts_that_missed_the_component_are_not_counted(usual, monkeypatch):
+    made, _, model = usual
     monkeypatch.setattr(row_sketch, "strong_components", lambda *arguments: None)
     blind = made.data.supcp.fit(made.covariates, rank=3)
     assert blind.log_likelihood < model.log_likelihood - 100
@@ -49,9 +58,8 @@ def test_a_clear_fit_does_not_look_for_one():
     assert store.reads <= 4
 
 
-def test_the_search_resumes(tmp_path):
-    made = faint()
-    whole = made.data.supcp.fit(made.covariates, rank=3)
+def test_the_search_resumes(usual, tmp_path):
+    made, _, whole = usual
     options = {"rank": 3, "checkpoint": tmp_path / "fit.npz"}
     for n_reads in (3, 1):  # up to the read of the Gram matrices, and then that of the seeds
         with pytest.raises(KeyboardInterrupt):
