@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from matplotlib.image import imread
 
 from tests import datasets
@@ -30,6 +31,7 @@ def run(script, *arguments, folder):
         patch.setattr(sys, "argv", [str(each) for each in (path, *arguments)])
         with redirect_stdout(io.StringIO()) as output:
             runpy.run_path(str(path), run_name="__main__")
+    pyplot.close("all")
     return output.getvalue()
 
 
