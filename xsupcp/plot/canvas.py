@@ -143,7 +143,7 @@ def own_color_bar(colors: ScalarMappable, ax: Axes, label: str, **options: Any) 
     from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
     # Across, it is placed in inches from the panel's right edge.
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, cast("Any", ax.transAxes))
     place = blended_transform_factory(inches, ax.transAxes)
     cax = ax.inset_axes((0.07, 0, 0.09, 1), transform=place)
     return _labelled(ax.figure.colorbar(colors, cax=cax, **options), label)

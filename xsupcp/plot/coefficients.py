@@ -109,11 +109,12 @@ def _draw_intervals(ax: Axes, table: Array, color: str, along: Literal["x", "y"]
     estimate, lower, upper = table
     places, is_list = np.arange(len(estimate)), along == "x"
     (ax.hlines if is_list else ax.vlines)(places, lower, upper, color=color, linewidth=1.4)
-    known, points = ~np.isnan(lower), np.array([estimate, places][:: 1 if is_list else -1])
+    known = ~np.isnan(lower)
+    x, y = (estimate, places) if is_list else (places, estimate)
     fill = np.where((lower > 0) | (upper < 0), color, "#ffffff")[known].tolist()
-    ax.scatter(*points[:, known], s=22, c=fill or None, edgecolors=color, zorder=3)
+    ax.scatter(x[known], y[known], s=22, c=fill or None, edgecolors=color, zorder=3)
     if not known.all():
-        ax.scatter(*points[:, ~known], s=22, color=color, marker="x", zorder=3)
+        ax.scatter(x[~known], y[~known], s=22, color=color, marker="x", zorder=3)
     low, high = np.nanmin(np.append(table, 0)), np.nanmax(np.append(table, 0))
     margin = 0.07 * (high - low) or 1
     limits = low - margin, high + margin

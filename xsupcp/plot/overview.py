@@ -58,13 +58,17 @@ def draw(
     if effects:
         widths.append(effects.length if is_across else 2.2 if pictures else 2.6)
         beside += 0 if is_across else effects.names_width
-        footer += effects.names_width * is_across
+        footer += max(effects.names_width - style.LABELS, 0) * is_across
     above = 0.1 + 0.2 * any(picture.caption for picture in pictures)
     size = (
         sum(widths) + style.LABELS * len(widths) + beside,
         rows * (height + max(below) + style.LABELS + above) + footer,
     )
     canvas = Canvas.of(given, size, (rows, len(widths)), width_ratios=widths, wspace=0.04)
+    if pictures and not given:
+        from xsupcp.plot.mixed_layout import MixedLayout
+
+        canvas.figure.set_layout_engine(MixedLayout())
 
     for row, component in enumerate(components):
         axes = canvas.axes[row * len(widths) : (row + 1) * len(widths)]

@@ -28,7 +28,7 @@ MOST_NAMED = 50  # up to this many categories across a panel all get a name
 MOST_ROWS = 80  # the same down a map
 _SMALLEST = 0.75  # names shrink to this share of the font size before any is left out
 _FEWEST_NUMBERS = 5  # fewer labels like "300" may well be categories, and get no warning
-_SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E"}
+_SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E", "micrometer": "µm", "nanometer": "nm"}
 _SPECTRAL_UNITS = {"nm", "um", "µm", "μm", "cm-1", "cm^-1", "1/cm"}
 _GAP = 5  # a step this many times the usual one, and those beside it, skips part of a spectrum
 _TIME_UNITS = {"days": "1D", "h": "1h", "min": "1min", "s": "1s", "ms": "1ms", "ns": "1ns"}
@@ -143,10 +143,9 @@ def axis_title(title: str, units: str, inches: float) -> str:
 def quantity(array: xr.DataArray) -> tuple[str, str]:
     """What an array's values are called, and their units."""
     # A raster can have a list of these, one for each band.
-    attrs = {key: array.attrs.get(key) for key in ("long_name", "units")}
-    title, units = (None if np.ndim(value) else value for value in attrs.values())
-    name = own_name(array.name) if title is None else title
-    return "value" if name is None else str(name), "" if units is None else str(units)
+    attrs = {k: v for k, v in array.attrs.items() if k in ("long_name", "units") and not np.ndim(v)}
+    name = "value" if own_name(array.name) is None else array.name
+    return str(attrs.get("long_name", name)), str(attrs.get("units", ""))
 
 
 def scale_of(array: xr.DataArray, dim: str) -> Scale:
@@ -235,7 +234,11 @@ def _mark_dates(axis: Axis, inches: float) -> None:
     # With fewer than seven ticks allowed, some spans have no interval that the locator knows.
     locator = AutoDateLocator(minticks=2, maxticks=max(7, int(inches / 0.6)))
     axis.set_major_locator(locator)
-    axis.set_major_formatter(ConciseDateFormatter(locator))
+    formatter = ConciseDateFormatter(locator)
+    # Days name their month. The offset would name that of the last tick alone.
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    axis.set_major_formatter(formatter)
     if _is_horizontal(axis) and inches < 3.5:
         axis.set_tick_params(labelrotation=90)
 
@@ -250,6 +253,9 @@ def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
     decimals = 1 - math.floor(math.log10(positions[-1] - positions[0]))  # that a tick can need
     digits = max(len(f"{round(x, decimals):.4g}") for x in positions[[0, -1]])
     per_tick = _LETTER * (max(digits, 3) + 2) if _is_horizontal(axis) else 2 * _LINE
+    if inches < 2 * per_tick and digits > 4:  # The ends would be long numbers, and not round.
+        axis.set_ticks([round(positions[[0, -1]].mean(), decimals - 1)])
+        return
     if inches < 2 * per_tick:
         axis.set_ticks(positions[:1] if inches < per_tick else positions[[0, -1]])
         return

@@ -86,7 +86,7 @@ def _unstacked(scores: xr.DataArray) -> xr.DataArray:
         if not isinstance(index, pd.MultiIndex) or (np.array(index.codes) < 0).any():
             continue
         if math.prod(index.remove_unused_levels().levshape) <= _MOST_EMPTY * len(index):
-            last, whole = scores.dims[-1], scores.reset_coords(drop=True).unstack(dim)
+            last, whole = scores.dims[-1], scores.reset_coords(drop=True).unstack([dim])
             for name in index.names:
                 whole[name].attrs = scores[name].attrs
             scores = whole.transpose(..., last)

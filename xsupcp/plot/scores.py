@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Paul Tol's muted colours: a level must not have the colour of a component.
 _COLORS = ("#332288", "#882255", "#117733", "#ddcc77", "#cc6677", "#88ccee", "#44aa99", "#aa4499")
+# Each further marker has darker or lighter colours, since small points show no shape.
+_SHADES = (0.0, 0.5, -0.5)
 _MARKERS = "os^DvPX*<>"
 _MOST_LEVELS = len(_COLORS) * len(_MARKERS)
 _PANEL = 2.6  # inches along a panel's side
@@ -108,8 +110,6 @@ def _jittered(x: SampleValues) -> Array:
 
 
 def _scatter(ax: Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
-    from matplotlib.colors import to_rgba_array
-
     look: dict[str, Any] = {
         "s": style.marker_size(len(x)),
         "linewidths": 0,
@@ -125,10 +125,19 @@ def _scatter(ax: Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
     if not hue.scale.names:
         ax.scatter(x[order], y[order], c=hue.positions[order], cmap=style.SEQUENTIAL, **look)
         return
-    shapes, colors = np.divmod(hue.codes[order], len(_COLORS))
+    shapes = hue.codes[order] // len(_COLORS)
     for shape in np.unique(shapes):
-        own, fill = order[shapes == shape], to_rgba_array(_COLORS)[colors[shapes == shape]]
+        own = order[shapes == shape]
+        fill = _level_colors(hue.codes[own])
         ax.scatter(x[own], y[own], c=fill, marker=_MARKERS[shape], alpha=0.9, **look)
+
+
+def _level_colors(codes: Array) -> Array:
+    from matplotlib.colors import to_rgba_array
+
+    shapes, colors = np.divmod(codes, len(_COLORS))
+    rgb, shade = to_rgba_array(_COLORS)[colors, :3], np.take(_SHADES, shapes, mode="wrap")[:, None]
+    return rgb + abs(shade) * ((shade > 0) - rgb)
 
 
 def _key_size(hue: SampleValues | None, height: float) -> tuple[int, float]:
@@ -143,7 +152,8 @@ def _add_legend(canvas: Canvas, hue: SampleValues, columns: int) -> None:
     from matplotlib.lines import Line2D
 
     names = [style.plain_text(name, 24) for name in hue.scale.names]
-    looks = [(c, marker) for marker in _MARKERS for c in _COLORS][: len(names)]
+    colors = _level_colors(np.arange(len(names)))
+    looks: list[Any] = [(tuple(c), _MARKERS[i // len(_COLORS)]) for i, c in enumerate(colors)]
     if (hue.codes < 0).any():
         names, looks = [*names, "missing"], [*looks, (style.GUIDE, "o")]
     keys = [Line2D([], [], color=c, marker=m, linestyle="", mew=0, label="level") for c, m in looks]
