@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from matplotlib import pyplot
 
 import xsupcp
@@ -68,7 +69,21 @@ def write_field(path):
     da.where(da.longitude - da.latitude > 90).rename("sst").to_netcdf(path)
 
 
+def write_time_lapse(path):
+    """Photon counts of two dyes, in version 0.5 of OME-Zarr."""
+    rng = np.random.default_rng(0)
+    light = np.einsum("tr,cr,yr,xr->tcyx", *(0.2 + rng.random((n, 2)) for n in (24, 2, 6, 5)))
+    axes = [{"name": "t", "unit": "second"}, {"name": "c"}]
+    axes += [{"name": name, "unit": "micrometer"} for name in "zyx"]
+    scale = {"type": "scale", "scale": [30, 1, 2, 0.65, 0.65]}
+    image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
+    group = zarr.create_group(path, attributes={"ome": {"version": "0.5", "multiscales": [image]}})
+    counts = rng.poisson(100 * light[:, :, None]).astype("u2")
+    group.create_array("0", shape=counts.shape, dtype=counts.dtype)[...] = counts
+
+
 STAND_INS = {
+    "cells.ome.zarr": write_time_lapse,
     "spectra.zarr": write_spectra,
     "pbcseq.csv": write_visits,
     "sst_ndjfm_anom.nc": write_field,

@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+import xsupcp  # noqa: F401 (adds the accessor)
+
 BROKEN = r"$\nosuchcommand{$"
 
 
