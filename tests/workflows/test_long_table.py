@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import xsupcp
 from xsupcp.diagnostics.sample_fit import beside_fit
+from xsupcp.rank.auto import Chosen
 
 LABS = ["a", "b", "c"]
 
@@ -174,6 +176,21 @@ def test_held_out_likelihoods_are_the_dense_ones():
         for each in (long, dense)
     )
     xr.testing.assert_allclose(ours.log_likelihood, theirs.log_likelihood)
+
+
+def test_a_large_study_has_its_rank_chosen_on_some_subjects(monkeypatch):
+    def rule(runner):
+        fit = runner.fit(2)
+        assert len(fit.scores) < 25
+        reverse = replace(fit.parameters, loadings=[v[:, ::-1] for v in fit.parameters.loadings])
+        return Chosen(replace(fit, parameters=reverse), None, np.array([0.2, 0.1]))
+
+    for name, value in {"ENOUGH_VALUES": 1, "ENOUGH_UNITS": 15, "PER_COLUMN": 1}.items():
+        monkeypatch.setattr(f"xsupcp.running.fewer_visits.{name}", value)
+    monkeypatch.setattr("xsupcp.workflows.fit.by_auto_rule", rule)
+    model = fit(long(TABLE), rank="auto", tol=1e-3)
+    assert model.scores.shape == (30, 2)
+    assert list(model.replication) == [0.1, 0.2]
 
 
 def test_nothing_has_the_size_of_subjects_by_days():

@@ -19,6 +19,7 @@ from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.rank.auto import Chosen, by_auto_rule, by_likelihood
+from xsupcp.running.fewer_visits import on_fewer_subjects, partners
 from xsupcp.running.options import MOST_COMPONENTS, Options
 from xsupcp.running.piloting import fit_rank
 from xsupcp.running.runner import Runner, open_runner
@@ -71,10 +72,22 @@ def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPMo
 
 def _choose(runner: Runner, rule: Callable[[Runner], Chosen]) -> Chosen:
     try:
+        if rule is by_auto_rule and (part := on_fewer_subjects(runner)):
+            return _for_all(runner, rule(part), part.problem.n_samples)
         return rule(runner)
     except MemoryLimitError as error:
         error.args = (f"{error} With no rank given, high ones are tried too: pass a rank.",)
         raise
+
+
+def _for_all(runner: Runner, chosen: Chosen, count: int) -> Chosen:
+    """The fit to all samples, at the rank that was chosen on `count` of them."""
+    selection, found = chosen.selection, runner.fit(chosen.fit.parameters.rank)
+    if selection is not None and "judged on" not in selection.note:
+        selection = replace(selection, note=f"{selection.note}; judged on {count:,} samples")
+    if chosen.replication is None:
+        return Chosen(found, selection)
+    return Chosen(found, selection, chosen.replication[partners(found, chosen.fit)])
 
 
 def _check_init(options: Options, rank: int) -> None:
