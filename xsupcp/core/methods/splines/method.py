@@ -93,6 +93,14 @@ def fit(problem: Problem, rank: int) -> Fit:
     if noise and visits and (constants := Constants.of_visits(problem, noise, visits)):
         return constants.around_visits(fit(constants.left_out(), rank), visits)
     study = VisitData.of(problem)
+    # A constant cannot soar, so there is always a fit.
+    tries = (_search(study.on(each), rank) for each in study.visits.splines.ever_stiffer())
+    return next(found for found in tries if found is not None)
+
+
+def _search(study: VisitData, rank: int) -> Fit | None:
+    """The best of several starts, or None if its curves soar."""
+    problem = study.problem
     tol = max(problem.tol, QUICK_TOLERANCE) if problem.quick else problem.tol
     loose = max(LOOSENESS * tol, MARGIN / 50 / study.counts.sum())
     most = min(problem.max_iter, QUICK_ITERATIONS if problem.quick else ITERATIONS)
@@ -110,12 +118,12 @@ def fit(problem: Problem, rank: int) -> Fit:
         ends = [climb(study, end.now.point, strengths, most, loose) for end in ends]
     best, values = _best(ends), np.array([end.now.value for end in ends])
     n_agreeing = np.sum(values > values.max() - max(MARGIN, 10 * loose * study.counts.sum()))
-    if not problem.quick:
-        best = climb(study, best.now.point, choose(best.now), most, loose)
+    stages = [(most, tol)] if problem.quick else [(most, loose), (problem.max_iter, tol)]
+    for stage in stages:
+        best = climb(study, best.now.point, choose(best.now), *stage)
+        if best.now.soars():
+            return None
         _watch(best)
-    most = most if problem.quick else problem.max_iter
-    best = climb(study, best.now.point, choose(best.now), most, tol)
-    _watch(best)
     end = released(best, tol)
     found = to_fit(end, len(points), n_agreeing)
     persistence = None if problem.quick else _persistence(end.now)
@@ -179,7 +187,8 @@ def _beyond(
         new + run / (run + 3) * (new - old) for new, old in zip(point[:4], last, strict=False)
     )
     if study.problem.constraints[study.visits.mode].nonnegative:
-        curves = np.where((curves > 0).any(axis=1, keepdims=True), curves.clip(0), point.curves)
+        curves = study.visits.splines.nonnegative(curves)
+        curves = np.where(curves.any(axis=1, keepdims=True), curves, point.curves)
     loadings = strengths.others.restrain(loadings, point.loadings)
     leap = point._replace(curves=curves, loadings=loadings, mean=mean, explained=explained)
     return study.normalised(leap)
@@ -239,7 +248,7 @@ def to_fit(end: Climb, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
         strengths=np.array(strengths) if len(growth) else None,
         collapsed=study.variances.collapsed(point.shares),
         sample_variances=None if point.freedom is None else 1 / found.sums["tau"],
-        continuous=Continuous(visits.mode, visits.splines.size, len(visits.positions)),
+        continuous=Continuous(visits.mode, visits.splines.ties.shape[1], len(visits.positions)),
         unexplained=end.now.unexplained(),
     )
 
@@ -257,9 +266,11 @@ def pass_at(problem: Problem, parameters: Parameters) -> Pass:
     parameters = rescaled(parameters, factors)[0]
     level = parameters.effects(problem.regression.mean)
     loadings = [np.nan_to_num(each.T) for each in parameters.loadings]
-    curves = visits.splines.coefficients(loadings.pop(visits.mode).T).T
+    along = loadings.pop(visits.mode).T
+    study = study.on(splines := visits.splines.stiffest_for(along))
+    curves = splines.loading_coefficients(along).T
     if problem.constraints[visits.mode].nonnegative:
-        curves = curves.clip(0)
+        curves = splines.nonnegative(curves)
     mean = visits.splines.coefficients(visits.by_position(np.nan_to_num(parameters.mean)))
     others = loadings or [np.ones((len(curves), 1))]
     mean += (curves.T * level) @ khatri_rao(others)

@@ -67,13 +67,15 @@ def _of_curves(now: Pass) -> float:
     study, (rank, size) = now.study, now.point.curves.shape
     normals, targets = now.visit_equations()
     normal, target = now.curve_equations(normals, targets)
-    roughness = np.kron(np.eye(rank), study.visits.splines.roughness)
+    ties = study.visits.splines.ties
+    roughness = np.kron(np.eye(rank), ties.T @ study.visits.splines.roughness @ ties)
     normal = normal + 1e-10 * np.diag(np.diag(normal) + np.diag(normal).mean() + TINY)
 
     def error(strength: float) -> float:
         inverse = np.linalg.inv(normal + strength * roughness)
-        along = study.basis @ (inverse @ target).reshape(rank, size).T
-        blocks = inverse.reshape(rank, size, rank, size).transpose(1, 3, 0, 2)
+        along = study.basis @ (ties @ (inverse @ target).reshape(rank, -1).T)
+        blocks = inverse.reshape(rank, ties.shape[1], rank, -1).swapaxes(1, 2)
+        blocks = (ties @ blocks @ ties.T).transpose(2, 3, 0, 1)
         own = (study.pairs @ blocks.reshape(size**2, -1)).reshape(normals.shape)
         slopes = (targets - np.vecdot(normals, along[:, None]))[..., None]
         along -= (own @ np.linalg.solve(np.eye(rank) - normals @ own, slopes))[..., 0]

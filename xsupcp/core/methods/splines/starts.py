@@ -45,8 +45,6 @@ def given_strengths(study: VisitData) -> Strengths:
 def without_components(study: VisitData) -> tuple[Curves, Strengths]:
     """A start for the mean and the noise alone."""
     problem, size, counts = study.problem, study.visits.splines.size, study.counts
-    level = np.vecdot(study.values.T, study.weights.T) / (study.weights.sum(axis=0) + TINY)
-    level = level * problem.center
     is_robust = problem.noise is not None and problem.noise.freedom is not None
     freedom = max(
         FEWEST + SHARERS * counts.mean() / len(counts), study.variances.base.least_freedom
@@ -54,10 +52,10 @@ def without_components(study: VisitData) -> tuple[Curves, Strengths]:
     point = Curves(
         np.empty((0, size)),
         np.empty((0, sum(study.shape))),
-        np.tile(level, (size, 1)),
+        np.tile(study.level, (size, 1)),
         np.empty((problem.regression.basis.shape[1], 0)),
         np.empty((0, 0)),
-        float(np.sum(study.weights * (study.values - level) ** 2) / counts.sum()),
+        study.spread,
         np.zeros(sum(map(len, study.variances.counts))),
         freedom if is_robust else None,
     )
@@ -68,7 +66,10 @@ def starts(study: VisitData, start: Pass, rank: int) -> list[Curves]:
     problem, visits, rng = study.problem, study.visits, study.problem.rng(Stream.QUICK_SEARCH, rank)
     count = int(np.clip(MOST_STARTS * AFFORDABLE // (rank * study.values.size), 2, MOST_STARTS))
     count = problem.n_starts or (min(count, QUICK_STARTS) if problem.quick else count)
-    coarse = Splines.on(problem.constraints[visits.mode].axes[0], visits.positions, COARSE).basis
+    few = Splines.on(
+        problem.constraints[visits.mode].axes[0], visits.positions, study.samples, COARSE
+    )
+    coarse = few.basis @ few.ties
     values, axes = np.linalg.eigh(coarse[visits.positions].T @ coarse[visits.positions])
     coarse = coarse @ (axes / np.sqrt(values + 1e-3 * values.max()))
     shape = (coarse.shape[1], *study.shape)
@@ -89,7 +90,7 @@ def starts(study: VisitData, start: Pass, rank: int) -> list[Curves]:
             join(factors or [np.ones((rank, 1))]),
         )
         pairs = [given, *pairs[: (problem.n_starts or 1) - 1]]
-    return [_point(study, start, visits.splines.coefficients(a).T, b) for a, b in pairs]
+    return [_point(study, start, visits.splines.loading_coefficients(a).T, b) for a, b in pairs]
 
 
 def _coarse_sketch(study: VisitData, start: Pass, coarse: Array, rank: int) -> Sketch:
@@ -115,7 +116,8 @@ def _point(study: VisitData, start: Pass, curves: Array, loadings: Array) -> Cur
     problem, rank, others = study.problem, len(curves), start.strengths.others
     loadings = others.feasible(loadings)
     if is_signed := problem.constraints[study.visits.mode].nonnegative:
-        curves = (curves * np.sign(np.vecdot(curves, np.abs(curves)))[:, None]).clip(0)
+        signs = np.sign(np.vecdot(curves, np.abs(curves)))[:, None]
+        curves = study.visits.splines.nonnegative(curves * signs)
     explained = np.zeros((problem.regression.basis.shape[1], rank))
     point = start.point._replace(
         curves=curves, loadings=loadings, explained=explained, covariance=np.zeros((rank, rank))

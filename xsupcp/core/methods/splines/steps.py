@@ -18,6 +18,9 @@ from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.methods.splines.study import Curves, Strengths, VisitData, at_first
 from xsupcp.core.results import Array, Arrays
 
+# Samples that are all alike can pass the largest visit by chance. So a fit soars only if one has
+# this many times that visit's squares.
+SOARING = 3
 # Of the data's own weight. It settles what no visit does, such as the slope of a cell seen once.
 SLIGHT = 1e-8
 
@@ -59,7 +62,7 @@ class Pass:
             cost = tails.cost(sums["tau"], study.counts).sum()
         self.found = self._posterior(sums)
         cost += strengths.curves * study.bends(point.curves).sum() / 2
-        cost += strengths.mean * study.bends(point.mean.T) @ self.precisions / 2
+        cost += self._mean_costs() @ self.precisions / 2
         self.value = float(self.found.log_likelihood - cost - strengths.others.cost(point.loadings))
 
     def next(self) -> Curves:
@@ -91,6 +94,23 @@ class Pass:
         """The residual's share of the squares about the mean."""
         return float(np.sum(self.residuals() ** 2) / (self.found.sums["squares"].sum() + TINY))
 
+    def soars(self) -> bool:
+        """Whether the components put the average sample, somewhere, beyond every fitted visit.
+
+        Curves can be large where all the samples that were seen have scores near zero. That costs
+        little likelihood, and it frees the rest of a curve from a penalty on its direction.
+        """
+        study, scores = self.study, self.found.scores
+        if study.problem.least_squares:  # Without a prior, nothing bounds the scores either.
+            return False
+        overlap = (self.components * self.weights.mean(axis=0)) @ self.components.T
+        along = study.basis @ self.point.curves.T
+        own, second = scores[study.samples] * along, scores.T @ scores / len(scores)
+        usual = np.vecdot(along @ (overlap * second), along)
+        at_peak = scores * along[usual.argmax()]
+        seen, highest = (np.vecdot(each @ overlap, each).max() for each in (own, at_peak))
+        return bool(usual.max() > seen and highest > SOARING * seen)
+
     def moments(self) -> tuple[Array, Array]:
         """τE[u] and τE[uuᵀ] at each visit."""
         found, rows = self.found, self.study.samples
@@ -105,11 +125,12 @@ class Pass:
         return second * self.overlaps / self.point.variance, targets / self.point.variance
 
     def curve_equations(self, normals: Array, targets: Array) -> tuple[Array, Array]:
-        """Those of the coefficients, a component after another."""
-        rank, size = self.point.curves.shape
+        """Those of the free coefficients, a component after another."""
+        (rank, size), ties = self.point.curves.shape, self.study.visits.splines.ties
         blocks = (self.study.pair_sums @ normals.reshape(len(normals), -1)).T
-        normal = blocks.reshape(rank, rank, size, size).swapaxes(1, 2).reshape(rank * size, -1)
-        return normal, (targets.T @ self.study.basis).ravel()
+        blocks = ties.T @ blocks.reshape(rank, rank, size, size) @ ties
+        normal = blocks.swapaxes(1, 2).reshape(rank * ties.shape[1], -1)
+        return normal, (targets.T @ self.study.basis @ ties).ravel()
 
     def cell_equations(self) -> tuple[Array, Array]:
         """The normal equations of W's entry for each cell of a visit."""
@@ -125,14 +146,18 @@ class Pass:
         study, size = self.study, self.study.visits.splines.size
         tau = self.found.sums["tau"][study.samples, None]
         normals = (study.pair_sums @ (study.patterns * tau)).T.reshape(-1, size, size)
-        steps = np.diff(np.eye(size), axis=0)
         slight = SLIGHT * diagonal(normals).mean(axis=1)[:, None, None]
-        normals += slight * (steps.T @ steps) + (slight == 0) * np.eye(size)
-        normals += strength * self.point.variance * study.visits.splines.roughness
+        normals += slight * study.visits.splines.steps + (slight == 0) * np.eye(size)
+        normals += self.point.variance * study.mean_penalty(strength)
         inverses, targets = np.linalg.inv(normals), study.basis.T @ (study.weights * tau * values)
         if len(inverses) == 1:
             return inverses[0] @ targets, inverses
         return np.vecdot(inverses, targets.T[:, None]).T, inverses
+
+    def _mean_costs(self) -> Array:
+        """Twice the penalty of each cell's mean, before its precision."""
+        mean = self.point.mean - self.point.mean[0]  # A large level would cost digits.
+        return np.vecdot(mean.T @ self.study.mean_penalty(self.strengths.mean), mean.T)
 
     def _expected(self) -> Array:
         return self.study.problem.regression.basis @ self.point.explained
@@ -206,8 +231,7 @@ class Pass:
         normal = (columns.T @ by_column).reshape(q, q, rank, rank).swapaxes(1, 2).copy()
         target = columns.T @ found.pull
         if has_level:
-            bent = point.curves @ self.study.visits.splines.roughness
-            bent *= self.strengths.mean * point.variance
+            bent = point.variance * point.curves @ self.study.mean_penalty(self.strengths.mean)
             weighted = self.components * self.precisions
             normal[-1, :, -1] += (bent @ point.curves.T) * (weighted @ self.components.T)
             target[-1] -= np.vecdot(bent @ point.mean, weighted)
@@ -215,17 +239,20 @@ class Pass:
         return (step[:-1], step[-1]) if has_level else (step, np.zeros(rank))
 
     def _update_curves(self) -> None:
-        study, old, strength = self.study, self.point.curves, self.strengths.curves
+        study, strength, ties = self.study, self.strengths.curves, self.study.visits.splines.ties
         normal, target = self.curve_equations(*self.visit_equations())
-        roughness = study.visits.splines.roughness
+        roughness, gram = (ties.T @ m @ ties for m in (study.visits.splines.roughness, study.gram))
+        old = self.point.curves @ study.visits.splines.untied.T
 
         def value(curves: Array) -> float:
-            flat, squares = curves.ravel(), np.vecdot(curves @ study.gram, curves) + TINY
-            cost = strength * np.sum(study.bends(curves) / squares)
+            flat, squares = curves.ravel(), np.vecdot(curves @ gram, curves) + TINY
+            cost = strength * np.sum(np.vecdot(curves @ roughness, curves) / squares)
             return float(flat @ (target - normal @ flat / 2) - cost / 2)
 
         # The penalty is of the direction alone, so its gradient has no part along the curve.
-        slope = strength * (old @ roughness - study.bends(old)[:, None] * (old @ study.gram))
+        slope = strength * (
+            old @ roughness - study.bends(self.point.curves)[:, None] * (old @ gram)
+        )
         system = normal + strength * np.kron(np.eye(len(old)), roughness)
         new = old.ravel() + _solve(system, target - normal @ old.ravel() - slope.ravel())
         if study.problem.constraints[study.visits.mode].nonnegative:
@@ -233,7 +260,7 @@ class Pass:
         for share in (1, 0.5, 0.1):
             curves = old + share * (new.reshape(old.shape) - old)
             if curves.any(axis=1).all() and value(curves) > value(old):
-                self.point = self.point._replace(curves=curves)
+                self.point = self.point._replace(curves=curves @ ties.T)
                 return
 
     def _update_loadings(self) -> None:
@@ -258,7 +285,7 @@ class Pass:
         misfit, tau = study.weights * (left**2 + doubt), found.sums["tau"]
         shares, precisions = point.shares, self.precisions
         if shares.size:
-            bends = self.strengths.mean * study.bends(point.mean.T)
+            bends = self._mean_costs()
             by_cell = (tau[study.samples] @ misfit / point.variance + bends) * precisions
             cells = at_first(study.visits, by_cell)
             shares = study.variances.step(

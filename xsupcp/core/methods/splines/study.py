@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
+from xsupcp.core.algebra.splines import Splines
 from xsupcp.core.algebra.tails import freedom_for_blanks
 from xsupcp.core.algebra.tensor import TINY, lengths
 from xsupcp.core.algebra.visits import ROUNDING, Visits
@@ -73,6 +74,10 @@ class VisitData:
         base = visits.by_position(np.nan_to_num(1 / variances.base.by_cell))[visits.positions]
         return cls(problem, visits, variances, values * scale, base * (known > 0) / scale**2)
 
+    def on(self, splines: Splines) -> "VisitData":
+        """With other ties."""
+        return replace(self, visits=replace(self.visits, splines=splines))
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return self.visits.others or (1,)
@@ -121,6 +126,22 @@ class VisitData:
         """The fitted shares add nothing: their logarithms sum to zero."""
         precisions = self.visits.by_position(self.variances.base.whitening.logs)
         return float(np.sum(precisions[self.visits.positions], where=self.weights > 0) / 2)
+
+    @cached_property
+    def level(self) -> Array:
+        """Each cell's mean over all visits, or zeros without centring."""
+        sums = np.vecdot(self.values.T, self.weights.T) * self.problem.center
+        return sums / (self.weights.sum(axis=0) + TINY)
+
+    @cached_property
+    def spread(self) -> float:
+        """The variance about the `level`."""
+        return float(np.sum(self.weights * (self.values - self.level) ** 2) / self.counts.sum())
+
+    def mean_penalty(self, strength: float) -> Array:
+        """Of ∫f″², and of steps beyond the data's own spread, which bounds what few visits do."""
+        splines = self.visits.splines
+        return strength * splines.roughness + splines.steps / (self.spread + TINY)
 
     def by_sample(self, by_visit: Array) -> Array:
         """Sums over each sample's visits. No sample is without."""
