@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import xsupcp
 from tests.fixtures.models import visits
 from tests.reference import Counted
-from xsupcp.model.imputation import impute
 
 DAYS = np.arange(0, 60, 2)
 
@@ -31,17 +30,13 @@ def fit(da, **options):
     return da.supcp.fit(None, "id", 1, smooth="day", n_starts=1, tol=1e-5, **options)
 
 
-def filled(model, da, residuals="auto"):
-    return impute(model._record, da, None, True, residuals)
-
-
 WHOLE, SEEN = study()
 MODEL = fit(SEEN)
 
 
 def test_nearby_visits_beat_the_components_and_straight_lines():
     lines = SEEN.interpolate_na("day")
-    guesses = filled(MODEL, SEEN), lines, filled(MODEL, SEEN, False)
+    guesses = MODEL.impute(SEEN), lines, MODEL.impute(SEEN, residuals=False)
     ours, *others = (((each - WHOLE) ** 2).where(lines.notnull()).mean() for each in guesses)
     assert ours < 0.95 * min(others)
     xr.testing.assert_equal(guesses[0].where(SEEN.notnull()), SEEN)
@@ -51,7 +46,9 @@ def test_nearby_visits_beat_the_components_and_straight_lines():
 def test_residuals_without_memory_add_nothing():
     seen = study(memory=0)[1]
     model = fit(seen)
-    xr.testing.assert_identical(filled(model, seen, True), filled(model, seen, False))
+    xr.testing.assert_identical(
+        model.impute(seen, residuals=True), model.impute(seen, residuals=False)
+    )
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
@@ -64,44 +61,46 @@ def test_a_new_subject_on_new_days_gets_the_conditional_mean(is_weighted):
     weights = 1 + is_weighted * days[has] / 10
     left = model.residuals(new).values[has]
     expected = kernel[~has] @ np.linalg.solve(kernel[has] + np.diag(weights.mean() / weights), left)
-    assert_allclose((filled(model, new) - filled(model, new, False))[~has], expected, atol=1e-9)
+    assert_allclose(
+        (model.impute(new) - model.impute(new, residuals=False))[~has], expected, atol=1e-9
+    )
 
 
 def test_orders_chunks_and_datasets_change_nothing():
-    expected = filled(MODEL, SEEN)
+    expected = MODEL.impute(SEEN)
     store = Counted(SEEN.transpose("lab", "day", "id")[:, ::-1], (4, 16, 20))
-    lazy = filled(MODEL, store.da)
+    lazy = MODEL.impute(store.da)
     assert (store.reads, lazy.chunks) == (1, store.da.chunks)
     assert_allclose(lazy.transpose(*SEEN.dims).sortby("day"), expected)
     ds = SEEN.to_dataset("lab")
     model = fit(ds, noise=False)
-    assert_allclose(filled(model, ds.chunk(id=20)).to_dataarray().T, expected.transpose("day", ...))
+    assert_allclose(model.impute(ds.chunk(id=20)).to_dataarray().T, expected.transpose("day", ...))
 
 
 @pytest.mark.parametrize("kind", ["dates", "none"])
 def test_days_can_be_dates_or_have_no_labels(kind):
     dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(DAYS, "D")
     da = SEEN.assign_coords(day=dates) if kind == "dates" else SEEN.drop_vars("day")
-    assert_allclose(filled(fit(da), da), filled(MODEL, SEEN), atol=1e-3)
+    assert_allclose(fit(da).impute(da), MODEL.impute(SEEN), atol=1e-3)
 
 
 def test_saved_and_pickled_models_remember(tmp_path):
     MODEL.save(tmp_path / "model.nc")
     for model in (xsupcp.load(tmp_path / "model.nc"), pickle.loads(pickle.dumps(MODEL))):
-        xr.testing.assert_identical(filled(model, SEEN), filled(MODEL, SEEN))
+        xr.testing.assert_identical(model.impute(SEEN), MODEL.impute(SEEN))
 
 
 def test_an_older_model_imputes_as_it_did():
     model, ds = xsupcp.load(Path(__file__).parents[1] / "fixtures" / "visits-v3.nc"), visits()
-    xr.testing.assert_identical(filled(model, ds), filled(model, ds, False))
+    xr.testing.assert_identical(model.impute(ds), model.impute(ds, residuals=False))
     with pytest.raises(ValueError, match="saved without that"):
-        filled(model, ds, True)
+        model.impute(ds, residuals=True)
 
 
 def test_refusals():
     with pytest.raises(ValueError, match="residuals must be 'auto', True or False, not 'all'"):
-        filled(MODEL, SEEN, "all")
+        MODEL.impute(SEEN, residuals="all")
     with pytest.raises(TypeError, match="residuals must be"):
-        filled(MODEL, SEEN, None)
+        MODEL.impute(SEEN, residuals=None)
     with pytest.raises(ValueError, match="needs a continuous mode"):
-        filled(fit(WHOLE), SEEN, True)
+        fit(WHOLE).impute(SEEN, residuals=True)

@@ -19,7 +19,7 @@ def impute(
     data: Data,
     covariates: Covariates,
     fill_unobserved: bool,
-    residuals: Literal["auto"] | bool = "auto",
+    residuals: Literal["auto"] | bool,
 ) -> Data:
     """The work of ``model.impute``."""
     nearby = _nearby(record, residuals)

@@ -27,7 +27,6 @@ from xsupcp.labels.layout import Layout
 from xsupcp.labels.long_table import as_dataset, as_table, no_values, visits_in
 from xsupcp.labels.variables import Data, like
 from xsupcp.model.fitted import array_of, scores_of, with_unobserved
-from xsupcp.model.imputation import impute as impute
 from xsupcp.new_data import at, long_table, matched, smooth_dims
 from xsupcp.record import Record
 

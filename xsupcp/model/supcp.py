@@ -31,7 +31,7 @@ from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.variables import Data
-from xsupcp.model import display, prediction
+from xsupcp.model import display, imputation, prediction
 from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.effects import effects
 from xsupcp.model.export import CPTensor, to_tensorly
@@ -615,7 +615,12 @@ class SupCPModel(Picklable):
         return prediction.reconstruct(self._record, da, covariates, fill_unobserved, components)
 
     def impute(
-        self, da: Data, covariates: Covariates = None, *, fill_unobserved: bool = True
+        self,
+        da: Data,
+        covariates: Covariates = None,
+        *,
+        fill_unobserved: bool = True,
+        residuals: Literal["auto"] | bool = "auto",
     ) -> Any:
         """Fill each missing cell with its expected value, given the rest of its sample.
 
@@ -628,13 +633,17 @@ class SupCPModel(Picklable):
         fill_unobserved : bool
             Also fill the cells that no training sample had, by extending the mean along the
             components. That suits a band of scatter in a spectrum, but not land in ocean data.
+        residuals : "auto" or bool
+            Along a continuous mode, add what the sample's nearby visits in `da` say of its
+            residual, if residuals carried over between the training visits. False gives the
+            components alone. True is like "auto", but refuses a model that has not measured that.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
             `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
-        return prediction.impute(self._record, da, covariates, fill_unobserved)
+        return imputation.impute(self._record, da, covariates, fill_unobserved, residuals)
 
     def predict(
         self, covariates: Covariates = None, *, at: Mapping[str, ArrayLike] | None = None

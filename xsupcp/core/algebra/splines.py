@@ -158,7 +158,7 @@ def _inner_knots(anchors: Array, times: Array, most: int) -> Array:
 
 
 def _ramp(x: Array, times: Array, near: float) -> Array:
-    """Rises from zero to at most one over the positive times. No gap counts for more than `near`."""
+    """Rises from zero to at most one over the positive times. A gap counts as `near` at most."""
     places = np.unique(np.r_[0, times[times > 0]])
     heights = np.cumsum(np.diff(places, prepend=0).clip(max=near))
     return np.asarray(np.interp(x, places, heights / max(heights[-1], near)))
