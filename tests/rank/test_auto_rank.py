@@ -104,11 +104,13 @@ def test_chunks_and_units_do_not_change_the_choice(model):
 def test_large_data_is_judged_on_some_samples_and_cells(monkeypatch):
     monkeypatch.setattr(subsample, "MOST_VALUES", 3000)
     monkeypatch.setattr(subsample, "FEWEST_VALUES", 3000)
+    monkeypatch.setattr(subsample, "MOST_IN_HALVES", 60)
+    monkeypatch.setattr(subsample, "FEWEST_CELLS", 32)
     monkeypatch.setattr(tiles, "TILE_CELLS", 100)
     da = DA + np.random.default_rng(0).standard_normal(DA.shape) * np.linspace(0, 0.5, 12)
     model = da.chunk(sample=25).supcp.fit(DESIGN, "sample")
     assert model.rank == 3
-    assert "judged on 54 samples; judged on 48 cells" in repr(model)
+    assert "judged on 60 samples; judged on 48 cells" in repr(model)
     assert model.replication.min() > 0.9
 
 

@@ -24,9 +24,10 @@ from xsupcp.core.methods.mode_subspace import method as mode_subspace
 from xsupcp.core.methods.splines import method as splines
 from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.moments import MissingPattern, Moments
 from xsupcp.core.reads.protocol import Solver, among
+from xsupcp.core.reads.sketching import is_small
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.constrained_start import SEARCH_SAMPLES
 
@@ -84,12 +85,21 @@ def method_for(features: Feature) -> ModuleType:
     return next(method for method, supported in METHODS.items() if features in supported)
 
 
-def fit_ranks(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
-    """Fit rising ranks with the method that suits the data. Only quick fits can be several."""
-    return with_ridge_if_needed(problem, partial(_solve, ranks=ranks), ENTRIES)
+def fit_ranks(
+    problem: Problem, ranks: Sequence[int], first: FirstRead | None = None
+) -> Solver[list[Fit]]:
+    """Fit rising ranks with the method that suits the data. Only quick fits can be several.
+
+    A `first` read that was made along leading directions is used, if it is wide enough.
+    """
+    is_usable = first and first.probe.width > max(ranks) and not is_small(problem, max(ranks))
+    unused = [first] if first and is_usable else []
+    return with_ridge_if_needed(problem, partial(_solve, ranks=ranks, unused=unused), ENTRIES)
 
 
-def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
+def _solve(
+    problem: Problem, ranks: Sequence[int], unused: list[FirstRead] | None = None
+) -> Solver[list[Fit]]:
     top, most = max(ranks), min(problem.n_cells, problem.n_samples)
     if problem.can_rotate and top > most and not problem.quick:
         raise ValueError(
@@ -118,7 +128,10 @@ def _solve(problem: Problem, ranks: Sequence[int]) -> Solver[list[Fit]]:
 
     # The first read is made for the method that complete data would get.
     usual = paper_em if problem.method == "em" else row_sketch
-    first = yield from first_read(problem, usual.first_probe(problem, ranks))
+    if unused:  # A method uses up its sums, so it serves once.
+        first = unused.pop()._replace(problem=problem)
+    else:
+        first = yield from first_read(problem, usual.first_probe(problem, ranks))
     if first.empty.any():
         solver = _solve_without_empty(problem, ranks, first.empty)
     else:

@@ -17,6 +17,7 @@ from xsupcp.covariates.arrow import INDEX_FROM_METADATA, with_levels
 from xsupcp.covariates.frames import UNLABELLED, ForeignFrame, as_pandas
 from xsupcp.covariates.time_coding import TimeCoding
 from xsupcp.labels.checks import listing
+from xsupcp.labels.metadata import own_name
 from xsupcp.labels.times import coordinate, date_part, source_of
 
 Covariates: TypeAlias = (
@@ -244,7 +245,7 @@ def _from_xarray(
     else:
         arrays = [covariates]
         has_labels = any(dim not in dims and dim in covariates.coords for dim in covariates.dims)
-        named = covariates.name is not None or has_labels
+        named = own_name(covariates.name) is not None or has_labels
     columns = _columns(pair for array in arrays for pair in _split_columns(array, sizes))
     index = covariates.indexes.get(dims[0]) if len(dims) == 1 else None
     return Table(columns, math.prod(sizes.values()), index, named)
@@ -252,7 +253,7 @@ def _from_xarray(
 
 def _split_columns(array: xr.DataArray, sizes: Mapping[str, int]) -> list[tuple[Hashable, Column]]:
     """One column, or one for each label of a further dimension."""
-    name = array.name
+    name = own_name(array.name)
     others = [dim for dim in array.dims if dim not in sizes]
     if len(others) != 1 or array.ndim == 1:
         name = "x0" if name is None else name

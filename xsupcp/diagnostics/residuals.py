@@ -52,7 +52,7 @@ def residuals(
     mean = totals[0] / totals[1].where(totals[1] > 0)
     coords = da.coords.to_dataset().drop_dims(others, errors="ignore").coords
     result = xr.DataArray(mean.transpose(*dims).data, coords, dims, "mean_squared_residual")
-    if set(dims) & set(inputs.layout.feature_dims):
+    if len(dims) > 1 or set(dims) & set(inputs.layout.feature_dims):  # Samples can be pixels too.
         result.encoding = links(da.encoding | da.attrs)
     return with_indexes(without_storage(result), inputs.layout.custom_indexes)
 

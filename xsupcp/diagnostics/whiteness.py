@@ -81,6 +81,12 @@ def _is_even(residual: Array, n_free: Array, fitted: Array, rank: int) -> bool:
     return bool(logs.var() < UNEVEN + by_chance * (1 + CHANCE * np.sqrt(3 / len(logs))))
 
 
+def is_too_sparse(data: Array) -> bool:
+    """Whether samples have too many gaps of their own for principal components."""
+    seen = ~np.isnan(data)
+    return bool(seen.sum() < (1 - TOO_SPARSE) * len(data) * seen.any(axis=0).sum())
+
+
 def could_be_white(
     data: Array, shape: tuple[int, ...], most: int, rng: np.random.Generator, bulk: float = BULK
 ) -> bool:
@@ -91,7 +97,7 @@ def could_be_white(
     seen = ~np.isnan(data)
     n_cells = int(seen.any(axis=0).sum())
     size = min(len(data) - 1, n_cells)
-    if seen.sum() < (1 - TOO_SPARSE) * len(data) * n_cells or size < 4:
+    if is_too_sparse(data) or size < 4:
         return True
 
     def leaves_white(count: int, fitted: Array) -> bool:

@@ -10,7 +10,7 @@ from xsupcp.eem.figures import plot_components, plot_samples
 from xsupcp.eem.indices import indices
 from xsupcp.eem.openfluor import Published, read_openfluor, to_openfluor
 from xsupcp.eem.reading import read, read_spectra
-from xsupcp.eem.runs import read_run as read_run
+from xsupcp.eem.runs import read_run
 from xsupcp.eem.scatter import remove_scatter
 from xsupcp.eem.text import FormatError
 from xsupcp.eem.wavelengths import align
@@ -28,6 +28,7 @@ __all__ = [
     "raman_area",
     "read",
     "read_openfluor",
+    "read_run",
     "read_spectra",
     "remove_scatter",
     "to_openfluor",

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
@@ -69,8 +67,6 @@ class Neighbours:
     def independent(self, units: Units) -> Units:
         """These units, or blocks of them along the first time in which they are correlated."""
         for name, times in self.times.items():
-            # Samples without a time are put in the middle, as one step.
-            times = np.where(times < 0, times.max() // 2 + 0.5, times)
             series = TimeSeries.of(times, units.labels)
             if series and series.is_correlated(self.scores, self.basis, self.others):
                 is_short = series.is_too_short(self.scores, self.basis)

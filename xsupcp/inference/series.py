@@ -49,6 +49,8 @@ class TimeSeries:
     @classmethod
     def of(cls, times: Array, units: Array | None = None) -> "TimeSeries | None":
         """From the rank of each sample's time. None if steps are few, or units outlast a block."""
+        # Samples without a time are put in the middle, as one step.
+        times = np.where(times < 0, times.max() // 2 + 0.5, times)
         if units is not None:
             sizes = np.bincount(units)
             middle = np.bincount(units, times) / sizes

@@ -11,18 +11,20 @@ import numpy as np
 
 from xsupcp.alerts import RankWarning, warn
 from xsupcp.core.reads.protocol import Solver, as_long_as, together
-from xsupcp.core.reads.subsample import MOST_VALUES
+from xsupcp.core.reads.subsample import MOST_VALUES, size_for_halves
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.faint import leaves_more
 from xsupcp.core.solve import ENTRIES
+from xsupcp.labels.checks import listing
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank import cross_validation, replication
 from xsupcp.rank.cross_validation import Choice
-from xsupcp.rank.evidence import Evidence, read_evidence
+from xsupcp.rank.evidence import Evidence, read_evidence, read_for_halves
 from xsupcp.rank.folds import make_folds
 from xsupcp.rank.halves import Splits
 from xsupcp.rank.replication import FEWEST_SAMPLES
-from xsupcp.running.piloting import fit_from, read_pilot
+from xsupcp.record import MIN_CONGRUENCE
+from xsupcp.running.piloting import fit_from, read_pilot, with_first_read
 from xsupcp.running.runner import Runner
 
 
@@ -39,7 +41,7 @@ class Decision(NamedTuple):
 
     choice: Choice
     reason: str
-    fit: Fit | None = None  # at the likelihood's rank, if that was tried
+    fit: Fit | None = None  # at that rank, if it has been made
     halves: tuple[Evidence, dict[int, Splits]] | None = None
 
 
@@ -58,7 +60,8 @@ def by_auto_rule(runner: Runner) -> Chosen:
     if chosen := _on_pilot(runner):
         return chosen
     decision = _decide(runner, is_structured=bool(decided))
-    fit, rank = decision.fit, int(decided.get("rank", decision.choice.selection.rank))
+    fit = decision.fit or runner.notes.pop("fit", None)
+    rank = int(decided.get("rank", decision.choice.selection.rank))
     if fit is not None and fit.parameters.rank != rank:
         fit = None
         journal.forget(*ENTRIES)
@@ -69,22 +72,30 @@ def by_auto_rule(runner: Runner) -> Chosen:
 
 def _on_pilot(runner: Runner) -> Chosen | None:
     """Choose the rank on a pilot. None if there is no pilot, or if it missed a component."""
-    decisions = []
+    decisions: list[Decision] = []
+
+    def read_halves() -> Evidence:
+        assert pilot is not None
+        return with_first_read(runner, pilot, read_for_halves(runner))
 
     def rank_of(part: Runner) -> int:
+        if decisions and decisions[-1].halves:  # They were of all the data, and not of the pilot.
+            return decisions[-1].choice.selection.rank
         # One split of a large pilot tells as much as five folds of a small study.
         is_large = part.problem.n_samples * part.problem.n_cells > MOST_VALUES
-        decision = _decide(part, is_structured=False, cv=0.25 if is_large else None)
-        if "judged on" not in decision.choice.selection.note:
+        decision = _by_likelihood_if_white(part, cv=0.25 if is_large else None)[0]
+        if decision is None:
+            decision = _by_halves(runner, read_halves())
+        else:
             basis = f"; judged on {part.problem.n_samples:,} samples"
-            decision = decision._replace(reason=decision.reason + basis)
-        decisions.append(decision._replace(fit=None))
+            decision = decision._replace(reason=decision.reason + basis, fit=None)
+        decisions.append(decision)
         return decision.choice.selection.rank
 
     if (pilot := read_pilot(runner, None)) is None:
         return None
     fit = fit_from(runner, pilot, rank_of, may_grow=True)
-    del pilot
+    pilot = None  # It is large.
     # Under white noise every component counts, even one too faint for a pilot.
     if fit and (decisions[-1].halves or not runner.run(leaves_more(runner.problem, fit))):
         return _accept(decisions[-1], fit)
@@ -97,31 +108,42 @@ def _likelihood(runner: Runner, reason: str) -> Decision:
     return Decision(runner.run(search), reason)
 
 
-def _decide(runner: Runner, is_structured: bool, cv: float | None = None) -> Decision:
+def _decide(runner: Runner, is_structured: bool) -> Decision:
+    data = None
+    if not is_structured:
+        decision, data = _by_likelihood_if_white(runner)
+        if decision is not None:
+            return decision
+    if data is None or size_for_halves(runner.problem):
+        data = runner.run(read_for_halves(runner))
+    return _by_halves(runner, data)
+
+
+def _by_halves(runner: Runner, data: Evidence) -> Decision:
+    choice, found = replication.choose(runner, data)
+    return Decision(choice, "the residual is not white", halves=(data, found))
+
+
+def _by_likelihood_if_white(
+    runner: Runner, cv: float | None = None
+) -> tuple[Decision | None, Evidence | None]:
+    """The likelihood's choice, unless halves are to decide, and the subsample that was judged."""
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
-        return _likelihood(runner, too_few)
-    fit = None
-    if is_structured:
-        data = runner.run(read_evidence(runner))
-    else:
-        data, choice = _unless_structured(runner, make_folds(runner, cv))
-        if choice is not None:
-            fit = runner.fit(choice.selection.rank)
-            if data.problem.n_units < FEWEST_SAMPLES:
-                return Decision(choice, too_few, fit)
-            if data.is_left_white(fit):
-                return Decision(choice, "the residual is white", fit)
-    choice, found = replication.choose(runner, data)
-    return Decision(choice, "the residual is not white", fit, (data, found))
+        return _likelihood(runner, too_few), None
+    data, choice = _unless_structured(runner, make_folds(runner, cv))
+    if choice is not None:
+        fit = runner.fit(choice.selection.rank)
+        if data.problem.n_units < FEWEST_SAMPLES:
+            return Decision(choice, too_few, fit), data
+        if data.is_left_white(fit):
+            return Decision(choice, "the residual is white", fit), data
+        runner.notes["fit"] = fit
+    return None, data
 
 
 def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
     """Cross-validate, but stop after the first read if no rank could leave a white residual."""
-    if runner.problem.visits is not None:
-        # Visits are too sparse for that screen, and high ranks leave too few values to judge.
-        data = runner.run(read_evidence(runner))
-        return data, runner.run(cross_validation.first_batch(runner, folds))
     is_structured = False
 
     def screen() -> Solver[Evidence]:
@@ -131,6 +153,12 @@ def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Ch
             is_structured = not data.could_be_white()
         return data
 
+    if runner.problem.visits is not None:
+        # They need no reads to share, and high ranks leave too few values to judge.
+        data = runner.run(screen())
+        if is_structured:
+            return data, None
+        return data, runner.run(cross_validation.first_batch(runner, folds))
     search = cross_validation.search(runner, folds, may_uncentre=True)
     solvers: list[Solver] = [screen(), as_long_as(lambda: not is_structured, search)]
     data, choice = runner.run(together(solvers))
@@ -139,10 +167,17 @@ def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Ch
 
 def _accept(decision: Decision, fit: Fit) -> Chosen:
     (selection, warnings), rank, congruence = decision.choice, fit.parameters.rank, None
-    for message in warnings:
-        warn(message, RankWarning)
     if decision.halves and rank in decision.halves[1]:
         data, found = decision.halves
         congruence = found[rank].replication_of(data.loadings(fit), data.problem.can_rotate)
+        if not warnings and (weak := np.flatnonzero(congruence < MIN_CONGRUENCE)).size:
+            warnings = [
+                f"Rank {rank} replicates in halves of the samples, but component "
+                f"{listing(1 + weak)} of the fit to all of them is not quite one that did "
+                f"(congruence {congruence.min():.2f}, where {MIN_CONGRUENCE} is wanted). Read it "
+                "as tentative. An outlier may have shaped it: see model.outliers(da)."
+            ]
+    for message in warnings:
+        warn(message, RankWarning)
     note = "; ".join(filter(None, [decision.reason, selection.note]))
     return Chosen(fit, replace(selection, rank=rank, note=note), congruence)

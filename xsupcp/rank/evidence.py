@@ -10,10 +10,10 @@ from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.reads.scores import log_likelihoods
-from xsupcp.core.reads.subsample import Subsample, subsample
+from xsupcp.core.reads.subsample import Subsample, size_for_halves, subsample
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.solve import fit_ranks, highest_rank
-from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_white, last_gap
+from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_too_sparse, is_white, last_gap
 from xsupcp.rank.cross_validation import HIGHEST
 from xsupcp.rank.halves import ALWAYS_TRIED
 from xsupcp.running.runner import Runner
@@ -39,11 +39,7 @@ class Evidence:
         if (noise is None and problem.visits is None) or problem.n_samples < 3:
             return cls(data, problem, data.values)
         rank = _generous_rank(data) if noise and noise.is_fitted else 0
-        quick = replace(problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
-        if problem.visits is None:
-            quick = replace(quick, constraints=(), nonnegative_scores=False)
-        source = Source(data.values.reshape(-1, *data.shape))
-        (fit,) = source.run(fit_ranks(replace(quick, center=True, chooses_ridge=False), [rank]))
+        fit = _quick_fit(data, rank)
         values, _, mean = data.as_whole().beside(fit, keeps_form=True)
         noise = fit.parameters.noise
         if problem.visits is None:
@@ -54,6 +50,10 @@ class Evidence:
         """Whether any rank might leave white noise."""
         if self.noise is not None and self.noise.whitening.weights is not None:
             return True  # These values still have uneven noise.
+        if self.problem.visits is not None or is_too_sparse(self.values):
+            # Principal components cannot be had, so one generous model stands in for all ranks.
+            whole = replace(self, data=self.data.as_whole())
+            return whole.is_left_white(_quick_fit(self.data, _generous_rank(self.data)))
         rng = self.problem.rng(Stream.WHITENESS)
         # Fitted variances and many components would whiten anything, so allow only a few.
         bulk = 0 if self.noise is not None and self.noise.is_fitted else BULK
@@ -94,6 +94,23 @@ class Evidence:
 def read_evidence(runner: Runner) -> Solver[Evidence]:
     """Draw the subsample, in one read."""
     return Evidence.of((yield from subsample(runner.problem, runner.source.shape, runner.places)))
+
+
+def read_for_halves(runner: Runner) -> Solver[Evidence]:
+    """The same with as many samples as there is room for, each with fewer cells."""
+    problem = runner.problem
+    size = size_for_halves(problem) if problem.visits is None else None
+    data = yield from subsample(problem, runner.source.shape, runner.places, size, is_alone=True)
+    return Evidence.of(data)
+
+
+def _quick_fit(data: Subsample, rank: int) -> Fit:
+    """Without the caller's starts and, where it can do without them, constraints."""
+    quick = replace(data.problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
+    if quick.visits is None:
+        quick = replace(quick, constraints=(), nonnegative_scores=False)
+    source = Source(data.values.reshape(-1, *data.shape))
+    return source.run(fit_ranks(replace(quick, center=True, chooses_ridge=False), [rank]))[0]
 
 
 def _generous_rank(data: Subsample) -> int:

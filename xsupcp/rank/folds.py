@@ -8,6 +8,7 @@ import numpy as np
 from xsupcp.blocks.machine import check_room
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
+from xsupcp.rank.blocks import blocks_of
 from xsupcp.running.options import MOST_FITS
 from xsupcp.running.runner import Runner
 
@@ -18,18 +19,23 @@ N_FOLDS = 5
 
 
 def make_folds(runner: Runner, cv: Any) -> list[Array]:
-    """A mask of the held-out samples for each fold. Groups stay whole."""
+    """A mask of the held-out samples for each fold. Groups stay whole, and so do neighbours."""
     problem, n = runner.problem, runner.problem.n_samples
     count, kind = problem.n_units, "samples" if problem.groups is None else "groups"
     units = runner.places if problem.groups is None else problem.groups
     order = problem.rng(Stream.FOLDS).permutation(count)[units]
-    if cv is None:
-        labels = order % N_FOLDS
+    is_share = isinstance(cv, Real) and 0 < float(cv) < 1
+    is_count = isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= count
+    blocks = blocks_of(runner) if cv is None or is_share or is_count else None
+    if cv is None or is_count:
+        n_folds = int(cv or N_FOLDS)
+        labels = order % n_folds if blocks is None else blocks.series.blocks(n_folds)
     elif isinstance(cv, str):
         labels = units if cv == "loo" else runner.apart_by(cv, "cv")
-    elif isinstance(cv, Integral) and not isinstance(cv, bool) and 2 <= int(cv) <= count:
-        labels = order % int(cv)
-    elif isinstance(cv, Real) and 0 < float(cv) < 1:
+    elif is_share:
+        if blocks is not None:  # The end of the series is held out.
+            count = blocks.series.n_steps
+            order = count - 1 - blocks.series.steps
         labels = np.where(order < max(1, round(float(cv) * count)), 0, -1)
     else:
         raise ValueError(

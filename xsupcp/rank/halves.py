@@ -12,17 +12,26 @@ from xsupcp.core.methods.splines import method as splines
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.diagnostics.whiteness import last_gap
-from xsupcp.rank.subsets import fit_subsets, subsets_of
+from xsupcp.rank.subsets import Subset, fit_subsets, subsets_of
 from xsupcp.record import MIN_CONGRUENCE
 
-# A rank is judged by the median over splits. Their number rises through these until it is settled.
-STAGES = (3, 5, 9)
+# A rank is judged by the median over splits. Their number rises through these while it is in doubt.
+STAGES = (3, 9, 21, 45)
 FIRST_SPLITS = STAGES[0]
-SPLITS = STAGES[-1]
+# A rank that is asked for gets this many.
+SPLITS = 9
+# Beyond those, splits end when they have gone through this many values: about half a second.
+MOST_WORK = 5e6
+# Halves of more values than this are slow to fit.
+LARGE = 1 << 22
+# So they get at most this many splits.
+FEW_SPLITS = 5
 # If the first splits all have a congruence below this, the rank fails without more splits.
 HOPELESS = 0.75
 # If they are all above this, it passes without more.
 CERTAIN = 0.98
+# With a single mode, the search goes on past any rank whose congruence is above this.
+NEARLY = 0.85
 # Ranks up to this are always tried, since too low a rank mixes components differently in each half.
 ALWAYS_TRIED = 6
 # The search goes this many ranks past the last one at which more components replicated.
@@ -54,8 +63,8 @@ class Splits(NamedTuple):
     @property
     def is_doubtful(self) -> bool:
         """Whether more splits might carry the median across the threshold."""
-        if len(self.worst) > FIRST_SPLITS:
-            return bool(1 < np.sum(self.worst >= MIN_CONGRUENCE) < len(self.worst) - 1)
+        if (count := len(self.worst)) > FIRST_SPLITS:  # By a sign test, at two standard errors.
+            return bool(abs(np.sum(self.worst >= MIN_CONGRUENCE) - count / 2) < np.sqrt(count))
         return bool(self.worst.max() >= HOPELESS and self.worst.min() <= CERTAIN)
 
     @property
@@ -78,20 +87,26 @@ class RandomHalves:
     """Random halves of samples in memory, which can be fitted at any rank."""
 
     def __init__(self, values: Array, problem: Problem) -> None:
-        rng = problem.rng(Stream.HALVES)
-        self.problem, is_dense = problem, problem.visits is None
-        self.outliers = _outliers(values, rng) if is_dense else np.zeros(problem.n_samples, bool)
+        self._values, self._rng, self.problem = values, problem.rng(Stream.HALVES), problem
+        self.outliers = np.zeros(problem.n_samples, bool)
+        if problem.visits is None:
+            self.outliers = _outliers(values, self._rng)
         self.masks: list[Array] = []  # the first and second half of each split in turn
-        for _ in range(SPLITS):
-            first = ~self.outliers
-            first[first] = stratified_half(problem.part(first), rng)
-            self.masks += [first, ~first & ~self.outliers]
-        self._subsets = subsets_of(values, problem, self.masks) if is_dense else []
+        self._subsets: list[Subset] = []
+        self._draw(FIRST_SPLITS)
+
+    @property
+    def most_splits(self) -> int:
+        """How many are affordable. Missing cells and constraints make each several times slower."""
+        problem, size = self.problem, self._values.size
+        is_slow = problem.constraints or problem.visits is not None or np.isnan(self._values).any()
+        work = MOST_WORK / (size * (8 if is_slow else 1))
+        return FEW_SPLITS if size > LARGE else int(np.clip(work, SPLITS, STAGES[-1]))
 
     def fit(self, rank: int, describe: Callable[[int], None]) -> Splits:
         """Every split at one rank."""
         describe(rank)
-        return self._with_more_splits(self._compare(rank, 0, FIRST_SPLITS), SPLITS)
+        return self.with_more_splits(self._compare(rank, 0, FIRST_SPLITS), SPLITS)
 
     def search(self, limit: int, describe: Callable[[int], None]) -> dict[int, Splits]:
         """Rising ranks, for as long as more components come back."""
@@ -104,26 +119,46 @@ class RandomHalves:
         for rank in range(1, limit + 1):
             describe(rank)
             found[rank] = splits = self._compare(rank, 0, FIRST_SPLITS)
-            if splits.n_replicating > most and splits.n_replicating >= LEAST_REPLICATING * rank:
+            if self.problem.can_rotate:  # More angles are small at any higher rank.
+                last = rank if np.median(splits.worst) >= NEARLY else last
+            elif splits.n_replicating > most and splits.n_replicating >= LEAST_REPLICATING * rank:
                 most, last = splits.n_replicating, rank
             if rank >= max(ALWAYS_TRIED, n_strong, last + PATIENCE):
                 break
         # Only the ranks down to the highest that replicates bear on the choice.
         for rank in reversed(found):
             describe(rank)
-            for count in STAGES[1:]:
-                if found[rank].is_doubtful:
-                    found[rank] = self._with_more_splits(found[rank], count)
+            found[rank] = self.while_in_doubt(found[rank])
             if found[rank].replicates:
                 break
         return found
 
-    def _with_more_splits(self, first: Splits, count: int) -> Splits:
+    def while_in_doubt(self, splits: Splits) -> Splits:
+        """With more splits, until they are enough to say whether the rank replicates."""
+        most = self.most_splits
+        for count in sorted({min(each, most) for each in STAGES[1:]}):
+            if splits.is_doubtful:
+                splits = self.with_more_splits(splits, count)
+        return splits
+
+    def with_more_splits(self, first: Splits, count: int) -> Splits:
+        if count <= len(first.models):
+            return first
         more = self._compare(first.models[0].rank, len(first.models), count, first.ridge)
         congruence = np.vstack([first.congruence, more.congruence])
         return Splits(first.models + more.models, congruence, first.ridge)
 
+    def _draw(self, count: int) -> None:
+        """Make sure that there are so many splits."""
+        while len(self.masks) < 2 * count:
+            first = ~self.outliers
+            first[first] = stratified_half(self.problem.part(first), self._rng)
+            self.masks += [first, ~first & ~self.outliers]
+        if self.problem.visits is None and (new := self.masks[len(self._subsets) :]):
+            self._subsets += subsets_of(self._values, self.problem, new)
+
     def _compare(self, rank: int, start: int, stop: int, ridge: float | None = None) -> Splits:
+        self._draw(stop)
         some, rows = slice(2 * start, 2 * stop), []
         if self._subsets:
             models, ridge = fit_subsets(self._subsets[some], rank, start, ridge)

@@ -16,7 +16,7 @@ from xsupcp.labels.variables import Data
 from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.rank import cross_validation, replication
 from xsupcp.rank.criteria import LIKELIHOOD, Prediction
-from xsupcp.rank.evidence import Evidence, read_evidence
+from xsupcp.rank.evidence import Evidence, read_for_halves
 from xsupcp.rank.folds import CrossValidation, make_folds
 from xsupcp.rank.replication import FEWEST_SAMPLES
 from xsupcp.running.options import Options, check_ranks
@@ -51,7 +51,7 @@ def select_rank(
         call["criterion"] = criterion
     with open_runner(da, covariates, sample_dim, options, **call) as runner:
         if criterion == "replication":
-            data = runner.run(read_evidence(runner))
+            data = runner.run(read_for_halves(runner))
             if reason := _why_too_few(data):
                 raise ValueError(f"{reason} Use criterion='likelihood'.")
             if listed is not None and not (listed := _judgeable(data, listed)):
@@ -89,7 +89,7 @@ def compare_ranks(
         folds = make_folds(runner, None)
         fits = runner.fit_several([(None, rank) for rank in ranks])
         solvers: list[Solver] = [
-            read_evidence(runner),
+            read_for_halves(runner),
             cross_validation.at_ranks(runner, folds, ranks),
         ]
         data, choice, *judged = runner.run(

@@ -19,7 +19,7 @@ from xsupcp.core.algebra.sketch import (
     compress,
     leading_basis,
 )
-from xsupcp.core.algebra.tensor import TINY, khatri_rao, random_starts, split
+from xsupcp.core.algebra.tensor import TINY, gram, khatri_rao, random_starts, split
 from xsupcp.core.fitting.auto_ridge import needed_ridge
 from xsupcp.core.fitting.finish import rough_fit
 from xsupcp.core.fitting.intercept import intercept_apart, with_intercept
@@ -43,6 +43,8 @@ NONNEGATIVE_EFFORT = 3
 TOLERANCE = 1e-6
 # Smooth, sparse and unimodal updates are slow, and only adjust the loadings.
 PENALISED_ITERATIONS = 10
+# A sketch is made wide enough for this many more ranks.
+RANKS_AHEAD = 10
 # Cells that no sample has are masked only above this share. Filling them is faster.
 FEW_CELLS = 0.01
 
@@ -59,6 +61,7 @@ class Subset:
         self.missing = np.nonzero(absent if mask is None else absent & (mask > 0))
         means = np.nansum(values[rows], axis=0) / np.maximum(self.counts, 1)
         self._guesses = means[self.missing[1]]
+        self._width = 0
 
     def filled(self) -> Array:
         """A copy of the samples. It is not kept, since the subsets are many times the data."""
@@ -70,6 +73,17 @@ class Subset:
 
     def sketch(self, rank: int, rng: np.random.Generator) -> Sketch:
         """The covariate rows and the leading directions of the rest."""
+        if self.missing[0].size:
+            return self._new_sketch(rank + SPARE, rng)
+        # Without gaps to fill, one wide sketch serves several ranks.
+        if rank + SPARE > self._width:
+            self._width = rank + SPARE + RANKS_AHEAD
+            self._wide = self._new_sketch(self._width, rng)
+        count = self.problem.regression.basis.shape[1] + rank + SPARE
+        samples = None if self._wide.samples is None else self._wide.samples[:, :count]
+        return replace(self._wide, rows=self._wide.rows[:count], samples=samples)
+
+    def _new_sketch(self, width: int, rng: np.random.Generator) -> Sketch:
         problem, covariates, rest = self.problem, self.problem.regression.basis, self.filled()
         self._mean = rest.mean(axis=0) * problem.center
         rest -= self._mean
@@ -79,9 +93,11 @@ class Subset:
         basis = np.hstack([covariates, np.zeros((len(rest), 0 if n_free else 1))])
         rows = np.vstack([fixed, np.zeros((basis.shape[1] - len(fixed), rest.shape[1]))])
         if n_free:
-            leading = leading_basis(rest, min(rank + SPARE, n_free, rest.shape[1]), rng)
+            leading = leading_basis(rest, min(width, n_free, rest.shape[1]), rng)
             leading -= (leading @ covariates) @ covariates.T  # Those past its rank are arbitrary.
-            basis, rows = np.hstack([basis, leading.T]), np.vstack([rows, leading @ rest])
+            free = leading @ rest
+            turn = np.linalg.eigh(gram(free))[1][:, ::-1].T  # The strongest come first.
+            basis, rows = np.hstack([basis, (turn @ leading).T]), np.vstack([rows, turn @ free])
         self._basis, n_fixed = basis, ALL_ROWS if problem.least_squares else len(fixed)
         totals = Totals(len(rest), int(self.counts.sum()), squares, n_fixed)
         samples = basis if problem.nonnegative_scores else None
@@ -89,6 +105,8 @@ class Subset:
 
     def refill(self, sketch: Sketch, fit: Candidates) -> None:
         """Set the missing cells from a fit on the latest sketch."""
+        if not self.missing[0].size:
+            return
         scores = self._basis @ assess(sketch, fit, self.problem.covariance).scores[0].T
         rows, cells = self.missing
         components = khatri_rao(split(fit.loadings[0], sketch.shape))

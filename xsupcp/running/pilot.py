@@ -67,6 +67,13 @@ class Pilot:
             loadings, directions.astype(float), mean.astype(float), noise, single, parameters
         )
 
+    def leading(self, problem: Problem, count: int) -> Array:
+        """About the leading directions of these samples."""
+        assert problem.hint is not None
+        left, _ = _residuals(self.values, problem.hint.mean, problem.hint.loadings, problem.shape)
+        count = min(count, len(left) - 1, problem.n_cells)
+        return _leading_directions(left, count, problem.rng(Stream.PILOT, 4)).astype(float)
+
     def suspects(self, problem: Problem, shape: tuple[int, ...]) -> Solver[Suspects | None]:
         """Find badly fitted samples in one full read, and fetch some of them in a partial one."""
         hint = problem.hint

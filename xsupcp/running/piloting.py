@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.tensor import join
 from xsupcp.core.fitting.intercept import with_intercept
+from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Problem, Stream
+from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.sketching import is_small
 from xsupcp.core.reads.subsample import gather, subsample_size
@@ -27,6 +31,10 @@ FEWEST_SAMPLES, MOST_SAMPLES, MOST_VALUES = 64, 8000, 1 << 25
 ONE_IN, FEWEST_CHUNKS, MOST_CHUNKS = 8, 4, 32
 # The rank for which there must be room, if it is yet to be chosen.
 USUAL_RANK = 13
+# A read before the rank is known has this many directions, which serve nearly any that replicates.
+ANY_RANK = 30
+
+T = TypeVar("T")
 
 
 def fit_rank(runner: Runner, rank: int) -> Fit:
@@ -82,7 +90,7 @@ def fit_from(
     problem, rank = explored
     _note(runner, pilot, rank)
     solvers: list[Solver] = [
-        fit_ranks(problem, [rank]),
+        fit_ranks(problem, [rank], runner.notes.pop("first read", None)),
         pilot.suspects(problem, runner.source.shape),
     ]
     (fit,), suspects = runner.run(together(solvers))
@@ -109,6 +117,24 @@ def fit_from(
     return max(other, fit, key=lambda f: f.history[-1] if is_one_objective else f.log_likelihood)
 
 
+def with_first_read(runner: Runner, pilot: Pilot, solver: Solver[T]) -> T:
+    """Run a solver that reads all the data before the rank is known.
+
+    That read also sketches the data along the pilot's leading directions, so that `fit_from` can
+    use it as its first, whatever the rank.
+    """
+    problem = runner.problem
+    is_reusable = problem.noise is None and not problem.nonnegative_scores
+    if not (is_reusable and (explored := _explore(runner, pilot, lambda _: 0))):
+        return runner.run(solver)
+    problem, width = explored[0], min(ANY_RANK, problem.max_rows(USUAL_RANK) - SPARE)
+    assert problem.hint is not None
+    probe = Probe(problem.shape, problem.hint.loadings, pilot.leading(problem, width))
+    solvers: list[Solver] = [solver, first_read(problem, probe)]
+    result, runner.notes["first read"] = runner.run(together(solvers))
+    return result
+
+
 def _explore(
     runner: Runner, pilot: Pilot, rank_of: Callable[[Runner], int]
 ) -> tuple[Problem, int] | None:
@@ -118,10 +144,9 @@ def _explore(
     if problem.groups is not None:
         problem = replace(problem, groups=np.unique(problem.groups, return_inverse=True)[1])
     source = Source(pilot.values.reshape(-1, *runner.source.shape))
-    places = np.argsort(np.argsort(runner.places[pilot.rows]))
     # These few can be all alike, say. If the whole data has the fault too, its own fit says so.
     with suppress(ValueError):
-        rank = rank_of(runner.on_part(problem, source, places))
+        rank = rank_of(runner.on_part(problem, source, pilot.rows))
         if problem.noise is not None and problem.nonnegative_scores and problem.center:
             problem = with_intercept(problem)  # Its fit is to be the start, intercept and all.
         light = replace(problem, quick=True, constraints=(), nonnegative_scores=False)

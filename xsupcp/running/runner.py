@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, TypeVar
 
@@ -61,6 +61,8 @@ class Runner:
     progress: Progress
     checkpoint: Resumption | None
     places: Array  # of the rows in C order, which does not depend on the chunks
+    times: dict[str, Array]  # along which neighbouring samples may be correlated
+    notes: dict[str, Any] = field(default_factory=dict)  # what has been read, to be used again
     _has_warned: bool = False  # of the chunks
     _knows_coverage: bool = False  # whether the pattern of missing cells has been judged
     _rider: Solver[None] | None = None  # from `along_with_next`
@@ -91,11 +93,15 @@ class Runner:
     def standardised(self, fit: Fit) -> Fit:
         return standardise(fit, self.problem, self.options.order, self.options.sign)
 
-    def on_part(self, problem: Problem, source: Source, places: Array) -> "Runner":
+    def on_part(self, problem: Problem, source: Source, rows: Array) -> "Runner":
         """A runner on some of the samples, which keeps nothing and warns of nothing."""
-        return Runner(
-            self.inputs, self.options, problem, source, Progress(False), None, places, True, True
+        places = np.argsort(np.argsort(self.places[rows]))
+        times = {name: values[rows] for name, values in self.times.items()}
+        part = Runner(
+            self.inputs, self.options, problem, source, Progress(False), None, places, times
         )
+        part._has_warned = part._knows_coverage = True
+        return part
 
     def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
         """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
@@ -227,7 +233,7 @@ def open_runner(
     """
     limit = options.memory_bytes()
     whole = options.inputs(da, covariates, sample_dim)
-    serial_times(whole.layout, options.serial)  # It refuses a coordinate that will not do.
+    times = serial_times(whole.layout, options.serial)
     inputs = whole.without_incomplete()
     problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
     # An array that is in memory shows that there is room for as much again.
@@ -249,6 +255,7 @@ def open_runner(
         if file.version is not None and "ridge" not in file.call:
             # It is older than the ridge and the early stop, and must reach the same maximum.
             problem = replace(problem, chooses_ridge=False, may_stop_early=False)
+            times = {}  # Its folds were random.
         recorded = options.recorded(problem)
         del recorded["max_iter"]  # A fit that stopped short may go on.
         checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
@@ -267,7 +274,7 @@ def open_runner(
         problem = replace(problem, journal=journal, on_iteration=progress.tick, check_design=check)
         places = inputs.layout.to_rows(np.arange(problem.n_samples))
         problem = with_visits(problem, source, inputs.layout, places)
-        runner = Runner(whole, options, problem, source, progress, checkpoint, places)
+        runner = Runner(whole, options, problem, source, progress, checkpoint, places, times)
         runner._knows_coverage = problem.visits is not None
         yield runner
         runner.confirm_data()

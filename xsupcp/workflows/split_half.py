@@ -20,6 +20,7 @@ from xsupcp.labels.noise_options import is_of_samples
 from xsupcp.labels.variables import Data
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
+from xsupcp.rank.blocks import blocks_of
 from xsupcp.rank.halves import stratified_half
 from xsupcp.running.options import MOST_COMPONENTS, MOST_FITS, Options
 from xsupcp.running.runner import Runner, open_runner
@@ -52,6 +53,8 @@ def split_half(
                 f"by={by!r} has {count}, so it cannot give n_splits={n_splits}. Name a coordinate "
                 "with more values."
             )
+        if by is None and (blocks := blocks_of(runner)):
+            labels = layout.from_rows(blocks.series.blocks()).ravel()
         runner.check_room_for(2 * n_splits, rank)
         halves: list[Array] = []
         for _ in range(n_splits):

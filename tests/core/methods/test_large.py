@@ -112,3 +112,19 @@ def test_progress_shows_between_reads(capsys, monkeypatch):
     monkeypatch.setattr("tqdm.std.time", iter(range(10**6)).__next__)  # Every update is due.
     DA.supcp.fit(DESIGN, "sample", 2, progress=True)
     assert "iteration 20" in capsys.readouterr().err
+
+
+def test_a_search_for_faint_components_ends_if_it_shows_structure(monkeypatch):
+    da, design = example(60, (12, 10), noise=2.0)
+    da = da.where(np.random.default_rng(0).random(da.shape) > 0.2)
+    strong, begun = imputed_sketch.strong_components, []
+
+    def least_gain(problem, sketch, best, noise_variance):
+        return large.as_gain(problem, sketch.totals, noise_variance) if begun else 0.0
+
+    monkeypatch.setattr(large, "least_gain", least_gain)
+    monkeypatch.setattr(
+        imputed_sketch, "strong_components", lambda *given: begun.append(1) or strong(*given)
+    )
+    assert da.supcp.fit(design, "sample", 3, max_iter=30).converged
+    assert begun

@@ -16,10 +16,14 @@ from xsupcp.core.results import Array, Arrays, Fit
 MOST_VALUES = 1 << 21
 # Keep this many values however tight the memory limit, as fewer would show nothing.
 FEWEST_VALUES = 1 << 14
-# More samples than this hardly improve a loading.
+# More samples than this hardly show more of a residual.
 MOST_SAMPLES = 4000
 # Drop cells rather than keep fewer samples than this.
 ENOUGH_SAMPLES = 400
+# More samples let more components replicate, so halves are drawn from up to this many.
+MOST_IN_HALVES = 1 << 14
+# To make room for them, each keeps as few as this many cells.
+FEWEST_CELLS = 512
 
 
 class ValuesAndFit(NamedTuple):
@@ -115,12 +119,25 @@ def subsample_size(problem: Problem) -> tuple[int, int]:
     return min(problem.n_samples, int(np.clip(room // problem.n_cells, enough, MOST_SAMPLES))), room
 
 
+def size_for_halves(problem: Problem) -> tuple[int, int] | None:
+    """Like `subsample_size`, with more samples and fewer cells. None if it would have no more."""
+    (usual, room), cells = subsample_size(problem), min(problem.n_cells, FEWEST_CELLS)
+    count = min(problem.n_samples, MOST_IN_HALVES, int(problem.budget.preferred / 80) // cells)
+    # Steps along the modes keep from half of the cells that there is room for.
+    return (count, max(room, 3 * count * cells // 2)) if count > usual else None
+
+
 def subsample(
-    problem: Problem, shape: tuple[int, ...], places: Array, size: tuple[int, int] | None = None
+    problem: Problem,
+    shape: tuple[int, ...],
+    places: Array,
+    size: tuple[int, int] | None = None,
+    is_alone: bool | None = None,
 ) -> Solver[Subsample]:
     """One read. `places` numbers the rows in an order that does not depend on the chunks.
 
-    With a `size`, as from `subsample_size`, it shares a read that already checks the data.
+    With a `size`, as from `subsample_size`, it shares a read that already checks the data, unless
+    it `is_alone`.
     """
     (count, room), steps = size or subsample_size(problem), [1] * len(shape)
     shuffled = problem.rng(Stream.SUBSAMPLE).permutation(problem.n_samples)[places]
@@ -128,7 +145,7 @@ def subsample(
         return _of_visits(problem, places, shuffled, room)
     while count * prod(sizes := [-(-n // k) for n, k in zip(shape, steps, strict=True)]) > room:
         steps[int(np.argmax(sizes))] += 1
-    chosen, is_alone = shuffled < count, size is None
+    chosen, is_alone = shuffled < count, size is None if is_alone is None else is_alone
     request = Request(_Gather(tuple(steps)), find_missing=is_alone, single=not is_alone)
     sums = yield from read(request if chosen.all() else replace(request, chosen=chosen))
 

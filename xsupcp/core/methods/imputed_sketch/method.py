@@ -142,7 +142,9 @@ class ImputedSketch:
         base = expected.base - cost - (0 if step is None else step.gain)
         gain = float(nearest.log_likelihood[0] - base)
         never_seeks = problem.method == "em" or problem.nonnegative_scores
-        if not (never_seeks or negligible or state.is_clear):
+        # A search that has begun must be moved on to its end, or the fit could never converge.
+        is_seeking = state.strong is not None or state.seeds is not None
+        if is_seeking or not (never_seeks or negligible or state.is_clear):
             state, best = _seek_faint(read, state, nearest, gain < NEAR * least)
         if state.n_steps >= WATCHED_READS and not self.is_free_stage(state):
             watch(problem, sketch, read.start)
