@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.nearby_visits import Nearby
+from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.layout import free_name
+from xsupcp.labels.variables import Data
+from xsupcp.new_data import matched
 from xsupcp.plot import maps, style, visits
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.loadings import map_height
@@ -18,6 +23,7 @@ from xsupcp.plot.pictures import Picture, in_pixels, picture_axes, sliced
 from xsupcp.plot.profiles import Trace, draw_traces, shown_scale
 from xsupcp.plot.scales import Scale, axis_title, names_in, quantity, scale_of
 from xsupcp.plot.top_features import Top, check_top_applies
+from xsupcp.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +33,28 @@ _PARTS = ("Data", "Fit", "Residual")
 _FLAT = 0.2  # a slice that spans less than this share of a colour scale shows no detail on it
 
 Limits = tuple[float, float]
+
+
+class Course(NamedTuple):
+    """A sample's fit along its time, with what its nearby visits add."""
+
+    dim: str
+    values: xr.DataArray
+
+
+def with_course(
+    record: Record, da: Data, label: Any, covariates: Covariates
+) -> tuple[xr.DataArray, xr.DataArray, str, Course | None]:
+    """What `beside_fit` gives, and the course if residuals carry over between visits."""
+    data, fit, name = beside_fit(record, da, label, covariates)
+    whole = record
+    if record.fit.continuous is not None:
+        whole = matched(record, data, whole=True)[0]
+    if whole is not record:  # A few new days alone would not show the curves.
+        data, fit, name = beside_fit(whole, da, label, covariates)
+    if (nearby := Nearby.of(record)) is None:
+        return data, fit, name, None
+    return data, fit, name, Course(nearby.dim, fit + nearby.expected(whole, data, fit.variable))
 
 
 def draw(
@@ -39,6 +67,7 @@ def draw(
     yincrease: bool | None,
     count: int | None,
     ax: Panels,
+    course: Course | None = None,
 ) -> Figure:
     """If the variables have units of their own, `standardize` puts them on one scale.
 
@@ -47,12 +76,16 @@ def draw(
     dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1] or [str(data.dims[0])]
     single = [dim for dim in data.dims if dim not in dims]
     scales = [scale_of(data.squeeze(single, drop=True), dim) for dim in dims]
-    along = visits.curve_scale(data, scales, standardize is not None and yincrease is None)
+    has_units = standardize is not None and yincrease is None
+    along = visits.curve_scale(data, scales, has_units, course.dim if course else None)
     if standardize and (along is None or yincrease is not None):
         data, fit = standardize(data), standardize(fit)
     part = free_name("part", {*data.dims, *data.coords})
-    values = np.stack([data.values, fit.values, data.values - fit.values], axis=-1)
-    parts = xr.DataArray(values, {**data.coords, part: [0, 1, 2]}, (*data.dims, part))
+    layers = [data.values, fit.values, data.values - fit.values]
+    if course and along and along.dim == course.dim and yincrease is None:
+        layers.append(course.values.values)
+    coords = {**data.coords, part: np.arange(len(layers))}
+    parts = xr.DataArray(np.stack(layers, axis=-1), coords, (*data.dims, part))
     parts = parts.squeeze(single, drop=True)
     features = [scale for scale in scales if scale is not along]
     tops = [Top.of(scale, loadings, count) for scale in features]

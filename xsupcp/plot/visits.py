@@ -22,17 +22,23 @@ _MOST_CURVES = 16  # a 4 × 4 grid of panels, for top features or steps along a 
 _FIT_COLOR = "#882255"
 
 
-def curve_scale(data: xr.DataArray, scales: Sequence[Scale], has_units: bool) -> Scale | None:
-    """The axis to draw curves along, if a map would be mostly empty or would mix units."""
+def curve_scale(
+    data: xr.DataArray, scales: Sequence[Scale], has_units: bool, time: str | None = None
+) -> Scale | None:
+    """The axis to draw curves along, if a map would be mostly empty or would mix units.
+
+    A `time` along which residuals carry over is one too, since a map could not show that.
+    """
     continuous = [scale for scale in scales if not scale.names]
     if not continuous or len(scales) > 2 or picture_axes(scales):
         return None
-    scale = max(continuous, key=lambda each: len(each.order))
+    scale = max(continuous, key=lambda each: (each.dim == time, len(each.order)))
     length, n_curves = len(scale.order), data.size // len(scale.order)
     is_sparse = int(data.count()) / n_curves <= min(_MAX_POINTS, _MAX_OBSERVED_SHARE * length)
     are_curves = len(continuous) == 1 or n_curves <= _MOST_CURVES
     is_mixed = has_units and len(scales) == 2 and n_curves <= _MOST_CURVES
-    return scale if is_mixed or (length >= _MIN_POSITIONS and is_sparse and are_curves) else None
+    are_visits = scale.dim == time or (length >= _MIN_POSITIONS and is_sparse)
+    return scale if is_mixed or (are_visits and are_curves) else None
 
 
 def draw(
@@ -43,7 +49,10 @@ def draw(
     quantity: tuple[str, str],
     ax: Panels,
 ) -> Canvas:
-    """A panel for each variable `across`. The last dimension has the data and then the fit."""
+    """A panel for each variable `across`.
+
+    The last dimension has the data, the fit, the residual, and perhaps the fit with nearby visits.
+    """
     values = parts.transpose(..., along.dim, parts.dims[-1]).values[..., along.order, :]
     if across is None:
         values, titles = values[np.newaxis], [("", style.INK)]
@@ -61,26 +70,30 @@ def draw(
     canvas = Canvas.of(given_axes(ax, count), size, (rows, columns), range(count), share="x")
 
     dot = float(np.clip(240 / np.isfinite(values[..., 0]).sum(axis=1).max(initial=1), 2, 6))
-    for panel, (seen, fit, _), (title, color) in zip(
+    for panel, (seen, fit, _, *course), (title, color) in zip(
         canvas.axes, values.swapaxes(1, 2), titles, strict=True
     ):
+        alone, fit = fit, course[0] if course else fit
         x, is_seen, is_fit = along.centres, np.isfinite(seen), np.isfinite(fit)
         panel.vlines(x[is_seen], fit[is_seen], seen[is_seen], color=style.GUIDE, linewidth=0.8)
         (points,) = panel.plot(x[is_seen], seen[is_seen], "o", color=style.INK, zorder=3)
         points.set(markersize=dot, markeredgecolor="white", markeredgewidth=dot / 6)
         (curve,) = panel.plot(x[is_fit], fit[is_fit], color=_FIT_COLOR, linewidth=1.4)
+        handles = [points, curve]
+        if course:
+            handles += panel.plot(x[is_fit], alone[is_fit], "--", color=_FIT_COLOR, linewidth=0.8)
         style.tidy(panel)
         panel.locator_params(axis="y", nbins=4)
         panel.ticklabel_format(axis="y", useOffset=False)
         panel.set_title(style.plain_text(title, 32), size=style.LABEL_SIZE, color=color)
         along.mark(panel.xaxis, canvas.width(panel, width - style.LABELS))
-    points.set_label("data")
-    curve.set_label("fit")
+    for handle, label in zip(handles, ("data", "fit", "components\nalone"), strict=False):
+        handle.set_label(label)
     if canvas.is_own:
         for panel in canvas.axes[:-columns]:
             panel.set_xlabel("")
         if across and top:
             canvas.label("x", across.title)
     canvas.label("y", *quantity)
-    canvas.legend([points, curve], loc="outside right upper", ncols=1)
+    canvas.legend(handles, loc="outside right upper", ncols=1)
     return canvas
