@@ -271,6 +271,7 @@ def test_models_of_visits_of_every_format_version_still_load(version):
     assert list(model.noise_scale) == ["subject", "variable"]
     assert list(model.coefficients.covariate) == ["entry[days]"]
     assert "continuous:     day" in repr(model)
+    assert (model._record.fit.persistence is None) == (version == 3)
 
 
 def test_a_real_fit_keeps_every_field(path):

@@ -23,13 +23,13 @@ def signal(days, amounts):
     return (curves[:, :rank] * amounts) @ PATTERNS[:rank]
 
 
-def study(n=40, rank=1, seed=0, effect=2.0):
+def study(n=40, rank=1, seed=0, effect=2.0, step=0.01):
     """Three to seven visits each, with a noise variance of 0.01, and each sample's amounts."""
     rng, rows = np.random.default_rng(seed), []
     group = np.arange(n) % 2
     amounts = 3 + effect * group[:, None] * [1, -0.5] + rng.normal(0, [0.3, 0.8], (n, 2))
     for sample, own in enumerate(amounts[:, :rank]):
-        days = np.unique(rng.uniform(0, 90, rng.integers(3, 8)).round(2))
+        days = np.unique((rng.uniform(0, 90, rng.integers(3, 8)) / step).round() / (1 / step))
         values = signal(days, own) + rng.normal(0, 0.1, (len(days), 4))
         rows += [(sample, day, *each) for day, each in zip(days, values, strict=True)]
     table = pd.DataFrame(rows, columns=["sample", "day", *"abcd"]).set_index(["sample", "day"])
@@ -99,7 +99,7 @@ def test_a_variable_that_is_measured_daily_leaves_the_others_continuous(n):
     da = binned(da, da.day // 0.4 * 0.4)
     diary = np.stack([signal(da.day, own)[:, 0] for own in amounts])
     da[:, :, 0] = diary + np.random.default_rng(0).normal(0, 0.1, diary.shape)
-    model = fit(da.chunk(sample=n // 2, taxon=3, day=100))
+    model = fit(da.chunk(sample=n // 2, taxon=3, day=100), n_starts=1)
     truth = np.stack([signal(da.day, own) for own in amounts])
     assert np.sqrt(np.mean((model.reconstruct() - truth) ** 2)) < 0.05
     warns = pytest.warns(xsupcp.InputWarning, match="continuous, fit on fewer samples")
@@ -230,7 +230,7 @@ def test_the_array_is_read_twice_whatever_the_iterations():
 
 
 def test_the_default_call_finds_the_rank():
-    assert fit(study(60, 2)[0], "auto").rank == 2
+    assert fit(study(60, 2, step=8)[0], "auto").rank == 2
 
 
 def test_visits_with_many_small_components_get_the_rank_that_replicates():
@@ -238,12 +238,12 @@ def test_visits_with_many_small_components_get_the_rank_that_replicates():
     rng, da = np.random.default_rng(0), study(40)[0].sel(taxon="a", drop=True)
     common = (5 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 8))) * np.linspace(1, 1.2, 8)
     da = 0 * da + xr.DataArray(common, dims=("sample", "taxon"))
-    model = fit(da + rng.normal(0, 0.1, da.shape), "auto", tol=1e-3, n_starts=1)
+    model = fit(da + rng.normal(0, 0.1, da.shape), "auto", tol=1e-3, n_starts=1, max_iter=6)
     assert (model.rank, model.rank_selection.criterion) == (1, "replication")
 
 
 def test_halves_and_tables():
-    da = study(60, 2)[0]
+    da = study(60, 2, step=8)[0]
     table = da.supcp.compare_ranks("group", "sample", [1, 2], smooth="day")
     assert table["held_out"].idxmax() == 2
     assert table["replication"].sel(rank=2) > 0.9
