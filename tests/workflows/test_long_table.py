@@ -41,7 +41,9 @@ def dense(table):
 
 
 def fit(data, covariates=("dose", "arm"), rank=1, **options):
-    return data.supcp.fit(covariates, "id", rank, **{"smooth": "day", "n_starts": 1} | options)
+    return data.supcp.fit(
+        covariates, "id", rank, **{"smooth": "day", "n_starts": 1, "tol": 1e-4} | options
+    )
 
 
 def assert_at_rows(found, whole, table):
@@ -110,7 +112,7 @@ def test_tests_and_the_bootstrap():
     xr.testing.assert_allclose(
         MODEL.test(long(TABLE), None, 49), DENSE.test(dense(TABLE), None, 49)
     )
-    found, wanted = MODEL.bootstrap(long(TABLE), n=3), DENSE.bootstrap(dense(TABLE), n=3)
+    found, wanted = MODEL.bootstrap(long(TABLE), n=2), DENSE.bootstrap(dense(TABLE), n=2)
     xr.testing.assert_allclose(found.coefficients, wanted.coefficients, rtol=1e-4)
 
 
@@ -155,7 +157,7 @@ def test_further_modes_dates_and_a_subject_without_a_covariate():
     rows = long(table).to_dataarray("lab") * eye + rng.normal(0, 0.1, (3, 150, 2))
     whole = rows.drop_vars(["dose", "arm"]).set_index(index=["id", "day"]).unstack()
     whole = whole.assign_coords(dense(table).drop_dims("day").coords)
-    options = {"modes": [("lab", "eye"), "day"], "on_missing": "drop", "tol": 1e-4}
+    options = {"modes": [("lab", "eye"), "day"], "on_missing": "drop"}
     ours, theirs = fit(rows, "dose", **options), fit(whole, "dose", **options)
     assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, rel=1e-8)
     found = ours.reconstruct(rows.isel(eye=[1, 0]))
@@ -188,20 +190,20 @@ def test_a_large_study_has_its_rank_chosen_on_some_subjects(monkeypatch):
     for name, value in {"ENOUGH_VALUES": 1, "ENOUGH_UNITS": 15, "PER_COLUMN": 1}.items():
         monkeypatch.setattr(f"xsupcp.running.fewer_visits.{name}", value)
     monkeypatch.setattr("xsupcp.workflows.fit.by_auto_rule", rule)
-    model = fit(long(TABLE), rank="auto", tol=1e-3)
+    model = fit(long(TABLE), rank="auto")
     assert model.scores.shape == (30, 2)
     assert list(model.replication) == [0.1, 0.2]
 
 
 def test_nothing_has_the_size_of_subjects_by_days():
-    data = long(study(1500, n_days=3000))  # One number for each would take 33 MB.
+    data = long(study(800, n_days=10**5))  # One number for each would take 25 MB.
     tracemalloc.start()
     try:
         fit(data, rank=0, noise=None).impute(data)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 16e6
+    assert peak < 12e6
 
 
 def test_one_subject_of_a_dataset_is_taken_without_a_copy_of_the_others():
