@@ -27,11 +27,11 @@ LARGE = 1 << 22
 # So they get at most this many splits.
 FEW_SPLITS = 5
 # If the first splits all have a congruence below this, the rank fails without more splits.
-HOPELESS = 0.75
+NEARLY = 0.85
 # If they are all above this, it passes without more.
 CERTAIN = 0.98
-# With a single mode, the search goes on past any rank whose congruence is above this.
-NEARLY = 0.85
+# Below this congruence, a component of a half is another one altogether.
+UNLIKE = 0.75
 # Ranks up to this are always tried, since too low a rank mixes components differently in each half.
 ALWAYS_TRIED = 6
 # The search goes this many ranks past the last one at which more components replicated.
@@ -65,7 +65,7 @@ class Splits(NamedTuple):
         """Whether more splits might carry the median across the threshold."""
         if (count := len(self.worst)) > FIRST_SPLITS:  # By a sign test, at two standard errors.
             return bool(abs(np.sum(self.worst >= MIN_CONGRUENCE) - count / 2) < np.sqrt(count))
-        return bool(self.worst.max() >= HOPELESS and self.worst.min() <= CERTAIN)
+        return bool(self.worst.max() >= NEARLY and self.worst.min() <= CERTAIN)
 
     @property
     def n_replicating(self) -> float:
@@ -79,7 +79,7 @@ class Splits(NamedTuple):
         for half, congruence in zip(self.models, self.congruence, strict=True):
             partners, likeness = _match(loadings, half.loadings)
             # A component that the half lacks, such as an outlier's, has not replicated.
-            found.append(np.where(likeness > HOPELESS, 1, likeness).clip(max=congruence[partners]))
+            found.append(np.where(likeness > UNLIKE, 1, likeness).clip(max=congruence[partners]))
         return np.median(found, axis=0)
 
 

@@ -43,7 +43,7 @@ def choose(
     warnings, passing = [], [rank for rank, splits in found.items() if splits.replicates]
     if not passing:
         small = [rank for rank in found if rank <= max(SMALL_RANK, min(found))]
-        count = min(SPLITS, halves.most_splits)
+        count = min(SPLITS, halves.most_splits) if problem.visits is None else FIRST_SPLITS
         found |= {rank: halves.with_more_splits(found[rank], count) for rank in small}
         medians = {rank: float(np.median(found[rank].worst)) for rank in small}
         passing = [min(r for r in small if medians[r] >= NEARLY_BEST * max(medians.values()))]
