@@ -27,6 +27,10 @@ from xsupcp.record import MIN_CONGRUENCE
 from xsupcp.running.piloting import fit_from, read_pilot, with_first_read
 from xsupcp.running.runner import Runner
 
+# Smoothing bends strong curves a little, and further components would be spent on that. So a rank
+# with this share of the best one's gain in held-out likelihood will do, if its residual is white.
+NEARLY_ALL = 0.99
+
 
 class Chosen(NamedTuple):
     """A fit, with the evidence for its rank if that was chosen and not given."""
@@ -132,14 +136,26 @@ def _by_likelihood_if_white(
     if runner.problem.n_units < FEWEST_SAMPLES:
         return _likelihood(runner, too_few), None
     data, choice = _unless_structured(runner, make_folds(runner, cv))
-    if choice is not None:
-        fit = runner.fit(choice.selection.rank)
+    for rank in [] if choice is None else _worth_trying(runner, choice):
+        assert choice is not None
+        fit = runner.fit(rank)
+        chosen = choice._replace(selection=replace(choice.selection, rank=rank))
         if data.problem.n_units < FEWEST_SAMPLES:
-            return Decision(choice, too_few, fit), data
+            return Decision(chosen, too_few, fit), data
         if data.is_left_white(fit):
-            return Decision(choice, "the residual is white", fit), data
+            return Decision(chosen, "the residual is white", fit), data
         runner.notes["fit"] = fit
     return None, data
+
+
+def _worth_trying(runner: Runner, choice: Choice) -> list[int]:
+    """The likelihood's rank, and before it for visits any lower one that is nearly as good."""
+    best, totals = choice.selection.rank, choice.selection.log_likelihood.sum("fold")
+    if runner.problem.visits is None or not best:
+        return [best]
+    gains = totals - totals.sel(rank=0)
+    enough = gains["rank"][gains >= NEARLY_ALL * gains.sel(rank=best)]
+    return sorted({int(enough.min()), best})
 
 
 def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
