@@ -24,7 +24,7 @@ from xsupcp.covariates.tables import Covariates, is_formula
 from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
 from xsupcp.labels.indexes import plain_indexes, with_indexes
 from xsupcp.labels.layout import Layout, snapshot
-from xsupcp.labels.long_table import of_subjects, visits_in
+from xsupcp.labels.long_table import of_subjects, visits_in, with_rows_of
 from xsupcp.labels.metadata import as_computed, links
 from xsupcp.labels.modes import group_dims
 from xsupcp.labels.regrid import check_points, match_grid
@@ -115,7 +115,7 @@ def prepare(
         formula=formula,
         allow_missing=allow_missing,
     )
-    return _inputs(da, layout.with_indexes_of(indexed), coding, design, da)
+    return _inputs(da, with_rows_of(layout.with_indexes_of(indexed), da), coding, design, da)
 
 
 def prepare_new(

@@ -118,7 +118,8 @@ def test_tests_and_the_bootstrap():
 
 def test_predictions_and_draws_have_the_rows():
     whole = DENSE.predict(dense(NEW))
-    assert_at_rows(MODEL.predict(long(NEW)), whole, NEW)
+    for asked in (long(NEW), NEW):
+        assert_at_rows(MODEL.predict(asked), whole, NEW)
     assert MODEL.predict(long(NEW), at={"day": [1, 2]}).shape == (6, 2, 3)
     drawn = MODEL.sample(long(TABLE), 0).to_dataset("variable")
     left = MODEL.residuals(drawn.assign_coords(long(TABLE).coords)).to_dataarray()
@@ -126,9 +127,17 @@ def test_predictions_and_draws_have_the_rows():
     assert ((ratios > 0.5) & (ratios < 1.4)).all()
 
 
+def test_a_large_grid_that_is_asked_for_is_lazy(monkeypatch):
+    monkeypatch.setattr("xsupcp.model.prediction.MOST_DENSE_VALUES", 2000)
+    found = MODEL.inverse_transform(MODEL.scores)
+    assert found.chunks
+    assert_allclose(found, DENSE.reconstruct(), rtol=1e-5, atol=1e-7)
+
+
 def test_a_saved_model_has_the_rows(tmp_path):
     MODEL.save(tmp_path / "model.nc")
     for model in (xsupcp.load(tmp_path / "model.nc"), pickle.loads(pickle.dumps(MODEL))):
+        assert_at_rows(model.reconstruct(), DENSE.reconstruct(), TABLE)
         xr.testing.assert_allclose(model.impute(long(NEW)), MODEL.impute(long(NEW)))
 
 

@@ -1,6 +1,7 @@
 """A long table, with a row for each visit, as an array of subjects by times, and back."""
 
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_array, listing
 from xsupcp.labels.indexes import plain_indexes
-from xsupcp.labels.layout import Layout
+from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.metadata import links, without_storage
 from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
 from xsupcp.labels.visit_checks import check_filled, check_one_value, check_visits_differ
+
+# A model keeps its table's rows as two coordinates. This attribute says what they point along.
+_POINTS_ALONG = "positions_along"
 
 
 class LongTable(NamedTuple):
@@ -208,6 +212,35 @@ def _row_order(given: pd.Index, rows: pd.Index, subject: str) -> Array:
         f"covariates has rows labelled {listing(given)}, and the long table {listing(rows)}. Give "
         f"the covariates a column {subject!r} to match them by."
     )
+
+
+def with_rows_of(layout: Layout, da: xr.DataArray) -> Layout:
+    """A layout that remembers the rows, if its data is a long table."""
+    if (visits := visits_in(da)) is None:
+        return layout
+    taken = {*layout.dims, *layout.coords.variables}
+    rows = free_name(visits.labels.name, taken)
+    is_plain = visits.labels.dtype != object or visits.labels.inferred_type == "string"
+    coords = {rows: xr.Variable(rows, visits.labels if is_plain else np.arange(len(visits.labels)))}
+    for dim, places in ((da.dims[0], visits.samples), (da.dims[visits.axis], visits.positions)):
+        name = free_name(f"{dim}_position", {*taken, rows})
+        coords[name] = xr.Variable(rows, places, {_POINTS_ALONG: dim})
+    return replace(layout, coords=layout.coords.assign_coords(coords))
+
+
+def rows_of(layout: Layout) -> VisitArray | None:
+    """The rows that a layout remembers, as visits without values."""
+    places = {
+        each.attrs[_POINTS_ALONG]: each
+        for each in layout.coords.variables.values()
+        if _POINTS_ALONG in each.attrs and not set(each.dims) <= set(layout.dims)
+    }
+    if not places:
+        return None
+    samples = places.pop(layout.sample_dims[0])
+    ((time, positions),) = places.items()
+    labels = layout.coords.get_index(samples.dims[0]).rename(samples.dims[0])
+    return no_values(layout, time, samples.to_numpy(), positions.to_numpy(), labels)
 
 
 def no_values(

@@ -1,6 +1,7 @@
 """Using a fitted model: from samples to scores, and from scores or covariates to arrays."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xsupcp.alerts import DegeneracyWarning, warn
 from xsupcp.arguments import generator
+from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import draw
 from xsupcp.blocks.source import Source
 from xsupcp.blocks.visit_array import VisitArray
@@ -24,7 +26,8 @@ from xsupcp.labels.given_scores import component_positions, read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.long_table import as_dataset, as_table, no_values, visits_in
+from xsupcp.labels.long_table import as_dataset, as_table, no_values, rows_of, visits_in
+from xsupcp.labels.times import source_of
 from xsupcp.labels.variables import Data, like
 from xsupcp.model.fitted import array_of, scores_of, with_unobserved
 from xsupcp.new_data import at, long_table, matched, smooth_dims
@@ -32,6 +35,8 @@ from xsupcp.record import Record
 
 # Drawn samples get a warning if they vary more than this many times as much as the data.
 MOST_DRAWN_VARIANCE = 2
+# A model of a long table gives larger arrays of samples by times lazily (32 MiB).
+MOST_DENSE_VALUES = 1 << 22
 
 
 def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
@@ -69,7 +74,8 @@ def reconstruct(
         )
     if data is None:
         parameters = with_unobserved(record, fill_unobserved)
-        return array_of(record.fit.scores * kept, parameters, record.layout, record.whole_chunks)
+        scores, rows = record.fit.scores * kept, rows_of(record.layout)
+        return as_table(array_of(scores, parameters, record.layout, record.whole_chunks, rows))
     record, da = matched(record, data, whole=True)
     parameters = with_unobserved(record, fill_unobserved)
     inputs, scores = scores_of(record, da, covariates)
@@ -80,7 +86,7 @@ def reconstruct(
 def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
     """The work of ``model.inverse_transform``."""
     values, layout = read_scores(record.layout, record.fit.parameters.rank, scores)
-    return array_of(values, record.fit.parameters, layout, record.whole_chunks)
+    return array_of(values, record.fit.parameters, layout, _chunks(record, layout))
 
 
 def predict(
@@ -90,7 +96,7 @@ def predict(
     record, design, layout, rows = _design(record, covariates, where)
     parameters = record.fit.parameters
     scores = parameters.allowed(parameters.expected_scores(design))
-    return as_table(array_of(scores, parameters, layout, record.whole_chunks, rows))
+    return as_table(array_of(scores, parameters, layout, _chunks(record, layout), rows))
 
 
 def sample(
@@ -110,9 +116,17 @@ def sample(
         )
     record, design, layout, rows = _design(record, covariates, where)
     design, parameters = layout.from_rows(design), record.fit.parameters
-    chunks = record.whole_chunks
+    chunks = _chunks(record, layout)
     draws = draw(design, parameters, record.noise, layout.feature_shape, rng, chunks, rows)
     return as_table(layout.label_whole(draws))
+
+
+def _chunks(record: Record, layout: Layout) -> Chunks | None:
+    """Results are lazy if the data was, or if they are large and the data was a long table."""
+    height = max(MOST_DENSE_VALUES // prod(layout.feature_shape), 1)
+    if layout.n_samples <= height or rows_of(record.layout) is None:
+        return record.whole_chunks
+    return ((height,), *((size,) for size in layout.feature_shape))
 
 
 def _component_mask(rank: int, components: Any) -> Array:
@@ -152,6 +166,8 @@ def _design(
 def _asked_rows(record: Record, covariates: Any) -> xr.DataArray | None:
     """The subjects and times of covariates that are a long table, with each subject's values."""
     table = as_pandas(covariates)
+    if isinstance(table, pd.DataFrame) and rows_of(record.layout) is not None:
+        table = _as_dataset(record, table)
     if not (long := long_table(record, table)):
         return None
     table = as_dataset(table)
@@ -159,6 +175,18 @@ def _asked_rows(record: Record, covariates: Any) -> xr.DataArray | None:
     coords = table.set_coords(list(table.data_vars)).coords
     empty = xr.DataArray(np.zeros(table.sizes[long.rows]), coords, long.rows)
     return long.grid(empty, record.coding.used, record.layout)
+
+
+def _as_dataset(record: Record, table: pd.DataFrame) -> xr.Dataset:
+    """The columns and levels of the index that a model reads, along one dimension of rows."""
+    known = [*table.columns, *filter(None, table.index.names)]
+    wanted = {*record.layout.sample_dims, *smooth_dims(record)}
+    wanted |= {source_of(name, known) or name for name in record.coding.used}
+    levels = [name for name in table.index.names if name in wanted and name not in table]
+    table = table.reset_index(levels)
+    if table.index.nlevels > 1 or table.index.name in table:
+        table = table.reset_index(drop=True)
+    return table[[name for name in table if name in wanted]].to_xarray()
 
 
 def _split_off_positions(record: Record, covariates: Any) -> tuple[Covariates, dict[str, Any]]:

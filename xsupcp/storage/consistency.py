@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from xsupcp.labels.layout import Layout
+from xsupcp.labels.long_table import rows_of
 from xsupcp.record import Record
 
 # Every format version writes these keys, so a missing one is damage, even if it has a default.
@@ -37,7 +38,12 @@ def check_layout(layout: Layout, samples: tuple[int, ...], cells: tuple[int, ...
     require(len(dims) == len(layout.sizes) and set(dims) == set(layout.sizes), "dimensions")
     require(all(map(_is_count, layout.sizes.values())), "sizes")
     require((layout.sample_shape, layout.feature_shape) == (samples, cells), "sizes")
-    require(layout.coords.sizes.items() <= layout.sizes.items(), "coordinates")
+    sizes = dict(layout.sizes)
+    if (rows := rows_of(layout)) is not None:
+        sizes[rows.labels.name] = len(rows.labels)
+        for places, size in ((rows.samples, len(rows)), (rows.positions, rows.shape[rows.axis])):
+            require(places.dtype.kind == "i" and 0 <= places.min() <= places.max() < size, "rows")
+    require(layout.coords.sizes.items() <= sizes.items(), "coordinates")
     require(_are_chunks(layout.sample_chunks, samples), "chunks")
     require(isinstance(layout.attrs, dict) and hash(layout.name) is not None, "attributes")
 

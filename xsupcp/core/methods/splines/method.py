@@ -176,7 +176,7 @@ def climb(study: VisitData, point: Curves, strengths: Strengths, most: int, tol:
     end = maximize_in_memory(Splines(study, point, strengths, tol), State(point), most + 1)
     is_rounding = end.fall < MOST_ROUNDING * end.proposal.tolerance
     converged = end.stop is not Stop.EXHAUSTED and is_rounding
-    return Climb(end.here.found, end.here.state.history, converged)
+    return Climb(end.here.found.rest(), end.here.state.history, converged)
 
 
 def _beyond(

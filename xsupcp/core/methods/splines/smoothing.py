@@ -46,6 +46,7 @@ def choose(now: Pass) -> Strengths:
                 now.point.variance,
                 study.problem.rng(Stream.STRENGTHS),
             )
+    now.rest()
     return found._replace(others=replace(found.others, modes=tuple(modes)))
 
 

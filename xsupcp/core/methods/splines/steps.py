@@ -4,6 +4,7 @@ Along the continuous mode each loading, and the mean of each cell of a visit, is
 The scores are the hidden data. B and Σ_f climb the likelihood itself, and the rest take EM's step.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,11 +43,7 @@ class Pass:
     def __init__(self, study: VisitData, point: Curves, strengths: Strengths) -> None:
         self.study, self.point, self.strengths = study, point, strengths
         self.precisions = study.precisions(point.shares)
-        self.weights = study.weights * self.precisions
-        self.left = study.values - study.basis @ point.mean
         self.components = khatri_rao(split(point.loadings, study.shape))
-        overlaps = _unflat(self.weights @ _products(self.components).T)
-        self.overlaps = ridged(overlaps, study.problem.ridge)
         weighted, along = self.weights * self.left, study.basis @ point.curves.T
         sums = {
             "overlap": study.by_sample(self.overlaps * _outer(along)),
@@ -65,6 +62,25 @@ class Pass:
         cost += self._mean_costs() @ self.precisions / 2
         self.value = float(self.found.log_likelihood - cost - strengths.others.cost(point.loadings))
 
+    @cached_property
+    def weights(self) -> Array:
+        return self.study.weights * self.precisions
+
+    @cached_property
+    def left(self) -> Array:
+        return self.study.values - self.study.basis @ self.point.mean
+
+    @cached_property
+    def overlaps(self) -> Array:
+        overlaps = _unflat(self.weights @ _products(self.components).T)
+        return ridged(overlaps, self.study.problem.ridge)
+
+    def rest(self) -> "Pass":
+        """Let go of the arrays that are as large as the data, until they are needed again."""
+        for name in ("weights", "left", "overlaps"):
+            vars(self).pop(name, None)
+        return self
+
     def next(self) -> Curves:
         """A point that is no lower."""
         if len(self.point.curves):
@@ -73,11 +89,12 @@ class Pass:
             self._update_curves()
             self._update_loadings()
         along = self.study.basis @ self.point.curves.T
-        fitted = (self.found.scores[self.study.samples] * along) @ self.components
-        left = self.study.values - fitted
+        self.rest()
+        left = self.study.values - (self.found.scores[self.study.samples] * along) @ self.components
         if self.study.problem.center:
             self.point = self.point._replace(mean=self.smoothed(left, self.strengths.mean)[0])
-        self._update_noise(left - self.study.basis @ self.point.mean, along)
+        left -= self.study.basis @ self.point.mean
+        self._update_noise(left, along)
         return self.study.normalised(self.point)
 
     def misses(self) -> Array:
@@ -209,10 +226,10 @@ class Pass:
             deviations = pull @ ratio
             covariance = deviations.T @ deviations / len(pull) + point.variance * found.gain.mean(0)
         shift = (point.curves.T * level) @ self.components
+        self.left = self.left - self.study.basis @ shift
         self.point = point._replace(
             explained=point.explained + moves, covariance=covariance, mean=point.mean + shift
         )
-        self.left = self.left - self.study.basis @ shift
         sums = found.sums | {
             "products": found.sums["products"] - found.sums["overlap"] @ level
         }  # The squares are stale, and no update uses them.

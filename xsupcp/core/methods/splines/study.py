@@ -94,7 +94,7 @@ class VisitData:
     @cached_property
     def pair_sums(self) -> Any:
         """Sums values over the visits, for each two splines."""
-        return self.pairs.T.tocsr()
+        return self.pairs.T
 
     @cached_property
     def gram(self) -> Array:
