@@ -236,9 +236,9 @@ def test_the_default_call_finds_the_rank():
 def test_visits_with_many_small_components_get_the_rank_that_replicates():
     """Each subject has a level of its own in every variable, as in clinical chemistry."""
     rng, da = np.random.default_rng(0), study(40)[0].sel(taxon="a", drop=True)
-    common = (5 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 8))) * np.linspace(1, 1.2, 8)
+    common = (1.2 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 12))) * np.linspace(1, 1.2, 12)
     da = 0 * da + xr.DataArray(common, dims=("sample", "taxon"))
-    model = fit(da + rng.normal(0, 0.1, da.shape), "auto", tol=1e-3, n_starts=1, max_iter=6)
+    model = fit(da + rng.normal(0, 0.1, da.shape), "auto", tol=1e-3, n_starts=1)
     assert (model.rank, model.rank_selection.criterion) == (1, "replication")
 
 
