@@ -104,3 +104,16 @@ def test_refusals():
         MODEL.impute(SEEN, residuals=None)
     with pytest.raises(ValueError, match="needs a continuous mode"):
         fit(WHOLE).impute(SEEN, residuals=True)
+
+
+@pytest.mark.parametrize("shift", [0, 0.5])
+def test_the_plot_of_a_sample_shows_what_is_imputed(shift):
+    pytest.importorskip("matplotlib")
+    new = SEEN.isel(id=[3]).dropna("day").assign_coords(id=[99])
+    new = new.assign_coords(day=new.day + shift)
+    whole = new.reindex(day=np.union1d(DAYS, new.day))
+    points, curve, alone = MODEL.plot.sample(new).axes[1].lines
+    is_missing = whole[0, :, 1].isnull().values
+    assert_allclose(points.get_ydata(), new[0, :, 1])
+    assert_allclose(curve.get_ydata()[is_missing], MODEL.impute(whole)[0, is_missing, 1])
+    assert_allclose(alone.get_ydata(), MODEL.reconstruct(new)[0, :, 1])

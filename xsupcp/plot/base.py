@@ -13,7 +13,6 @@ import xarray as xr
 from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.noise_scale import variable_noise
-from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.variables import VARIABLE, Data
 from xsupcp.new_data import matched
 from xsupcp.plot import convergence, misfit, overview, sample, score_maps, scores
@@ -314,10 +313,10 @@ class BasePlots:
     ) -> Figure:
         check_switch("yincrease", yincrease)
         model, record, top = self._model, self._model._record, check_top(top)
-        data, fit, name = beside_fit(record, da, label, covariates)
+        data, fit, name, course = sample.with_course(record, da, label, covariates)
         standardize = None if variable_noise(record) is None else partial(standardized, record)
         grid, loadings = coords_of(model), shown_loadings(model).values()
-        return sample.draw(data, fit, name, standardize, grid, loadings, yincrease, top, ax)
+        return sample.draw(data, fit, name, standardize, grid, loadings, yincrease, top, ax, course)
 
     def _score_maps(
         self, components: Sequence[int], yincrease: bool | None

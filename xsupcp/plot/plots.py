@@ -187,7 +187,8 @@ class Plots(BasePlots):
         A sample seen at only a few places along numbers or times, such as the days of its visits,
         is drawn as points with the fit as a curve, in a panel for each variable of a second mode.
         So are a Dataset's variables along one such mode. Otherwise they are shown less their
-        means, and over their noise.
+        means, and over their noise. Where residuals carry over between visits, the curve has what
+        ``model.impute`` adds from nearby visits, and the components alone are dashed.
 
         Parameters
         ----------

@@ -189,7 +189,8 @@ def visits_at(problem: Problem, mode: int, present: Present, values: Array) -> V
     counts, positions = present
     if np.isinf(values).any():
         raise ValueError(INFINITE)
-    splines = Splines.on(problem.constraints[mode].axes[0], positions)
+    samples = np.repeat(np.arange(len(counts)), counts)
+    splines = Splines.on(problem.constraints[mode].axes[0], positions, samples)
     return Visits(problem.shape, mode, splines, counts, positions, values)
 
 
