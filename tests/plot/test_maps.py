@@ -27,7 +27,7 @@ def test_an_image_is_the_product_of_the_loadings_on_uneven_cells():
         ({"y": [30, 20, 10], "x": [0, 10]}, "m", "y (m)", False),
         ({"lon": [0, 1, 2], "lat": [3, 2, 1]}, None, "lat", False),
         ({"y": [0, 0.65, 1.3], "x": [0, 0.65]}, "µm", "y (µm)", True),
-        ({"y": [-7.0, -8, -9], "x": [0, 1]}, "micrometer", "y (micrometer)", False),
+        ({"y": [-7.0, -8, -9], "x": [0, 1]}, "micrometer", "y (µm)", False),
         ({"y": [0.5, 1.5, 2.5], "x": [0.5, 1.5]}, None, "y", True),
         ({"y": [0, 10, 20], "x": [0, 10]}, "km", "y (km)", False),
         ({"y": [4_000_000, 4_000_010], "x": [0, 10]}, None, "y", False),
