@@ -26,6 +26,8 @@ MOST_WORK = 5e6
 LARGE = 1 << 22
 # So they get at most this many splits.
 FEW_SPLITS = 5
+# A median this near to the threshold makes a close call. Only then do such halves get more splits.
+NEAR = 0.04
 # If the first splits all have a congruence below this, the rank fails without more splits.
 NEARLY = 0.85
 # If they are all above this, it passes without more.
@@ -42,6 +44,8 @@ LEAST_REPLICATING = 0.75
 OUTLYING = 8
 # At most this share of the samples is left out as outliers.
 MOST_OUTLIERS = 0.2
+# This many samples give principal components that are good enough to show outliers.
+ENOUGH_FOR_OUTLIERS = 600
 
 
 class Splits(NamedTuple):
@@ -136,6 +140,8 @@ class RandomHalves:
     def while_in_doubt(self, splits: Splits) -> Splits:
         """With more splits, until they are enough to say whether the rank replicates."""
         most = self.most_splits
+        if most == FEW_SPLITS and abs(np.median(splits.worst) - MIN_CONGRUENCE) > NEAR:
+            return splits
         for count in sorted({min(each, most) for each in STAGES[1:]}):
             if splits.is_doubtful:
                 splits = self.with_more_splits(splits, count)
@@ -225,9 +231,10 @@ def _outliers(values: Array, rng: np.random.Generator) -> Array:
     folds, residuals = rng.permutation(n) % 4, np.empty(n)
     for fold in range(4):
         test = folds == fold
-        others = centred[~test] - centred[~test].mean(axis=0)
-        basis = leading_rows(others, min(10, n // 4, values.shape[1] // 2))
-        left = held = (centred[test] - centred[~test].mean(axis=0)) * seen[test]
+        others = centred[np.flatnonzero(~test)[:: -(-n // ENOUGH_FOR_OUTLIERS)]]
+        mean = others.mean(axis=0)
+        basis = leading_rows(others - mean, min(10, n // 4, values.shape[1] // 2))
+        left = held = (centred[test] - mean) * seen[test]
         for _ in range(1 if seen[test].all() else 5):
             fitted = (held @ basis.T) @ basis
             held = np.where(seen[test], held, fitted)

@@ -10,7 +10,7 @@ from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank.blocks import blocks_of
 from xsupcp.rank.cross_validation import HIGHEST, Choice, by_rank
 from xsupcp.rank.evidence import Evidence
-from xsupcp.rank.halves import FIRST_SPLITS, MIN_CONGRUENCE, SPLITS, RandomHalves, Splits
+from xsupcp.rank.halves import FIRST_SPLITS, MIN_CONGRUENCE, NEAR, SPLITS, RandomHalves, Splits
 from xsupcp.running.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
@@ -19,8 +19,6 @@ FEWEST_SAMPLES = 12
 SMALL_RANK = 3
 # It is the lowest with this share of their best congruence. Smaller differences are chance.
 NEARLY_BEST = 0.75
-# A median this near to the threshold makes a close call.
-NEAR = 0.04
 
 
 def choose(

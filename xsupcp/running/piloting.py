@@ -127,7 +127,9 @@ def with_first_read(runner: Runner, pilot: Pilot, solver: Solver[T]) -> T:
     is_reusable = problem.noise is None and not problem.nonnegative_scores
     if not (is_reusable and (explored := _explore(runner, pilot, lambda _: 0))):
         return runner.run(solver)
-    problem, width = explored[0], min(ANY_RANK, problem.max_rows(USUAL_RANK) - SPARE)
+    # A single mode has its components in order, so more of them replicate.
+    width = ANY_RANK if problem.can_rotate else USUAL_RANK + 2
+    problem, width = explored[0], min(width, problem.max_rows(USUAL_RANK) - SPARE)
     assert problem.hint is not None
     probe = Probe(problem.shape, problem.hint.loadings, pilot.leading(problem, width))
     solvers: list[Solver] = [solver, first_read(problem, probe)]

@@ -22,6 +22,8 @@ MOST_SAMPLES = 4000
 ENOUGH_SAMPLES = 400
 # More samples let more components replicate, so halves are drawn from up to this many.
 MOST_IN_HALVES = 1 << 14
+# And from about this many values, since the time of their fits follows that.
+VALUES_IN_HALVES = 1 << 22
 # To make room for them, each keeps as few as this many cells.
 FEWEST_CELLS = 512
 
@@ -122,7 +124,8 @@ def subsample_size(problem: Problem) -> tuple[int, int]:
 def size_for_halves(problem: Problem) -> tuple[int, int] | None:
     """Like `subsample_size`, with more samples and fewer cells. None if it would have no more."""
     (usual, room), cells = subsample_size(problem), min(problem.n_cells, FEWEST_CELLS)
-    count = min(problem.n_samples, MOST_IN_HALVES, int(problem.budget.preferred / 80) // cells)
+    values = min(VALUES_IN_HALVES, int(problem.budget.preferred / 80))
+    count = min(problem.n_samples, MOST_IN_HALVES, values // cells)
     # Steps along the modes keep from half of the cells that there is room for.
     return (count, max(room, 3 * count * cells // 2)) if count > usual else None
 
@@ -146,7 +149,7 @@ def subsample(
     while count * prod(sizes := [-(-n // k) for n, k in zip(shape, steps, strict=True)]) > room:
         steps[int(np.argmax(sizes))] += 1
     chosen, is_alone = shuffled < count, size is None if is_alone is None else is_alone
-    request = Request(_Gather(tuple(steps)), find_missing=is_alone, single=not is_alone)
+    request = Request(_Gather(tuple(steps)), find_missing=is_alone, single=size is not None)
     sums = yield from read(request if chosen.all() else replace(request, chosen=chosen))
 
     values, rows = sums.samples["values"], np.flatnonzero(chosen)
