@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import leading_rows
 from xsupcp.core.reads.subsample import Subsample, subsample
 from xsupcp.inference.independent_units import Units, renumbered
 from xsupcp.inference.neighbours import Neighbours
 from xsupcp.inference.series import TimeSeries
+from xsupcp.rank.subsets import about_cell_means
 from xsupcp.running.runner import Runner
 
 # There is no model yet, so this many principal components stand in for its scores.
@@ -30,9 +29,7 @@ def blocks_of(runner: Runner, data: Subsample | None = None) -> Blocks | None:
     if not runner.times or runner.problem.visits is not None:
         return None
     data = data or runner.run(subsample(runner.problem, runner.source.shape, runner.places))
-    seen = ~np.isnan(data.values)
-    means = np.nansum(data.values, axis=0) / seen.sum(axis=0).clip(1)
-    values = np.where(seen, data.values - means, 0)
+    values = about_cell_means(data.values)
     basis = Regression.on(data.problem.design, center=True).orthonormal
     values -= basis @ (basis.T @ values)
     directions = leading_rows(values, min(N_SCORES, *values.shape))

@@ -16,6 +16,7 @@ from xsupcp.core.solve import fit_ranks, highest_rank
 from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_too_sparse, is_white, last_gap
 from xsupcp.rank.cross_validation import HIGHEST
 from xsupcp.rank.halves import ALWAYS_TRIED
+from xsupcp.rank.subsets import about_cell_means
 from xsupcp.running.runner import Runner
 
 # The fit that estimates the noise has at most one component for this many cells of a sample. With
@@ -114,9 +115,7 @@ def _quick_fit(data: Subsample, rank: int) -> Fit:
 
 
 def _generous_rank(data: Subsample) -> int:
-    seen = ~np.isnan(data.values)
-    values = np.where(seen, data.values, 0)
-    values = (values - values.sum(axis=0) / seen.sum(axis=0).clip(1)) * seen
+    seen, values = ~np.isnan(data.values), about_cell_means(data.values)
     cells = int(seen.sum() / data.problem.n_samples / CELLS_PER_COMPONENT)
     most = min(highest_rank(data.problem), data.problem.n_samples // 2, max(cells, 1))
     n_strong = last_gap(values / (values.std(axis=0) + 1e-150), min(most, HIGHEST))

@@ -12,7 +12,7 @@ from xsupcp.core.methods.splines import method as splines
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array, Parameters
 from xsupcp.diagnostics.whiteness import last_gap
-from xsupcp.rank.subsets import Subset, fit_subsets, subsets_of
+from xsupcp.rank.subsets import Subset, about_cell_means, fit_subsets, subsets_of
 from xsupcp.record import MIN_CONGRUENCE
 
 # A rank is judged by the median over splits. Their number rises through these while it is in doubt.
@@ -225,9 +225,7 @@ def _outliers(values: Array, rng: np.random.Generator) -> Array:
     Each would take a component for itself in its half, and so hide every rank that replicates.
     """
     n, seen = len(values), ~np.isnan(values)
-    centred = np.where(
-        seen, values - np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1), 0
-    )
+    centred = about_cell_means(values)
     folds, residuals = rng.permutation(n) % 4, np.empty(n)
     for fold in range(4):
         test = folds == fold

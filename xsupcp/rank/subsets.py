@@ -126,6 +126,12 @@ class Subset:
         return result.parameters
 
 
+def about_cell_means(values: Array) -> Array:
+    """Each value less the mean of its cell over the samples, and zero where it is missing."""
+    seen = ~np.isnan(values)
+    return np.where(seen, values - np.nansum(values, axis=0) / seen.sum(axis=0).clip(1), 0)
+
+
 def subsets_of(values: Array, problem: Problem, masks: Sequence[Array]) -> list[Subset]:
     """`values` has a row for each sample of `problem`, and NaN in missing cells."""
     seen = ~np.isnan(values).all(axis=0)
