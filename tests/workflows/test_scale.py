@@ -54,6 +54,15 @@ def test_chunks_that_split_samples_take_two_reads_and_warn_once(layout, monkeypa
         assert store.da.supcp.select_rank(DESIGN, "sample", [2, 3, 4], cv=2).rank == 3
 
 
+def test_chunks_of_unequal_width_add_up_sample_by_sample(monkeypatch):
+    """Their slabs differ in height, yet start at the same sample."""
+    expected = reference().scores
+    monkeypatch.setattr(bands, "BAND_BYTES", 100_000)
+    monkeypatch.setattr(tiles, "SLAB_CELLS", 5000)
+    found = reference().transform(DA.chunk(m0=(20, 10)), DESIGN)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 @pytest.mark.parametrize("memory_limit", [None, LEAN])
 def test_tiles_of_a_sample_and_waves_of_chunks(memory_limit, monkeypatch):
     monkeypatch.setattr(tiles, "TILE_CELLS", 300)

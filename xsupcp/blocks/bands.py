@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import accumulate, product
 from math import prod
+from typing import Any
 
 from xsupcp.blocks.tiles import Box
 
@@ -23,14 +24,18 @@ class Piece:
     box: Box
 
     @property
-    def size(self) -> int:
-        return prod(side.stop - side.start for side in (self.samples, *self.box))
+    def height(self) -> int:
+        return self.samples.stop - self.samples.start
+
+    @property
+    def n_cells(self) -> int:
+        return prod(side.stop - side.start for side in self.box)
 
 
-def band_values(chunks: Chunks, itemsize: int, memory_limit: float) -> int:
-    """The most values that a task may join."""
-    quarter = prod(map(sum, chunks)) * itemsize // 4
-    return int(min(BAND_BYTES, memory_limit / 2, max(quarter, SMALL_BYTES)) // itemsize)
+def band_values(array: Any, memory_limit: float) -> int:
+    """The most values of a Dask array that a task may join."""
+    most = min(BAND_BYTES, memory_limit / 2, max(array.nbytes // 4, SMALL_BYTES))
+    return int(most // array.itemsize)
 
 
 def joins_samples(chunks: Chunks, most: int) -> bool:

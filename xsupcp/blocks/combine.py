@@ -5,8 +5,9 @@ from math import prod
 
 import numpy as np
 
-from xsupcp.blocks.tiles import Partial
+from xsupcp.blocks.tiles import Box, Partial
 from xsupcp.core.reads.protocol import Sums
+from xsupcp.core.results import Array, Arrays
 
 
 def merge(first: Partial, *others: Partial) -> Partial:
@@ -34,18 +35,29 @@ def assemble(partial: Partial, counts: Sequence[int], shape: tuple[int, ...]) ->
         if kind == "totals":
             found[name] = value
         elif kind == "samples":
-            assert isinstance(place, int)
-            if name not in found:
-                found[name] = np.zeros((counts[index], *value.shape[1:]), value.dtype)
-            found[name][place : place + len(value)] += value
+            add_rows(found, name, value, slice(*place[0]), counts[index])
         elif place == whole and name not in found:
             # Solvers work in place, and results from another process can be read-only.
             found[name] = value if value.flags.writeable else value.copy()
         else:
-            assert isinstance(place, tuple)
-            lead = value.shape[:-1]
-            if name not in found:
-                found[name] = np.zeros((*lead, prod(shape)), value.dtype)
-            part = found[name].reshape(*lead, *shape)[(..., *(slice(*side) for side in place))]
-            part += value.reshape(part.shape)
+            add_cells(found, name, value, tuple(slice(*side) for side in place), shape)
     return results
+
+
+def add_rows(sums: Arrays, name: str, rows: Array, band: slice, count: int) -> None:
+    """Add the rows of some samples to a sum that has a row for each of `count`."""
+    if name not in sums:
+        sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
+    sums[name][band] += rows
+
+
+def add_cells(sums: Arrays, name: str, cells: Array, box: Box, shape: tuple[int, ...]) -> None:
+    """Add the (..., cells) of a box to a sum that has every cell of `shape`."""
+    lead = cells.shape[:-1]
+    if name not in sums:
+        sums[name] = np.zeros((*lead, prod(shape)), cells.dtype)
+    whole = sums[name].reshape(*lead, *shape)
+    where = (slice(None),) * len(lead) + box
+    part = whole[where]
+    part += cells.reshape(part.shape)
+    whole[where] = part  # It is a copy for a long table, whose box has an array of positions.

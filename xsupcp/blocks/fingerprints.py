@@ -71,9 +71,7 @@ def check_unchanged(
         sums = None if rounding is None else _sums(values)[0].tobytes()
         return Fingerprint(axes, _bit_checksum(values), sums)
     values = chunk.transpose(known.axes)
-    if _bit_checksum(values) != known.code and not _differs_only_by_rounding(
-        values, known, rounding
-    ):
+    if _bit_checksum(values) != known.code and not _is_only_rounded(values, known, rounding):
         raise ValueError(
             "The data changed between two reads, in a chunk that holds the samples at positions "
             f"{first_sample} to {first_sample + len(chunk) - 1}. Every read must give the same "
@@ -90,7 +88,7 @@ def _precision(dtype: Any) -> float:
     return float(np.clip(np.finfo(dtype).eps, np.finfo(float).eps, np.finfo(np.float32).eps))
 
 
-def _differs_only_by_rounding(values: Array, known: Fingerprint, rounding: float | None) -> bool:
+def _is_only_rounded(values: Array, known: Fingerprint, rounding: float | None) -> bool:
     if known.sums is None or rounding is None:
         return False
     (signed, gaps), moments = _sums(values)

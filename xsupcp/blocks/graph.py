@@ -1,6 +1,6 @@
 """One read of a Dask array, as one graph that does not grow from pass to pass."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, product
@@ -16,13 +16,11 @@ from xsupcp.blocks.fingerprints import Fingerprint, check_shape, check_unchanged
 from xsupcp.blocks.machine import machine_memory
 from xsupcp.blocks.scheduler import active_client, computing, n_threads
 from xsupcp.blocks.tasks import ChunkTasks, Graph, Key
-from xsupcp.blocks.tiles import Box, Partial, Share, corners, reduce_block, rough_mean
+from xsupcp.blocks.tiles import Box, Corners, Partial, Share, corners, reduce_block, rough_mean
 from xsupcp.core.memory import read_refusal
 from xsupcp.core.reads.protocol import Request
 from xsupcp.core.results import Array
 
-Shares = Callable[[slice], list[Share]]
-Means = dict[Any, Array | None]  # by the corners of a box
 Index = tuple[int, ...]  # of a chunk
 Result = tuple[Partial, dict[Index, Fingerprint]]  # with the fingerprints of chunks not seen before
 
@@ -54,11 +52,11 @@ class ChunkReader:
         self._is_first = True
 
     def read(
-        self, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
-    ) -> tuple[Partial, Means]:
+        self, requests: Sequence[Request], pieces: Sequence[Piece], shares: list[Share]
+    ) -> tuple[Partial, dict[Corners, Array | None]]:
         """The merged results of all pieces, and the rough mean of each box if one was wanted."""
         width = sum(request.reduction.width * request.reduction.sums_down for request in requests)
-        sum_bytes = 8 * width * max(_cells(piece.box) for piece in pieces)
+        sum_bytes = 8 * width * max(piece.n_cells for piece in pieces)
         threads = n_threads()
         if self._is_first and active_client() is None:
             self._check_room(pieces, width, threads)
@@ -84,13 +82,20 @@ class ChunkReader:
         return sums, dict(zip(offsets, means, strict=True))
 
     def _leaves(
-        self, graph: Graph, requests: Sequence[Request], pieces: Sequence[Piece], shares: Shares
-    ) -> tuple[list[Key], dict[Any, Key], list[Key]]:
+        self,
+        graph: Graph,
+        requests: Sequence[Request],
+        pieces: Sequence[Piece],
+        shares: list[Share],
+    ) -> tuple[list[Key], dict[Corners, Key], list[Key]]:
         """Add the tasks. Returns the keys of all pieces, and each box's offset and first piece."""
         # Send the requests once, as a task. Unlike scattered data, that survives a lost worker.
         bare = [replace(request, inputs=None, chosen=None) for request in requests]
-        probe = graph.add("probe", partial(_as_tuple, *bare))
+        sent = graph.add("requests", partial(_as_tuple, *bare))
         wants_rough = any(isinstance(request.offset, str) for request in requests)
+        bands = {piece.samples.start: piece.samples for piece in pieces}
+        parts = zip(*(share.split(bands.values()) for share in shares), strict=True)
+        by_band = dict(zip(bands, parts, strict=True))
         leaves, offsets, firsts = [], {}, []
         for piece in pieces:
             infos = [self._chunk_info(index) for index in product(*piece.indices)]
@@ -98,9 +103,9 @@ class ChunkReader:
             grid, box = tuple(map(len, piece.indices)), corners(piece.box)
             if is_first := wants_rough and box not in offsets:
                 offsets[box] = graph.add("offset", partial(_rough_mean, infos, grid), *chunks)
-            local = infos, grid, shares(piece.samples), piece.box, self._array.shape[1:]
+            local = infos, grid, by_band[piece.samples.start], piece.box, self._array.shape[1:]
             rough = [offsets[box]] if wants_rough else []
-            leaves.append(graph.add("reduce", partial(_reduce, *local), probe, *chunks, *rough))
+            leaves.append(graph.add("reduce", partial(_reduce, *local), sent, *chunks, *rough))
             if is_first:
                 firsts.append(leaves[-1])
         return leaves, offsets, firsts
@@ -117,8 +122,7 @@ class ChunkReader:
         def piece_bytes(piece: Piece) -> int:
             is_loaded = not self._tasks.is_in_memory(tuple(r.start for r in piece.indices))
             copies = is_loaded + (prod(map(len, piece.indices)) > 1)
-            height = piece.samples.stop - piece.samples.start
-            return _cells(piece.box) * (copies * height * self._array.itemsize + 8 * width)
+            return piece.n_cells * (copies * piece.height * self._array.itemsize + 8 * width)
 
         at_once = sorted(map(piece_bytes, pieces))[-threads:]
         needed = sum(at_once) + 8 * (width + 1) * prod(self._array.shape[1:])  # and the mean
@@ -143,10 +147,6 @@ def _tree(graph: Graph, keys: list[Key], fan_in: int) -> Key:
         starts = range(0, len(keys), fan_in)
         keys = [graph.add("merge", _merge, *keys[start : start + fan_in]) for start in starts]
     return keys[0]
-
-
-def _cells(box: Box) -> int:
-    return prod(side.stop - side.start for side in box)
 
 
 def _payload_bytes(requests: Sequence[Request]) -> int:
@@ -189,7 +189,7 @@ def _rough_mean(infos: list[_ChunkInfo], grid: tuple[int, ...], *chunks: Any) ->
 def _reduce(
     infos: list[_ChunkInfo],
     grid: tuple[int, ...],
-    shares: list[Share],
+    shares: Sequence[Share],
     box: Box,
     shape: tuple[int, ...],
     requests: Sequence[Request],

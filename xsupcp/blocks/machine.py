@@ -18,7 +18,7 @@ def machine_memory() -> float:
 
     It is not cached, as both the limits and the memory in use can change.
     """
-    limits = [float("inf"), *_recent_group_limits(ROOT, int(monotonic())), *_process_limits()]
+    limits = [float("inf"), *_group_limits(ROOT, int(monotonic())), *_process_limits()]
     with suppress(AttributeError, OSError, ValueError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             limits.append(pages * os.sysconf("SC_PAGE_SIZE"))
@@ -46,19 +46,15 @@ def _process_limits() -> Iterator[int]:
 
 
 @lru_cache(maxsize=1)
-def _recent_group_limits(root: Path, second: int) -> list[int]:
-    """Cached for one second, since reading the limits takes 5% of the time of a small fit."""
-    return list(_group_limits())
-
-
-def _group_limits() -> Iterator[int]:
+def _group_limits(root: Path, second: int) -> list[int]:
+    """The arguments renew the cache. Without it, this takes 5% of the time of a small fit."""
+    found = []
     for folder in _group_folders():
         for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
-            if (value := _text(folder / name).strip()).isdecimal():
-                yield int(value)
+            found.append(_text(folder / name).strip())
         # Version 1 also reports the limits of parent groups that a container cannot see.
-        stat = _text(folder / "memory.stat")
-        yield from map(int, re.findall(r"^hierarchical_memory_limit (\d+)", stat, re.MULTILINE))
+        found += re.findall(r"(?m)^hierarchical_memory_limit (\d+)", _text(folder / "memory.stat"))
+    return [int(value) for value in found if value.isdecimal()]
 
 
 def _group_folders() -> set[Path]:

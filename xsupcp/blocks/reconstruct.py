@@ -62,7 +62,10 @@ def expand(
     n_axes = scores.ndim - 1
     block = _block_shape(chunks, scores.shape[:-1], len(feature_shape))
     heights, sizes = block[:n_axes], block[n_axes:]
-    _check_room_for_graph(scores.shape[:-1], heights, mean.shape, sizes)
+    # A lazy result holds a copy of the mean, and a task for each piece of it and of the scores.
+    n_pieces = np.ceil(np.divide((*scores.shape[:-1], *mean.shape), block))
+    needed = 8 * mean.size + _TASK_BYTES * (n_pieces[:n_axes].prod() + n_pieces[n_axes:].prod())
+    check_room("This lazy array", needed, "Use larger chunks, or fewer or smaller samples")
     features = tuple(range(len(feature_shape)))
     *samples, component = range(len(features), len(features) + scores.ndim)
     operands = [
@@ -100,8 +103,6 @@ def draw(
     residuals = rng.standard_normal((*design.shape[:-1], parameters.rank)) @ root.T
     scores = parameters.allowed(parameters.expected_scores(design) + residuals)
     signal = expand(scores, parameters, feature_shape, chunks, visits)
-    if visits is not None:
-        return signal + replace(visits, values=_noise_at(visits, parameters, noise, rng))
     if noise is None:
         return add_noise(signal, parameters.noise_variance, rng)
     errors = add_noise(np.zeros_like(signal), parameters.noise_variance, rng)
@@ -111,21 +112,12 @@ def draw(
     return signal + errors * np.sqrt(noise.by_cell).reshape(feature_shape)
 
 
-def _noise_at(
-    visits: VisitArray, parameters: Parameters, noise: Noise | None, rng: np.random.Generator
-) -> Array:
-    errors = rng.normal(0, np.sqrt(parameters.noise_variance), visits.values.shape)
-    if noise is None:
-        return errors
-    if noise.freedom is not None:
-        precisions = rng.gamma(noise.freedom / 2, 2 / noise.freedom, len(visits))
-        errors = (errors.T / np.sqrt(precisions)[visits.samples]).T
-    return errors * np.sqrt(visits.at_visits(noise.by_cell))
-
-
 def add_noise(signal: Any, variance: float, rng: np.random.Generator) -> Any:
-    """White noise added to a NumPy or Dask array."""
-    scale, seed = float(np.sqrt(variance)), int(rng.integers(2**63))
+    """White noise added to a NumPy, Dask or visit array."""
+    scale = float(np.sqrt(variance))
+    if isinstance(signal, VisitArray):
+        return replace(signal, values=rng.normal(signal.values, scale))
+    seed = int(rng.integers(2**63))
     if isinstance(signal, np.ndarray):
         return _add_noise(signal, scale, seed)
     return signal.map_blocks(_add_noise, scale, seed, meta=signal._meta)
@@ -148,16 +140,6 @@ def _check_room_for(sample_shape: Sequence[int], values_each: int) -> None:
     count = prod(sample_shape)
     advice = "Ask for fewer at a time, or fit on da.chunk() to get lazy results"
     check_room(f"An array of {count:,} samples", 8 * count * values_each, advice)
-
-
-def _check_room_for_graph(
-    sample_shape: Sequence[int], heights: Sequence[int], shape: Sequence[int], sizes: Sequence[int]
-) -> None:
-    """A lazy result holds a copy of the mean, and a task for each piece of it and of the scores."""
-    pieces = np.ceil(np.divide(sample_shape, heights)).prod()
-    pieces += np.ceil(np.divide(shape, sizes)).prod()
-    needed = 8 * prod(shape) + _TASK_BYTES * pieces
-    check_room("This lazy array", needed, "Use larger chunks, or fewer or smaller samples")
 
 
 def _block_shape(chunks: Chunks, sample_shape: Sequence[int], n_features: int) -> list[int]:

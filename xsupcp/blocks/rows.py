@@ -5,12 +5,11 @@ from itertools import product
 from math import prod
 from typing import Any
 
-import dask.array
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from xsupcp.blocks.fingerprints import check_shape
+from xsupcp.blocks.lazy import from_tasks
 
 
 def as_rows(array: Any, n_axes: int) -> Any:
@@ -24,16 +23,15 @@ def as_rows(array: Any, n_axes: int) -> Any:
     if isinstance(array, np.ndarray):
         return array.reshape(-1, *array.shape[n_axes:])
     # By hand: `reshape` keeps C order, and `map_blocks` cannot merge two axes of chunks.
-    name = f"supcp-rows-{tokenize(array, n_axes)}"
-    heights = tuple(map(prod, product(*array.chunks[:n_axes])))
-    tasks: dict[Any, Any] = {}
-    for band, lead in enumerate(np.ndindex(array.numblocks[:n_axes])):
-        for rest in np.ndindex(array.numblocks[n_axes:]):
-            shape = tuple(sizes[i] for sizes, i in zip(array.chunks, lead + rest, strict=True))
-            merge = partial(_merge, declared=shape, n_axes=n_axes)
-            tasks[(name, band, *rest)] = (merge, (array.name, *lead, *rest))
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-    return dask.array.Array(graph, name, (heights, *array.chunks[n_axes:]), dtype=array.dtype)
+    leads = list(np.ndindex(array.numblocks[:n_axes]))
+
+    def task(band: int, *rest: int) -> Any:
+        index = leads[band] + rest
+        shape = tuple(sizes[i] for sizes, i in zip(array.chunks, index, strict=True))
+        return partial(_merge, declared=shape, n_axes=n_axes), (array.name, *index)
+
+    chunks = (tuple(map(prod, product(*array.chunks[:n_axes]))), *array.chunks[n_axes:])
+    return from_tasks(f"supcp-rows-{tokenize(array, n_axes)}", task, [array], chunks, array.dtype)
 
 
 def _merge(block: Any, declared: tuple[int, ...], n_axes: int) -> Any:

@@ -1,6 +1,6 @@
 """An array as solvers see it: something that answers requests, a read at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -39,9 +39,7 @@ class Source:
         self._loads_next = False
         self._in_memory: Source | None = None
         self._fingerprint: Fingerprint | None = None
-        self._band_values = 0
-        if self.chunks:
-            self._band_values = band_values(self.chunks, array.itemsize, memory_limit)
+        self._band_values = band_values(array, memory_limit) if self.chunks else 0
 
     @property
     def n_reads(self) -> int:
@@ -111,54 +109,31 @@ class Source:
         if isinstance(self.array, VisitArray):
             self._n_reads += 1
             return [self.array.answer(each, self._inputs(each)) for each in requests]
-        if not self.splits_samples:
-            return self._read(requests, whole=True)
-        results = [Sums() for _ in requests]
-        across = self._read_half(requests, _Across, lambda reduction: reduction.sums_across)
-        weighted = []
-        for index, request in enumerate(requests):
-            sums = across.get(index, Sums())
-            results[index], weights = request.reduction.weigh(sums.samples, self._inputs(request))
-            results[index].cells.update(sums.cells)
+        return self._read_twice(requests) if self.splits_samples else self._read(requests)
+
+    def _read_twice(self, requests: Sequence[Request]) -> list[Sums]:
+        """The sums across each sample from one read, and those down the samples from another."""
+        across = self._read_half(requests, _Across, [r.reduction.sums_across for r in requests])
+        results, weighted = [], []
+        for request, sums in zip(requests, across, strict=True):
+            kept, weights = request.reduction.weigh(sums.samples, self._inputs(request))
+            kept.cells.update(sums.cells)
+            results.append(kept)
             weighted.append(replace(request, inputs=weights))
-        down = self._read_half(weighted, _Down, lambda reduction: reduction.sums_down)
-        for index, sums in down.items():
-            results[index].samples.update(sums.samples)
-            results[index].cells.update(sums.cells)
-            results[index].totals.update(sums.totals)
-        return results
-
-    def _read_half(
-        self,
-        requests: Sequence[Request],
-        half: Callable[[Reduction], Reduction],
-        needs: Callable[[Reduction], bool],
-    ) -> dict[int, Sums]:
-        halves = {
-            index: replace(request, reduction=half(request.reduction))
-            for index, request in enumerate(requests)
-            if needs(request.reduction)
-        }
-        sums = self._read(list(halves.values()), whole=False) if halves else []
-        return dict(zip(halves, sums, strict=True))
-
-    def _read(self, requests: Sequence[Request], whole: bool) -> list[Sums]:
-        inputs = [self._inputs(request) for request in requests]
-        before = [
-            None if request.chosen is None else np.concatenate([[0], np.cumsum(request.chosen)])
-            for request in requests
+        down = self._read_half(weighted, _Down, [r.reduction.sums_down for r in requests])
+        return [
+            Sums(a.samples | b.samples, a.cells | b.cells, a.totals | b.totals)
+            for a, b in zip(results, down, strict=True)
         ]
 
-        def shares(band: slice) -> list[Share]:
-            found = []
-            for request, rows, counts in zip(requests, inputs, before, strict=True):
-                first, last = (
-                    (band.start, band.stop) if counts is None else counts[[band.start, band.stop]]
-                )
-                chosen = None if request.chosen is None else request.chosen[band]
-                found.append(Share(int(first), chosen, rows[first:last]))
-            return found
+    def _read_half(self, requests: Sequence[Request], half: type, needs: list[bool]) -> list[Sums]:
+        """The sums of one `half` of each request, which are empty unless it `needs` that half."""
+        halves = [replace(r, reduction=half(r.reduction)) for r in compress(requests, needs)]
+        found = iter(self._read(halves) if halves else ())
+        return [next(found) if is_needed else Sums() for is_needed in needs]
 
+    def _read(self, requests: Sequence[Request]) -> list[Sums]:
+        shares = [Share(0, request.chosen, self._inputs(request)) for request in requests]
         masks = [request.chosen for request in requests if request.chosen is not None]
         is_wanted = np.any(masks, axis=0) if 0 < len(masks) == len(requests) else None
         wants_rough = [isinstance(request.offset, str) for request in requests]
@@ -167,22 +142,21 @@ class Source:
                 self._fingerprint = check_unchanged(self.array, self._fingerprint, 0)
             box = tuple(slice(0, size) for size in self.shape)
             rough = rough_mean(self.array) if any(wants_rough) else None
-            band = slice(0, len(self.array))
-            partial = reduce_block(requests, shares(band), self.array, box, self.shape, rough)
+            partial = reduce_block(requests, shares, self.array, box, self.shape, rough)
             means = {corners(box): rough}
             self._n_reads += 1 if is_wanted is None else is_wanted.mean()
         else:
             height = 2 * max(request.reduction.width for request in requests)
-            to_read = pieces(self.chunks, self._band_values, height, whole)
+            to_read = pieces(self.chunks, self._band_values, height, not self.splits_samples)
             if is_wanted is not None:
                 wanted = [piece for piece in to_read if is_wanted[piece.samples].any()]
                 to_read = wanted or to_read[:1]
-            self._n_reads += sum(piece.size for piece in to_read) / self.array.size
+            self._n_reads += sum(p.height * p.n_cells for p in to_read) / self.array.size
             if not any(request.reduction.sums_down for request in requests):
                 to_read.sort(key=lambda piece: piece.samples.start)  # These add up by sample.
             partial, means = self._reader.read(requests, to_read, shares)
 
-        results = assemble(partial, [len(rows) for rows in inputs], self.shape)
+        results = assemble(partial, [len(share.inputs) for share in shares], self.shape)
         if any(wants_rough):
             offset = np.zeros(self.shape)
             for sides, mean in means.items():

@@ -11,26 +11,20 @@ from typing import Any
 import dask.array
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import ensure_dict
 
+from xsupcp.blocks.lazy import from_tasks
 from xsupcp.core.results import Array
 
 Combine = Callable[[Any, Any], Any]
 
 
-class _SmallLayer(MaterializedLayer):
-    """One of many layers. Dask's own would each scan all the keys of the graph to cull itself."""
-
-    def cull(self, keys: Any, all_hlg_keys: Any) -> Any:
-        return super().cull({key for key in self if key in keys}, all_hlg_keys)
-
-
 def map_blocks(array: Any, function: Callable[[Any], Array], meta: Array) -> Any:
     """A cheaper ``array.map_blocks``, for an input of `stack`, which would never be fused."""
     name = f"plain-{tokenize(function, array.name)}"
-    tasks = {(name, *i): (function, (array.name, *i)) for i in np.ndindex(array.numblocks)}
-    return _array(name, tasks, [array], array.chunks, meta)
+    chunks, dtype = array.chunks, meta.dtype
+    return from_tasks(name, lambda *index: (function, (array.name, *index)), [array], chunks, dtype)
 
 
 def stack(arrays: Sequence[Any]) -> Any:
@@ -54,17 +48,14 @@ def unstack(array: Any) -> list[Any]:
     """The inverse of `stack`."""
     if not isinstance(array, dask.array.Array):
         return [array[..., place] for place in range(array.shape[-1])]
-    array, results = _in_one_layer(array), []
-    meta = np.empty((0,) * (array.ndim - 1), array.dtype)
-    for block, length in enumerate(array.chunks[-1]):
-        for place in range(length):
-            name, take = f"unstack-{block}-{place}-{array.name}", partial(_taken, place)
-            tasks = {
-                (name, *index): (take, (array.name, *index, block))
-                for index in np.ndindex(array.numblocks[:-1])
-            }
-            results.append(_array(name, tasks, [array], array.chunks[:-1], meta))
-    return results
+    array = _in_one_layer(array)
+
+    def result(block: int, place: int) -> Any:
+        name, take = f"unstack-{block}-{place}-{array.name}", partial(_taken, place)
+        chunks, dtype = array.chunks[:-1], array.dtype
+        return from_tasks(name, lambda *i: (take, (array.name, *i, block)), [array], chunks, dtype)
+
+    return [result(k, place) for k, size in enumerate(array.chunks[-1]) for place in range(size)]
 
 
 def unstack_combined(combine: Combine, stacked: Any, other: Any) -> list[Any]:
@@ -74,22 +65,17 @@ def unstack_combined(combine: Combine, stacked: Any, other: Any) -> list[Any]:
     quadratic time to order the tasks, and computing one variable would read them all.
     """
     other = _in_one_layer(dask.array.asarray(other).rechunk(stacked.chunks))
-    empty = (0,) * (stacked.ndim - 1)
-    meta = combine(np.empty(empty, stacked.dtype), np.empty(empty, other.dtype))
-    token, results = tokenize(combine, stacked.name, other.name), []
-    for place in range(stacked.shape[-1]):
-        name, task = f"unstack-{token}-{place}", partial(_combined, combine, place, stacked.dtype)
-        tasks = {
-            (name, *index): (task, _part(stacked.name, place, index), (other.name, *index, 0))
-            for index in np.ndindex(stacked.numblocks[:-1])
-        }
-        results.append(_array(name, tasks, [stacked, other], stacked.chunks[:-1], meta))
-    return results
+    dtype = combine(np.empty(0, stacked.dtype), np.empty(0, other.dtype)).dtype
+    name, chunks = f"unstack-{tokenize(combine, stacked.name, other.name)}", stacked.chunks[:-1]
 
+    def task(place: int, *index: int) -> Any:
+        function = partial(_combined, combine, place, stacked.dtype)
+        return function, _part(stacked.name, place, index), (other.name, *index, 0)
 
-def _array(name: str, tasks: dict[Any, Any], inputs: list[Any], chunks: Any, meta: Array) -> Any:
-    graph = HighLevelGraph.from_collections(name, _SmallLayer(tasks), inputs)
-    return dask.array.Array(graph, name, chunks, meta=meta)
+    return [
+        from_tasks(f"{name}-{place}", partial(task, place), [stacked, other], chunks, dtype)
+        for place in range(stacked.shape[-1])
+    ]
 
 
 def _part(name: str, place: int, index: tuple[int, ...]) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ Dask's array operations cannot say that a chunk must wait for a result from othe
 This takes private parts of Dask, so the module is imported only when a Dask array is read.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import partial
 from typing import Any, TypeAlias
 from uuid import uuid4
@@ -90,7 +90,7 @@ class Graph:
 
     def compute(self, key: Key) -> Any:
         """The result of a task, on the active scheduler."""
-        nodes, layers = self._needed(key), {}
+        nodes, layers = self._upstream([key]), {}
         for number, (annotations, keys) in enumerate(self._chunks.annotated):
             old = {new: each for each in keys if (new := self._renamed.get(each, each)) in nodes}
             kept = {
@@ -109,20 +109,16 @@ class Graph:
 
     def _place(self, keys: Iterable[Key]) -> set[Key]:
         """Mark these tasks and their dependencies as placed, and return those that were not yet."""
-        found, stack = set(), list(keys)
-        while stack:
-            key = stack.pop()
-            node = self._nodes.get(key)
-            if key not in self._placed and node is not None and not isinstance(node, DataNode):
-                self._placed.add(key)
-                found.add(key)
-                stack += node.dependencies
+        nodes = self._upstream(keys, self._placed)
+        found = {key for key, node in nodes.items() if not isinstance(node, DataNode)}
+        self._placed |= found
         return found
 
-    def _needed(self, key: Key) -> dict[Key, Any]:
-        found, stack = {}, [key]
+    def _upstream(self, keys: Iterable[Key], known: Container[Key] = ()) -> dict[Key, Any]:
+        """These tasks and all that they need, short of those that are `known`."""
+        found, stack = {}, list(keys)
         while stack:
-            if (key := stack.pop()) not in found and key in self._nodes:
+            if (key := stack.pop()) in self._nodes and key not in found and key not in known:
                 found[key] = self._nodes[key]
                 stack += found[key].dependencies
         return found

@@ -4,8 +4,8 @@ A block is cut into slabs of a few samples. A slab is converted to floats as one
 several if its samples are very large.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ from xsupcp.core.reads.protocol import INFINITE, TOO_LARGE, Request, Sums, Tile,
 from xsupcp.core.results import Array, Arrays
 
 Box = tuple[slice, ...]
-# (request, kind of sum, name, place): the place is a first sample, a box's corners, or None.
-Partial = dict[tuple[int, str, str, object], Array]
+Corners = tuple[tuple[int, int], ...]  # a box in a hashable form
+# By request, kind of sum, name, and place: the samples or the cells that the sum has values for.
+Partial = dict[tuple[int, str, str, Corners], Array]
 
 # A slab of this many cells stays in the processor's cache between the two products of a read.
 SLAB_CELLS = 1 << 19
@@ -30,6 +31,15 @@ class Share(NamedTuple):
     first: int  # among the request's chosen samples
     chosen: Array | None
     inputs: Array
+
+    def split(self, bands: Iterable[slice]) -> Iterator["Share"]:
+        """A share for each band. They come in order, and may skip only samples not chosen."""
+        start = 0
+        for band in bands:
+            chosen = None if self.chosen is None else self.chosen[band]
+            stop = band.stop if chosen is None else start + int(chosen.sum())
+            yield Share(self.first + start, chosen, self.inputs[start:stop])
+            start = stop
 
 
 def reduce_block(
@@ -47,50 +57,30 @@ def reduce_block(
     wanted = max(SLAB_CELLS // cells, 8 * max(request.reduction.width for request in requests))
     height = max(1, min(wanted, TILE_CELLS * block.shape[1] // cells, len(block)))
     depth = max(1, TILE_CELLS * block.shape[1] // (height * cells))
-    converter = _Converter(box, shape, rough, np.float32 if single else np.float64, depth)
+    dtype = np.float32 if single else np.float64
+    bands = [slice(start, start + height) for start in range(0, len(block), height)]
 
     partial: Partial = {}
-    done = [0] * len(requests)
-    for start in range(0, len(block), height):
-        slab = block[start : start + height]
-        masks = [None if s.chosen is None else s.chosen[start : start + height] for s in shares]
-        if len(masks) == 1 and masks[0] is not None and 2 * masks[0].sum() < len(slab):
-            slab, masks = np.repeat(slab, masks[0], axis=0), [None]  # Convert only those few.
-        converter.load(slab)
-        for index, (request, share, chosen) in enumerate(zip(requests, shares, masks, strict=True)):
-            count = len(converter.slab) if chosen is None else int(chosen.sum())
-            if count:
-                inputs = share.inputs[done[index] : done[index] + count]
-                for sums, part in _reduce_slab(request, converter, chosen, inputs):
-                    _add(partial, index, sums, share.first + done[index], part)
-                done[index] += count
+    for band, *parts in zip(bands, *(share.split(bands) for share in shares), strict=True):
+        slab, chosen = _Slab(block[band], box, shape, rough, dtype, depth), parts[0].chosen
+        if len(parts) == 1 and chosen is not None and 2 * chosen.sum() < len(chosen):
+            slab.raw = np.repeat(slab.raw, chosen, axis=0)  # Convert only those few.
+            parts = [parts[0]._replace(chosen=None)]
+        for index, (request, share) in enumerate(zip(requests, parts, strict=True)):
+            if len(share.inputs):
+                for sums, tile_box in slab.reduce(request, share):
+                    _add(partial, index, sums, share, tile_box)
     return partial
 
 
-def _reduce_slab(
-    request: Request, converter: "_Converter", chosen: Array | None, inputs: Array
-) -> Iterator[tuple[Sums, Box]]:
-    reduction = request.reduction
-    tiles = list(converter.tiles(request, chosen)) if converter.is_whole else None
-    across: Arrays = {}
-    if reduction.sums_across:
-        for tile in tiles or converter.tiles(request, chosen):
-            for name, value in reduction.across(tile).items():
-                across[name] = across[name] + value if name in across else value
-    kept, weights = reduction.weigh(across, inputs)
-    yield kept, ()
-    if reduction.sums_down:
-        for tile in tiles or converter.tiles(request, chosen):
-            yield reduction.down(tile, weights), tile.box
-
-
-def corners(box: Box) -> tuple[tuple[int, int], ...]:
-    """A box in a hashable form."""
+def corners(box: Box) -> Corners:
     return tuple((side.start, side.stop) for side in box)
 
 
-def _add(partial: Partial, index: int, sums: Sums, first: int, box: Box) -> None:
-    for kind, place in (("samples", first), ("cells", corners(box)), ("totals", None)):
+def _add(partial: Partial, index: int, sums: Sums, share: Share, box: Box) -> None:
+    # Blocks with other cells have slabs of other heights, so a place names both ends of its rows.
+    rows = ((share.first, share.first + len(share.inputs)),)
+    for kind, place in (("samples", rows), ("cells", corners(box)), ("totals", ())):
         for name, value in getattr(sums, kind).items():
             key = (index, kind, name, place)
             if key in partial:
@@ -99,53 +89,67 @@ def _add(partial: Partial, index: int, sums: Sums, first: int, box: Box) -> None
                 partial[key] = value
 
 
-class _Converter:
-    """Turns a slab into tiles. Requests with the same offset share the conversion."""
+@dataclass
+class _Slab:
+    """A few samples of a block. Requests with the same offset share their conversion to a tile."""
 
-    def __init__(
-        self, box: Box, shape: tuple[int, ...], rough: Array | None, dtype: type, depth: int
-    ) -> None:
-        self.box, self.shape, self.rough, self.dtype, self.depth = box, shape, rough, dtype, depth
-        self.is_whole = depth >= box[0].stop - box[0].start
+    raw: Array
+    box: Box
+    shape: tuple[int, ...]
+    rough: Array | None
+    dtype: type
+    depth: int  # of a tile, along the first feature dimension
+    last: tuple[tuple[int, ...], Tile] | None = None  # the latest tile, after what it was made for
 
-    def load(self, slab: Array) -> None:
-        self.slab = slab
-        self._last: tuple[tuple[int, int, bool], Tile] | None = None
+    def reduce(self, request: Request, share: Share) -> Iterator[tuple[Sums, Box]]:
+        reduction, chosen = request.reduction, share.chosen
+        # A single tile serves both sums. Several are made twice, so as not to hold them all.
+        whole = list(self._tiles(request, chosen)) if self.depth >= self.raw.shape[1] else None
+        across: Arrays = {}
+        if reduction.sums_across:
+            for tile in whole or self._tiles(request, chosen):
+                for name, value in reduction.across(tile).items():
+                    across[name] = across[name] + value if name in across else value
+        kept, weights = reduction.weigh(across, share.inputs)
+        yield kept, ()
+        if reduction.sums_down:
+            for tile in whole or self._tiles(request, chosen):
+                yield reduction.down(tile, weights), tile.box
 
-    def tiles(self, request: Request, chosen: Array | None) -> Iterator[Tile]:
-        """The slab, cut along its first feature dimension if it is too large to convert whole."""
-        for start in range(0, self.slab.shape[1], self.depth):
-            key = (id(request.offset), id(request.whitening), request.find_missing)
-            if not self.is_whole or self._last is None or self._last[0] != key:
-                self._last = key, self._convert(request, start)
-            yield self._last[1] if chosen is None else _choose(self._last[1], chosen)
-
-    def _convert(self, request: Request, start: int) -> Tile:
-        raw = self.slab[:, start : start + self.depth]
-        first = self.box[0].start + start
-        box = (slice(first, first + raw.shape[1]), *self.box[1:])
-        if isinstance(request.offset, str):
-            offset = None if self.rough is None else self.rough[start : start + self.depth]
-        else:
-            offset = None if request.offset is None else in_box(request.offset, box, self.shape)
-        values: Array
-        if request.whitening is not None:
-            scale = in_box(request.whitening.scale, box, self.shape).reshape(raw.shape[1:])
-            values = np.multiply(raw, scale, dtype=float, order="C")
-            if offset is not None:
-                is_rough = isinstance(request.offset, str)
-                values -= offset * scale if is_rough else offset.reshape(scale.shape)
-        elif offset is None:
-            values = raw.astype(self.dtype, copy=False)
-        else:
-            offset = offset.reshape(raw.shape[1:]).astype(self.dtype, copy=False)
-            values = np.subtract(raw, offset, dtype=self.dtype, order="C")
-        values = values.reshape(len(raw), -1)
-        tile = Tile(values, None, None, box, self.shape, request.whitening)
-        return find_missing(tile) if request.find_missing else tile
+    def _tiles(self, request: Request, chosen: Array | None) -> Iterator[Tile]:
+        for start in range(0, self.raw.shape[1], self.depth):
+            key = (start, id(request.offset), id(request.whitening), request.find_missing)
+            if self.last is None or self.last[0] != key:
+                raw, first = self.raw[:, start : start + self.depth], self.box[0].start + start
+                box = (slice(first, first + raw.shape[1]), *self.box[1:])
+                rough = None if self.rough is None else self.rough[start : start + self.depth]
+                self.last = key, as_tile(raw, request, box, self.shape, rough, self.dtype)
+            yield self.last[1] if chosen is None else _choose(self.last[1], chosen)
 
 
-def find_missing(tile: Tile) -> Tile:
+def as_tile(
+    raw: Array, request: Request, box: Box, shape: tuple[int, ...], rough: Array | None, dtype: type
+) -> Tile:
+    """Values of (samples, *box), whitened and less an offset as the request asks."""
+    sides, by, is_rough = raw.shape[1:], request.whitening, isinstance(request.offset, str)
+    offset = rough if is_rough else None
+    if isinstance(request.offset, np.ndarray):
+        offset = in_box(request.offset, box, shape).reshape(sides)
+    values: Array
+    if by is not None:
+        scale = in_box(by.scale, box, shape).reshape(sides)
+        values = np.multiply(raw, scale, dtype=float, order="C")
+        if offset is not None:
+            values -= offset * scale if is_rough else offset
+    elif offset is None:
+        values = raw.astype(dtype, copy=False)
+    else:
+        values = np.subtract(raw, offset.astype(dtype, copy=False), dtype=dtype, order="C")
+    tile = Tile(values.reshape(len(raw), -1), None, None, box, shape, by)
+    return _with_missing(tile) if request.find_missing else tile
+
+
+def _with_missing(tile: Tile) -> Tile:
     """Add the mask and the sums of squares. If those are finite, no search for NaN is needed."""
     values, missing = tile.values, None
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,16 +1,17 @@
 """An array of samples by positions that holds only its visits, and reads of it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isqrt, prod
 from typing import Any
 
 import numpy as np
 
+from xsupcp.blocks.combine import add_cells, add_rows
 from xsupcp.blocks.machine import check_room
-from xsupcp.blocks.tiles import find_missing
-from xsupcp.core.reads.protocol import Request, Sums, Tile, in_box
+from xsupcp.blocks.tiles import as_tile
+from xsupcp.core.reads.protocol import Request, Sums, Tile
 from xsupcp.core.results import Array
 
 # About the cells of a tile. More would be mostly NaN, and fewer would not repay the calls.
@@ -22,7 +23,7 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
     """It is NaN but for the visits: the rows of a long table, which keep their order.
 
     A DataArray can hold it, so it is labelled and matched as any other array. It never turns dense
-    unasked. Elementwise functions take arrays that have the same visits.
+    unasked. Elementwise functions take arrays that have the same visits, and any that broadcast.
     """
 
     shape: tuple[int, ...]  # the samples come first
@@ -30,7 +31,7 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
     samples: Array  # of each visit
     positions: Array  # of each visit along that axis
     values: Array  # (visits, *the other axes)
-    labels: Any = field(default=None)  # of the rows, for whoever made it
+    labels: Any = None  # of the rows, for whoever made it
 
     @property
     def ndim(self) -> int:
@@ -59,11 +60,11 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
         return NotImplemented if method != "__call__" or options else self._map(ufunc, arguments)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        return self._map(function, arguments) if function is np.where else NotImplemented
+        is_elementwise = function in (np.where, np.zeros_like)
+        return self._map(function, arguments) if is_elementwise else NotImplemented
 
     def _map(self, function: Any, arguments: Sequence[Any]) -> "VisitArray":
-        plain = (each.values if isinstance(each, VisitArray) else each for each in arguments)
-        return replace(self, values=function(*plain))
+        return replace(self, values=function(*map(self.at_visits, arguments)))
 
     def astype(self, dtype: Any) -> "VisitArray":
         return replace(self, values=self.values.astype(dtype))
@@ -90,15 +91,18 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
         np.moveaxis(values, axis, 0)[order < 0] = np.nan
         return replace(self, shape=shape, values=values)
 
-    def at_visits(self, cells: Array) -> Array:
-        """A value for each cell of a sample, in the shape of `values`."""
-        return np.moveaxis(cells.reshape(self.shape[1:]), self.axis - 1, 0)[self.positions]
+    def at_visits(self, array: Any) -> Any:
+        """What broadcasts against this array, as what broadcasts against its `values`."""
+        if isinstance(array, VisitArray):
+            return array.values
+        if not np.ndim(array):
+            return array
+        whole = np.broadcast_to(array, self.shape)
+        return np.moveaxis(whole, self.axis, 1)[self.samples, self.positions]
 
-    def without(self, is_left_out: Any) -> "VisitArray":
+    def without(self, is_left_out: Any) -> Any:
         """With NaN for the samples in a mask."""
-        values = self.values.copy()
-        values[is_left_out[self.samples]] = np.nan
-        return replace(self, values=values)
+        return np.where(np.expand_dims(is_left_out, tuple(range(1, self.ndim))), np.nan, self)
 
     def dense(self, samples: Array | None = None) -> Array:
         """Some samples, or all, as a NumPy array."""
@@ -128,11 +132,9 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
         shape = [len(samples), *self.shape[1:]]
         shape[self.axis] = len(positions)
         block = np.full(shape, np.nan)
-        places = (
-            np.arange(len(samples)).repeat(counts),
-            positions.searchsorted(self.positions[rows]),
-        )
-        np.moveaxis(block, self.axis, 1)[places] = self.values[rows]
+        owners = np.arange(len(samples)).repeat(counts)
+        places = positions.searchsorted(self.positions[rows])
+        np.moveaxis(block, self.axis, 1)[owners, places] = self.values[rows]
         return block, positions
 
     def answer(self, request: Request, inputs: Array) -> Sums:
@@ -147,14 +149,19 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
             kept, weights = reduction.weigh(across, inputs[band])
             absent[tile.box[self.axis - 1]] -= len(tile.values)
             for sums in [kept, reduction.down(tile, weights)] if reduction.sums_down else [kept]:
-                _add(found, sums, band, len(inputs), tile)
+                for name, value in sums.totals.items():
+                    found.totals[name] = found.totals.get(name, 0) + value
+                for name, value in sums.samples.items():
+                    add_rows(found.samples, name, value, band, len(inputs))
+                for name, value in sums.cells.items():
+                    add_cells(found.cells, name, value, tile.box, shape)
         for name in reduction.missing_by_cell:
             counts = found.cells.setdefault(name, np.zeros(prod(shape), int))
             np.moveaxis(counts.reshape(shape), self.axis - 1, -1)[...] += absent
         return found
 
     def _tiles(self, request: Request) -> Iterator[tuple[slice, Tile]]:
-        shape, samples, by = self.shape[1:], np.arange(len(self)), request.whitening
+        shape, samples = self.shape[1:], np.arange(len(self))
         samples = samples if request.chosen is None else samples.repeat(request.chosen)
         # A tile's positions grow with its samples, until it has them all.
         each = max(len(self.observed[0]) * self.values[0].size // len(self), 1)
@@ -165,33 +172,10 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
                 positions if axis == self.axis else slice(0, size)
                 for axis, size in enumerate(shape, 1)
             )
-            values = block.reshape(len(block), -1)
-            if by is not None:
-                values *= in_box(by.scale, box, shape)
-            if isinstance(request.offset, np.ndarray):
-                values -= in_box(request.offset, box, shape)
-            tile = Tile(values, None, None, box, shape, by)
-            yield slice(start, start + height), find_missing(tile) if request.find_missing else tile
+            yield slice(start, start + height), as_tile(block, request, box, shape, None, float)
 
     def _rough_mean(self, request: Request) -> Array:
         seen = np.isfinite(self.values)
         mean = self.values.sum(axis=0, dtype=float, where=seen) / seen.sum(axis=0).clip(1)
         flat = np.broadcast_to(np.expand_dims(mean, self.axis - 1), self.shape[1:]).ravel()
         return flat if request.whitening is None else np.nan_to_num(flat * request.whitening.scale)
-
-
-def _add(found: Sums, sums: Sums, band: slice, count: int, tile: Tile) -> None:
-    for name, value in sums.totals.items():
-        found.totals[name] = found.totals.get(name, 0) + value
-    for name, value in sums.samples.items():
-        if name not in found.samples:
-            found.samples[name] = np.zeros((count, *value.shape[1:]), value.dtype)
-        found.samples[name][band] += value
-    for name, value in sums.cells.items():
-        lead = value.shape[:-1]
-        if name not in found.cells:
-            found.cells[name] = np.zeros((*lead, prod(tile.shape)), value.dtype)
-        whole = found.cells[name].reshape(*lead, *tile.shape)
-        box: Any = (..., *tile.box)
-        part = whole[box]
-        whole[box] = part + value.reshape(part.shape)
