@@ -87,7 +87,7 @@ STAND_INS = {
     "spectra.zarr": write_spectra,
     "pbcseq.csv": write_visits,
     "sst_ndjfm_anom.nc": write_field,
-    "scans": lambda path: write_study(path.parent),
+    "scans": lambda path: write_study(path.parent, n_samples=12),
 }
 
 

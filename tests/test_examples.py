@@ -150,7 +150,8 @@ def test_the_scale_benchmark_recovers_the_truth_and_deletes_its_store(load, tmp_
     assert load("benchmarks/scale.py")["apart"](os.getpid) != os.getpid()
     # Each measurement would have such a process, whose imports take longer than its work.
     monkeypatch.setattr("concurrent.futures.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
-    output = run("benchmarks/scale.py", ".", "--cases", "large", "--gib", "0.02", folder=tmp_path)
+    options = ["--cases", "gaps", "--gib", "0.02", "--sums", "1"]
+    output = run("benchmarks/scale.py", ".", *options, folder=tmp_path)
     assert float(re.search(r"least congruence ([\d.]+)", output)[1]) > 0.99
     assert list(tmp_path.iterdir()) == []
 
