@@ -251,3 +251,15 @@ def test_text_wavelengths_are_numbers_and_swapped_axes_get_a_word():
     xr.testing.assert_identical(eem.normalize(as_text), eem.normalize(DA))
     with pytest.warns(xsupcp.InputWarning, match="swapped"):
         eem.normalize(DA.rename(emission="excitation", excitation="emission"))
+
+
+def test_counts_do_not_wrap_around():
+    counts = eems(1000 - EMISSION[:, None]).astype("uint16")
+    assert (eem.correct(counts, counts + 1, raman=False) == -1).all()
+    np.testing.assert_allclose(eem.align([counts], [400.5]), 599.5)
+
+
+def test_raman_areas_are_by_blank_or_by_sample():
+    da = DA.assign_coords(blank=("sample", ["mon", "mon", "tue"]))
+    for areas in ({"tue": 4, "mon": 2}, {"a": 2, "b": 2, "c": 4}):
+        np.testing.assert_allclose(eem.correct(da, raman=areas), DA / np.c_[[2, 2, 4]][..., None])

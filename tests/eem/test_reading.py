@@ -328,3 +328,9 @@ def test_a_folder_hides_neither_a_blank_nor_a_damaged_scan(tmp_path):
     write(tmp_path / "blank.csv", [*PLAIN[:-1], PLAIN[-1][:4]]).rename(tmp_path / "bog.csv")
     with pytest.raises(eem.FormatError, match="cut short"):
         eem.read(tmp_path)
+
+
+def test_a_folder_is_sorted_out_with_the_callers_rows(tmp_path):
+    for name in ("lake", "lake_UV"):  # Nothing in these shows which axis is which.
+        write(tmp_path / f"{name}.csv", matrix("", NM, NM, np.ones((6, 6))))
+    assert eem.read(tmp_path, rows="emission")["sample"].values.tolist() == ["lake", "lake_UV"]

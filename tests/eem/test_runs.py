@@ -94,6 +94,7 @@ def test_naming_habits_among_stray_files(habit, tmp_path):
         (each("run_{0}.csv|mq.csv", [7, 17]), {"names": pd.Index([7, 17])}, None),
         (each("{0}.csv|{0}_blank.csv", ["mon/tea", "tue/tea"]), {}, "one name"),
         (each("{0}.csv|mq.csv", ["a", "field blank"]), {"scans": ["a", "field*"]}, None),
+        (each("{0}.csv|mq.csv", ["a", "field blank"]), {"scans": iter(["a", "field*"])}, None),
         (
             {
                 f"20240301_1{k}15_a": f"20240301_1{k}15_a.csv|20240301_1{k}40_a_blk.csv"

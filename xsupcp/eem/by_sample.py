@@ -46,15 +46,17 @@ def match_samples(
 
 def factors(da: xr.DataArray, given: Any, name: str, is_blank: bool = False) -> xr.DataArray:
     """A positive factor for each sample, from one number, a coordinate's name, or a mapping."""
+    if isinstance(given, Mapping | pd.Series):
+        series = pd.Series(given)
+        given = xr.DataArray(series.to_numpy(), {"sample": list(series.index)})
     if isinstance(given, str):
         if given not in da.coords:
             raise ValueError(f"{name}={given!r} is not among the coordinates {listing(da.coords)}.")
         found = da[given].reset_coords(drop=True)
-    elif isinstance(given, Mapping | pd.Series):
-        series = pd.Series(given)
-        labelled = xr.DataArray(series.to_numpy(), {"sample": list(series.index)})
-        found = match_samples(da, labelled, name, is_blank)
     elif isinstance(given, xr.DataArray) and set(given.dims) <= {"sample"}:
+        # A blank's factor may also be given for each sample, whichever blank that has.
+        if is_blank and _has_labels(given, da, "sample") and not _has_labels(given, da, "blank"):
+            is_blank = False
         found = match_samples(da, given, name, is_blank)
     elif isinstance(given, int | float | np.number) and not isinstance(given, bool):
         found = xr.DataArray(given)
@@ -76,6 +78,10 @@ def which(da: xr.DataArray, flags: Any) -> str:
     if "sample" in da.indexes and flags.shape == da["sample"].shape:
         return listing(da["sample"].values[flags].tolist())
     return "the samples"
+
+
+def _has_labels(given: xr.DataArray, da: xr.DataArray, by: str) -> bool:
+    return by in da.coords and set(np.ravel(da[by])) <= set(given.indexes.get("sample", ()))
 
 
 def _by_name(wanted: pd.Index, offered: pd.Index, name: str) -> np.ndarray:

@@ -25,8 +25,8 @@ MOST_UNSEEN = 2
 class Spectra(NamedTuple):
     """Loadings, (wavelength, component), scaled to a maximum of 1, and each component's peak."""
 
-    emission: xr.DataArray
-    excitation: xr.DataArray
+    loadings: dict[str, xr.DataArray]
+    labels: Array  # of the components
     heights: xr.DataArray  # for a score of 1
     peaks: dict[str, Array]  # the wavelength along each axis
 
@@ -41,56 +41,56 @@ class Spectra(NamedTuple):
             )
         if not loadings["emission"].shape[-1]:
             raise ValueError("model has rank 0, so it has no spectra.")
-        scaled, heights = [], []
+        scaled, tops = {}, []
         for axis in AXES:
             loading = ascending(loadings[axis], axis, "model")
-            top = abs(loading).argmax(axis)
-            peak = loading.isel({axis: top}, drop=True).reset_coords(drop=True)
-            scaled.append(loading / peak.where(peak != 0, 1))
-            heights.append(peak)
-        shares, peaks = _measured_peaks(model, scaled)
-        spectra = cls(scaled[0], scaled[1], heights[0] * heights[1] * shares, peaks)
-        spectra._warn_if_odd()
-        return spectra
-
-    def _warn_if_odd(self) -> None:
-        emission, excitation = (getattr(self, axis)[axis].values.astype(float) for axis in AXES)
-        a, b = (np.nan_to_num(getattr(self, axis).values) ** 2 for axis in AXES)
-        labels, shift = self.heights[self.heights.dims[0]].values, emission[:, None] - excitation
-
-        def share(cells: np.ndarray) -> np.ndarray:
-            return np.einsum("ir,ij,jr->r", a, cells, b) / (a.sum(0) * b.sum(0) + 1e-300)
-
-        is_scatter = np.zeros(len(labels), dtype=bool)
-        for widths, most in SCATTER_LIMITS.items():
-            is_scatter |= share(band_mask(emission, excitation, half_widths(*widths))) > most
-        is_reversed = (share(shift < 0) > 0.5) & ~is_scatter
-        if is_scatter.any():
-            warn(
-                f"Component {listing(labels[is_scatter].tolist())} lies on the lines of Rayleigh "
-                "or Raman scatter, and is no fluorophore. Use remove_scatter, or widen its bands.",
-                InputWarning,
-            )
-        if 2 * is_reversed.sum() > np.sum(~is_scatter):
-            warn(
-                "The axes look swapped: most components emit at shorter wavelengths than they are "
-                "excited at. Read the files with the other rows=, or rename the two dimensions.",
-                InputWarning,
-            )
-        elif is_reversed.any():
-            warn(
-                f"Component {listing(labels[is_reversed].tolist())} emits mostly below its "
-                'excitation. That is no fluorophore: use remove_scatter(below="zero").',
-                InputWarning,
-            )
+            top = loading.isel({axis: abs(loading).argmax(axis)}, drop=True).reset_coords(drop=True)
+            scaled[axis] = loading / top.where(top != 0, 1)
+            tops.append(top)
+        labels = top[top.dims[0]].values
+        shares, peaks = _measured_peaks(model, scaled, labels)
+        _warn_if_odd(scaled, labels)
+        return cls(scaled, labels, tops[0] * tops[1] * shares, peaks)
 
 
-def _measured_peaks(model: Any, scaled: list[xr.DataArray]) -> tuple[Array, dict[str, Array]]:
+def _warn_if_odd(scaled: dict[str, xr.DataArray], labels: Array) -> None:
+    emission, excitation = (scaled[axis][axis].values.astype(float) for axis in AXES)
+    a, b = (np.nan_to_num(scaled[axis].values) ** 2 for axis in AXES)
+
+    def share(cells: Array) -> Array:
+        return np.einsum("ir,ij,jr->r", a, cells, b) / (a.sum(0) * b.sum(0) + 1e-300)
+
+    is_scatter = np.zeros(len(labels), dtype=bool)
+    for widths, most in SCATTER_LIMITS.items():
+        is_scatter |= share(band_mask(emission, excitation, half_widths(*widths))) > most
+    is_reversed = (share(emission[:, None] < excitation) > 0.5) & ~is_scatter
+    if is_scatter.any():
+        warn(
+            f"Component {listing(labels[is_scatter])} lies on the lines of Rayleigh or Raman "
+            "scatter, and is no fluorophore. Use remove_scatter, or widen its bands.",
+            InputWarning,
+        )
+    if 2 * is_reversed.sum() > np.sum(~is_scatter):
+        warn(
+            "The axes look swapped: most components emit at shorter wavelengths than they are "
+            "excited at. Read the files with the other rows=, or rename the two dimensions.",
+            InputWarning,
+        )
+    elif is_reversed.any():
+        warn(
+            f"Component {listing(labels[is_reversed])} emits mostly below its excitation. That is "
+            'no fluorophore: use remove_scatter(below="zero").',
+            InputWarning,
+        )
+
+
+def _measured_peaks(
+    model: Any, scaled: dict[str, xr.DataArray], labels: Array
+) -> tuple[Array, dict[str, Array]]:
     """Each component's peak that the data supports: its share of the maximum, and where it is."""
-    grids = [loading[axis].values for loading, axis in zip(scaled, AXES, strict=True)]
+    grids = [scaled[axis][axis].values for axis in AXES]
     is_measured, shares, places, moved = _measured(model, grids), [], [], []
-    labels = scaled[0][scaled[0].dims[1]].values.tolist()
-    for label, a, b in zip(labels, scaled[0].values.T, scaled[1].values.T, strict=True):
+    for label, a, b in zip(labels, *(scaled[axis].values.T for axis in AXES), strict=True):
         surface = np.nan_to_num(np.outer(a, b))
         seen = np.unravel_index(np.argmax(surface * is_measured), surface.shape)
         peak = _summit(a, seen[0]), _summit(b, seen[1])
@@ -152,14 +152,13 @@ def fmax(model: Any) -> xr.DataArray:
             'intensities. Fit with nonnegative="all" or center=False.',
             InputWarning,
         )
-    found, attrs = model.scores * spectra.heights, model.mean.attrs
+    found = model.scores * spectra.heights
     if history.SIZE in found.coords:
-        size = found[history.SIZE].variable.compute()
-        found, attrs = found.drop_vars(history.SIZE) * size, size.attrs
+        found = found.drop_vars(history.SIZE) * found[history.SIZE].variable.compute()
     elif history.NORMALIZATION in history.steps(model.mean):
         raise ValueError(
             f"The data was normalized, but has lost its coordinate {history.SIZE!r}, so that "
             "cannot be undone. Keep it on the array that is fitted."
         )
-    found.attrs = {"long_name": "Fmax"} | {k: v for k, v in attrs.items() if k == "units"}
+    found.attrs = {"long_name": "Fmax"} | history.units(model.scores, model.mean.attrs)
     return found.rename("fmax")

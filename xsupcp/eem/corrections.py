@@ -221,7 +221,7 @@ def _check_blank(da: xr.DataArray, blank: xr.DataArray) -> None:
         at = is_lost.any([dim for dim in is_lost.dims if dim != "excitation"])
         warn(
             f"The blank of {which(da, is_lost.any(AXES))} lacks cells at the excitation "
-            f"{listing(da['excitation'].values[at.values].tolist())}, so they are NaN in those "
+            f"{listing(da['excitation'].values[at.values])}, so they are NaN in those "
             "samples too. A fit takes them as missing. To keep them, use another blank.",
             InputWarning,
         )
@@ -248,7 +248,7 @@ def _blank_on_grid(da: xr.DataArray, blank: xr.DataArray) -> xr.DataArray:
     for axis in AXES:
         if ((places := positions(blank[axis].values, da[axis].values)) < 0).any():
             raise ValueError(
-                f"blank lacks the {axis} {listing(da[axis].values[places < 0].tolist())}. Put it "
+                f"blank lacks the {axis} {listing(da[axis].values[places < 0])}. Put it "
                 "on the samples' grid with align([blank], da.emission, da.excitation)."
             )
         blank = blank.isel({axis: places}).assign_coords({axis: da[axis].variable})
@@ -266,12 +266,12 @@ def _spectral_factor(spectrum: xr.DataArray, axis: xr.DataArray, name: str) -> x
     if spectrum.sizes.get("sample", 1) != 1:
         raise ValueError(f"{name} holds {spectrum.sizes['sample']} spectra. Select one.")
     spectrum = spectrum.isel(sample=0, missing_dims="ignore").dropna("wavelength")
-    values = (
-        interpolated(spectrum, "wavelength", axis).values if spectrum.size else np.nan * axis.values
-    )
+    values = np.full(len(axis), np.nan)
+    if spectrum.size:
+        values = interpolated(spectrum, "wavelength", axis).values
     if not (values > 0).all():
         raise ValueError(
-            f"{name} has no positive factor at {listing(axis.values[~(values > 0)].tolist())} nm. "
+            f"{name} has no positive factor at {listing(axis.values[~(values > 0)])} nm. "
             "Cut da to the wavelengths that it covers."
         )
     return xr.Variable(axis.dims, values)

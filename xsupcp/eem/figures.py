@@ -22,6 +22,7 @@ MOST_PANELS = 20
 PROMINENT = 0.1
 # The bands' edges: a red that shows on every colour of the map, and on missing cells.
 EDGE_COLOR = "#ff5a5a"
+DASHES = {"excitation": "--", "emission": "-"}
 
 
 def plot_samples(
@@ -70,9 +71,7 @@ def plot_samples(
         options: dict[str, Any] = {"vmin": 0, "vmax": top if top > 0 else 1, "rasterized": True}
         mesh = panel.pcolormesh(excitation, emission, values, cmap=style.SEQUENTIAL, **options)
         panel.set(facecolor=style.MISSING, xlim=panel.get_xlim(), ylim=panel.get_ylim())
-        for line, width, dashes in zip(
-            lines(excitation), widths, ("-", "-", ":", ":"), strict=True
-        ):
+        for line, width, dashes in zip(lines(excitation), widths, "--::", strict=True):
             if width.any():
                 edges = line[:, None] + width * [-1, 1]
                 panel.plot(excitation, edges, dashes, color=EDGE_COLOR, linewidth=1)
@@ -99,24 +98,19 @@ def plot_components(model: Any, *, ax: Panels = None) -> Figure:
     matplotlib.figure.Figure
     """
     spectra = Spectra.of(model)
-    labels = spectra.heights[spectra.heights.dims[0]].values.tolist()
+    labels = spectra.labels.tolist()
     given = given_axes(ax, len(labels))
     canvas = _panels(given, len(labels), 3.0, 2.1, "wavelength (nm)", "loading, over its maximum")
     for k, (panel, label) in enumerate(zip(canvas.axes, labels, strict=True)):
         peaks = []
-        for axis, dashes in (("excitation", "--"), ("emission", "-")):
-            spectrum = getattr(spectra, axis)[:, k]
-            panel.plot(
-                spectrum[axis], spectrum, dashes, color=style.component_color(label), label=axis
-            )
+        for axis, dashes in DASHES.items():
+            spectrum, color = spectra.loadings[axis][:, k], style.component_color(label)
+            panel.plot(spectrum[axis], spectrum, dashes, color=color, label=axis)
             peaks.append(_peaks(spectrum.dropna(axis), spectra.peaks[axis][k]))
         style.zero_line(panel)
         style.component_title(panel, label, "{}: Ex {}, Em {}".format(label, *peaks))
-    keys = [
-        canvas.axes[0].plot([], dashes, color=style.INK, label=axis)[0]
-        for axis, dashes in (("excitation", "--"), ("emission", "-"))
-    ]
-    canvas.legend(keys)
+    first = canvas.axes[0]
+    canvas.legend([first.plot([], DASHES[axis], color=style.INK, label=axis)[0] for axis in DASHES])
     return canvas.figure
 
 
@@ -138,9 +132,8 @@ def _peaks(spectrum: xr.DataArray, main: float) -> str:
 
     values, grid = spectrum.values, spectrum[spectrum.dims[0]].values
     highest = np.abs(grid - main).argmin()
-    others = [
-        k for k in find_peaks(values, prominence=PROMINENT)[0] if values[k] <= values[highest]
-    ]
-    found = [highest, *sorted(set(others) - {highest}, key=lambda k: -values[k])[:1]]
+    peaks = find_peaks(values, prominence=PROMINENT)[0]
+    others = [k for k in peaks if k != highest and values[k] <= values[highest]]
+    found = [highest, *sorted(others, key=lambda k: -values[k])[:1]]
     names = [f"{'≤' * (k == 0)}{'≥' * (k == len(grid) - 1)}{grid[k]:.0f}" for k in map(int, found)]
     return names[0] + "".join(f" ({name})" for name in names[1:])

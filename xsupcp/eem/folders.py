@@ -1,15 +1,16 @@
 """List the files of a folder, and tell from their contents what they hold."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.eem import names
-from xsupcp.eem.formats import Axis, Matrix, Spectrum, could_be_excitation, matrices, spectra
+from xsupcp.eem.formats import Axis, Matrices, could_be_excitation, matrices, spectra
 from xsupcp.eem.pairing import namesakes
 from xsupcp.eem.text import FormatError, read_table
+from xsupcp.eem.wavelengths import Spectrum
 from xsupcp.labels.checks import listing
 
 # The files of a folder that are read.
@@ -21,7 +22,7 @@ class Contents(NamedTuple):
     """What a file holds. An unreadable one has numbers by wavelength, and another has none."""
 
     kind: Kind
-    found: dict[str, Matrix] | dict[str, Spectrum]  # by name, which is "" for a file's only one
+    found: Matrices | dict[str, Spectrum]  # by name, which is "" for a file's only one
     cause: str = ""
 
 
@@ -52,9 +53,9 @@ def contents(path: Path, rows: Axis | None, decimal: str | None) -> Contents:
     try:
         table = read_table(path, decimal)
     except FormatError as error:
-        return Contents("other" if "not text" in str(error) else "unreadable", {}, error.cause)
+        return Contents("other" if "not text" in error.cause else "unreadable", {}, error.cause)
     try:
-        found = {each.name: each for each in matrices(table, rows)}
+        found = matrices(table, rows)
         eems = Contents("EEMs", found)
         if all(could_be_excitation(each.excitation) for each in found.values()):
             return eems
@@ -65,20 +66,21 @@ def contents(path: Path, rows: Axis | None, decimal: str | None) -> Contents:
     try:
         return Contents("spectra", spectra(table, None))
     except FormatError as error:
-        is_no_eem = "read_spectra" in eems.cause and "For an EEM" not in str(error)
+        is_no_eem = "read_spectra" in eems.cause and "For an EEM" not in error.cause
         return eems._replace(cause=error.cause) if is_no_eem else eems
 
 
 def pick(folder: Path, kind: Kind, rows: Axis | None, decimal: str | None) -> list[Path]:
     """A folder's files of one kind, or if it has none, those of the folders below it."""
+
+    def kind_of(path: Path) -> Kind:
+        return contents(path, rows, decimal).kind
+
     for is_deep in (False, True):
         files = [path for path in walk(folder, is_deep) if path.suffix.lower() in SUFFIXES]
-        kept = _scans(files, folder) if kind == "EEMs" else files
-        strays = {
-            path
-            for path in (_unusual(kept) if kind == "EEMs" else kept)
-            if contents(path, rows, decimal).kind not in (kind, "unreadable")
-        }
+        kept = _scans(files, folder, kind_of) if kind == "EEMs" else files
+        doubtful = _unusual(kept) if kind == "EEMs" else kept
+        strays = {path for path in doubtful if kind_of(path) not in (kind, "unreadable")}
         if kept := [path for path in kept if path not in strays]:
             break
     else:
@@ -98,7 +100,7 @@ def pick(folder: Path, kind: Kind, rows: Axis | None, decimal: str | None) -> li
     return kept
 
 
-def _scans(files: list[Path], folder: Path) -> list[Path]:
+def _scans(files: list[Path], folder: Path, kind_of: Callable[[Path], Kind]) -> list[Path]:
     """The files without those that are named as another's blank, absorbance or processed copy."""
     parsed = dict(zip(files, names.parse(label(path, folder) for path in files), strict=True))
     scans = [name for name in parsed.values() if name.role in ("", "scan")]
@@ -109,7 +111,7 @@ def _scans(files: list[Path], folder: Path) -> list[Path]:
         for found in namesakes(scans, [parsed[path] for path in paths]):
             for j in found:
                 # "lake_UV" may be a sample beside "lake", so absorbance must prove to be that.
-                if role != "absorbance" or contents(paths[j], None, None).kind != "EEMs":
+                if role != "absorbance" or kind_of(paths[j]) != "EEMs":
                     others.add(paths[j])
     return [path for path in files if path not in others]
 

@@ -9,10 +9,16 @@ import numpy as np
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.eem.text import Row, TextTable, refuse
-from xsupcp.eem.wavelengths import looks_swapped, merged, positions, signal_is_swapped
+from xsupcp.eem.wavelengths import (
+    Spectrum,
+    is_same,
+    looks_swapped,
+    merged,
+    signal_is_swapped,
+    stacked,
+)
 
 Axis = Literal["emission", "excitation"]
-Spectrum = tuple[Array, Array]  # ascending wavelengths, and values
 
 # Patterns in the text above the numbers that identify an instrument. Each of these puts emission
 # down the rows, unless the header's first cell says otherwise.
@@ -46,14 +52,19 @@ _SYNCHRONOUS = "it holds synchronous scans, whose columns are offsets. That is n
 class Matrix(NamedTuple):
     """One EEM, with ascending wavelengths."""
 
-    name: str  # within its file, if that has several
     emission: Array
     excitation: Array
     values: Array
     is_blank_subtracted: bool = False
 
+    def has_grid_of(self, other: "Matrix") -> bool:
+        return is_same(self.emission, other.emission) and is_same(self.excitation, other.excitation)
 
-def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
+
+Matrices = dict[str, Matrix]  # by their names within a file, or "" for its only one
+
+
+def matrices(table: TextTable, rows: Axis | None) -> Matrices:
     """The EEMs of a file. `rows` overrules what it says of its axes."""
     for index, row in enumerate(table.rows[:50]):
         scans = [scan for k in row.text if (scan := _SCAN.fullmatch(row.cells[k].strip()))]
@@ -69,8 +80,7 @@ def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
         # The line that names the columns says which is which. An instrument's habit does not.
         named = next(filter(None, map(_named_axis, above[::-1])), None)
         axis = rows or _likely_axis(table, named, down, across, values)
-        matrix = _oriented("", down, across, values, axis)
-        return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
+        return {"": _oriented(down, across, values, axis, words)}
     header, columns = _header(table, above, block, first)
     numbers = table.numbers([row for row in block if row is not header], first, 1 + len(columns))
     if len(numbers) < 2:
@@ -91,12 +101,11 @@ def matrices(table: TextTable, rows: Axis | None) -> list[Matrix]:
     if not (rows or named) and (instrument or (has_word and across[0] > across[-1])):
         rows = "emission"
     rows = rows or _likely_axis(table, named, down, across, values, has_word)
-    matrix = _oriented("", down, across, _mask_saturated(values, HITACHI_TOP), rows)
-    return [matrix._replace(is_blank_subtracted="Sample - Blank" in words)]
+    return {"": _oriented(down, across, _mask_saturated(values, HITACHI_TOP), rows, words)}
 
 
 def spectra(table: TextTable, column: str | int | None) -> dict[str, Spectrum]:
-    """The wavelengths and values of each spectrum, by name. A file's only spectrum is named ''."""
+    """The spectra of a file by name, which is "" for its only one. Their wavelengths ascend."""
     above, block, first = table.block()
     width = max(row.width for row in block) - first
     numbers = table.numbers(block, first, width)
@@ -133,20 +142,20 @@ def spectra(table: TextTable, column: str | int | None) -> dict[str, Spectrum]:
         could_be_excitation(row.numbers[: row.width][1 - width :]) for row in tops
     ):
         raise refuse(table.path, "its columns are wavelengths too. For an EEM, use read.")
-    is_paired = any(all("wavelength" in cell.lower() for cell in head[::2]) for head in heads)
-    pairs = (
-        [(k - 1, k) for k in range(1, width, 2)] if is_paired else [(0, k) for k in range(1, width)]
-    )
+    # The columns of each spectrum's wavelengths, its values and its name.
+    found = [(0, k, k) for k in range(1, width)]
+    if any(all("wavelength" in cell.lower() for cell in head[::2]) for head in heads):
+        found = [(k - 1, k, k - 1) for k in range(1, width, 2)]
     # The instrument has taken its baseline off the samples already.
-    pairs = [(x, y) for x, y in pairs if not says(_BASELINE, x if is_paired else y)] or pairs
-    if len(pairs) == 1:
-        return {"": spectrum(*pairs[0])}
+    found = [(x, y, k) for x, y, k in found if not says(_BASELINE, k)] or found
+    if len(found) == 1:
+        return {"": spectrum(*found[0][:2])}
     for head in heads:
-        names = [head[x if is_paired else y] for x, y in pairs]
+        names = [head[k] for _, _, k in found]
         if any(map(_SCAN.fullmatch, names)):
             raise refuse(table.path, "its columns are scans of fluorescence. For an EEM, use read.")
         if all(names) and len(set(names)) == len(names):
-            return {name: spectrum(*pair) for name, pair in zip(names, pairs, strict=True)}
+            return {head[k]: spectrum(x, y) for x, y, k in found}
     raise refuse(
         table.path, f"its {width} columns have no distinct names. Pass column= to pick one."
     )
@@ -178,11 +187,8 @@ def _from_list(table: TextTable, block: list[Row], first: int) -> tuple[Array, A
         raise refuse(table.path, "it lists a pair of wavelengths twice. Keep one EEM in a file.")
     values = np.full(sizes, np.nan)
     values[i, j] = numbers[:, 2]
-    return (
-        table.wavelengths(down, "first column"),
-        table.wavelengths(across, "second column"),
-        values,
-    )
+    down = table.wavelengths(down, "first column")
+    return down, table.wavelengths(across, "second column"), values
 
 
 def _header(table: TextTable, above: list[Row], block: list[Row], first: int) -> tuple[Row, Array]:
@@ -251,7 +257,7 @@ def _likely_axis(
     return likely
 
 
-def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) -> list[Matrix]:
+def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) -> Matrices:
     """A Cary Eclipse file: a column of values for each scan, usually after its wavelengths."""
     kinds = {scan[2].upper() for scan in scans}
     if "SYN" in kinds:
@@ -269,7 +275,7 @@ def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) 
         raise refuse(table.path, "it has fewer than two rows of numbers.")
     numbers = table.numbers(block, 0, len(scans) + (1 if is_matrix else len(scans)))
 
-    by_sample: dict[str, dict[float, tuple[Array, Array]]] = {}
+    by_sample: dict[str, dict[float, Spectrum]] = {}
     repeats: Counter[tuple[str, float]] = Counter()
     for k, scan in enumerate(scans):
         x, y = numbers[:, [0, k + 1] if is_matrix else [2 * k, 2 * k + 1]].T
@@ -282,18 +288,15 @@ def _cary(table: TextTable, top: int, scans: list[re.Match], rows: Axis | None) 
         x = table.wavelengths(x[has_x], f"scan {scan[0]!r}")
         by_sample.setdefault(name, {})[fixed] = x, y[has_x]
 
-    found = []
+    found, axis = {}, rows or ("emission" if kinds == {"EX"} else "excitation")
     for name, each in by_sample.items():
         across = table.wavelengths(np.array(sorted(each)), "header")
         down = merged([x for x, _ in each.values()])
         if len(down) > 3 * len(numbers) or len(across) < 2:
             raise refuse(table.path, f"the scans of {name!r} do not make up a grid.")
-        values = np.full((len(down), len(across)), np.nan)
-        for column, (x, y) in zip(values.T, map(each.__getitem__, sorted(each)), strict=True):
-            column[positions(down, x)] = y
-        axis = rows or ("emission" if kinds == {"EX"} else "excitation")
-        name = name if len(by_sample) > 1 else ""
-        found.append(_oriented(name, down, across, _mask_saturated(values, CARY_TOP), axis))
+        values = stacked([each[fixed] for fixed in sorted(each)], down).T
+        matrix = _oriented(down, across, _mask_saturated(values, CARY_TOP), axis)
+        found[name if len(by_sample) > 1 else ""] = matrix
     return found
 
 
@@ -303,8 +306,9 @@ def _mask_saturated(values: Array, top: float) -> Array:
     return np.where(is_saturated, np.nan, values)
 
 
-def _oriented(name: str, down: Array, across: Array, values: Array, rows: Axis) -> Matrix:
-    values, axes = values[np.argsort(down)][:, np.argsort(across)], [np.sort(down), np.sort(across)]
-    if rows == "emission":
-        return Matrix(name, axes[0], axes[1], values)
-    return Matrix(name, axes[1], axes[0], values.T)
+def _oriented(down: Array, across: Array, values: Array, rows: Axis, words: str = "") -> Matrix:
+    """The EEM of a table. The `words` above it may say that its blank is subtracted."""
+    if rows == "excitation":
+        down, across, values = across, down, values.T
+    values = values[np.ix_(np.argsort(down), np.argsort(across))]
+    return Matrix(np.sort(down), np.sort(across), values, "Sample - Blank" in words)

@@ -1,5 +1,8 @@
 """The steps that an array has been through, as text in its attributes."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import xarray as xr
 
 ATTRIBUTE = "processing"
@@ -32,12 +35,12 @@ def after(result: xr.DataArray, source: xr.DataArray, step: str, details: str = 
     """`result`, with the name, dimensions and attributes of its source, and one more step."""
     entry = f"{step} ({details})" if details else step
     result = result.transpose(*source.dims).rename(source.name)
-    result.attrs = source.attrs | {
-        ATTRIBUTE: "; ".join(filter(None, [source.attrs.get(ATTRIBUTE), entry]))
-    }
+    entries = filter(None, [source.attrs.get(ATTRIBUTE), entry])
+    result.attrs = source.attrs | {ATTRIBUTE: "; ".join(entries)}
     return result
 
 
-def inherit(result: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
-    """`result`, with the steps of its source."""
-    return result.assign_attrs({k: v for k, v in source.attrs.items() if k == ATTRIBUTE})
+def units(da: xr.DataArray, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The units among `attrs`, as attributes, or those that `normalize` took out of `da`."""
+    attrs = da[SIZE].attrs if SIZE in da.coords else attrs
+    return {"units": attrs["units"]} if "units" in attrs else {}

@@ -1,7 +1,5 @@
 """The indices and named peaks of dissolved organic matter."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -51,58 +49,44 @@ def indices(
     for name, switch in (("corrected_fi", corrected_fi), ("bounded_hix", bounded_hix)):
         if not isinstance(switch, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {switch!r}.")
-    size: Any = da.coords.get(history.SIZE, 1)
-    units = {k: v for k, v in getattr(size, "attrs", da.attrs).items() if k == "units"}
 
-    def scan(name: str, excitation: int, first: int, last: int | None = None) -> xr.DataArray:
+    def scan(name: str, excitation: int, first: int, last: int) -> xr.DataArray:
         part = da
-        for axis, at in (
-            ("excitation", [excitation]),
-            ("emission", range(first, (last or first) + 1)),
-        ):
+        for axis, at in (("excitation", [excitation]), ("emission", range(first, last + 1))):
             grid = da[axis].values
             if at[0] < grid[0] - JITTER or at[-1] > grid[-1] + JITTER:
                 outside.add(name)
             part = interpolated(part, axis, at)
         return part
 
-    def total(*where: Any) -> xr.DataArray:
-        return scan(*where).sum(AXES, skipna=False)
-
-    def ratio(above: xr.DataArray, below: xr.DataArray) -> xr.DataArray:
-        return above / below.where(below != 0)
-
     blue, green = (470, 520) if corrected_fi else (450, 500)
-    high, low = total("hix", 254, 435, 480), total("hix", 254, 300, 345)
-    found = {
-        "fi": (
-            ratio(total("fi", 370, blue), total("fi", 370, green)),
-            f"fluorescence index: emission {blue} over {green}, at excitation 370",
-        ),
-        "bix": (
-            ratio(total("bix", 310, 380), total("bix", 310, 430)),
-            "biological index: emission 380 over 430, at excitation 310",
-        ),
-        "hix": (
-            ratio(high, low + high if bounded_hix else low),
-            f"humification index: {'H / (H + L)' if bounded_hix else 'H / L'}, at excitation 254",
-        ),
+    fi, hix = f"emission {blue} over {green}", "H / (H + L)" if bounded_hix else "H / L"
+    # The excitation, the emissions that are summed above and below the line, and the definition.
+    ratios = {
+        "fi": (370, (blue, blue), (green, green), f"fluorescence index: {fi}"),
+        "bix": (310, (380, 380), (430, 430), "biological index: emission 380 over 430"),
+        "hix": (254, (435, 480), (300, 345), f"humification index: {hix}"),
     }
+    found = {}
+    for name, (excitation, *ranges, text) in ratios.items():
+        above, below = (scan(name, excitation, *each).sum(AXES, skipna=False) for each in ranges)
+        if name == "hix" and bounded_hix:
+            below = below + above
+        found[name] = above / below.where(below != 0)
+        found[name].attrs = {"long_name": f"{text}, at excitation {excitation}"}
+    size = da.coords.get(history.SIZE, 1)
     for name, (excitation, first, last, kind) in PEAKS.items():
-        peak = scan(name, excitation, first, last).max(AXES, skipna=False) * size
+        found[name] = scan(name, excitation, first, last).max(AXES, skipna=False) * size
         emission = f"{first}" if first == last else f"{first} to {last}"
-        found[name] = peak, f"{kind} peak: emission {emission}, at excitation {excitation}"
-    table = xr.Dataset({name: values for name, (values, _) in found.items()})
-    for name, (_, text) in found.items():
-        table[name].attrs = {"long_name": text} | (units if name in PEAKS else {})
+        text = f"{kind} peak: emission {emission}, at excitation {excitation}"
+        found[name].attrs = {"long_name": text} | history.units(da, da.attrs)
 
     if outside:
         warn(
             f"da lacks the wavelengths for {listing(sorted(outside))}, which are NaN.", InputWarning
         )
-    if da.chunks is None and (
-        gaps := [k for k in found if k not in outside and table[k].isnull().any()]
-    ):
+    read = [name for name in found if name not in outside and da.chunks is None]
+    if gaps := [name for name in read if found[name].isnull().any()]:
         advice = "If scatter took them, use remove_scatter(interpolate=True)."
         if "interpolated" in da.attrs.get(history.ATTRIBUTE, ""):
             advice = (
@@ -113,4 +97,4 @@ def indices(
             f"Some samples lack cells that {listing(gaps)} need, which are NaN. {advice}",
             InputWarning,
         )
-    return table
+    return xr.Dataset(found)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,16 @@ class Item:
     @property
     def is_processed(self) -> bool:
         return self.data.is_blank_subtracted or self.name.role == "processed"
+
+    @cached_property
+    def _aliases(self) -> set[str]:
+        places = [each.as_posix() for each in (self.path, *self.path.parents[:-1])]
+        aliases = {*places, *self.path.parts, self.source, self.name.label, self.name.stem}
+        return {alias.casefold() for alias in aliases}
+
+    def matches(self, pattern: str) -> bool:
+        """Whether a pattern in lower case names it, its file, or a folder that it is in."""
+        return any(alias == pattern or fnmatchcase(alias, pattern) for alias in self._aliases)
 
 
 @dataclass
@@ -67,9 +78,8 @@ def read_items(
             is_loss = held.kind == "unreadable" or is_empty or file.name.is_from_aqualog
             report.leave(file.source, held.cause, is_loss)
     parsed = parse(folders.label(path, Path(), inner) for path, inner, _ in found)
-    items = [
-        Item(p, inner, name, data) for (p, inner, data), name in zip(found, parsed, strict=True)
-    ]
+    pairs = zip(found, parsed, strict=True)
+    items = [Item(path, inner, name, data) for (path, inner, data), name in pairs]
     eems = [item for item in items if isinstance(item.data, Matrix)]
     return eems, [item for item in items if not isinstance(item.data, Matrix)]
 
@@ -85,18 +95,11 @@ def as_patterns(patterns: Any, argument: str) -> list[Any]:
 def choose(root: Path, items: Sequence[Item], patterns: Any, argument: str) -> list[Item]:
     """The items that any pattern names. Each pattern must name some."""
     chosen: set[Item] = set()
+    # A pattern may also begin with the run's folder, as it was given or in full.
+    starts = ["", *(f"{folder.as_posix().casefold()}/" for folder in (root, root.absolute()))]
     for pattern in as_patterns(patterns, argument):
-        text, above = Path(pattern).as_posix().casefold(), root.absolute().as_posix().casefold()
-        texts = {text, text.removeprefix(f"{above}/")}
-        texts.add(text.removeprefix(f"{root.as_posix().casefold()}/"))
-        found = {
-            item
-            for item in items
-            if any(
-                alias in texts or any(fnmatchcase(alias, t) for t in texts)
-                for alias in _aliases(item)
-            )
-        }
+        texts = {Path(pattern).as_posix().casefold().removeprefix(start) for start in starts}
+        found = {item for item in items if any(map(item.matches, texts))}
         if not found:
             raise ValueError(
                 f"{argument} has {os.fspath(pattern)!r}, which matches none of "
@@ -104,10 +107,3 @@ def choose(root: Path, items: Sequence[Item], patterns: Any, argument: str) -> l
             )
         chosen |= found
     return [item for item in items if item in chosen]
-
-
-def _aliases(item: Item) -> set[str]:
-    path = item.path
-    places = [each.as_posix() for each in (path, *path.parents[:-1])]
-    aliases = {*places, *path.parts, item.source, item.name.label, item.name.stem}
-    return {alias.casefold() for alias in aliases}

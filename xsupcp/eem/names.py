@@ -110,18 +110,6 @@ def without_number(text: str) -> str:
     return re.sub(rf"^\d(?:\d|{_GAP})*{_GAP}(?=[^\W\d_])", "", text)
 
 
-def distinct(choices: Sequence[Sequence[str]]) -> list[str]:
-    """For each sample, the first of its possible names that no other has."""
-    found = [each[0] for each in choices]
-    for level in range(1, len(choices[0])):
-        counts = Counter(found)
-        # If most names need the longer form, it is the laboratory's habit, and all get it.
-        is_habit = 2 * sum(counts[name] > 1 for name in found) > len(found)
-        pairs = zip(found, choices, strict=True)
-        found = [each[level] if is_habit or counts[name] > 1 else name for name, each in pairs]
-    return found
-
-
 def _parse(label: str, starts: Counter[str]) -> Name:
     *folders, stem = label.split("/")
     # In "lake/eem.csv" and "lake/abs.csv", the folder names the sample.

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.eem import history
 from xsupcp.eem.components import Spectra
 from xsupcp.eem.text import read_text, refuse
@@ -66,13 +67,13 @@ def to_openfluor(
     """
     if unknown := [name for name in fields if name not in FIELDS]:
         raise TypeError(f"OpenFluor has no field {listing(unknown)}. It has {', '.join(FIELDS)}.")
-    spectra, path = Spectra.of(model), Path(path)
+    spectra, path = Spectra.of(model), Path(path).expanduser()
     header = {"name": path.stem} | _known_fields(model) | fields
     # A tab or a line break within a value would start another field.
     lines = [f"{name}\t{' '.join(str(header.get(name) or '').split())}" for name in FIELDS]
     lines = [*_TITLE, *lines, *_COLUMNS]
     for mark, axis in _AXES.items():
-        loading = getattr(spectra, axis).dropna(axis)
+        loading = spectra.loadings[axis].dropna(axis)
         for wavelength, row in zip(loading[axis].values, loading.values + 0.0, strict=True):
             lines.append("\t".join([mark, f"{wavelength:.7g}", *(f"{value:.8f}" for value in row)]))
     if path.exists() and not overwrite:
@@ -95,7 +96,7 @@ def read_openfluor(path: str | os.PathLike[str]) -> Published:
     --------
     >>> xsupcp.congruence(model, xsupcp.eem.read_openfluor("published.txt")).min("mode")
     """
-    path, fields = Path(path), {}
+    path, fields = Path(path).expanduser(), {}
     rows: dict[str, list[list[float]]] = {axis: [] for axis in _AXES.values()}
     for number, line in enumerate(read_text(path).splitlines(), 1):
         key, *rest = line.split() or ["#"]
@@ -127,11 +128,10 @@ def _known_fields(model: Any) -> dict[str, Any]:
         return fields
     attrs, scores = model.mean.attrs, model.scores
     options = getattr(model, "_model", model).options
-    kinds = ("nonnegative", "unimodal", "smooth", "sparse")
+    kinds = sorted(PENALTIES, key=lambda kind: PENALTIES[kind].has_strength)  # hard ones first
     used = [f"{kind}: {', '.join(map(str, options[kind]))}" for kind in kinds if options.get(kind)]
-    unit_attrs = scores[history.SIZE].attrs if history.SIZE in scores.coords else attrs
     return fields | {
-        "unit": unit_attrs.get("units"),
+        "unit": history.units(scores, attrs).get("units"),
         "nSample": scores.size // model.rank,
         "constraints": "; ".join(used),
         "preprocess": attrs.get(history.ATTRIBUTE),

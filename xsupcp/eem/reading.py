@@ -2,10 +2,9 @@
 
 import glob
 import os
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,11 @@ from xsupcp.arguments import check_count
 from xsupcp.blocks.lazy import in_bands
 from xsupcp.core.results import Array
 from xsupcp.eem import history
-from xsupcp.eem.folders import SUFFIXES, pick
-from xsupcp.eem.formats import Axis, Matrix, Spectrum, matrices, spectra
+from xsupcp.eem.folders import SUFFIXES, Kind, pick
+from xsupcp.eem.formats import Axis, Matrices, Matrix, matrices, spectra
 from xsupcp.eem.names import parse
 from xsupcp.eem.text import read_table, refuse
-from xsupcp.eem.wavelengths import AXES, is_same, merged, positions
+from xsupcp.eem.wavelengths import AXES, Spectrum, merged, stacked
 from xsupcp.labels.checks import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -77,26 +76,21 @@ def read(
     check_options(rows, decimal)
     if not (chunks is None or (isinstance(chunks, str) and chunks == "auto")):
         chunks = check_count("chunks", chunks, 1, ", 'auto' or None")
-    files = _files(paths, partial(pick, kind="EEMs", rows=rows, decimal=decimal))
-    found, stems = (
-        matrices(read_table(files[0], decimal), rows),
-        _names(files, "scan", "blank", "processed"),
-    )
-    like = found[0]._replace(values=np.empty(0))
-    shape = len(like.emission), len(like.excitation)
+    files = _files(paths, "EEMs", rows, decimal)
+    stems = _names(files, "scan", "blank", "processed")
+    found = matrices(read_table(files[0], decimal), rows)
+    first = next(iter(found.values()))
     if chunks == "auto":
         is_lazy = len(files) > MANY_FILES and len(found) == 1
-        chunks = max(CHUNK_BYTES // found[0].values.nbytes, 1) if is_lazy else None
-    load = partial(_read_like, files[0], like, rows, decimal)
+        chunks = max(CHUNK_BYTES // first.values.nbytes, 1) if is_lazy else None
+    reader = _Reader(files[0], first._replace(values=np.empty(0)), rows, decimal)
     if isinstance(chunks, int):
-        names, whole = stems, [path.absolute() for path in files]
-        values = in_bands(partial(_read_chunk, load), whole, chunks, shape)
-    else:
-        by_file = [_checked_like(files[0], like, files[0], found), *map(load, files[1:])]
-        pairs = zip(stems, by_file, strict=True)
-        names = [each.name or stem for stem, several in pairs for each in several]
-        values = np.array([each.values for several in by_file for each in several])
-    return labelled_eems(values, names, like)
+        lazy = in_bands(reader.chunk, [p.absolute() for p in files], chunks, first.values.shape)
+        return labelled_eems(lazy, stems, first)
+    by_file = [reader.checked(files[0], found), *map(reader.read, files[1:])]
+    names = [name or stem for stem, held in zip(stems, by_file, strict=True) for name in held]
+    values = np.array([each.values for held in by_file for each in held.values()])
+    return labelled_eems(values, names, first)
 
 
 def read_spectra(
@@ -123,11 +117,7 @@ def read_spectra(
         Along ``sample`` and ``wavelength``. A sample is named for its file, or else its column.
     """
     check_options(None, decimal)
-    files, names, found = (
-        _files(paths, partial(pick, kind="spectra", rows=None, decimal=decimal)),
-        [],
-        [],
-    )
+    files, names, found = _files(paths, "spectra", None, decimal), [], []
     for path, stem in zip(files, _names(files, "absorbance"), strict=True):
         for name, spectrum in spectra(read_table(path, decimal), column).items():
             names.append(name or stem)
@@ -149,11 +139,8 @@ def labelled_eems(values: Any, names: list[Any], like: Matrix) -> xr.DataArray:
 def labelled_spectra(found: list[Spectrum], names: list[Any]) -> xr.DataArray:
     """Spectra on the union of their grids."""
     grid = merged([wavelengths for wavelengths, _ in found])
-    values = np.full((len(found), len(grid)), np.nan)
-    for row, (wavelengths, each) in zip(values, found, strict=True):
-        row[positions(grid, wavelengths)] = each
     coords = {"sample": _distinct(names), "wavelength": ("wavelength", grid, {"units": "nm"})}
-    return xr.DataArray(values, coords, tuple(coords), "spectrum")
+    return xr.DataArray(stacked(found, grid), coords, tuple(coords), "spectrum")
 
 
 def check_options(rows: Any, decimal: Any) -> None:
@@ -162,7 +149,8 @@ def check_options(rows: Any, decimal: Any) -> None:
             raise ValueError(f"{name} must be one of {listing(choices)} or None, not {value!r}.")
 
 
-def _files(paths: Paths, of_folder: Callable[[Path], list[Path]]) -> list[Path]:
+def _files(paths: Paths, kind: Kind, rows: Axis | None, decimal: str | None) -> list[Path]:
+    """The files that `paths` names. A folder gives those of one `kind`."""
     listed = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(listed, Iterable):
         raise TypeError(f"paths must be a path or a list of them, not a {type(paths).__name__}.")
@@ -171,7 +159,7 @@ def _files(paths: Paths, of_folder: Callable[[Path], list[Path]]) -> list[Path]:
         if not isinstance(each, str | os.PathLike):
             raise TypeError(f"paths must be a path or a list of them, but holds {each!r}.")
         if (path := Path(each).expanduser()).is_dir():
-            found = of_folder(path)
+            found = pick(path, kind, rows, decimal)
         elif path.exists():
             found = [path]
         else:
@@ -207,36 +195,37 @@ def _distinct(names: list[Any]) -> Any:
     return index.to_numpy() if index.dtype.kind in "iu" else np.array(names, dtype=object)
 
 
-def _read_like(
-    first: Path, like: Matrix, rows: Axis | None, decimal: str | None, path: Path
-) -> list[Matrix]:
-    return _checked_like(first, like, path, matrices(read_table(path, decimal), rows))
+class _Reader(NamedTuple):
+    """Reads files whose grid and blank subtraction must be those of the first."""
 
+    first: Path
+    like: Matrix  # without its values, which each of Dask's tasks would carry
+    rows: Axis | None
+    decimal: str | None
 
-def _checked_like(first: Path, like: Matrix, path: Path, found: list[Matrix]) -> list[Matrix]:
-    """Return a file's EEMs, if their grid and blank subtraction match those of the first file."""
-    for each in found:
-        if not (
-            is_same(like.emission, each.emission) and is_same(like.excitation, each.excitation)
-        ):
-            raise refuse(
-                path,
-                f"its wavelengths differ from those that {str(first)!r} begins with. Read each "
-                "grid apart, and put them on one with align.",
-            )
-        if each.is_blank_subtracted != like.is_blank_subtracted:
-            raise refuse(
-                path,
-                f"of it and {str(first)!r}, only one has its blank subtracted. Read the two kinds "
-                'apart, with a pattern such as "*PEM.dat".',
-            )
-    return found
+    def read(self, path: Path) -> Matrices:
+        return self.checked(path, matrices(read_table(path, self.decimal), self.rows))
 
+    def checked(self, path: Path, found: Matrices) -> Matrices:
+        for each in found.values():
+            if not each.has_grid_of(self.like):
+                raise refuse(
+                    path,
+                    f"its wavelengths differ from those that {str(self.first)!r} begins with. Read "
+                    "each grid apart, and put them on one with align.",
+                )
+            if each.is_blank_subtracted != self.like.is_blank_subtracted:
+                raise refuse(
+                    path,
+                    f"of it and {str(self.first)!r}, only one has its blank subtracted. Read the "
+                    'two kinds apart, with a pattern such as "*PEM.dat".',
+                )
+        return found
 
-def _read_chunk(load: Any, paths: Sequence[Path]) -> Array:
-    values = []
-    for path in paths:
-        if len(found := load(path)) > 1:
-            raise refuse(path, f"it holds {len(found)} samples, so it needs chunks=None.")
-        values.append(found[0].values)
-    return np.array(values)
+    def chunk(self, paths: Sequence[Path]) -> Array:
+        values = []
+        for path in paths:
+            if len(found := self.read(path)) > 1:
+                raise refuse(path, f"it holds {len(found)} samples, so it needs chunks=None.")
+            values.append(found[""].values)
+        return np.array(values)

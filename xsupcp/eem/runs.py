@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,23 +16,22 @@ from xsupcp.eem.formats import Axis, Matrix
 from xsupcp.eem.items import Item, Report, as_patterns, choose, read_items
 from xsupcp.eem.names import are_blanks
 from xsupcp.eem.pairing import guesses, namesakes, nearest, warn_if_loose
-from xsupcp.eem.reading import check_options, labelled_eems, labelled_spectra
+from xsupcp.eem.reading import Paths, check_options, labelled_eems, labelled_spectra
 from xsupcp.eem.sample_names import sample_names
 from xsupcp.eem.text import refuse
-from xsupcp.eem.wavelengths import is_same, positions
+from xsupcp.eem.wavelengths import positions
 from xsupcp.labels.checks import listing
 
-Patterns = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Pairs = Mapping[Any, str | os.PathLike[str]] | pd.Series
 
 
 def read_run(
     folder: str | os.PathLike[str],
     *,
-    scans: Patterns | None = None,
-    blanks: Patterns | Pairs | None = None,
-    absorbance: Patterns | Pairs | None = None,
-    ignore: Patterns | None = None,
+    scans: Paths | None = None,
+    blanks: Paths | Pairs | None = None,
+    absorbance: Paths | Pairs | None = None,
+    ignore: Paths | None = None,
     names: Iterable[Any] | None = None,
     rows: Axis | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -84,155 +84,157 @@ def read_run(
         raise FileNotFoundError(f"There is no folder {os.fspath(folder)!r}. For files, use read.")
     report = Report()
     eems, spectra = read_items(root, ignore, rows, decimal, report)
-    samples, waters = _sorted_out(root, eems, scans, blanks, report)
+    samples, waters = _samples_and_blanks(root, eems, scans, blanks, report)
+    samples = _of_one_kind(samples, report)
     labels = sample_names(samples, [*waters, *spectra], names)
 
-    if absorbance is not None and not isinstance(absorbance, Mapping | pd.Series):
-        offered = choose(root, spectra, absorbance, "absorbance")
-    else:
-        offered = spectra
+    is_chosen = absorbance is not None and not _is_pairs(absorbance)
+    offered = choose(root, spectra, absorbance, "absorbance") if is_chosen else spectra
     paired = {
         "eem": {sample: sample for sample in samples},
         "blank": _paired(root, labels, waters, blanks, "blanks"),
         "absorbance": _paired(root, labels, offered, absorbance, "absorbance"),
     }
-    _report_rest(paired, waters, spectra, absorbance is None, blanks is None, report)
+    _report_unused(paired, waters, spectra, absorbance is None, blanks is None, report)
     _warn_of_gaps(labels, paired, report)
 
     like = samples[0].data._replace(is_blank_subtracted=samples[0].is_processed)
-    index = list(labels.values())
-    run = labelled_eems(np.array([each.data.values for each in samples]), index, like).to_dataset(
-        name="eem"
-    )
+    values = np.array([each.data.values for each in samples])
+    run = labelled_eems(values, list(labels.values()), like).to_dataset(name="eem")
     if found := paired["blank"]:
-        values = [_on_grid(root, found.get(sample), like) for sample in samples]
-        run["blank"] = run["eem"].dims, np.array(values)
+        values = np.array([_on_grid(root, found.get(sample), like) for sample in samples])
+        run["blank"] = run["eem"].dims, values
     if found := paired["absorbance"]:
-        have = [labels[sample] for sample in found]
-        run["absorbance"] = labelled_spectra([each.data for each in found.values()], have).reindex(
-            sample=run["sample"]
-        )
+        some = labelled_spectra([each.data for each in found.values()], [labels[s] for s in found])
+        run["absorbance"] = some.reindex(sample=run["sample"])
     table = [[each[s].source if s in each else "" for each in paired.values()] for s in samples]
     run = run.assign_coords(kind=list(paired), files=(("sample", "kind"), np.array(table, object)))
     return run.assign_attrs(left_out="\n".join(report.lines(sorted(report.causes))))
 
 
-def _sorted_out(
+def _is_pairs(given: Any) -> bool:
+    return isinstance(given, Mapping | pd.Series)
+
+
+def _samples_and_blanks(
     root: Path, eems: list[Item], scans: Any, blanks: Any, report: Report
 ) -> tuple[list[Item], list[Item]]:
-    """The samples, all of one kind and on one grid, and the blanks."""
+    """The EEMs that are samples and those that are blanks, by their names and the arguments."""
     if not eems:
         seen = " ".join(report.lines([*report.losses, *report.causes][:3]))
         raise ValueError(f"There is no EEM in {str(root)!r} or below it. {seen}".strip())
     flags = are_blanks([each.name for each in eems])
-    waters = {
-        each for each, flag in zip(eems, flags, strict=True) if flag and not each.is_processed
-    }
-    samples = eems if scans is None else choose(root, eems, scans, "scans")
-    if scans is not None:
+    waters = {each for each in compress(eems, flags) if not each.is_processed}
+    chosen = set(eems if scans is None else ())
+    for pattern in [] if scans is None else as_patterns(scans, "scans"):
+        chosen.update(picked := choose(root, eems, pattern, "scans"))
         # A blank is a sample if a pattern picks no scan beside it, so "monday" keeps its blank.
-        for pattern in as_patterns(scans, "scans"):
-            if waters.issuperset(picked := choose(root, eems, pattern, "scans")):
-                waters -= set(picked)
-    if isinstance(blanks, Mapping | pd.Series):
-        waters |= set(choose(root, eems, list(dict(blanks).values()), "blanks"))
+        if waters.issuperset(picked):
+            waters.difference_update(picked)
+    if _is_pairs(blanks):
+        waters.update(choose(root, eems, list(dict(blanks).values()), "blanks"))
     elif blanks is not None:
         named = set(choose(root, eems, blanks, "blanks"))
-        for each in waters - named:
-            report.leave(
-                each.source, "it looks like a blank. If it is a sample, list it in scans=.", True
-            )
-        samples, waters = [each for each in samples if each not in waters], named
-    for each in set(eems) - set(samples) - waters:
+        cause = "it looks like a blank. If it is a sample, list it in scans=."
+        for each in eems:
+            if each in waters and each not in named:
+                report.leave(each.source, cause, is_loss=True)
+        chosen, waters = chosen - waters, named
+    for each in set(eems) - chosen - waters:
         report.causes.setdefault(each.source, "scans= does not name it.")
-    if not (samples := [each for each in samples if each not in waters]):
+    if not (samples := [each for each in eems if each in chosen and each not in waters]):
         shown = listing(each.source for each in eems)
         raise ValueError(f"All the EEMs look like blanks: {shown}. Name the samples with scans=.")
-
-    if raw := [each for each in samples if not each.is_processed]:
-        known = {each.name.keys[-1] for each in raw}
-        for each in samples:
-            if each.is_processed:
-                cause = "it is processed, and the raw scans are used. To take it, pass scans=."
-                report.leave(each.source, cause, each.name.keys[-1] not in known)
-        samples = raw
-    grids: list[list[Item]] = []
-    for each in samples:
-        alike = next((grid for grid in grids if _share_grid(grid[0].data, each.data)), None)
-        if alike is None:
-            grids.append(alike := [])
-        alike.append(each)
-    samples = max(grids, key=len)
-    for each in (each for grid in grids if grid is not samples for each in grid):
-        cause = f"its wavelengths differ from those of {samples[0].source}. Read it with scans=, "
-        report.leave(each.source, cause + "correct it, and join the runs with align.", True)
     return samples, [each for each in eems if each in waters]
 
 
-def _share_grid(a: Matrix, b: Matrix) -> bool:
-    return is_same(a.emission, b.emission) and is_same(a.excitation, b.excitation)
+def _of_one_kind(samples: list[Item], report: Report) -> list[Item]:
+    """The raw scans if there are any, and of those, the ones on the most common grid."""
+    if raw := [each for each in samples if not each.is_processed]:
+        known = {each.name.keys[-1] for each in raw}
+        cause = "it is processed, and the raw scans are used. To take it, pass scans=."
+        for each in samples:
+            if each.is_processed:
+                report.leave(each.source, cause, is_loss=each.name.keys[-1] not in known)
+    grids: dict[Item, list[Item]] = {}  # by the first scan that has each
+    for each in raw or samples:
+        first = next((first for first in grids if first.data.has_grid_of(each.data)), each)
+        grids.setdefault(first, []).append(each)
+    kept = max(grids.values(), key=len)
+    for each in (each for grid in grids.values() if grid is not kept for each in grid):
+        cause = f"its wavelengths differ from those of {kept[0].source}. Read it with scans=, "
+        report.leave(each.source, cause + "correct it, and join the runs with align.", is_loss=True)
+    return kept
 
 
 def _paired(
     root: Path, labels: dict[Item, Any], offered: list[Item], given: Any, argument: str
 ) -> dict[Item, Item]:
-    """The blank or the absorbance of each sample that has one."""
-    samples, theirs = list(labels), [each.name for each in offered]
-    ours = [each.name for each in samples]
-    fixed: dict[Item, Item] = {}
-    for pattern, file in dict(given).items() if isinstance(given, Mapping | pd.Series) else ():
-        if len(named := choose(root, offered, file, argument)) > 1:
-            shown = listing(each.source for each in named)
-            raise ValueError(f"{argument} has {file!r}, which could be any of {shown}. Name one.")
-        meant = [each for each in samples if str(labels[each]) == str(pattern)]
-        fixed |= dict.fromkeys(meant or choose(root, samples, str(pattern), argument), named[0])
+    """The blank or the absorbance of each sample that has one.
 
-    options = dict(zip(samples, namesakes(ours, theirs), strict=True))
-    owned = {j for found in options.values() for j in found}
-    own = [(s.name, theirs[js[0]]) for s, js in options.items() if len(js) == 1 and s not in fixed]
+    It is the one that the caller gave it, or else its namesake, a blank nearby, or a guess.
+    """
+    samples, fixed = list(labels), _given_pairs(root, labels, offered, given, argument)
+    ours, theirs = [each.name for each in samples], [each.name for each in offered]
+    options = namesakes(ours, theirs)  # for each sample, positions in `offered`
+    unsettled = {i: sample for i, sample in enumerate(samples) if sample not in fixed}
     borrowed = []
     if argument == "blanks":
+        owned = {j for found in options for j in found}
         free = [j for j in range(len(offered)) if j not in owned]
         pool = free or sorted(owned)
-        near = nearest(ours, [theirs[j] for j in pool])
-        for sample, (found, is_foreign) in zip(samples, near, strict=True):
+        is_meant = given is not None and len(pool) == 1
+        for i, (found, is_foreign) in enumerate(nearest(ours, [theirs[j] for j in pool])):
             # A tie among other samples' blanks only means that this one has none.
-            if not options[sample] and sample not in fixed and (free or len(found) == 1):
-                options[sample] = [pool[j] for j in found]
-                if found and (is_foreign or owned) and not (given is not None and len(pool) == 1):
-                    borrowed.append(f"{labels[sample]} takes {offered[pool[found[0]]].source}")
+            if i in unsettled and not options[i] and (free or len(found) == 1):
+                options[i] = [pool[j] for j in found]
+                if found and (is_foreign or owned) and not is_meant:
+                    borrowed.append(f"{labels[samples[i]]} takes {offered[options[i][0]].source}")
     else:
+        own = [(ours[i], theirs[options[i][0]]) for i in unsettled if len(options[i]) == 1]
         warn_if_loose(own, argument)
-    likely = guesses(ours, theirs, list(options.values()))
-    guessed = {samples[i]: j for i, j in likely.items() if samples[i] not in fixed}
-    options |= {sample: [j] for sample, j in guessed.items()}
-    if guessed and (given is None or isinstance(given, Mapping | pd.Series)):
-        shown = listing(
-            f"{sample.source} with {offered[j].source}" for sample, j in guessed.items()
-        )
+    guessed = {i: j for i, j in guesses(ours, theirs, options).items() if i in unsettled}
+    if guessed and (given is None or _is_pairs(given)):
+        shown = listing(f"{samples[i].source} with {offered[j].source}" for i, j in guessed.items())
         warn(
             f"These are paired by a guess, as their names agree only in part: {shown}. Pass "
             f"{argument}= a pattern to confirm that, or a dict by sample.",
             InputWarning,
         )
-    for sample, found in options.items():
-        if len(found) > 1 and sample not in fixed:
-            sources = [offered[j].source for j in found]
+    for i, sample in unsettled.items():
+        found = [guessed[i]] if i in guessed else options[i]
+        if len(sources := [offered[j].source for j in found]) > 1:
             raise ValueError(
                 f"The names do not show which of {listing(sources)} belongs to {labels[sample]!r}. "
                 f"Pass {argument}= a pattern for those to use, or a dict such as "
                 f"{ {labels[sample]: sources[0]}!r}, whose keys may be patterns too."
             )
+        if found:
+            fixed[sample] = offered[found[0]]
     if borrowed:
         warn(
             f"Some samples have no blank of their own name, folder or day: {listing(borrowed)}. To "
             "choose, pass blanks= a dict by sample.",
             InputWarning,
         )
-    return {s: fixed.get(s) or offered[js[0]] for s, js in options.items() if js or s in fixed}
+    return {sample: fixed[sample] for sample in samples if sample in fixed}
 
 
-def _report_rest(
+def _given_pairs(
+    root: Path, labels: dict[Item, Any], offered: list[Item], given: Any, argument: str
+) -> dict[Item, Item]:
+    """The partners that a mapping gives, whose keys are samples' names or patterns."""
+    pairs: dict[Item, Item] = {}
+    for key, file in dict(given).items() if _is_pairs(given) else ():
+        if len(named := choose(root, offered, file, argument)) > 1:
+            shown = listing(each.source for each in named)
+            raise ValueError(f"{argument} has {file!r}, which could be any of {shown}. Name one.")
+        meant = [sample for sample, label in labels.items() if str(label) == str(key)]
+        pairs |= dict.fromkeys(meant or choose(root, list(labels), str(key), argument), named[0])
+    return pairs
+
+
+def _report_unused(
     paired: dict[str, dict[Item, Item]],
     waters: list[Item],
     spectra: list[Item],

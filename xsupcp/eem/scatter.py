@@ -156,10 +156,8 @@ def _interpolate_bands(values: Array, is_cut: Array, zero_at: Array, emission: A
     after = np.minimum.accumulate(np.where(is_known, index, index[-1])[..., ::-1], -1)[..., ::-1]
     low, high = (np.take_along_axis(values, ends, axis=-1) for ends in (before, after))
     is_first = np.logical_and.accumulate(~is_known, axis=-1)
-    low, start = (
-        np.where(is_first, 0, low),
-        np.where(is_first, zero_at[..., None], emission[before]),
-    )
+    low = np.where(is_first, 0, low)
+    start = np.where(is_first, zero_at[..., None], emission[before])
     span = emission[after] - start
     line = low + (high - low) * (emission - start) / np.where(span > 0, span, 1)
     return np.where(is_cut, line, values).astype(values.dtype)

@@ -142,7 +142,7 @@ def read_text(path: Path) -> str:
         with suppress(UnicodeDecodeError):
             text = raw.decode(encoding).rstrip("\x1a")
             if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
-                return text if text.isascii() else _normalized(text)
+                return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     raise refuse(path, "it is not text. Export it from the instrument's software as CSV or text.")
 
 
@@ -179,10 +179,6 @@ def _are_numbered(rows: list[Row], first: int) -> bool:
     is_count = (counts % 1 == 0).all() and counts.min() < SHORTEST
     is_scan = len(set(np.sign(np.diff(beside)))) == 1 or 2 * len(set(beside)) <= len(beside)
     return bool(is_count and is_scan and _are_wavelengths(beside).all())
-
-
-def _normalized(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
 
 
 def _is_numeric(line: str) -> bool:

@@ -12,6 +12,8 @@ from xsupcp.core.results import Array
 from xsupcp.eem import history
 from xsupcp.labels.checks import listing
 
+Spectrum = tuple[Array, Array]  # wavelengths, and values
+
 AXES = ("emission", "excitation")
 # Monochromators repeat a position to about this, in nm.
 JITTER = 0.1
@@ -22,7 +24,7 @@ CONTRAST = 3
 
 
 def checked(da: Any, name: str = "da", warn_if_swapped: bool = True) -> xr.DataArray:
-    """Check that `da` holds EEMs, and return it with numeric, ascending wavelengths."""
+    """Check that `da` holds EEMs, and return them as floats, with ascending wavelengths."""
     if not isinstance(da, xr.DataArray):
         raise TypeError(f"{name} must be a DataArray of EEMs, not a {type(da).__name__}.")
     for axis in AXES:
@@ -31,6 +33,8 @@ def checked(da: Any, name: str = "da", warn_if_swapped: bool = True) -> xr.DataA
                 f"{name} has the dimensions {listing(da.dims)}, and needs {axis!r}. Use rename."
             )
         da = ascending(da, axis, name)
+    if da.dtype.kind in "biu":  # Differences of a detector's counts would wrap around.
+        da = da.astype(np.result_type(da.dtype, np.float32))
     if warn_if_swapped:
         values = None
         if da.chunks is None and da.size:  # A lazy array is judged by its wavelengths alone.
@@ -73,11 +77,9 @@ def signal_is_swapped(emission: Array, excitation: Array, values: Array) -> bool
 
 def looks_swapped(emission: Array, excitation: Array, values: Array | None) -> bool | None:
     """Whether the axes are swapped, judged by the signal or else the ranges. None if unclear."""
-    if (
-        values is not None
-        and (found := signal_is_swapped(emission, excitation, values)) is not None
-    ):
-        return found
+    by_signal = None if values is None else signal_is_swapped(emission, excitation, values)
+    if by_signal is not None:
+        return by_signal
     gaps = [emission.min() - excitation.min(), emission.max() - excitation.max()]
     if min(gaps) >= -JITTER and max(gaps) > CLEAR_OF_SCATTER:
         return False
@@ -100,6 +102,14 @@ def merged(grids: Sequence[Array]) -> Array:
         if not is_same(whole, grid):
             whole = np.sort(np.r_[whole, grid[positions(whole, grid) < 0]])
     return whole
+
+
+def stacked(spectra: Sequence[Spectrum], grid: Array) -> Array:
+    """A row for each spectrum, on a grid that has all their wavelengths. The rest is NaN."""
+    rows = np.full((len(spectra), len(grid)), np.nan)
+    for row, (wavelengths, values) in zip(rows, spectra, strict=True):
+        row[positions(grid, wavelengths)] = values
+    return rows
 
 
 def interpolated(da: xr.DataArray, dim: str, wavelengths: Any) -> xr.DataArray:
@@ -159,7 +169,7 @@ def align(
     result = xr.concat(arrays, "sample", combine_attrs="drop_conflicts", **options)
     if (names := result.indexes["sample"]).has_duplicates:
         raise ValueError(f"Several of eems have a sample {listing(names[names.duplicated()])}.")
-    return history.inherit(result, arrays[0])
+    return result.assign_attrs({k: v for k, v in arrays[0].attrs.items() if k == history.ATTRIBUTE})
 
 
 def _coarsest(grids: list[Array], axis: str) -> Array:
