@@ -1,30 +1,21 @@
 """One covariate: whether it is a number or a category, and its values as either."""
 
-import re
 from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.identifiers import DROP_ADVICE, spelling
-from xsupcp.covariates.punctuation import warn_of_punctuation
+from xsupcp.covariates.identifiers import DROP_ADVICE
 from xsupcp.covariates.tables import Column
 from xsupcp.covariates.text_dates import text_dates_hint
+from xsupcp.covariates.text_levels import check_spelling, check_text, is_number, warn_of_punctuation
 from xsupcp.labels.checks import listing
 
 Level = str | bool | int | float
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
-# A number as a spreadsheet may show it: "<0.5", "1,200", "$3", "12%".
-_NUMBER_AS_TEXT = re.compile(
-    r"\s*'?([<>]=?|[≤≥~$€£(])?\s*[-+−–]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)*]?\s*"
-)
-_STARTS_WITH_NUMBER = re.compile(r"\W*\d")
-# Ways to write a missing value: "", "-", "n.d.", "#DIV/0!", "<LOD".
-_NO_VALUE = re.compile(r"|[-–—.?]+|n\.\s?[ad]\.?|n/[ad]|nan|null|#(n/a|[a-z/0]+[!?])|<\s?lo[dq]")
 
 
 def check_complete(name: str, column: Column, samples: pd.Index) -> None:
@@ -48,13 +39,7 @@ def find_levels(name: str, column: Column) -> tuple[Level, ...] | None:
         raise TypeError(_wrong_type_message(name, column, kind))
     codes, levels = factorize(column)
     if kind != "boolean":
-        texts = [str(level) for level in levels]
-        dates = text_dates_hint(name, texts)
-        _check_text(name, texts, len(codes), dates)
-        if dates:
-            warn(f"{dates} As it is, each date is a category.", InputWarning)
-        else:
-            warn_of_punctuation(name, dict(zip(texts, np.bincount(codes).tolist(), strict=True)))
+        check_text(name, [str(level) for level in levels], np.bincount(codes).tolist())
     return tuple(sorted(levels))
 
 
@@ -63,7 +48,7 @@ def explicit_levels(name: str, column: Column) -> tuple[Level, ...]:
     if not isinstance(column, pd.Categorical):
         values = np.asarray(column, dtype=object)
         counts = Counter(str(value) for value in values if isinstance(value, str))
-        _check_spelling(name, sorted(counts))
+        check_spelling(name, sorted(counts))
         warn_of_punctuation(name, counts)
         column = pd.Categorical(np.asarray(column))
     return find_levels(name, column) or ()
@@ -98,7 +83,7 @@ def factorize(column: Column) -> tuple[Array, list[Level]]:
 def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
     """The column in float64, all finite."""
     if _kind(column) not in _NUMERIC:
-        others = [value for value in column if not _is_number(value)] or column
+        others = [value for value in column if not is_number(value)] or column
         is_date = _kind(column).startswith("date") or text_dates_hint(name, [str(others[0])])
         advice = (
             "Convert these dates as you did then."
@@ -117,14 +102,6 @@ def to_numbers(name: str, column: Column, samples: pd.Index) -> Array:
             "Correct the values, or drop those samples."
         )
     return numbers
-
-
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _kind(column: Column) -> str:
@@ -158,48 +135,3 @@ def _wrong_type_message(name: str, column: Column, kind: str) -> str:
         f"but holds {listing(examples.values())}. Convert it with pd.to_numeric, pd.to_datetime or "
         "pd.Categorical."
     )
-
-
-def _check_text(name: str, levels: list[str], n_rows: int, dates: str | None) -> None:
-    """Refuse text that looks like numbers, blanks or IDs. `dates` is the message if it is dates."""
-    numbers = [level for level in levels if _NUMBER_AS_TEXT.fullmatch(level)]
-    blanks = [level for level in levels if _NO_VALUE.fullmatch(spelling(level))]
-    # Codes padded with zeros, such as batches "01" to "12", are categories.
-    are_codes = all(
-        level.isdecimal() and len(level) == len(levels[0]) > 1 for level in levels
-    ) and min(levels).startswith("0")
-    if 2 * len(levels) > n_rows:  # Too many levels for groups, so count "5 mg" as a number too.
-        numbers = [level for level in levels if _STARTS_WITH_NUMBER.match(level)]
-    if numbers and 2 * len(numbers) >= len(levels) - len(blanks) and not are_codes:
-        others = [level for level in levels if not _is_number(level)]
-        others.sort(key=lambda level: bool(_NUMBER_AS_TEXT.fullmatch(level)))
-        raise ValueError(
-            dates
-            or f"The covariate {name!r} seems to hold numbers as text, such as "
-            f"{listing(dict.fromkeys(others[:3] + numbers[:2]))}. Convert it with pd.to_numeric, "
-            "or read the file with decimal= and na_values=. If these are categories, say so "
-            "with pd.Categorical, or C() in a formula."
-        )
-    if blanks := [level for level in blanks if level != "-" or "+" not in levels]:
-        raise ValueError(
-            f"The covariate {name!r} is missing (blank, or {listing(blanks)}) for some samples. "
-            "Fill in the values, or use pd.Categorical if this is a category."
-        )
-    _check_spelling(name, levels)
-    if len(levels) == n_rows > 2:
-        raise ValueError(
-            dates
-            or f"The covariate {name!r} seems to hold unique IDs, such as "
-            f"{listing(levels[:2])}: no two samples share a value. Drop it, or name it like the "
-            "sample dimension to match rows by it."
-        )
-
-
-def _check_spelling(name: str, levels: list[str]) -> None:
-    spellings: dict[str, str] = {}
-    for level in levels:
-        if (other := spellings.setdefault(spelling(level), level)) != level:
-            raise ValueError(
-                f"The covariate {name!r} has the levels {other!r} and {level!r}, which differ "
-                "only by case or spaces. Spell them alike, or use pd.Categorical to keep both."
-            )

@@ -13,7 +13,7 @@ from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.collinearity import check_independent, check_sample_count, check_size
 from xsupcp.covariates.columns import is_numeric
-from xsupcp.covariates.error_hints import check_not_a_path, with_error_hints
+from xsupcp.covariates.error_hints import with_error_hints
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.identifiers import plain_index
 from xsupcp.covariates.matching import (
@@ -26,6 +26,7 @@ from xsupcp.covariates.matching import (
 )
 from xsupcp.covariates.selection import (
     check_coordinates,
+    check_not_a_path,
     check_provided,
     drop_unreadable,
     named_coordinates,
@@ -269,8 +270,7 @@ def _new_table(
             "pass their values: the model codes them as it did in the fit."
         )
     names = named_coordinates(covariates)
-    takes_table = coding.formula is not None and names is None  # even if it reads none: "~ 1"
-    takes_any = coding.terms or takes_table
+    takes_any = coding.terms or (coding.formula and names is None)  # "~ 1" takes a table too
     if not takes_any and names != () and (names or read(covariates, dims).columns):
         raise ValueError("The model was fitted without covariates. Pass covariates=None.")
     if names == () and coding.terms and not coding.from_coords:

@@ -1,6 +1,5 @@
-"""Find common mistakes in `covariates`, such as a misread header, and name them in errors."""
+"""Find how a table was misread, such as with a title for its header, and say so in errors."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,57 +11,10 @@ import pandas as pd
 from xsupcp.covariates.identifiers import normalized_id, spelling
 from xsupcp.covariates.tables import Table, read
 from xsupcp.labels.checks import listing
-from xsupcp.labels.times import source_of
 
-# The call to suggest for a file, by a pattern of its suffix.
-_READERS = {
-    "csv": "pd.read_csv(path)",
-    "txt|dat|tsv|tab": "pd.read_csv(path, sep=None, engine='python')",
-    "xls[xmb]?|ods": "pd.read_excel(path)",
-    "parquet|pq": "pd.read_parquet(path)",
-    "feather|arrow": "pd.read_feather(path)",
-    "json": "pd.read_json(path)",
-    "sav": "pd.read_spss(path)",
-    "dta": "pd.read_stata(path)",
-    "nc|zarr": "xr.open_dataset(path)",
-    "npy": "np.load(path)",
-}
 # The names that pandas and Polars give to a column with an empty header.
 _NO_HEADER = re.compile(r"Unnamed: [1-9]\d*|_duplicated_\d+|")
 _TOP_ROWS = 20  # bounds the search for a header below a title
-
-
-def check_not_a_path(given: Any) -> None:
-    """Refuse an open file or a path. Call it only if `given` is not a coordinate's name."""
-    is_text = isinstance(given, str)
-    if not (is_text or isinstance(given, os.PathLike) or hasattr(given, "readline")):
-        return
-    path = str(given if is_text or isinstance(given, os.PathLike) else getattr(given, "name", ""))
-    readers = [
-        reader
-        for suffix, reader in _READERS.items()
-        if re.search(rf"\.({suffix})(\.(gz|bz2|xz|zip|zst))?$", path, re.IGNORECASE)
-    ]
-    if readers or not is_text or re.match(r"[.~]{0,2}[/\\]|\w+://", path) or os.path.isfile(path):
-        raise (ValueError if is_text else TypeError)(
-            f"covariates: {path or given!r} looks like a file, and files are not opened. Read it "
-            f"first, as with {[*readers, _READERS['csv']][0]}, and pass the table."
-        )
-
-
-def check_names(names: Iterable[str], known: Iterable[Any]) -> None:
-    """Refuse a string that names no coordinate and looks like a path, a formula or a list."""
-    names, known = list(names), set(known)
-    for name in (name for name in names if source_of(name, known) is None):
-        check_not_a_path(name)
-        start = f"covariates: {name!r} is not a coordinate of da, which has {listing(known)}."
-        parts = re.split(r"\s*[,;]\s*|\s+", name.strip())
-        if len(parts) > 1 and set(parts) <= known:
-            raise ValueError(f"{start} Give several names as a list: {parts}.")
-        reads_one = known & set(re.findall(r"\w+", name)) or "+" in name
-        if reads_one and re.search(r"[-+*:/^(~]", name):
-            formula = "~ " + " + ".join(each.lstrip("~ ") for each in names)
-            raise ValueError(f"{start} A formula is one string that starts with '~': {formula!r}.")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Which coordinates, or which columns of a table, the caller asks for."""
 
+import os
 import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
@@ -8,11 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.covariates.error_hints import check_names, check_not_a_path
 from xsupcp.covariates.formula.terms import formula_variables
-from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, coordinate_names, is_formula
+from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, is_formula
 from xsupcp.labels.checks import listing
 from xsupcp.labels.times import source_of
+
+# The call to suggest for a file, by a pattern of its suffix.
+_READERS = {
+    "csv": "pd.read_csv(path)",
+    "txt|dat|tsv|tab": "pd.read_csv(path, sep=None, engine='python')",
+    "xls[xmb]?|ods": "pd.read_excel(path)",
+    "parquet|pq": "pd.read_parquet(path)",
+    "feather|arrow": "pd.read_feather(path)",
+    "json": "pd.read_json(path)",
+    "sav": "pd.read_spss(path)",
+    "dta": "pd.read_stata(path)",
+    "nc|zarr": "xr.open_dataset(path)",
+    "npy": "np.load(path)",
+}
 
 
 def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
@@ -20,15 +34,48 @@ def named_coordinates(covariates: Covariates) -> tuple[str, ...] | None:
     # A path can have a tilde too: "~/table.csv".
     if not isinstance(covariates, str) or re.match(r"~[/\\]|\s*[^~\s].*~", covariates):
         check_not_a_path(covariates)
-    if is_formula(covariates):
-        return formula_variables(str(covariates))
-    return coordinate_names(covariates)
+    return formula_variables(str(covariates)) if is_formula(covariates) else _names(covariates)
+
+
+def _names(covariates: Covariates) -> tuple[str, ...] | None:
+    if isinstance(covariates, str):
+        return (covariates,)
+    if isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):
+        return tuple(covariates)
+    return () if covariates is None else None
 
 
 def check_coordinates(covariates: Covariates, da: xr.DataArray) -> None:
-    """Refuse a path, a formula without "~" or a list in one string, given as a name."""
-    if not is_formula(covariates):
-        check_names(coordinate_names(covariates) or (), da.coords)
+    """Refuse a name that is no coordinate, and looks like a path, a formula or a list."""
+    names, known = () if is_formula(covariates) else _names(covariates) or (), set(da.coords)
+    for name in (name for name in names if source_of(name, known) is None):
+        check_not_a_path(name)
+        start = f"covariates: {name!r} is not a coordinate of da, which has {listing(da.coords)}."
+        parts = re.split(r"\s*[,;]\s*|\s+", name.strip())
+        if len(parts) > 1 and set(parts) <= known:
+            raise ValueError(f"{start} Give several names as a list: {parts}.")
+        reads_one = known & set(re.findall(r"\w+", name)) or "+" in name
+        if reads_one and re.search(r"[-+*:/^(~]", name):
+            formula = "~ " + " + ".join(each.lstrip("~ ") for each in names)
+            raise ValueError(f"{start} A formula is one string that starts with '~': {formula!r}.")
+
+
+def check_not_a_path(given: Any) -> None:
+    """Refuse an open file or a path. Call it only if `given` is not a coordinate's name."""
+    is_text = isinstance(given, str)
+    if not (is_text or isinstance(given, os.PathLike) or hasattr(given, "readline")):
+        return
+    path = str(given if is_text or isinstance(given, os.PathLike) else getattr(given, "name", ""))
+    readers = [
+        reader
+        for suffix, reader in _READERS.items()
+        if re.search(rf"\.({suffix})(\.(gz|bz2|xz|zip|zst))?$", path, re.IGNORECASE)
+    ]
+    if readers or not is_text or re.match(r"[.~]{0,2}[/\\]|\w+://", path) or os.path.isfile(path):
+        raise (ValueError if is_text else TypeError)(
+            f"covariates: {path or given!r} looks like a file, and files are not opened. Read it "
+            f"first, as with {[*readers, _READERS['csv']][0]}, and pass the table."
+        )
 
 
 def resolve_formula(da: xr.DataArray, covariates: Covariates, formula: str | None) -> Covariates:

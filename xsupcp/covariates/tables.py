@@ -13,8 +13,13 @@ import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
-from xsupcp.covariates.arrow import INDEX_FROM_METADATA, with_levels
-from xsupcp.covariates.frames import UNLABELLED, ForeignFrame, as_pandas
+from xsupcp.covariates.frames import (
+    INDEX_FROM_METADATA,
+    UNLABELLED,
+    ForeignFrame,
+    as_pandas,
+    with_levels,
+)
 from xsupcp.covariates.time_coding import TimeCoding
 from xsupcp.labels.checks import listing
 from xsupcp.labels.metadata import own_name
@@ -118,17 +123,6 @@ def spread(values: Any, dim: str, sizes: Mapping[str, int]) -> Any:
     if len(sizes) == 1:
         return values
     return values[xr.Variable(dim, np.arange(sizes[dim])).set_dims(sizes).to_numpy().ravel()]
-
-
-def coordinate_names(covariates: Covariates) -> tuple[str, ...] | None:
-    """The coordinates that `covariates` names, or None if it holds values of its own."""
-    if covariates is None:
-        return ()
-    if isinstance(covariates, str):
-        return (covariates,)
-    if isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):
-        return tuple(covariates)
-    return None
 
 
 def from_coords(
