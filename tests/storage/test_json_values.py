@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from xsupcp.storage.json_values import decode, encode, storable_attrs
+from xsupcp.storage.json_values import check_ranges, decode, encode, storable_attrs
 
 VALUES = [
     [None, True, 2**70, 0.1, "é", float("nan"), -float("inf"), 1 + 2j, b"\xff"],
@@ -38,8 +38,36 @@ def test_values_come_back_with_their_types(value):
     assert repr(decode(json.loads(json.dumps(encode(value), allow_nan=False)))) == repr(value)
 
 
-def test_an_unknown_type_is_refused_as_a_label_and_is_text_as_an_attribute():
-    with pytest.raises(TypeError, match="slice"):
-        encode(slice(1))
-    with pytest.warns(UserWarning, match="'window'"):
-        assert storable_attrs({"window": slice(1), "n": 1}) == {"window": str(slice(1)), "n": 1}
+def circular():
+    items = []
+    items.append(items)
+    return items
+
+
+def test_an_unknown_type_is_refused_as_a_label():
+    for label, name in ((slice(1), "slice"), (np.longdouble(1), "dtype")):
+        with pytest.raises(TypeError, match=name):
+            encode(label)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        slice(1),
+        np.longdouble(1),
+        pd.MultiIndex.from_tuples([(1, 2)]),
+        circular(),
+        {1: range(10**6)},  # Loading would refuse it.
+    ],
+)
+def test_an_attribute_that_would_not_come_back_is_text(value):
+    with pytest.warns(UserWarning, match="'window'") as caught:
+        assert storable_attrs({"window": value, "n": 1}) == {"window": str(value), "n": 1}
+    assert caught[0].filename == __file__
+
+
+def test_a_range_cannot_be_built_from_a_long_one():
+    long = encode(range(10**12))
+    check_ranges({"attrs": {"a": long}})
+    with pytest.raises(TypeError):
+        check_ranges({"attrs": {"a": {"__type__": "range", "value": long}}})

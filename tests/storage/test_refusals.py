@@ -1,8 +1,10 @@
 """Stores that refuse some requests: what can be read is loaded, and a refusal is not absence."""
 
 import ftplib
+import gc
 import os
 import shutil
+import weakref
 from types import SimpleNamespace
 
 import fsspec
@@ -14,8 +16,7 @@ from tests.storage.filesystems import Killed
 from tests.storage.servers import Ftp, Web, serving
 from xsupcp import load
 from xsupcp.storage import zarr_store
-from xsupcp.storage.classify_errors import classify_error
-from xsupcp.storage.errors import RemoteError
+from xsupcp.storage.errors import RemoteError, classify_error
 
 MODEL, OTHER = make_model(rank=2), make_model(rank=1)
 DA, DESIGN = example(30, (5, 4), rank=2)
@@ -159,6 +160,25 @@ def test_ftp_without_a_listing(ftp, name):
     assert_loads(f"{ftp.url}/{name}")
     with pytest.raises((FileExistsError, PermissionError)):
         OTHER.save(f"{ftp.url}/{name}")
+
+
+def test_a_refusal_that_is_remembered_keeps_no_connection_open(ftp, monkeypatch):
+    """Servers limit the connections of a client, so they cannot wait for the garbage collector."""
+    connections, connect, counts = weakref.WeakSet(), ftplib.FTP.connect, []
+
+    def counted(connection, *args, **options):
+        counts.append(len(connections))
+        connections.add(connection)
+        return connect(connection, *args, **options)
+
+    monkeypatch.setattr(ftplib.FTP, "connect", counted)
+    ftp.refusal = {"LIST": "Permission denied", "MLSD": "Permission denied"}.get
+    gc.disable()
+    try:
+        assert_loads(f"{ftp.url}/m.zarr")
+    finally:
+        gc.enable()
+    assert max(counts) <= 1
 
 
 def test_ftp_replaces_a_file_without_a_listing(ftp):

@@ -96,3 +96,16 @@ def test_two_colons_are_part_of_a_name(tmp_path, monkeypatch, name):
     MODEL.save(name)
     assert_same_model(load(name), MODEL)
     assert os.listdir(tmp_path) == [name]
+
+
+def test_a_path_through_an_absent_folder_is_checked_where_it_leads(tmp_path):
+    (tmp_path / "work").mkdir()
+    (thesis := tmp_path / "work" / "thesis.txt").write_text("words")
+    for name in ("work", "work/thesis.txt"):
+        path = tmp_path / "absent" / ".." / name
+        with pytest.raises(FileExistsError, match="never replaced"):
+            MODEL.save(path)
+        with pytest.raises(ValueError, match="not a checkpoint"):
+            spectra().supcp.fit("age", rank=1, checkpoint=path)
+    assert thesis.read_text() == "words"
+    assert os.listdir(tmp_path) == ["work"]

@@ -1,11 +1,14 @@
+import datetime as dt
 import os
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
+from dateutil.tz import tzoffset
 
 from tests.fixtures.models import (
     assert_same_model,
@@ -116,6 +119,25 @@ def test_odd_coordinates(path):
 @pytest.mark.parametrize("kind", ["zoned", "cftime", "categories", "intervals", "pandas text"])
 def test_odd_indexes(path, kind):
     round_trip(make_model(spectra().assign_coords(band=("band", LABELS[kind]))), path)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.array([1, 2, 3], dtype=pd.ArrowDtype(pa.decimal128(5, 2))),
+        pd.array(list("bac"), dtype=pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))),
+        pd.date_range("2020-07-01", periods=3, tz=dt.timezone(dt.timedelta(hours=-4), "EDT")),
+        pd.date_range("2020-07-01", periods=3, tz=dt.timezone(dt.timedelta(hours=1), "CET")),
+        pd.date_range("2020-07-01", periods=3, tz=tzoffset(None, 3600)),
+    ],
+    ids=["decimals", "Arrow categories", "unknown name", "name with summer time", "dateutil"],
+)
+def test_labels_come_back_though_the_name_of_their_dtype_does_not_say_all(tmp_path, labels):
+    da = spectra().assign_coords(band=("band", labels))
+    (model := make_model(da)).save(tmp_path / "m.nc")
+    loaded = load(tmp_path / "m.nc")
+    assert list(map(str, loaded.mean.indexes["band"])) == list(map(str, labels))
+    np.testing.assert_allclose(loaded.transform(da), model.transform(da))
 
 
 def test_missing_text_keeps_its_marker(path):

@@ -1,26 +1,9 @@
-"""Saved models. docs/format.md describes the files."""
+"""Saved models and checkpoints. docs/format.md describes the files.
 
-import os
-from collections.abc import Mapping
-from typing import Any
+`schema` turns a model into a Dataset, which `zarr_store` or `netcdf_file` writes to a local draft.
+A `Place`, on this machine or at a URL, then swaps the draft in. `files` joins the three steps.
+"""
 
-from xsupcp.record import Record
-from xsupcp.storage import files, schema
-from xsupcp.storage.files import FORMAT_VERSION
-from xsupcp.storage.paths import locate
+from xsupcp.storage.files import FORMAT_VERSION, load, save
 
 __all__ = ["FORMAT_VERSION", "load", "save"]
-
-
-def save(
-    record: Record,
-    path: str | os.PathLike[str],
-    overwrite: bool,
-    storage_options: Mapping[str, Any] | None,
-) -> None:
-    place = locate(path, "path", storage_options)
-    files.write(schema.to_dataset(record), place, overwrite)
-
-
-def load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Record:
-    return files.read(locate(path, "path", storage_options))

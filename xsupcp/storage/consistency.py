@@ -1,4 +1,4 @@
-"""Checks that the parts of a loaded model fit together.
+"""Checks that a file is as large as it says, and that the parts of its model fit together.
 
 Format 1 has no checksum of its manifest, and no checksum covers the shapes of the arrays.
 """
@@ -13,11 +13,19 @@ from xsupcp.labels.layout import Layout
 from xsupcp.labels.long_table import rows_of
 from xsupcp.record import Record
 
+_ALWAYS_ALLOWED = 16 << 20  # bytes that any file may declare: too few to exhaust memory
+_MAX_COMPRESSION = 1024  # our codecs shrink a constant array about 250-fold
 # Every format version writes these keys, so a missing one is damage, even if it has a default.
 _REQUIRED = {
     "layout": "component_dim other_component_dim covariate_dim sample_chunks",
     "fit": "n_starts n_agreeing score_covariance design_variance empty_rows strengths",
 }
+
+
+def check_size(declared: int, stored: int, what: str) -> None:
+    """Refuse to allocate far more memory than the bytes in a file could fill."""
+    if declared > _ALWAYS_ALLOWED + _MAX_COMPRESSION * stored:
+        raise ValueError(f"it declares {declared:,} bytes of {what}, but holds only {stored:,}")
 
 
 def require(condition: Any, part: str) -> None:

@@ -1,9 +1,10 @@
-"""A model's Dataset in storage: Zarr or netCDF, and the guard on what may be replaced."""
+"""Saving and loading a model as Zarr or netCDF, and the guard on what may be replaced."""
 
 import json
+import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -11,14 +12,16 @@ import xarray as xr
 
 from xsupcp.record import Record
 from xsupcp.storage import netcdf_file, zarr_store
-from xsupcp.storage.container import Container
 from xsupcp.storage.coordinates import WRITTEN_ATTRS
-from xsupcp.storage.errors import SYSTEM_ERRORS, OccupiedPathError
+from xsupcp.storage.errors import SYSTEM_ERRORS, OccupiedPathError, detached
+from xsupcp.storage.paths import locate
 from xsupcp.storage.place import Place
-from xsupcp.storage.schema import MANIFEST_ATTR, from_dataset
+from xsupcp.storage.schema import MANIFEST_ATTR, from_dataset, to_dataset
 from xsupcp.storage.snapshot import Readable
 
 FORMAT_VERSION = 4
+
+Container = zarr_store.ZarrStore | netcdf_file.NetcdfFile
 
 _VERSION_ATTR = "xsupcp_format_version"
 _VARIABLES_ATTR = "xsupcp_variables"
@@ -28,12 +31,18 @@ _CHECKSUMMED_ATTRS = (MANIFEST_ATTR, _VARIABLES_ATTR, _ATTRIBUTES_ATTR)
 _ADDED_BY_XARRAY = ("coordinates", "_FillValue")
 
 
-def write(dataset: xr.Dataset, path: Place, overwrite: bool) -> None:
-    """Store `dataset` atomically: as netCDF if `path` ends in ``.nc``, else as Zarr."""
+def save(
+    record: Record,
+    path: str | os.PathLike[str],
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+) -> None:
+    """Store a model atomically: as netCDF if `path` ends in ``.nc``, else as Zarr."""
+    place, dataset = locate(path, "path", storage_options), to_dataset(record)
     if not isinstance(overwrite, bool):
         raise TypeError(f"overwrite must be True or False, not {overwrite!r}.")
-    if (found := path.current()).exists():
-        _check_replaceable(found, path, overwrite)
+    if (found := place.current()).exists():
+        _check_replaceable(found, place, overwrite)
     described = {name: each.attrs for name, each in dataset.variables.items() if each.attrs}
     attrs = dataset.attrs | {
         _VERSION_ATTR: FORMAT_VERSION,
@@ -41,17 +50,17 @@ def write(dataset: xr.Dataset, path: Place, overwrite: bool) -> None:
         _ATTRIBUTES_ATTR: json.dumps(described),
     }
     dataset = dataset.assign_attrs(attrs | {_CHECKSUM_ATTR: _checksum(attrs)})
-    with path.replacing() as draft:
-        (netcdf_file if path.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
+    with place.replacing() as draft:
+        (netcdf_file if place.suffix.lower() == ".nc" else zarr_store).write(dataset, draft)
 
 
-def read(path: Place) -> Record:
-    source = path.current()
-    if not source.exists():
-        raise FileNotFoundError(f"There is no saved model at path '{path}': nothing is there.")
-    with closing(_open(source, path)) as stored, _as_damage(path, stored):
+def load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Record:
+    place = locate(path, "path", storage_options)
+    if not (found := place.current()).exists():
+        raise FileNotFoundError(f"There is no saved model at path '{place}': nothing is there.")
+    with closing(_open(found, place)) as stored, _as_damage(place, stored):
         dataset = _own_variables(stored)
-    with _as_damage(path, stored):
+    with _as_damage(place, stored):  # after closing, which lets other threads use netCDF
         return from_dataset(dataset)
 
 
@@ -66,7 +75,7 @@ def _own_variables(stored: Container) -> xr.Dataset:
 
 
 @contextmanager
-def _as_damage(path: Place, stored: Container) -> Iterator[None]:
+def _as_damage(place: Place, stored: Container) -> Iterator[None]:
     """Report any error as a damaged file, except for `SYSTEM_ERRORS`."""
     try:
         yield
@@ -74,21 +83,21 @@ def _as_damage(path: Place, stored: Container) -> Iterator[None]:
         raise
     except Exception as error:
         if stored.refusal is not None:
-            raise stored.refusal from None
+            raise detached(stored.refusal) from None
         raise ValueError(
-            f"The model at path '{path}' is damaged or was edited ({error}). "
+            f"The model at path '{place}' is damaged or was edited ({error}). "
             "Copy it again from the original, or fit again."
         ) from error
 
 
-def _open(found: Readable, path: Place) -> Container:
+def _open(found: Readable, place: Place) -> Container:
     """Tell Zarr from netCDF by the content, so that a renamed model still opens."""
-    not_a_model = f"path '{path}' is not a saved SupCP model. Give a path that model.save() wrote."
+    not_a_model = f"path '{place}' is not a saved SupCP model. Give a path that model.save() wrote."
     if not (found.is_dir() or found.is_file()):
         raise ValueError(not_a_model)
     kind = zarr_store.ZarrStore if found.is_dir() else netcdf_file.NetcdfFile
     try:
-        stored = kind(found.resolve())
+        stored = kind(found)
     except SYSTEM_ERRORS:
         raise
     except Exception as error:
@@ -99,7 +108,7 @@ def _open(found: Readable, path: Place) -> Container:
     stored.close()
     if re.fullmatch("[1-9][0-9]*", version):
         raise ValueError(
-            f"The model at path '{path}' has format version {version}, and this xsupcp reads up "
+            f"The model at path '{place}' has format version {version}, and this xsupcp reads up "
             f"to version {FORMAT_VERSION}. Upgrade xsupcp."
         )
     raise ValueError(not_a_model)
@@ -118,24 +127,24 @@ def _checksum(attrs: dict[Any, Any]) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
-def _check_replaceable(found: Readable, path: Place, overwrite: bool) -> None:
+def _check_replaceable(found: Readable, place: Place, overwrite: bool) -> None:
     try:
-        with closing(_open(found, path)) as stored, _as_damage(path, stored):
+        with closing(_open(found, place)) as stored, _as_damage(place, stored):
             names = _names(stored)
             stored.check(names)
             foreign = sorted(stored.others(names) | set(_added_attributes(stored, names)))
     except ValueError as error:
         raise OccupiedPathError(
-            f"path '{path}' exists and is not a saved model that this xsupcp reads, so it is "
+            f"path '{place}' exists and is not a saved model that this xsupcp reads, so it is "
             "never replaced, even with overwrite=True. Choose another path."
         ) from error
     if not overwrite:
         raise OccupiedPathError(
-            f"path '{path}' already holds a model. Pass overwrite=True to replace it."
+            f"path '{place}' already holds a model. Pass overwrite=True to replace it."
         )
     if foreign:
         raise OccupiedPathError(
-            f"path '{path}' holds a model, but also {foreign}, which overwrite=True would delete. "
+            f"path '{place}' holds a model, but also {foreign}, which overwrite=True would delete. "
             "Move them out, or choose another path."
         )
 

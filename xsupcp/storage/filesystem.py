@@ -5,7 +5,7 @@ and ".x" beside it.
 """
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 
 import fsspec
 
-from xsupcp.storage.classify_errors import classify_error
-from xsupcp.storage.errors import REFUSALS, RemoteError, UnclearError
+from xsupcp.storage.errors import REFUSALS, RemoteError, UnclearError, classify_error, detached
 from xsupcp.storage.redaction import scrubbed, shown
 
 T = TypeVar("T")
@@ -29,7 +28,10 @@ _WEB = {"http", "https"}
 
 
 class Filesystem:
-    """Requests for the files at, within and beside one URL."""
+    """Requests for the files at, within and beside one URL.
+
+    Listings and whole files are kept until `forget`, so each is asked for once.
+    """
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
@@ -40,17 +42,17 @@ class Filesystem:
         if self.is_web:
             address, mark, query = url.partition("?")
             self._root, self._query = address, mark + query
-        self._listing_errors: dict[str, OSError] = {}  # for each folder, the error of listing it
-        self._read: dict[str, bytes] = {}  # files that were read to learn their size
+        self._listings: dict[str, dict[str, int] | OSError] = {}  # or the refusal to list
+        self._contents: dict[str, bytes] = {}
 
     def forget(self) -> None:
-        """Drop the listings that fsspec keeps. Another process may have written since."""
-        self._listing_errors, self._read = {}, {}
+        """Drop what was kept, here and by fsspec. Another process may have written since."""
+        self._listings, self._contents = {}, {}
         self._call("list", self._fs.invalidate_cache)
 
     def size(self, key: str) -> int | None:
         """The size in bytes, `FOLDER` or None. `fs.exists` would take any failure for absence."""
-        return self._size_on_web(key) if self.is_web else self._size(self._path(key))
+        return self._size_on_web(key) if self.is_web else self._size_in_store(key)
 
     def listing(self, key: str) -> dict[str, int]:
         """The size of each entry of a folder, by name."""
@@ -60,14 +62,16 @@ class Filesystem:
 
     def read(self, key: str, count: int | None = None) -> bytes:
         """A file's bytes, or the first `count` of them."""
-        if (path := self._path(key)) in self._read:
-            return self._read[path][:count]
-        part = {} if count is None else {"start": 0, "end": count}
-        return self._call("read", self._fs.cat_file, path, **part)
+        path = self._path(key)
+        if (content := self._contents.get(path)) is None:
+            if count is not None:
+                return self._call("read", self._fs.cat_file, path, start=0, end=count)
+            content = self._contents[path] = self._call("read", self._fs.cat_file, path)
+        return content[:count]
 
     def download(self, key: str, to: Path) -> None:
-        if (path := self._path(key)) in self._read:
-            to.write_bytes(self._read[path])
+        if (path := self._path(key)) in self._contents:
+            to.write_bytes(self._contents[path])
         else:
             self._call("read", self._fs.get_file, path, str(to))
 
@@ -90,7 +94,7 @@ class Filesystem:
             except FileNotFoundError:
                 pass
             except REFUSALS:
-                if not self._is_absent(self._path(key)):
+                if not self._is_absent(key):
                     raise
 
         self.each(delete, sorted(keys))
@@ -114,9 +118,9 @@ class Filesystem:
     def _path(self, key: str) -> str:
         return (self._root.rstrip("/") if key else self._root) + key + self._query
 
-    def _size(self, path: str) -> int | None:
+    def _size_in_store(self, key: str) -> int | None:
         """Look the file up, or list its folder, or read it: a store may allow only one."""
-        folder, _, name = path.rpartition("/")
+        folder, _, name = (path := self._path(key)).rpartition("/")
         try:
             try:
                 return _size(self._call("read", self._fs.info, path))
@@ -130,7 +134,7 @@ class Filesystem:
                     return self._listing(folder).get(name)
             # A read that finds nothing proves no absence: the path may be a folder.
             with suppress(FileNotFoundError, *REFUSALS):
-                return self._size_as_read(path)
+                return len(self.read(key))
             raise
 
     def _size_on_web(self, key: str) -> int | None:
@@ -139,24 +143,25 @@ class Filesystem:
         except FileNotFoundError:
             return None
         if key:
-            return info["size"] or self._size_as_read(self._path(key))
+            return info["size"] or len(self.read(key))
         # Servers show a folder as HTML. Some label every download HTML, so check the content too.
         is_page = info.get("mimetype") == "text/html" and self.read(key, 64).lstrip()[:1] == b"<"
         return FOLDER if is_page else _size(info)
 
-    def _size_as_read(self, path: str) -> int:
-        self._read[path] = content = self._call("read", self._fs.cat_file, path)
-        return len(content)
-
-    def _is_absent(self, path: str) -> bool:
+    def _is_absent(self, key: str) -> bool:
         with suppress(*REFUSALS):
             self.forget()
-            return self._size(path) is None
+            return self.size(key) is None
         return False
 
     def _listing(self, folder: str) -> dict[str, int]:
-        if refusal := self._listing_errors.get(folder):
-            raise type(refusal)(*refusal.args)
+        if (known := self._listings.get(folder)) is None:
+            known = self._listings[folder] = self._request_listing(folder)
+        if isinstance(known, OSError):
+            raise detached(known)
+        return known
+
+    def _request_listing(self, folder: str) -> dict[str, int] | OSError:
         try:
             found = self._call("list", self._fs.ls, folder, detail=True)
             if not found and self.protocol == "ftp":
@@ -164,9 +169,8 @@ class Filesystem:
                     self._call("list", self._fs.ftp.dir, folder, lambda line: None)
         except FileNotFoundError:
             return {}
-        except REFUSALS as error:
-            self._listing_errors[folder] = error
-            raise
+        except REFUSALS as refusal:
+            return detached(refusal)
         return {
             PurePosixPath(each["name"]).name: _size(each)
             for each in found
@@ -208,16 +212,6 @@ class Filesystem:
         # Raised outside the handler, so that no traceback shows the original and its secrets.
         cause = scrubbed(cause, self._url, self._options)
         raise kind(f"Cannot {verb} '{shown(self._url)}' ({cause}).")
-
-
-def folders_of(keys: Iterable[str]) -> set[str]:
-    """The folders within the URL that these keys lie in."""
-
-    def parents(key: str) -> Iterator[str]:
-        while key := key.rpartition("/")[0]:
-            yield key
-
-    return {folder for key in keys for folder in parents(key)}
 
 
 def _size(info: Mapping[str, Any]) -> int:

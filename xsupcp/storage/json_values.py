@@ -7,20 +7,22 @@ listed here, so a file cannot make it import or run anything.
 import datetime as dt
 import math
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
+from xsupcp.alerts import warn
 from xsupcp.core.results import Array
-from xsupcp.storage.container import check_size
+from xsupcp.storage.consistency import check_size
 
-_COLLECTIONS: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_COLLECTIONS = ("tuple", "set", "frozenset")
+_TEXT_DTYPES = ("str", "string")
 _CFTIME_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _LONGEST_RANGE = 10_000  # bounds the memory that a few bytes of JSON can ask for
 
@@ -35,8 +37,10 @@ def encode(value: Any) -> Any:
         return [encode(item) for item in value]
     if isinstance(value, dict) and "__type__" not in value and all(type(k) is str for k in value):
         return {key: encode(item) for key, item in value.items()}
-    kind, content = _describe(value)
-    return {"__type__": kind, "value": content}
+    if isinstance(value, ExtensionArray) and not isinstance(value, pd.Categorical):
+        value = _rebuildable(value)
+    name = _kind_of(value)
+    return {"__type__": name, "value": encode(_KINDS[name].parts(value))}
 
 
 def decode(data: Any) -> Any:
@@ -44,7 +48,7 @@ def decode(data: Any) -> Any:
     if isinstance(data, list):
         return [decode(item) for item in data]
     if isinstance(data, dict) and "__type__" in data:
-        return _BUILDERS[data["__type__"]](data["value"])
+        return _KINDS[data["__type__"]].build(decode(data["value"]))
     if isinstance(data, dict):
         return {key: decode(item) for key, item in data.items()}
     return data
@@ -64,7 +68,7 @@ def check_ranges(data: Any, is_attribute: bool = False, is_within_type: bool = F
         # A tuple or set holds a range as it is, but an array would expand it.
         is_collection = data["__type__"] in _COLLECTIONS and isinstance(data["value"], list)
         check_ranges(data["value"], is_attribute and is_collection, True)
-    elif isinstance(data, dict) and not is_attribute and range(*data["value"])[_LONGEST_RANGE:]:
+    elif isinstance(data, dict) and range(*data["value"])[_LONGEST_RANGE:] and not is_attribute:
         raise ValueError(f"it declares a range of over {_LONGEST_RANGE:,} values")
 
 
@@ -80,106 +84,71 @@ def sized_dtype(name: str, items: Any) -> np.dtype:
 
 def storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """`attrs`, with text in place of what `encode` refuses: metadata must not block a save."""
-    result = dict(attrs)
+    result = {}
     for key, value in attrs.items():
-        try:
-            encode(value)
-        except TypeError:
-            warnings.warn(
+        if not _is_storable(value):
+            warn(
                 f"The attribute {key!r} holds a {type(value).__name__}, which is saved as text. "
                 "Use numbers, strings, dates, arrays, lists or dicts to get the same value back.",
-                stacklevel=2,
+                UserWarning,
             )
-            result[key] = str(value)
+            value = str(value)
+        result[key] = value
     return result
 
 
-def _describe(value: Any) -> tuple[str, Any]:
-    if isinstance(value, np.generic | np.ndarray):
-        kind = "array" if isinstance(value, np.ndarray) else "scalar"
-        return kind, _describe_array(np.asarray(value))
-    if value is pd.NaT or value is pd.NA:
-        return "missing", str(value)
-    if isinstance(value, float):
-        return "float", repr(float(value))
-    if isinstance(value, complex):
-        return "complex", repr(value)
-    if isinstance(value, bytes):
-        return "bytes", value.hex()
-    if isinstance(value, Mapping):
-        return "dict", [[encode(key), encode(item)] for key, item in value.items()]
-    for kind, collection in _COLLECTIONS.items():
-        if isinstance(value, collection):
-            return kind, [encode(item) for item in value]
-    if isinstance(value, range):
-        return "range", [value.start, value.stop, value.step]
-    if isinstance(value, Decimal):
-        return "decimal", str(value)
-    if isinstance(value, Path):
-        return "path", str(value)
-    if isinstance(value, pd.Interval):
-        return "interval", encode([value.left, value.right, value.closed])
-    if isinstance(value, pd.Index):
-        return "index", encode([value.array, value.name])
-    if isinstance(value, pd.api.extensions.ExtensionArray):
-        return _describe_extension(value)
-    return _describe_time(value)
+def _is_storable(attribute: Any) -> bool:
+    try:
+        check_ranges(encode(attribute), is_attribute=True)
+    except Exception:  # An attribute may be anything, even a list that holds itself.
+        return False
+    return True
 
 
-def _describe_array(array: Array) -> list[Any]:
-    if array.dtype.kind == "V":
-        raise TypeError(f"Cannot save values of dtype {array.dtype}. Convert them to strings.")
-    flat = array.ravel().astype(np.int64) if array.dtype.kind in "mM" else array.ravel()
-    dtype = "T" if array.dtype.kind == "T" else array.dtype.str
-    return [dtype, list(array.shape), encode(flat.tolist())]
+def _rebuildable(value: Any) -> Any:
+    """A pandas array in a form that its dtype's name rebuilds: no more of the dtype is saved."""
+    if isinstance(value.dtype, pd.DatetimeTZDtype):
+        # The name of a fixed offset may be unknown, or belong to a zone that has summer time.
+        value = value.tz_convert(decode(encode(value.dtype.tz)))
+    if isinstance(value, pd.arrays.NumpyExtensionArray) and value.dtype.name not in _TEXT_DTYPES:
+        return value.to_numpy()
+    try:
+        pd.api.types.pandas_dtype(str(value.dtype))
+    except (NotImplementedError, TypeError, ValueError):  # Arrow's decimals and categories
+        return np.fromiter(value, object, len(value))
+    return value
 
 
-def _describe_extension(array: Any) -> tuple[str, Any]:
-    if isinstance(array, pd.Categorical):
-        return "categorical", encode([array.codes, array.categories, bool(array.ordered)])
-    if isinstance(array, pd.arrays.NumpyExtensionArray) and array.dtype.name not in (
-        "str",
-        "string",
-    ):
-        return "array", _describe_array(array.to_numpy())
-    return "extension", [str(array.dtype), encode(list(array))]
-
-
-def _describe_time(value: Any) -> tuple[str, Any]:
-    if isinstance(value, pd.Timestamp):
-        return "timestamp", [encode(value.to_datetime64()), encode(value.tzinfo)]
-    if isinstance(value, pd.Timedelta):
-        return "duration", encode(value.to_timedelta64())
-    if isinstance(value, pd.Period):
-        return "period", [int(value.ordinal), value.freqstr]
-    if isinstance(value, dt.datetime):
-        return "datetime", [
-            value.replace(tzinfo=None).isoformat(),
-            encode(value.tzinfo),
-            value.fold,
-        ]
-    if isinstance(value, dt.date):
-        return "date", value.isoformat()
-    if isinstance(value, dt.time):
-        return "time", value.isoformat()
-    if isinstance(value, dt.timedelta):
-        return "timedelta", [value.days, value.seconds, value.microseconds]
-    if isinstance(value, dt.timezone):
-        return "offset", encode(value.utcoffset(None))
-    if isinstance(value, dt.tzinfo) and (zone := getattr(value, "key", getattr(value, "zone", ""))):
-        return "zone", zone
+def _kind_of(value: Any) -> str:
+    for name, kind in _KINDS.items():
+        if isinstance(value, kind.types):
+            return name
+    if isinstance(value, dt.tzinfo) and _zone_name(value):
+        return "zone"
+    if isinstance(value, dt.tzinfo) and value.utcoffset(None) is not None:
+        return "offset"
     if (cftime := sys.modules.get("cftime")) and isinstance(value, cftime.datetime):
-        fields = [getattr(value, name) for name in _CFTIME_FIELDS]
-        return "cftime", [fields, value.calendar, bool(value.has_year_zero)]
+        return "cftime"
     raise TypeError(
         f"Cannot save {value!r}, of type {type(value).__name__}. "
         "Use numbers, strings, dates or tuples of those as labels."
     )
 
 
-def _build_array(content: list[Any]) -> Array:
-    shape, items = content[1], decode(content[2])
-    dtype = sized_dtype(content[0], items)
+def _zone_name(zone: dt.tzinfo) -> str | None:
+    return getattr(zone, "key", getattr(zone, "zone", None))  # zoneinfo's, or pytz's
+
+
+def _array_parts(value: Any) -> list[Any]:
+    array = np.asarray(value)
+    if array.dtype.char in "VgG":  # Python has no type for records or long doubles.
+        raise TypeError(f"Cannot save values of dtype {array.dtype}. Convert them to strings.")
+    flat = array.ravel().astype(np.int64) if array.dtype.kind in "mM" else array.ravel()
+    return ["T" if array.dtype.kind == "T" else array.dtype.str, list(array.shape), flat.tolist()]
+
+
+def _build_array(name: str, shape: list[int], items: list[Any]) -> Array:
+    dtype = sized_dtype(name, items)
     if dtype.kind == "O":
         return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
     if dtype.kind in "mM":
@@ -187,25 +156,18 @@ def _build_array(content: list[Any]) -> Array:
     return np.array(items, dtype=dtype).reshape(shape)
 
 
-def _build_index(content: list[Any]) -> pd.Index:
-    values, name = decode(content)
-    return pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
-
-
-def _build_timestamp(content: list[Any]) -> pd.Timestamp:
-    utc, zone = decode(content)
+def _build_timestamp(utc: np.datetime64, zone: dt.tzinfo | None) -> pd.Timestamp:
     stamp = pd.Timestamp(utc)
     return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
 
 
-def _build_cftime(content: list[Any]) -> Any:
+def _build_cftime(values: list[int], calendar: str, has_year_zero: bool) -> Any:
     try:
         import cftime
     except ImportError as error:
         raise ImportError(
             'This model has cftime dates, which need the extra: pip install ".[netcdf]"'
         ) from error
-    values, calendar, has_year_zero = content
     fields = dict(zip(_CFTIME_FIELDS, values, strict=True))
     # xarray recognises a calendar by its subclass.
     subclass = {
@@ -221,32 +183,70 @@ def _build_cftime(content: list[Any]) -> Any:
     return subclass(**fields, has_year_zero=has_year_zero)
 
 
-_BUILDERS: dict[str, Callable[[Any], Any]] = {
-    "array": _build_array,
-    "bytes": bytes.fromhex,
-    "categorical": lambda v: pd.Categorical.from_codes(*decode(v)),
-    "cftime": _build_cftime,
-    "complex": complex,
-    "date": dt.date.fromisoformat,
-    "datetime": lambda v: dt.datetime.fromisoformat(v[0]).replace(tzinfo=decode(v[1]), fold=v[2]),
-    "decimal": Decimal,
-    "dict": lambda v: dict(decode(v)),
-    "duration": lambda v: pd.Timedelta(decode(v)),
-    "extension": lambda v: pd.array(decode(v[1]), dtype=v[0]),
-    "float": float,
-    "frozenset": lambda v: frozenset(decode(v)),
-    "index": _build_index,
-    "interval": lambda v: pd.Interval(*decode(v)),
-    "missing": lambda v: pd.NaT if v == "NaT" else pd.NA,
-    "offset": lambda v: dt.timezone(decode(v)),
-    "path": Path,
-    "period": lambda v: pd.Period(ordinal=v[0], freq=v[1]),
-    "range": lambda v: range(*v),
-    "scalar": lambda v: _build_array(v)[()],
-    "set": lambda v: set(decode(v)),
-    "time": dt.time.fromisoformat,
-    "timedelta": lambda v: dt.timedelta(*v),
-    "timestamp": _build_timestamp,
-    "tuple": lambda v: tuple(decode(v)),
-    "zone": ZoneInfo,
+class _Kind(NamedTuple):
+    types: Any  # for `isinstance`
+    parts: Callable[[Any], Any]  # takes a value apart into simpler ones, which are encoded in turn
+    build: Callable[[Any], Any]  # puts those together again
+
+
+# By the name in the file. A subclass comes before its base class.
+_KINDS = {
+    "array": _Kind(np.ndarray, _array_parts, lambda p: _build_array(*p)),
+    "scalar": _Kind(np.generic, _array_parts, lambda p: _build_array(*p)[()]),
+    "missing": _Kind((type(pd.NaT), type(pd.NA)), str, lambda p: pd.NaT if p == "NaT" else pd.NA),
+    "float": _Kind(float, lambda v: repr(float(v)), float),
+    "complex": _Kind(complex, repr, complex),
+    "bytes": _Kind(bytes, bytes.hex, bytes.fromhex),
+    "dict": _Kind(Mapping, lambda v: [list(item) for item in v.items()], dict),
+    "tuple": _Kind(tuple, list, tuple),
+    "set": _Kind(set, list, set),
+    "frozenset": _Kind(frozenset, list, frozenset),
+    "range": _Kind(range, lambda v: [v.start, v.stop, v.step], lambda p: range(*p)),
+    "decimal": _Kind(Decimal, str, Decimal),
+    "path": _Kind(Path, str, Path),
+    "interval": _Kind(
+        pd.Interval, lambda v: [v.left, v.right, v.closed], lambda p: pd.Interval(*p)
+    ),
+    "index": _Kind(
+        pd.Index,
+        lambda v: [v.array, v.name],
+        lambda p: pd.Index(p[0], dtype=p[0].dtype, name=p[1], tupleize_cols=False),
+    ),
+    "categorical": _Kind(
+        pd.Categorical,
+        lambda v: [v.codes, v.categories, bool(v.ordered)],
+        lambda p: pd.Categorical.from_codes(*p),
+    ),
+    "extension": _Kind(
+        ExtensionArray,
+        lambda v: [str(v.dtype), list(v)],
+        lambda p: pd.array(p[1], dtype=p[0]),
+    ),
+    "timestamp": _Kind(
+        pd.Timestamp, lambda v: [v.to_datetime64(), v.tzinfo], lambda p: _build_timestamp(*p)
+    ),
+    "duration": _Kind(pd.Timedelta, pd.Timedelta.to_timedelta64, pd.Timedelta),
+    "period": _Kind(
+        pd.Period,
+        lambda v: [int(v.ordinal), v.freqstr],
+        lambda p: pd.Period(ordinal=p[0], freq=p[1]),
+    ),
+    "datetime": _Kind(
+        dt.datetime,
+        lambda v: [v.replace(tzinfo=None).isoformat(), v.tzinfo, v.fold],
+        lambda p: dt.datetime.fromisoformat(p[0]).replace(tzinfo=p[1], fold=p[2]),
+    ),
+    "date": _Kind(dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "time": _Kind(dt.time, dt.time.isoformat, dt.time.fromisoformat),
+    "timedelta": _Kind(
+        dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda p: dt.timedelta(*p)
+    ),
+    "offset": _Kind(dt.timezone, lambda v: v.utcoffset(None), dt.timezone),
+    # The libraries of these two may not be installed, so `_kind_of` recognises them.
+    "zone": _Kind((), _zone_name, ZoneInfo),
+    "cftime": _Kind(
+        (),
+        lambda v: [[getattr(v, n) for n in _CFTIME_FIELDS], v.calendar, bool(v.has_year_zero)],
+        lambda p: _build_cftime(*p),
+    ),
 }

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsupcp.storage.container import Container, check_size
+from xsupcp.storage.consistency import check_size
 from xsupcp.storage.snapshot import Readable, local_file
 
 _SIGNATURE = b"\x89HDF"
@@ -32,11 +32,14 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         dataset.dump_to_store(xr.backends.NetCDF4DataStore(root, lock=False))
 
 
-class NetcdfFile(Container):
-    """The root group. Not through `xr.open_dataset`, which reads coordinates of any size.
+class NetcdfFile:
+    """The root group, with the methods of `ZarrStore`.
 
-    It holds the lock until it is closed, since even a variable's shape is a call to the library.
+    It is not read by `xr.open_dataset`, which loads coordinates of any size. It holds the lock
+    until it is closed, since even a variable's shape is a call to the library.
     """
+
+    refusal = None  # One file is read whole or not at all.
 
     def __init__(self, source: Readable) -> None:
         with ExitStack() as stack:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array
@@ -13,28 +12,20 @@ from xsupcp.labels.layout import Layout
 from xsupcp.labels.noise_options import dims_of, is_of_samples, noise_for, noise_names
 from xsupcp.record import Record
 from xsupcp.storage.consistency import require
-from xsupcp.storage.coordinates import Names
 
 
-def pack(record: Record, names: Names, arrays: dict[str, xr.Variable]) -> dict[str, Any] | None:
-    """Add the noise's variables to `arrays`, and return its entry in the manifest."""
+def pack(record: Record, add: Callable[[str, tuple[str, ...], Array], str]) -> Any:
+    """The noise's entry in the manifest. `add` stores values, and gives their variable's name."""
     if (noise := record.noise) is None:
         return None
     layout, by_term = record.layout, iter(noise.variances)
-
-    def add(name: str, dims: tuple[str, ...], values: Any) -> str:
-        shaped = values.reshape([layout.sizes[dim] for dim in dims])
-        arrays[fresh := names.fresh(name)] = xr.Variable([names[dim] for dim in dims], shaped)
-        return fresh
-
-    scales, weights = [], None
+    scales, weights, modes = [], None, []
     for name in record.options["noise"]:
         by_sample = record.fit.sample_variances if is_of_samples(layout, name) else None
         values = next(by_term) if by_sample is None else layout.from_rows(by_sample)
         scales.append(add("_".join(["noise_scale", *dims_of(name)]), dims_of(name), values))
-    shape = () if noise.known is None else noise.known.values.shape
-    modes = [mode for mode, length in enumerate(shape) if length > 1]
     if noise.known is not None:
+        modes = [mode for mode, length in enumerate(noise.known.values.shape) if length > 1]
         dims = tuple(dim for mode in modes for dim in layout.mode_dims[mode])
         weights = add("weights", dims, noise.known.values)
     return {"scales": scales, "weights": weights, "weighted_modes": modes, "freedom": noise.freedom}

@@ -8,7 +8,8 @@ from typing import Any
 
 import fsspec
 
-from xsupcp.storage.place import Local, Place
+from xsupcp.storage.local import Local
+from xsupcp.storage.place import Place
 from xsupcp.storage.redaction import shown
 from xsupcp.storage.remote import Remote
 

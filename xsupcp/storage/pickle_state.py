@@ -66,9 +66,8 @@ def _is_plain_selection(selection: RankChoice) -> bool:
 
 def _are_plain(coords: xr.Coordinates) -> bool:
     """Whether NumPy arrays can hold all of them. If not, xarray pickles them in its own way."""
-    return all(map(_is_plain_variable, coords.variables.values())) and all(
-        map(_is_plain_index, coords.xindexes.values())
-    )
+    variables, indexes = coords.variables.values(), coords.xindexes.values()
+    return all(map(_is_plain_variable, variables)) and all(map(_is_plain_index, indexes))
 
 
 def _is_plain_variable(variable: xr.Variable) -> bool:

@@ -5,15 +5,14 @@ deleting the undo file commits the write, and no other step needs to be atomic.
 """
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from xsupcp.storage.errors import REFUSALS, OccupiedPathError
-from xsupcp.storage.filesystem import FOLDER, Filesystem, folders_of
-from xsupcp.storage.place import Place
+from xsupcp.storage.filesystem import Filesystem
 from xsupcp.storage.redaction import shown
 from xsupcp.storage.snapshot import RemotePath, Snapshot
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
@@ -22,11 +21,12 @@ from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 _ATOMIC = ("s3", "s3a")
 
 
-class Remote(Place):
-    """An fsspec URL. Nothing is contacted before it is read or written."""
+class Remote:
+    """An fsspec URL, with the methods of `Local`. Nothing is contacted before it is used."""
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
+        self.suffix = Path(url.partition("?")[0]).suffix
 
     def __str__(self) -> str:
         return shown(self._url)
@@ -35,18 +35,17 @@ class Remote(Place):
         address, mark, query = self._url.partition("?")
         return Remote(f"{address.rstrip('/')}/{name}{mark}{query}", self._options)
 
-    @property
-    def suffix(self) -> str:
-        return Path(self._url.partition("?")[0]).suffix
-
     def current(self) -> RemotePath:
+        """What the last finished write left there."""
         return RemotePath(Snapshot(self._fs))
 
     def is_folder_for(self, name: str) -> bool:
         try:
+            found = self.current()
             # An object store has no empty folder, so a final slash asks for one.
-            is_asked = self._url.endswith("/") and not self.current().exists()
-            return is_asked or super().is_folder_for(name)
+            if self._url.endswith("/") and not found.exists():
+                return True
+            return found.is_dir() and all(name in each.name for each in found.iterdir())
         except REFUSALS:
             # Without a listing, take it for such a folder if the file is in it.
             with suppress(*REFUSALS):
@@ -80,22 +79,24 @@ class Remote(Place):
         return Filesystem(self._url, self._options)
 
     def _replace(self, files: dict[str, bytes]) -> None:
-        fs, before, is_file = self._fs, self._roll_back(), "" in files
-        if RemotePath(before).exists() and RemotePath(before).is_file() != is_file:
+        fs, before, is_file = self._fs, RemotePath(self._roll_back()), "" in files
+        exists = before.exists()
+        if exists and before.is_file() != is_file:
             raise OccupiedPathError(
                 f"'{self}' holds a {'folder' if is_file else 'single file'}, and at a URL a file "
                 "and a folder cannot replace each other safely. Delete it, or choose another path."
             )
-        if is_file and before.size("") == FOLDER:
+        if is_file and before.is_dir():  # an empty one
             fs.prune([""])
         if is_file and fs.protocol in _ATOMIC:
             fs.write(files)
             return
-        previous, key = before.files(), BESIDE if is_file else WITHIN
+        previous = before.snapshot.files() if exists else {}
+        undo_key = BESIDE if is_file else WITHIN
         try:
-            fs.write({key: Undo(previous, sorted(files.keys() - previous.keys())).to_bytes()})
+            fs.write({undo_key: Undo(previous, sorted(files.keys() - previous.keys())).to_bytes()})
             self._write_and_delete(files, set(previous))
-            fs.delete([key])
+            fs.delete([undo_key])
         except Exception:
             # Put the old files back for plain xarray. If this fails too, the next write does it.
             with suppress(OSError):
@@ -119,4 +120,9 @@ class Remote(Place):
         self._fs.write({key: files[key] for key in files if key.count("/") > 1})
         self._fs.write({key: files[key] for key in files if key.count("/") <= 1})
         self._fs.delete(old_keys - files.keys())
-        self._fs.prune(folders_of(old_keys) - folders_of(files))
+        self._fs.prune(_folders_of(old_keys) - _folders_of(files))
+
+
+def _folders_of(keys: Iterable[str]) -> set[str]:
+    """The folders within the URL that these keys lie in."""
+    return {str(folder) for key in keys for folder in PurePosixPath(key).parents} - {"/"}

@@ -6,7 +6,6 @@ its own name. So a new field needs only a default, for older files, and no field
 
 import json
 import zlib
-from collections.abc import Hashable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -19,6 +18,8 @@ from xsupcp.labels.layout import Layout
 from xsupcp.record import RankChoice, Record
 from xsupcp.storage import consistency, coordinates, noise_variables
 from xsupcp.storage.json_values import check_ranges, decode, encode, storable_attrs
+
+Variables = dict[Any, xr.Variable]
 
 MANIFEST_ATTR = "xsupcp_manifest"
 _PARAMETERS = ("coefficients", "factor_covariance", "noise_variance", "mean", "covariate_mean")
@@ -53,7 +54,7 @@ def from_dataset(dataset: xr.Dataset) -> Record:
         found = _checksum(dataset.variables[name].values) if name in dataset.variables else -1
         if found != manifest["checksums"].get(name):
             raise ValueError(f"the variable {name!r} is missing or has changed")
-    record = unpack(dataset.variables, manifest)
+    record = unpack(dict(dataset.variables), manifest)
     consistency.check_record(record)
 
     # Saving it again must give the same variables.
@@ -69,89 +70,76 @@ def from_dataset(dataset: xr.Dataset) -> Record:
     return record
 
 
-def pack(record: Record) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable], dict[str, Any]]:
+def pack(record: Record) -> tuple[Variables, Variables, dict[str, Any]]:
     """The data variables, the coordinates, and the manifest before it becomes JSON."""
     layout, fit, parameters = record.layout, record.fit, record.fit.parameters
     optional = {"intercept": parameters.intercept, "replication": record.replication}
     by_component = {name: values for name, values in optional.items() if values is not None}
-    has_splits = record.rank_selection and record.rank_selection.replication is not None
-    of_splits = ("split", _TABLES["replication"]) if has_splits else ()
-    has_residuals = [] if fit.score_residuals is None else [_RESIDUALS]
-    names = coordinates.Names((*_RESERVED, *by_component, *of_splits, *has_residuals))
+    # The data's own names give way to those of the variables that this model has.
+    reserved = [*_RESERVED, *by_component]
+    if record.rank_selection and record.rank_selection.replication is not None:
+        reserved += ["split", _TABLES["replication"]]
+    if has_residuals := fit.score_residuals is not None:
+        reserved.append(_RESIDUALS)
+    names = coordinates.Names(reserved)
     samples = [names[dim] for dim in layout.sample_dims]
     component, other = names[layout.component_dim], names[layout.other_component_dim]
     covariate = names[layout.covariate_dim]
     coords, entries = coordinates.pack(layout.coords.coords, names)
-    coords |= {
-        component: xr.Variable(component, np.arange(1, parameters.rank + 1)),
-        other: xr.Variable(other, np.arange(1, parameters.rank + 1)),
-        covariate: xr.Variable(covariate, coordinates.as_text(np.array(record.coding.names))),
-    }
+    for dim in (component, other):
+        coords[dim] = xr.Variable(dim, np.arange(1, parameters.rank + 1))
+    coords[covariate] = xr.Variable(covariate, coordinates.as_text(np.array(record.coding.names)))
 
     def by_sample(values: Array, dim: str) -> xr.Variable:
         return xr.Variable([*samples, dim], layout.from_rows(values))
+
+    def along(dims: tuple[str, ...], values: Array) -> xr.Variable:
+        sizes = {**layout.sizes, layout.component_dim: parameters.rank}
+        return xr.Variable([names[dim] for dim in dims], values.reshape([sizes[d] for d in dims]))
+
+    def add(name: str, dims: tuple[str, ...], values: Array) -> str:
+        arrays[fresh := names.fresh(name)] = along(dims, values)
+        return fresh
 
     arrays = {
         "scores": by_sample(fit.scores, component),
         "coefficients": xr.Variable([covariate, component], parameters.coefficients),
         "factor_covariance": xr.Variable([component, other], parameters.factor_covariance),
         "noise_variance": xr.Variable((), float(parameters.noise_variance)),
-        "mean": xr.Variable(
-            [names[dim] for dim in layout.feature_dims],
-            parameters.mean.reshape(layout.feature_shape),
-            coordinates.descriptive(layout.attrs),
-        ),
+        "mean": along(layout.feature_dims, parameters.mean),
         "covariate_mean": xr.Variable(covariate, parameters.covariate_mean),
         "design": by_sample(record.design, covariate),
         "log_likelihood": xr.Variable((), fit.log_likelihood),
         "history": xr.Variable("iteration", fit.history),
     }
+    arrays["mean"].attrs = coordinates.descriptive(layout.attrs)
     arrays |= {name: xr.Variable(component, values) for name, values in by_component.items()}
     if fit.score_residuals is not None:
         arrays[_RESIDUALS] = by_sample(fit.score_residuals, component)
-    loadings = [names.fresh("_".join(["loadings", *map(str, dims)])) for dims in layout.mode_dims]
-    noise = noise_variables.pack(record, names, arrays)
-    for name, dims, values in zip(loadings, layout.mode_dims, parameters.loadings, strict=True):
-        shaped = values.reshape(*(layout.sizes[dim] for dim in dims), parameters.rank)
-        arrays[name] = xr.Variable([*(names[dim] for dim in dims), component], shaped)
-
-    manifest: dict[str, Any] = {
+    noise = noise_variables.pack(record, add)
+    loadings = [
+        add("_".join(["loadings", *dims]), (*dims, layout.component_dim), values)
+        for dims, values in zip(layout.mode_dims, parameters.loadings, strict=True)
+    ]
+    manifest = {
         "layout": _without(layout, ("custom_indexes",))
         | {"coords": entries, "attrs": dict(layout.attrs)},
         "coding": record.coding.to_json(),
         "parameters": _without(parameters, (*_PARAMETERS, "intercept", "noise"))
         | {"loadings": loadings},
         "fit": _without(fit, (*_RESULTS, "parameters", "collapsed", "sample_variances"))
-        | {_RESIDUALS: bool(has_residuals), "continuous": fit.continuous and list(fit.continuous)},
+        | {_RESIDUALS: has_residuals, "continuous": fit.continuous and list(fit.continuous)},
         "noise": noise,
         "model": _without(
             record, ("layout", "coding", "design", "fit", "rank_selection", "replication", "noise")
         ),
         "by_component": list(by_component),
-        "rank_selection": None,
+        "rank_selection": _pack_selection(record.rank_selection, names, arrays, coords),
     }
-    if (selection := record.rank_selection) is not None:
-        manifest["rank_selection"] = dict(vars(selection))
-        for field, variable in _TABLES.items():
-            if (table := getattr(selection, field)) is None:
-                continue
-            own: dict[Hashable, str] = {
-                name: str(name) if name in table.dims else names.fresh(name)
-                for name in table.coords
-            }
-            labels, entries = coordinates.pack(table.coords, {d: d for d in table.dims} | own)
-            coords |= labels
-            arrays[variable] = xr.Variable(table.dims, table.values)
-            manifest["rank_selection"][field] = {
-                "name": table.name,
-                "attrs": table.attrs,
-                "coords": entries,
-            }
-
     return arrays, coords, manifest
 
 
-def unpack(variables: Mapping[Any, xr.Variable], manifest: dict[str, Any]) -> Record:
+def unpack(variables: Variables, manifest: dict[str, Any]) -> Record:
     """The inverse of `pack`."""
 
     def read(name: str) -> Any:
@@ -190,9 +178,24 @@ def unpack(variables: Mapping[Any, xr.Variable], manifest: dict[str, Any]) -> Re
     )
 
 
-def _unpack_selection(
-    variables: Mapping[Any, xr.Variable], stated: dict[str, Any] | None
-) -> RankChoice | None:
+def _pack_selection(
+    selection: RankChoice | None, names: coordinates.Names, arrays: Variables, coords: Variables
+) -> dict[str, Any] | None:
+    """Its entry in the manifest. Its tables are added to `arrays`, and their labels to `coords`."""
+    if selection is None:
+        return None
+    stated = dict(vars(selection))
+    for field, variable in _TABLES.items():
+        if (table := stated[field]) is not None:
+            own = {name: names.fresh(name) for name in table.coords if name not in table.dims}
+            labels, entries = coordinates.pack(table.coords, {d: d for d in table.dims} | own)
+            coords |= labels
+            arrays[variable] = xr.Variable(table.dims, table.values)
+            stated[field] = {"name": table.name, "attrs": table.attrs, "coords": entries}
+    return stated
+
+
+def _unpack_selection(variables: Variables, stated: dict[str, Any] | None) -> RankChoice | None:
     if stated is None:
         return None
     tables: dict[str, Any] = {}
@@ -208,7 +211,7 @@ def _unpack_selection(
     return choice
 
 
-def _as_dataset(arrays: dict[str, xr.Variable], coords: dict[str, xr.Variable]) -> xr.Dataset:
+def _as_dataset(arrays: Variables, coords: Variables) -> xr.Dataset:
     return xr.Dataset(arrays, coords=xr.Coordinates(coords, indexes={}))
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
-from xsupcp.storage.errors import REFUSALS
+from xsupcp.storage.errors import REFUSALS, detached
 from xsupcp.storage.filesystem import FOLDER, Filesystem
 from xsupcp.storage.undo import BESIDE, WITHIN, Undo
 
@@ -27,8 +27,6 @@ class Snapshot:
         self.fs = fs
         self.refusals: dict[str, OSError] = {}
         self._sizes: dict[str, int | None] = {}
-        self._listings: dict[str, dict[str, int]] = {}
-        self._fetched: dict[str, bytes] = {}
         self.previous: dict[str, bytes] = {}  # the files that an unfinished write replaced
         self._added: set[str] = set()  # the files that it added
 
@@ -41,7 +39,7 @@ class Snapshot:
         if self.undo is not None:
             self.previous, self._added = self.undo.previous, set(self.undo.added)
         elif self._size is None and "" in self.refusals:
-            raise self.refusals[""]
+            raise detached(self.refusals[""])
 
     def size(self, key: str) -> int | None:
         """The size in bytes, `FOLDER`, or None if it is absent or among the `refusals`."""
@@ -55,11 +53,9 @@ class Snapshot:
             return self._request_size(key)
 
     def listing(self, folder: str) -> dict[str, int]:
-        if folder not in self._listings:
-            self._listings[folder] = self.fs.listing(folder)
         found = {
             name: size
-            for name, size in self._listings[folder].items()
+            for name, size in self.fs.listing(folder).items()
             if (key := f"{folder}/{name}") not in self._added and key != WITHIN
         }
         for key, content in self.previous.items():
@@ -69,18 +65,17 @@ class Snapshot:
         return found
 
     def read(self, key: str, count: int | None = None) -> bytes:
-        held = self.previous.get(key, self._fetched.get(key))
-        return self.fs.read(key, count) if held is None else held[:count]
+        return self.previous[key][:count] if key in self.previous else self.fs.read(key, count)
 
     def fetch(self, keys: list[str]) -> None:
-        """List these folders and read these files, many at a time, and keep the answers."""
+        """List these folders and read these files, many at a time, for the filesystem to keep."""
 
         def fetch(key: str) -> None:
             if (size := self.size(key)) == FOLDER:
                 with suppress(*REFUSALS):  # It is raised again if the listing is needed.
                     self.listing(key)
             elif size is not None:
-                self._fetched[key] = self.read(key)
+                self.read(key)
 
         self.fs.each(fetch, keys)
 
@@ -99,10 +94,9 @@ class Snapshot:
             # Not on the web, where a signed URL is valid for one file only.
             return None if self.fs.is_web or self._request_size(BESIDE) is None else BESIDE
         try:
-            self._listings[""] = self.fs.listing("")
+            return WITHIN if WITHIN[1:] in self.fs.listing("") else None
         except REFUSALS:
             return None if self._request_size(WITHIN) is None else WITHIN
-        return WITHIN if WITHIN[1:] in self._listings[""] else None
 
     def _listed_size(self, key: str) -> int | None:
         if not key:
@@ -115,7 +109,7 @@ class Snapshot:
             try:
                 self._sizes[key] = self.fs.size(key)
             except REFUSALS as refusal:
-                self._sizes[key], self.refusals[key] = None, refusal
+                self._sizes[key], self.refusals[key] = None, detached(refusal)
         return self._sizes[key]
 
 
@@ -153,15 +147,12 @@ class RemotePath:
     def is_symlink(self) -> bool:
         return False
 
-    def resolve(self) -> "RemotePath":
-        return self
-
     def iterdir(self) -> Iterator["RemotePath"]:
         return (self / name for name in self.snapshot.listing(self.key))
 
     def stat(self) -> SimpleNamespace:
         if (size := self.snapshot.size(self.key)) is None:
-            raise self.snapshot.refusals.get(self.key) or FileNotFoundError(self.key)
+            raise detached(self.snapshot.refusals.get(self.key, FileNotFoundError(self.key)))
         return SimpleNamespace(st_size=size)
 
     def read_bytes(self) -> bytes:

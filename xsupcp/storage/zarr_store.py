@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.storage.container import Container, check_size
-from xsupcp.storage.errors import REFUSALS
+from xsupcp.storage.consistency import check_size
+from xsupcp.storage.errors import REFUSALS, detached
 from xsupcp.storage.snapshot import Readable, prefetch
 
 _TEXT = "|O"
@@ -79,8 +79,12 @@ class _ArrayMetadata(NamedTuple):
         return cls(shape, chunks, np.dtype(dtype), compressor["id"], metadata["order"])
 
 
-class ZarrStore(Container):
-    """A folder in Zarr format 2. It is read by its consolidated metadata."""
+class ZarrStore:
+    """A folder in Zarr format 2. Opening it reads its consolidated metadata, and no array."""
+
+    # The error for a chunk that the store refused. Some stores refuse any absent file, and format 1
+    # leaves out blank chunks, so it is raised only if the model then fails its checks.
+    refusal: OSError | None = None
 
     def __init__(self, path: Readable) -> None:
         self._path = path
@@ -88,20 +92,22 @@ class ZarrStore(Container):
         self.attrs = dict(self._metadata[".zattrs"])
 
     def check(self, names: list[str]) -> None:
+        """Refuse these variables if they are stored in a way that `save` never uses."""
         prefetch(self._path / name for name in names)
         prefetch(self._path / name / ".zarray" for name in names)
         for name in ("", *names):
             if _is_there(self._path / name / "zarr.json"):
                 raise ValueError(f"it has {Path(name, 'zarr.json')}, which xsupcp never writes")
         for name in names:
-            stored = self._stored(name)
+            stored = self._array(name)
             # Other readers use the array's own copy of the metadata.
             if (own := self._json(f"{name}/.zarray")) and _ArrayMetadata.of(name, own) != stored:
                 raise ValueError(f"{name}/.zarray disagrees with .zmetadata")
 
     def read(self, names: list[str]) -> dict[str, xr.Variable]:
+        """The variables, as they are stored. They are checked first."""
         self.check(names)
-        arrays = {name: (self._stored(name), self._chunks(name)) for name in names}
+        arrays = {name: (self._array(name), self._chunks(name)) for name in names}
         declared = held = 0
         for stored, files in arrays.values():
             items = max(prod(stored.shape), len(files) * prod(stored.chunks))
@@ -117,6 +123,7 @@ class ZarrStore(Container):
         }
 
     def others(self, names: list[str]) -> set[str]:
+        """The names of all else that it holds, apart from attributes."""
         prefetch(self._path / name / ".zattrs" for name in names)  # `attributes` comes next.
         found = _names_in(self._path) - {".zattrs", ".zgroup", ".zmetadata"}
         for name in names:
@@ -127,6 +134,7 @@ class ZarrStore(Container):
         return {each for each in found if Path(each).name != ".DS_Store"}
 
     def attributes(self, name: str) -> list[tuple[str, Any]]:
+        """The attributes of a variable, or of the group if `name` is empty, from every copy."""
         key = f"{name}/.zattrs".lstrip("/")
         copies = self._metadata.get(key, {}), self._json(key)
         return [item for copy in copies for item in copy.items() if item[0] != _DIMENSIONS]
@@ -134,12 +142,12 @@ class ZarrStore(Container):
     def close(self) -> None:
         """No file stays open."""
 
-    def _stored(self, name: str) -> _ArrayMetadata:
+    def _array(self, name: str) -> _ArrayMetadata:
         return _ArrayMetadata.of(name, self._metadata[f"{name}/.zarray"])
 
     def _chunks(self, name: str) -> list[Readable]:
         """An array's chunk files. Listed if possible, as a file may declare any number."""
-        stored, folder = self._stored(name), self._path / name
+        stored, folder = self._array(name), self._path / name
         sides = zip(stored.shape or (1,), stored.chunks or (1,), strict=True)
         grid = [-(-size // max(side, 1)) for size, side in sides]
         try:
@@ -167,7 +175,7 @@ class ZarrStore(Container):
         except FileNotFoundError:
             return False
         except REFUSALS as refusal:
-            self.refusal = refusal
+            self.refusal = detached(refusal)
             return False
         return True
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from xsupcp.storage.atomic import atomic_write
+from xsupcp.storage.local import Local
 
 
 def put(path, text, folder):
@@ -19,7 +19,7 @@ def get(path):
 @pytest.mark.parametrize("folder", [False, True])
 def test_replaces_the_target(tmp_path, was_folder, folder):
     put(tmp_path / "x", "old", was_folder)
-    with atomic_write(tmp_path / "x") as draft:
+    with Local(tmp_path / "x").replacing() as draft:
         put(draft, "new", folder)
         assert get(tmp_path / "x") == "old"
     assert get(tmp_path / "x") == "new"
@@ -37,7 +37,7 @@ def test_an_interrupted_move_puts_the_previous_one_back(tmp_path, monkeypatch, f
         real(source, target)
 
     monkeypatch.setattr(os, "replace", interrupted)
-    with pytest.raises(KeyboardInterrupt), atomic_write(tmp_path / "x") as draft:
+    with pytest.raises(KeyboardInterrupt), Local(tmp_path / "x").replacing() as draft:
         put(draft, "new", folder)
     assert get(tmp_path / "x") == "old"
     assert os.listdir(tmp_path) == ["x"]
@@ -46,7 +46,7 @@ def test_an_interrupted_move_puts_the_previous_one_back(tmp_path, monkeypatch, f
 def test_writes_through_a_link(tmp_path):
     put(tmp_path / "x", "old", True)
     (tmp_path / "link").symlink_to(tmp_path / "x")
-    with atomic_write(tmp_path / "link") as draft:
+    with Local(tmp_path / "link").replacing() as draft:
         put(draft, "new", True)
     assert (tmp_path / "link").is_symlink()
     assert get(tmp_path / "x") == "new"
