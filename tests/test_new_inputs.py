@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+import xsupcp
+from tests.fixtures.models import make_model, spectra
 from xsupcp.inputs import prepare, prepare_covariates, prepare_new
 
 MEAN = np.array([45.0, 0.375, 0.25])
@@ -106,3 +110,21 @@ def test_a_dict_leaves_the_rest_at_their_means(fitted):
 def test_bad_covariates_alone(fitted, covariates, error, message):
     with pytest.raises(error, match=message):
         prepare_covariates(*fitted, covariates, MEAN)
+
+
+def test_scores_in_pandas_are_matched_by_their_component_labels():
+    model = make_model()
+    scores = model.scores[:2, ::-1]  # square, so that a transposed table has the right shape too
+    expected = model.inverse_transform(scores)
+    for table in (scores.to_pandas(), scores.T.to_pandas()):
+        np.testing.assert_allclose(model.inverse_transform(table), expected)
+    lone = model.inverse_transform(scores[0].to_series())
+    np.testing.assert_allclose(lone, expected.isel(individual=0))
+
+
+def test_a_warning_points_at_a_script_whose_path_starts_as_the_package_does():
+    script = f"{Path(xsupcp.__file__).parent}_analysis.py"
+    code = compile("model.transform(da)", script, "exec")
+    with pytest.warns(xsupcp.InputWarning, match="units") as caught:
+        exec(code, {"model": make_model(), "da": spectra().assign_attrs(units="volts")})
+    assert caught[0].filename == script

@@ -1,8 +1,8 @@
 """The warnings that xsupcp gives."""
 
+import os
 import sys
 import warnings
-from pathlib import Path
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,7 +31,7 @@ class InputWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the caller's program, however deep in the package this is."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

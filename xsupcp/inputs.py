@@ -21,12 +21,12 @@ from xsupcp.covariates.identifiers import normalized_id
 from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
 from xsupcp.covariates.selection import drop_unreadable
 from xsupcp.covariates.tables import Covariates, is_formula
-from xsupcp.labels.checks import check_array, check_sample_dims, check_unique_labels
+from xsupcp.labels.checks import check_array, check_unique_labels
 from xsupcp.labels.indexes import plain_indexes, with_indexes
 from xsupcp.labels.layout import Layout, snapshot
 from xsupcp.labels.long_table import of_subjects, visits_in, with_rows_of
-from xsupcp.labels.metadata import as_computed, links
-from xsupcp.labels.modes import group_dims
+from xsupcp.labels.metadata import links, own_name, result_attrs, without_storage
+from xsupcp.labels.modes import check_sample_dims, group_dims
 from xsupcp.labels.regrid import check_points, match_grid
 from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
@@ -54,8 +54,9 @@ class Inputs:
         return self.array if isinstance(self.array, VisitArray) else None
 
     def like_data(self, values: Any, is_difference: bool = False) -> xr.DataArray:
-        """Label new values in the shape of `da` as the caller labelled that."""
-        result = as_computed(self.da.copy(deep=False, data=values), is_difference)
+        """Label new values in the shape of `da` like it, less the metadata that no longer holds."""
+        result = without_storage(self.da.copy(deep=False, data=values))
+        result.name, result.attrs = own_name(result.name), result_attrs(result.attrs, is_difference)
         return with_indexes(result, self.layout.custom_indexes)
 
     def without_incomplete(self) -> "Inputs":
@@ -138,20 +139,16 @@ def prepare_new(
     da = match_grid(layout, given)
     check_points(layout, da)
     dims = tuple(dim for dim in _sizes(da) if dim not in layout.feature_dims)
-    matched = dims
+    keys = dims  # the dimensions by which covariates are matched to the samples
     if set(dims) <= set(layout.sample_dims):
         dims = tuple(dim for dim in layout.sample_dims if dim in dims)
         # After da.sel(visit=2), the scalar coordinate still picks the rows of the covariates.
-        matched = tuple(d for d in layout.sample_dims if d in dims or not dims or _is_scalar(da, d))
-    selected = [dim for dim in matched if dim not in dims]
+        scalars = [name for name, each in da.coords.variables.items() if not each.ndim]
+        keys = tuple(d for d in layout.sample_dims if d in dims or d in scalars or not dims)
+    selected = [dim for dim in keys if dim not in dims]
     covariates = _for_visits(plain_indexes(as_pandas(covariates)), given, dims, coding.used)
-    design = new_design(
-        coding,
-        da.expand_dims(selected) if selected else da,
-        covariates,
-        matched,
-        allow_missing=allow_missing,
-    )
+    keyed = da.expand_dims(selected) if selected else da
+    design = new_design(coding, keyed, covariates, keys, allow_missing=allow_missing)
     coords = _with_grid(snapshot(da.coords), layout)
     new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
     return _inputs(da, replace(new, name=da.name, attrs=_attrs(given)), coding, design, given)
@@ -207,13 +204,13 @@ def _for_visits(
     covariates: Any, da: xr.DataArray, dims: tuple[str, ...], used: Iterable[str]
 ) -> Covariates:
     """Covariates may have a row for each visit, as the table that the data came from has."""
-    if visits_in(da) is None:
+    if (visits := visits_in(da)) is None:
         warn_of_misplaced_rows(covariates, da, dims)
         return covariates
     check_subjects(da, dims)
     if used and isinstance(covariates, xr.Dataset):
         covariates = drop_unreadable(covariates, list(used), ())
-    return of_subjects(covariates, da)
+    return of_subjects(covariates, visits, da.indexes[da.dims[0]])
 
 
 def _sizes(da: xr.DataArray) -> dict[str, int]:
@@ -223,10 +220,6 @@ def _sizes(da: xr.DataArray) -> dict[str, int]:
 def _attrs(da: xr.DataArray) -> dict[Any, Any]:
     """A model keeps no encoding, so its links to coordinates become attributes, as in a file."""
     return copy.deepcopy(links(da.encoding) | da.attrs)
-
-
-def _is_scalar(da: xr.DataArray, name: str) -> bool:
-    return name in da.coords and not da.coords[name].ndim
 
 
 def _with_grid(coords: xr.Dataset, layout: Layout) -> xr.Dataset:

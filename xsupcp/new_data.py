@@ -1,4 +1,4 @@
-"""Interpolate a model along its smooth modes, to the positions that new data has."""
+"""New data in any form as one array, and a model interpolated to that array's positions."""
 
 from collections.abc import Mapping
 from dataclasses import replace

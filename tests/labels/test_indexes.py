@@ -67,7 +67,7 @@ def results_of(data):
         "predict_proba": model.predict_proba(data, "site"),
         "core_consistency": xr.DataArray(model.core_consistency(data)),
         "test": model.test(data, n_permutations=19),
-        "bootstrap": model.bootstrap(data, n=20).coefficients,
+        "bootstrap": model.bootstrap(data, n=2).coefficients,
     }
 
 

@@ -78,25 +78,3 @@ def check_unique_labels(da: xr.DataArray, dims: Iterable[Hashable]) -> None:
                 f"{listing(index[index.duplicated()].unique())}. Give each position its own "
                 f"label, or keep the first of each with da.drop_duplicates({dim!r})."
             )
-
-
-def check_sample_dims(da: xr.DataArray, given: Any) -> tuple[str, ...]:
-    """One name or several, as a tuple of different dimensions that leaves at least one mode."""
-    dims = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not dims:
-        raise ValueError(f"sample_dim is empty. Choose one or more of {listing(da.dims)}.")
-    for dim in dims:
-        if not isinstance(dim, str):
-            raise TypeError(
-                f"sample_dim must be the name of a dimension ({listing(da.dims)}) or a list of "
-                f"them, not {given!r}."
-            )
-        check_dim(da, dim, "sample_dim")
-        if dims.count(dim) > 1:
-            raise ValueError(f"sample_dim has {dim!r} more than once. Give each dimension once.")
-    if len(dims) == da.ndim:
-        raise ValueError(
-            f"da has no mode to factorize: it has only {listing(dims)}, where the samples are. "
-            "Pass an array with at least one more dimension."
-        )
-    return tuple(map(str, dims))

@@ -13,6 +13,7 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, Mode
+from xsupcp.labels.modes import as_names
 from xsupcp.labels.times import as_times
 
 
@@ -65,8 +66,8 @@ def _constraint(
                 f"{mode!r} cannot be both {keyword} and {others[0]}. Ask for one of the two."
             )
         fields |= dict.fromkeys(kind.implies, True)
-    if shapes := [keyword for keyword in asked if PENALTIES[keyword].follows_coordinates]:
-        fields["axes"] = tuple(_positions(layout, dim, shapes[0]) for dim in dims)
+    if need_axes := [keyword for keyword in asked if PENALTIES[keyword].follows_coordinates]:
+        fields["axes"] = tuple(_positions(layout, dim, need_axes[0]) for dim in dims)
     return Constraint(**fields)
 
 
@@ -74,14 +75,12 @@ def _without_samples(value: Any, layout: Layout) -> tuple[Any, bool]:
     """What `nonnegative` says of the modes, and whether it names the samples too."""
     if isinstance(value, Mapping):
         raise TypeError("nonnegative takes no strength. Pass True, 'all', or names of dimensions.")
-    if isinstance(value, str):
-        if value == "all" and value not in layout.dims:
-            return True, True
-        value = [value]
-    if not isinstance(value, list | tuple | set) or value in layout.modes:
+    if isinstance(value, str) and value == "all" and value not in layout.dims:
+        return True, True
+    if not isinstance(names := as_names(value, layout.modes), list):
         return value, False
-    modes = [name for name in value if name not in (*layout.sample_dims, layout.sample_dims)]
-    return modes, len(modes) < len(value)
+    modes = [name for name in names if name not in (*layout.sample_dims, layout.sample_dims)]
+    return modes, len(modes) < len(names)
 
 
 def _strengths(keyword: str, value: Any, layout: Layout) -> dict[Mode, float]:
@@ -91,10 +90,8 @@ def _strengths(keyword: str, value: Any, layout: Layout) -> dict[Mode, float]:
         raise TypeError(f"{keyword} takes no strength. Pass True, or names of modes.")
     if value is None or isinstance(value, bool | np.bool_):
         value = list(layout.modes) if value else []
-    if isinstance(value, str) or (isinstance(value, tuple) and value in layout.modes):
-        value = [value]
-    if isinstance(value, list | tuple | set):
-        value = {tuple(name) if isinstance(name, list) else name: None for name in value}
+    if isinstance(names := as_names(value, layout.modes), list):
+        value = dict.fromkeys(names)
     if not isinstance(value, Mapping):
         raise TypeError(
             f"{keyword} must be True, or name modes among {listing(layout.modes)}, not {value!r}."

@@ -63,22 +63,24 @@ def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
 
 def _labelled(layout: Layout, scores: Any) -> xr.DataArray:
     """A plain array's last axis is the components, and a lone row is a lone sample."""
+    dims, component = layout.sample_dims, layout.component_dim
+    if isinstance(scores, pd.DataFrame) and scores.index.name == component:
+        scores = scores.T
     try:
         values = np.asarray(scores, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(
             f"scores must be an array of numbers, not {type(scores).__name__}."
         ) from None
-    dims = layout.sample_dims
     if values.ndim - 1 != len(dims):
         if values.ndim not in (1, 2):
             raise ValueError(
                 f"scores must have a row for each sample, not the shape {values.shape}."
             )
         dims = (free_name("sample", layout.dims),)[: values.ndim - 1]
-    labelled = xr.DataArray(values, dims=(*dims, layout.component_dim))
+    labelled = xr.DataArray(values, dims=(*dims, component))
     if isinstance(scores, pd.DataFrame):
         labelled = labelled.assign_coords({dims[0]: scores.index.to_numpy()})
-        if scores.columns.name == layout.component_dim:
-            labelled = labelled.assign_coords({layout.component_dim: scores.columns.to_numpy()})
+    if isinstance(scores, pd.Series | pd.DataFrame) and scores.axes[-1].name == component:
+        labelled = labelled.assign_coords({component: scores.axes[-1].to_numpy()})
     return labelled

@@ -32,29 +32,18 @@ def locate(labels: pd.Index, grid: pd.Index) -> Array:
         return np.full(len(labels), -1)
 
 
-def invert_positions(positions: Array, length: int) -> Array:
-    """Invert `locate`: for each place on the grid, the position of its label, or -1."""
-    found = np.flatnonzero(positions >= 0)
-    inverse = np.full(length, -1)
-    inverse[positions[found]] = found
-    return inverse
-
-
 def _as_objects(index: pd.Index) -> pd.Index:
     return pd.Index(list(index), dtype=np.dtype(object), tupleize_cols=False)
 
 
-def _factorize_level(index: pd.MultiIndex, name: Any) -> tuple[Array, Any]:
-    return index.get_level_values(name).factorize(use_na_sentinel=False)
-
-
-def _locate_levels(labels: pd.MultiIndex, grid: pd.MultiIndex) -> Array:
+def _locate_levels(labels: Any, grid: Any) -> Array:
+    """`locate` for two MultiIndexes, level by level, so that each level allows for rounding."""
     if set(labels.names) != set(grid.names):
         return np.full(len(labels), -1)
     ours, theirs = [], []
     for name in grid.names:
-        codes, level = _factorize_level(grid, name)
-        their_codes, their_level = _factorize_level(labels, name)
+        codes, level = grid.get_level_values(name).factorize(use_na_sentinel=False)
+        their_codes, their_level = labels.get_level_values(name).factorize(use_na_sentinel=False)
         ours.append(codes)
         theirs.append(locate(their_level, level)[their_codes])
     return pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))

@@ -95,27 +95,36 @@ class Layout:
         """The chunks that lazy data had before its samples became rows."""
         return of_rows and (*(self.sample_chunks or of_rows[:1]), *of_rows[1:])
 
+    def label_along(
+        self, dims: tuple[str, ...], values: Any, name: Hashable, extra: Mapping[str, Array] = {}
+    ) -> xr.DataArray:
+        """Label values along some of the dimensions, and then along `extra` ones."""
+        shape = self._shape(dims) + tuple(len(labels) for labels in extra.values())
+        coords = _result_coords(self.coords, dims, extra)
+        labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
+        labelled.name = name  # in the constructor, None would take a Dask array's token
+        # Without this link, a GIS finds the projection of a map only under one conventional name.
+        if len(dims) > 1 and "grid_mapping" in self.attrs:
+            labelled.attrs["grid_mapping"] = self.attrs["grid_mapping"]
+        return with_indexes(labelled, self.custom_indexes)
+
     def label_loadings(self, mode: Mode, values: Array) -> xr.DataArray:
         """Label the loadings of one of `modes`, given as (mode length, rank)."""
         dims = self.mode_dims[self.modes.index(mode)]
-        return self._label(values, dims, "loadings", self._components(values.shape[1]))
+        return self.label_along(dims, values, "loadings", self._components(values.shape[1]))
 
     def label_samples(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per sample, (samples,), or one per component too, (samples, rank)."""
         extra = self._components(values.shape[1]) if values.ndim == 2 else {}
-        return self._label(self.from_rows(values), self.sample_dims, name, extra)
-
-    def label_along(self, dims: tuple[str, ...], values: Array, name: str) -> xr.DataArray:
-        """Label one value for each position of some dimensions of a sample."""
-        return self._label(values, dims, name, {})
+        return self.label_along(self.sample_dims, self.from_rows(values), name, extra)
 
     def label_cells(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label one value per cell, flat or of `feature_shape`, in the units of the data."""
-        return self._like_data(self._label(values, self.feature_dims, name, {}), self.cell_attrs)
+        return self._like_data(self.label_along(self.feature_dims, values, name), self.cell_attrs)
 
     def label_whole(self, values: Any) -> xr.DataArray:
         """Label a NumPy or Dask array of (*sample_shape, *feature_shape) like the input."""
-        whole = self._label(values, self.sample_dims + self.feature_dims, self.name, {})
+        whole = self.label_along(self.sample_dims + self.feature_dims, values, self.name)
         return self._like_data(whole, self.attrs)
 
     def label_covariates(
@@ -125,13 +134,13 @@ class Layout:
         extra = {self.covariate_dim: np.array(names, dtype=object)}
         if values.ndim == 2:
             extra |= self._components(values.shape[1])
-        return self._label(values, (), name, extra)
+        return self.label_along((), values, name, extra)
 
     def label_covariance(self, values: Array, name: str | None = None) -> xr.DataArray:
         """Label a matrix of (rank, rank)."""
         extra = self._components(len(values))
         extra[self.other_component_dim] = extra[self.component_dim]
-        return self._label(values, (), name, extra)
+        return self.label_along((), values, name, extra)
 
     def with_samples(self, sizes: Mapping[str, int], coords: xr.Dataset) -> "Layout":
         """The same modes, with new sample dimensions in the place of the present ones."""
@@ -181,26 +190,12 @@ class Layout:
     def _components(self, rank: int) -> dict[str, Array]:
         return {self.component_dim: np.arange(1, rank + 1)}
 
-    def _label(
-        self, values: Any, dims: tuple[str, ...], name: Hashable, extra: Mapping[str, Array]
-    ) -> xr.DataArray:
-        shape = self._shape(dims) + tuple(len(labels) for labels in extra.values())
-        coords = _result_coords(self.coords, dims, extra)
-        labelled = xr.DataArray(values.reshape(shape), dims=(*dims, *extra), coords=coords)
-        labelled.name = name  # in the constructor, None would take a Dask array's token
-        # Without this link, a GIS finds the projection of a map only under one conventional name.
-        if len(dims) > 1 and "grid_mapping" in self.attrs:
-            labelled.attrs["grid_mapping"] = self.attrs["grid_mapping"]
-        return with_indexes(labelled, self.custom_indexes)
-
     def _like_data(self, labelled: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
         labelled.attrs = result_attrs(attrs)
         order = tuple(dim for dim in self.dims if dim in labelled.dims)
-        return (
-            labelled
-            if order == labelled.dims
-            else labelled.transpose(*order, transpose_coords=False)
-        )
+        if order == labelled.dims:
+            return labelled
+        return labelled.transpose(*order, transpose_coords=False)
 
 
 def free_name(name: str, taken: Container[Hashable]) -> str:

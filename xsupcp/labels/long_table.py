@@ -17,7 +17,7 @@ from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.metadata import links, without_storage
 from xsupcp.labels.times import source_of
 from xsupcp.labels.values import plain_coords, plain_values
-from xsupcp.labels.visit_checks import check_filled, check_one_value, check_visits_differ
+from xsupcp.labels.visit_checks import check_one_value, check_visits_differ, is_blank
 
 # A model keeps its table's rows as two coordinates. This attribute says what they point along.
 _POINTS_ALONG = "positions_along"
@@ -72,49 +72,39 @@ class LongTable(NamedTuple):
         if isinstance(table.indexes.get(self.rows), pd.MultiIndex):
             table = table.reset_index(self.rows)
         plain = plain_values(table, [self.rows], None if model is None else model.attrs)
-        (samples, ids), (positions, times) = (
-            _distinct(table[name].variable, name, labels) for name in self[1:]
-        )
+        samples, ids = _distinct(table, self.subject, labels)
+        positions, times = _distinct(table, self.time, labels)
         check_visits_differ(samples, positions, ids, times, labels)
 
         values = plain.variable.transpose(self.rows, ...).to_numpy()
         values = values if values.dtype.kind == "f" else values.astype(float)
         shape = (len(ids), len(times), *values.shape[1:])
-        coords = table.coords.to_dataset().drop_dims(self.rows).drop_vars(self[1:], errors="ignore")
+        # For each row, its position along the two new dimensions.
+        places = {self.subject: samples, self.time: positions}
+        coords = table.coords.to_dataset().drop_dims(self.rows).drop_vars(places, errors="ignore")
         for index in (ids, times):
             coords.coords[index.name] = index
             coords[index.name].attrs = dict(table[index.name].attrs)
         sources = {source_of(str(name), table.coords) for name in needed}
         for name, variable in table.coords.variables.items():
-            if variable.dims != (self.rows,) or name in self[1:]:
+            if variable.dims != (self.rows,) or name in places:
                 continue
             if name in sources:
                 check_one_value(_as_index(variable), samples, ids, name)
             elif name == self.rows:
                 continue
             codes = pd.factorize(_as_index(variable))[0]
-            for dim, groups in ((self.subject, samples), (self.time, positions)):
+            for dim, groups in places.items():
                 firsts = np.unique(groups, return_index=True)[1]
                 if (codes == codes[firsts][groups]).all():
                     own = variable.to_base_variable()[firsts]
                     coords.coords[name] = xr.Variable(dim, own._data, own.attrs)
                     break
-        dims = (self.subject, self.time, *(dim for dim in table.dims if dim != self.rows))
+        dims = (*places, *(dim for dim in table.dims if dim != self.rows))
         array: Any = VisitArray(shape, 1, samples, positions, values, labels)
         grid = xr.DataArray(array, coords.coords, dims, attrs=plain.attrs).rename(table.name)
         grid.encoding = links(table.encoding)
         return grid
-
-
-def plain_columns(table: xr.Dataset) -> xr.Dataset:
-    """With floats in the place of pandas' nullable and Arrow numbers, in the data variables."""
-    plain = {}
-    for name in table.data_vars:
-        each = table.variables[name]
-        if not isinstance(each.dtype, np.dtype) and each.dtype.kind in "biuf":
-            values = _as_index(each).to_numpy(float, na_value=np.nan)
-            plain[name] = xr.Variable(each.dims, values, each.attrs)
-    return table.assign(plain)
 
 
 def visits_in(da: Any) -> VisitArray | None:
@@ -141,17 +131,14 @@ def as_table(result: xr.DataArray, data: Any = None) -> xr.DataArray:
         coords = coords.drop_dims([subject, time]).assign_coords(own.coords)
     table = xr.DataArray(visits.values, coords.coords, dims, attrs=result.attrs).rename(result.name)
     table.encoding = result.encoding
-    order = [dim for dim in getattr(data, "dims", ()) if dim in dims]
-    is_array = isinstance(data, xr.DataArray)
-    return without_storage(table.transpose(*order, ...) if is_array else table)
+    if isinstance(data, xr.DataArray):
+        table = table.transpose(*(dim for dim in data.dims if dim in dims), ...)
+    return without_storage(table)
 
 
-def of_subjects(covariates: Any, da: xr.DataArray) -> Any:
+def of_subjects(covariates: Any, visits: VisitArray, ids: pd.Index) -> Any:
     """Covariates that have a value for each row of a long table, with the subject of each."""
-    if (visits := visits_in(da)) is None:
-        return covariates
-    subject, rows = str(da.dims[0]), visits.labels
-    ids = da.indexes[subject]
+    subject, rows = str(ids.name), visits.labels
     if isinstance(covariates, xr.DataArray | xr.Dataset):
         if rows.name not in covariates.dims or covariates.sizes[rows.name] == len(ids) < len(rows):
             return covariates
@@ -164,7 +151,7 @@ def of_subjects(covariates: Any, da: xr.DataArray) -> Any:
         return covariates.set_axis(ids[visits.samples])
     if isinstance(covariates, Mapping) and subject not in covariates:
         columns = {k: np.array(v) if isinstance(v, list) else v for k, v in covariates.items()}
-        return {name: of_subjects(values, da) for name, values in columns.items()}
+        return {name: of_subjects(values, visits, ids) for name, values in columns.items()}
     if isinstance(covariates, np.ndarray) and covariates.shape[:1] == (len(rows),):
         if len(rows) == len(ids):
             raise ValueError(
@@ -256,11 +243,15 @@ def _as_index(variable: xr.Variable) -> pd.Index:
     return variable.to_base_variable().to_index_variable().to_index()
 
 
-def _distinct(variable: xr.Variable, name: str, labels: pd.Index) -> tuple[Array, pd.Index]:
+def _distinct(table: xr.DataArray, name: str, labels: pd.Index) -> tuple[Array, pd.Index]:
     """Each row's place among the sorted values of a coordinate, and those values."""
-    codes, distinct = pd.factorize(_as_index(variable), sort=True)
+    codes, distinct = pd.factorize(_as_index(table[name].variable), sort=True)
     index = pd.Index(distinct)
     if not isinstance(index.dtype, np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype):
         index = pd.Index(index.tolist())  # From categories, or a nullable type.
-    check_filled(codes, index.rename(name), labels)
+    if (blank := np.append(is_blank(index), True)[codes]).any():  # A missing value has code -1.
+        raise ValueError(
+            f"The table has no {name!r} in the rows {listing(labels[blank])} along "
+            f"{labels.name!r}. Fill it in, or drop those rows."
+        )
     return codes, index.rename(name)

@@ -88,10 +88,3 @@ def without_storage(da: xr.DataArray) -> xr.DataArray:
         coding = {key: old[key] for key in _TIME_CODING if key in old and "units" in old}
         variable.encoding = links(old) | coding
     return da
-
-
-def as_computed(da: xr.DataArray, is_difference: bool = False) -> xr.DataArray:
-    """A result that was copied from its input, without the metadata that no longer holds."""
-    da = without_storage(da)
-    da.name, da.attrs = own_name(da.name), result_attrs(da.attrs, is_difference)
-    return da

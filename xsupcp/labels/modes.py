@@ -1,11 +1,35 @@
-"""Which dimensions make up each mode."""
+"""Which dimensions hold the samples, and which make up each mode."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
-from xsupcp.labels.checks import listing
+import xarray as xr
+
+from xsupcp.labels.checks import check_dim, listing
 
 _EXAMPLE = "as in modes=[('y', 'x'), 'band']"
+
+
+def check_sample_dims(da: xr.DataArray, given: Any) -> tuple[str, ...]:
+    """One name or several, as a tuple of different dimensions that leaves at least one mode."""
+    dims = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not dims:
+        raise ValueError(f"sample_dim is empty. Choose one or more of {listing(da.dims)}.")
+    for dim in dims:
+        if not isinstance(dim, str):
+            raise TypeError(
+                f"sample_dim must be the name of a dimension ({listing(da.dims)}) or a list of "
+                f"them, not {given!r}."
+            )
+        check_dim(da, dim, "sample_dim")
+        if dims.count(dim) > 1:
+            raise ValueError(f"sample_dim has {dim!r} more than once. Give each dimension once.")
+    if len(dims) == da.ndim:
+        raise ValueError(
+            f"da has no mode to factorize: it has only {listing(dims)}, where the samples are. "
+            "Pass an array with at least one more dimension."
+        )
+    return tuple(map(str, dims))
 
 
 def group_dims(
@@ -35,6 +59,18 @@ def group_dims(
             f"alone or in a tuple, {_EXAMPLE}."
         )
     return groups
+
+
+def as_names(value: Any, known: Container[Any]) -> Any:
+    """An option that names one or more modes, as a list. Anything else is returned as it is.
+
+    A tuple is one name if it is `known`, as a merged mode is, and otherwise several.
+    """
+    if isinstance(value, str) or (isinstance(value, tuple) and value in known):
+        return [value]
+    if isinstance(value, list | tuple | set):
+        return [tuple(name) if isinstance(name, list) else name for name in value]
+    return value
 
 
 def _items(value: Any) -> Sequence[Any]:

@@ -14,6 +14,7 @@ from xsupcp.labels.checks import check_unique_labels, listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, Mode
+from xsupcp.labels.modes import as_names
 from xsupcp.labels.times import coordinate
 from xsupcp.labels.variables import VARIABLE
 
@@ -36,14 +37,11 @@ def noise_names(layout: Layout, noise: Any) -> list[Mode]:
         return []
     samples: Mode = layout.sample_dims if len(layout.sample_dims) > 1 else layout.sample_dims[0]
     known = list(dict.fromkeys([samples, *layout.modes, *layout.feature_dims]))
-    if isinstance(noise, str) or (isinstance(noise, tuple) and noise in known):
-        noise = [noise]
-    if not isinstance(noise, list | tuple | set):
+    if not isinstance(names := as_names(noise, known), list):
         raise TypeError(
             f"noise must name dimensions among {listing(known)}, not {type(noise).__name__}. "
             "Known variances go in as weights=1 / variance."
         )
-    names = [tuple(name) if isinstance(name, list) else name for name in noise]
     if named := [dim for dim in layout.sample_dims if dim in names]:
         if len(named) < len(layout.sample_dims):
             raise ValueError(
@@ -65,6 +63,7 @@ def noise_names(layout: Layout, noise: Any) -> list[Mode]:
 
 
 def is_of_samples(layout: Layout, name: Mode) -> bool:
+    """Whether this entry of `noise` gives each sample a variance of its own."""
     return dims_of(name) == layout.sample_dims
 
 
@@ -87,6 +86,7 @@ def noise_for(layout: Layout, names: Sequence[Mode], weights: Array | None) -> N
 
 
 def _term(layout: Layout, name: Mode) -> Term:
+    """The mode that has these dimensions, and which variance each of its positions takes."""
     own = dims_of(name)
     mode = next(k for k, dims in enumerate(layout.mode_dims) if own[0] in dims)
     shape = [layout.sizes[dim] for dim in own]

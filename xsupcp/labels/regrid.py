@@ -9,7 +9,7 @@ import xarray as xr
 from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.labels.checks import check_unique_labels, listing
-from xsupcp.labels.grids import invert_positions, locate
+from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
 
 
@@ -30,7 +30,7 @@ def match_grid(layout: Layout, da: xr.DataArray) -> xr.DataArray:
         if ours is None or theirs is None:
             _check_unlabelled(layout, da, dim)
         elif not _same(ours, theirs):
-            da = _regrid(da, dim, ours, _order(dim, ours, theirs))
+            da = _regrid(da, dim, ours)
     return da
 
 
@@ -92,8 +92,8 @@ def _same(ours: pd.Index, theirs: pd.Index) -> bool:
     return ours.names == theirs.names and ours.dtype == theirs.dtype and ours.equals(theirs)
 
 
-def _regrid(da: xr.DataArray, dim: str, grid: pd.Index, order: Array) -> xr.DataArray:
-    coords = da.coords.to_dataset()
+def _regrid(da: xr.DataArray, dim: str, grid: pd.Index) -> xr.DataArray:
+    coords, order = da.coords.to_dataset(), _order(dim, grid, da.indexes[dim])
     if (order < 0).any():
         coords = coords.drop_dims(dim)
     else:
@@ -106,10 +106,11 @@ def _regrid(da: xr.DataArray, dim: str, grid: pd.Index, order: Array) -> xr.Data
 def _order(dim: str, ours: pd.Index, theirs: pd.Index) -> Array:
     """For each of the model's labels, its position in the new data, or -1."""
     positions = locate(theirs, ours)
-    order, unknown = invert_positions(positions, len(ours)), theirs[positions < 0]
-    if not len(unknown):
+    if not len(unknown := theirs[positions < 0]):
+        order = np.full(len(ours), -1)
+        order[positions] = np.arange(len(theirs))
         return order
-    if (order >= 0).all():
+    if len(theirs) - len(unknown) == len(ours):
         raise ValueError(
             f"da is on another grid than the model: along {dim!r} it has labels that the model has "
             f"not seen: {listing(unknown)}. Drop them with da.reindex_like(model.mean), or for "

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsupcp.blocks.stacking import Combine, stack, unstack, unstack_combined
 from xsupcp.labels.checks import check_array, listing
-from xsupcp.labels.long_table import as_table, plain_columns, visits_in
+from xsupcp.labels.long_table import as_table, visits_in
 from xsupcp.labels.markers import PACKING
 from xsupcp.labels.metadata import links, result_attrs, without_storage
 from xsupcp.labels.values import plain_values
@@ -34,11 +34,10 @@ def stacked(
         return data
     data = data.set_coords([name for name in set(of_samples) if name in data.data_vars])
     dims = _common_dims(data)
-    data = plain_columns(data) if len(dims) == 1 else data
     bands = [str(dim) for dim in dims if dim in sample_dims] or list(map(str, dims[:1]))
     known, own, arrays = _variable_attrs(model_attrs or {}), {}, []
     for name, variable in data_variables(data).items():
-        da = xr.DataArray(variable, name=name)
+        da = xr.DataArray(_plain_column(variable) if len(dims) == 1 else variable, name=name)
         da.encoding = variable.encoding  # It has the chunks of the store.
         try:
             check_array(da)
@@ -105,6 +104,14 @@ def data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
     return {name: data.variables[name] for name in data.data_vars}
 
 
+def _plain_column(variable: xr.Variable) -> xr.Variable:
+    """With floats in the place of pandas' nullable and Arrow numbers."""
+    if isinstance(dtype := variable.dtype, np.dtype) or dtype.kind not in "biuf":
+        return variable
+    values = variable.to_index().to_numpy(float, na_value=np.nan)
+    return xr.Variable(variable.dims, values, variable.attrs)
+
+
 def _variable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
     try:
         own = json.loads(attrs.get(_ATTRS_KEY, "{}"))
@@ -130,7 +137,7 @@ def _common_dims(data: xr.Dataset) -> tuple[Hashable, ...]:
     dims = variables[first].dims
     if others := [name for name, each in variables.items() if set(each.dims) != set(dims)]:
         raise ValueError(
-            f"The variable {others[0]!r} lies along {listing(data[others[0]].dims) or 'nothing'}, "
+            f"The variable {others[0]!r} lies along {listing(data[others[0]].dims)}, "
             f"but {first!r} along {listing(dims)}. Variables must share their dimensions to make "
             f"a mode. Leave the others out with ds.drop_vars({others!r}), or keep them as "
             "coordinates with ds.set_coords, for the data that you fit and for any new data."

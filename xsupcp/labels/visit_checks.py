@@ -1,4 +1,4 @@
-"""Slips in a study's IDs and times, whether it comes as a long table or as an array."""
+"""Mistakes in a study's IDs and times, whether it comes as a long table or as an array."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -25,15 +25,6 @@ def is_blank(labels: pd.Index) -> Array:
     if labels.dtype.kind in "OUT":
         return blank | np.array([isinstance(v, str) and not v.strip() for v in labels], bool)
     return blank
-
-
-def check_filled(codes: Array, distinct: pd.Index, rows: pd.Index) -> None:
-    """Refuse rows without a value. `codes` point into the `distinct` values, or are -1."""
-    if (blank := np.append(is_blank(distinct), True)[codes]).any():
-        raise ValueError(
-            f"The table has no {distinct.name!r} in the rows {listing(rows[blank])} along "
-            f"{rows.name!r}. Fill it in, or drop those rows."
-        )
 
 
 def check_visits_differ(
