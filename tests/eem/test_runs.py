@@ -202,3 +202,9 @@ def test_a_real_queue_has_the_values_of_pairing_by_hand():
     expected = eem.correct(scans, blanks, eem.read_spectra(folder / "*ABS.dat"))
     xr.testing.assert_equal(found := eem.correct(eem.read_run(folder)), expected)
     assert found["sample"][0] == "B1S1BLK2211141"
+
+
+def test_blanks_that_are_left_out_are_listed_in_order(tmp_path):
+    write_run(tmp_path, each("{0}.csv|mq{k}.csv", "abcde"))
+    with pytest.warns(xsupcp.InputWarning, match="(?s)mq2.*mq3.*mq4.*mq5"):
+        eem.read_run(tmp_path, blanks="mq1")
