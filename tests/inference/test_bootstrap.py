@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import xsupcp
 from tests.inference.trials import A, B, by_visit, trial
 from tests.reference import Counted, cluster
-from xsupcp.inference import bootstrap
+from xsupcp.inference import refits
 from xsupcp.inference.refits import Resamples
 
 
@@ -61,19 +61,19 @@ def test_the_spread_is_that_of_whole_fits_to_the_same_resamples(prepare, options
         trial(alike=0, trend=1, level=20 * ("nonnegative" in options))
     )
     model = da.supcp.fit(["day"], "sample", 2, tol=1e-11, **options)
-    found, mode, refits = model.bootstrap(da, n=8), next(iter(model.loadings)), []
+    found, mode, fits = model.bootstrap(da, n=8), next(iter(model.loadings)), []
     for each in drawn.values():
         resample = da[np.repeat(np.arange(80), each)].drop_vars("sample")
         refit = resample.supcp.fit(["day"], "sample", 2, init=model, tol=1e-11, **options)
         signs = {m: np.sign((v * model.loadings[m]).sum(m)) for m, v in refit.loadings.items()}
-        refits.append(
+        fits.append(
             [
                 refit.loadings[mode] * signs[mode],
                 refit.coefficients * np.prod(list(signs.values()), 0),
             ]
         )
     for table, draws in zip(
-        [found.loadings[mode], found.coefficients], zip(*refits, strict=True), strict=True
+        [found.loadings[mode], found.coefficients], zip(*fits, strict=True), strict=True
     ):
         expected = np.std(draws, axis=0, ddof=1)
         assert np.linalg.norm(table["std_error"] - expected) < 0.08 * np.linalg.norm(expected)
@@ -116,7 +116,7 @@ def test_data_that_is_larger_than_the_sums_is_streamed(prepare, chunks, monkeypa
     da = prepare(made.data)
     model = da.supcp.fit(made.covariates, rank=2)
     expected, counted = model.bootstrap(da, n=10), Counted(da, chunks)
-    monkeypatch.delattr(bootstrap, "gather")
+    monkeypatch.delattr(refits, "gather")
     assert_same(model.bootstrap(counted.da, n=10), expected, rtol=0.02, atol=1e-5)
     assert counted.reads <= 10
 

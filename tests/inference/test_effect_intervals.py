@@ -80,9 +80,9 @@ def test_the_resamples_effects_never_exist_whole():
 def test_the_ends_are_numpys_percentiles_widened_by_students_t():
     draws = np.random.default_rng(0).normal(size=(50, 3))
     draws[:5, 1] = draws[:20, 2] = np.nan
-    lower, upper, error = interval(draws, 0.9, 10, 10)
-    low, middle, high = np.nanquantile(draws, [0.05, 0.5, 0.95], axis=0, method="weibull")
-    wider = stats.t.ppf(0.95, 10) / stats.norm.ppf(0.95)
+    lower, upper, error = interval(draws, 10, 10)
+    low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=0, method="weibull")
+    wider = stats.t.ppf(0.975, 10) / stats.norm.ppf(0.975)
     expected = [middle + wider * (low - middle), middle + wider * (high - middle)]
     expected = np.array([*expected, np.nanstd(draws, axis=0, ddof=1)]) * [1, 1, np.nan]
     np.testing.assert_allclose([lower, upper, error], expected)

@@ -160,3 +160,18 @@ def test_a_dimension_named_sample_is_not_taken_for_the_samples():
         for name in ("sample", "subject")
     )
     np.testing.assert_allclose(ours.summary()["std_error"], theirs.summary()["std_error"])
+
+
+@pytest.mark.filterwarnings("ignore:.*too short for its memory")
+def test_each_term_keeps_its_own_blocks_whatever_the_order_of_the_covariates():
+    """Blocks of whole subjects and blocks of single visits have the same name."""
+    da, rng, dims = series(memory=0.8)[:148], np.random.default_rng(0), ("subject", "visit")
+    coords = {
+        "when": (dims, da["time"].values.reshape(37, 4)),
+        "age": ("subject", rng.standard_normal(37)),
+        "dose": (dims, rng.standard_normal((37, 4))),
+    }
+    da = xr.DataArray(da.values.reshape(37, 4, 6, 5), coords, (*dims, "nm", "band"))
+    ours, theirs = (da.supcp.fit(c, dims, 1).summary() for c in (["age", "dose"], ["dose", "age"]))
+    assert (ours["unit"] == "blocks of when").all()
+    xr.testing.assert_allclose(ours, theirs.sel(covariate=["age", "dose"]), rtol=1e-4)

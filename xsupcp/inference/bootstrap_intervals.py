@@ -1,62 +1,50 @@
 """From the refits of a bootstrap to intervals."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from xsupcp.core.algebra.tensor import gram, join, khatri_rao, split, unit
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
-from xsupcp.inference.refits import Refits
+from xsupcp.inference.refits import Refits, Resamples
+from xsupcp.inference.summary import LEVEL
 
+ENDS = ("lower", "upper", "std_error")
 # An interval is NaN if more than this share of resamples lack the estimate. That catches a level
 # with one sample, which is absent from 37% of them and has no spread in the rest.
 MOST_ABSENT = 0.25
 
 
-class Aligned(NamedTuple):
-    """Refits with their components in the order and with the signs of the model's."""
+def align(refits: Refits, plan: Resamples) -> tuple[list[Array], Array, Array]:
+    """Give each refit's components the order and signs of the model's, in the data's units.
 
-    loadings: list[Array]  # (resamples, rank, length) for each mode
-    coefficients: Array
-    congruence: Array  # (resamples, rank), in the worst mode
-
-    def rescaled(self, factors: list[Array]) -> "Aligned":
-        """With each mode's positions multiplied by a factor."""
-        loadings = list(map(np.multiply, self.loadings, factors))
-        growth = np.prod([np.linalg.norm(each, axis=-1) for each in loadings], axis=0)
-        return Aligned(
-            list(map(unit, loadings)), self.coefficients * growth[:, None], self.congruence
-        )
-
-
-def align(refits: Refits, factors: list[Array], problem: Problem) -> Aligned:
-    """Match each refit to the model's `factors`, which are NaN where nothing was observed."""
+    Returns the loadings, (resamples, rank, length) for each mode, the coefficients, and the
+    congruence of each match in its worst mode, (resamples, rank).
+    """
     from scipy.optimize import linear_sum_assignment
 
-    seen = ~np.isnan(join(factors))
-    loadings, coefficients = refits.loadings * seen, refits.coefficients
+    problem, factors = plan.problem, [loading.T for loading in plan.parameters.loadings]
+    loadings, coefficients = refits.loadings * ~np.isnan(join(factors)), refits.coefficients
     if problem.can_rotate:
         loadings, coefficients = _on_principal_axes(refits._replace(loadings=loadings), problem)
-    ours = split(loadings, problem.shape)
-    sizes = np.prod([np.linalg.norm(factor, axis=-1) for factor in ours], axis=0)
-    ours = [unit(factor) for factor in ours]
-    cosines = np.array([np.nan_to_num(a) @ b.mT for a, b in zip(factors, ours, strict=True)])
+    pairs = zip(factors, split(loadings, problem.shape), strict=True)
+    cosines = np.array([np.nan_to_num(own) @ unit(refitted).mT for own, refitted in pairs])
     partners = np.array([linear_sum_assignment(-each)[1] for each in np.abs(cosines.prod(axis=0))])
     cosines = np.take_along_axis(cosines, partners[None, ..., None], axis=-1)[..., 0]
     signs = np.where(cosines < 0, -1, 1)
+    ours = plan.in_data_units(loadings)
+    sizes = np.prod([np.linalg.norm(factor, axis=-1) for factor in ours], axis=0)
     matched = [
-        np.take_along_axis(factor, partners[..., None], axis=1) * sign[..., None]
+        np.take_along_axis(unit(factor), partners[..., None], axis=1) * sign[..., None]
         for factor, sign in zip(ours, signs, strict=True)
     ]
     coefficients = np.take_along_axis(coefficients * sizes[:, None], partners[:, None], axis=2)
-    return Aligned(matched, coefficients * signs.prod(axis=0)[:, None], np.abs(cosines).min(axis=0))
+    return matched, coefficients * signs.prod(axis=0)[:, None], np.abs(cosines).min(axis=0)
 
 
 def interval(
-    draws: Array, level: float, n_free: int, n_units: int, freedom: Array | None = None
+    draws: Array, n_free: int, n_units: int, freedom: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """The lower and upper ends and the standard error, over the first axis.
+    """The `ENDS` of the interval, over the first axis.
 
     The ends are percentiles, widened by the ratio of Student's t to the normal quantile, and for
     the variance that resampling loses with each fitted parameter. The t has `n_free` degrees of
@@ -69,7 +57,7 @@ def interval(
     ordered.sort()
     is_absent = np.isnan(ordered)
     count = len(draws) - is_absent.sum(axis=-1, keepdims=True)
-    quantiles = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+    quantiles = np.array([(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2])
     places = np.clip(quantiles * (count + 1) - 1, 0, np.maximum(count - 1, 0))  # Weibull's
     below, above = (
         np.take_along_axis(ordered, rounded(places).astype(int), axis=-1)
@@ -96,10 +84,10 @@ def _on_principal_axes(refits: Refits, problem: Problem) -> tuple[Array, Array]:
     effects = triangle @ np.nan_to_num(refits.coefficients).mT
     explained = effects @ gram(design.T) @ effects.mT
     # Directions without residual variance can turn freely, and the covariates settle them.
-    sizes = (
-        np.trace(each, axis1=1, axis2=2)[:, None, None] + 1e-150 for each in (covariance, explained)
+    covariance, explained = (
+        each / (np.linalg.trace(each)[:, None, None] + 1e-150) for each in (covariance, explained)
     )
-    rotation = np.linalg.eigh(covariance / next(sizes) + 1e-8 * explained / next(sizes))[1]
+    rotation = np.linalg.eigh(covariance + 1e-8 * explained)[1]
     factors = [np.ones_like(factor) for factor in split(refits.loadings, problem.shape)]
     factors[int(np.argmax(problem.shape))] = (basis @ rotation).mT
     return join(factors), refits.coefficients @ triangle.mT @ rotation

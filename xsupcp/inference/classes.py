@@ -18,6 +18,7 @@ from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.levels import Category
+from xsupcp.inference.clusters import summing
 from xsupcp.inference.independent_units import renumbered
 
 # The scores' correlations are shrunk towards zero: by half at this many samples per component.
@@ -68,11 +69,12 @@ def _classes(
     variances, axes = np.linalg.eigh(root.T @ covariance @ root)
     whiten = root @ axes / np.sqrt(np.maximum(variances, 0) + noise)
 
-    means, widening, most = np.zeros((len(counts), parameters.rank)), np.ones(len(counts)), 1.0
+    means, widening = np.zeros((len(counts), parameters.rank)), np.ones(len(counts))
+    freedom: float = n_free
     both = np.hstack([effects, basis])
     coarse, fine = _means(both, strata)[strata[first]], _means(both, labels)
     # Shrunk separately, or a strong effect of another category would protect a chance one of this.
-    for part in (coarse, fine - coarse)[not strata.any() :]:
+    for part in (coarse, fine - coarse) if strata.any() else (fine - coarse,):
         shift, weights = np.hsplit(part, [parameters.rank])
         inflation = 1.0
         if units is not None and residuals is not None:
@@ -82,8 +84,7 @@ def _classes(
         share = _true_share(squares, counts @ leverage * parameters.rank)
         means += share * shift
         widening += share * inflation * leverage
-        most = max(most, inflation)
-    freedom = max(n_free / most, 1)
+        freedom = np.clip(n_free / inflation, 1, freedom)
     return Classes(counts / n, center, means, covariance, noise, widening, freedom), codes[first]
 
 
@@ -98,14 +99,8 @@ def _strata(codes: Array, others: list[Array]) -> Array:
     return strata
 
 
-def _sums(rows: Array, labels: Array) -> Array:
-    sums = np.zeros((labels.max() + 1, rows.shape[1]))
-    np.add.at(sums, labels, rows)
-    return sums
-
-
 def _means(rows: Array, labels: Array) -> Array:
-    return _sums(rows, labels) / np.bincount(labels)[:, None]
+    return summing(labels) @ rows / np.bincount(labels)[:, None]
 
 
 def _untilted(training: Training, noise: float, inverse: Array) -> Array:
@@ -147,6 +142,6 @@ def _true_share(squares: float, count: float) -> float:
 
 def _design_effect(weights: Array, residuals: Array, units: Array) -> float:
     """How much the likeness of the samples in a unit raises the variance of the class means."""
-    together = sum(np.sum(_sums(weights * each[:, None], units) ** 2) for each in residuals.T)
+    together = sum(np.sum((summing(units, each) @ weights) ** 2) for each in residuals.T)
     apart = np.vecdot(weights, weights) @ np.vecdot(residuals, residuals)
     return max(float(together / (apart + TINY)), 1.0)

@@ -7,7 +7,8 @@ For two arms of single samples, the standard error is Welch's.
 import numpy as np
 from scipy.sparse import csr_array
 
-from xsupcp.core.algebra.tensor import TINY, gram
+from xsupcp.core.algebra.regression import Regression
+from xsupcp.core.algebra.tensor import gram
 from xsupcp.core.results import Array
 
 # A direction with this little of its variance left in the residuals is fitted by one group alone.
@@ -19,15 +20,23 @@ LEAST_SHOWN = 0.9
 MOST_PAIRED = 256
 
 
-def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> tuple[Array, Array]:
+def summing(labels: Array, weights: Array | None = None) -> csr_array:
+    """The matrix that adds up the rows that share a label, each times its weight."""
+    weights = np.ones(len(labels)) if weights is None else weights
+    return csr_array((weights, (labels, np.arange(len(labels)))))
+
+
+def clustered(
+    regression: Regression, center: bool, to_coefficients: Array, residuals: Array, groups: Array
+) -> tuple[Array, Array]:
     """The variances of some coefficients, and their degrees of freedom.
 
     Parameters
     ----------
-    basis : (samples, columns)
-        An orthonormal basis of the whole design, with any intercept.
-    weights : (samples, coefficients)
-        Each coefficient is this combination of the responses.
+    regression, center
+        On the whole design, and whether that has an intercept too.
+    to_coefficients : (coefficients, independent covariates)
+        The regression's, for the coefficients that are wanted.
     residuals : (samples, responses)
     groups : (samples,)
 
@@ -37,6 +46,8 @@ def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> 
         NaN for a coefficient that rests on a single group.
     degrees_of_freedom : (coefficients,)
     """
+    basis = regression.orthonormal if center else regression.basis
+    weights = regression.basis @ to_coefficients.T  # of the samples, in each coefficient
     order = np.argsort(groups, kind="stable")
     basis, weights, residuals = basis[order], weights[order], residuals[order]
     _, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
@@ -61,17 +72,3 @@ def clustered(basis: Array, weights: Array, residuals: Array, groups: Array) -> 
         np.fill_diagonal(pairs, 0)
         freedom[j] = shown[:, j].sum() ** 2 / (shown[:, j] @ shown[:, j] + np.vdot(pairs, pairs))
     return variance, freedom
-
-
-def intraclass(values: Array, groups: Array) -> tuple[Array, Array]:
-    """The intraclass correlation of each column, and its p-value, by one-way ANOVA."""
-    from scipy.special import fdtrc
-
-    _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    n, count, values = len(groups), len(sizes), values - values.mean(axis=0)
-    sums = np.array([np.bincount(groups, column) for column in values.T])
-    between = (sums**2 / sizes).sum(axis=1)
-    within = np.maximum(np.vecdot(values.T, values.T) - between, 1e-12 * between) + TINY
-    ratio = (between / (count - 1)) / (within / (n - count))
-    size = (n - sizes @ sizes / n) / (count - 1)
-    return np.maximum(ratio - 1, 0) / (ratio + size - 1), fdtrc(count - 1, n - count, ratio)

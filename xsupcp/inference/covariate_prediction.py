@@ -16,7 +16,7 @@ from xsupcp.covariates.levels import categories, not_a_category_message
 from xsupcp.diagnostics.variance import overlap_of
 from xsupcp.inference.classes import probabilities
 from xsupcp.inference.independent_units import given_units, units_by_term
-from xsupcp.inputs import completed, prepare_new
+from xsupcp.inputs import Inputs, completed, prepare_new
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
 from xsupcp.new_data import matched
@@ -25,29 +25,21 @@ from xsupcp.record import Record
 
 def predict_covariates(record: Record, da: Data) -> xr.Dataset:
     """The posterior mean and standard error of each design column, from one read of `da`."""
-    if not record.coding.names:
-        raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    record, array = matched(record, da)
-    record, inputs = record.whitened, prepare_new(record.layout, NO_COVARIATES, array)
+    record, inputs = _without_covariates(record, da)
     results = Source(inputs.array).run(calibrate(record.fit.parameters, record.observed_design))
     # Labelled as scores are, with the covariates in the place of the components.
     dim = inputs.layout.covariate_dim
-    by_covariate = replace(inputs.layout, component_dim=dim)
-    labelled = dict(
-        zip(["estimate", "std_error"], map(by_covariate.label_samples, results), strict=True)
-    )
-    return xr.Dataset(labelled).assign_coords({dim: np.array(record.coding.names, dtype=object)})
+    estimate, error = map(replace(inputs.layout, component_dim=dim).label_samples, results)
+    table = xr.Dataset({"estimate": estimate, "std_error": error})
+    return table.assign_coords({dim: np.array(record.coding.names, dtype=object)})
 
 
 def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
     """The posterior probability of each level of a category, from one read of `da`."""
-    if not record.coding.names:
-        raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    record, array = matched(record, da)
-    record, found = record.whitened, categories(record.coding, completed(record.design))
+    record, inputs = _without_covariates(record, da)
+    found = categories(record.coding, completed(record.design))
     if not isinstance(covariate, str) or covariate not in found:
         raise ValueError(not_a_category_message(record.coding, covariate, found))
-    inputs = prepare_new(record.layout, NO_COVARIATES, array)
     levels, units = found[covariate].levels, _units(record, found[covariate].codes)
     found = {name: each.at(record.has_data) for name, each in found.items()}
     by_level = Source(inputs.array).run(probabilities(_training(record), found, covariate, units))
@@ -57,6 +49,14 @@ def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
     is_plain = len(set(map(type, levels))) == 1 and not isinstance(levels[0], str)
     labelled = replace(layout, component_dim=dim).label_samples(by_level, "probability")
     return labelled.assign_coords({dim: np.array(levels, dtype=None if is_plain else object)})
+
+
+def _without_covariates(record: Record, da: Data) -> tuple[Record, Inputs]:
+    """The whitened model on the grid of the samples, and their data alone."""
+    if not record.coding.names:
+        raise ValueError("The model was fitted without covariates, so it has none to predict.")
+    record, array = matched(record, da)
+    return record.whitened, prepare_new(record.layout, NO_COVARIATES, array)
 
 
 def _training(record: Record) -> Training:
@@ -70,11 +70,8 @@ def _training(record: Record) -> Training:
 
 def _typical_overlap(record: Record) -> Array:
     """Γ of a training sample: less than that of all cells, by about the share that it misses."""
-    fit, parameters = record.fit, record.fit.parameters
-    if not parameters.rank:
-        return np.empty((0, 0))
-    overlap = overlap_of(record)
-    if fit.score_covariance is None:
+    fit, parameters, overlap = record.fit, record.fit.parameters, overlap_of(record)
+    if fit.score_covariance is None or not parameters.rank:
         return overlap
     least = parameters.noise_variance * np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
     noise = np.diag(fit.score_covariance - parameters.factor_covariance)

@@ -9,13 +9,12 @@ import xarray as xr
 
 from xsupcp.blocks.machine import check_room
 from xsupcp.core.results import Array
-from xsupcp.inference.bootstrap_intervals import interval
+from xsupcp.inference.bootstrap_intervals import ENDS, interval
 from xsupcp.inference.contrasts import Contrast, contrasts, every_covariate, score_changes
 from xsupcp.inference.effects import label
 from xsupcp.inference.summary import LEVEL
 from xsupcp.record import Record
 
-ENDS = ("lower", "upper", "std_error")
 # The resamples' effects exist for only a run of cells at a time: this many values in all.
 BLOCK = 1 << 17
 # Bytes of resampled loadings that are always kept, so that any contrast can be asked for later.
@@ -48,7 +47,7 @@ class Draws(NamedTuple):
         for start in range(0, n_cells, size):
             places = np.unravel_index(np.arange(start, min(start + size, n_cells)), shape)
             patterns = np.prod([v[..., i] for v, i in zip(self.loadings, places, strict=True)], 0)
-            ends = interval(scores @ patterns, LEVEL, self.n_free, self.n_units, freedom)
+            ends = interval(scores @ patterns, self.n_free, self.n_units, freedom)
             found[..., start : start + size] = np.stack(ends, axis=1)
         return found
 
@@ -65,9 +64,9 @@ class EffectIntervals:
     @classmethod
     def of(cls, record: Record, unit: str, draws: Draws) -> "EffectIntervals":
         """A merged mode's loadings can outweigh the intervals, which are then kept instead."""
-        whole, size = cls(record, unit, draws), sum(each.nbytes for each in draws.loadings)
         if not record.coding.names:
             return cls(record, unit, None)
+        whole, size = cls(record, unit, draws), sum(each.nbytes for each in draws.loadings)
         if size <= MOST_KEPT:
             return whole
         usual = contrasts(record, None) + contrasts(record, every_covariate(record))

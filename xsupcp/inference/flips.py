@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import TINY, contract, gram, khatri_rao, unit
 from xsupcp.core.reads.features import Features
 from xsupcp.core.results import Array
+from xsupcp.inference.clusters import summing
 from xsupcp.inference.series import TimeSeries
 
 # Values in the temporaries of one batch of flips.
@@ -86,12 +86,12 @@ class Flips:
 
     def noise_of(self, responses: Array) -> Array:
         """For each sample, the residual variance of its unit, summed over the `responses`."""
-        n, others = len(self.units), self.others.astype(responses.dtype)
+        others = self.others.astype(responses.dtype)
         # A sample that the term leaves out still counts, since a flipped term may not.
-        weights = self.values + np.sqrt(COLLINEAR / n)
+        weights = self.values + np.sqrt(COLLINEAR / len(self.units))
         squares, expected, fitted = 0.0, 0.0, others.T @ responses
         for column in weights.T.astype(responses.dtype):
-            by_unit = csr_array((column, (self.units, np.arange(n))))
+            by_unit = summing(self.units, column)
             along_others = by_unit @ others
             sums = by_unit @ responses - along_others @ fitted
             squares += np.vecdot(sums, sums)
@@ -156,10 +156,8 @@ class Statistics:
         effects = self._effects(bases)
         # Wilks's statistics, since a share of the squares cannot pass one however strong an effect.
         within = bases @ self.span
-        shares = np.linalg.eigvalsh(
-            gram(within if within.shape[1] < within.shape[2] else within.mT)
-        )
-        together = _wilks(shares).sum(axis=1)
+        within = within if within.shape[1] < within.shape[2] else within.mT
+        together = _wilks(np.linalg.eigvalsh(gram(within))).sum(axis=1)
         each = _wilks(np.sum((bases @ self.scores) ** 2, axis=1))
         if self.series is not None:
             # A flip cuts the correlation across a boundary, which favours the observed signs.
@@ -188,26 +186,22 @@ class Statistics:
         roots = np.cbrt(table)
         mean = roots.mean(axis=0)
         spread = np.maximum(roots.std(axis=0), TIED * mean) + TINY
-        scores, slack = (roots - mean) / spread, TIED * mean / spread
-        least = scores[0] - slack
+        z, slack = (roots - mean) / spread, TIED * mean / spread
+        to_reach = z[0] - slack  # by a flipped term, to count as no weaker than the observed one
         varies = np.ptp(table, axis=0) > 0  # With no cells outside, that statistic is always zero.
-        whole = np.mean(
-            scores.max(axis=1, where=varies, initial=-np.inf)
-            >= least.max(where=varies, initial=-np.inf)
-        )
+        strongest = z.max(axis=1, where=varies, initial=-np.inf)
+        whole = np.mean(strongest >= to_reach.max(where=varies, initial=-np.inf))
 
-        scores, least = scores[:, 2:], least[2:]
-        column = np.arange(len(least))
+        z, to_reach = z[:, 2:], to_reach[2:]
         if n_faint := len(self.faint[0]):
             by_column = self._effects(observed).reshape(observed.shape[1], -1)
             effects = by_column @ khatri_rao(self.faint).T
             each = np.cbrt(np.minimum(np.vecdot(effects.T, effects.T), table[0, -1]))
-            least = np.r_[least[:-1], (each - mean[-1]) / spread[-1] - slack[-1]]
-            column = np.r_[column, column[-1:].repeat(n_faint - 1)]
+            to_reach = np.r_[to_reach[:-1], (each - mean[-1]) / spread[-1] - slack[-1]]
+            z = np.hstack([z, z[:, -1:].repeat(n_faint - 1, axis=1)])
         # Westfall and Young's step-down: compare each with the maximum over it and all weaker ones.
-        order, p_values = np.argsort(least), np.empty(len(least))
-        largest = np.maximum.accumulate(scores[:, column[order]], axis=1)
-        raw = np.mean(largest >= least[order], axis=0)
+        order, p_values = np.argsort(to_reach), np.empty(len(to_reach))
+        raw = np.mean(np.maximum.accumulate(z[:, order], axis=1) >= to_reach[order], axis=0)
         p_values[order] = np.maximum.accumulate(raw[::-1])[::-1]
         return Outcome(float(whole), p_values)
 

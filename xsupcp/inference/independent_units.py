@@ -1,10 +1,12 @@
 """The independent units of a study: samples, groups, the levels of a dimension, or blocks."""
 
+from dataclasses import dataclass
+from functools import cache
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.core.algebra.tensor import TINY
 from xsupcp.core.results import Array
 from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.layout import Layout
@@ -14,8 +16,9 @@ from xsupcp.labels.samples import groups
 FEW_UNITS = 6
 
 
-class Units(NamedTuple):
-    """The units at which a term is tested."""
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The units at which a term is tested. Terms with the same units share one of these."""
 
     name: str  # empty if they are the samples
     labels: Array | None = None  # of each sample, from 0
@@ -31,29 +34,6 @@ class Units(NamedTuple):
     def of_samples(self, n: int) -> Array:
         """The unit of each of `n` samples."""
         return np.arange(n) if self.labels is None else self.labels
-
-    def warnings(self, term: str, n_tested: int | None = None) -> list[str]:
-        """Why a term's p-values are invalid or weak. `n_tested` units have their signs flipped."""
-        count = FEW_UNITS if self.labels is None else self.labels.max() + 1
-        if self.is_short:
-            return [
-                f"The residuals stay correlated for so long that even {count} {self.name} are not "
-                "independent, so p-values may be too small and intervals too narrow. The series is "
-                "too short for its memory: use a longer one, or fit its differences."
-            ]
-        if self.is_inferred and count < FEW_UNITS:
-            return [
-                f"{term!r} varies only along {self.name}, so its {count} values count as the "
-                "independent units, which leaves the test little power. If they are fixed "
-                "occasions on which each subject is measured, fit with groups= naming the subjects."
-            ]
-        if n_tested is not None and n_tested < FEW_UNITS:
-            units = f"groups ({self.name})" if self.name else "samples"
-            return [
-                f"{term!r} varies among only {n_tested} independent {units}, so no effect can give "
-                f"it a p-value below {2.0 ** (1 - n_tested):.2g}. That takes at least {FEW_UNITS}."
-            ]
-        return []
 
 
 def given_units(layout: Layout, name: str | None, seen: Array) -> Units:
@@ -72,40 +52,34 @@ def units_by_term(
     """
     if given.labels is not None or len(layout.sample_dims) < 2:
         return dict.fromkeys(terms, given)
-    whole = layout.from_rows(design)
-    places = layout.to_rows(np.arange(len(design)))[seen]
+    places = np.unravel_index(layout.to_rows(np.arange(len(design)))[seen], layout.sample_shape)
     # The covariates of samples without data are ignored.
-    known = np.where(layout.from_rows(seen)[..., None], whole, np.nan)
-    index = np.array(np.unravel_index(places, layout.sample_shape))
-    axes = range(len(index))
+    known = layout.from_rows(np.where(seen[:, None], design, np.nan))
+    ranges = (np.fmax.reduce(known, k) - np.fmin.reduce(known, k) for k in range(len(places)))
     # (sample dimensions, design columns): whether the column changes along the dimension.
-    varies = np.array(
-        [
-            (np.fmax.reduce(known, k) > np.fmin.reduce(known, k)).any(axis=tuple(axes[:-1]))
-            for k in axes
-        ]
-    )
+    varies = np.array([(each > 0).any(axis=tuple(range(each.ndim - 1))) for each in ranges])
 
-    def along(kept: Array) -> Units:
-        flat = np.ravel_multi_index(tuple(index * kept[:, None]), layout.sample_shape)
+    @cache
+    def along(*kept: bool) -> Units:
+        flat = np.ravel_multi_index(tuple(map(np.multiply, places, kept)), layout.sample_shape)
         name = " and ".join(compress(layout.sample_dims, kept))
         return Units(name, renumbered(flat), True) if len(np.unique(flat)) < len(flat) else given
 
-    found = {}
-    for term, columns in terms.items():
+    def of_term(columns: Array) -> Units:
         kept = np.asarray(varies[:, columns].any(axis=1))
-        found[term] = units = along(kept) if kept.any() else given
-        if units.labels is not None:
-            level = design[seen][np.unique(units.labels, return_index=True)[1]]
-            level = level[:, ~varies[~kept].any(axis=0)]
-            level = (level - level.mean(axis=0)) / np.maximum(np.ptp(level, axis=0), 1e-300)
-            if np.linalg.matrix_rank(level, tol=1e-8) + 1 >= len(level):
-                # The design fits these units exactly, as with a column for each visit. They are
-                # then fixed effects, and the other dimensions give the units.
-                others = along(~kept)
-                are_enough = others.labels is not None and others.labels.max() >= FEW_UNITS - 1
-                found[term] = others if are_enough else given
-    return found
+        if not kept.any() or (units := along(*kept)).labels is None:
+            return given
+        level = design[seen][np.unique(units.labels, return_index=True)[1]]
+        level = level[:, ~varies[~kept].any(axis=0)]
+        level = (level - level.mean(axis=0)) / np.maximum(np.ptp(level, axis=0), TINY)
+        if np.linalg.matrix_rank(level, tol=1e-8) + 1 < len(level):
+            return units
+        # The design fits these units exactly, as with a column for each visit. They are then fixed
+        # effects, and the other dimensions give the units.
+        others = along(*~kept)
+        return others if others.of_samples(len(places[0])).max() + 1 >= FEW_UNITS else given
+
+    return {term: of_term(columns) for term, columns in terms.items()}
 
 
 def renumbered(labels: Array) -> Array:
@@ -120,5 +94,5 @@ def by_content(labels: Array, squares: Array, design: Array) -> Array:
     """
     keys = np.array([np.bincount(labels, column) for column in (*design.T, squares)])
     # Rounded, so that the order of a sum does not break a tie.
-    keys = np.round(keys / np.maximum(np.abs(keys).max(axis=1, keepdims=True), 1e-300), 10)
+    keys = np.round(keys / np.maximum(np.abs(keys).max(axis=1, keepdims=True), TINY), 10)
     return np.argsort(np.lexsort(keys))[labels]

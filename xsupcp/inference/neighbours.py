@@ -3,19 +3,12 @@
 from dataclasses import dataclass
 
 from xsupcp.core.algebra.regression import Regression
-from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
 from xsupcp.inference.independent_units import Units
 from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.serial import orders, serial_times
+from xsupcp.labels.serial import orders
 from xsupcp.record import Record
-
-# Samples without a time get a warning if their lag-one correlation passes this many standard
-# errors, which chance does once in 3,000 scores.
-STANDS_OUT_IN_ORDER = 3.4
-# The correlation must also pass this. A smaller one raises a variance by less than a third.
-LEAST_IN_ORDER = 0.14
 
 
 @dataclass(frozen=True)
@@ -49,20 +42,10 @@ class Neighbours:
         times, given = ({k: v[seen] for k, v in each.items()} for each in (times, given))
         return cls(times, given, basis, scores, others if times else None)
 
-    @classmethod
-    def in_training(cls, record: Record) -> "Neighbours":
-        """For the model's own samples, from its stored residuals, with no read of the data."""
-        layout, fit = record.layout, record.fit
-        if (scores := residuals_of(fit, record.design)) is None:
-            scores = fit.observed(fit.scores)
-        times = serial_times(layout, record.serial)
-        return cls.of(record, layout, times, record.has_data, record.design, scores)
-
     def by_term(self, units: dict[str, Units]) -> dict[str, Units]:
         """The `independent` units of each term."""
-        distinct = {each.name: each for each in units.values()}
-        found = {name: self.independent(each) for name, each in distinct.items()}
-        return {term: found[each.name] for term, each in units.items()}
+        found = {each: self.independent(each) for each in set(units.values())}
+        return {term: found[each] for term, each in units.items()}
 
     def independent(self, units: Units) -> Units:
         """These units, or blocks of them along the first time in which they are correlated."""
@@ -72,19 +55,3 @@ class Neighbours:
                 is_short = series.is_too_short(self.scores, self.basis)
                 return Units(f"blocks of {name}", series.blocks(), series=series, is_short=is_short)
         return units
-
-    def order_warnings(self, units: Units) -> list[str]:
-        """A warning, if samples that have no time are correlated in the order that they came in."""
-        for dim, places in self.orders.items():
-            if (series := TimeSeries.of(places, units.labels)) is None:
-                continue
-            found = series.correlation(self.scores, self.basis)
-            if found.largest_z > STANDS_OUT_IN_ORDER and found.values.max() > LEAST_IN_ORDER:
-                return [
-                    f"Neighbouring samples along {dim!r} have correlated residuals (up to "
-                    f"{min(found.values.max(), 1):.2f}), but were taken as independent, so "
-                    "p-values may be too small and intervals too narrow. If that is drift, fit "
-                    f"with serial={dim!r}, or name a coordinate of time. If they are repeats, pass "
-                    "groups. If they were only sorted, pass serial=False."
-                ]
-        return []

@@ -16,11 +16,10 @@ from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.variance import factors_of
+from xsupcp.inference.cautions import cautions
 from xsupcp.inference.flips import Flips, Statistics
 from xsupcp.inference.independent_units import by_content, units_by_term
-from xsupcp.inference.neighbours import Neighbours
-from xsupcp.inference.repeats import dependence_warnings
-from xsupcp.inference.selection_bias import is_clear, mixing_bias, mixing_warnings
+from xsupcp.inference.selection_bias import is_clear, mixing_bias
 from xsupcp.inference.study import Study
 from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
@@ -50,35 +49,24 @@ def permutation_test(
     row_bytes = 8 * 8 * (record.fit.parameters.rank + 3)
     check_room(f"n_permutations={count:,}", count * row_bytes, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
-    record = study.record
+    record, factors = study.record, factors_of(study.record.fit.parameters)
     # New samples have not shaped the loadings, so they have no selection bias.
-    is_own = study.layout.n_samples == record.layout.n_samples
-    is_known = study.prior.rows is not None and (study.prior.rows >= 0).all()
-    bias = is_known * mixing_bias(record)[clear]
-    factors = factors_of(record.fit.parameters)
+    bias = study.is_known * mixing_bias(record)[clear]
 
     with closing(Progress(show, "permutation", count * len(terms))) as progress:
         data = _read(study, clear)
         is_hashed = data.outside.shape[1] < study.problem.n_cells
         design, seen = study.problem.design, data.has_data
-        neighbours = Neighbours.of(
-            record, study.layout, study.times(), seen, design, data.scores, data.outside
-        )
-        units = units_by_term(study.layout, terms, design, seen, study.units(seen))
-        units = neighbours.by_term(units)
-        design, warnings = design[seen], []
+        neighbours = study.neighbours(seen, data.scores, data.outside)
+        units = units_by_term(study.layout, terms, design, seen, study.groups(seen))
+        units, design, n_flipped = neighbours.by_term(units), design[seen], {}
         p_values, by_component = [], np.full((len(terms), len(clear)), np.nan)
         for row, (term, each) in zip(by_component, units.items(), strict=True):
             labels = by_content(each.of_samples(len(design)), data.squares, design)
             flips = _flips(coding, term, design, labels)
-            warnings += each.warnings(term, None if each.series else flips.n_units)
+            n_flipped[term] = flips.n_units
             if each.series and not clear.any():
                 p_values.append(np.nan)
-                if not len(clear):
-                    warnings.append(
-                        f"The units are {each.name}, with which only components are tested. A "
-                        "model of rank 0 has none, so its p_value is NaN. Fit a higher rank."
-                    )
                 continue
             faint = ~clear & (not is_hashed and not each.series)
             statistics = Statistics.of(flips, data, tuple(factor[faint] for factor in factors))
@@ -89,18 +77,24 @@ def permutation_test(
             p_values.append(outcome.p_value)
             row[np.r_[np.flatnonzero(clear), np.flatnonzero(faint)]] = outcome.component_p_values
 
-    warnings += mixing_warnings(record, clear & is_own)
-    warnings += dependence_warnings(record, units, clear & is_own, neighbours)
+    is_whole_study = study.layout.n_samples == record.layout.n_samples
+    warnings = cautions(record, units, clear & is_whole_study, neighbours, n_flipped)
+    blocks = " and ".join(dict.fromkeys(each.name for each in units.values() if each.series))
+    if blocks and not len(clear):
+        warnings.append(
+            f"The units are {blocks}, with which only components are tested. A model of rank 0 "
+            "has none, so its p_value is NaN. Fit a higher rank."
+        )
     if (untested := np.isnan(by_component).any(axis=0)).any():
         cause, advice = "a series has too few blocks", "Fit a lower rank, or on a longer series"
-        if not any(each.series for each in units.values()):
+        if not blocks:
             cause = "the data is too large"
             advice = "The p_value of each term holds. Test fewer samples, or fit a lower rank"
         warnings.append(
             f"Component {listing(1 + np.flatnonzero(untested))} has partly been fitted to the "
             f"covariates, and {cause} to allow for that, so its component_p_value is NaN. {advice}."
         )
-    for message in dict.fromkeys(warnings):
+    for message in warnings:
         warn(message, InferenceWarning)
     layout = record.layout
     dim = free_name("term", {*layout.dims, *layout.coords.variables})

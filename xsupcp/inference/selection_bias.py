@@ -26,8 +26,6 @@ COLLINEAR = 20
 # A score with this share of noise gets half of the full mixing bias. That puts `mixing_bias` at or
 # a little above the bias measured on 20 to 30 samples of four real studies, at ranks 5 and 6.
 HALF_FREE = 0.05
-# Beyond this the bias is too large for a first-order correction to be trusted.
-MOST_MIXING = 0.25
 
 
 def is_clear(record: Record) -> Array:
@@ -78,26 +76,14 @@ def mixing_bias(record: Record) -> Array:
     return (rank - 1) / n_free * share / (share + HALF_FREE)
 
 
-def mixing_warnings(record: Record, clear: Array) -> list[str]:
-    """A warning, if the `clear` components can mix too freely for their p-values to hold."""
-    if not (mixing_bias(record)[clear] > MOST_MIXING).any():
-        return []
-    return [
-        f"{record.fit.n_observed_samples} samples are too few for rank {len(clear)} with these "
-        "covariates: the components can mix until one agrees with a covariate by chance, so "
-        "p-values and intervals are not reliable. Fit a lower rank, or fewer covariates."
-    ]
-
-
 def is_entangled(record: Record) -> Array:
     """A mask of the components whose loadings add more to a coefficient's error than samples do.
 
     Their scores are collinear, so that they can trade effects, and vary little but by covariates.
     """
     squares = _squares(record)
-    return (_inverse_diagonal(squares) * np.diag(squares) > COLLINEAR) & (
-        _noise_share(record) > 0.5
-    )
+    inflation = _inverse_diagonal(squares) * np.diag(squares)
+    return (inflation > COLLINEAR) & (_noise_share(record) > 0.5)
 
 
 def _squares(record: Record) -> Array:
@@ -112,10 +98,9 @@ def _noise_share(record: Record) -> Array:
     fit, parameters = record.fit, record.fit.parameters
     assert fit.score_covariance is not None
     total = np.diag(fit.score_covariance)
-    overlap = overlap_of(record)
-    # This difference allows for missing cells, but can round to zero, so σ²Γ⁻¹ is its floor.
-    left = total - np.diag(parameters.factor_covariance)
-    return np.maximum(parameters.noise_variance * _inverse_diagonal(overlap), left) / total
+    # The difference allows for missing cells, but can round to zero, so σ²Γ⁻¹ is its floor.
+    least = parameters.noise_variance * _inverse_diagonal(overlap_of(record))
+    return np.maximum(total - np.diag(parameters.factor_covariance), least) / total
 
 
 def _inverse_diagonal(products: Array) -> Array:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from xsupcp.core.algebra.tensor import TINY
 from xsupcp.core.results import Array
+from xsupcp.inference.clusters import summing
 
 # More blocks are shorter, and so less independent. With fewer, a test has too little power.
 N_BLOCKS = 8
@@ -31,13 +31,9 @@ class Correlation(NamedTuple):
     """The lag-one correlation of each response."""
 
     values: Array
-    n_steps: int
+    largest: float
+    largest_z: float  # in its standard errors
     pooled_z: float  # their mean, in its standard errors
-
-    @property
-    def largest_z(self) -> float:
-        """The largest, in standard errors."""
-        return float(self.values.max(initial=0) * np.sqrt(self.n_steps))
 
 
 @dataclass(frozen=True)
@@ -73,7 +69,7 @@ class TimeSeries:
     def pooled(self, values: Array) -> Array:
         """The sum of the samples' rows at each step, over the square root of their number."""
         weights = (np.bincount(self.steps)[self.steps] ** -0.5).astype(values.dtype)
-        return csr_array((weights, (self.steps, np.arange(len(weights))))) @ values
+        return summing(self.steps, weights) @ values
 
     def variances(self, contrasts: Array, lag_ones: Array) -> Array:
         """The variance of each row of `contrasts`, under an AR(1) process with each correlation."""
@@ -96,20 +92,19 @@ class TimeSeries:
         # Responses that vary together make their mean less certain, which shows from step to step.
         by_step = np.einsum("ij,ij,j->i", sums[1:], sums[:-1], weights.astype(sums.dtype))
         variance = max(len(sums) * float(by_step.var()), varies.sum() / len(sums), TINY)
-        return Correlation(values, len(sums), float(values.sum() / np.sqrt(variance)))
+        largest, pooled_z = values.max(initial=0), values.sum() / np.sqrt(variance)
+        return Correlation(values, largest, largest * np.sqrt(len(sums)), pooled_z)
 
     def is_correlated(self, scores: Array, basis: Array, others: Array | None = None) -> bool:
         """Whether the correlation stands out in any score, over all, or over all `others`."""
         found = self.correlation(scores, basis)
-        is_large = found.values.max(initial=0) > LARGE
-        if is_large or max(found.largest_z, found.pooled_z) > STANDS_OUT:
+        if found.largest > LARGE or max(found.largest_z, found.pooled_z) > STANDS_OUT:
             return True
         return others is not None and self.correlation(others, basis).pooled_z > STANDS_OUT
 
     def is_too_short(self, scores: Array, basis: Array) -> bool:
         """Whether the memory of these residuals reaches from one block into the next."""
-        quarters = TimeSeries(self.blocks(4 * N_BLOCKS))
-        largest = quarters.correlation(scores, basis).values.max(initial=0)
-        rho = min(self.correlation(scores, basis).values.max(initial=0), MOST_CORRELATION)
+        by_quarter = TimeSeries(self.blocks(4 * N_BLOCKS)).correlation(scores, basis)
+        rho = min(self.correlation(scores, basis).largest, MOST_CORRELATION)
         memory = (1 + rho) / (1 - rho)  # the steps that are worth one independent sample
-        return bool(largest > MOST_BETWEEN_QUARTERS or memory > self.n_steps / N_BLOCKS)
+        return bool(by_quarter.largest > MOST_BETWEEN_QUARTERS or memory > self.n_steps / N_BLOCKS)

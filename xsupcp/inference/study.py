@@ -14,6 +14,7 @@ from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inference.independent_units import Units, given_units, renumbered
+from xsupcp.inference.neighbours import Neighbours
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups
@@ -61,33 +62,38 @@ class Study(NamedTuple):
             source.make_dense()
         return cls(record, inputs.layout, source.with_visits(problem), source, prior)
 
-    def units(self, seen: Array) -> Units:
-        """The model's groups, from the coordinates of the data, or else from its own."""
-        name, layout, training = self.record.options.get("groups"), self.layout, self.record.layout
-        if name is None or name in layout.sample_dims or name in layout.coords:
-            return given_units(layout, name, seen)
-        if (rows := self.prior.rows) is None or (rows < 0).any():
-            raise ValueError(
-                f"The model was fitted with groups={name!r}, but da has no such coordinate. Attach "
-                "it with da.assign_coords."
-            )
-        return Units(name, renumbered(groups(training, name)[rows][seen]))
+    @property
+    def is_known(self) -> bool:
+        """Whether every sample has the label, or else the position, of a training sample."""
+        return self.prior.rows is not None and bool((self.prior.rows >= 0).all())
 
-    def times(self) -> dict[str, Array]:
-        """The times along which samples may be correlated: the data's, or else the model's own."""
-        name, layout, rows = self.record.serial, self.layout, self.prior.rows
-        is_known = rows is not None and bool((rows >= 0).all())
-        is_here = name in (False, "auto", *layout.sample_dims, *layout.coords)
-        own = serial_times(layout, name) if is_here else {}
+    def groups(self, seen: Array) -> Units:
+        """The model's groups, from the coordinates of the data, or else from its own."""
+        name = self.record.options.get("groups")
+        if name is None or self._has("groups", name):
+            return given_units(self.layout, name, seen)
+        return Units(name, renumbered(groups(self.record.layout, name)[self.prior.rows][seen]))
+
+    def neighbours(self, seen: Array, scores: Array, others: Array | None = None) -> Neighbours:
+        """Some residuals, along the times that the data has, or else along the model's own."""
+        name, layout = self.record.serial, self.layout
+        has_times = name in (False, "auto") or self._has("serial", name)
+        times = serial_times(layout, name) if has_times else {}
         # The order of a dimension is that of the fit, however da is sorted now.
-        if is_known and (not own or name in layout.sample_dims):
-            return {k: times[rows] for k, times in serial_times(self.record.layout, name).items()}
-        if not is_here:
+        if self.is_known and (not times or name in layout.sample_dims):
+            training = serial_times(self.record.layout, name)
+            times = {key: each[self.prior.rows] for key, each in training.items()}
+        return Neighbours.of(self.record, layout, times, seen, self.problem.design, scores, others)
+
+    def _has(self, option: str, name: str) -> bool:
+        """Whether the data has the coordinate that an option names. New samples must."""
+        has = name in self.layout.sample_dims or name in self.layout.coords
+        if not has and not self.is_known:
             raise ValueError(
-                f"The model was fitted with serial={name!r}, but da has no such coordinate. Attach "
-                "it with da.assign_coords."
+                f"The model was fitted with {option}={name!r}, but da has no such coordinate. "
+                "Attach it with da.assign_coords."
             )
-        return own
+        return has
 
     def confirming(self, solver: Solver, refusal: str) -> Solver[list[Any]]:
         """Run a solver, but refuse data whose scores are not the training samples'.

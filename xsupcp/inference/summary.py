@@ -13,12 +13,13 @@ import xarray as xr
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
+from xsupcp.inference.cautions import cautions
 from xsupcp.inference.clusters import clustered
 from xsupcp.inference.independent_units import Units, given_units, units_by_term
 from xsupcp.inference.neighbours import Neighbours
-from xsupcp.inference.repeats import dependence_warnings
-from xsupcp.inference.selection_bias import is_clear, is_entangled, mixing_bias, mixing_warnings
+from xsupcp.inference.selection_bias import is_clear, is_entangled, mixing_bias
 from xsupcp.labels.checks import listing
+from xsupcp.labels.serial import serial_times
 from xsupcp.record import Record
 
 LEVEL = 0.95
@@ -29,33 +30,26 @@ class Summary(NamedTuple):
 
     table: xr.Dataset
     gaps: list[str]  # why entries are NaN
-    doubts: list[str]  # why the other entries may mislead
+    cautions: list[str]  # why the other entries may mislead
 
 
 def summary(record: Record) -> Summary:
     """The t-tests of the coefficients."""
     from scipy.special import stdtr, stdtrit
 
-    estimate, growth, record = (
-        record.fit.parameters.coefficients,
-        record.score_scale,
-        record.whitened,
-    )
+    estimate, growth = record.fit.parameters.coefficients, record.score_scale
+    record = record.whitened
     fit, layout, coding = record.fit, record.layout, record.coding
     n_free = fit.n_observed_samples - len(estimate) - record.options["center"]
     variance, freedom = np.empty(estimate.shape), np.full(len(estimate), float(n_free))
-    titles, gaps, doubts = np.full(len(estimate), "sample", dtype=object), [], []
+    titles, gaps, warnings = np.full(len(estimate), "sample", dtype=object), [], []
     if estimate.size:
         if fit.score_covariance is None:
             raise ValueError("This model was not fitted to data, so it has no standard errors.")
-        seen, neighbours, clear = record.has_data, Neighbours.in_training(record), is_clear(record)
-        given = given_units(layout, record.options.get("groups"), seen)
-        units = units_by_term(layout, coding.term_columns, record.design, seen, given)
-        units, residuals = neighbours.by_term(units), residuals_of(fit, record.design)
-        for each in {each.name: each for each in units.values()}.values():
-            rows = np.zeros(len(estimate), dtype=bool)
-            for term, places in coding.term_columns.items():
-                rows[places] = units[term].name == each.name
+        residuals, clear = residuals_of(fit, record.design), is_clear(record)
+        units, neighbours = _units(record, residuals)
+        for each in set(units.values()):
+            rows = np.concatenate([coding.term_columns[t] for t in units if units[t] is each])
             titles[rows] = each.title
             if residuals is None:
                 variance[rows] = _model_variance(record, each, n_free)[rows]
@@ -63,9 +57,13 @@ def summary(record: Record) -> Summary:
                 variance[rows], freedom[rows] = _robust_variance(record, rows, each, residuals)
         gaps = _gaps(record, variance, clear, residuals is not None)
         variance *= np.where(clear, 1 + mixing_bias(record), np.nan) ** 2
-        doubts = _doubts(record, units, clear) + dependence_warnings(
-            record, units, clear, neighbours
-        )
+        warnings = cautions(record, units, clear, neighbours)
+        if (entangled := 1 + np.flatnonzero(clear & is_entangled(record))).size:
+            warnings.append(
+                f"The scores of component {listing(entangled)} are nearly mixtures of the "
+                "others', so the loadings are uncertain and these intervals too narrow. Use "
+                "model.bootstrap(da)."
+            )
 
     error, column = np.sqrt(variance) / growth, freedom[:, None]
     half_width = stdtrit(column, (1 + LEVEL) / 2) * error
@@ -87,15 +85,12 @@ def summary(record: Record) -> Summary:
     }
     if coding.references:  # as text, since netCDF has no attributes that are dicts
         attrs["reference_levels"] = json.dumps(coding.references, ensure_ascii=False)
-    table = xr.Dataset(
-        {name: layout.label_covariates(values, coding.names) for name, values in columns.items()},
-        attrs=attrs,
-    )
     if (titles != "sample").any():
-        del table.attrs["degrees_of_freedom"]
+        del attrs["degrees_of_freedom"]
+    labelled = {name: layout.label_covariates(each, coding.names) for name, each in columns.items()}
     dim = layout.covariate_dim
-    table = table.assign_coords(unit=(dim, titles), degrees_of_freedom=(dim, freedom))
-    return Summary(table, gaps, doubts)
+    coords = {"unit": (dim, titles), "degrees_of_freedom": (dim, freedom)}
+    return Summary(xr.Dataset(labelled, attrs=attrs).assign_coords(coords), gaps, warnings)
 
 
 def holm(p_values: Array) -> Array:
@@ -107,6 +102,17 @@ def holm(p_values: Array) -> Array:
     return np.minimum(adjusted, 1).reshape(p_values.shape)
 
 
+def _units(record: Record, residuals: Array | None) -> tuple[dict[str, Units], Neighbours]:
+    """The units of each term, from what the model has kept of its own samples."""
+    layout, design, seen = record.layout, record.design, record.has_data
+    scores = record.fit.observed(record.fit.scores) if residuals is None else residuals
+    times = serial_times(layout, record.serial)
+    neighbours = Neighbours.of(record, layout, times, seen, design, scores)
+    given = given_units(layout, record.options.get("groups"), seen)
+    units = units_by_term(layout, record.coding.term_columns, design, seen, given)
+    return neighbours.by_term(units), neighbours
+
+
 def _robust_variance(
     record: Record, columns: Array, units: Units, residuals: Array
 ) -> tuple[Array, Array]:
@@ -115,9 +121,8 @@ def _robust_variance(
     regression = Regression.on(record.observed_design, center)
     # A covariate whose samples miss more cells is less certain by this much.
     widening = record.fit.design_variance / regression.variance()
-    weights = regression.basis @ (regression.to_coefficients.T * widening)[:, columns]
-    basis = regression.orthonormal if center else regression.basis
-    return clustered(basis, weights, residuals, units.of_samples(len(basis)))
+    wanted = (regression.to_coefficients * widening[:, None])[columns]
+    return clustered(regression, center, wanted, residuals, units.of_samples(len(residuals)))
 
 
 def _model_variance(record: Record, units: Units, n_free: int) -> Array:
@@ -151,15 +156,3 @@ def _gaps(record: Record, variance: Array, clear: Array, has_residuals: bool) ->
             "errors and p-values are NaN: use model.test(da), which allows for that."
         )
     return gaps
-
-
-def _doubts(record: Record, units: dict[str, Units], clear: Array) -> list[str]:
-    doubts = list(
-        dict.fromkeys(text for term, each in units.items() for text in each.warnings(term))
-    )
-    if (entangled := np.flatnonzero(clear & is_entangled(record))).size:
-        doubts.append(
-            f"The scores of component {listing(1 + entangled)} are nearly mixtures of the others', "
-            "so the loadings are uncertain and these intervals too narrow. Use model.bootstrap(da)."
-        )
-    return doubts + mixing_warnings(record, clear)
