@@ -16,15 +16,16 @@ EXACT_SHARE = 0.25
 
 def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
     """A warning of what is wrong with the pattern, with the remedy, or "" if it is sound."""
-    counts, rarest, n = coverage.counts, (1.0, -1), float(layout.n_samples)
+    counts, n, share_seen = coverage.counts, float(layout.n_samples), {}
     for mode, seen in sorted(coverage.positions.items()):
         n = layout.n_samples * seen.any(axis=1).mean()  # Empty samples do not count.
         seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
         if len(seen) < 2:
             continue
-        name, shares = layout.modes[mode], seen.sum(axis=0)
-        rarest = min(rarest, (float(seen.mean()), mode))
-        if len(seen) > 3 and (alone := np.sum(shares == 1) / shares.sum()) > EXACT_SHARE:
+        name, per_position = layout.modes[mode], seen.sum(axis=0)
+        if not seen.all():
+            share_seen[name] = seen.mean()
+        if len(seen) > 3 and (alone := np.sum(per_position == 1) / seen.sum()) > EXACT_SHARE:
             return (
                 f"Along {name!r}, {alone:.0%} of what was observed is at a position that only one "
                 "sample has. The model fits such values almost exactly, so the noise variance is "
@@ -38,7 +39,8 @@ def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
     spent = np.count_nonzero(counts) / max(counts.sum(), 1)
     # The mean of n complete samples takes 1/n of the values, so warn only above twice that.
     if center and spent > max(EXACT_SHARE, 2 / max(n, 1)):
-        remedy = _remedy(layout.modes[rarest[1]]) if rarest[1] >= 0 else "Coarsen the modes."
+        sparsest = min(share_seen, key=share_seen.__getitem__, default=None)
+        remedy = "Coarsen the modes." if sparsest is None else _remedy(sparsest)
         return (
             f"A cell is observed in {1 / spent:.1f} samples on average, so its mean fits them "
             f"almost exactly, and the noise variance is too small. {remedy} Or pass center=False."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import prod
 from types import MappingProxyType
 
 import numpy as np
@@ -82,16 +83,19 @@ def identifiability(
     covariates, *k_ranks = (lower for lower, _ in bounds)
     total, required = covariates + sum(k_ranks), 2 * rank + len(modes)
     exact = all(lower == upper for lower, upper in bounds)
-    lengths = [len(loading) for loading in loadings if len(loading) > 1]
+    lengths = [len(loading) for loading in loadings]
+    is_matrix = prod(lengths) == max(lengths)  # Modes of length 1 do not count.
 
     if rank == 0:
         shown, reason = True, "At rank 0 there is only the noise variance."
     elif np.diag(moments).min() <= _SAME_VARIANCE * parameters.noise_variance:
         shown, reason = False, "A component has no variance, so its loadings are free."
-    elif len(lengths) < 2:
-        shown, reason = _single_mode(parameters, max(lengths, default=1))
+    elif is_matrix and rank >= max(lengths):
+        shown, reason = False, "The components span the whole mode, which leaves no room for noise."
     elif rank == 1:
         shown, reason = True, "A single component is unique, without need of Theorem 1."
+    elif is_matrix:
+        shown, reason = _single_mode(parameters)
     elif total >= required and covariates == 0 and k_rank_bounds(moments)[0] < rank:
         # The theorem's proof factorizes the mean. Without one, the scores must span the rank.
         shown, reason = False, "The scores are collinear, and some have no covariate effect."
@@ -105,12 +109,8 @@ def identifiability(
     return Identifiability(shown, reason, covariates, by_mode, required, exact)
 
 
-def _single_mode(parameters: Parameters, length: int) -> tuple[bool, str]:
+def _single_mode(parameters: Parameters) -> tuple[bool, str]:
     """SupSVD's loadings are eigenvectors of the covariance, unique if their eigenvalues are."""
-    if parameters.rank >= length:
-        return False, "The components span the whole mode, which leaves no room for noise."
-    if parameters.rank == 1:
-        return True, "A single component is unique, without need of Theorem 1."
     variances = np.sort(np.r_[0, np.diag(parameters.factor_covariance)])
     if np.diff(variances).min() > _SAME_VARIANCE * variances[-1]:
         return True, "With one mode, orthonormal loadings and distinct factor variances suffice."

@@ -22,9 +22,9 @@ from xsupcp.record import Record
 class Nearby:
     """How a model's residuals carry over along its continuous mode."""
 
-    memory: Persistence
+    persistence: Persistence
     dim: str
-    own: pd.Index | None  # the training labels, whose range is the unit of time
+    training: pd.Index | None  # the model's labels, whose range is the unit of time
     size: int
 
     @classmethod
@@ -33,15 +33,15 @@ class Nearby:
         fit, layout = record.fit, record.layout
         if fit.continuous is None or fit.persistence is None:
             return None
-        memory, (dim,) = Persistence(*fit.persistence), layout.mode_dims[fit.continuous.mode]
-        found = cls(memory, dim, layout.coords.indexes.get(dim), layout.sizes[dim])
-        return found if memory.has_memory else None
+        (dim,), persistence = layout.mode_dims[fit.continuous.mode], Persistence(*fit.persistence)
+        found = cls(persistence, dim, layout.coords.indexes.get(dim), layout.sizes[dim])
+        return found if persistence.has_memory else None
 
     def times(self, labels: pd.Index | None) -> Array:
         """Labels as `kriged` takes them. Without any, those of the model."""
-        if self.own is None:
+        if self.training is None:
             return np.linspace(0, 1, self.size)
-        both = self.own.append(self.own if labels is None else labels)
+        both = self.training.append(self.training if labels is None else labels)
         axis, new = np.split(on_a_line(both, self.dim, "The model"), [self.size])
         return (new - axis.min()) / np.ptp(axis)
 
@@ -50,18 +50,13 @@ class Nearby:
 
         `record` is matched to `da`, and `fit` is its fit on the same grid.
         """
-        layout, left = record.layout, da.variable - fit
-        if visits_in(da) is not None:
-            return left.copy(data=self._at_rows(record, da, left.data))
-        others = [dim for dim in layout.feature_dims if dim != self.dim]
-        samples = [dim for dim in da.dims if dim not in layout.feature_dims]
-        left, weights = left.transpose(*samples, self.dim, *others), xr.Variable((), 1.0)
-        if record.noise is not None:
-            cells = da.isel(dict.fromkeys(samples, 0))
-            weights = on_grid_of(cells, layout.label_cells(1 / record.noise.by_cell), layout)
-        weights = weights.set_dims({dim: left.sizes[dim] for dim in (self.dim, *others)})
+        left, weights = da.variable - fit, _precisions(record, da)
         times = self.times(da.indexes.get(self.dim))
-        work = partial(_of_block, memory=self.memory, times=times)
+        if visits_in(da) is not None:
+            return left.copy(data=self._at_rows(left.data, weights.data, times))
+        others = [dim for dim in record.layout.feature_dims if dim != self.dim]
+        left, weights = left.transpose(..., self.dim, *others), weights.transpose(self.dim, *others)
+        work = partial(_of_block, persistence=self.persistence, times=times)
         if left.chunks is None:
             return left.copy(data=work(left.data, weights.data)).transpose(*da.dims)
         if len(left.chunksizes[self.dim]) > 1:  # Others shrink, so that chunks keep their size.
@@ -72,24 +67,31 @@ class Nearby:
         found = left.data.map_blocks(work, weights.data, meta=np.empty((0,) * left.ndim))
         return left.copy(data=found).transpose(*da.dims)
 
-    def _at_rows(self, record: Record, da: xr.DataArray, left: VisitArray) -> Any:
+    def _at_rows(self, left: VisitArray, weights: Array, times: Array) -> Any:
         """The same for a long table, whose rows are both the known visits and the wanted ones."""
-        layout, (rows, _), weights = record.layout, left.observed, np.ones(left.shape[1:])
-        if record.noise is not None:
-            coords = da.coords.to_dataset().drop_dims(da.dims[:1]).coords
-            cells = xr.DataArray(weights, coords, da.dims[1:])
-            weights = on_grid_of(cells, layout.label_cells(1 / record.noise.by_cell), layout).values
-        times = self.times(da.indexes[self.dim])[left.positions]
+        (rows, _), times = left.observed, times[left.positions]
         values, weights = (
             each[rows].reshape(len(rows), left.values[0].size)
             for each in (left.values, left.at_visits(weights))
         )
         known = left.samples[rows], times[rows], values
-        found = kriged(self.memory, *known, left.samples, times, weights)
+        found = kriged(self.persistence, *known, left.samples, times, weights)
         return replace(left, values=found.reshape(left.values.shape))
 
 
-def _of_block(left: Array, weights: Array, memory: Persistence, times: Array) -> Array:
+def _precisions(record: Record, da: xr.DataArray) -> xr.Variable:
+    """The relative precision of the noise, in each cell of a sample of `da`."""
+    layout = record.layout
+    sizes = {dim: size for dim, size in da.sizes.items() if dim in layout.feature_dims}
+    ones = xr.Variable((), 1.0).set_dims(sizes)
+    if record.noise is None:
+        return ones
+    coords = da.coords.to_dataset().drop_dims(set(da.dims) - set(ones.dims), errors="ignore").coords
+    precisions = layout.label_cells(1 / record.noise.by_cell)
+    return on_grid_of(xr.DataArray(ones, coords), precisions, layout)
+
+
+def _of_block(left: Array, weights: Array, persistence: Persistence, times: Array) -> Array:
     """The weights are (times, *cells), and the residuals have the samples' axes before those."""
     weights = weights.reshape(len(times), -1)
     rows = left.reshape(prod(left.shape) // max(weights.size, 1), *weights.shape)
@@ -99,6 +101,6 @@ def _of_block(left: Array, weights: Array, memory: Persistence, times: Array) ->
         subjects, places = np.nonzero(~np.isnan(band).all(axis=2))
         wanted = np.arange(len(band)).repeat(len(times)), np.tile(times, len(band))
         visits = subjects, times[places], band[subjects, places]
-        expected = kriged(memory, *visits, *wanted, weights[places])
+        expected = kriged(persistence, *visits, *wanted, weights[places])
         found[first : first + height] = expected.reshape(band.shape)
     return found.reshape(left.shape)

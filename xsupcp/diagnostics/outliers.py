@@ -57,8 +57,6 @@ def outliers(record: Record, da: Data, covariates: Covariates) -> xr.Dataset:
 
 def _leverage(scores: Array, training: Array) -> Array:
     """uᵀ(UᵀU)⁺u, which for the training scores U is the diagonal of their hat matrix."""
-    if scores.shape[1] == 0:
-        return np.zeros(len(scores))
     whitened = scores @ np.linalg.pinv(np.linalg.qr(training, mode="r"), rtol=1e-10)
     return np.vecdot(whitened, whitened)
 

@@ -42,7 +42,7 @@ def residuals(
     if len(set(dims)) < len(dims):
         raise ValueError(f"along names a dimension twice: {along!r}. Name each once.")
     if inputs.visits is None:
-        sums = _sums(da, inputs, prior, dims)
+        sums = _sums(inputs, prior, dims)
     else:
         da, dims, sums = _sums_of_rows(inputs, prior, dims)
     if VARIABLE not in dims and (noise := variable_noise(record)) is not None:
@@ -64,10 +64,8 @@ def _fitted(inputs: Inputs, prior: KnownSamples) -> Any:
     fitted = layout.label_whole(
         expand(scores, for_expansion(prior.parameters), layout.feature_shape, chunks, inputs.visits)
     )
-    values, fit = inputs.da.variable, on_grid_of(inputs.da, fitted, layout)
-    if values.chunks is not None:
-        fit = fit.chunk(values.chunksizes)
-    return fit.data
+    fit = on_grid_of(inputs.da, fitted, layout)
+    return (fit if chunks is None else fit.chunk(inputs.da.variable.chunksizes)).data
 
 
 def _sums_of_rows(
@@ -88,11 +86,14 @@ def _sums_of_rows(
     return da, dims, [xr.Variable((dim, *da.dims[2:]), sums[:, k]) for k in range(2)]
 
 
-def _sums(
-    da: xr.DataArray, inputs: Inputs, prior: KnownSamples, dims: list[str]
-) -> list[xr.Variable]:
+def _sums(inputs: Inputs, prior: KnownSamples, dims: list[str]) -> list[xr.Variable]:
     """Sums of squares and counts that still have `dims`, by the cheapest read that gives them."""
-    layout, source, names = inputs.layout, Source(inputs.array), ("residual", "count")
+    da, layout, source, names = (
+        inputs.da,
+        inputs.layout,
+        Source(inputs.array),
+        ("residual", "count"),
+    )
     is_even = prior.parameters.noise is None  # Otherwise the reads' sums are whitened.
     if is_even and set(dims) <= set(layout.sample_dims):
         sums = source.run(by_sample(prior))

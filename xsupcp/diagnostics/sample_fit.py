@@ -28,16 +28,16 @@ def beside_fit(
 ) -> tuple[xr.DataArray, xr.DataArray, str]:
     """One sample and its fit, in memory and on the model's grid, and what it is called."""
     # Covariates are matched before the sample is taken out: some go by position.
-    every = data if long_table(record, data) else _without_values(record, data)
-    on_days, inputs, prior = prepare_samples(record, every, covariates)
+    labelled = data if long_table(record, data) else _without_values(record, data)
+    _, inputs, prior = prepare_samples(record, labelled, covariates)
     da, layout = inputs.da, inputs.layout
     positions = _locate(da, layout.sample_dims, label)
     row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
     prior = replace(prior, design=prior.design[[row]], remembered=prior.remembered[[row]])
-    if every is not data:
-        on_days, one = matched(record, data.isel({dim: [i] for dim, i in positions.items()}))
-        inputs, row = prepare_new(on_days.layout, NO_COVARIATES, one), 0
-        prior = replace(prior, parameters=on_days.whitened.fit.parameters)
+    if labelled is not data:  # Only this sample's variables are stacked.
+        on_its_grid, one = matched(record, data.isel({dim: [i] for dim, i in positions.items()}))
+        inputs, row = prepare_new(on_its_grid.layout, NO_COVARIATES, one), 0
+        prior = replace(prior, parameters=on_its_grid.whitened.fit.parameters)
     layout, parameters = inputs.layout, for_expansion(prior.parameters)
     if inputs.visits is None:
         values = np.asarray(inputs.array[row : row + 1], dtype=float)

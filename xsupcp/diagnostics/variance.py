@@ -32,14 +32,11 @@ def overlap_of(record: Record) -> Array:
 def explained_variance(record: Record, component_dim: str | None = None) -> xr.DataArray:
     """Shares along ``source``, and along `component_dim` too if it is given."""
     parts, noise = _sums_of_squares(record.whitened)
-    coords: dict[str, object]
-    if component_dim is None:
-        values, coords = np.r_[parts.sum(axis=1), noise], {"source": _SOURCES}
-    else:
-        values = parts
-        coords = {"source": _SOURCES[:2], component_dim: np.arange(1, parts.shape[1] + 1)}
-    values = values / (parts.sum() + noise)
-    return xr.DataArray(values, coords, list(coords), name="explained_variance")
+    shares, coords = np.r_[parts.sum(axis=1), noise], {"source": np.array(_SOURCES)}
+    if component_dim is not None:
+        shares = parts
+        coords = {"source": np.array(_SOURCES[:2]), component_dim: np.arange(parts.shape[1]) + 1}
+    return xr.DataArray(shares / (parts.sum() + noise), coords, list(coords), "explained_variance")
 
 
 def drawn_variance_ratio(record: Record) -> float:

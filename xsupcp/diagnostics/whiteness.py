@@ -69,9 +69,8 @@ def _is_even(residual: Array, n_free: Array, fitted: Array, rank: int) -> bool:
     """
     from scipy.special import digamma, polygamma
 
-    leverage = np.sum(
-        leading_rows((fitted - fitted.mean(axis=0)) * (n_free > 0), rank) ** 2, axis=0
-    )
+    directions = leading_rows((fitted - fitted.mean(axis=0)) * (n_free > 0), rank)
+    leverage = np.sum(directions**2, axis=0)
     usable = (n_free >= 3) & (leverage < 0.5)
     if usable.sum() < 10:
         return True
@@ -106,16 +105,16 @@ def could_be_white(
 
     most = min(most, size - 2)
     count = min(max(int(bulk * size), FEW), most)
-    if leaves_white(count, fitted := low_rank(data, count, rng)):
+    if leaves_white(count, fitted := _low_rank(data, count, rng)):
         return True
     # More components are believed only if a gap sets them off.
     if not (seen == seen[0]).all():
         # Fill the missing cells at a higher rank, or the gap would blur. The filling makes a gap of
         # its own after its last component, which must not count.
         most = min(most, 4 * count)
-        fitted, most = low_rank(data, most, rng), most - 1
+        fitted, most = _low_rank(data, most, rng), most - 1
     more = last_gap(np.where(seen, data, fitted), most)
-    return more > count and leaves_white(more, low_rank(data, more, rng))
+    return more > count and leaves_white(more, _low_rank(data, more, rng))
 
 
 def last_gap(values: Array, most: int) -> int:
@@ -128,12 +127,11 @@ def last_gap(values: Array, most: int) -> int:
     return int(np.max(1 + np.flatnonzero(spectrum[:-1] > GAP * spectrum[1:]), initial=0))
 
 
-def low_rank(data: Array, count: int, rng: np.random.Generator) -> Array:
+def _low_rank(data: Array, count: int, rng: np.random.Generator) -> Array:
     """The mean plus `count` principal components, fitted to the observed cells."""
     missing = np.isnan(data)
-    filled = np.where(
-        missing, np.nansum(data, axis=0) / np.maximum((~missing).sum(axis=0), 1), data
-    )
+    mean = np.nansum(data, axis=0) / np.maximum((~missing).sum(axis=0), 1)
+    filled = np.where(missing, mean, data)
     missing &= ~missing.all(axis=0)
     if not missing.any():
         centred = filled - filled.mean(axis=0)
