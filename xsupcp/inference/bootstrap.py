@@ -36,9 +36,9 @@ MOST_RESAMPLES = 100_000
 # The copies of all resamples' loadings that exist at once.
 COPIES = 7
 # A component comes back in a resample if its congruence reaches this in every mode.
-MATCHES = 0.8
+LEAST_CONGRUENCE = 0.8
 # A component is stable if it comes back in this share of the resamples.
-STABLE = 0.9
+LEAST_STABILITY = 0.9
 
 
 class Intervals(NamedTuple):
@@ -154,9 +154,9 @@ def _conclude(
     draws, freedom = np.where(clear, coefficients[:, first:], np.nan), freedom[first:]
     ends = dict(zip(ENDS, interval(draws, n_free, n_units, freedom[:, None]), strict=True))
     of_coefficients = table(layout.label_covariates(parameters.coefficients, names), ends)
-    stability = np.mean(congruence >= MATCHES, axis=0)
+    stability = np.mean(congruence >= LEAST_CONGRUENCE, axis=0)
 
-    if (unstable := 1 + np.flatnonzero(stability < STABLE)).size:
+    if (unstable := 1 + np.flatnonzero(stability < LEAST_STABILITY)).size:
         warn(
             f"Component {listing(unstable)} is too unstable to match: it came back in only "
             f"{', '.join(f'{share:.0%}' for share in stability[unstable - 1])} of the resamples. "
@@ -176,7 +176,7 @@ def _conclude(
             f"{listing(np.array(names)[rare])}, so those intervals are NaN. Merge rare levels.",
             InferenceWarning,
         )
-    if (share := 1 - refits.settled.mean()) > 1 - STABLE and not unstable.size:
+    if (share := 1 - refits.settled.mean()) > 1 - LEAST_STABILITY and not unstable.size:
         warn(
             f"The fits of {share:.0%} of the resamples were still moving after the most reads "
             "allowed, so the intervals may be too narrow. A lower rank settles sooner.",

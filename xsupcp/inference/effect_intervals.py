@@ -1,6 +1,6 @@
 """Bootstrap intervals for effects. A sum over components needs no matching of them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple, cast
 
@@ -16,7 +16,7 @@ from xsupcp.inference.summary import LEVEL
 from xsupcp.record import Record
 
 # The resamples' effects exist for only a run of cells at a time: this many values in all.
-BLOCK = 1 << 17
+BATCH_VALUES = 1 << 17
 # Bytes of resampled loadings that are always kept, so that any contrast can be asked for later.
 MOST_KEPT = 16 << 20
 
@@ -43,7 +43,7 @@ class Draws(NamedTuple):
         scores[self.is_open @ uses.T] = np.nan
         freedom = np.where(uses, self.freedom, self.n_free).min(axis=1, keepdims=True)
         found = np.empty((len(chosen), len(ENDS), n_cells))
-        size = max(BLOCK // (n * max(len(chosen), rank)), 16)
+        size = max(BATCH_VALUES // (n * max(len(chosen), rank)), 16)
         for start in range(0, n_cells, size):
             places = np.unravel_index(np.arange(start, min(start + size, n_cells)), shape)
             patterns = np.prod([v[..., i] for v, i in zip(self.loadings, places, strict=True)], 0)
@@ -73,7 +73,7 @@ class EffectIntervals:
         if size <= len(ENDS) * len({*map(_key, usual)}) * record.fit.parameters.mean.nbytes:
             return whole
         whole._work_out(usual)
-        return cls(record, unit, None, whole.known)
+        return replace(whole, draws=None)
 
     def table(self, chosen: list[Contrast]) -> xr.Dataset:
         """The `ENDS`, each labelled like the effects."""

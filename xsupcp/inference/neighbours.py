@@ -38,9 +38,9 @@ class Neighbours:
         if others is not None and times:
             cast = basis.astype(others.dtype)
             others = others - cast @ (cast.T @ others)
-        given = {} if times or record.serial is False else orders(layout)
-        times, given = ({k: v[seen] for k, v in each.items()} for each in (times, given))
-        return cls(times, given, basis, scores, others if times else None)
+        places = {} if times or record.serial is False else orders(layout)
+        times, places = ({k: v[seen] for k, v in each.items()} for each in (times, places))
+        return cls(times, places, basis, scores, others if times else None)
 
     def by_term(self, units: dict[str, Units]) -> dict[str, Units]:
         """The `independent` units of each term."""

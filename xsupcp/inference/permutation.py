@@ -114,7 +114,7 @@ def permutation_test(
     )
 
 
-def _read(study: Study, clear: np.ndarray) -> Features:
+def _read(study: Study, clear: Array) -> Features:
     record = study.record
     marginal = without_covariates(record.fit.parameters, record.observed_design)[0]
     solver = features(study.problem, marginal, clear, record.fit.continuous is not None)
@@ -153,6 +153,6 @@ def _flipped(statistics: Statistics, count: int, seed: int, progress: Progress) 
     return np.vstack(rows)
 
 
-def _batch(statistics: Statistics, batch: tuple[int, int, int]) -> np.ndarray:
-    *seed, count = batch
-    return statistics(statistics.flips.draw(count, np.random.default_rng(seed)))
+def _batch(statistics: Statistics, batch: tuple[int, int, int]) -> Array:
+    seed, start, count = batch
+    return statistics(statistics.flips.draw(count, np.random.default_rng([seed, start])))

@@ -33,7 +33,7 @@ from xsupcp.core.search.multistart import climb
 from xsupcp.diagnostics.variance import factors_of
 from xsupcp.inference.study import Study
 
-# A refit has settled when a read moves it by less than this share of the way that it has come.
+# A refit has settled when a read moves it by less than this share of its whole move so far.
 SETTLED = 0.1
 # Enough for the valleys in which a resample's loadings wander furthest.
 ITERATIONS = 300
@@ -42,9 +42,9 @@ LEAST_GAIN = 0.002
 # This many resamples get two reads first. If they all settle, the others get only one.
 N_TRIALS = 8
 # Reads for a batch of streamed resamples. With the first read and the trials' two, that makes ten.
-MOST_READS = 7
+MOST_READS_STREAMED = 7
 # Reads for data in memory, where a read costs less than the maximisation that follows it.
-MOST_IN_MEMORY = 30
+MOST_READS_IN_MEMORY = 30
 # Bytes for the sums of the resamples that share a read of streamed data.
 ROOM = 2 << 30
 # Bytes for the sums of the resamples in one task, for data in memory.
@@ -117,7 +117,7 @@ class Resamples:
             solver = self._on_shared_sums(counts, most_reads)
             refits = yield from on_whitened(solver, self.parameters.whitening)
         else:
-            solvers = [among(self._alone(each, most_reads), each) for each in counts]
+            solvers = [among(self._with_e_steps(each, most_reads), each) for each in counts]
             refits = _as_refits((yield from together(solvers)))
         return self._with_open_as_nan(refits, counts)
 
@@ -146,26 +146,26 @@ class Resamples:
         found = Refits(
             np.stack([start] * n), coefficients, np.stack([ratio] * n), np.zeros(n, bool)
         )
-        going, probe = np.arange(n), start[None]
+        moving, probe = np.arange(n), start[None]
         for _ in range(most_reads):
             stack, to_coefficients = yield from sketches.read(probe)
-            stack, last = replace(stack, penalty=penalty), found.loadings[going]
-            ends = climb(stack, problem, Candidates.at(last, found.ratio[going]), ITERATIONS)
+            stack, last = replace(stack, penalty=penalty), found.loadings[moving]
+            ends = climb(stack, problem, Candidates.at(last, found.ratio[moving]), ITERATIONS)
             free = assess(replace(stack, ridge=0.0), ends, problem.covariance)
             scores = free.scores[..., : stack.totals.n_fixed]
-            found.loadings[going], found.ratio[going] = ends.loadings, ends.ratio
-            found.coefficients[going] = to_coefficients @ scores.mT
-            step, way = (self._distances(ends.loadings, other) for other in (last, start))
-            found.settled[going] = settled = np.asarray((step <= SETTLED * way + 1e-7).all(axis=1))
+            found.loadings[moving], found.ratio[moving] = ends.loadings, ends.ratio
+            found.coefficients[moving] = to_coefficients @ scores.mT
+            step, whole = (self._distances(ends.loadings, other) for other in (last, start))
+            found.settled[moving] = settled = np.all(step <= SETTLED * whole + 1e-7, axis=1)
             del stack
             if settled.all():
                 break
             sketches.keep(~settled)
-            going, probe = going[~settled], ends.loadings[~settled]
+            moving, probe = moving[~settled], ends.loadings[~settled]
         return found
 
-    def _alone(self, counts: Array, most_reads: int) -> Solver[Fit]:
-        """Variances along the modes stay as they are: their errors do not reach the rest."""
+    def _with_e_steps(self, counts: Array, most_reads: int) -> Solver[Fit]:
+        """One refit. It holds the variances along the modes, whose errors do not reach the rest."""
         parameters, whole = self.parameters, self.pattern
         # Only the total must be exact. The count of each cell just lengthens the steps.
         total = counts @ self.n_observed
@@ -222,15 +222,15 @@ def in_batches(plan: Resamples, source: Source, n: int) -> Iterator[Refits]:
             "The samples are too large for a bootstrap in this machine's memory. Coarsen the modes."
         )
     room = min(ROOM, most / 2)
-    array, is_enough = source.array, False
+    array = source.array
     # Data that is smaller than the resamples' sums is loaded into memory instead.
     is_streamed = source.chunks is not None and 32 * array.size > min(room, n * each)
     if is_streamed:
-        size, most_reads = int(max(room // each, 1)), MOST_READS
+        size = int(max(room // each, 1))
     else:
         array = array if source.chunks is None else source.run(gather(source.shape))
         least = np.clip(room // (each * n_threads()), 1, N_TRIALS)
-        size, most_reads = int(np.clip(TASK_ROOM // each, least, MOST_IN_TASK)), MOST_IN_MEMORY
+        size = int(np.clip(TASK_ROOM // each, least, MOST_IN_TASK))
 
     def run(start: int, stop: int, reads: int) -> Iterator[Refits]:
         batches = [(numbers, reads) for numbers in _batches(start, stop, size)]
@@ -238,12 +238,13 @@ def in_batches(plan: Resamples, source: Source, n: int) -> Iterator[Refits]:
             return (source.run(plan.refit(*batch)) for batch in batches)
         return run_tasks(_in_memory, (plan, array), batches)
 
-    if plan.is_complete:
-        trials = list(run(0, min(N_TRIALS, n), 2))
-        if is_enough := all(part.settled.all() for part in trials):
-            yield from trials
-    for part in run(N_TRIALS * is_enough, n, 1 if is_enough else most_reads):
-        yield part._replace(settled=part.settled | is_enough)
+    trials = list(run(0, min(N_TRIALS, n), 2)) if plan.is_complete else []
+    if trials and all(part.settled.all() for part in trials):
+        yield from trials
+        for part in run(N_TRIALS, n, 1):
+            yield part._replace(settled=np.ones_like(part.settled))
+    else:
+        yield from run(0, n, MOST_READS_STREAMED if is_streamed else MOST_READS_IN_MEMORY)
 
 
 def _batches(start: int, stop: int, most: int) -> list[range]:
