@@ -47,7 +47,7 @@ def test_categories_and_a_lone_sample():
 
 
 def test_dorrit_concentrations_by_leave_one_out(dorrit):
-    da, names = dorrit.drop_isel(sample=[1, 2, 3, 4]), list(FLUOROPHORES)
+    da, names = dorrit.drop_isel(sample=[1, 2, 3, 4]).thin(emission=4), list(FLUOROPHORES)
     estimates = []
     for index in range(da.sizes["sample"]):
         model = da.drop_isel(sample=index).supcp.fit(names, "sample", 4, center=False)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -87,12 +89,12 @@ def test_a_covariate_of_subjects_is_tested_among_subjects_unasked():
     np.testing.assert_allclose(grid["p_value"], flat["p_value"], rtol=1e-3)
 
 
-@pytest.mark.parametrize("call", ["summary", "test", "bootstrap"])
-def test_repeats_that_were_not_declared_are_named(call):
+def test_repeats_that_were_not_declared_are_named():
     da = trial()
     model = da.supcp.fit(["arm"], "sample", 2)
-    with pytest.warns(xsupcp.InferenceWarning, match="groups='patient'"):
-        getattr(model, call)(*[da][: call != "summary"])
+    for call in (model.summary, partial(model.test, da), partial(model.bootstrap, da, n=10)):
+        with pytest.warns(xsupcp.InferenceWarning, match="groups='patient'"):
+            call()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,5 +1,7 @@
 """Samples that are not exchangeable: series, unequal arms, and too few groups."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,19 +66,14 @@ def test_the_variance_of_a_contrast_is_that_of_a_dense_autoregression():
         np.testing.assert_allclose(column, expected)
 
 
-@pytest.mark.parametrize("call", ["summary", "test", "bootstrap"])
-def test_drift_is_named_and_serial_allows_for_it(call, tmp_path):
+def test_drift_is_named_and_serial_allows_for_it(tmp_path):
     da = series().drop_vars("time").rename(time="run")
-
-    def result(model):
-        return getattr(model, call)(*{"summary": [], "test": [da]}.get(call, [da, None, 10]))
-
-    with pytest.warns(xsupcp.InferenceWarning, match="serial='run'"):
-        result(da.supcp.fit("year", "run", 1))
+    model = da.supcp.fit("year", "run", 1)
+    for call in (model.summary, partial(model.test, da), partial(model.bootstrap, da, n=10)):
+        with pytest.warns(xsupcp.InferenceWarning, match="serial='run'"):
+            call()
     da.supcp.fit("year", "run", 1, serial="run").save(tmp_path / "model.zarr")
-    found = result(xsupcp.load(tmp_path / "model.zarr"))
-    unit = found.coefficients.attrs["unit"] if call == "bootstrap" else found["unit"].item()
-    assert unit == "blocks of run"
+    assert units(xsupcp.load(tmp_path / "model.zarr"), da) == {"blocks of run"}
 
 
 def test_a_memory_too_long_for_the_series_is_named():

@@ -56,7 +56,7 @@ def test_chunks_that_split_samples_take_two_reads_and_warn_once(layout, monkeypa
 
 def test_chunks_of_unequal_width_add_up_sample_by_sample(monkeypatch):
     """Their slabs differ in height, yet start at the same sample."""
-    expected = reference().scores
+    expected = reference().scores  # before the sizes change
     monkeypatch.setattr(bands, "BAND_BYTES", 100_000)
     monkeypatch.setattr(tiles, "SLAB_CELLS", 5000)
     found = reference().transform(DA.chunk(m0=(20, 10)), DESIGN)
@@ -84,8 +84,8 @@ def test_large_samples_in_any_chunks(layout):
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("q", [0, 2])
 def test_the_solver_for_large_samples_against_a_dense_normal(center, q):
-    da, design = example(12, (9, 8, 7), q=q, offset=1e4 * center)
-    model = da.supcp.fit(design, "sample", 2, center=center, memory_limit="40kB")
+    da, design = example(12, (7, 6, 5), q=q, offset=1e4 * center)
+    model = da.supcp.fit(design, "sample", 2, center=center, memory_limit="18kB")
     assert model.n_passes > 2
     values, scores = dense(model, da, design)
     assert model.log_likelihood == pytest.approx(values.sum(), rel=1e-8)
@@ -131,7 +131,6 @@ def test_a_bad_memory_limit(value):
         DA.supcp.fit(DESIGN, "sample", 3, memory_limit=value)
 
 
-@pytest.mark.parametrize("chunks", [{}, None])
 @pytest.mark.parametrize(
     "layout",
     [
@@ -140,17 +139,18 @@ def test_a_bad_memory_limit(value):
         {"zarr_format": 3, "encoding": {"x": {"chunks": (30, 30, 26), "shards": (120, 30, 26)}}},
     ],
 )
-def test_zarr(tmp_path, layout, chunks):
+def test_zarr(tmp_path, layout):
     DA.to_dataset(name="x").to_zarr(tmp_path / "x.zarr", consolidated=False, **layout)
-    da = xr.open_dataset(tmp_path / "x.zarr", chunks=chunks, consolidated=False)["x"]
-    model = da.supcp.fit(DESIGN, "sample", 3)
-    assert_same_model(reference(), model)
-    assert not da.variable._in_memory
-    fitted = model.reconstruct(da, DESIGN)
-    assert fitted.chunks is not None
-    fitted.to_zarr(tmp_path / "fitted.zarr", consolidated=False)
-    stored = xr.open_zarr(tmp_path / "fitted.zarr", consolidated=False)["x"]
-    np.testing.assert_allclose(stored, reference().reconstruct(), atol=1e-2)
+    for chunks in ({}, None):
+        da = xr.open_dataset(tmp_path / "x.zarr", chunks=chunks, consolidated=False)["x"]
+        model = da.supcp.fit(DESIGN, "sample", 3)
+        assert_same_model(reference(), model)
+        assert not da.variable._in_memory
+        fitted = model.reconstruct(da, DESIGN)
+        assert fitted.chunks is not None
+        fitted.to_zarr(tmp_path / "fitted.zarr", mode="w", consolidated=False)
+        stored = xr.open_zarr(tmp_path / "fitted.zarr", consolidated=False)["x"]
+        np.testing.assert_allclose(stored, reference().reconstruct(), atol=1e-2)
 
 
 def test_many_netcdf_files(tmp_path):
