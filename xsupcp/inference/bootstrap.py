@@ -193,16 +193,17 @@ def _conclude(
 def _for_score_changes(
     record: Record, plan: Resamples, coefficients: Array
 ) -> tuple[Array, Array, Array | None]:
-    """The `coefficients`, `is_open` and `at_zero` of `Draws`."""
-    # An open coefficient can still say where other effects are cut off. The model's stands in.
-    is_open = np.isnan(coefficients)
-    coefficients = np.where(is_open, plan.parameters.coefficients, coefficients)
-    is_open, parameters = np.max(is_open, axis=-1), record.fit.parameters
+    """The `coefficients`, `undetermined` and `at_zero` of `Draws`."""
+    # Every coefficient bears on where the scores are cut off, so the model's stands in for a NaN.
+    is_nan, parameters = np.isnan(coefficients), record.fit.parameters
+    coefficients = np.where(is_nan, plan.parameters.coefficients, coefficients)
+    undetermined = np.max(is_nan, axis=-1)
     if parameters.intercept is None:
-        return coefficients, is_open, np.zeros(parameters.rank) if parameters.nonnegative else None
+        at_zero = np.zeros(parameters.rank) if parameters.nonnegative else None
+        return coefficients, undetermined, at_zero
     intercept, coefficients = coefficients[:, :1], coefficients[:, 1:]
     at_zero = intercept - record.observed_design.mean(axis=0, keepdims=True) @ coefficients
-    return coefficients, is_open[:, 1:], at_zero
+    return coefficients, undetermined[:, 1:], at_zero
 
 
 def _freedom(plan: Resamples) -> tuple[int, int, Array]:

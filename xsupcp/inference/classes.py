@@ -60,7 +60,7 @@ def _classes(
     inverse = np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
     expected = parameters.expected_scores(design)
     center = expected.mean(axis=0)
-    effects = (expected - center) * _untilted(training, noise, np.diag(inverse))
+    effects = (expected - center) * _share_not_noise(training, noise, np.diag(inverse))
     within = effects - _means(effects, labels)[labels]
     covariance = _factor_covariance(training, inverse) * n / n_free + within.T @ within / n
 
@@ -81,7 +81,7 @@ def _classes(
             inflation = _design_effect(weights[labels], residuals @ whiten, units)
         leverage = np.vecdot(weights, weights)
         squares = counts @ np.sum((shift @ whiten) ** 2, axis=1) / inflation
-        share = _true_share(squares, counts @ leverage * parameters.rank)
+        share = _shrinkage(squares, counts @ leverage * parameters.rank)
         means += share * shift
         widening += share * inflation * leverage
         freedom = np.clip(n_free / inflation, 1, freedom)
@@ -103,7 +103,7 @@ def _means(rows: Array, labels: Array) -> Array:
     return summing(labels) @ rows / np.bincount(labels)[:, None]
 
 
-def _untilted(training: Training, noise: float, inverse: Array) -> Array:
+def _share_not_noise(training: Training, noise: float, inverse_diagonal: Array) -> Array:
     """The share of each component's effects that is not noise, taken up by its loadings.
 
     This extends the tilt of `selection_bias.py` to components that noise alone could have made.
@@ -116,7 +116,7 @@ def _untilted(training: Training, noise: float, inverse: Array) -> Array:
     variance = np.diag(parameters.factor_covariance) - noise * directions.sum(axis=0) / len(design)
     variance = np.maximum(variance, 0)
     squares = np.sum(parameters.expected_scores(design) ** 2, axis=0) + len(design) * variance
-    tilted = chance * (noise * inverse / (noise * inverse + variance))
+    tilted = chance * (noise * inverse_diagonal / (noise * inverse_diagonal + variance))
     return 1 - tilted / np.maximum(squares, tilted + TINY)
 
 
@@ -134,7 +134,7 @@ def _factor_covariance(training: Training, inverse: Array) -> Array:
     return fitted + (full - fitted) * n / (n + SAMPLES_PER_COMPONENT * parameters.rank)
 
 
-def _true_share(squares: float, count: float) -> float:
+def _shrinkage(squares: float, count: float) -> float:
     """The posterior shrinkage factor of `count` effects with errors of variance 1."""
     totals = 1 + SIGNAL_RATIOS
     return float(softmax(-(count * np.log(totals) + squares / totals) / 2) @ (1 - 1 / totals))

@@ -139,10 +139,10 @@ def _of_covariate(record: Record, name: str) -> list[Contrast]:
     columns = [j for term in terms for j in coding.term_columns.get(term, ())]
     partners = dict.fromkeys(v for p in products for i, _ in p for v in reads[i] if v != name)
     is_plain = len(columns) == 1 or (len(terms) == 1 and terms.keys() <= coding.references.keys())
-    values = _values(record, name, ALONG_CURVE)
+    values = _typical_values(record, name, ALONG_CURVE)
     if (is_plain and not partners) or len(values) < 2:
         return _of_columns(record, columns)
-    held = {v: some for v in partners if (some := _values(record, v, LOW_AND_HIGH))}
+    held = {v: some for v in partners if (some := _typical_values(record, v, LOW_AND_HIGH))}
     own = _factors(record, name)
     if [(f.label, f.levels, f.time_codings) for f in own] == [(name, None, {})]:
         mean, step = formula.means[name], _step(record, np.array(values, float))
@@ -156,7 +156,7 @@ def _factors(record: Record, name: str) -> list[Factor]:
     return [factor for factor in factors if name in read_factor(factor.source).variables]
 
 
-def _values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any]:
+def _typical_values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any]:
     """A covariate's levels, or some typical values. Empty if the model has not kept them."""
     coding, coords, factors = record.coding, record.layout.coords, _factors(record, name)
     for factor in factors:
@@ -169,7 +169,7 @@ def _values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any
         coordinate = coords[name]
         values = coordinate.to_index() if coordinate.ndim == 1 else coordinate.values.ravel()
     else:
-        values = _recovered(record, name)
+        values = _decoded(record, name)
     index = pd.Index(values).dropna().sort_values()
     if index.nunique() <= len(quantiles) or index.inferred_type in ("string", "categorical"):
         return list(index.unique())
@@ -182,7 +182,7 @@ def _values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any
     return list(picked.unique())
 
 
-def _recovered(record: Record, name: str) -> Array:
+def _decoded(record: Record, name: str) -> Array:
     """Values of a table's number, which the model has kept only as the formula coded it."""
     coding, design = record.coding, record.observed_design
     for factor in _factors(record, name):

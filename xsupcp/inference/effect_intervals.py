@@ -26,7 +26,7 @@ class Draws(NamedTuple):
 
     loadings: list[Array]  # (resamples, rank, length) for each mode
     coefficients: Array  # (resamples, columns, rank)
-    is_open: Array  # (resamples, columns): true where a resample does not determine them
+    undetermined: Array  # (resamples, columns): a mask of those that a resample does not fix
     at_zero: Array | None  # as for `score_changes`
     n_free: int
     n_units: int
@@ -40,7 +40,7 @@ class Draws(NamedTuple):
         check_room(f"The intervals of {len(chosen):,} effects", 48 * len(chosen) * n_cells, advice)
         uses = np.array([each.after != each.before for each in chosen])
         scores = score_changes(chosen, self.coefficients, self.at_zero)
-        scores[self.is_open @ uses.T] = np.nan
+        scores[self.undetermined @ uses.T] = np.nan
         freedom = np.where(uses, self.freedom, self.n_free).min(axis=1, keepdims=True)
         found = np.empty((len(chosen), len(ENDS), n_cells))
         size = max(BATCH_VALUES // (n * max(len(chosen), rank)), 16)
@@ -72,12 +72,12 @@ class EffectIntervals:
         usual = contrasts(record, None) + contrasts(record, every_covariate(record))
         if size <= len(ENDS) * len({*map(_key, usual)}) * record.fit.parameters.mean.nbytes:
             return whole
-        whole._work_out(usual)
+        whole._compute(usual)
         return replace(whole, draws=None)
 
     def table(self, chosen: list[Contrast]) -> xr.Dataset:
         """The `ENDS`, each labelled like the effects."""
-        self._work_out(chosen)
+        self._compute(chosen)
         record = self.record
         parameters, variables = record.fit.parameters, {}
         gaps = [np.isnan(each).any(axis=1) for each in parameters.loadings]
@@ -88,7 +88,7 @@ class EffectIntervals:
             variables[name] = label(record.layout, chosen, values)
         return xr.Dataset(variables, attrs={"level": LEVEL, "unit": self.unit})
 
-    def _work_out(self, chosen: list[Contrast]) -> None:
+    def _compute(self, chosen: list[Contrast]) -> None:
         if not (new := {_key(each): each for each in chosen if _key(each) not in self.known}):
             return
         if self.draws is None:

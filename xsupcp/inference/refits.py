@@ -57,7 +57,7 @@ class Refits(NamedTuple):
     """The parameters of some resamples, with their components as they came."""
 
     loadings: Array  # (resamples, rank, summed mode lengths)
-    coefficients: Array  # (resamples, covariates, rank), NaN where a resample leaves one open
+    coefficients: Array  # (resamples, covariates, rank), NaN where they are not determined
     ratio: Array  # (resamples, rank, rank)
     settled: Array  # (resamples,)
 
@@ -119,7 +119,7 @@ class Resamples:
         else:
             solvers = [among(self._with_e_steps(each, most_reads), each) for each in counts]
             refits = _as_refits((yield from together(solvers)))
-        return self._with_open_as_nan(refits, counts)
+        return self._mark_undetermined(refits, counts)
 
     def refit_visits(self, numbers: range) -> Refits:
         """Some resamples of visits, which are in memory and so need no read."""
@@ -132,7 +132,7 @@ class Resamples:
             tol = LEAST_GAIN / start.study.counts.sum()
             end = splines.climb(start.study, start.point, strengths, ITERATIONS, tol)
             fits.append(splines.to_fit(splines.released(end, tol)))
-        return self._with_open_as_nan(_as_refits(fits), counts)
+        return self._mark_undetermined(_as_refits(fits), counts)
 
     def _on_shared_sums(self, counts: Array, most_reads: int) -> Solver[Refits]:
         problem, parameters, n = self.problem, self.parameters, len(counts)
@@ -184,8 +184,8 @@ class Resamples:
         start = State(point, strengths=self.strengths, is_clear=True)  # It seeks no other maximum.
         return imputed_sketch.refine(problem, pattern, start, variances)
 
-    def _with_open_as_nan(self, refits: Refits, counts: Array) -> Refits:
-        """A resample leaves a coefficient open if it lacks its samples, such as a whole level."""
+    def _mark_undetermined(self, refits: Refits, counts: Array) -> Refits:
+        """NaN for the coefficients that a resample does not determine, as when it lacks a level."""
         regression = self.problem.regression
         for coefficients, each in zip(refits.coefficients, counts, strict=True):
             basis = regression.basis[each > 0]
