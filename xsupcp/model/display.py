@@ -70,15 +70,64 @@ def _title(record: Record) -> str:
 
 
 def _summary_rows(record: Record) -> list[tuple[str, str]]:
-    layout, fit = record.layout, record.fit
+    """Each fact's name and its text. Those that do not apply to this model are left out."""
+    layout, fit, coding = record.layout, record.fit, record.coding
 
     def sized(dims: Sequence[str]) -> str:
         return " × ".join(f"{_printable(dim)} ({layout.sizes[dim]})" for dim in dims)
 
-    def mode(dims: Sequence[str]) -> str:
-        return sized(dims) if len(dims) == 1 else f"[{sized(dims)}]"
+    names = _truncated([_printable(name) for name in coding.names], _MAX_COVARIATES)
+    references = [f"{_printable(k)} = {_printable(v)}" for k, v in coding.references.items()]
+    facts = {
+        "samples": [sized(layout.sample_dims), *_left_out(record)],
+        "modes": [sized(d) if len(d) == 1 else f"[{sized(d)}]" for d in layout.mode_dims],
+        "never observed": _never_observed(record),
+        "continuous": _continuous(record),
+        "covariates": names or ["none"],
+        "reference": references,
+        "explained": _explained(record),
+        "ridge": _ridge(record),
+        "log-likelihood": [f"{fit.log_likelihood:,.2f}"],
+        "noise variance": [f"{fit.parameters.noise_variance:.4g}", *_noise(record)],
+        "uneven noise": _unevenness(record),
+        "fit": _status(record),
+        "rank": _rank_rule(record),
+        "options": _options(record),
+    }
+    return [(name, ", ".join(parts)) for name, parts in facts.items() if parts]
 
-    names = _truncated([_printable(name) for name in record.coding.names], _MAX_COVARIATES)
+
+def _left_out(record: Record) -> list[str]:
+    dropped = int(is_incomplete(record.design).sum())
+    counts = {
+        "with no data": record.layout.n_samples - record.fit.n_observed_samples - dropped,
+        "dropped for a missing covariate": dropped,
+    }
+    return [f"{count} {reason}" for reason, count in counts.items() if count]
+
+
+def _continuous(record: Record) -> list[str]:
+    if (continuous := record.fit.continuous) is None:
+        return []
+    name = _printable(record.layout.modes[continuous.mode])
+    return [f"{name}, with a smooth mean, from {continuous.n_visits:,} visits"]
+
+
+def _explained(record: Record) -> list[str]:
+    covariates, factors, _ = explained_variance(record).values
+    total = f"{covariates + factors:.1%} of the variance"
+    return [total, f"{covariates:.1%} by covariates"] if record.coding.names else [total]
+
+
+def _ridge(record: Record) -> list[str]:
+    if not (fit := record.fit).ridge:
+        return []
+    cost = f"at least {fit.ridge_cost:.2%}" if fit.ridge_cost >= 5e-5 else "next to none"
+    return [f"{fit.ridge:g}, against cancelling components; it cost {cost} of the variance"]
+
+
+def _status(record: Record) -> list[str]:
+    fit = record.fit
     status = ["converged" if fit.converged else "NOT converged"]
     if fit.stopped_early:
         status = ["stopped when a read added next to nothing to the explained share"]
@@ -88,53 +137,16 @@ def _summary_rows(record: Record) -> list[tuple[str, str]]:
         status.append("from a single start")
     if record.chunks is not None:
         status.append(f"{record.n_passes} read{'s' * (record.n_passes != 1)} of the data")
-    dropped = int(is_incomplete(record.design).sum())
-    left_out = {
-        "with no data": layout.n_samples - fit.n_observed_samples - dropped,
-        "dropped for a missing covariate": dropped,
-    }
-    remarks = "".join(f", {count} {reason}" for reason, count in left_out.items() if count)
-    facts = [
-        ("samples", sized(layout.sample_dims) + remarks),
-        ("modes", ", ".join(map(mode, layout.mode_dims))),
-        ("covariates", ", ".join(names) or "none"),
-        *_explained(record),
-        ("log-likelihood", f"{fit.log_likelihood:,.2f}"),
-        ("noise variance", ", ".join([f"{fit.parameters.noise_variance:.4g}", *_noise(record)])),
-        *_unevenness(record),
-        ("fit", ", ".join(status)),
-    ]
-    if references := record.coding.references:
-        named = (f"{_printable(name)} = {_printable(level)}" for name, level in references.items())
-        facts.insert(3, ("reference", ", ".join(named)))
-    if (continuous := fit.continuous) is not None:
-        name = _printable(layout.modes[continuous.mode])
-        facts.insert(
-            2, ("continuous", f"{name}, with a smooth mean, from {continuous.n_visits:,} visits")
-        )
-    if unseen := _never_observed(record):
-        facts.insert(2, ("never observed", ", ".join(unseen)))
-    if (choice := record.rank_selection) is not None:
-        ranks = choice.log_likelihood["rank"].values
-        rule = (
-            "held-out likelihood" if choice.criterion == "likelihood" else "replication in halves"
-        )
-        note = f" ({choice.note})" if choice.note else ""
-        facts.append(("rank", f"by {rule}, from {ranks.min()} to {ranks.max()}{note}"))
-    if options := _options(record):
-        facts.append(("options", ", ".join(options)))
-    return facts
+    return status
 
 
-def _explained(record: Record) -> list[tuple[str, str]]:
-    covariates, factors, _ = explained_variance(record).values
-    text = f"{covariates + factors:.1%} of the variance"
-    facts = [("explained", text + f", {covariates:.1%} by covariates" * bool(record.coding.names))]
-    if (fit := record.fit).ridge:
-        cost = f"at least {fit.ridge_cost:.2%}" if fit.ridge_cost >= 5e-5 else "next to none"
-        text = f"{fit.ridge:g}, against cancelling components; it cost {cost} of the variance"
-        facts.append(("ridge", text))
-    return facts
+def _rank_rule(record: Record) -> list[str]:
+    if (choice := record.rank_selection) is None:
+        return []
+    ranks = choice.log_likelihood["rank"].values
+    rule = "held-out likelihood" if choice.criterion == "likelihood" else "replication in halves"
+    note = f" ({choice.note})" if choice.note else ""
+    return [f"by {rule}, from {ranks.min()} to {ranks.max()}{note}"]
 
 
 def _options(record: Record) -> list[str]:
@@ -155,23 +167,19 @@ def _noise(record: Record) -> list[str]:
     return found + ["over the weights"] * bool(record.noise and record.noise.known)
 
 
-def _unevenness(record: Record) -> list[tuple[str, str]]:
+def _unevenness(record: Record) -> list[str]:
     """Advice to pass ``noise``, if the residual is uneven along a dimension that it lacks."""
     if record.fit.unevenness is None:
         return []
     layout, fitted = record.layout, record.options.get("noise", [])
-    names = [
-        layout.sample_dims if len(layout.sample_dims) > 1 else layout.sample_dims[0],
-        *layout.modes,
-    ]
-    found = {
-        n: r for n, r in zip(names, record.fit.unevenness, strict=True) if r and n not in fitted
-    }
-    where = ", ".join(f"{ratio:,.0f}-fold along {_joined(name)}" for name, ratio in found.items())
+    samples = layout.sample_dims if len(layout.sample_dims) > 1 else layout.sample_dims[0]
+    ratios = zip([samples, *layout.modes], record.fit.unevenness, strict=True)
+    found = {name: ratio for name, ratio in ratios if ratio and name not in fitted}
     if not found:
         return []
+    where = ", ".join(f"{ratio:,.0f}-fold along {_joined(name)}" for name, ratio in found.items())
     advice = [*fitted, *found] if fitted or len(found) > 1 else next(iter(found))
-    return [("uneven noise", f"the residual's variance differs {where}; consider noise={advice!r}")]
+    return [f"the residual's variance differs {where}; consider noise={advice!r}"]
 
 
 def _joined(name: Mode) -> str:

@@ -1,4 +1,4 @@
-"""Using a fitted model: from samples to scores, and from scores or covariates to arrays."""
+"""The arrays that a model gives without data: from covariates, or from given scores."""
 
 from collections.abc import Mapping
 from math import prod
@@ -12,75 +12,28 @@ from xsupcp.alerts import DegeneracyWarning, warn
 from xsupcp.arguments import generator
 from xsupcp.blocks.bands import Chunks
 from xsupcp.blocks.reconstruct import draw
-from xsupcp.blocks.source import Source
 from xsupcp.blocks.visit_array import VisitArray
-from xsupcp.core.reads.residuals import is_incomplete, is_same
-from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array
 from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.sample_priors import training_rows
 from xsupcp.diagnostics.variance import drawn_variance_ratio
-from xsupcp.inputs import completed, prepare_covariates, prepare_new
-from xsupcp.labels.given_scores import component_positions, read_scores
+from xsupcp.inference.contrasts import Changes, contrasts
+from xsupcp.inference.effects import estimate
+from xsupcp.inputs import prepare_covariates
+from xsupcp.labels.given_scores import read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.long_table import as_dataset, as_table, no_values, rows_of, visits_in
 from xsupcp.labels.times import source_of
-from xsupcp.labels.variables import Data, like
-from xsupcp.model.fitted import array_of, scores_of, with_unobserved
-from xsupcp.new_data import at, long_table, matched, smooth_dims
+from xsupcp.model.fitted import array_of
+from xsupcp.new_data import at, long_table, smooth_dims
 from xsupcp.record import Record
 
 # Drawn samples get a warning if they vary more than this many times as much as the data.
 MOST_DRAWN_VARIANCE = 2
 # A model of a long table gives larger arrays of samples by times lazily (32 MiB).
 MOST_DENSE_VALUES = 1 << 22
-
-
-def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
-    """The work of ``model.score_samples``."""
-    record, da = matched(record, data)
-    inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
-    fit, design = record.whitened.fit, completed(inputs.design)
-    found = Source(inputs.array).run(posterior(fit.parameters, design))
-    values = np.where(is_incomplete(inputs.design), np.nan, found.log_likelihood)
-    if fit.sample_variances is not None:  # Only a training sample's variance is known.
-        rows = training_rows(record.layout, inputs.layout)
-        values -= found.cost * ~((rows >= 0) & is_same(found.scores, fit.scores[rows]))
-    return inputs.layout.label_samples(values, "log_likelihood")
-
-
-def transform(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
-    """The work of ``model.transform``."""
-    inputs, scores = scores_of(*matched(record, data), covariates)
-    return inputs.layout.label_samples(scores, "scores")
-
-
-def reconstruct(
-    record: Record,
-    data: Data | None,
-    covariates: Covariates,
-    fill_unobserved: bool | None,
-    components: Any,
-) -> Data:
-    """The work of ``model.reconstruct``."""
-    kept = _component_mask(record.fit.parameters.rank, components)
-    if data is None and covariates is not None:
-        raise ValueError(
-            "reconstruct() got covariates without da. Pass the array they belong to, or call "
-            "predict(covariates) for the array expected from covariates alone."
-        )
-    if data is None:
-        parameters = with_unobserved(record, fill_unobserved)
-        scores, rows = record.fit.scores * kept, rows_of(record.layout)
-        return as_table(array_of(scores, parameters, record.layout, record.whole_chunks, rows))
-    record, da = matched(record, data, whole=True)
-    parameters = with_unobserved(record, fill_unobserved)
-    inputs, scores = scores_of(record, da, covariates)
-    fitted = array_of(scores * kept, parameters, inputs.layout, inputs.whole_chunks, inputs.visits)
-    return like(data, fitted)
 
 
 def inverse_transform(record: Record, scores: Any) -> xr.DataArray:
@@ -121,6 +74,19 @@ def sample(
     return as_table(layout.label_whole(draws))
 
 
+def effects(record: Record, changes: Changes, where: Mapping[str, Any] | None) -> xr.DataArray:
+    """The work of ``model.effects``."""
+    return estimate(at(record, _checked(where)), contrasts(record, changes))
+
+
+def _checked(where: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(where, Mapping | None):
+        raise TypeError(
+            f"at must map smooth modes to positions, as {{'day': [1, 2]}}, not {where!r}."
+        )
+    return dict(where or {})
+
+
 def _chunks(record: Record, layout: Layout) -> Chunks | None:
     """Results are lazy if the data was, or if they are large and the data was a long table."""
     height = max(MOST_DENSE_VALUES // prod(layout.feature_shape), 1)
@@ -129,35 +95,25 @@ def _chunks(record: Record, layout: Layout) -> Chunks | None:
     return ((height,), *((size,) for size in layout.feature_shape))
 
 
-def _component_mask(rank: int, components: Any) -> Array:
-    """True for the components with these labels, or for all if none are given."""
-    if components is None:
-        return np.ones(rank, bool)
-    return np.isin(np.arange(rank), component_positions(components, rank, "components"))
-
-
 def _design(
     record: Record, covariates: Covariates, where: Mapping[str, Any] | None
 ) -> tuple[Record, Array, Layout, VisitArray | None]:
     """The model at the positions asked for, and the new samples' design, layout and any rows."""
-    if not isinstance(where, Mapping | None):
-        raise TypeError(
-            f"at must map smooth modes to positions, as {{'day': [1, 2]}}, not {where!r}."
-        )
+    where = _checked(where)
     if (grid := _asked_rows(record, covariates)) is None:
         covariates, named = _split_off_positions(record, covariates)
     else:
         time = str(grid.dims[1])
         named = {time: grid.indexes[time]}
         covariates = grid.coords.to_dataset().drop_dims(time).reset_coords()
-    record = at(record, named | dict(where or {}))
+    record = at(record, named | where)
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
     means = (
         record.fit.parameters.covariate_mean if is_centred else record.observed_design.mean(axis=0)
     )
     design, layout = prepare_covariates(record.layout, record.coding, covariates, means)
-    if (visits := visits_in(grid)) is None or time in (where or {}):
+    if (visits := visits_in(grid)) is None or time in where:
         return record, design, layout, None
     rows = no_values(layout, time, visits.samples, visits.positions, visits.labels)
     return record, design, layout, rows

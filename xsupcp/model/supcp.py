@@ -31,9 +31,8 @@ from xsupcp.inference.permutation import permutation_test
 from xsupcp.inference.summary import summary
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.variables import Data
-from xsupcp.model import display, imputation, prediction
+from xsupcp.model import display, fitted, prediction
 from xsupcp.model.bootstrap import Bootstrap
-from xsupcp.model.effects import effects
 from xsupcp.model.export import CPTensor, to_tensorly
 from xsupcp.model.pickling import Picklable
 from xsupcp.model.rank_selection import RankSelection
@@ -300,7 +299,7 @@ class SupCPModel(Picklable):
         >>> model.effects("dose")  # at each site
         >>> model.effects({"age": [40, 50, 60]})  # 50 and 60 against 40
         """
-        return effects(self._record, covariates, at)
+        return prediction.effects(self._record, covariates, at)
 
     def summary(self) -> xr.Dataset:
         """Standard errors, 95% intervals and p-values for the coefficients.
@@ -555,7 +554,7 @@ class SupCPModel(Picklable):
         xarray.DataArray
             Along the samples and ``component``.
         """
-        return prediction.transform(self._record, da, covariates)
+        return fitted.transform(self._record, da, covariates)
 
     def inverse_transform(self, scores: xr.DataArray | ArrayLike) -> xr.DataArray:
         """The arrays that have these scores: the mean plus the components.
@@ -579,7 +578,7 @@ class SupCPModel(Picklable):
         Where samples have their own noise, a training sample has its fitted variance, and a new
         one's is integrated out. With ``on_missing="drop"``, one that lacks a covariate gets NaN.
         """
-        return prediction.score_samples(self._record, da, covariates)
+        return fitted.score_samples(self._record, da, covariates)
 
     def score(self, da: Data, covariates: Covariates = None) -> float:
         """The total log-likelihood of the samples. The arguments are those of `score_samples`."""
@@ -612,7 +611,7 @@ class SupCPModel(Picklable):
         xarray.DataArray or xarray.Dataset
             Labelled like the data but on the model's whole grid, and lazy if the data was.
         """
-        return prediction.reconstruct(self._record, da, covariates, fill_unobserved, components)
+        return fitted.reconstruct(self._record, da, covariates, fill_unobserved, components)
 
     def impute(
         self,
@@ -643,7 +642,7 @@ class SupCPModel(Picklable):
         xarray.DataArray or xarray.Dataset
             `da` on its own grid, with its observed cells as they were, and lazy if it was.
         """
-        return imputation.impute(self._record, da, covariates, fill_unobserved, residuals)
+        return fitted.impute(self._record, da, covariates, fill_unobserved, residuals)
 
     def predict(
         self, covariates: Covariates = None, *, at: Mapping[str, ArrayLike] | None = None
