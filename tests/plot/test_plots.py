@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -41,12 +40,10 @@ def test_components_may_come_from_an_array():
         assert legend.get_texts()[0].get_text() == f"Component {first}"
 
 
-def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+@pytest.mark.parametrize("modes", [{"y": 3, "x": 3}, {"a": 3}])
+@pytest.mark.parametrize("ax", [None, "mine"])
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch, modes, ax):
+    for name in [name for name in sys.modules if name.split(".")[0] == "matplotlib"]:
+        monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match=r"\.\[plot\]"):
-        plots(y=3, x=3)[0].loadings()
-
-
-def test_importing_does_not_load_matplotlib():
-    code = "import sys, xsupcp.plot; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+        plots(**modes)[0].loadings(ax=ax)

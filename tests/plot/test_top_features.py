@@ -152,3 +152,8 @@ def test_odd_long_modes_are_legible(da, options):
     assert_legible(plot.sample(da))
     if "rank" not in options:
         assert_legible(plot.loadings(top=5))
+
+
+def test_rank_zero_names_the_worst_fitted_features():
+    ax = fit(DA, rank=0).plot.residuals(DA).axes[1]
+    assert names(ax)[:-1] == largest(DA.var("id").mean("t"))

@@ -5,38 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
+from xsupcp.plot.notebook import show_once
 from xsupcp.plot.scales import axis_title
 
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colorbar import Colorbar
-    from matplotlib.figure import Figure
-    from matplotlib.legend import Legend
-
-Panels: TypeAlias = "Axes | Iterable[Axes] | None"
+Panels: TypeAlias = "mpl.Axes | Iterable[mpl.Axes] | None"
 
 _KEYS_IN_COLUMN = 8  # of a legend inside a panel, so that it fits the panel's height
 
 
-def given_axes(ax: Panels, *counts: int, one: str = "") -> list[Axes]:
+def given_axes(ax: Panels, *counts: int, one: str = "") -> list[mpl.Axes]:
     """The caller's Axes row by row, or none. Their number must be one of `counts`.
 
     `one` says how to ask for a single panel, for the error message.
     """
     if ax is None:
         return []
-    from matplotlib.axes import Axes
-
     axes = list(np.array(list(ax) if isinstance(ax, Iterable) else [ax], dtype=object).flat)
     for each in axes:
-        if not isinstance(each, Axes):
+        if not isinstance(each, mpl.Axes):
             raise TypeError(
                 f"ax must be a matplotlib Axes or a sequence of them, not {type(each).__name__}. "
                 "Make them with pyplot.subplots()."
@@ -57,14 +48,14 @@ def given_axes(ax: Panels, *counts: int, one: str = "") -> list[Axes]:
 class Canvas:
     """A plot's panels. Shared titles and legends go on the figure only if we made it."""
 
-    figure: Figure
-    axes: list[Axes]
+    figure: mpl.Figure
+    axes: list[mpl.Axes]
     is_own: bool  # false if the caller gave the Axes
 
     @classmethod
     def of(
         cls,
-        given: Sequence[Axes],
+        given: Sequence[mpl.Axes],
         size: tuple[float, float],
         shape: tuple[int, int] = (1, 1),
         cells: Iterable[int] | None = None,
@@ -75,24 +66,31 @@ class Canvas:
     ) -> Canvas:
         """The given Axes, or else a figure of this size with panels in these cells of a grid."""
         if given:
-            return cls(cast("Figure", given[0].get_figure(root=True)), list(given), False)
-        figure = style.new_figure(*size)
-        if compressed:
-            # With only panels of a fixed aspect, the usual layout cuts off their labels.
-            figure.set_layout_engine("compressed")
+            return cls(cast("mpl.Figure", given[0].get_figure(root=True)), list(given), False)
+        # With only panels of a fixed aspect, the usual layout cuts off their labels.
+        layout = "compressed" if compressed else "constrained"
+        figure = mpl.figure(figsize=size, layout=layout)
+        show_once(figure)
         grid = figure.add_gridspec(*shape, **spacing)
-        axes: list[Axes] = []
+        axes: list[mpl.Axes] = []
         for cell in range(math.prod(shape)) if cells is None else cells:
             shared = {f"share{axis}": axes[0] for axis in share if axes}
             axes.append(figure.add_subplot(grid[cell], **shared))
         return cls(figure, axes, True)
 
-    def width(self, ax: Axes, planned: float) -> float:
+    def width(self, ax: mpl.Axes, planned: float) -> float:
         """A panel's width in inches: as planned, or as measured on the caller's Axes."""
         return planned if self.is_own else ax.bbox.width / self.figure.dpi
 
-    def height(self, ax: Axes, planned: float) -> float:
+    def height(self, ax: mpl.Axes, planned: float) -> float:
         return planned if self.is_own else ax.bbox.height / self.figure.dpi
+
+    def room(self, ax: mpl.Axes, width: float, height: float) -> tuple[float, float]:
+        return self.width(ax, width), self.height(ax, height)
+
+    def rows(self, length: int) -> list[list[mpl.Axes]]:
+        """The panels in runs of this length."""
+        return [self.axes[i : i + length] for i in range(0, len(self.axes), length)]
 
     def title(self, text: str, **look: Any) -> None:
         """Title the figure, or in the caller's Axes add a line to the first panel's title."""
@@ -114,8 +112,8 @@ class Canvas:
             (ax.set_xlabel, ax.set_ylabel)[k](title, fontsize=style.LABEL_SIZE)
 
     def legend(
-        self, keys: Sequence[Artist], panel: int = 0, over_bars: bool = False, **options: Any
-    ) -> Legend:
+        self, keys: Sequence[mpl.Artist], panel: int = 0, over_bars: bool = False, **options: Any
+    ) -> mpl.Legend:
         """In a row above the figure, unless `options` say otherwise, or else inside a panel."""
         look: dict[str, Any] = {"handles": keys, "handlelength": 1.6}
         if self.is_own:
@@ -129,27 +127,29 @@ class Canvas:
         look |= options | {"loc": "best", "ncols": math.ceil(len(keys) / _KEYS_IN_COLUMN)}
         return ax.legend(**look | {"fontsize": style.TICK_SIZE, "labelspacing": 0.25})
 
-    def color_bar(self, colors: ScalarMappable, row: Sequence[Axes], label: str) -> Colorbar:
+    def color_bar(
+        self, colors: mpl.ScalarMappable, row: Sequence[mpl.Axes], label: str, **options: Any
+    ) -> mpl.Colorbar:
         """A colour bar to the right of a row of panels. The label is already plain text."""
         # The caller's Axes need not be a row, and making room beside them all would move them.
         beside = list(row) if self.is_own else row[-1]
         pad = 0.05 / len(row) if self.is_own else 0.04
-        bar = row[-1].figure.colorbar(colors, ax=beside, aspect=14, pad=pad)
+        bar = row[-1].figure.colorbar(colors, ax=beside, aspect=14, pad=pad, **options)
         return _labelled(bar, label)
 
 
-def own_color_bar(colors: ScalarMappable, ax: Axes, label: str, **options: Any) -> Colorbar:
+def own_color_bar(
+    colors: mpl.ScalarMappable, ax: mpl.Axes, label: str, **options: Any
+) -> mpl.Colorbar:
     """A colour bar for one panel, which keeps that panel's height whatever its shape."""
-    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
-
     # Across, it is placed in inches from the panel's right edge.
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, cast("Any", ax.transAxes))
-    place = blended_transform_factory(inches, ax.transAxes)
+    inches = ax.figure.dpi_scale_trans + mpl.ScaledTranslation(1, 0, ax.transAxes)
+    place = mpl.blended_transform_factory(inches, ax.transAxes)
     cax = ax.inset_axes((0.07, 0, 0.09, 1), transform=place)
     return _labelled(ax.figure.colorbar(colors, cax=cax, **options), label)
 
 
-def _labelled(bar: Colorbar, label: str) -> Colorbar:
+def _labelled(bar: mpl.Colorbar, label: str) -> mpl.Colorbar:
     bar.set_label(label, fontsize=style.LABEL_SIZE)
     bar.ax.tick_params(labelsize=style.TICK_SIZE)
     bar.ax.yaxis.get_offset_text().set(fontsize=style.TICK_SIZE, horizontalalignment="left")

@@ -5,20 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.scales import axis_title
 from xsupcp.record import Record
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _PANEL = 2.2  # inches across a panel
 _ROW = 0.16  # inches for a covariate
@@ -29,7 +25,7 @@ _MOST_ACROSS = 60  # the same for its width
 
 
 @dataclass(frozen=True)
-class Effects:
+class Coefficients:
     """The coefficients as they are drawn."""
 
     names: list[str]
@@ -37,7 +33,7 @@ class Effects:
     caption: str
 
     @classmethod
-    def of(cls, summary: xr.Dataset, record: Record, standardize: bool | None) -> Effects:
+    def of(cls, summary: xr.Dataset, record: Record, standardize: bool | None) -> Coefficients:
         names, steps = _rows(record, standardize)
         table = np.stack([summary[name].values for name in ("estimate", "lower", "upper")])
         parts = [
@@ -60,14 +56,14 @@ class Effects:
     def names_width(self) -> float:
         return _LETTER * max(map(len, self.names))
 
-    def draw(self, ax: Axes, component: int, inches: float, with_names: bool = True) -> None:
+    def draw(self, ax: mpl.Axes, component: int, inches: float, with_names: bool = True) -> None:
         """Draw one component in a panel of about this height."""
         _draw_intervals(ax, self.table[..., component - 1], style.component_color(component))
         step = math.ceil(len(self.names) / np.clip(inches / _LEAST_ROW, 1, _MOST_ROWS))
         rows = range(0, len(self.names) * with_names, step)
         ax.set_yticks(rows, [self.names[row] for row in rows])
 
-    def draw_across(self, ax: Axes, component: int, inches: float, with_names: bool) -> None:
+    def draw_across(self, ax: mpl.Axes, component: int, inches: float, with_names: bool) -> None:
         """The same with the covariates side by side, in a panel of about this width."""
         _draw_intervals(ax, self.table[..., component - 1], style.component_color(component), "y")
         step = math.ceil(len(self.names) / (inches / _LEAST_ROW))
@@ -76,35 +72,23 @@ class Effects:
         ax.set_ylabel("change in score")
 
 
-def draw(
-    summary: xr.Dataset,
-    record: Record,
-    components: Sequence[int],
-    standardize: bool | None,
-    ax: Panels,
-) -> Figure:
-    if not record.coding.names:
-        raise ValueError(
-            "This model has no covariates, so it has no coefficients to plot. Fit it with "
-            "covariates, or see model.plot.scores()."
-        )
-    effects = Effects.of(summary, record, standardize)
-    height = effects.height + 0.75
+def draw(coefficients: Coefficients, components: Sequence[int], ax: Panels) -> mpl.Figure:
+    height = coefficients.height + 0.75
     rows, columns = style.grid_shape(len(components), height / _PANEL)
-    width = max(columns * _PANEL, 3) + effects.names_width + 0.3
-    note = axis_title(effects.caption, "", width - 1)
+    width = max(columns * _PANEL, 3) + coefficients.names_width + 0.3
+    note = axis_title(coefficients.caption, "", width - 1)
     size = width, rows * height + 0.3 + 0.15 * note.count("\n")
     given = given_axes(ax, len(components), one=f"components={components[0]}")
     canvas = Canvas.of(given, size, (rows, columns), range(len(components)), wspace=0.25 / _PANEL)
     for i, (panel, component) in enumerate(zip(canvas.axes, components, strict=True)):
         with_names = bool(given) or i % columns == 0
-        effects.draw(panel, component, canvas.height(panel, effects.height), with_names)
+        coefficients.draw(panel, component, canvas.height(panel, coefficients.height), with_names)
         style.component_title(panel, component)
-    canvas.label("x", effects.caption)
+    canvas.label("x", coefficients.caption)
     return canvas.figure
 
 
-def _draw_intervals(ax: Axes, table: Array, color: str, along: Literal["x", "y"] = "x") -> None:
+def _draw_intervals(ax: mpl.Axes, table: Array, color: str, along: Literal["x", "y"] = "x") -> None:
     """The values run `along` one axis, and the covariates along the other."""
     estimate, lower, upper = table
     places, is_list = np.arange(len(estimate)), along == "x"

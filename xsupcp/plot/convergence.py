@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def draw(history: xr.DataArray, converged: bool, is_penalized: bool, ax: Panels) -> Figure:
+def draw(history: xr.DataArray, converged: bool, is_penalized: bool, ax: Panels) -> mpl.Figure:
     history = history[np.isfinite(history)]
     if not history.size:
         raise ValueError("This model took no iterations, so it has no history to plot.")

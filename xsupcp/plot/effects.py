@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,23 +13,18 @@ from xsupcp.core.results import Array
 from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.inference.contrasts import Contrast
 from xsupcp.labels.layout import free_name
-from xsupcp.plot import maps, style
+from xsupcp.plot import maps, mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes, own_color_bar
-from xsupcp.plot.map_orientation import north_up
-from xsupcp.plot.noise_units import NOISE_UNITS
+from xsupcp.plot.map_orientation import upright
+from xsupcp.plot.models import NOISE_UNITS
 from xsupcp.plot.pictures import Picture, eem_axes, picture_axes, sliced
 from xsupcp.plot.profiles import Trace, draw_traces
 from xsupcp.plot.scales import MOST_NAMED, MOST_ROWS, Scale, axis_title, quantity, scale_of
-from xsupcp.plot.top_features import Top, check_top_applies
+from xsupcp.plot.top_features import Features, check_top_applies
 from xsupcp.record import Record
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MOST_EFFECTS = 60  # in one figure
 _TOP = 25  # features shown of a long categorical mode
-_MOST_OVERLAID = 6  # curves in one panel
 _DOTS_AN_INCH = 11  # on a finer grid, only some cells get a dot, and an outline gives the rest
 _TITLE_LINE = 0.17  # inches
 
@@ -91,43 +85,46 @@ class Shown:
 
     def top_only(self, count: int | None) -> Shown:
         """Cut each long mode of categories to the features on which the effects are largest."""
-        table, scales, tops = self.table, self.scales, []
+        table, scales = self.table, self.scales
         values = abs(np.nan_to_num(table.values[0]))
         peaks = values.reshape(len(values), -1).max(axis=1)
         peaks = np.array([peaks[self.alike(i)].max() or 1 for i in range(len(values))])
-        relative = table[0].transpose(..., table.dims[1]) / peaks
-        for scale in [] if picture_axes(scales) and len(scales) == 2 else scales:
-            most = MOST_NAMED if len(scales) == 1 else MOST_ROWS
-            tops.append(top := Top.of(scale, [relative], count, most=most))
-            if top:
-                sizes = np.max(list(top.sizes.values()), axis=0)
+        dim = table.dims[1]  # The effects stand in for components, which are numbered from 1.
+        relative = table[0].transpose(..., dim) / peaks
+        relative[dim] = np.arange(1, len(peaks) + 1)
+        most = MOST_NAMED if len(scales) == 1 else MOST_ROWS
+        loadings = [] if picture_axes(scales) and len(scales) == 2 else [relative]
+        along = [Features.of(scale, loadings, count, most=most) for scale in scales]
+        check_top_applies(count, (features.shown() for features in along))
+        for scale, features in zip(scales, along, strict=True):
+            if features.is_cut:
+                sizes = np.max(list(features.sizes.values()), axis=0)
                 places = np.argsort(-sizes, kind="stable")[: count or _TOP]
                 title = f"{scale.title} ({len(sizes):,}): top {len(places)}"
                 labels = scale.dim, [scale.name(i) for i in places], {"long_name": title}
                 table = table.isel({scale.dim: scale.order[places]})
-                along = [name for name in table.coords if scale.dim in table[name].dims]
-                table = table.drop_vars(along).assign_coords({scale.dim: labels})
-        check_top_applies(count, scales, tops)
+                stale = [name for name in table.coords if scale.dim in table[name].dims]
+                table = table.drop_vars(stale).assign_coords({scale.dim: labels})
         return replace(self, table=table)
 
 
-def draw(shown: Shown, grid: Sequence[xr.DataArray], yincrease: bool | None, ax: Panels) -> Figure:
+def draw(
+    shown: Shown, grid: Sequence[xr.DataArray], yincrease: bool | None, ax: Panels
+) -> mpl.Figure:
     """`grid` holds the model's coordinates, which say where north is."""
     scales = shown.scales
     lines = [scale for scale in scales if not scale.names]
-    few = [scale for scale in scales if 0 < len(scale.names) <= _MOST_OVERLAID]
+    few = [scale for scale in scales if 0 < len(scale.names) <= style.MOST_OVERLAID]
     if len(scales) == 1 and yincrease is not None:
         raise ValueError("yincrease applies to maps, and these effects are curves. Leave it out.")
     if len(scales) == 1:
         return _as_curves(shown, scales[0], None, ax)
     if len(scales) == 2 and lines and few and yincrease is None:
         return _as_curves(shown, lines[0], few[0], ax)
-    return _as_pictures(shown, north_up(_pictures(shown), grid, yincrease), yincrease, ax)
+    return _as_pictures(shown, upright(_pictures(shown), grid, yincrease), ax)
 
 
-def _as_curves(shown: Shown, along: Scale, by: Scale | None, ax: Panels) -> Figure:
-    from matplotlib.lines import Line2D
-
+def _as_curves(shown: Shown, along: Scale, by: Scale | None, ax: Panels) -> mpl.Figure:
     count = len(shown.chosen)
     given = given_axes(ax, count, one=f"covariates={shown.chosen[0].name!r}")
     width, (rows, columns) = along.room(2.9, 6), _grid(count, 0.75)
@@ -162,12 +159,16 @@ def _as_curves(shown: Shown, along: Scale, by: Scale | None, ax: Panels) -> Figu
             panel.set_ylabel(axis_title(shown.name, shown.units, canvas.height(panel, 1.6)))
     if by:
         names = style.plain_texts(by.names, 24)
-        keys = [Line2D([], [], color=c, label=name) for c, name in zip(colors, names, strict=True)]
+        keys = [
+            mpl.Line2D([], [], color=c, label=name) for c, name in zip(colors, names, strict=True)
+        ]
         canvas.legend(keys, ncols=min(len(keys), 2 * columns))
-    return _finished(canvas, note)
+    if note and canvas.is_own:
+        canvas.label("x", note)
+    return canvas.figure
 
 
-def _underline(ax: Axes, scale: Scale, is_marked: Array, row: int, color: str) -> None:
+def _underline(ax: mpl.Axes, scale: Scale, is_marked: Array, row: int, color: str) -> None:
     """Mark runs of positions, in a row along the bottom of the panel."""
     starts, stops = np.flatnonzero(np.diff(np.r_[0, is_marked, 0])).reshape(-1, 2).T
     if len(breaks := scale.breaks):
@@ -198,11 +199,9 @@ def _pictures(shown: Shown) -> list[Picture]:
     return sliced(array.transpose(..., dim), keys, color=picture_axes(scales) is not None)
 
 
-def _as_pictures(
-    shown: Shown, pictures: Sequence[Picture], yincrease: bool | None, ax: Panels
-) -> Figure:
+def _as_pictures(shown: Shown, pictures: Sequence[Picture], ax: Panels) -> mpl.Figure:
     first, depth, count = pictures[0], len(pictures), len(shown.chosen)
-    y, x = first.vertical, first.horizontal
+    y, x = first.scales
     given = given_axes(ax, count * depth, one=f"covariates={shown.chosen[0].name!r}" * (depth == 1))
     width, height = maps.panel_size(first, 2.2 if count * depth <= 12 else 1.5)
     rows, columns = (count, depth) if depth > 1 else _grid(count, height / width)
@@ -219,13 +218,12 @@ def _as_pictures(
     for k, panel in enumerate(canvas.axes):
         i, picture = k // depth, pictures[k % depth]
         reach = maps.color_limits(p.values[j] for p in pictures for j in shown.alike(i))[1]
-        room = canvas.width(panel, width - 0.1), canvas.height(panel, height - 0.1)
-        colors = maps.paint(picture, panel, picture.values[i], (-reach, reach), style.DIVERGING)
+        room = canvas.room(panel, width - 0.1, height - 0.1)
+        colors = maps.draw(picture, panel, picture.values[i], (-reach, reach), room)
         if picture.is_eem:
             _add_contours(panel, picture, picture.values[i], reach)
         if shown.has_intervals:
             _stipple(panel, picture, picture.values[i] / reach, picture.values[~i] > 0, room)
-        maps.frame(picture, panel, *room, yincrease)
         lines = [shown.title(i, room[0])] * (k % depth == 0)
         lines += [style.plain_text(picture.caption, 28)] * bool(picture.caption)
         panel.set_title("\n".join(lines), size=style.LABEL_SIZE)
@@ -237,7 +235,9 @@ def _as_pictures(
         if not given and k // columns < rows - 1:
             panel.set(xlabel="")
             panel.tick_params(labelbottom=False)
-    return _finished(canvas, note)
+    if note and canvas.is_own:
+        canvas.label("x", note)
+    return canvas.figure
 
 
 def _ends_of_runs(shown: Shown, columns: int) -> list[bool]:
@@ -248,7 +248,7 @@ def _ends_of_runs(shown: Shown, columns: int) -> list[bool]:
     return [(i + 1) % columns == 0 or terms[i + 1 : i + 2] != [t] for i, t in enumerate(terms)]
 
 
-def _add_contours(ax: Axes, picture: Picture, z: Array, reach: float) -> None:
+def _add_contours(ax: mpl.Axes, picture: Picture, z: Array, reach: float) -> None:
     levels = reach * np.linspace(-0.9, 0.9, 10)  # None is at zero, where it would follow noise.
     levels = levels[(levels > np.nan_to_num(z).min()) & (levels < np.nan_to_num(z).max())]
     if len(levels):
@@ -257,7 +257,7 @@ def _add_contours(ax: Axes, picture: Picture, z: Array, reach: float) -> None:
 
 
 def _stipple(
-    ax: Axes, picture: Picture, shade: Array, is_marked: Array, room: tuple[float, float]
+    ax: mpl.Axes, picture: Picture, shade: Array, is_marked: Array, room: maps.Inches
 ) -> None:
     """Dot the marked cells: in white where the colour is dark."""
     if picture.channels:
@@ -272,11 +272,11 @@ def _stipple(
     rows, columns = np.nonzero(is_marked & has_dot)
     colors = np.where(abs(shade[rows, columns]) > 0.65, "#ffffff", "#000000").tolist()
     size = 7 if x.names and y.names else 1.8
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Keep the dots from adding margins.
     ax.scatter(x.centres[columns], y.centres[rows], size, colors or None, linewidths=0, gid="marks")
     is_bare = x.names or y.names or picture.is_eem  # An EEM's contours would be confused with it.
     if across * down > 1 and not is_bare and 0 < is_marked.mean() < 1:
         ax.contour(x.centres, y.centres, 1.0 * is_marked, [0.5], colors="k", linewidths=0.25)
-    ax.set(xlim=x.edges[[0, -1]], ylim=y.edges[[0, -1]])
 
 
 def _leaves_out_zero(lower: Array, upper: Array) -> Array:
@@ -290,13 +290,6 @@ def _grid(count: int, aspect: float) -> tuple[int, int]:
 
 
 def _note(shown: Shown, key: str, *others: str) -> str:
-    """The `key` explains the marks of any intervals."""
+    """The line below a figure of our own. The `key` explains the marks of any intervals."""
     parts = [shown.note, *others, f"{key}, for each cell alone" * shown.has_intervals]
     return "; ".join(filter(None, parts))
-
-
-def _finished(canvas: Canvas, note: str) -> Figure:
-    """In the caller's Axes there is no place for the note."""
-    if note and canvas.is_own:
-        canvas.label("x", note)
-    return canvas.figure

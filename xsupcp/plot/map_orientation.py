@@ -1,19 +1,16 @@
-"""The right way up for every picture: north on a map, and the first row in an image.
-
-`north_up` finds the maps, from the coordinates of their grid. `rises` then decides for all.
-"""
+"""The right way up for every picture: north on a map, and the first row in an image."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot.pictures import NORTHWARD, Picture
+from xsupcp.plot.pictures import NORTHWARD, PIXEL_UNITS, Picture
 from xsupcp.plot.scales import Scale
 
 # CF's spellings of the units, and names such as lat, nav_lat, lat_rho, XLAT and geolat.
@@ -30,18 +27,62 @@ _LEAST_NORTHING = 1e5  # no image starts this far from its origin
 _MOST_STRETCH = 3.0  # of a degree of latitude over one of longitude, which is reached at 70°
 
 
-def rises(picture: Picture, yincrease: bool | None) -> bool:
-    """Whether the labels of the vertical axis rise upward."""
+def upright(
+    pictures: Sequence[Picture], coords: Sequence[xr.DataArray], yincrease: bool | None
+) -> list[Picture]:
+    """The pictures, transposed and flipped so that north, or else an image's first row, is on top.
+
+    `coords` are those of the grid. A caller who gives `yincrease` has a vertical axis in mind, so
+    then none is transposed.
+    """
+    oriented = []
+    for picture in pictures:
+        picture = _north_up(picture, coords, may_transpose=yincrease is None)
+        rises = picture.rises if picture.has_north else _rises(picture)
+        oriented.append(replace(picture, rises=rises if yincrease is None else yincrease))
+    return oriented
+
+
+def _north_up(picture: Picture, coords: Sequence[xr.DataArray], may_transpose: bool) -> Picture:
+    """The picture with north up, if a latitude or a projection says where that is."""
+    y, x = picture.vertical.dim, picture.horizontal.dim
+    for latitude in _find(coords, "latitude"):
+        if not {y, x} & set(latitude.dims):
+            continue
+        degrees = _on_picture(latitude, picture)
+        up, across = (_trend(np.diff(degrees, axis=axis)) for axis in (0, 1))
+        is_plane = {y, x} <= set(latitude.dims)
+        # A section of depth against latitude is no map: its latitude stays horizontal.
+        has_longitude = any(y in each.dims for each in _find(coords, "longitude"))
+        is_map = is_plane or picture.is_spatial or has_longitude
+        if may_transpose and is_map and abs(across) > abs(up):
+            return replace(picture.transposed(), rises=across > 0, has_north=True)
+        if up or is_plane:
+            # Around a pole there is no trend (up == 0). Let y rise, as in a projection.
+            return replace(picture, rises=up >= 0, has_north=True)
+    is_projected = picture.is_spatial and any(_PROJECTION & each.attrs.keys() for each in coords)
+    # Without labels, the rows of a raster are only counted, from the north.
+    if is_projected and any(each.dims == (y,) for each in coords):
+        return replace(picture, rises=True, has_north=True)
+    return picture
+
+
+def _rises(picture: Picture) -> bool:
+    """Whether the labels of the vertical axis rise upward, where there is no north."""
     y = picture.vertical
-    if yincrease is not None:
-        return yincrease
-    if picture.rises is not None:
-        return picture.rises
-    if y.names or y.dim.lower() in ("row", "rows") or re.fullmatch("px|pixels?", y.units.lower()):
+    if y.names or y.dim.lower() in ("row", "rows") or y.units.lower() in PIXEL_UNITS:
         return False
-    if _is_image(picture):
+    if picture.is_spatial and _is_of_image(y):
         return bool((np.diff(y.order) < 0).all())  # only if its labels fall from row to row
     return str(y.attrs.get("positive")).lower() != "down"
+
+
+def _is_of_image(y: Scale) -> bool:
+    if y.dim.lower() in NORTHWARD or str(y.attrs.get("standard_name")) in _NORTHINGS:
+        return False
+    if y.units:
+        return bool(re.fullmatch(_SMALL_UNITS, y.units.lower()))
+    return bool(0 <= y.positions[0] < _LEAST_NORTHING)
 
 
 def stretch(picture: Picture) -> float | None:
@@ -55,61 +96,6 @@ def stretch(picture: Picture) -> float | None:
 def _holds(scale: Scale, name: str) -> bool:
     coord = xr.DataArray(scale.positions, name=scale.dim, attrs=scale.attrs)
     return not scale.names and bool(_find([coord], name))
-
-
-def _is_image(picture: Picture) -> bool:
-    y = picture.vertical
-    if not picture.is_spatial or _is_northing(y):
-        return False
-    if y.units:
-        return bool(re.fullmatch(_SMALL_UNITS, y.units.lower()))
-    return bool(0 <= y.positions[0] < _LEAST_NORTHING)
-
-
-def _is_northing(scale: Scale) -> bool:
-    return scale.dim.lower() in NORTHWARD or str(scale.attrs.get("standard_name")) in _NORTHINGS
-
-
-def north_up(
-    pictures: Sequence[Picture], coords: Iterable[xr.DataArray], yincrease: bool | None
-) -> list[Picture]:
-    """The pictures, transposed and flipped so that any latitude or northing rises upward.
-
-    A caller who gives `yincrease` has a vertical axis in mind, so then none is transposed.
-    """
-    coords = list(coords)
-    latitudes, longitudes = (_find(coords, name) for name in ("latitude", "longitude"))
-    if any(_PROJECTION & coord.attrs.keys() for coord in coords):
-        # Without labels, the rows of a raster are only counted, from the north.
-        labelled = {coord.dims for coord in coords}
-        pictures = [
-            replace(p, rises=True) if p.is_spatial and (p.vertical.dim,) in labelled else p
-            for p in pictures
-        ]
-    return [_oriented(picture, latitudes, longitudes, yincrease is None) for picture in pictures]
-
-
-def _oriented(
-    picture: Picture,
-    latitudes: Sequence[xr.DataArray],
-    longitudes: Sequence[xr.DataArray],
-    may_transpose: bool,
-) -> Picture:
-    y, x = picture.vertical.dim, picture.horizontal.dim
-    for latitude in latitudes:
-        if not {y, x} & set(latitude.dims):
-            continue
-        degrees = _on_picture(latitude, picture)
-        up, across = (_trend(np.diff(degrees, axis=axis)) for axis in (0, 1))
-        is_plane = {y, x} <= set(latitude.dims)
-        # A section of depth against latitude is no map: its latitude stays horizontal.
-        is_map = is_plane or picture.is_spatial or any(y in each.dims for each in longitudes)
-        if may_transpose and is_map and abs(across) > abs(up):
-            return replace(picture.transposed(), rises=across > 0)
-        if up or is_plane:
-            # Around a pole there is no trend (up == 0). Let y rise, as in a projection.
-            return replace(picture, rises=up >= 0)
-    return picture
 
 
 def _find(coords: Sequence[xr.DataArray], name: str) -> list[xr.DataArray]:
@@ -129,8 +115,7 @@ def _find(coords: Sequence[xr.DataArray], name: str) -> list[xr.DataArray]:
 
 def _on_picture(latitude: xr.DataArray, picture: Picture) -> Array:
     """Latitude at each pixel, with a single row or column along a dimension that it lacks."""
-    scales = (picture.vertical, picture.horizontal)
-    orders = {scale.dim: scale.order for scale in scales}
+    orders = {scale.dim: scale.order for scale in picture.scales}
     variable = latitude.variable.isel({dim: orders.get(str(dim), 0) for dim in latitude.dims})
     degrees = np.asarray(variable.set_dims(list(orders)).values, dtype=float)
     return np.where(np.abs(degrees) <= 90, degrees, np.nan)  # the rest are fill values

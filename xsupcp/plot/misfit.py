@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
+from xsupcp.covariates.tables import Covariates
+from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.labels.samples import label_at
-from xsupcp.plot import style
-from xsupcp.plot.canvas import Canvas
-from xsupcp.plot.profiles import Trace, draw_traces, shown_scale
-from xsupcp.plot.scales import Scale, axis_title, names_in, scale_of
-from xsupcp.plot.top_features import Top
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from xsupcp.labels.variables import VARIABLE, Data
+from xsupcp.new_data import matched
+from xsupcp.plot import mpl, style
+from xsupcp.plot.canvas import Canvas, Panels, given_axes
+from xsupcp.plot.models import NOISE_UNITS, ModelLike, shown_loadings
+from xsupcp.plot.profiles import Trace, draw_traces
+from xsupcp.plot.scales import axis_title, names_in, quantity, scale_of
+from xsupcp.plot.top_features import Features
 
 _MOST_NAMED = 12  # outliers with a label; more would cover each other
 _LOG_SCALE_RATIO = 20  # a residual this many times the median would flatten a linear axis
@@ -26,28 +27,20 @@ _MOST_BREAKS = 20  # a curve in more pieces than this is better seen as points
 _SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]  # where to try a label, as (right, up)
 
 
-def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
+def outliers(model: ModelLike, da: Data, covariates: Covariates, axes: Panels) -> mpl.Figure:
     """Residual against leverage, with their limits."""
+    given, table = given_axes(axes, 1), model.outliers(da, covariates)
     x, y, flagged = (table[name].values.ravel() for name in ("leverage", "residual", "outlier"))
     x_limit, y_limit = table.attrs["leverage_limit"], table.attrs["residual_limit"]
     canvas = Canvas.of(given, (5.6, 4.2))
     (ax,) = canvas.axes
-    size = style.marker_size(len(x))
-    for chosen, color, marker, area, label in (
-        (~flagged, style.INK, "o", size, "within the limits"),
-        (flagged, style.ALERT, "D", max(size, 12), "outlier"),
+    look = style.points(len(x))
+    for chosen, name, own in (
+        (~flagged, "within the limits", {"color": style.INK}),
+        (flagged, "outlier", {"color": style.ALERT, "marker": "D", "s": max(look["s"], 12)}),
     ):
-        ax.scatter(
-            x[chosen],
-            y[chosen],
-            s=area,
-            color=color,
-            marker=marker,
-            linewidths=0,
-            alpha=0.8,
-            rasterized=len(x) > style.MOST_DRAWN,
-            label=f"{label} ({(chosen & np.isfinite(x + y)).sum():,})",
-        )
+        label = f"{name} ({(chosen & np.isfinite(x + y)).sum():,})"
+        ax.scatter(x[chosen], y[chosen], alpha=0.8, label=label, **look | own)
     dashes: dict[str, Any] = {"color": style.GUIDE, "linestyle": "--", "linewidth": 1, "zorder": 0}
     ax.axhline(y_limit, label="limits", **dashes)
     if np.isfinite(x_limit):
@@ -76,53 +69,53 @@ def outliers(table: xr.Dataset, given: Sequence[Axes]) -> Figure:
 
 
 def residuals(
-    means: Sequence[xr.DataArray],
-    loadings: Collection[xr.DataArray],
-    units: str,
-    level: tuple[str, float] | None,
-    given: Sequence[Axes],
-) -> Figure:
-    """The RMS residual along each dimension. `level` is the label and height of a line."""
-    scales = [scale_of(mean, str(mean.dims[0])) for mean in means]
-    tops = [_top(scale, mean, loadings) for scale, mean in zip(scales, means, strict=True)]
-    shown = [
-        shown_scale(s, top.pick() if top else None) for s, top in zip(scales, tops, strict=True)
-    ]
-    rows, columns = style.panel_shape(len(scales))
-    width = max(scale.room(3.2, 6) for scale in shown)
-    height = 2.4 + max(scale.margin for scale in shown) + style.LABELS
+    model: ModelLike, da: Data, covariates: Covariates, axes: Panels, name: str
+) -> mpl.Figure:
+    """The RMS residual along each dimension. `name` labels the line at the noise's level."""
+    record, loadings = model._record, shown_loadings(model).values()
+    array = matched(record, da)[1]
+    given, units = given_axes(axes, array.ndim), quantity(array)[1]
+    means = [model.residuals(da, covariates, along=str(dim)) for dim in array.dims]
+    if (noise := variable_noise(record)) is not None:
+        means = [m / noise.reindex_like(m) if VARIABLE in m.dims else m for m in means]
+        units = NOISE_UNITS
+    is_even = record.noise is None
+    level = np.sqrt(record.fit.parameters.noise_variance) if is_even else 0
+
+    along = [_features(mean, loadings) for mean in means]
+    rows, columns = style.panel_shape(len(means))
+    width = max(features.shown().room(3.2, 6) for features in along)
+    height = 2.4 + max(features.shown().margin for features in along) + style.LABELS
     size = columns * (width + style.LABELS), rows * height + 0.3
-    canvas = Canvas.of(given, size, (rows, columns), range(len(scales)))
-    for ax, scale, mean, top in zip(canvas.axes, scales, means, tops, strict=True):
-        roots, inches = np.sqrt(mean.values[scale.order]), canvas.width(ax, width - 0.2)
-        is_mode = any(scale.dim in array.dims[:-1] for array in loadings)
-        is_broken = not (scale.names or top) and np.diff(np.isnan(roots)).sum() > 2 * _MOST_BREAKS
-        series = Trace(roots, style.GREY, is_joined=is_mode and not is_broken)
-        picks = top.pick(room=names_in(inches) - 1) if top else None
-        draw_traces(ax, scale, [series], inches, picks=picks)
-        ax.set_ylim(0, 1.08 * np.nanmax(np.r_[roots, level[1] if level else 0]) or 1)
+    canvas = Canvas.of(given, size, (rows, columns), range(len(means)))
+    for ax, features, mean in zip(canvas.axes, along, means, strict=True):
+        roots, inches = np.sqrt(mean.values[features.scale.order]), canvas.width(ax, width - 0.2)
+        scale = features.shown(room=names_in(inches) - 1)
+        is_mode = any(scale.dim in each.dims[:-1] for each in loadings)
+        is_broken = not scale.names and np.diff(np.isnan(roots)).sum() > 2 * _MOST_BREAKS
+        trace = Trace(roots, style.GREY, is_joined=is_mode and not is_broken)
+        draw_traces(ax, scale, [trace], inches)
+        ax.set_ylim(0, 1.08 * np.nanmax(np.r_[roots, level]) or 1)
         ax.set_ylabel(axis_title("RMS residual", units, 2))
-        if level:
-            line = ax.axhline(level[1], color=style.ALERT, linestyle="--", lw=1, label=level[0])
-    if level:
+        if is_even:
+            line = ax.axhline(level, color=style.ALERT, linestyle="--", lw=1, label=name)
+    if is_even:
         canvas.legend([line])
     return canvas.figure
 
 
-def _top(scale: Scale, mean: xr.DataArray, loadings: Collection[xr.DataArray]) -> Top | None:
+def _features(mean: xr.DataArray, loadings: Collection[xr.DataArray]) -> Features:
     """The features to name. New data may hold only some of the model's, or in another order."""
+    scale = scale_of(mean, str(mean.dims[0]))
     arrays = [array.reindex_like(mean) for array in loadings if scale.dim in array.dims[:-1]]
-    top = Top.of(scale, arrays)
-    return top.with_misfit(mean.values[scale.order]) if top else None
+    return Features.of(scale, arrays).with_misfit(mean.values[scale.order])
 
 
-def _name_points(ax: Axes, points: Array, names: Sequence[str]) -> None:
+def _name_points(ax: mpl.Axes, points: Array, names: Sequence[str]) -> None:
     """Put each name on a side of its point where it covers no other, or else leave it out."""
-    from matplotlib.transforms import Bbox
-
     ax.autoscale_view()
     reach = 2 * ax.figure.dpi / 72
-    taken = [Bbox([p - reach, p + reach]) for p in ax.transData.transform(points)]
+    taken = [mpl.Bbox([p - reach, p + reach]) for p in ax.transData.transform(points)]
     taken += [line.get_window_extent().padded(1) for line in ax.lines]
     for point, name in zip(points, names, strict=False):
         for right, up in _SIDES:

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from xsupcp.plot import mpl
 
 
-def show_once(figure: Figure) -> None:
+def show_once(figure: mpl.Figure) -> None:
     """If the figure is the value of the running cell, keep the backend from showing it again.
 
     Jupyter shows a cell's value, and then its inline backend shows pyplot's open figures. Until
     the cell ends the figure stays open, so that it can be assigned, edited and saved as usual.
     """
-    from matplotlib import pyplot
-
     inline = sys.modules.get("matplotlib_inline.backend_inline")
     shell = inline.get_ipython() if inline else None
     if inline is None or shell is None:
@@ -30,7 +26,7 @@ def show_once(figure: Figure) -> None:
         if getattr(shell.last_execution_result, "result", None) is not figure:
             return
         if inline.InlineBackend.instance().close_figures:
-            pyplot.close(figure)
+            mpl.close(figure)
         elif figure in (queue := getattr(inline.show, "_to_draw", [])):
             queue.remove(figure)  # the user keeps figures open from cell to cell
 

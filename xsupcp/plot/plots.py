@@ -2,27 +2,267 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import InferenceWarning, warn
+from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.contrasts import Changes, contrasts, every_covariate
 from xsupcp.inference.effect_intervals import kept
 from xsupcp.inference.effects import estimate
 from xsupcp.inference.summary import summary
 from xsupcp.labels.variables import Data
-from xsupcp.plot import coefficients, effects, ranks, variance
-from xsupcp.plot.arguments import Components, check_switch, check_top, choose_components
-from xsupcp.plot.base import BasePlots
-from xsupcp.plot.canvas import Panels
-from xsupcp.plot.coefficients import Effects
-from xsupcp.plot.protocols import BootstrapLike, coords_of
+from xsupcp.plot import (
+    coefficients,
+    convergence,
+    effects,
+    loadings,
+    misfit,
+    overview,
+    ranks,
+    sample,
+    score_maps,
+    scores,
+    variance,
+)
+from xsupcp.plot.arguments import (
+    Components,
+    Modes,
+    check_switch,
+    check_top,
+    choose_components,
+    choose_modes,
+)
+from xsupcp.plot.canvas import Panels, given_axes
+from xsupcp.plot.coefficients import Coefficients
+from xsupcp.plot.covariates import default_color, sample_variable
+from xsupcp.plot.loadings import Kind, pictures_of, profiles_of
+from xsupcp.plot.map_orientation import upright
+from xsupcp.plot.maps import Maps
+from xsupcp.plot.models import BootstrapLike, ModelLike, check_own, coords_of, shown_loadings
+from xsupcp.plot.score_maps import ScoreMaps
+from xsupcp.plot.top_features import check_top_applies
+from xsupcp.plot.unobserved import mask_unobserved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class BasePlots:
+    """What `Plots` and `CPPlots` share."""
+
+    _model: ModelLike
+    _intervals: BootstrapLike | None = None
+
+    def __repr__(self) -> str:
+        return "<plots of a model: call one, such as model.plot.loadings()>"
+
+    def overview(
+        self,
+        *,
+        components: Components = None,
+        yincrease: bool | None = None,
+        top: int | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw a row for each component: its loadings, and any covariates' effects on its scores.
+
+        Merged modes and two modes that span a picture are drawn as in `loadings`, with the pixels
+        that no sample had in grey. Emission and excitation get contours beside their curves. Other
+        modes are curves or bars. If the samples are pixels, a map of the scores comes first. The
+        effects are those of `coefficients`. A bootstrap's intervals go on all but the pictures.
+
+        Parameters
+        ----------
+        components : int or iterable of int, optional
+            As for `loadings`.
+        yincrease : bool, optional
+            As for `loadings`.
+        top : int, optional
+            As for `loadings`.
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw: a row for each component. If no mode is merged, a column for each mode
+            and one for any effects gives curves and bars alone.
+        """
+        model, labels = self._model, choose_components(components, self._model.rank)
+        check_switch("yincrease", yincrease)
+        top = check_top(top)
+        modes = profiles_of(model, shown_loadings(model), self._intervals, top)
+        maps = overview.maps_of(model, modes, labels, yincrease, top)
+        scales = [scale for each in maps for scale in each.scales]
+        check_top_applies(top, scales + [mode.features.shown() for mode in modes])
+        pixels = ScoreMaps.of(model, labels, yincrease)
+        if yincrease is not None and not (maps or pixels):
+            raise ValueError("yincrease applies to maps, and this overview has none. Leave it out.")
+        table, replication = self._coefficients(None), model._record.replication
+        return overview.draw(modes, maps, pixels, table, labels, replication, ax)
+
+    def loadings(
+        self,
+        modes: Modes = None,
+        *,
+        components: Components = None,
+        kind: Kind = "auto",
+        yincrease: bool | None = None,
+        fill_unobserved: bool = True,
+        intervals: BootstrapLike | None = None,
+        top: int | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw the loadings: curves over numbers and times, bars over categories, or maps.
+
+        Parameters
+        ----------
+        modes : str, tuple or sequence of those, optional
+            Keys of ``loadings``; all by default. Of two that make a map, the first is vertical.
+        components : int or iterable of int, optional
+            Their labels, from 1; all by default. Each keeps its colour in every plot.
+        kind : {"auto", "profile", "image", "contour"}
+            "profile" draws curves and bars: up to six components share a panel for each mode, and
+            more get panels of their own. "image" and "contour" draw each component's product of
+            two modes' loadings, over its peak, with the loadings below. "auto" is "image" if two
+            modes span a picture, and otherwise "profile". A picture's modes are named like y and
+            x, row and column or lat and lon, or have ``units="pixel"``; y is vertical.
+            A merged mode is always a map, with up to six evenly spaced slices if it has further
+            dimensions. Images are in colour if a dimension of length 3 is labelled red, green and
+            blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
+        yincrease : bool, optional
+            Whether a map's vertical axis rises upward. By default north is up on a grid with a
+            projection or a latitude, and the grid is turned if that runs across it. An image, in
+            pixels, in small units such as µm or in none, has its first row at the top. Categories
+            and a depth with ``positive="down"`` run down, and any other axis runs up.
+        fill_unobserved : bool
+            Whether the map of a product covers the cells that no training sample had. That suits
+            scatter bands. False draws them as missing, which suits land in ocean data. With further
+            modes, a pixel is missing if it was observed at none of their positions. If no product
+            is drawn, False is refused unless all such cells are gaps in the loadings already.
+        intervals : Bootstrap, optional
+            This model's, to draw as bands about curves and as error bars. A map cannot show them:
+            for a merged mode, plot the bootstrap's ``std_error``. A `CPModel` has no bootstrap.
+        top : int, optional
+            How many features of a categorical mode to draw and name for each component: those with
+            the largest absolute loadings. Names take that component's colour, and the other
+            features become one strip of dots. By default a mode of over 50 categories (80 down a
+            map) gets 10, or as many as have room. The mode's length shows it whole, in its order.
+            Over 100 labels 0, 1, 2, ... count as categories if the loadings make no curve. With
+            one mode alone, `top` applies whatever its labels.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each mode, which the components share, or a row for each map
+            and mode with a column for each component. Maps can go without their modes' rows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> model.plot.loadings().savefig("loadings.png")
+        >>> model.plot.loadings(["emission", "excitation"], components=[1, 3], kind="contour")
+        >>> model.plot.loadings("gene", components=2, top=20, ax=ax)
+        """
+        if kind not in get_args(Kind):
+            raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
+        check_switch("yincrease", yincrease)
+        if not isinstance(fill_unobserved, bool | np.bool_):
+            raise TypeError(f"fill_unobserved must be True or False, not {fill_unobserved!r}.")
+        model, labels = self._model, choose_components(components, self._model.rank)
+        every = shown_loadings(model)
+        shown = {mode: every[mode] for mode in choose_modes(modes, every)}
+        intervals, top = self._intervals if intervals is None else intervals, check_top(top)
+        is_alone = top is not None and len(shown) == 1
+        profiles = profiles_of(model, shown, intervals, top, any_labels=is_alone)
+        if intervals is not None and not profiles:
+            raise ValueError(
+                "The map of a merged mode cannot show intervals. Plot the bootstrap's "
+                "loadings[mode]['std_error'] beside model.plot.loadings()."
+            )
+        pictures = pictures_of(shown, profiles, labels, kind)
+        if not fill_unobserved:
+            pictures = mask_unobserved(pictures, model._record, every.values())
+        if yincrease is not None and not pictures:
+            raise ValueError("yincrease applies to maps. Leave it out, or pass kind='image'.")
+        if kind != "contour":
+            pictures = [picture.top_only(shown.values(), top) for picture in pictures]
+        maps = Maps(upright(pictures, coords_of(model), yincrease), kind == "contour")
+        if not (is_alone and profiles):
+            check_top_applies(top, maps.scales + [mode.features.shown() for mode in profiles])
+        return loadings.draw(profiles, labels, maps, ax)
+
+    def scores(
+        self,
+        color: str | bool = True,
+        *,
+        components: Components = None,
+        x: str | None = None,
+        yincrease: bool | None = None,
+        ax: Panels = None,
+    ) -> Figure:
+        """Draw the training samples' scores, one component against another, or as maps.
+
+        Up to three components are shown in every pair, and more as 1 with 2, 3 with 4 and so on.
+        A lone component is drawn along the samples.
+
+        If the samples are pixels, as with ``sample_dim=["y", "x"]``, each component gets a map,
+        unless `color` or `x` is given. Its colours span all but the largest 0.5% of the scores,
+        and pixels without data are grey.
+
+        Parameters
+        ----------
+        color : str or bool
+            A covariate, or any coordinate along the samples. Categories get a legend and numbers
+            a colour bar. True takes the first covariate, if there is one, and False none.
+        components : int or iterable of int, optional
+            As for `loadings`. They are paired in this order.
+        x : str, optional
+            A covariate or coordinate to draw each component against, in place of pairs.
+        yincrease : bool, optional
+            As for `loadings`, if the scores are drawn as maps.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each pair, or for each component against `x`, or for each map.
+
+        Examples
+        --------
+        >>> model.plot.scores("site", components=[1, 3])
+        >>> model.plot.scores(x="age")
+        """
+        record = self._model._record
+        labels = choose_components(components, self._model.rank)
+        check_switch("yincrease", yincrease)
+        if color is True and x is None and (pixels := ScoreMaps.of(self._model, labels, yincrease)):
+            count = len(labels) * len(pixels.pictures)
+            given = given_axes(ax, count, scores.count(labels), one=f"components={labels[0]}")
+            if len(given) in (0, count):
+                return score_maps.draw(pixels, labels, given)
+            ax = given
+        if yincrease is not None:
+            raise ValueError(
+                "yincrease applies to maps of the scores, which need samples that are pixels, and "
+                "neither color nor x. Leave it out."
+            )
+        name = default_color(record) if color is True else color
+        hue = None if name is None or name is False else sample_variable(record, name, "color")
+        across = None if x is None else sample_variable(record, x, "x")
+        return scores.draw(self._model.scores, labels, hue, across, ax)
+
+    def convergence(self, *, ax: Panels = None) -> Figure:
+        """Draw each iteration's log-likelihood, and on a log scale how far it was from the best.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or two of them, optional
+            Where to draw. One gets the log-likelihood.
+        """
+        fit, options = self._model._record.fit, self._model._record.options
+        is_penalized = any(options.get(k) for k, kind in PENALTIES.items() if kind.has_strength)
+        return convergence.draw(self._model.history, bool(fit.converged), is_penalized, ax)
+
+    def _coefficients(self, standardize: bool | None) -> Coefficients | None:
+        return None
 
 
 class Plots(BasePlots):
@@ -84,12 +324,7 @@ class Plots(BasePlots):
             chosen = chosen[: effects.MOST_EFFECTS]
         intervals, ends = self._intervals if intervals is None else intervals, None
         if intervals is not None:
-            table = getattr(intervals, "coefficients", None)
-            own = record.layout.label_covariates(
-                record.fit.parameters.coefficients, record.coding.names
-            )
-            if not (isinstance(table, xr.Dataset) and table["estimate"].equals(own)):
-                raise ValueError("intervals must be what this model's bootstrap(da) returned.")
+            check_own(getattr(intervals, "coefficients", None), self._model.coefficients)
             ends = kept(intervals).table(chosen)
         shown = effects.Shown.of(
             record, chosen, estimate(replace(record, chunks=None), chosen), ends, note
@@ -116,7 +351,12 @@ class Plots(BasePlots):
         """
         check_switch("standardize", standardize)
         labels = choose_components(components, self._model.rank)
-        return coefficients.draw(self._effects(), self._model._record, labels, standardize, ax)
+        if (table := self._coefficients(standardize)) is None:
+            raise ValueError(
+                "This model has no covariates, so it has no coefficients to plot. Fit it with "
+                "covariates, or see model.plot.scores()."
+            )
+        return coefficients.draw(table, labels, ax)
 
     def explained_variance(self, *, ax: Panels = None) -> Figure:
         """Draw the shares of ``model.explained_variance()``, in all and for each component.
@@ -155,7 +395,7 @@ class Plots(BasePlots):
         missing cells has a lower limit than the line, so it can be flagged beneath it. `ax` is
         the Axes to draw in.
         """
-        return self._outliers(da, covariates, ax)
+        return misfit.outliers(self._model, da, covariates, ax)
 
     def residuals(self, da: Data, covariates: Covariates = None, *, ax: Panels = None) -> Figure:
         """Draw the root mean square of the residuals along each dimension, the samples' too.
@@ -165,7 +405,7 @@ class Plots(BasePlots):
         ones. A line marks the noise, unless that differs from cell to cell. `ax` takes an Axes for
         each dimension of `da`.
         """
-        return self._residuals(da, covariates, ax, "the model's noise, σ")
+        return misfit.residuals(self._model, da, covariates, ax, "the model's noise, σ")
 
     def sample(
         self,
@@ -211,11 +451,14 @@ class Plots(BasePlots):
         >>> model.plot.sample(da, 5)
         >>> model.plot.sample(da, {"patient": "p07", "visit": 2})
         """
-        return self._sample(da, label, covariates, yincrease, top, ax)
+        check_switch("yincrease", yincrease)
+        return sample.draw(self._model, da, label, covariates, yincrease, check_top(top), ax)
 
-    def _overview_effects(self) -> Effects | None:
+    def _coefficients(self, standardize: bool | None) -> Coefficients | None:
         record = self._model._record
-        return Effects.of(self._effects(), record, None) if record.coding.names else None
+        return (
+            Coefficients.of(self._effects(), record, standardize) if record.coding.names else None
+        )
 
     def _effects(self) -> xr.Dataset:
         if self._intervals is not None:
@@ -231,11 +474,11 @@ class CPPlots(BasePlots):
 
     def outliers(self, da: Data, *, ax: Panels = None) -> Figure:
         """Draw each sample's residual against its leverage, as `Plots.outliers` does."""
-        return self._outliers(da, None, ax)
+        return misfit.outliers(self._model, da, None, ax)
 
     def residuals(self, da: Data, *, ax: Panels = None) -> Figure:
         """Draw the residuals' root mean square along each dimension, as `Plots.residuals` does."""
-        return self._residuals(da, None, ax, "the fit's RMS error")
+        return misfit.residuals(self._model, da, None, ax, "the fit's RMS error")
 
     def sample(
         self,
@@ -247,4 +490,5 @@ class CPPlots(BasePlots):
         ax: Panels = None,
     ) -> Figure:
         """Draw one sample's data beside its fit and its residual, as `Plots.sample` does."""
-        return self._sample(da, label, None, yincrease, top, ax)
+        check_switch("yincrease", yincrease)
+        return sample.draw(self._model, da, label, None, yincrease, check_top(top), ax)

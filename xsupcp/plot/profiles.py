@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
 from xsupcp.plot.scales import Scale, names_in, scale_of
-from xsupcp.plot.top_features import Picks, Top
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from xsupcp.plot.top_features import Features
 
 _MOST_MARKERS = 25  # on a coarse grid, show where the curve was measured
 _MOST_BARS = 300  # beyond this a bar is as thin as a line, and far slower to draw
@@ -25,49 +21,45 @@ _MOST_BARS = 300  # beyond this a bar is as thin as a line, and far slower to dr
 class Profiles:
     """Each component's loading on one mode, in the order of the scale."""
 
-    scale: Scale
+    features: Features
     values: dict[int, Array]
+    bounds: dict[int, Array]  # lower and upper, as (2, positions); empty without intervals
     comparison: dict[int, Array] | None = None  # another fit's loadings
-    bounds: dict[int, Array] | None = None  # lower and upper, as (2, positions)
-    top: Top | None = None  # if only the largest are to be drawn
 
     @classmethod
     def of(
         cls,
         loadings: xr.DataArray,
-        intervals: xr.Dataset | None = None,
+        ends: Sequence[xr.DataArray] = (),
         count: int | None = None,
         any_labels: bool = False,
     ) -> Profiles:
+        """`ends` are the lower and upper ends of any intervals."""
         dim, component_dim = loadings.dims
         scale = scale_of(loadings, str(dim))
         labels = loadings[component_dim].values.tolist()
         values = dict(zip(labels, loadings.values[scale.order].T, strict=True))
-        top = Top.of(scale, [loadings], count, any_labels=any_labels)
-        if intervals is None:
-            return cls(scale, values, top=top)
-        bounds = np.stack([intervals[end].values[scale.order].T for end in ("lower", "upper")], 1)
-        return cls(scale, values, bounds=dict(zip(labels, bounds, strict=True)), top=top)
+        stacked = np.stack([end.values[scale.order].T for end in ends], axis=1) if ends else ()
+        bounds = dict(zip(labels, stacked, strict=False))
+        return cls(Features.of(scale, [loadings], count, any_labels=any_labels), values, bounds)
 
-    def shown(self, components: Sequence[int]) -> Scale:
-        """The scale of a panel of these components, if its width is no limit."""
-        return shown_scale(self.scale, self.top.pick(components) if self.top else None)
+    @property
+    def scale(self) -> Scale:
+        return self.features.scale
 
     def margin(self, components: Sequence[int]) -> float:
         """The inches that names take below the panel of any one of these components."""
-        return max(self.shown([c]).margin for c in components)
+        return max(self.features.shown([c]).margin for c in components)
 
-    def draw(self, ax: Axes, components: Sequence[int], inches: float) -> None:
+    def draw(self, ax: mpl.Axes, components: Sequence[int], inches: float) -> None:
         """Draw components together in a panel of about this width."""
-        bounds = self.bounds or {}
         traces = [
-            Trace(self.values[c], style.component_color(c), bounds=bounds.get(c))
+            Trace(self.values[c], style.component_color(c), bounds=self.bounds.get(c))
             for c in components
         ]
         if self.comparison:
             traces += [Trace(self.comparison[c], style.INK, is_comparison=True) for c in components]
-        picks = self.top.pick(components, names_in(inches) - 1) if self.top else None
-        draw_traces(ax, self.scale, traces, inches, picks=picks)
+        draw_traces(ax, self.features.shown(components, names_in(inches) - 1), traces, inches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,24 +82,17 @@ class Trace:
         return replace(self, values=np.insert(self.values, places, np.nan), bounds=bounds)
 
 
-def shown_scale(scale: Scale, picks: Picks | None) -> Scale:
-    return picks.scale(scale, with_others=True) if picks else scale
-
-
 def draw_traces(
-    ax: Axes,
-    scale: Scale,
-    traces: Sequence[Trace],
-    inches: float,
-    *,
-    with_zero: bool = True,
-    picks: Picks | None = None,
+    ax: mpl.Axes, scale: Scale, traces: Sequence[Trace], inches: float, with_zero: bool = True
 ) -> None:
-    """Draw curves, or bars over categories, in a panel of about this width."""
-    scale, x = shown_scale(scale, picks), scale.centres
-    if picks:
-        _draw_others(ax, traces, picks.places)
-        x, traces = scale.centres[:-1], [trace.at(picks.places) for trace in traces]
+    """Draw curves, or bars over categories, in a panel of about this width.
+
+    The traces span the whole mode, even if the scale has only its top features.
+    """
+    x = scale.centres
+    if picked := list(scale.picked):
+        _draw_others(ax, traces, picked)
+        x, traces = x[:-1], [trace.at(picked) for trace in traces]
     elif len(breaks := scale.breaks):
         x, traces = np.insert(x, breaks, x[breaks]), [trace.broken(breaks) for trace in traces]
     width = 0.8 / len(traces)
@@ -115,10 +100,7 @@ def draw_traces(
         y, color, beside = trace.values, trace.color, x + (i + 0.5) * width - 0.4
         # The length of a bar would mislead on an axis without zero.
         if not trace.is_joined or (scale.names and not with_zero):
-            size = style.marker_size(len(x))
-            ax.scatter(
-                x, y, s=size, color=color, linewidths=0, rasterized=len(x) > style.MOST_DRAWN
-            )
+            ax.scatter(x, y, color=color, **style.points(len(x)))
         elif not scale.names:
             gaps = np.isnan(np.r_[np.nan, y, np.nan])
             # A value between two gaps has no line to show it.
@@ -146,7 +128,7 @@ def draw_traces(
     scale.mark(ax.xaxis, inches)
 
 
-def _draw_others(ax: Axes, traces: Sequence[Trace], places: list[int]) -> None:
+def _draw_others(ax: mpl.Axes, traces: Sequence[Trace], places: list[int]) -> None:
     """The features without a name, as a strip of dots that shows if the named ones stand out."""
     for i, trace in enumerate(traces):
         y = np.delete(trace.values, places)

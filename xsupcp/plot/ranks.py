@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.record import MIN_CONGRUENCE, RankChoice
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-def rank_selection(selection: RankChoice, *, ax: Panels = None) -> Figure:
+def rank_selection(selection: RankChoice, *, ax: Panels = None) -> mpl.Figure:
     """Draw the held-out log-likelihood of each rank that was tried, and what decided among them.
 
     The left panel sums over the folds. The right one has the replication or the error of
@@ -70,7 +64,7 @@ def rank_selection(selection: RankChoice, *, ax: Panels = None) -> Figure:
     return canvas.figure
 
 
-def compare_ranks(table: xr.Dataset, *, ax: Panels = None) -> Figure:
+def compare_ranks(table: xr.Dataset, *, ax: Panels = None) -> mpl.Figure:
     """Draw each column of the table against the rank. Degenerate fits are crossed.
 
     Parameters
@@ -107,14 +101,14 @@ def compare_ranks(table: xr.Dataset, *, ax: Panels = None) -> Figure:
     return canvas.figure
 
 
-def _draw(ax: Axes, ranks: Array, values: Array, title: str, label: str | None = None) -> None:
+def _draw(ax: mpl.Axes, ranks: Array, values: Array, title: str, label: str | None = None) -> None:
     ax.plot(ranks, values, "o-", color=style.INK, markersize=4, label=label)
     ax.set(xlabel="rank", ylabel=title)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     style.tidy(ax)
 
 
-def _draw_replication(ax: Axes, medians: xr.DataArray, label: str | None) -> None:
+def _draw_replication(ax: mpl.Axes, medians: xr.DataArray, label: str | None) -> None:
     _draw(ax, medians["rank"].values, medians.values, "lowest congruence between halves", label)
     ax.axhline(
         MIN_CONGRUENCE, color=style.GUIDE, linestyle="--", label=f"replicates: {MIN_CONGRUENCE}"

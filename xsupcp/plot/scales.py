@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,8 @@ import xarray as xr
 from xsupcp.alerts import InputWarning, warn
 from xsupcp.core.results import Array
 from xsupcp.labels.metadata import own_name
+from xsupcp.plot import mpl
 from xsupcp.plot.style import TICK_SIZE, plain_text, plain_texts
-
-if TYPE_CHECKING:
-    from matplotlib.axis import Axis
 
 _LETTER = 0.08  # inches across a letter, at the font sizes in style.py
 _LINE = 0.15  # inches for a line of text, likewise
@@ -44,7 +42,8 @@ class Scale:
     positions: Array  # rising; datetime64 for dates
     order: Array  # the indices that sort the dimension's entries by position
     names: tuple[str, ...] = ()  # of categories; empty on a continuous scale
-    colors: tuple[str, ...] = ()  # of the names, if they are a long mode's top features
+    picked: tuple[int, ...] = ()  # the places of a long mode's top features, on its whole scale
+    colors: tuple[str, ...] = ()  # of those features' names
     attrs: Mapping[Any, Any] = field(default_factory=dict)  # of a continuous scale's coordinate
 
     @property
@@ -54,9 +53,7 @@ class Scale:
     @property
     def centres(self) -> Array:
         """The positions as matplotlib's numbers."""
-        from matplotlib.dates import date2num
-
-        return date2num(self.positions) if self.is_dates else self.positions
+        return mpl.date2num(self.positions) if self.is_dates else self.positions
 
     @property
     def edges(self) -> Array:
@@ -89,7 +86,7 @@ class Scale:
     def room(self, least: float, most: float, most_names: int = MOST_NAMED) -> float:
         """The axis's length in inches. It may pass `most` if every name then fits, shrunk."""
         needed = self.room_needed + 0.25
-        if self.colors or len(self.names) <= most_names:
+        if self.picked or len(self.names) <= most_names:
             most = max(most, min(_SMALLEST * self.room_needed + 0.3, _WIDEST))
         return float(np.clip(needed, least, most))
 
@@ -101,7 +98,7 @@ class Scale:
             return str(np.datetime_as_string(self.positions[i], unit="auto"))
         return f"{self.positions[i]:.10g} {self.units}".strip()
 
-    def mark(self, axis: Axis, inches: float) -> None:
+    def mark(self, axis: mpl.Axis, inches: float) -> None:
         """Title an axis of about this length, and give it as many ticks as fit."""
         axis.set_label_text(axis_title(self.title, _SYMBOLS.get(self.units, self.units), inches))
         if self.names:
@@ -113,11 +110,11 @@ class Scale:
         if _is_horizontal(axis) and _has_offset(axis):
             axis.labelpad += 72 * _LINE  # Put the title below the offset.
 
-    def _mark_categories(self, axis: Axis, inches: float) -> None:
+    def _mark_categories(self, axis: mpl.Axis, inches: float) -> None:
         share = min(inches / self.room_needed, 1)
-        step = 1 if self.colors or share >= _SMALLEST else math.ceil(1 / share)
+        step = 1 if self.picked or share >= _SMALLEST else math.ceil(1 / share)
         names = plain_texts(self.names[::step], _LONGEST_NAME)
-        if self.colors:
+        if self.picked:
             _check_shared_names(axis, names)
         axis.set_ticks(self.positions[::step], names)
         if step == 1 and share < 1:
@@ -202,17 +199,15 @@ def _as_positions(index: pd.Index) -> tuple[Array | None, str]:
     return (index.to_numpy(float, na_value=np.nan) if index.dtype.kind in "iuf" else None), ""
 
 
-def _is_horizontal(axis: Axis) -> bool:
+def _is_horizontal(axis: mpl.Axis) -> bool:
     return axis is axis.axes.xaxis
 
 
-def _check_shared_names(axis: Axis, names: list[str]) -> None:
+def _check_shared_names(axis: mpl.Axis, names: list[str]) -> None:
     """Refuse to put names on an axis shared with a panel that shows other features."""
-    from matplotlib.ticker import FixedLocator
-
     ax = axis.axes
     shared = ax.get_shared_x_axes() if _is_horizontal(axis) else ax.get_shared_y_axes()
-    if len(shared.get_siblings(ax)) > 1 and isinstance(axis.get_major_locator(), FixedLocator):
+    if len(shared.get_siblings(ax)) > 1 and isinstance(axis.get_major_locator(), mpl.FixedLocator):
         present = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
         if present != names:
             raise ValueError(
@@ -221,20 +216,18 @@ def _check_shared_names(axis: Axis, names: list[str]) -> None:
             )
 
 
-def _has_offset(axis: Axis) -> bool:
+def _has_offset(axis: mpl.Axis) -> bool:
     """Whether the ticks share a year or a power of ten, which is printed at the axis's end."""
     formatter = axis.get_major_formatter()
     formatter.format_ticks(list(axis.get_majorticklocs()))
     return bool(formatter.get_offset())
 
 
-def _mark_dates(axis: Axis, inches: float) -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
+def _mark_dates(axis: mpl.Axis, inches: float) -> None:
     # With fewer than seven ticks allowed, some spans have no interval that the locator knows.
-    locator = AutoDateLocator(minticks=2, maxticks=max(7, int(inches / 0.6)))
+    locator = mpl.AutoDateLocator(minticks=2, maxticks=max(7, int(inches / 0.6)))
     axis.set_major_locator(locator)
-    formatter = ConciseDateFormatter(locator)
+    formatter = mpl.ConciseDateFormatter(locator)
     # Days name their month. The offset would name that of the last tick alone.
     formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
     formatter.offset_formats[2] = "%Y"
@@ -243,11 +236,9 @@ def _mark_dates(axis: Axis, inches: float) -> None:
         axis.set_tick_params(labelrotation=90)
 
 
-def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
-    from matplotlib.ticker import MaxNLocator, ScalarFormatter
-
+def _mark_numbers(axis: mpl.Axis, inches: float, positions: Array) -> None:
     if 1e6 <= abs(positions).max() < 1e8:  # Northings are read in full, not as 4.4795 under 1e6.
-        formatter = ScalarFormatter(useOffset=False)
+        formatter = mpl.ScalarFormatter(useOffset=False)
         formatter.set_scientific(False)
         axis.set_major_formatter(formatter)
     decimals = 1 - math.floor(math.log10(positions[-1] - positions[0]))  # that a tick can need
@@ -261,4 +252,4 @@ def _mark_numbers(axis: Axis, inches: float, positions: Array) -> None:
         return
     bins = min(int(inches / per_tick), 7)
     whole = bool(np.all(positions == np.round(positions)))
-    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], integer=whole))
+    axis.set_major_locator(mpl.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], integer=whole))

@@ -5,20 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.core.results import Array
-from xsupcp.plot import style
+from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.covariates import SampleValues, along_samples
 from xsupcp.plot.scales import axis_title
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Paul Tol's muted colours: a level must not have the colour of a component.
 _COLORS = ("#332288", "#882255", "#117733", "#ddcc77", "#cc6677", "#88ccee", "#44aa99", "#aa4499")
@@ -36,7 +32,7 @@ def draw(
     hue: SampleValues | None,
     x: SampleValues | None,
     ax: Panels,
-) -> Figure:
+) -> mpl.Figure:
     """Pairs of components, or each one against `x`."""
     _check(hue, x)
     values = scores.values.reshape(-1, scores.shape[-1])
@@ -55,9 +51,8 @@ def draw(
     canvas = Canvas.of(given, size, (rows, columns), range(len(panels)))
 
     for panel, (across, up) in zip(canvas.axes, panels, strict=True):
-        _scatter(
-            panel, values[:, across - 1] if x is None else _jittered(x), values[:, up - 1], hue
-        )
+        positions = values[:, across - 1] if x is None else _jittered(x)
+        _scatter(panel, positions, values[:, up - 1], hue)
         style.tidy(panel)
         style.zero_line(panel)
         panel.locator_params(nbins=5)
@@ -74,7 +69,9 @@ def draw(
     if key and key.scale.names:
         _add_legend(canvas, key, key_columns)
     elif key:
-        _add_color_bar(canvas, key, canvas.axes if given else canvas.axes[:columns])
+        row = canvas.axes if given else canvas.axes[:columns]
+        bar = canvas.color_bar(row[0].collections[-1], row, "")
+        key.scale.mark(bar.ax.yaxis, canvas.height(row[-1], _PANEL - 0.2))
     return canvas.figure
 
 
@@ -109,12 +106,8 @@ def _jittered(x: SampleValues) -> Array:
     return x.positions + np.random.default_rng(0).uniform(-0.25, 0.25, len(x.codes))
 
 
-def _scatter(ax: Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
-    look: dict[str, Any] = {
-        "s": style.marker_size(len(x)),
-        "linewidths": 0,
-        "rasterized": len(x) > style.MOST_DRAWN,
-    }
+def _scatter(ax: mpl.Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
+    look = style.points(len(x))
     if hue is None:
         ax.scatter(x, y, color=style.INK, alpha=0.8, **look)
         return
@@ -133,10 +126,11 @@ def _scatter(ax: Axes, x: Array, y: Array, hue: SampleValues | None) -> None:
 
 
 def _level_colors(codes: Array) -> Array:
-    from matplotlib.colors import to_rgba_array
-
     shapes, colors = np.divmod(codes, len(_COLORS))
-    rgb, shade = to_rgba_array(_COLORS)[colors, :3], np.take(_SHADES, shapes, mode="wrap")[:, None]
+    rgb, shade = (
+        mpl.to_rgba_array(_COLORS)[colors, :3],
+        np.take(_SHADES, shapes, mode="wrap")[:, None],
+    )
     return rgb + abs(shade) * ((shade > 0) - rgb)
 
 
@@ -149,15 +143,16 @@ def _key_size(hue: SampleValues | None, height: float) -> tuple[int, float]:
 
 
 def _add_legend(canvas: Canvas, hue: SampleValues, columns: int) -> None:
-    from matplotlib.lines import Line2D
-
     names = [style.plain_text(name, 24) for name in hue.scale.names]
     colors = _level_colors(np.arange(len(names)))
     looks: list[Any] = [(tuple(c), _MARKERS[i // len(_COLORS)]) for i, c in enumerate(colors)]
     if (hue.codes < 0).any():
         names, looks = [*names, "missing"], [*looks, (style.GUIDE, "o")]
-    keys = [Line2D([], [], color=c, marker=m, linestyle="", mew=0, label="level") for c, m in looks]
-    legend = canvas.legend(
+    keys = [
+        mpl.Line2D([], [], color=color, marker=marker, linestyle="", mew=0, label=name)
+        for name, (color, marker) in zip(names, looks, strict=True)
+    ]
+    canvas.legend(
         keys,
         loc="outside right upper",
         ncols=columns,
@@ -167,11 +162,3 @@ def _add_legend(canvas: Canvas, hue: SampleValues, columns: int) -> None:
         handletextpad=0.1,
         columnspacing=0.5,
     )
-    # Given up front, a name that starts with an underscore would be dropped.
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(name)
-
-
-def _add_color_bar(canvas: Canvas, hue: SampleValues, axes: Sequence[Axes]) -> None:
-    bar = canvas.color_bar(axes[0].collections[-1], axes, "")
-    hue.scale.mark(bar.ax.yaxis, canvas.height(axes[-1], _PANEL - 0.2))

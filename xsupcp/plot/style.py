@@ -5,17 +5,13 @@ from __future__ import annotations
 import colorsys
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
-from xsupcp.plot.notebook import show_once
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from xsupcp.plot import mpl
 
 TICK_SIZE, LABEL_SIZE, TITLE_SIZE = 8, 9, 10  # points
 LABELS = 0.65  # inches beside and below a panel, for its ticks and titles
-MOST_DRAWN = 5000  # more points are rasterized, to keep a PDF small
+MOST_OVERLAID = 6  # more curves than this in one panel cannot be followed
 INK = "#333333"  # data that belongs to no component
 GREY = "#666666"  # residuals, and unnamed features
 GUIDE = "#b0b0b0"  # reference lines
@@ -26,21 +22,8 @@ SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
 _OKABE_ITO = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _PALETTE = (*_OKABE_ITO, "#7a4a21", "#808080")
+_MOST_DRAWN = 5000  # more points are rasterized, to keep a PDF small
 _GOLDEN_TURN = 0.381966  # the golden angle in turns, which spreads any number of hues evenly
-
-
-def new_figure(width: float, height: float) -> Figure:
-    """An empty figure, sized in inches, that pyplot and notebooks can show."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib, which comes with the 'plot' extra. "
-            'In the folder of xsupcp, run: pip install ".[plot]"'
-        ) from error
-    figure = pyplot.figure(figsize=(width, height), layout="constrained")
-    show_once(figure)
-    return figure
 
 
 def component_color(component: int) -> str:
@@ -75,7 +58,7 @@ def plain_texts(labels: Sequence[str], longest: int) -> list[str]:
     return texts
 
 
-def tidy(ax: Axes) -> None:
+def tidy(ax: mpl.Axes) -> None:
     """Give a panel small fonts, and no top or right border."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=TICK_SIZE)
@@ -84,13 +67,14 @@ def tidy(ax: Axes) -> None:
         axis.get_offset_text().set_fontsize(TICK_SIZE)
 
 
-def zero_line(ax: Axes) -> None:
+def zero_line(ax: mpl.Axes) -> None:
     ax.axhline(0, color=GUIDE, linewidth=0.6, zorder=0)
 
 
-def marker_size(n_points: int) -> float:
-    """In square points: smaller as the panel fills."""
-    return min(max(340 / math.sqrt(n_points), 1), 36)
+def points(count: int) -> dict[str, Any]:
+    """Options for a scatter plot of this many points, which get smaller as the panel fills."""
+    size = min(max(340 / math.sqrt(count), 1), 36)
+    return {"s": size, "linewidths": 0, "rasterized": count > _MOST_DRAWN}
 
 
 def grid_shape(n: int, aspect: float) -> tuple[int, int]:
@@ -105,13 +89,13 @@ def panel_shape(n: int) -> tuple[int, int]:
     return math.ceil(n / columns), columns
 
 
-def component_title(ax: Axes, component: int, text: str | None = None) -> None:
+def component_title(ax: mpl.Axes, component: int, text: str | None = None) -> None:
     text = f"Component {component}" if text is None else text
     ax.set_title(text, color=component_color(component), size=TITLE_SIZE, weight="bold")
 
 
 def stack_titles(
-    stack: Sequence[Axes], component: int, captions: Sequence[str], heading: str | None = None
+    stack: Sequence[mpl.Axes], component: int, captions: Sequence[str], heading: str | None = None
 ) -> None:
     """Caption a component's panels, with its heading above the first."""
     titles = [plain_text(caption, 28) for caption in captions] or [""]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -14,15 +14,17 @@ from xsupcp.plot.scales import MOST_NAMED, Scale
 
 _FEWEST_NUMBERED = 100  # up to this length, labels 0, 1, 2, ... are drawn as a curve however rough
 _DEFAULT_COUNT = 10  # features named for each component
-_MISFIT = 0  # the residuals' key in `Top.sizes`, where components start at 1
+_MISFIT = 0  # the residuals' key in `Features.sizes`, where components start at 1
 
 
 @dataclass(frozen=True, eq=False)
-class Top:
-    """How large each feature is in each component, in the order of a scale."""
+class Features:
+    """The positions along a mode. A long mode of categories is cut to its top ones."""
 
-    sizes: Mapping[int, Array]
-    count: int | None  # for each component, if the caller chose it
+    scale: Scale
+    is_cut: bool = False
+    sizes: Mapping[int, Array] = field(default_factory=dict)  # by component, in the scale's order
+    count: int | None = None  # to name for each component, if the caller chose it
 
     @classmethod
     def of(
@@ -33,66 +35,64 @@ class Top:
         *,
         most: int = MOST_NAMED,
         any_labels: bool = False,
-    ) -> Top | None:
-        """None if the scale is to be drawn whole: it is short, or it is continuous."""
+    ) -> Features:
+        """A scale stays whole if it has at most `count` (or `most`) positions, or is continuous."""
         array = next((each for each in loadings if scale.dim in each.dims[:-1]), None)
         if array is None or len(scale.order) <= (count or most):
-            return None
+            return cls(scale)
         values = np.nan_to_num(array.transpose(scale.dim, ...).values[scale.order])
         is_long = bool(count) or len(values) > _FEWEST_NUMBERED
         if not (any_labels or scale.names or (is_long and _is_numbered(scale, values))):
-            return None
+            return cls(scale)
         sizes = np.abs(values).max(axis=tuple(range(1, values.ndim - 1)))
-        return cls(dict(zip(array[array.dims[-1]].values.tolist(), sizes.T, strict=True)), count)
+        components = array[array.dims[-1]].values.tolist()
+        return cls(scale, True, dict(zip(components, sizes.T, strict=True)), count)
 
-    def with_misfit(self, residuals: Array) -> Top:
+    def with_misfit(self, residuals: Array) -> Features:
         """Rank first the features that are fitted worst. They run along the first axis."""
+        if not self.is_cut:
+            return self
         worst = np.abs(np.nan_to_num(residuals)).reshape(len(residuals), -1).max(axis=1)
         return replace(self, sizes={_MISFIT: worst, **self.sizes})
 
-    def pick(self, components: Sequence[int] | None = None, room: int = MOST_NAMED) -> Picks:
-        """Each component's largest features: `count` of them, or else as many as have room."""
+    def shown(
+        self,
+        components: Sequence[int] | None = None,
+        room: int = MOST_NAMED,
+        with_others: bool = True,
+    ) -> Scale:
+        """The scale to draw: the whole, or each component's largest features in its colour.
+
+        Those are `count` for each, or else as many as share `room`. A last category can stand for
+        the others.
+        """
+        whole = self.scale
+        if not self.is_cut:
+            return whole
         components = list(self.sizes) if components is None else components
         count = self.count or int(np.clip(room // len(components), 1, _DEFAULT_COUNT))
-        colors: dict[int, str] = {}
         ranked = {c: np.argsort(-self.sizes[c], kind="stable")[:count].tolist() for c in components}
         # A feature that leads in several components goes with the one where it ranks highest.
         owners = {ranked[c][k]: c for k in reversed(range(count)) for c in reversed(components)}
-        for c in components:
-            color = style.INK if c == _MISFIT else style.component_color(c)
-            colors |= {i: color for i in ranked[c] if owners[i] == c}
+        picked = [i for c in components for i in ranked[c] if owners[i] == c]
+        names = tuple(map(whole.name, picked))
+        colors = tuple(
+            style.INK if owners[i] == _MISFIT else style.component_color(owners[i]) for i in picked
+        )
+        if with_others:
+            names += (f"{len(whole.order) - len(picked):,} others",)
+            colors += (style.GREY,)
         rule = f"top {count}" + " per component" * (len(components) > 1)
         if _MISFIT in components:
             rule = f"{count} worst fitted (black)" + f", {rule}" * (len(components) > 1)
-        return Picks(list(colors), tuple(colors.values()), rule)
+        title = f"{whole.title} ({len(whole.order):,}): {rule}"
+        positions, order = np.arange(len(names), dtype=float), whole.order[picked]
+        return Scale(whole.dim, title, "", positions, order, names, tuple(picked), colors)
 
 
-@dataclass(frozen=True, eq=False)
-class Picks:
-    """Places on a scale, with the colour of the component that each was picked for."""
-
-    places: list[int]
-    colors: tuple[str, ...]
-    rule: str
-
-    def scale(self, whole: Scale, with_others: bool = False) -> Scale:
-        """A scale of the picked features, and if `with_others` a last category for the rest."""
-        names, colors = [whole.name(i) for i in self.places], self.colors
-        if with_others:
-            names.append(f"{len(whole.order) - len(self.places):,} others")
-            colors += (style.GREY,)
-        title = f"{whole.title} ({len(whole.order):,}): {self.rule}"
-        positions, order = np.arange(len(names), dtype=float), whole.order[self.places]
-        return Scale(whole.dim, title, "", positions, order, tuple(names), colors)
-
-
-def check_top_applies(
-    count: int | None, scales: Iterable[Scale], tops: Iterable[Top | None]
-) -> None:
+def check_top_applies(count: int | None, shown: Iterable[Scale]) -> None:
     """Refuse a ``top`` that applies to no mode. One of a mode's length or more shows it whole."""
-    if count is None or any(tops):
-        return
-    if not any(s.names or (len(s.order) <= count and _is_consecutive(s)) for s in scales):
+    if count and not any(s.names or (len(s.order) <= count and _is_consecutive(s)) for s in shown):
         raise ValueError(
             "top applies to modes of categories, and this plot has none. Leave it out, give the "
             "mode text labels, or draw it alone with plot.loadings(mode, top=...)."

@@ -24,7 +24,7 @@ def mask_unobserved(
 
 
 def _blank(picture: Picture, unobserved: xr.Variable) -> Picture:
-    y, x = picture.vertical, picture.horizontal
+    y, x = picture.scales
     cells = unobserved.transpose(y.dim, x.dim, ...).values
     never = np.asarray(cells.all(axis=tuple(range(2, cells.ndim))))[np.ix_(y.order, x.order)]
     if picture.channels:

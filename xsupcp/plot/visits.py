@@ -12,7 +12,7 @@ from xsupcp.plot import style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.pictures import picture_axes
 from xsupcp.plot.scales import Scale
-from xsupcp.plot.top_features import Top
+from xsupcp.plot.top_features import Features
 
 # A sample is sparse, and is drawn as points, if it meets all three of these.
 _MIN_POSITIONS = 15  # along the axis
@@ -44,25 +44,22 @@ def curve_scale(
 def draw(
     parts: xr.DataArray,
     along: Scale,
-    across: Scale | None,
-    top: Top | None,
+    variables: Features | None,
     quantity: tuple[str, str],
     ax: Panels,
 ) -> Canvas:
-    """A panel for each variable `across`.
+    """A panel for each of any `variables`.
 
     The last dimension has the data, the fit, the residual, and perhaps the fit with nearby visits.
     """
     values = parts.transpose(..., along.dim, parts.dims[-1]).values[..., along.order, :]
+    across = variables.shown(room=_MOST_CURVES, with_others=False) if variables else None
     if across is None:
         values, titles = values[np.newaxis], [("", style.INK)]
-    elif top is None:
-        values = values[across.order]
-        prefix = "" if across.names else f"{across.title} "
-        titles = [(prefix + across.name(i), style.INK) for i in range(len(values))]
     else:
-        across = top.pick(room=_MOST_CURVES).scale(across)
-        values, titles = values[across.order], list(zip(across.names, across.colors, strict=True))
+        values, prefix = values[across.order], "" if across.names else f"{across.title} "
+        colors = across.colors or [style.INK] * len(values)
+        titles = [(prefix + across.name(i), color) for i, color in enumerate(colors)]
     count = len(values)
     columns = min(count, max(3, math.ceil(math.sqrt(count))))
     rows, (width, height) = math.ceil(count / columns), (2.9, 2.0) if count > 1 else (5.5, 3.0)
@@ -92,7 +89,7 @@ def draw(
     if canvas.is_own:
         for panel in canvas.axes[:-columns]:
             panel.set_xlabel("")
-        if across and top:
+        if across and across.picked:
             canvas.label("x", across.title)
     canvas.label("y", *quantity)
     canvas.legend(handles, loc="outside right upper", ncols=1)
