@@ -1,9 +1,11 @@
 import dataclasses
+import pickle
 
 import pytest
+import xarray as xr
 
 from tests.fixtures.models import selection
-from xsupcp.model.rank_selection import RankSelection
+from xsupcp.model.rank_selection import RankSelection, RankTable
 
 
 def test_repr_gives_the_totals_and_marks_the_choice():
@@ -25,3 +27,15 @@ def test_is_frozen_and_keeps_its_own_table():
 def test_plot_draws_the_totals():
     lines = selection().plot().axes[0].lines
     assert [-181, -142, -121] in [list(line.get_ydata())[:3] for line in lines]
+
+
+def test_a_table_that_was_pickled_by_its_module_still_loads():
+    class ByModule:
+        def __reduce__(self):
+            return object.__new__, (RankTable,), xr.Dataset.__reduce_ex__(table, 4)[2]
+
+    table = RankTable({"explained": ("rank", [0.5, 0.7])}, {"rank": [1, 2]})
+    old = pickle.dumps(ByModule(), protocol=3)
+    assert b"xsupcp.model.rank_selection\nRankTable" in old
+    assert type(pickle.loads(old)) is RankTable
+    xr.testing.assert_identical(pickle.loads(old), table)

@@ -67,6 +67,14 @@ def test_colours_slices_and_long_modes():
     assert names == [name.replace("$", r"\$") for name in largest]
 
 
+def test_the_lowest_panel_of_each_column_has_its_labels():
+    model = noise(y=np.arange(4), x=np.arange(5))[1]
+    figure = model.plot.effects({"dose": range(6)})
+    assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "x", "x", "x"]
+    assert [bool(ax.get_xticklabels()) for ax in figure.axes] == [False] * 2 + [True] * 3
+    assert_legible(figure)
+
+
 def test_variables_with_their_own_units_are_shown_over_their_noise():
     model = fit(study().to_dataset("band"), noise="variable")
     figure = model.plot.effects("age", ax=pyplot.subplots()[1])

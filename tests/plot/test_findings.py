@@ -83,7 +83,24 @@ def test_outliers_are_marked_and_named(model):
     assert_allclose(ax.collections[1].get_offsets(), np.c_[flagged.leverage, flagged.residual])
     assert texts(ax.texts)[0] == "p5"
     assert ax.lines[0].get_ydata()[0] == table.residual_limit
+    # The sample without data is no point at zero.
+    assert texts(figure.legends[0].texts)[0] == f"within the limits ({23 - len(flagged.id)})"
     assert_legible(figure)
+
+
+def test_the_names_of_crowded_outliers_cover_no_marker(model):
+    da = DA.copy()
+    da[:8] += np.random.default_rng(0).normal(0, 3, da.shape[1:])
+    figure = model.plot.outliers(da.assign_coords(id=[f"patient {i}" for i in range(24)]))
+    assert_legible(figure)
+    (ax,) = figure.axes
+    markers = ax.transData.transform(np.vstack([each.get_offsets() for each in ax.collections]))
+    assert len(ax.texts) >= 5
+    for text in ax.texts:
+        # Its own marker is the only one that it may be near.
+        own = ax.transData.transform([text.xy])
+        near = text.get_window_extent().padded(4 * figure.dpi / 72)
+        assert near.count_contains(markers) == near.count_contains(own)
 
 
 def test_residuals_are_root_mean_squares_along_each_dimension(model):

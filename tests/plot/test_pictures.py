@@ -61,3 +61,30 @@ def test_a_volume_is_sliced_on_one_scale():
     volume = loadings["y", "z", "x"].sel(k=2).sortby("y")
     assert_allclose(pixels(figure.axes[2]), volume.sel(z=4) / abs(volume).max())
     assert_legible(figure)
+
+
+@pytest.mark.parametrize(("glint", "end"), [(3, 1), (40, 10)])
+def test_a_glint_does_not_leave_signed_colours_grey(glint, end):
+    plot, loadings = plots([("y", "x", "c")], COORDS | {"y": range(20), "x": range(20)})
+    values = loadings["y", "x", "c"]
+    values[:] = np.sign(values)
+    values[0, 0], values[1, 1] = glint, -glint
+    expected = values.sel(k=1, c=["Red", "Green", "Blue"]) / end
+    assert_allclose(pixels(plot.loadings().axes[0])[..., :3], 0.5 + expected.clip(-1, 1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("z", "names"),
+    [
+        (np.float32([0.1, 0.7]), ["0.1", "0.7"]),
+        ([1 / 3, 412.2516], ["0.333", "412.2516"]),
+        ([0.3 - 0.1 - 0.2, 0.1 + 0.2], ["0", "0.3"]),
+        ([1e-7 / 3, 2e-7], ["3.3e-08", "2e-07"]),
+        ([1000.00001, 1000.00002], ["1000.00001", "1000.00002"]),
+        (np.float32([0.1]), ["0.1"]),
+    ],
+)
+def test_a_slice_is_named_by_the_digits_that_matter(z, names):
+    plot, _ = plots([("z", "y", "x")], COORDS | {"z": z})
+    axes = plot.loadings(components=1).axes[: len(z)]
+    assert [ax.get_title().splitlines()[-1] for ax in axes] == [f"z {name}" for name in names]

@@ -45,6 +45,13 @@ def test_colour_images_stay_in_colour():
     assert_legible(figure)
 
 
+def test_a_photograph_keeps_its_black_though_the_fit_dips_below_it():
+    da = data(y=range(5), x=range(4), c=["red", "green", "blue"])
+    model, da = fit(da), da.clip(0)
+    assert model.reconstruct(da)[0].min() < -0.1 * max(da[0].max(), model.reconstruct(da)[0].max())
+    assert meshes(model.plot.sample(da))[0].get_array()[..., :3].min() == 0
+
+
 def test_a_volume_is_sliced():
     da = data(z=[5, 7], y=range(5), x=range(4))
     figure = fit(da).plot.sample(da.sel(id="p2"))

@@ -47,6 +47,13 @@ def test_levels_are_text_in_natural_order():
     assert_legible(figure)
 
 
+def test_long_levels_stay_distinct_when_abridged():
+    levels = [f"treated at the clinic of {town} during the first year" for town in ("Ayr", "Ely")]
+    figure = fit(DA.assign_coords(site=("id", levels * 12))).plot.scores()
+    first, second = texts(figure.legends[0].get_texts())
+    assert ("Ayr" in first, "Ely" in second) == (True, True)
+
+
 def test_forty_levels_each_look_different():
     da = data(80).assign_coords(site=("id", [f"s{i % 40}" for i in range(80)]))
     figure = fit(da, None).plot.scores("site")

@@ -1,7 +1,7 @@
 """The evidence for each rank that was tried."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import xarray as xr
 from xarray.plot.accessor import DatasetPlotAccessor
@@ -77,8 +77,22 @@ class _TablePlots(DatasetPlotAccessor):
         return plot.compare_ranks(self._ds, ax=ax)
 
 
-class RankTable(xr.Dataset):
+class RankTable(Picklable, xr.Dataset):
     """The Dataset of ``da.supcp.compare_ranks``, for which ``plot()`` has a meaning."""
 
+    # Older pickles name this class by its module, so it must stay importable from here.
     __slots__ = ()
     plot = property(_TablePlots)
+
+    def _to_state(self) -> dict[str, Any]:
+        return {"table": _as_class(xr.Dataset, self)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return _as_class(cls, state["table"])
+
+
+def _as_class(cls: type[xr.Dataset], table: xr.Dataset) -> Any:
+    found = cls(table.data_vars, table.coords, table.attrs)
+    found.encoding = table.encoding
+    return found

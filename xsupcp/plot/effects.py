@@ -210,14 +210,16 @@ def _as_pictures(shown: Shown, pictures: Sequence[Picture], ax: Panels) -> mpl.F
     key = "dots: the 95% interval leaves out zero" + " in some colour" * bool(first.channels)
     note = _note(shown, key, f"{first.channels}; grey is no change" * bool(first.channels))
     above = shown.title_height(width) + _TITLE_LINE * (depth > 1) + 0.2
+    labelled_rows = 2 if count * depth % columns else 1  # A short last row leaves labels above it.
     size = (
         columns * (width + 0.15) + style.LABELS + y.margin + n_bars * (maps.BAR + 0.1),
-        rows * (height + above) + style.LABELS + x.margin + 0.3 * bool(note),
+        rows * (height + above) + labelled_rows * (style.LABELS + x.margin) + 0.3 * bool(note),
     )
     canvas = Canvas.of(given, size, (rows, columns), range(count * depth), compressed=True)
     for k, panel in enumerate(canvas.axes):
         i, picture = k // depth, pictures[k % depth]
-        reach = maps.color_limits(p.values[j] for p in pictures for j in shown.alike(i))[1]
+        alike = [p.values[j] for p in pictures for j in shown.alike(i)]
+        reach = maps.signed_reach(picture, alike)
         room = canvas.room(panel, width - 0.1, height - 0.1)
         colors = maps.draw(picture, panel, picture.values[i], (-reach, reach), room)
         if picture.is_eem:
@@ -228,11 +230,12 @@ def _as_pictures(shown: Shown, pictures: Sequence[Picture], ax: Panels) -> mpl.F
         lines += [style.plain_text(picture.caption, 28)] * bool(picture.caption)
         panel.set_title("\n".join(lines), size=style.LABEL_SIZE)
         if has_bar[i] and (k + 1) % depth == 0:
-            own_color_bar(colors, panel, axis_title(shown.name, shown.units, room[1] - 0.3))
+            label = axis_title(shown.name, shown.units, room[1] - 0.3)
+            own_color_bar(colors, panel, label, extend=maps.beyond(alike, (-reach, reach)))
         if not given and k % columns:
             panel.set(ylabel="")
             panel.tick_params(labelleft=False)
-        if not given and k // columns < rows - 1:
+        if not given and k + columns < len(canvas.axes):  # The panel below has the labels.
             panel.set(xlabel="")
             panel.tick_params(labelbottom=False)
     if note and canvas.is_own:

@@ -19,6 +19,10 @@ from xsupcp.plot.scales import MOST_ROWS, Scale
 # Values count as signed below this share of the peak. Noise takes spectra a little below zero, and
 # that should not cost half of the colour scale.
 _SIGNED_BELOW = -0.1
+# Signed values in colour saturate at this percentile of their size. Scaled to a few extreme
+# pixels, the rest would all be close to grey.
+_SATURATED = 99
+_MOST_GAIN = 4  # over the scale of the peak, or a small object would leave only its noise in view
 BAR = 0.8  # inches for a colour bar and its label
 
 Inches = tuple[float, float]  # the width and height of a panel
@@ -60,6 +64,9 @@ class Maps:
     ) -> mpl.ScalarMappable:
         """Draw one component of one picture. Returns the colour scale."""
         z = picture.values[component]
+        if self._saturates(picture):
+            slices = [each.values[component] for each in self.pictures if each.channels]
+            z = z / signed_reach(picture, slices)
         return draw(picture, ax, z, (self.low, 1), room, contour=self.contour)
 
     def draw_row(self, axes: Sequence[mpl.Axes], component: int, room: Inches) -> None:
@@ -69,20 +76,45 @@ class Maps:
         own_color_bar(colors, ax, **self.bar_options(picture))
 
     def bar_options(self, picture: Picture) -> dict[str, Any]:
-        """The label and the ticks of a picture's colour bar."""
-        lines = ["product of loadings" if picture.is_product else "loading", "over its peak"]
+        """The label, ticks and arrows of a picture's colour bar."""
+        over, extend = "over its peak", "neither"
+        if self._saturates(picture):
+            over, extend = "over a robust peak", "both"
+        lines = ["product of loadings" if picture.is_product else "loading", over]
         if picture.channels:
             lines.append(style.plain_text(picture.channels, 32))
         ticks = [tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= self.low]
-        return {"label": "\n".join(lines), "ticks": ticks}
+        return {"label": "\n".join(lines), "ticks": ticks, "extend": extend}
+
+    def _saturates(self, picture: Picture) -> bool:
+        return bool(picture.channels) and self.low == -1
 
 
-def color_limits(arrays: Iterable[Array]) -> Limits:
-    """A range that holds zero and every value. It is symmetric if the values are signed."""
+def color_limits(arrays: Iterable[Array], percentile: float = 100) -> Limits:
+    """A range that holds zero and the values, up to this percentile of their size.
+
+    It is symmetric if the values are signed.
+    """
     finite = [z[np.isfinite(z)] for z in arrays]
+    if percentile < 100 and (values := np.concatenate(finite)).size:
+        reach = np.percentile(abs(values), percentile, method="higher")
+        finite = [values.clip(-reach, reach) if reach else values]
     low = min(float(z.min(initial=0)) for z in finite)
     peak = max(-low, *(float(z.max(initial=0)) for z in finite)) or 1.0
     return (-peak if low < _SIGNED_BELOW * peak else low), peak
+
+
+def signed_reach(picture: Picture, arrays: Sequence[Array]) -> float:
+    """The end of a scale that is symmetric about zero, for these values on a picture."""
+    peak = color_limits(arrays)[1]
+    return max(color_limits(arrays, _SATURATED)[1], peak / _MOST_GAIN) if picture.channels else peak
+
+
+def beyond(arrays: Sequence[Array], limits: Limits) -> str:
+    """The ends at which a colour bar gets an arrow, since values lie beyond them."""
+    below = any((z < limits[0]).any() for z in arrays)
+    above = any((z > limits[1]).any() for z in arrays)
+    return ("neither", "min", "max", "both")[below + 2 * above]
 
 
 def draw(

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.labels.samples import label_at
@@ -17,6 +16,7 @@ from xsupcp.new_data import matched
 from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.models import NOISE_UNITS, ModelLike, shown_loadings
+from xsupcp.plot.point_names import name_points
 from xsupcp.plot.profiles import Trace, draw_traces
 from xsupcp.plot.scales import axis_title, names_in, quantity, scale_of
 from xsupcp.plot.top_features import Features
@@ -24,13 +24,13 @@ from xsupcp.plot.top_features import Features
 _MOST_NAMED = 12  # outliers with a label; more would cover each other
 _LOG_SCALE_RATIO = 20  # a residual this many times the median would flatten a linear axis
 _MOST_BREAKS = 20  # a curve in more pieces than this is better seen as points
-_SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1)]  # where to try a label, as (right, up)
 
 
 def outliers(model: ModelLike, da: Data, covariates: Covariates, axes: Panels) -> mpl.Figure:
     """Residual against leverage, with their limits."""
     given, table = given_axes(axes, 1), model.outliers(da, covariates)
     x, y, flagged = (table[name].values.ravel() for name in ("leverage", "residual", "outlier"))
+    y = np.where(table["n_observed"].values.ravel() > 0, y, np.nan)  # No data is no perfect fit.
     x_limit, y_limit = table.attrs["leverage_limit"], table.attrs["residual_limit"]
     canvas = Canvas.of(given, (5.6, 4.2))
     (ax,) = canvas.axes
@@ -64,7 +64,7 @@ def outliers(model: ModelLike, da: Data, covariates: Covariates, axes: Panels) -
     ]
     if canvas.is_own:
         canvas.figure.draw_without_rendering()  # Settle the layout before placing labels.
-    _name_points(ax, np.c_[x, y][named], names)
+    name_points(ax, np.c_[x, y], dict(zip(named, names, strict=False)))
     return canvas.figure
 
 
@@ -109,28 +109,3 @@ def _features(mean: xr.DataArray, loadings: Collection[xr.DataArray]) -> Feature
     scale = scale_of(mean, str(mean.dims[0]))
     arrays = [array.reindex_like(mean) for array in loadings if scale.dim in array.dims[:-1]]
     return Features.of(scale, arrays).with_misfit(mean.values[scale.order])
-
-
-def _name_points(ax: mpl.Axes, points: Array, names: Sequence[str]) -> None:
-    """Put each name on a side of its point where it covers no other, or else leave it out."""
-    ax.autoscale_view()
-    reach = 2 * ax.figure.dpi / 72
-    taken = [mpl.Bbox([p - reach, p + reach]) for p in ax.transData.transform(points)]
-    taken += [line.get_window_extent().padded(1) for line in ax.lines]
-    for point, name in zip(points, names, strict=False):
-        for right, up in _SIDES:
-            text = ax.annotate(
-                style.plain_text(name, 24),
-                point,
-                (4 * right, 3 * up),
-                textcoords="offset points",
-                ha="left" if right > 0 else "right",
-                va="bottom" if up > 0 else "top",
-                fontsize=style.TICK_SIZE,
-                in_layout=False,
-            )
-            box = text.get_window_extent()
-            if ax.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
-                taken.append(box.padded(reach))
-                break
-            text.remove()

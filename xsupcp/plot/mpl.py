@@ -21,7 +21,7 @@ _NAMES = {
     "patches": ["Patch"],
     "pyplot": ["close", "figure"],
     "ticker": ["FixedLocator", "MaxNLocator", "ScalarFormatter"],
-    "transforms": ["Bbox", "ScaledTranslation", "blended_transform_factory"],
+    "transforms": ["Affine2D", "Bbox", "ScaledTranslation", "blended_transform_factory"],
 }
 
 

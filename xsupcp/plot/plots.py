@@ -130,7 +130,9 @@ class BasePlots:
             x, row and column or lat and lon, or have ``units="pixel"``; y is vertical.
             A merged mode is always a map, with up to six evenly spaced slices if it has further
             dimensions. Images are in colour if a dimension of length 3 is labelled red, green and
-            blue, or is named band, channel, colour or rgb. Grey is then zero, if signs differ.
+            blue, or is named band, channel, colour or rgb. If signs differ, grey is zero, and the
+            colours end at the 99th percentile of a component, or at a quarter of its peak if that
+            is more.
         yincrease : bool, optional
             Whether a map's vertical axis rises upward. By default north is up on a grid with a
             projection or a latitude, and the grid is turned if that runs across it. An image, in

@@ -113,7 +113,8 @@ def _as_profiles(
     for panel, part, values in zip(canvas.axes, _PARTS, parts.values[scale.order].T, strict=True):
         with_zero = panel is residual or not has_offset
         draw_traces(panel, shown, [Trace(values, style.INK)], inches, with_zero)
-        panel.yaxis.set_major_formatter(_ticks_without_offset())
+        # With an offset, a tick at 101325.5 would read 0.5 under +1.01325e5.
+        panel.yaxis.set_major_formatter(mpl.ScalarFormatter(useOffset=False))
         panel.set_title(part, size=style.TITLE_SIZE)
         panel.set_ylabel(axis_title("data − fit" if panel is residual else title, units, 2))
     limits = [*seen.get_ylim(), *fit.get_ylim()]
@@ -131,31 +132,31 @@ def _as_maps(pictures: Sequence[Picture], title: str, units: str, ax: Panels) ->
     size = 3 * (width + style.LABELS + y.margin) + 2, len(pictures) * row + 0.3
     canvas = Canvas.of(given_axes(ax, 3 * len(pictures)), size, (len(pictures), 3), compressed=True)
 
-    reach = maps.color_limits(p.values[2] for p in pictures)[1]
+    reach = maps.signed_reach(first, [picture.values[2] for picture in pictures])
     is_photograph = in_pixels(y) and in_pixels(x) and not first.has_north
     unsigned = "gray" if is_photograph else style.SEQUENTIAL
     key = f"\n{style.plain_text(first.channels, 24)}" if first.channels else ""
     for picture, axes, own in zip(pictures, canvas.rows(3), _color_limits(pictures), strict=True):
-        colors = []
         for k, (panel, limits) in enumerate(zip(axes, (own, own, (-reach, reach)), strict=True)):
             z, room = picture.values[k], canvas.room(panel, width - 0.1, height - 0.1)
-            colors.append(maps.draw(picture, panel, z, limits, room, unsigned=unsigned))
+            colors = maps.draw(picture, panel, z, limits, room, unsigned=unsigned)
             caption = f"{_PARTS[k]}, {picture.caption}" if picture.caption else _PARTS[k]
             panel.set_title(style.plain_text(caption, 32), size=style.TITLE_SIZE)
-        for k, name in ((1, title), (2, "data − fit")):
-            label = axis_title(name, units, height - 0.5) + key
-            canvas.color_bar(colors[k], [axes[k]], label, format=_ticks_without_offset())
+            if k > 0:  # The data shares the bar of the fit.
+                label = axis_title(title if k == 1 else "data − fit", units, height - 0.5) + key
+                ticks, extend = mpl.ScalarFormatter(useOffset=False), maps.beyond([z], limits)
+                canvas.color_bar(colors, [panel], label, format=ticks, extend=extend)
     return canvas
-
-
-def _ticks_without_offset() -> mpl.ScalarFormatter:
-    """Ticks such as 101325.5, which matplotlib would print as 0.5 under +1.01325e5."""
-    return mpl.ScalarFormatter(useOffset=False)
 
 
 def _color_limits(pictures: Sequence[Picture]) -> list[maps.Limits]:
     """The colour range of each slice's data and fit: shared, unless a slice would look flat."""
     pairs = [(picture.values[0], picture.values[1]) for picture in pictures]
+    seen = [data for data, _ in pairs]
+    low, high = maps.color_limits(seen)
+    if pictures[0].channels and low > -high and np.isfinite(seen).any():
+        # A fit that dips below black must not turn a photograph's black into grey.
+        pairs = [(data, fit.clip(low)) for data, fit in pairs]
     every = [z for pair in pairs for z in pair]
     low, high = shared = _offset_range(every) or maps.color_limits(every)
     own = [_offset_range(pair) or shared for pair in pairs]

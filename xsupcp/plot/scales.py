@@ -96,7 +96,8 @@ class Scale:
             return self.names[i]
         if self.is_dates:
             return str(np.datetime_as_string(self.positions[i], unit="auto"))
-        return f"{self.positions[i]:.10g} {self.units}".strip()
+        nearby = self.positions[max(i - 1, 0) : i + 2]
+        return f"{_rounded(nearby)[self.positions[i]]:.15g} {self.units}".strip()
 
     def mark(self, axis: mpl.Axis, inches: float) -> None:
         """Title an axis of about this length, and give it as many ticks as fit."""
@@ -161,9 +162,32 @@ def scale_of(array: xr.DataArray, dim: str) -> Scale:
             f"For a curve, convert them before the fit: da.assign_coords({{{dim!r}: numbers}}).",
             InputWarning,
         )
-    names = (", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in index)
-    order = np.arange(len(index))
-    return Scale(dim, title, units, order.astype(float), order, tuple(names))
+    levels = (_as_names(index.get_level_values(k)) for k in range(index.nlevels))
+    names, order = tuple(map(", ".join, zip(*levels, strict=True))), np.arange(len(index))
+    return Scale(dim, title, units, order.astype(float), order, names)
+
+
+def _as_names(index: pd.Index) -> list[str]:
+    if index.dtype.kind == "f":
+        rounded = _rounded(index.to_numpy(float, na_value=np.nan))
+        return [str(rounded.get(x, x)) for x in index]
+    return [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in index]
+
+
+def _rounded(values: Array) -> dict[float, float]:
+    """Each finite value to three decimals, or to 1% of the gap to its nearest neighbour if finer.
+
+    Unrounded, a third has 16 digits, and so has 0.1 if it was held as a float32. A value of up to
+    five decimals, such as a measured mass, was written so and stays.
+    """
+    distinct = np.unique(values[np.isfinite(values)])
+    steps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    gaps = np.minimum(steps[:-1], steps[1:]) if len(distinct) > 1 else abs(distinct)
+    rounded = {}
+    for x, gap in zip(distinct.tolist(), gaps, strict=True):
+        decimals = 5 if round(x, 5) == x else max(3, 2 - math.floor(math.log10(gap)))
+        rounded[x] = round(x, decimals) + 0.0  # Adding zero turns -0 into 0.
+    return rounded
 
 
 def _is_numbers_as_text(index: pd.Index) -> bool:

@@ -17,7 +17,7 @@ from xsupcp.plot.models import ModelLike, coords_of
 from xsupcp.plot.pictures import Picture, picture_axes, sliced
 from xsupcp.plot.scales import scale_of
 
-_CLIPPED = 0.005  # the share of pixels beyond the colours: a few glints would wash out the rest
+_SATURATED = 99.5  # the percentile at which the colours end: a few glints would wash out the rest
 _MOST_EMPTY = 20  # cells of the grid for each stacked pixel; sparser ones are points, not a scene
 
 
@@ -42,14 +42,11 @@ class ScoreMaps:
 
     def draw_row(self, axes: Sequence[mpl.Axes], component: int, room: maps.Inches) -> None:
         """Draw one component's slices on one colour scale, in panels of about this size."""
-        values = np.concatenate([picture.values[component].ravel() for picture in self.pictures])
-        values = values[np.isfinite(values)]
-        reach = np.quantile(abs(values), 1 - _CLIPPED, method="higher") if values.size else 0
-        low, high = maps.color_limits([values.clip(-reach, reach) if reach else values])
-        for picture, ax in zip(self.pictures, axes, strict=True):
-            colors = maps.draw(picture, ax, picture.values[component], (low, high), room)
-        beyond = int((values < low).any()) + 2 * int((values > high).any())
-        own_color_bar(colors, axes[-1], "score", extend=("neither", "min", "max", "both")[beyond])
+        slices = [picture.values[component] for picture in self.pictures]
+        limits = maps.color_limits(slices, _SATURATED)
+        for picture, z, ax in zip(self.pictures, slices, axes, strict=True):
+            colors = maps.draw(picture, ax, z, limits, room)
+        own_color_bar(colors, ax, "score", extend=maps.beyond(slices, limits))
 
 
 def draw(scores: ScoreMaps, components: Sequence[int], given: Sequence[mpl.Axes]) -> mpl.Figure:

@@ -143,7 +143,7 @@ def _key_size(hue: SampleValues | None, height: float) -> tuple[int, float]:
 
 
 def _add_legend(canvas: Canvas, hue: SampleValues, columns: int) -> None:
-    names = [style.plain_text(name, 24) for name in hue.scale.names]
+    names = style.plain_texts(hue.scale.names, 24)
     colors = _level_colors(np.arange(len(names)))
     looks: list[Any] = [(tuple(c), _MARKERS[i // len(_COLORS)]) for i, c in enumerate(colors)]
     if (hue.codes < 0).any():
