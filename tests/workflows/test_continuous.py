@@ -83,6 +83,26 @@ def test_the_likelihood_is_the_dense_one_and_never_falls(options):
     assert np.diff(model.history).min(initial=0) >= 0
 
 
+@pytest.mark.parametrize("options", [{}, {"noise": "taxon"}, {"ridge": 1e-3}], ids=str)
+def test_a_curved_mean_stays_out_of_the_scores(options):
+    """The mean is ten times the spread between samples, and has the components' own shapes."""
+    rng, days, n = np.random.default_rng(0), np.arange(30.0), 36
+    curves = np.exp(-(((days[:, None] - [7, 20]) / 5) ** 2))
+    components = np.einsum("dr,tr->rdt", curves, 0.1 + rng.random((40, 2)))
+    group = np.arange(n) % 2
+    expected = np.tensordot(5 + group[:, None] * [1, -1], components, 1)
+    deviations = rng.normal(0, 0.5, (n, 2))
+    for level in (0, 1):
+        deviations[group == level] -= deviations[group == level].mean(axis=0)
+    values = expected + np.tensordot(deviations, components, 1) + rng.normal(0, 0.1, expected.shape)
+    values[rng.random((n, len(days))) > 0.3] = np.nan
+    da = xr.DataArray(values, {"day": days, "group": ("sample", group)}, DA.dims)
+    model = fit(da, 2, n_starts=2, **options)
+    assert np.sqrt(np.mean((model.predict(da) - expected) ** 2)) < 0.05
+    truth = deviations.std(axis=0) * np.linalg.norm(components, axis=(1, 2))
+    assert_allclose(np.sort(np.diag(model.factor_covariance) ** 0.5), np.sort(truth), rtol=0.1)
+
+
 def test_constant_variables_change_no_other():
     flat = (0 * DA[:, :, :3] + [0, 0, 7]).assign_coords(taxon=list("xyz"))
     da, noise = xr.concat([DA, flat], "taxon"), ["taxon", "sample"]

@@ -158,10 +158,8 @@ class Problem:
         return self.chooses_ridge and not self.ridge and not self.can_rotate
 
     @property
-    def without_ridge(self) -> "Problem":
-        """The problem that holds the loadings found under a ridge, and refits the rest unbiased."""
-        if not self.ridge:
-            return self
+    def at_held_loadings(self) -> "Problem":
+        """The problem that keeps the loadings, and refits the rest without the bias of a ridge."""
         return replace(self, ridge=0.0, chooses_ridge=False, holds_loadings=True, journal=Journal())
 
     @property

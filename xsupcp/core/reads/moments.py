@@ -23,7 +23,7 @@ class Moments:
 
     @property
     def without_ridge(self) -> "Moments":
-        return replace(self, problem=self.problem.without_ridge) if self.problem.ridge else self
+        return replace(self, problem=self.problem.at_held_loadings) if self.problem.ridge else self
 
 
 def moments_of(

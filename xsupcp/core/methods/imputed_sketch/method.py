@@ -321,7 +321,7 @@ def refine(
     if not problem.ridge or problem.quick:
         return fit
     del end
-    free = replace(problem.without_ridge, max_iter=Problem.max_iter)
+    free = replace(problem.at_held_loadings, max_iter=Problem.max_iter)
     state = State(point, strengths=fit.strengths, is_clear=True)
     return (yield from refine(free, pattern, state, variances)).with_story_of(fit)
 

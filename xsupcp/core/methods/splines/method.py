@@ -140,17 +140,20 @@ def _persistence(now: Pass) -> Array:
 
 
 def released(end: Climb, tol: float) -> Climb:
-    """The same curves and loadings, with all else fitted again without any ridge."""
+    """The same curves and loadings, with all else fitted again if a penalty has biased it.
+
+    A ridge shrinks the scores. The penalty of a curved mean pushes part of that into the scores.
+    """
     study, now = end.now.study, end.now
-    if not study.problem.ridge:
+    if not (study.problem.ridge or (now.is_off_centre() and not study.problem.quick)):
         return end
-    study = replace(study, problem=study.problem.without_ridge)
+    study = replace(study, problem=study.problem.at_held_loadings)
     most = QUICK_ITERATIONS if study.problem.quick else Problem.max_iter
     return end._replace(now=climb(study, now.point, now.strengths, most, tol).now)
 
 
 def _watch(end: Climb) -> None:
-    """Climb a free fit that cancels, and leaves a residual that is not white."""
+    """Raise `Cancels` if a fit without a ridge cancels, and its residual is not white."""
     now, study = end.now, end.now.study
     if not (study.problem.is_watched and cancels(to_fit(end))):
         return
@@ -200,7 +203,7 @@ def to_fit(end: Climb, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
     problem, visits, scores = study.problem, study.visits, found.scores
     mean, regression = point.mean, problem.regression
     if problem.least_squares and problem.center:
-        mean = mean + (point.curves.T * scores.mean(axis=0)) @ end.now.components
+        mean = mean + end.now.as_mean(scores.mean(axis=0))
         scores = scores - scores.mean(axis=0)
     loadings = [each.T for each in split(point.loadings, study.shape)]
     sign = loadings.pop()[0] if not visits.others else 1

@@ -97,6 +97,17 @@ class Pass:
         self._update_noise(left, along)
         return self.study.normalised(self.point)
 
+    def as_mean(self, scores: Array) -> Array:
+        """The components with one set of scores, as the coefficients of a mean."""
+        return (self.point.curves.T * scores) @ self.components
+
+    def is_off_centre(self) -> bool:
+        """Whether the scores of a centred fit have an average beyond its standard error."""
+        problem, scores = self.study.problem, self.found.scores
+        if not problem.center or problem.least_squares:
+            return False
+        return bool(np.any(len(scores) * scores.mean(axis=0) ** 2 > scores.var(axis=0)))
+
     def misses(self) -> Array:
         """The values of each visit, less their fit."""
         along = self.study.basis @ self.point.curves.T
@@ -165,16 +176,34 @@ class Pass:
         normals = (study.pair_sums @ (study.patterns * tau)).T.reshape(-1, size, size)
         slight = SLIGHT * diagonal(normals).mean(axis=1)[:, None, None]
         normals += slight * study.visits.splines.steps + (slight == 0) * np.eye(size)
-        normals += self.point.variance * study.mean_penalty(strength)
-        inverses, targets = np.linalg.inv(normals), study.basis.T @ (study.weights * tau * values)
+        penalty = self.point.variance * study.mean_penalty(strength)
+        inverses = np.linalg.inv(normals + penalty)
+        targets = study.basis.T @ (study.weights * tau * values)
+        targets += penalty @ self._unpenalised(self.point.mean)
         if len(inverses) == 1:
             return inverses[0] @ targets, inverses
         return np.vecdot(inverses, targets.T[:, None]).T, inverses
 
     def _mean_costs(self) -> Array:
         """Twice the penalty of each cell's mean, before its precision."""
-        mean = self.point.mean - self.point.mean[0]  # A large level would cost digits.
+        mean = self.point.mean - self._unpenalised(self.point.mean)
+        mean -= mean[0]  # A large level would cost digits.
         return np.vecdot(mean.T @ self.study.mean_penalty(self.strengths.mean), mean.T)
+
+    def _unpenalised(self, mean: Array) -> Array:
+        """The part of a mean along the components, which has no penalty once they are held.
+
+        Any sooner, a level curve could grow a slight bend, and carry the mean at a huge multiple.
+        """
+        if not self.study.problem.holds_loadings:
+            return np.zeros(mean.shape)
+        return self.as_mean(_solve(*self._level_penalty(mean)))
+
+    def _level_penalty(self, mean: Array) -> tuple[Array, Array]:
+        """The curvature and slope of a mean's penalty, as each component is added to it."""
+        curves, weighted = self.point.curves, self.components * self.precisions
+        bent = curves @ self.study.mean_penalty(self.strengths.mean)
+        return (bent @ curves.T) * (weighted @ self.components.T), np.vecdot(bent @ mean, weighted)
 
     def _expected(self) -> Array:
         return self.study.problem.regression.basis @ self.point.explained
@@ -225,7 +254,7 @@ class Pass:
         elif problem.covariance == "full":
             deviations = pull @ ratio
             covariance = deviations.T @ deviations / len(pull) + point.variance * found.gain.mean(0)
-        shift = (point.curves.T * level) @ self.components
+        shift = self.as_mean(level)
         self.left = self.left - self.study.basis @ shift
         self.point = point._replace(
             explained=point.explained + moves, covariance=covariance, mean=point.mean + shift
@@ -247,11 +276,10 @@ class Pass:
         )
         normal = (columns.T @ by_column).reshape(q, q, rank, rank).swapaxes(1, 2).copy()
         target = columns.T @ found.pull
-        if has_level:
-            bent = point.variance * point.curves @ self.study.mean_penalty(self.strengths.mean)
-            weighted = self.components * self.precisions
-            normal[-1, :, -1] += (bent @ point.curves.T) * (weighted @ self.components.T)
-            target[-1] -= np.vecdot(bent @ point.mean, weighted)
+        if has_level and not problem.holds_loadings:
+            curvature, slope = self._level_penalty(point.mean)
+            normal[-1, :, -1] += point.variance * curvature
+            target[-1] -= point.variance * slope
         step = _solve(normal.reshape(q * rank, q * rank), target.ravel()).reshape(q, rank)
         return (step[:-1], step[-1]) if has_level else (step, np.zeros(rank))
 
