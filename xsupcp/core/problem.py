@@ -15,6 +15,7 @@ from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.sketch import Sketch, Totals
 from xsupcp.core.algebra.tensor import join, normalise
 from xsupcp.core.algebra.visits import Visits
+from xsupcp.core.effort import FULL, Effort
 from xsupcp.core.memory import Budget, Needs
 from xsupcp.core.noise import Noise
 from xsupcp.core.results import Array, Arrays, Parameters
@@ -24,7 +25,7 @@ class Stream(IntEnum):
     """The uses of random numbers. Each has its own, so that a resumed fit draws the same ones."""
 
     PROBE = 0
-    QUICK_SEARCH = 1
+    FIRST_SEARCH = 1
     THOROUGH_SEARCH = 2
     EM_STARTS = 3
     ANNEALING = 4
@@ -105,7 +106,7 @@ class Problem:
     visits: Visits | None = None  # the data itself, if a mode is continuous and so has splines
     groups: Array | None = None  # of each sample, if they and not the samples are independent
     least_squares: bool = False  # free scores, as in plain CP
-    quick: bool = False  # a lighter search and fewer reads, to compare fits. May lack scores
+    effort: Effort = FULL
     hint: Hint | None = None
     journal: Journal = field(default_factory=Journal)
     on_iteration: Callable[[], None] | None = None  # shows that a search is under way
@@ -142,6 +143,16 @@ class Problem:
     def can_rotate(self) -> bool:
         """Whether only the span of the loadings matters."""
         return self.is_matrix and not self.constraints
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the scores take the mean, since centred ones could not be non-negative."""
+        return self.nonnegative_scores and self.center
+
+    @property
+    def fits_noise(self) -> bool:
+        """Whether there is more than one noise variance to estimate."""
+        return self.noise is not None and self.noise.is_fitted
 
     @property
     def is_own_search(self) -> bool:

@@ -36,6 +36,16 @@ class Parameters:
         return int(self.coefficients.shape[1])
 
     @property
+    def factors(self) -> list[Array]:
+        """The loadings as solvers hold them: (rank, mode length) each, with zero for NaN."""
+        return [np.nan_to_num(loading.T) for loading in self.loadings]
+
+    @property
+    def ratio(self) -> Array:
+        """Σ_f / σ²."""
+        return self.factor_covariance / self.noise_variance
+
+    @property
     def whitening(self) -> Whitening | None:
         return None if self.noise is None else self.noise.whitening
 

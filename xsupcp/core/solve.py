@@ -75,7 +75,7 @@ def features_of(problem: Problem, pattern: MissingPattern | None = None) -> Feat
         Feature.NONNEGATIVE: bool(problem.constraints),
         Feature.NONNEGATIVE_SCORES: problem.nonnegative_scores,
         Feature.PENALTY: bool(_penalty_keywords(problem)),
-        Feature.FITTED_NOISE: noise is not None and noise.is_fitted,
+        Feature.FITTED_NOISE: problem.fits_noise,
         Feature.CELL_WEIGHTS: noise is not None and noise.whitening.weights is not None,
     }
     return Feature(sum(feature.value for feature, has in present.items() if has))
@@ -101,13 +101,13 @@ def _solve(
     problem: Problem, ranks: Sequence[int], unused: list[FirstRead] | None = None
 ) -> Solver[list[Fit]]:
     top, most = max(ranks), min(problem.n_cells, problem.n_samples)
-    if problem.can_rotate and top > most and not problem.quick:
+    if problem.can_rotate and top > most and problem.effort.finishes:
         raise ValueError(
             f"rank={top} is too high: with a single mode the loadings are orthonormal, and "
             f"{problem.n_samples} samples of {problem.n_cells} values have at most {most} such "
             "directions. Lower the rank."
         )
-    if problem.nonnegative_scores and problem.center:
+    if problem.has_intercept:
         fits = yield from _solve(with_intercept(problem), ranks)
         return [intercept_apart(fit, problem) for fit in fits]
     if problem.visits is not None:  # A continuous mode, whose data is in memory: no reads.
@@ -235,7 +235,7 @@ def fits_at_once(problem: Problem, rank: int) -> int:
 def _solve_without_empty(problem: Problem, ranks: Sequence[int], empty: Array) -> Solver[list[Fit]]:
     """Fit the samples that have data. The empty ones get the scores of their covariates."""
     others = replace(problem.part(~empty), journal=problem.journal)
-    if problem.quick:
+    if not problem.effort.finishes:
         return (yield from among(_solve(others, ranks), ~empty))
     problem.check_design(others.design)
     (fit,) = yield from among(_solve(others, ranks), ~empty)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xsupcp.core.effort import QUICK
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, among, together
 from xsupcp.core.results import Array
@@ -58,7 +59,7 @@ def search(
     is_saturated = may_uncentre and problem.center and n_training <= problem.design.shape[1] + 1
     # The mean and the covariates fit such a fold exactly, so every component looks certain. That
     # shows as rank 0, unless fitted variances hide it.
-    if not (is_saturated and problem.noise is not None and problem.noise.is_fitted):
+    if not (is_saturated and problem.fits_noise):
         found = yield from _search(runner, problem, folds, criterion)
         if not is_saturated or found.selection.rank:
             return found
@@ -121,7 +122,7 @@ def _held_out(
 ) -> Solver[Array]:
     """The criterion on the samples in the mask `test`, under each rank's fit to the others."""
     # Components that cancel predict as well as any, so a fold gets a ridge only if one is given.
-    training = replace(problem.part(~test), quick=True, chooses_ridge=False)
+    training = replace(problem.part(~test), effort=QUICK, chooses_ridge=False)
     fits = yield from among(fit_ranks(training, ranks), ~test)
     models = [fit.parameters for fit in fits]
     return (yield from criterion.measure(models, problem, test))

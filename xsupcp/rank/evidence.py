@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsupcp.blocks.source import Source
+from xsupcp.core.effort import QUICK
 from xsupcp.core.methods.splines.method import pass_at
 from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem, Stream
@@ -107,7 +108,7 @@ def read_for_halves(runner: Runner) -> Solver[Evidence]:
 
 def _quick_fit(data: Subsample, rank: int) -> Fit:
     """Without the caller's starts and, where it can do without them, constraints."""
-    quick = replace(data.problem, quick=True, method="auto", init="auto", n_starts=None, anneal=0)
+    quick = replace(data.problem, effort=QUICK, method="auto", init="auto", n_starts=None, anneal=0)
     if quick.visits is None:
         quick = replace(quick, constraints=(), nonnegative_scores=False)
     source = Source(data.values.reshape(-1, *data.shape))

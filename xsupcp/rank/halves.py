@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra.tensor import TINY, leading_rows, orthonormal, unit
+from xsupcp.core.effort import QUICK
 from xsupcp.core.fitting.auto_ridge import Cancels
 from xsupcp.core.methods.splines import method as splines
 from xsupcp.core.problem import Problem, Stream
@@ -183,7 +184,7 @@ class RandomHalves:
         self, halves: list[Array], rank: int, ridge: float | None
     ) -> tuple[list[Parameters], float]:
         """Unless the ridge is given, all the halves get the one that any of them needs."""
-        quick = replace(self.problem, quick=True, method="auto", init="auto", n_starts=None)
+        quick = replace(self.problem, effort=QUICK, method="auto", init="auto", n_starts=None)
         quick = quick if ridge is None else replace(quick, ridge=ridge, chooses_ridge=False)
         try:
             fits = [splines.fit(quick.part(half), rank) for half in halves]

@@ -54,8 +54,7 @@ class Subset:
 
     def __init__(self, values: Array, rows: Array, problem: Problem, mask: Array | None) -> None:
         self._values, self._rows, self._asked, self.mask = values, rows, problem.part(rows), mask
-        has_intercept = problem.nonnegative_scores and problem.center
-        self.problem = with_intercept(self._asked) if has_intercept else self._asked
+        self.problem = with_intercept(self._asked)
         absent = np.isnan(values[rows])
         self.counts = len(absent) - absent.sum(axis=0)
         self.missing = np.nonzero(absent if mask is None else absent & (mask > 0))
@@ -116,9 +115,7 @@ class Subset:
         """The parameters of a fit on the latest sketch."""
         seen = None if self.counts.all() else (self.counts > 0).astype(float)
         moments = Moments(self.problem, self._mean, sketch.totals, seen)
-        result = rough_fit(moments, Compressed.whole(sketch), fit)
-        if self.problem is not self._asked:
-            result = intercept_apart(result, self._asked)
+        result = intercept_apart(rough_fit(moments, Compressed.whole(sketch), fit), self._asked)
         if self.problem.nonnegative_scores:
             # A component without scores has no loadings to compare.
             has_scores = fit.loadings[0, :, sum(sketch.shape) : -1].any(axis=1)
@@ -161,7 +158,7 @@ def fit_subsets(
         )
         starts = as_starts(stack, penalty, loadings)
         ends = ascend(stack, starts, problem.covariance, iterations, TOLERANCE)
-        return ends._replace(loadings=ends.loadings[..., : sum(stack.shape)])
+        return ends.without_scores(stack.shape)
 
     sketches = [subset.sketch(rank, rng) for subset in subsets]
     spaces = [

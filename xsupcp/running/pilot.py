@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsupcp.core.algebra.tensor import TINY, gram, join, khatri_rao, orthonormal, split
+from xsupcp.core.algebra import masks
+from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, orthonormal, split
 from xsupcp.core.problem import Hint, Problem, Stream
 from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.protocol import Request, Solver, Sums, read
 from xsupcp.core.reads.scores import BySample, shared
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.search.structure import gram_eigenvalues
 
 # The first full read also looks along this many leading directions of the pilot's residual.
 SPARE_DIRECTIONS = 5
@@ -58,7 +60,7 @@ class Pilot:
         mean = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / counts.sum())
         # Rounded, so that float32 and float64 products subtract the very same numbers.
         mean = mean.astype(values.dtype)
-        loadings = join([np.nan_to_num(loading.T) for loading in parameters.loadings])
+        loadings = join(parameters.factors)
         left, size = _residuals(values, mean, loadings, problem.shape)
         directions = _leading_directions(left, SPARE_DIRECTIONS, problem.rng(Stream.PILOT, 1))
         noise = parameters.noise_variance
@@ -100,8 +102,10 @@ class Pilot:
             _residuals(_whitened(values, hint.fitted), hint.mean, hint.loadings, problem.shape)
             for values in (suspects.values, self.values)
         )
-        by_chance = _largest_eigenvalue(ours[rng.choice(len(ours), count, replace=False)]) * size**2
-        squares = (_largest_eigenvalue(theirs) * their_size**2 - by_chance) * suspects.scale
+        by_chance = (
+            gram_eigenvalues(ours[rng.choice(len(ours), count, replace=False)])[0].item() * size**2
+        )
+        squares = (gram_eigenvalues(theirs)[0].item() * their_size**2 - by_chance) * suspects.scale
         least = _weakest(fit) / 2
         if may_grow:
             # Measured on other samples than it was found in, or noise would pass for structure.
@@ -180,12 +184,8 @@ def _leading_directions(rows: Array, count: int, rng: np.random.Generator) -> Ar
     return orthonormal(directions)
 
 
-def _largest_eigenvalue(rows: Array) -> float:
-    return float(np.linalg.eigvalsh(gram(rows if len(rows) < rows.shape[1] else rows.T))[-1])
-
-
 def _weakest(fit: Fit) -> float:
     """The least sum of squares that a component explains and the others could not."""
-    overlap = np.prod([gram(np.nan_to_num(each.T)) for each in fit.parameters.loadings], axis=0)
+    overlap = masks.overlap(fit.parameters.factors)
     inverse = np.linalg.inv(overlap + JITTER * np.eye(len(overlap)))
     return float((np.vecdot(fit.scores.T, fit.scores.T) / np.diag(inverse)).min(initial=np.inf))

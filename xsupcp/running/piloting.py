@@ -9,6 +9,7 @@ import numpy as np
 
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.tensor import join
+from xsupcp.core.effort import QUICK
 from xsupcp.core.fitting.intercept import with_intercept
 from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Problem, Stream
@@ -151,7 +152,7 @@ def _explore(
         rank = rank_of(runner.on_part(problem, source, pilot.rows))
         if problem.noise is not None and problem.nonnegative_scores and problem.center:
             problem = with_intercept(problem)  # Its fit is to be the start, intercept and all.
-        light = replace(problem, quick=True, constraints=(), nonnegative_scores=False)
+        light = replace(problem, effort=QUICK, constraints=(), nonnegative_scores=False)
         # That free components cancel says nothing of constrained ones.
         light = replace(light, chooses_ridge=problem.chooses_ridge and not problem.constraints)
         (fit,) = source.run(fit_ranks(light, [rank]))

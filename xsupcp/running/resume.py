@@ -89,10 +89,7 @@ class Resumption:
     def _conversions(self) -> tuple[Array, Array]:
         """The matrices from B and to B, for the problem that `fit_ranks` hands to its method."""
         assert self._empty is not None
-        problem = self._problem
-        if problem.nonnegative_scores and problem.center:
-            problem = with_intercept(problem)
-        problem = problem.part(~self._empty)
+        problem = with_intercept(self._problem).part(~self._empty)
         regression = problem.regression
         return regression.basis.T @ (problem.design - regression.mean), regression.to_coefficients
 

@@ -13,6 +13,7 @@ from tests.fixtures.checkpoints import InterruptedAfter
 from tests.reference import Counted, assert_same_model, dense, kronecker
 from xsupcp.blocks import bands, tiles
 from xsupcp.core.algebra import masks
+from xsupcp.core.effort import QUICK
 from xsupcp.core.methods.mode_subspace import grid_start
 from xsupcp.core.methods.mode_subspace import method as mode_subspace
 
@@ -155,7 +156,7 @@ def test_a_warm_start(lean_fits):
 def test_rank_selection(nonnegative, lean_fits):
     options = {"cv": 2, "nonnegative": nonnegative, "memory_limit": LEAN}
     assert MASKED.supcp.select_rank(None, "sample", [0, 2, 3, 4], **options).rank == 3
-    assert [problem.quick for problem in lean_fits] == [True, True]
+    assert [problem.effort for problem in lean_fits] == [QUICK, QUICK]
 
 
 def test_folds_leave_room_for_their_masks():

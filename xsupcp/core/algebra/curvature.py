@@ -13,7 +13,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import JITTER, Evaluation
+from xsupcp.core.algebra.likelihood import Evaluation, inverse_of
 from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.tensor import gram, join, scaled_inverse, split
 from xsupcp.core.results import Array
@@ -85,7 +85,7 @@ class _Coupling:
 
         # Refitting the scores absorbs part of a step: left · δWᵀW · right for each pair in
         # `_absorbed`, less the same product of `_turned` with the transpose.
-        inverse = np.linalg.inv(self.others[:, 0] * grams[:, 0] + JITTER * np.eye(len(moment[0])))
+        inverse = inverse_of(self.others[:, 0] * grams[:, 0])
         self._absorbed, self._turned = [(moment, inverse)], None
         if n_random is not None:
             fixed = gram(now.scores[..., :n_fixed])

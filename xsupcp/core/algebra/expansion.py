@@ -65,8 +65,8 @@ class ExpandedIteration(Iteration):
     sketch: Expansion
 
     def __init__(self, sketch: Expansion, point: Array) -> None:
-        LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask, sketch.ridge)
-        self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
+        LoadingUpdate.__init__(self, point, sketch.shape, sketch.mask, sketch.ridge, sketch.penalty)
+        self.sketch, self.point = sketch, point
         self._in_bases = [f @ basis.T for f, basis in zip(self.factors, sketch.bases, strict=True)]
         self._first_anchor_products = self._anchor_products(0)
 

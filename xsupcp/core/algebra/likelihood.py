@@ -27,6 +27,8 @@ JITTER = 1e-12
 NOISE_FLOOR = 1e-13
 # The least Θ. At zero a component's loadings would get no update, and could never recover.
 RATIO_FLOOR = 1e-12
+# Iterations at fixed loadings end at this gain per value, which is little more than rounding.
+SETTLED = 1e4 * EPSILON
 
 
 class Evaluation(NamedTuple):
@@ -65,7 +67,7 @@ def evaluate(
     n, rank = totals.n_samples, overlap.shape[-1]
     identity = _identity(rank)
     free = products[..., totals.n_fixed :]
-    least = np.linalg.solve(overlap + JITTER * identity, products)
+    least = least_squares(overlap, products)
     fitted = (least * (products + JITTER * least)).sum(-2)
     left = totals.squares - fitted[..., : totals.n_fixed].sum(-1)
 
@@ -121,6 +123,16 @@ def shrink(overlap: Array, ratio: Array, columns: Array) -> tuple[Array, Array, 
     root_t = root.mT if root.shape == system.shape else np.broadcast_to(root.mT, system.shape)
     solved = root @ np.linalg.solve(system, np.concatenate([root_t, root_t @ columns], -1))
     return solved[..., rank:], solved[..., :rank], np.linalg.slogdet(system)[1]
+
+
+def inverse_of(overlap: Array) -> Array:
+    """Γ⁻¹, which takes the products with W to least-squares scores."""
+    return np.linalg.inv(overlap + JITTER * _identity(overlap.shape[-1]))
+
+
+def least_squares(overlap: Array, columns: Array) -> Array:
+    """Γ⁻¹ times some columns. Solving keeps digits that `inverse_of` would lose."""
+    return np.linalg.solve(overlap + JITTER * _identity(overlap.shape[-1]), columns)
 
 
 @cache
@@ -193,7 +205,7 @@ def condition(
         YB.
     ratio : (rank, rank)
     nonnegative : bool
-        Hold the scores at or above zero, as `nonnegative.py` describes.
+        Hold the scores at or above zero, as `nonnegative_scores.py` describes.
 
     Returns
     -------

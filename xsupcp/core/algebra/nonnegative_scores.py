@@ -11,9 +11,17 @@ non-negative means. So it equals L where no score is at zero, and the M-step is 
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, Evaluation, log_density
-from xsupcp.core.algebra.nnls import clipped_sweeps
-from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch
+from xsupcp.core.algebra.likelihood import (
+    NOISE_FLOOR,
+    SETTLED,
+    Covariance,
+    Evaluation,
+    condition,
+    inverse_of,
+    log_density,
+)
+from xsupcp.core.algebra.nnls import clipped_sweeps, nearest_nonnegative
+from xsupcp.core.algebra.sketch import ALL_ROWS, Sketch, Totals
 from xsupcp.core.algebra.tensor import diagonal, gram, join, lengths
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.results import Array
@@ -26,13 +34,49 @@ LEAST_RATIO = 0.01
 def with_scores(
     sketch: Sketch, loadings: Array, scores: Array, ratio: Array | None = None
 ) -> Array:
-    """Points for `NonnegativeIteration`: each component's loadings, its scores and log Θ."""
+    """Points for a climb. With non-negative scores, those and log Θ follow the loadings."""
+    if sketch.samples is None:
+        return loadings
     if ratio is None or np.isnan(ratio).any():  # A weak prior, whatever the units.
         noise = np.reshape(sketch.totals.squares / sketch.totals.n_values, (-1, 1))
         ratios = 1e3 * (1 + np.mean(scores**2, axis=-1) / noise)
     else:
         ratios = np.maximum(diagonal(ratio), LEAST_RATIO)
     return join([loadings, scores, np.log(ratios)[..., None]])
+
+
+def best_at_loadings(
+    overlap: Array, products: Array, basis: Array, totals: Totals, ratio: Array, most_steps: int
+) -> Evaluation:
+    """B, Θ and σ² by EM, as scores at zero leave no closed forms. The scores overwrite XW."""
+    n, rank = products.shape
+    inverse = inverse_of(overlap)
+    scores = nearest_nonnegative(products @ inverse, inverse)[0]
+
+    def measure(explained: float, log_det: Array) -> tuple[float, float]:
+        left = totals.squares - explained
+        noise = max(left, NOISE_FLOOR * totals.squares) / totals.n_values
+        return float(log_density(totals.n_values, left, n * log_det, noise)), noise
+
+    effects, ratios, gain = basis.T @ scores, np.zeros(rank), np.zeros((rank, rank))
+    if totals.n_fixed == ALL_ROWS:
+        explained = np.vdot(scores, 2 * products - scores @ overlap)
+        value, noise = measure(float(explained), np.zeros(()))
+    else:
+        value, variances = -np.inf, diagonal(ratio)
+        for _ in range(most_steps):
+            last, effects, ratios = value, basis.T @ scores, np.maximum(variances, LEAST_RATIO)
+            scores, explained, gain, log_det = condition(
+                overlap, products, basis @ effects, np.diag(ratios), nonnegative=True
+            )
+            value, noise = measure(explained.sum(), log_det)
+            if value - last <= SETTLED * totals.n_values:
+                break
+            deviations = scores - basis @ (basis.T @ scores)
+            variances = np.mean(deviations**2, axis=0) / noise + diagonal(gain)
+    products[:] = scores
+    fields = value, noise, np.diag(ratios), effects.T, n * noise * gain
+    return Evaluation(*(np.array([field]) for field in fields))
 
 
 class NonnegativeIteration(Iteration):

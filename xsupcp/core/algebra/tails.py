@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from xsupcp.core.algebra.likelihood import JITTER, condition
+from xsupcp.core.algebra.likelihood import condition, inverse_of
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.results import Array, Arrays
 
@@ -59,7 +59,7 @@ class Tails(NamedTuple):
         for _ in range(1 if ratio is None and not np.any(penalty) else MOST_STEPS):
             if ratio is None:
                 own = overlap + penalty / tau[:, None, None]
-                inverse = np.linalg.inv(own + JITTER * np.eye(overlap.shape[-1]))
+                inverse = inverse_of(own)
                 scores = np.vecdot(inverse, products[:, None])
                 scores = nearest_nonnegative(scores, inverse)[0] if nonnegative else scores
             else:
@@ -113,7 +113,7 @@ class Tails(NamedTuple):
             log = low if excess(low) > 0 else brentq(excess, low, middle + LOG_RANGE, xtol=1e-10)
             return -value(freedom, log), log
 
-        least = max(FEWEST + SHARERS * count.mean() / len(count), self.least_freedom)
+        least = heaviest_tails(total, len(count), self.least_freedom)
         low, high = np.log([least, max(MOST_FREEDOM, 2 * least)])
         # Try the ends first: real data usually wants the lowest, and Gaussian noise the highest.
         ends = [end for end, by in ((low, 0.01), (high, -0.1)) if best_at(end) < best_at(end + by)]
@@ -123,6 +123,11 @@ class Tails(NamedTuple):
         loss, log = best_at(best)
         tails = Tails(float(np.exp(best)), self.variance * float(np.exp(log)), self.least_freedom)
         return tails, max(-loss - value(self.freedom, 0.0), 0.0)
+
+
+def heaviest_tails(n_values: float, n_samples: int, least_freedom: float) -> float:
+    """The fewest degrees of freedom that these samples allow."""
+    return max(FEWEST + SHARERS * n_values / n_samples**2, least_freedom)
 
 
 def freedom_for_blanks(count: Array, is_blank: Array) -> float:

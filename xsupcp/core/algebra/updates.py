@@ -24,12 +24,17 @@ from xsupcp.core.results import Array
 class LoadingUpdate:
     """The loadings of each start, updated one mode at a time."""
 
-    penalty: Penalty | None = None
-    noise_variance: Array  # of each start, which weighs the penalty
-
     def __init__(
-        self, loadings: Array, shape: tuple[int, ...], mask: Array | None = None, ridge: float = 0.0
+        self,
+        loadings: Array,
+        shape: tuple[int, ...],
+        mask: Array | None = None,
+        ridge: float = 0.0,
+        penalty: Penalty | None = None,
+        noise_variance: float = 1.0,
     ) -> None:
+        self.penalty = penalty
+        self.noise_variance = np.array([noise_variance])  # of each start, which weighs the penalty
         self.factors, self._mask, self._ridge = split(loadings, shape), mask, ridge
         self._gram_of = gram if mask is None else masks.pairs
         self._grams = [self._gram_of(factor) for factor in self.factors]
@@ -60,10 +65,6 @@ class LoadingUpdate:
         """The right side of those equations, from ÛᵀX."""
         return contract(weighted, self.factors, mode)
 
-    def solve(self, mode: int, target: Array, moment: Array) -> None:
-        """Update one mode."""
-        self.solve_with(mode, target, self.normal(mode, moment))
-
     def solve_with(self, mode: int, target: Array, normal: Array) -> None:
         """Update one mode from its normal equations, which are overwritten."""
         factor = self.factors[mode]
@@ -86,7 +87,7 @@ class LoadingUpdate:
         for mode in modes:
             run = self.factors[modes.start : modes.stop]
             target = contract(weighted, run, mode - modes.start)
-            self.solve(mode, target, moment)
+            self.solve_with(mode, target, self.normal(mode, moment))
         return target
 
 
@@ -128,8 +129,8 @@ class Iteration(LoadingUpdate):
     """One EM iteration on a sketch: a product for the E-step, and a product for the M-step."""
 
     def __init__(self, sketch: Sketch, point: Array) -> None:
-        super().__init__(point, sketch.shape, sketch.mask, sketch.ridge)
-        self.sketch, self.point, self.penalty = sketch, point, sketch.penalty
+        super().__init__(point, sketch.shape, sketch.mask, sketch.ridge, sketch.penalty)
+        self.sketch, self.point = sketch, point
         self._partial = sketch.times(khatri_rao(self.factors[sketch.cut :]), sketch.matrix.mT)
 
     def products(self) -> Array:

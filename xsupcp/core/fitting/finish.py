@@ -9,22 +9,21 @@ import numpy as np
 
 from xsupcp.core.algebra import masks, score_residuals
 from xsupcp.core.algebra.likelihood import (
-    EPSILON,
-    JITTER,
-    NOISE_FLOOR,
+    RATIO_FLOOR,
+    SETTLED,
     Evaluation,
-    condition,
     evaluate,
-    log_density,
+    inverse_of,
+    least_squares,
     shrink,
 )
-from xsupcp.core.algebra.nnls import nearest_nonnegative
-from xsupcp.core.algebra.nonnegative_scores import LEAST_RATIO
+from xsupcp.core.algebra.nonnegative_scores import best_at_loadings
 from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.sketch import Compressed
-from xsupcp.core.algebra.tensor import bands, diagonal, split
+from xsupcp.core.algebra.tensor import bands, split
 from xsupcp.core.noise import Noise
 from xsupcp.core.problem import Problem
+from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.moments import Moments
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
@@ -35,8 +34,6 @@ MAX_SWEEPS = 200
 MAX_EM_STEPS = 2000
 # Quick fits only have to be told apart.
 QUICK_EM_STEPS = 10
-# Sweeps and steps end at this gain per value, which is little more than the rounding error.
-_SETTLED = 1e4 * EPSILON
 
 
 def new_fit(
@@ -73,15 +70,9 @@ def without_components(
     noise: Noise | None = None,
 ) -> Fit:
     """A fit of rank 0, from its mean and noise."""
-    parameters = Parameters(
-        loadings=tuple(np.empty((size, 0)) for size in problem.shape),
-        coefficients=np.empty((problem.design.shape[1], 0)),
-        factor_covariance=np.empty((0, 0)),
-        noise_variance=noise_variance,
-        mean=mean,
-        covariate_mean=problem.regression.mean,
-        noise=noise,
-    )
+    q = problem.regression.basis.shape[1]
+    point = Point(np.empty((0, sum(problem.shape))), mean, np.empty((q, 0)), np.empty((0, 0)))
+    parameters = replace(parameters_at(problem, point, noise_variance), noise=noise)
     return new_fit(problem, parameters, np.empty((problem.n_samples, 0)), log_likelihood, mask)
 
 
@@ -93,17 +84,20 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     problem = moments.problem
     mask = moments.mask if candidate.ratio.size else None
     overlap = ridged(masks.overlap(split(candidate.loadings, problem.shape), mask), problem.ridge)
-    is_nonnegative = problem.nonnegative_scores and candidate.ratio.size
-    find = _best_nonnegative if is_nonnegative else _best_free
-    best = find(moments, overlap, candidate.ratio, products)
-    inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(products.shape[1]))
-    parameters = _parameters(moments, candidate.loadings[0], best)
+    basis, is_nonnegative = problem.regression.basis, problem.nonnegative_scores and overlap.size
+    if is_nonnegative:
+        steps = MAX_EM_STEPS if problem.effort.finishes else QUICK_EM_STEPS
+        best = best_at_loadings(
+            overlap[0], products, basis, moments.totals, candidate.ratio[0], steps
+        )
+    else:
+        best = _best_free(moments, overlap, candidate.ratio, products)
+    inverse, parameters = inverse_of(overlap[0]), _parameters(moments, candidate.loadings[0], best)
     spread = parameters.noise_variance * (best.ratio[0] + inverse)
     fit = new_fit(problem, parameters, products, best.log_likelihood[0], moments.mask, spread)
     if is_nonnegative:
         return fit
     if score_residuals.are_needed(fit):
-        basis = problem.regression.basis
         fit = replace(fit, score_residuals=(products - basis @ (basis.T @ products)) @ inverse)
     _to_scores(problem, overlap[0], best, products)
     return fit
@@ -118,7 +112,7 @@ def _best_free(moments: Moments, overlap: Array, ratio: Array, products: Array) 
     for _ in range(MAX_SWEEPS):
         last = best
         best = evaluate(overlap, rows, totals, problem.covariance, best.ratio, floor=0.0)
-        if best.log_likelihood - last.log_likelihood <= _SETTLED * totals.n_values:
+        if best.log_likelihood - last.log_likelihood <= SETTLED * totals.n_values:
             break
     return best
 
@@ -130,45 +124,10 @@ def _to_scores(problem: Problem, overlap: Array, best: Evaluation, products: Arr
     for band in bands(products):
         free = (products[band] - basis[band] @ fixed).T
         if problem.least_squares:
-            free = np.linalg.solve(overlap + JITTER * np.eye(len(free)), free)
+            free = least_squares(overlap, free)
         else:
             free = shrink(overlap, best.ratio[0], free)[0]
         products[band] = free.T + basis[band] @ best.scores[0, :, : len(fixed)].T
-
-
-def _best_nonnegative(
-    moments: Moments, overlap: Array, ratio: Array, products: Array
-) -> Evaluation:
-    """EM at fixed loadings, as scores at zero leave no closed forms. Overwrites `products`."""
-    totals, basis = moments.totals, moments.problem.regression.basis
-    n, rank = products.shape
-    inverse = np.linalg.inv(overlap[0] + JITTER * np.eye(rank))
-    scores = nearest_nonnegative(products @ inverse, inverse)[0]
-
-    def measure(explained: float, log_det: Array) -> tuple[float, float]:
-        left = totals.squares - explained
-        noise = max(left, NOISE_FLOOR * totals.squares) / totals.n_values
-        return float(log_density(totals.n_values, left, n * log_det, noise)), noise
-
-    effects, ratios, gain = basis.T @ scores, np.zeros(rank), np.zeros((rank, rank))
-    if moments.problem.least_squares:
-        explained = np.vdot(scores, 2 * products - scores @ overlap[0])
-        value, noise = measure(float(explained), np.zeros(()))
-    else:
-        value, variances = -np.inf, diagonal(ratio[0])
-        for _ in range(QUICK_EM_STEPS if moments.problem.quick else MAX_EM_STEPS):
-            last, effects, ratios = value, basis.T @ scores, np.maximum(variances, LEAST_RATIO)
-            scores, explained, gain, log_det = condition(
-                overlap[0], products, basis @ effects, np.diag(ratios), nonnegative=True
-            )
-            value, noise = measure(explained.sum(), log_det)
-            if value - last <= _SETTLED * totals.n_values:
-                break
-            deviations = scores - basis @ (basis.T @ scores)
-            variances = np.mean(deviations**2, axis=0) / noise + diagonal(gain)
-    products[:] = scores
-    fields = value, noise, np.diag(ratios), effects.T, n * noise * gain
-    return Evaluation(*(np.array([field]) for field in fields))
 
 
 def reduce_rows(matrix: Array, basis: Array) -> tuple[Array, Array]:
@@ -191,16 +150,22 @@ def rough_fit(moments: Moments, space: Compressed, candidate: Candidates) -> Fit
 
 def _parameters(moments: Moments, loadings: Array, evaluation: Evaluation) -> Parameters:
     """The parameters of one candidate, from its evaluation on a sketch."""
-    regression, noise_variance = moments.problem.regression, float(evaluation.noise_variance[0])
-    explained = evaluation.scores[0, :, : regression.basis.shape[1]].T
+    explained = evaluation.scores[0, :, : moments.problem.regression.basis.shape[1]].T
+    point = Point(loadings, moments.mean, explained, evaluation.ratio[0])
+    return parameters_at(moments.problem, point, float(evaluation.noise_variance[0]))
+
+
+def parameters_at(problem: Problem, point: Point, noise_variance: float) -> Parameters:
+    """The model at a solver's point. Variances at their floor become zero."""
+    ratio = np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0)
     return Parameters(
-        loadings=tuple(f.T.copy() for f in split(loadings, moments.problem.shape)),
-        coefficients=regression.to_coefficients @ explained,
-        factor_covariance=noise_variance * evaluation.ratio[0],
+        loadings=tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
+        coefficients=problem.regression.to_coefficients @ point.explained,
+        factor_covariance=noise_variance * ratio,
         noise_variance=noise_variance,
-        mean=moments.mean,
-        covariate_mean=regression.mean,
-        nonnegative=moments.problem.nonnegative_scores,
+        mean=point.mean,
+        covariate_mean=problem.regression.mean,
+        nonnegative=problem.nonnegative_scores,
     )
 
 

@@ -12,7 +12,9 @@ from xsupcp.core.results import Fit, Parameters
 
 
 def with_intercept(problem: Problem) -> Problem:
-    """The uncentred problem whose first covariate is one."""
+    """The uncentred problem whose first covariate is one, if the scores have an intercept."""
+    if not problem.has_intercept:
+        return problem
     design = np.column_stack([np.ones(problem.n_samples), problem.design - problem.regression.mean])
     check = problem.check_design
     return replace(problem, design=design, center=False, check_design=lambda d: check(d[:, 1:]))
@@ -28,6 +30,8 @@ def as_covariate(parameters: Parameters, problem: Problem) -> Parameters:
 
 def intercept_apart(fit: Fit, problem: Problem) -> Fit:
     """The fit of that problem, as one of the original, centred on the samples that had data."""
+    if not problem.has_intercept:
+        return fit
     intercept, coefficients = fit.parameters.coefficients[0], fit.parameters.coefficients[1:]
     mean = fit.observed(problem.design).mean(axis=0)
     parameters = replace(

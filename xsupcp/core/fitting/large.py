@@ -42,7 +42,7 @@ def single_start(problem: Problem, sketch: Sketch, rank: int) -> Found | None:
     if not (problem.is_own_search and is_large(sketch.totals, rank) and exceeds_rank(sketch, rank)):
         return None
     if problem.hint is None:
-        start = Candidates.at(principal_start(sketch, rank, problem.rng(Stream.QUICK_SEARCH, rank)))
+        start = Candidates.at(principal_start(sketch, rank, problem.rng(Stream.FIRST_SEARCH, rank)))
     else:
         start = Candidates.at(problem.hint.loadings[None])
     if problem.is_watched and not problem.constraints:
@@ -75,7 +75,7 @@ def as_gain(problem: Problem, totals: Totals, noise_variance: float) -> float:
     return float(part * totals.n_values / 2)
 
 
-def effort(totals: Totals, iterations: int, tol: float, tail: float) -> tuple[int, float]:
+def limits(totals: Totals, iterations: int, tol: float, tail: float) -> tuple[int, float]:
     """The iterations and tolerance of a climb on one sketch. `tail` is the fit's `least_gain`."""
     if not tail:
         return iterations, tol

@@ -19,6 +19,10 @@ from xsupcp.core.results import Fit
 
 # A step that takes a read holds many iterations, so it has this many times the tolerance of one.
 READ_TOLERANCE = 10
+# A step that is sure to rise falls only by rounding, which is less than this many tolerances.
+MOST_ROUNDING = 1e4
+# Below this many tolerances, an expected gain is too small to matter if no trial delivers it.
+NEAR = 1000
 
 
 class Here(NamedTuple):
@@ -37,6 +41,7 @@ class Proposal(NamedTuple):
     trials: Iterable[State]  # the boldest first. The next is made only if the last one fell
     slack: float = 0.0  # a trial is taken if it falls by less. At zero it must rise
     is_negligible: bool = False  # whether a large fit may stop here, as in `large.py`
+    is_sure: bool = True  # whether the last trial must rise, as a step of EM must
 
 
 class Method(Protocol):
@@ -56,7 +61,7 @@ class Stop(Enum):
 
     CONVERGED = auto()
     EARLY = auto()  # the gain was negligible, though above the tolerance
-    STUCK = auto()  # every trial fell. It counts as converged, unless the method says otherwise
+    STUCK = auto()  # every trial fell
     EXHAUSTED = auto()  # no iterations were left
 
 
@@ -68,12 +73,21 @@ class End(NamedTuple):
     stop: Stop
     fall: float = 0.0  # of the last trial, if it is stuck
 
+    @property
+    def converged(self) -> bool:
+        """A climb that is stuck has converged only if rounding stopped it, or little was left."""
+        if self.stop is not Stop.STUCK:
+            return self.stop is not Stop.EXHAUSTED
+        if self.proposal.is_sure:
+            return bool(self.fall < MOST_ROUNDING * self.proposal.tolerance)
+        return bool(self.proposal.gain < NEAR * self.proposal.tolerance)
+
     def describe(self, fit: Fit, objective: float | None = None) -> Fit:
         """The fit at this point, with how it was reached. Finishing may refine the `objective`."""
         state = self.here.state
         return replace(
             fit,
-            converged=self.stop is not Stop.EXHAUSTED,
+            converged=self.converged,
             stopped_early=self.stop is Stop.EARLY,
             history=np.append(state.history[:-1], objective or self.here.objective),
             n_starts=int(state.n_starts),

@@ -10,17 +10,18 @@ from functools import partial
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import (
-    JITTER,
     NOISE_FLOOR,
     condition,
+    inverse_of,
+    least_squares,
     log_density,
     shrink,
     tolerance,
 )
-from xsupcp.core.algebra.tensor import gram, hadamard, join, project, random_starts, split, unit
+from xsupcp.core.algebra.tensor import gram, hadamard, join, project, random_starts, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
 from xsupcp.core.fitting.auto_ridge import ridge_cost
-from xsupcp.core.fitting.finish import finish, new_fit, noise_only
+from xsupcp.core.fitting.finish import finish, new_fit, noise_only, parameters_at
 from xsupcp.core.fitting.loop import End, Here, Proposal, Stop, maximize, saved_state
 from xsupcp.core.fitting.state import NOTHING, State
 from xsupcp.core.methods import row_sketch
@@ -29,7 +30,7 @@ from xsupcp.core.reads.e_step import Point
 from xsupcp.core.reads.first import CrossMoments, FirstRead, first_read
 from xsupcp.core.reads.products import Probe
 from xsupcp.core.reads.protocol import Reduction, Solver, Sums, Tile, read, together
-from xsupcp.core.results import Array, Arrays, Fit, Parameters
+from xsupcp.core.results import Array, Arrays, Fit
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.multistart import count_agreeing
 
@@ -82,16 +83,12 @@ class PaperEM:
         self._index = index  # of the start, which has its own noise for annealing
 
     def evaluate(self, state: State) -> Solver[Here]:
-        moments, problem, point, variance = (
-            self.moments,
-            self.problem,
-            state.point,
-            state.noise_variance,
-        )
+        moments, problem = self.moments, self.problem
+        point, variance = state.point, state.noise_variance
         n, rank = problem.n_samples, len(point.loadings)
         update = LoadingUpdate(point.loadings, problem.shape, ridge=problem.ridge)
         overlap = update.overlap()
-        inverse = np.linalg.inv(overlap + JITTER * np.eye(rank))
+        inverse = inverse_of(overlap)
         if problem.covariance == "zero":  # The scores are YB, so EM could never move B.
             point = point._replace(explained=project(moments.fixed_rows, update.factors) @ inverse)
 
@@ -111,7 +108,7 @@ class PaperEM:
         value = float(log_density(moments.totals.n_values, left, n * log_det, variance))
         fit = new_fit(
             problem,
-            _parameters(moments, point, variance),
+            parameters_at(problem, point._replace(mean=moments.mean), variance),
             sums.samples["scores"],
             value,
             score_covariance=variance * (point.ratio + inverse),
@@ -170,7 +167,7 @@ def _best_start(moments: CrossMoments, loadings: Array, products: Array) -> Solv
     problem = moments.problem
     starts = list(zip(loadings, np.split(products, len(loadings), axis=1), strict=True))
     if isinstance(problem.init, str) and problem.init == "cp":
-        starts = yield from together([_least_squares(moments, each) for each in loadings])
+        starts = yield from together([_cp_start(moments, each) for each in loadings])
     is_fitted = not isinstance(problem.init, str) or problem.init == "cp"
     states = [_begin(moments, *start, is_fitted) for start in starts]
     if len(states) == 1:
@@ -193,8 +190,7 @@ def _best_start(moments: CrossMoments, loadings: Array, products: Array) -> Solv
 
 def _refit_without_ridge(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
     """The fit at the same loadings without the ridge, from one more read."""
-    problem, parameters = moments.problem, fit.parameters
-    loadings = join([loading.T for loading in parameters.loadings])
+    problem, loadings = moments.problem, join(fit.parameters.factors)
     probe = Probe(problem.shape, loadings, keep=len(loadings))
     sums = yield from read(moments.request(probe))
     best, sketch = Candidates.at(loadings[None]), moments.sketch(probe, sums.cells["cross"])
@@ -214,13 +210,13 @@ def _starts(problem: Problem, rank: int) -> Array:
     return starts
 
 
-def _least_squares(moments: CrossMoments, start: Array) -> Solver[tuple[Array, Array]]:
+def _cp_start(moments: CrossMoments, start: Array) -> Solver[tuple[Array, Array]]:
     """The loadings of a CP fit from a start, and their products with the data."""
     plain = replace(moments.problem, init=start, least_squares=True, journal=Journal())
     plain, ranks = replace(plain, n_starts=1, anneal=0, max_iter=_CP_ITERATIONS), [len(start)]
     first = yield from first_read(plain, row_sketch.first_probe(plain, ranks))
     (fit,) = yield from row_sketch.solve(first, ranks)
-    factors = [loading.T for loading in fit.parameters.loadings]
+    factors = fit.parameters.factors
     return join(factors), fit.scores @ hadamard([gram(factor) for factor in factors])
 
 
@@ -229,7 +225,7 @@ def _begin(moments: CrossMoments, loadings: Array, products: Array, is_fitted: b
     problem, scores = moments.problem, products
     overlap = LoadingUpdate(loadings, problem.shape).overlap()
     if is_fitted:
-        scores = np.linalg.solve(overlap + JITTER * np.eye(len(overlap)), products.T).T
+        scores = least_squares(overlap, products.T).T
     explained = problem.regression.basis.T @ scores
     variances = np.mean((scores - problem.regression.basis @ explained) ** 2, axis=0)
     noise = _noise(moments, np.vdot(scores, 2 * products - scores @ overlap))
@@ -261,15 +257,3 @@ def _m_step(
 def _noise(moments: CrossMoments, fitted: float | np.floating) -> float:
     squares = moments.totals.squares
     return max(squares - float(fitted), NOISE_FLOOR * squares) / moments.totals.n_values
-
-
-def _parameters(moments: CrossMoments, point: Point, noise_variance: float) -> Parameters:
-    regression = moments.problem.regression
-    return Parameters(
-        tuple(factor.T.copy() for factor in split(point.loadings, moments.problem.shape)),
-        regression.to_coefficients @ point.explained,
-        noise_variance * point.ratio,
-        noise_variance,
-        moments.mean,
-        regression.mean,
-    )

@@ -36,7 +36,7 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
-from xsupcp.core.search.multistart import CLEAR, Found, climb, quick_searches, settle
+from xsupcp.core.search.multistart import CLEAR, Found, climb, first_searches, settle
 
 ENTRY = "summary"  # its name in a checkpoint, which saved files fix
 # The first sketch is rough, so a climb on it takes at most this many iterations.
@@ -129,7 +129,7 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     else:
         found = yield from search(sketcher, ranks, is_random)
         states = [_start(sketcher, each) for each in found]
-    if problem.quick:
+    if not problem.effort.finishes:
         return fits + (yield from _quick_fits(method, states))
 
     end = yield from maximize(method, states.pop(), problem.max_iter)
@@ -153,7 +153,7 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
         yield from sketcher.power_iteration(directions)
     if len(ranks) == 1 and (found := large.single_start(problem, sketcher.sketch, ranks[0])):
         return [found]
-    looks = quick_searches(sketcher.sketch, problem, ranks)
+    looks = first_searches(sketcher.sketch, problem, ranks)
     if problem.nonnegative_scores:  # Their own search follows, and needs only a rough start.
         return looks
     if not all(look.settled for look in looks):
@@ -180,18 +180,18 @@ def _start(sketcher: Sketcher, found: Found) -> State:
     if not sketcher.is_exact and problem.hint is None:
         most, tol = min(most, FIRST_ITERATIONS), FIRST_TOLERANCE * tol
     negligible = _negligible_gain(sketcher, found.best)
-    most, tol = large.effort(sketcher.moments.totals, most, tol, negligible)
+    most, tol = large.limits(sketcher.moments.totals, most, tol, negligible)
     if problem.chooses_strengths:
         found = found._replace(best=climb(sketcher.sketch, problem, found.best))
     found, penalty = constrain(sketcher.sketch, found, problem)
     sketch, best, trace = replace(sketcher.sketch, penalty=penalty), found.best, list[float]()
-    if not problem.quick:
+    if problem.effort.finishes:
         best = ascend(sketch, best, problem.covariance, most, tol, trace)
     elif penalty is not None:
         best = climb(sketch, problem, best)
     watch(problem, sketch, best)
 
-    is_clear = found.separation > CLEAR and not problem.quick
+    is_clear = found.separation > CLEAR and problem.effort.finishes
     directions = strong = None
     if not is_clear and len(best.ratio[0]) == sketcher.rank:
         directions = sketcher.leftover(best.loadings[0])
@@ -215,17 +215,17 @@ def _climb_on_sketch(
 ) -> tuple[State, float]:
     """The end of a climb on the sketch, and its objective there. It also tries any `seeds`."""
     problem, sketch, trace = sketcher.problem, _penalised(sketcher, state), list[float]()
-    if problem.quick:
-        best = climb(sketch, problem, state.candidate)
-    else:
+    if problem.effort.finishes:
         left = max(problem.max_iter - len(state.history), 2)
-        left, tol = large.effort(sketch.totals, left, problem.tol, negligible)
+        left, tol = large.limits(sketch.totals, left, problem.tol, negligible)
         best = ascend(sketch, state.candidate, problem.covariance, left, tol, trace)
+    else:
+        best = climb(sketch, problem, state.candidate)
     watch(problem, sketch, best)
     state = replace(state, history=np.append(state.history, trace[1:-1]), strong=None)
     if seeds is not None and (other := try_seeds(sketch, problem, best, seeds)):
         # No start of the search found this maximum, and more components may hide behind it.
-        strong = None if problem.quick else strong_components(sketch, problem, other)
+        strong = strong_components(sketch, problem, other) if problem.effort.searches else None
         state, best = replace(state, n_agreeing=1, strong=strong), other
     state = replace(state, point=point_at(best), noise_variance=best.noise_variance[0])
     return state, float(best.log_likelihood[0])
@@ -249,7 +249,8 @@ def _probe(problem: Problem, states: Sequence[State]) -> Probe:
     loadings = loadings[: max(top, problem.max_rows(top) - SPARE)]
     if states[-1].seeds is not None:
         loadings = np.vstack([loadings, states[-1].seeds])
-    return Probe(problem.shape, loadings, states[-1].directions, keep=0 if problem.quick else top)
+    keep = top if problem.effort.finishes else 0  # The scores are made of these products.
+    return Probe(problem.shape, loadings, states[-1].directions, keep)
 
 
 def _penalised(sketcher: Sketcher, state: State) -> Sketch:
@@ -259,7 +260,8 @@ def _penalised(sketcher: Sketcher, state: State) -> Sketch:
 
 def _negligible_gain(sketcher: Sketcher, best: Candidates) -> float:
     """The gain of a step below which the fit stops early, or zero."""
-    if sketcher.problem.quick or not best.noise_variance[0]:  # Or it is yet to be evaluated.
+    is_evaluated = best.noise_variance[0] > 0
+    if not (is_evaluated and sketcher.problem.effort.finishes):
         return 0.0
     return large.least_gain(sketcher.problem, sketcher.sketch, best, best.noise_variance[0])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.likelihood import inverse_of
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import hashed
 from xsupcp.core.reads.first import read_pattern
@@ -70,7 +70,7 @@ def features(
     """Two reads, for the `chosen` components of a model that knows no covariates."""
     (factors, mean), tails = known_part(model), tails_of(model)
     factors, whitening = tuple(each[chosen] for each in factors), model.whitening
-    ratio = model.factor_covariance[np.ix_(chosen, chosen)] / model.noise_variance
+    ratio = model.ratio[np.ix_(chosen, chosen)]
     pattern, _ = yield from on_whitened(read_pattern(problem), whitening)
     mask = pattern.mask
     if whitening is not None and whitening.weights is not None:
@@ -79,7 +79,7 @@ def features(
     split = _Split(
         factors,
         ratio,
-        np.linalg.inv(overlap + JITTER * np.eye(len(ratio))),
+        inverse_of(overlap),
         (pattern.squares / pattern.n_observed + model.noise_variance) ** -0.5,
         min(problem.n_cells, max(MOST_VALUES // problem.n_samples, FEWEST_BUCKETS)),
         tails=tails,

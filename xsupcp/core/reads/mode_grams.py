@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsupcp.core.algebra import masks
-from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.likelihood import inverse_of, least_squares
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, gram, hadamard, split, unfolding
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
@@ -28,11 +28,11 @@ class _ModeGrams(BySample):
     sums_down = True
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap = shared(sums["overlap"]) + JITTER * np.eye(len(self.inverse))
+        overlap = shared(sums["overlap"])
         if overlap.ndim == 2:
-            scores = np.linalg.solve(overlap, sums["products"].T).T
+            scores = least_squares(overlap, sums["products"].T).T
         else:
-            scores = np.linalg.solve(overlap, sums["products"][..., None])[..., 0]
+            scores = least_squares(overlap, sums["products"][..., None])[..., 0]
         return Sums(), np.column_stack([self.reweighted(sums, 0 * scores, None)["tau"], scores])
 
     def down(self, tile: Tile, weights: Array) -> Sums:
@@ -75,8 +75,7 @@ def excess_grams(
     """
     factors = split(loadings, shape)
     overlap = masks.overlap(factors, mask if len(loadings) else None)
-    inverse = np.linalg.inv(overlap + JITTER * np.eye(len(loadings)))
-    reduction = _ModeGrams(tuple(factors), inverse, tuple(modes), tails=tails)
+    reduction = _ModeGrams(tuple(factors), inverse_of(overlap), tuple(modes), tails=tails)
     sums = yield from read(Request(reduction, None, mean, find_missing=True, single=single))
     return {
         int(mode): found * (np.trace(null) / (np.trace(found) + TINY)) - null

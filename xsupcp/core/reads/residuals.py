@@ -6,7 +6,7 @@ import numpy as np
 
 from xsupcp.core.algebra.tensor import khatri_rao, mode_product
 from xsupcp.core.reads.protocol import Solver, Sums, Tile, among, read, together
-from xsupcp.core.reads.scores import BySample, known_part, posterior, residuals, shared, under
+from xsupcp.core.reads.scores import BySample, posterior, residuals, shared, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # A sample counts as a given training sample if their scores agree to this relative error.
@@ -139,7 +139,7 @@ def tucker_core(prior: KnownSamples) -> Solver[Array]:
 
     It is linear in the data, so it is the core of the fit plus the core of the residuals.
     """
-    factors = known_part(prior.parameters)[0]
+    factors = prior.parameters.factors
     inverses = tuple(np.linalg.pinv(factor.T) for factor in factors)
     sums = yield from _read(prior, _CoreResiduals, inverses)
     require_data(sums.samples["count"])
@@ -161,17 +161,10 @@ def require_data(counts: Array) -> None:
 
 def _read(prior: KnownSamples, kind: type[_Residuals], *more: tuple[Array, ...]) -> Solver[Sums]:
     parameters, fallback = prior.parameters, None
-    factors, noise = known_part(parameters)[0], parameters.noise_variance
     if prior.training is not None:
         marginal, usual = without_covariates(parameters, prior.training)
-        fallback = marginal.expected_scores(usual), marginal.factor_covariance / noise
-    reduction = kind(
-        factors,
-        parameters.factor_covariance / noise,
-        parameters.nonnegative,
-        fallback,
-        prior.is_guess,
-        *more,
-    )
+        fallback = marginal.expected_scores(usual), marginal.ratio
+    factors, ratio = tuple(parameters.factors), parameters.ratio
+    reduction = kind(factors, ratio, parameters.nonnegative, fallback, prior.is_guess, *more)
     inputs = np.hstack([parameters.expected_scores(prior.design), prior.remembered])
     return read(under(parameters, reduction, inputs))

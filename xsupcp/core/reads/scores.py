@@ -189,8 +189,6 @@ def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array
 
 
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:
-    factors, noise = known_part(parameters)[0], parameters.noise_variance
-    score = _Score(
-        factors, parameters.factor_covariance / noise, noise, parameters.nonnegative, total_only
-    )
+    factors, noise = tuple(parameters.factors), parameters.noise_variance
+    score = _Score(factors, parameters.ratio, noise, parameters.nonnegative, total_only)
     return under(parameters, score, parameters.expected_scores(design))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.likelihood import inverse_of
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import gram, leading_rows, random_starts, unit
 from xsupcp.core.memory import SPARE
@@ -79,7 +79,7 @@ class Sketcher:
         if width >= min(problem.n_samples, problem.n_cells):
             yield from self.read(_random_probe(problem, None), noise_variance=0.0)
             self.is_exact = True
-        elif not problem.quick:
+        elif problem.effort.searches:
             directions = self.leading(usual)
             probe = _random_probe(problem, width - len(directions))
             yield from self.read(replace(probe, directions=directions))
@@ -125,7 +125,7 @@ def leftover_directions(
     The components of the earlier loadings `before` follow, with the same projected out.
     """
     components = sketch.components(loadings)
-    inverse = np.linalg.inv(gram(components) + JITTER * np.eye(len(components)))
+    inverse = inverse_of(gram(components))
     products = rows @ components.T
     scores = products @ inverse
     mixes = np.linalg.eigh(gram(rows) - scores @ products.T)[1][:, : -count - 1 : -1].T.copy()

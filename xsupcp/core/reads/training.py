@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.likelihood import inverse_of
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, under
+from xsupcp.core.reads.scores import BySample, under
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -46,13 +44,11 @@ def read_training(
 
     Residuals take memory, so they are kept only for groups or a Σ_f of zero, which need them.
     """
-    factors, noise = known_part(parameters)[0], parameters.noise_variance
-    ratio = parameters.factor_covariance / noise
+    factors, ratio = tuple(parameters.factors), parameters.ratio
     reduction = _Scatter(factors, ratio, parameters.nonnegative, is_grouped or not ratio.any())
     sums = yield from read(under(parameters, reduction, parameters.expected_scores(design)))
     has_data, residuals = sums.samples["has_data"] > 0, None
     overlap, scatter = (sums.totals[name] / has_data.sum() for name in ("overlap", "scatter"))
     if reduction.by_sample:
-        inverse = np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
-        residuals = sums.samples["pull"][has_data] @ (ratio + inverse)
+        residuals = sums.samples["pull"][has_data] @ (ratio + inverse_of(overlap))
     return Training(parameters, design[has_data], overlap, scatter, residuals), has_data

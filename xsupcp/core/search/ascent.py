@@ -12,7 +12,7 @@ from xsupcp.core.algebra.likelihood import (
     tolerance,
     unknown_ratio,
 )
-from xsupcp.core.algebra.nonnegative_scores import NonnegativeIteration
+from xsupcp.core.algebra.nonnegative_scores import NonnegativeIteration, with_scores
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.updates import Iteration
 from xsupcp.core.memory import BATCH_VALUES
@@ -46,11 +46,21 @@ class Candidates(NamedTuple):
     def of(cls, groups: Sequence["Candidates"]) -> "Candidates":
         return cls(*map(np.concatenate, zip(*groups, strict=True)))
 
+    def without_scores(self, shape: Sequence[int]) -> "Candidates":
+        """With the loadings alone, whether or not non-negative scores were appended."""
+        return self._replace(loadings=self.loadings[..., : sum(shape)])
+
     def take(self, index: Array | slice) -> "Candidates":
         return Candidates(*(field[index] for field in self))
 
     def best(self, count: int = 1) -> "Candidates":
         return self.take(np.argsort(-self.log_likelihood, kind="stable")[:count])
+
+
+def start_at(sketch: Sketch, loadings: Array, ratio: Array, scores: Array) -> Candidates:
+    """The single start on a sketch at a fit with these (samples, rank) scores."""
+    ratio = ratio[None]
+    return Candidates.at(with_scores(sketch, loadings[None], scores.T[None], ratio), ratio)
 
 
 def assess(sketch: Sketch, candidates: Candidates, covariance: Covariance) -> Evaluation:

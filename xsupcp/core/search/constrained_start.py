@@ -16,7 +16,6 @@ from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, assess, iteration_at
 from xsupcp.core.search.multistart import (
-    MOST_STARTS,
     ROUND_ITERATIONS,
     Found,
     climb,
@@ -59,7 +58,7 @@ def constrain(sketch: Sketch, found: Found, problem: Problem) -> tuple[Found, Pe
         found = _restarted(sketch, found, problem, asked.signs)
     start = found.best.loadings
     if any(mode.solves_alone for mode in asked.modes):
-        start = asked.feasible(start[..., : sum(problem.shape)])
+        start = asked.feasible(found.best.without_scores(problem.shape).loadings)
     best = as_starts(sketch, asked, start, found.best.ratio)
     if problem.chooses_strengths:
         asked = with_strengths(sketch, best, problem, asked)
@@ -91,14 +90,14 @@ def as_starts(
 def _restarted(sketch: Sketch, found: Found, problem: Problem, penalty: Penalty) -> Found:
     """Search again among non-negative values, since the free fit may be far from them."""
     starts, rank = found.best.loadings, found.best.ratio.shape[-1]
-    count = problem.n_starts or MOST_STARTS // (1 + problem.quick)
+    count = problem.n_starts or problem.effort.starts
     rng = problem.rng(Stream.NONNEGATIVE_STARTS)
     if isinstance(problem.init, str) or problem.n_starts:
         fresh = penalty.feasible(random_starts(problem.shape, rank, count - 1, rng))
         starts = np.concatenate([starts, fresh])
     sketch = replace(sketch.of_some_samples(SEARCH_SAMPLES, rng), penalty=penalty)
     ends = climb(sketch, problem, as_starts(sketch, penalty, starts), 3 * ROUND_ITERATIONS)
-    if problem.nonnegative_scores and not problem.quick and len(starts) > 1:
+    if problem.nonnegative_scores and problem.effort.searches and len(starts) > 1:
         # Non-negative scores converge slowly, so the better half climbs on until two agree.
         ends = climb(
             sketch, problem, ends.best(-(-len(starts) // 2)), 6 * ROUND_ITERATIONS, enough=2

@@ -60,7 +60,7 @@ def suggest(
         n_spikes += n_above
         count = min(n_above + NEAR_EDGE, int(room ** (1 / len(grams)) + 1e-9))
         modes[mode] = vectors.T[: -count - 1 : -1]
-    if problem.quick and not n_spikes:
+    if not (n_spikes or problem.effort.searches):
         return None
     return np.array([join(rows) for rows in product(*modes)])
 

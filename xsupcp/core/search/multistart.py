@@ -1,4 +1,4 @@
-"""Finding the best maximum on a sketch: a quick search, then a thorough one if it is unclear."""
+"""Finding the best maximum on a sketch: a short search, then a thorough one if it is unclear."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Covariance, tolerance
 from xsupcp.core.algebra.sketch import ALL_ROWS, Compressed, Sketch, Totals, compress
 from xsupcp.core.algebra.tensor import hadamard, random_starts, split
+from xsupcp.core.effort import FULL
 from xsupcp.core.memory import refusal
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.results import Array
@@ -17,17 +18,15 @@ from xsupcp.core.search.moves import extra_squares, grow, prune, residual
 from xsupcp.core.search.starts import spectral_starts
 from xsupcp.core.search.structure import gram_eigenvalues
 
-# The most starts of a quick search. A spectral start is close to any clear maximum, and the other
+# The most starts of a first search. A spectral start is close to any clear maximum, and the other
 # three allow for a badly conditioned one.
-QUICK_STARTS = 4
+FIRST_STARTS = 4
 # Iterations that take such a start to its maximum.
-QUICK_ITERATIONS = 30
+SHORT_ITERATIONS = 30
 # Starts stop at this many times the fit's tolerance, since they only have to be ranked.
 LOOSENESS = 30
 # Log-likelihoods that differ by less than this count as equal: a likelihood ratio of 1.05.
 MARGIN = 0.05
-# Starts that climb side by side. Eight cost little more than one.
-MOST_STARTS = 8
 # The rounds may end once this many starts agree, as three seldom share a poor maximum.
 ENOUGH_AGREEING = 3
 # No rounds are made if this many starts agree at once. Rounds never improved on such a maximum.
@@ -82,9 +81,9 @@ class Search:
         return self.problem.covariance
 
     def first(self) -> Found:
-        """The starts that the caller asks for, or else a quick search."""
+        """The starts that the caller asks for, or else a short search."""
         if self.problem.is_own_search:
-            return self._quick()
+            return self._short()
         starts = Candidates.of(
             [
                 anneal(self.sketch, batch, self.covariance, self.problem.anneal, self.rng)
@@ -106,7 +105,7 @@ class Search:
             grown = grow(space.sketch, start, self.covariance, extra, 8, self.rng)
         else:
             grown = inner._round(start, 0)
-        both = inner._climb(Candidates.of([_shrunk(space, best), grown]), QUICK_ITERATIONS)
+        both = inner._climb(Candidates.of([_shrunk(space, best), grown]), SHORT_ITERATIONS)
         return found._replace(best=_expanded(space, both.best()))
 
     def thorough(self, found: Found) -> Found:
@@ -118,7 +117,7 @@ class Search:
         space = self._compressed(self._climb(found.best, GROWN_ITERATIONS))
         inner = replace(self, sketch=space.sketch)
         cost = inner._cost()
-        count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, MOST_STARTS))
+        count = int(np.clip(BUDGET / (8 * ROUND_ITERATIONS * cost), 1, FULL.starts))
         fresh = Candidates.at(inner._mixed_starts(count - 1))
         iterations = LONG_ITERATIONS
         if self.sketch.mask is not None:
@@ -181,19 +180,19 @@ class Search:
         better += len(better) * (moved.log_likelihood > pool.log_likelihood)
         return Candidates.of([pool, moved]).take(better)
 
-    def _quick(self) -> Found:
+    def _short(self) -> Found:
         # Two spare directions per mode, unless three or more modes would make that costly.
         size = self.rank + 2 * (len(self.sketch.shape) < 3 or self.rank < 3)
         space = compress(self.sketch, size, self.rng)
         inner = replace(self, sketch=space.sketch)
         cost = 2 * self.rank * space.sketch.rows.size
-        if cost < CHEAP and not self.problem.quick:
-            starts = inner._mixed_starts(MOST_STARTS)
+        if cost < CHEAP and self.problem.effort.searches:
+            starts = inner._mixed_starts(FULL.starts)
         else:
-            count = int(np.clip(BUDGET / (cost * QUICK_ITERATIONS), 1, QUICK_STARTS))
+            count = int(np.clip(BUDGET / (cost * SHORT_ITERATIONS), 1, FIRST_STARTS))
             starts = spectral_starts(space.sketch, self.rank, count, self.rng)
         half = max(len(starts) // 2, 2)
-        ends = inner._climb(Candidates.at(starts), QUICK_ITERATIONS, enough=half)
+        ends = inner._climb(Candidates.at(starts), SHORT_ITERATIONS, enough=half)
         weakest = float(extra_squares(space.sketch, ends.best(), self.covariance).min())
         separation = weakest / inner._largest_missed(ends.best())
         # The less the components stand out, the more starts must agree.
@@ -204,7 +203,7 @@ class Search:
         else:
             wanted = min(len(starts), 2)
         if separation > 1 and half <= inner._agreeing(ends) < wanted <= len(starts):
-            ends = inner._climb(ends, QUICK_ITERATIONS, enough=wanted)
+            ends = inner._climb(ends, SHORT_ITERATIONS, enough=wanted)
         found = inner._found(ends, len(starts))
         settled = separation > 1 and found.n_agreeing >= wanted
         found = found._replace(settled=settled, separation=separation, weakest=weakest)
@@ -239,7 +238,7 @@ class Search:
         if not isinstance(init, str):
             others = random_starts(shape, self.rank, (count or 1) - 1, self.rng)
             return Candidates.at(np.concatenate([init[None], others]))
-        count = count or MOST_STARTS
+        count = count or FULL.starts
         if init == "auto":
             return Candidates.at(self._mixed_starts(count))
         starts = Candidates.at(random_starts(shape, self.rank, count, self.rng))
@@ -271,17 +270,17 @@ class Search:
         return count_agreeing(self.sketch.totals, self.problem, *candidates[2:])
 
 
-def quick_searches(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
+def first_searches(sketch: Sketch, problem: Problem, ranks: Sequence[int]) -> list[Found]:
     """The cheap part of the search, at each rank above 0."""
     _check_room_for_equations(sketch, problem, max(ranks, default=0))
-    rngs = {rank: problem.rng(Stream.QUICK_SEARCH, rank) for rank in ranks if rank}
+    rngs = {rank: problem.rng(Stream.FIRST_SEARCH, rank) for rank in ranks if rank}
     return [Search(sketch, problem, rank, rng).first() for rank, rng in rngs.items()]
 
 
 def _check_room_for_equations(sketch: Sketch, problem: Problem, rank: int) -> None:
     """Under a mask, each position of a mode has its own normal equations, and their inverse."""
     # memory_limit does not count such temporaries, and quick fits hold them one fit at a time.
-    if sketch.mask is None or problem.budget.is_given or problem.quick:
+    if sketch.mask is None or problem.budget.is_given or not problem.effort.finishes:
         return
     if (needed := 8 * 2 * rank**2 * max(sketch.shape)) > problem.budget.limit:
         raise refusal(needed, problem.budget, "lower the rank")
@@ -294,8 +293,10 @@ def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Fou
         rank, below = found.best.ratio.shape[-1], results[-1].best if results else None
         search = Search(sketch, problem, rank, problem.rng(Stream.THOROUGH_SEARCH, rank))
         if not found.settled:
-            found = search.beyond(found, below) if problem.quick else search.thorough(found)
-        if problem.quick:
+            found = (
+                search.thorough(found) if problem.effort.searches else search.beyond(found, below)
+            )
+        if not problem.effort.finishes:  # It will get no later climb.
             found = found._replace(best=climb(sketch, problem, found.best))
         results.append(found)
     return results

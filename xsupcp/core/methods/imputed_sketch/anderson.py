@@ -6,7 +6,7 @@ import numpy as np
 
 from xsupcp.core.algebra.constraints import Penalty
 from xsupcp.core.algebra.tensor import normalise, split
-from xsupcp.core.methods.imputed_sketch.variances import Frame, Step
+from xsupcp.core.methods.imputed_sketch.variances import Frame, NoiseStep
 from xsupcp.core.reads.e_step import Expected, Point
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.results import Array
@@ -23,7 +23,7 @@ def extrapolate(
     pattern: MissingPattern,
     penalty: Penalty | None,
     frame: Frame,
-    noise: Step | None,
+    noise: NoiseStep | None,
 ) -> tuple[Point, Array]:
     """A point beyond the EM step from `point` to `plain`, and the steps to remember.
 

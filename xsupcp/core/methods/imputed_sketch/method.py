@@ -21,11 +21,11 @@ from xsupcp.core.fitting import large
 from xsupcp.core.fitting.auto_ridge import ridge_cost, watch
 from xsupcp.core.fitting.finish import without_components
 from xsupcp.core.fitting.loop import (
+    NEAR,
     READ_TOLERANCE,
     End,
     Here,
     Proposal,
-    Stop,
     maximize,
     saved_state,
 )
@@ -34,7 +34,6 @@ from xsupcp.core.memory import SPARE
 from xsupcp.core.methods.imputed_sketch.anderson import extrapolate
 from xsupcp.core.methods.imputed_sketch.points import (
     after_climb,
-    candidate_at,
     cautious,
     completed,
     directions_beside,
@@ -42,7 +41,7 @@ from xsupcp.core.methods.imputed_sketch.points import (
     part_way,
     point_on,
 )
-from xsupcp.core.methods.imputed_sketch.variances import Frame, Step, Variances
+from xsupcp.core.methods.imputed_sketch.variances import Frame, NoiseStep, Variances
 from xsupcp.core.methods.row_sketch import search
 from xsupcp.core.problem import Journal, Problem, Stream
 from xsupcp.core.reads.e_step import Expected, Point, expect
@@ -51,20 +50,14 @@ from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.protocol import Solver, on_whitened, together
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.results import Array, Fit
-from xsupcp.core.search.ascent import Candidates, ascend, iteration_at
+from xsupcp.core.search.ascent import Candidates, ascend, iteration_at, start_at
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
-from xsupcp.core.search.multistart import CLEAR, QUICK_ITERATIONS, ROUND_ITERATIONS, Found
+from xsupcp.core.search.multistart import CLEAR, ROUND_ITERATIONS, Found
 
 ENTRY = "missing"  # its name in a checkpoint, which saved files fix
-# Ranks differ by far more than a quick fit leaves after this many reads.
-QUICK_READS = 8
-# For the same reason, a quick fit stops at this many times the tolerance.
-QUICK_TOLERANCE = 1000
 # Strengths depend on the noise variance, which has settled after this many reads without them.
 FREE_READS = 8
-# Below this many tolerances a fit is nearly done, and the last reads can seek faint components.
-NEAR = 1000
 # Before this many reads, components may cancel only because the missing cells are poorly filled.
 WATCHED_READS = 10
 # Each seed adds to the rank of every sample's equations, so there are few.
@@ -89,7 +82,7 @@ class Read(NamedTuple):
 
     @property
     def start(self) -> Candidates:
-        return candidate_at(self.sketch, self.point, self.expected)
+        return start_at(self.sketch, self.point.loadings, self.point.ratio, self.expected.scores)
 
 
 class ImputedSketch:
@@ -102,7 +95,7 @@ class ImputedSketch:
         self.journal = problem.journal.apart(ENTRY)
         self.max_iter: float = problem.max_iter  # of the present stage of `refine`
         # The last proposal's climb and step of the noise, from which `constrained` starts.
-        self._last: tuple[Candidates, Step | None] | None = None
+        self._last: tuple[Candidates, NoiseStep | None] | None = None
 
     def evaluate(self, state: State) -> Solver[Here]:
         frame = Frame() if self.variances is None else self.variances.frame(state.point.noise)
@@ -128,7 +121,9 @@ class ImputedSketch:
         problem, frame, point, expected, sketch, cost, _ = read
         # A step is short by the share of the data that is missing, and so is its gain.
         share = self.pattern.share_observed
-        least = float(tolerance(sketch.totals, expected.noise_variance, self._tol)) * share
+        tol = problem.effort.looseness * problem.tol
+        tol *= 1 if problem.method == "em" else READ_TOLERANCE
+        least = float(tolerance(sketch.totals, expected.noise_variance, tol)) * share
         step = self._noise_step(state, expected)
         if step and expected.mean_tau > MOST_MEAN_PRECISION and state.n_steps < self.max_iter:
             directions = directions_beside(problem, sketch, point, state.is_clear)
@@ -154,7 +149,7 @@ class ImputedSketch:
         if best is not nearest or state.strong is not None or state.seeds is not None:
             gain = np.inf  # The search for faint components is under way.
         slack = least if self.variances is None else 0.0
-        return Proposal(gain, least, trials, slack, gain < negligible)
+        return Proposal(gain, least, trials, slack, gain < negligible, is_sure=False)
 
     def is_free_stage(self, state: State) -> bool:
         """Whether constraints were asked for, but are not yet in force."""
@@ -189,8 +184,6 @@ class ImputedSketch:
             fit = replace(fit, collapsed=self.variances.collapsed(state.point.noise))
         if problem.ridge:
             fit = replace(fit, ridge_cost=ridge_cost(problem, sketch, read.start))
-        if end.stop is Stop.STUCK:  # That is no maximum if the step promised much.
-            fit = replace(fit, converged=end.proposal.gain < NEAR * end.proposal.tolerance)
         return fit
 
     @property
@@ -207,13 +200,7 @@ class ImputedSketch:
         terms = () if self.variances is None or not constraints else self.variances.base.terms
         return any(constraints[term.mode].depends_on_noise for term in terms)
 
-    @property
-    def _tol(self) -> float:
-        if self.problem.quick:
-            return QUICK_TOLERANCE * self.problem.tol
-        return self.problem.tol * (1 if self.problem.method == "em" else READ_TOLERANCE)
-
-    def _noise_step(self, state: State, expected: Expected) -> Step | None:
+    def _noise_step(self, state: State, expected: Expected) -> NoiseStep | None:
         if self.variances is None or not state.point.noise.size:
             return None
         of_cells = (
@@ -227,7 +214,7 @@ class ImputedSketch:
         state: State,
         best: Candidates,
         is_nearest: bool,
-        step: Step | None,
+        step: NoiseStep | None,
         promise: float,
     ) -> Iterator[State]:
         """`best` is the end of the climb on the sketch, and `promise` its gain in tolerances."""
@@ -309,7 +296,7 @@ def refine(
 ) -> Solver[Fit]:
     """Climb without constraints, then within any, and then refit all but the loadings unridged."""
     method = ImputedSketch(problem, pattern, variances)
-    max_iter = min(problem.max_iter, QUICK_READS) if problem.quick else problem.max_iter
+    max_iter = min(problem.max_iter, problem.effort.reads)
     if method.is_free_stage(state):
         method.max_iter = min(max_iter, method.free_reads)
         state = method.constrained((yield from maximize(method, state, method.max_iter)))
@@ -318,7 +305,7 @@ def refine(
     del state  # Its directions are as large as a sketch.
     end = yield from climb
     fit, point = method.fit(end), end.here.state.point
-    if not problem.ridge or problem.quick:
+    if not (problem.ridge and problem.effort.finishes):
         return fit
     del end
     free = replace(problem.at_held_loadings, max_iter=Problem.max_iter)
@@ -359,14 +346,13 @@ def _read(
 def _climb(
     problem: Problem, sketch: Sketch, starts: Candidates, negligible: float = 0.0
 ) -> Candidates:
-    iterations, tol = large.effort(sketch.totals, ROUND_ITERATIONS, problem.tol, negligible)
-    if problem.quick:
-        iterations, tol = QUICK_ITERATIONS, tol * QUICK_TOLERANCE
-    iterations = 1 if problem.method == "em" else iterations
+    most = 1 if problem.method == "em" else int(min(ROUND_ITERATIONS, problem.effort.iterations))
+    iterations, tol = large.limits(sketch.totals, most, problem.tol, negligible)
+    tol *= problem.effort.looseness
     return ascend(sketch, starts, problem.covariance, iterations, tol).best()
 
 
-def _state_after(read: Read, state: State, end: Candidates, step: Step | None) -> State:
+def _state_after(read: Read, state: State, end: Candidates, step: NoiseStep | None) -> State:
     """The state at the end of a climb on the sketch."""
     problem, frame, point, expected, sketch, _, _ = read
     new = after_climb(problem, sketch, end, point, expected, frame, step)

@@ -5,17 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from xsupcp.core.algebra.likelihood import RATIO_FLOOR
-from xsupcp.core.algebra.nonnegative_scores import with_scores
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import (
     join,
     khatri_rao,
     normalise,
-    split,
 )
-from xsupcp.core.fitting.finish import new_fit
+from xsupcp.core.fitting.finish import new_fit, parameters_at
 from xsupcp.core.memory import SPARE
-from xsupcp.core.methods.imputed_sketch.variances import Frame, Step
+from xsupcp.core.methods.imputed_sketch.variances import Frame, NoiseStep
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.e_step import Expected, Point
 from xsupcp.core.reads.moments import MissingPattern
@@ -38,36 +36,16 @@ def point_on(problem: Problem, sketch: Sketch, candidate: Candidates, mean: Arra
     return Point(candidate.loadings[0], mean, explained, now.ratio[0])
 
 
-def candidate_at(sketch: Sketch, point: Point, here: Expected) -> Candidates:
-    """The reverse of `point_on`: a start for a climb on the sketch that was read at the point."""
-    loadings, ratio = point.loadings[None], point.ratio[None]
-    if sketch.samples is not None:
-        loadings = with_scores(sketch, loadings, here.scores.T[None], ratio)
-    return Candidates.at(loadings, ratio)
-
-
 def point_of(problem: Problem, pattern: MissingPattern, parameters: Parameters) -> Point:
     """The point of a model that may be of other samples, whose covariates had another mean."""
-    regression, factors = problem.regression, [np.nan_to_num(v.T) for v in parameters.loadings]
+    regression, factors = problem.regression, parameters.factors
     mean = parameters.mean + parameters.effects(regression.mean) @ khatri_rao(factors)
     mean = np.where(np.isnan(mean) | (pattern.counts == 0), pattern.mean, mean) * problem.center
-    ratio = parameters.factor_covariance / parameters.noise_variance
-    if problem.covariance != "zero":
-        ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
+    ratio = parameters.ratio + RATIO_FLOOR * np.eye(parameters.rank) * (
+        problem.covariance != "zero"
+    )
     explained = regression.basis.T @ parameters.effects(problem.design)
     return Point(join(factors), mean, explained, ratio)
-
-
-def parameters_at(problem: Problem, point: Point, variance: float) -> Parameters:
-    return Parameters(
-        tuple(factor.T.copy() for factor in split(point.loadings, problem.shape)),
-        problem.regression.to_coefficients @ point.explained,
-        variance * np.where(np.abs(point.ratio) > 2 * RATIO_FLOOR, point.ratio, 0),
-        variance,
-        point.mean,
-        problem.regression.mean,
-        problem.nonnegative_scores,
-    )
 
 
 def completed(problem: Problem, pattern: MissingPattern, point: Point) -> Point:
@@ -112,7 +90,7 @@ def after_climb(
     start: Point,
     here: Expected,
     frame: Frame,
-    step: Step | None,
+    step: NoiseStep | None,
 ) -> Point:
     """The end of a climb with the noise's own step, which leaves Σ_f as the climb did."""
     new = point_on(problem, sketch, end, here.mean)
@@ -124,7 +102,7 @@ def after_climb(
     return new._replace(ratio=new.ratio / level, noise=step.vector)
 
 
-def cautious(point: Point, here: Expected, step: Step) -> Point:
+def cautious(point: Point, here: Expected, step: NoiseStep) -> Point:
     """A step of the noise and the mean alone. The mean's curvature is at most the mean τ."""
     mean = point.mean + (here.mean - point.mean) / max(here.mean_tau, 1)
     return point._replace(mean=mean, ratio=point.ratio / step.level, noise=step.vector)

@@ -8,16 +8,15 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import NOISE_FLOOR, Evaluation, tolerance
 from xsupcp.core.algebra.rescaling import rescaled
 from xsupcp.core.algebra.sketch import Sketch
-from xsupcp.core.algebra.tails import FEWEST, SHARERS, freedom_for_blanks
+from xsupcp.core.algebra.tails import freedom_for_blanks, heaviest_tails
 from xsupcp.core.algebra.tensor import gram, join
-from xsupcp.core.fitting.finish import without_components
+from xsupcp.core.fitting.finish import parameters_at, without_components
 from xsupcp.core.fitting.loop import Here, Proposal, maximize, saved_state
 from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
 from xsupcp.core.methods.imputed_sketch.points import (
     cautious,
     directions_beside,
-    parameters_at,
     point_of,
 )
 from xsupcp.core.methods.imputed_sketch.variances import Variances
@@ -31,7 +30,7 @@ from xsupcp.core.reads.protocol import Solver, among, on_whitened, together
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.reads.spread import Spread, read_sizes, read_spread
 from xsupcp.core.results import Array, Fit, Parameters
-from xsupcp.core.search.ascent import Candidates, assess
+from xsupcp.core.search.ascent import assess
 
 # A sample with this many times the median mean square would take a component for itself, so the
 # start leaves it out.
@@ -62,9 +61,8 @@ def survey(problem: Problem, noise: Noise) -> Solver[tuple[Spread, Noise]]:
         return (yield from read_spread(problem, noise.whitening)), noise
     solvers: list[Solver] = [read_spread(problem, noise.whitening), read_blanks()]
     spread, blanks = yield from together(solvers)
-    return spread, replace(
-        noise, least_freedom=max(freedom_for_blanks(*blanks), noise.least_freedom)
-    )
+    least = max(freedom_for_blanks(*blanks), noise.least_freedom)
+    return spread, replace(noise, least_freedom=least)
 
 
 def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list[Fit]]:
@@ -112,8 +110,8 @@ def _first_vector(pattern: MissingPattern, variances: Variances, variance: float
     """Equal shares, and the heaviest tails."""
     noise = variances.base
     if noise.freedom is not None:
-        freedom = FEWEST + SHARERS * pattern.n_observed / pattern.n_samples**2
-        noise = replace(noise, freedom=max(freedom, noise.least_freedom))
+        freedom = heaviest_tails(pattern.n_observed, pattern.n_samples, noise.least_freedom)
+        noise = replace(noise, freedom=freedom)
     return variances.vector(noise, variance)[0]
 
 
@@ -131,7 +129,7 @@ def _start(
     # A search knows nothing of weights, but is kept from the noisiest cells.
     damping = np.ones(problem.n_cells) if whitening.weights is None else whitening.weights
     damping = np.where(damping > 0, damping, 1).clip(max=1)
-    part = replace(problem.whitened(variances.base).part(usual), journal=Journal())
+    part = problem.whitened(variances.base).part(usual)
     filled = replace(pattern, mean=pattern.mean * damping)
 
     def search() -> Solver[list[State]]:
@@ -143,12 +141,9 @@ def _start(
 
     def begin(state: State, sketch: Sketch) -> State:
         point = state.point
-        now = assess(
-            sketch, Candidates.at(point.loadings[None], point.ratio[None]), part.covariance
-        )
-        fitted = parameters_at(
-            part, point._replace(mean=point.mean / damping), now.noise_variance[0]
-        )
+        now = assess(sketch, state.candidate, part.covariance)
+        point = point._replace(mean=point.mean / damping)
+        fitted = parameters_at(part, point, now.noise_variance[0])
         point = point_of(problem, pattern, fitted)
         point = point._replace(noise=_first_vector(pattern, variances, fitted.noise_variance))
         directions = directions_beside(part, sketch, point, False)
@@ -206,7 +201,7 @@ def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances)
     loadings = join([np.full((1, size), size**-0.5) for size in problem.shape])
     nothing = np.zeros((problem.regression.basis.shape[1], 1))
     start = Point(loadings, pattern.mean * problem.center, nothing, np.zeros((1, 1)), vector)
-    max_iter = imputed_sketch.QUICK_READS if problem.quick else problem.max_iter
+    max_iter = min(problem.max_iter, problem.effort.reads)
     end = yield from maximize(_NoiseAlone(problem, pattern, variances), State(start), max_iter)
     frame, point, found = end.here.found
     fit = without_components(

@@ -27,7 +27,7 @@ MOST_SWEEPS = 100
 MOST_STRETCH = 20
 
 
-class Step(NamedTuple):
+class NoiseStep(NamedTuple):
     """An EM step of the noise."""
 
     vector: Array
@@ -49,7 +49,15 @@ class Frame(NamedTuple):
     factors: tuple[Array, ...] = ()  # of each mode, from those units to whitened ones
 
     def whitened(self, point: Point) -> Point:
-        return self._times(point, self.multipliers(point))
+        if not self.factors:
+            return point
+        by_loading, by_cell, by_score = self.multipliers(point)
+        return point._replace(
+            loadings=point.loadings * by_loading,
+            mean=point.mean * by_cell,
+            explained=point.explained * by_score,
+            ratio=point.ratio * np.outer(by_score, by_score),
+        )
 
     def kept(self, point: Point) -> Point:
         """The inverse of `whitened`: the point as a `State` keeps it."""
@@ -71,10 +79,6 @@ class Frame(NamedTuple):
 
     def sample_variances(self, here: Expected) -> Array | None:
         return None if self.tails is None else 1 / here.of_samples["tau"]
-
-    def _times(self, point: Point, by: tuple[Any, Any, Any]) -> Point:
-        parts = map(np.multiply, point, (*by, np.outer(by[2], by[2])))
-        return Point(*parts, noise=point.noise) if self.factors else point  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -119,13 +123,10 @@ class Variances:
         return np.split(vector, np.cumsum([len(each) for each in self.counts], dtype=int))[:-1]
 
     def tails(self, vector: Array) -> Tails | None:
-        return (
-            None
-            if self.base.freedom is None
-            else Tails(
-                float(np.exp(vector[-2])), float(np.exp(vector[-1])), self.base.least_freedom
-            )
-        )
+        if self.base.freedom is None:
+            return None
+        freedom, variance = np.exp(vector[-2:]).tolist()
+        return Tails(freedom, variance, self.base.least_freedom)
 
     def frame(self, vector: Array) -> Frame:
         logs, tails = self.logs(vector), self.tails(vector)
@@ -145,7 +146,7 @@ class Variances:
         logs = list(map(_levelled, self.logs(leap), self.counts))
         return np.concatenate([*logs, leap[sum(map(len, logs)) :]])
 
-    def step(self, vector: Array, of_cells: Arrays, of_samples: Arrays) -> Step:
+    def step(self, vector: Array, of_cells: Arrays, of_samples: Arrays) -> NoiseStep:
         """From each cell's `misfit` and `leverage`, and each sample's `misfit` and `count`."""
         logs, gain, level = self.logs(vector.copy()), 0.0, 1.0
         stretches: list[Array] = [np.ones(len(each)) for each in logs]
@@ -171,7 +172,7 @@ class Variances:
             count = of_samples["count"]
             sizes.append(np.sqrt([0, np.sum(count * new.freedom / (count + new.freedom)) / 2]))
         vector, stretch, size = (np.concatenate([*each, []]) for each in (logs, stretches, sizes))
-        return Step(vector, float(gain), float(level), stretch, size, self.allowed)
+        return NoiseStep(vector, float(gain), float(level), stretch, size, self.allowed)
 
 
 def _divided(noise: Noise, logs: list[Array]) -> Array:

@@ -23,7 +23,7 @@ from xsupcp.core.reads.protocol import Request, Solver, read, together
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain, penalty_for
-from xsupcp.core.search.multistart import Found, climb, quick_searches, settle
+from xsupcp.core.search.multistart import Found, climb, first_searches, settle
 
 # The search on this many values takes less time than a read of very large samples.
 MOST_VALUES = 1 << 19
@@ -49,10 +49,10 @@ def grid_starts(moments: Moments, ranks: Sequence[int]) -> Solver[list[tuple[Fou
     rows, samples = sample_rows(problem, values)
     sketch = small.problem.sketch(rows, totals, mask.ravel().astype(float))
     solvers = []
-    for found in settle(sketch, small.problem, quick_searches(sketch, small.problem, ranks)):
+    for found in settle(sketch, small.problem, first_searches(sketch, small.problem, ranks)):
         found, penalty = constrain(replace(sketch, samples=samples), found, small.problem)
         best = climb(replace(sketch, samples=samples, penalty=penalty), small.problem, found.best)
-        best = Candidates.at(best.loadings[..., : sum(mask.shape)], best.ratio)
+        best = best.without_scores(mask.shape)
         scores = finish(small, best, values @ sketch.components(best.loadings[0]).T).scores
         solvers.append(_extended(moments, positions, found._replace(best=best), scores))
     return (yield from together(solvers))
@@ -82,8 +82,8 @@ def _extended(
     request = Request(Targets([factor[0] for factor in factors]), scores, find_missing=True)
     targets, whole = (yield from read(request)).totals, []
     for mode, factor in enumerate(factors):
-        update = LoadingUpdate(sparse, problem.shape, moments.mask, problem.ridge)
-        update.penalty, update.noise_variance = penalty_for(problem, moments.mask), np.ones(1)
+        penalty = penalty_for(problem, moments.mask)
+        update = LoadingUpdate(sparse, problem.shape, moments.mask, problem.ridge, penalty)
         normal = update.normal(mode, gram(scores.T)[None])
         target, normal = steadied(factor, targets[str(mode)], normal)
         for _ in range(NONNEGATIVE_UPDATES if problem.constraints else 1):

@@ -20,7 +20,6 @@ import numpy as np
 from xsupcp.core.algebra.expansion import is_confined, steadied
 from xsupcp.core.algebra.likelihood import shrink, tolerance
 from xsupcp.core.algebra.masks import overlap
-from xsupcp.core.algebra.nonnegative_scores import with_scores
 from xsupcp.core.algebra.ridge import cancels, ridged
 from xsupcp.core.algebra.tensor import gram, join, split, unit
 from xsupcp.core.algebra.updates import LoadingUpdate
@@ -45,21 +44,15 @@ from xsupcp.core.reads.moments import Moments, moments_of
 from xsupcp.core.reads.projections import CellSums, Targets
 from xsupcp.core.reads.protocol import Request, Solver, read, together
 from xsupcp.core.results import Array, Arrays, Fit
-from xsupcp.core.search.ascent import Candidates, ascend
+from xsupcp.core.search.ascent import Candidates, ascend, start_at
 from xsupcp.core.search.constrained_start import penalty_for
-from xsupcp.core.search.multistart import Found, quick_searches, settle
+from xsupcp.core.search.multistart import Found, first_searches, settle
 
 ENTRY = "subspace"  # its name in a checkpoint, which saved files fix
 # The most iterations on whole loadings between two reads. Their likelihood is only approximated.
 MOST_REACH = 200
 # Such a climb that leaves less than this share of the noise has outrun the approximation.
 LEAST_NOISE = 1e-4
-# Ranks differ by far more than a quick fit leaves after this many steps.
-QUICK_STEPS = 5
-# For the same reason, a quick fit stops at this many times the tolerance.
-QUICK_TOLERANCE = 100
-# And it takes at most this many iterations between two reads, since many such fits are made.
-QUICK_REACH = 30
 # Before this many iterations, components may cancel only because the first directions are rough.
 WATCHED_STEPS = 5
 # Under a mask, a weak component can be lost among the echoes of strong ones. The fit tries a new
@@ -67,7 +60,7 @@ WATCHED_STEPS = 5
 SEARCH_STEPS = (2, 7, 21)
 
 
-class Step(NamedTuple):
+class Slopes(NamedTuple):
     """Loadings with their exact fit, and the targets that were read there."""
 
     best: Candidates
@@ -95,12 +88,12 @@ class ModeSubspace:
         self.moments, self.problem = moments, moments.problem
         self.journal = self.problem.journal.apart(ENTRY)
         self.is_structured = False  # whether the last directions left a residual that is not white
-        self._looseness = QUICK_TOLERANCE if self.problem.quick else 1
-        self._most_reach = QUICK_REACH if self.problem.quick else MOST_REACH
+        self._tol = self.problem.effort.looseness * self.problem.tol
+        self._most_reach = int(min(MOST_REACH, self.problem.effort.iterations))
         self._reach = self._most_reach  # of the next climb on whole loadings. 0 is a step of EM
         self._subspace: Subspace | None = None  # kept while a step is shortened
         self._starts_again = False  # whether the next evaluation is of a new start
-        self._last: Step | None = None  # where the present proposal is from
+        self._last: Slopes | None = None  # where the present proposal is from
         self._before: State | None = None  # where the last evaluation began
 
     def evaluate(self, state: State) -> Solver[Here]:
@@ -131,8 +124,7 @@ class ModeSubspace:
         if len(state.history) >= WATCHED_STEPS:
             self.watch(here)
         bases, gain = _next_bases(self.moments, step, loadings)
-        tol = READ_TOLERANCE * self._looseness * self.problem.tol
-        least = float(tolerance(totals, state.noise_variance, tol))
+        least = float(tolerance(totals, state.noise_variance, READ_TOLERANCE * self._tol))
         is_negligible = (
             self.problem.may_stop_early
             and self.is_structured
@@ -158,7 +150,8 @@ class ModeSubspace:
     def _is_in_doubt(self, here: Here) -> bool:
         """Whether the climb stumbles or drags, or has a component that hides in masked cells."""
         n_steps = here.state.n_steps - 1
-        if self.moments.mask is None or self.problem.quick or not self.problem.is_own_search:
+        may_search = self.problem.effort.searches and self.problem.is_own_search
+        if self.moments.mask is None or not may_search:
             return False
         if n_steps == SEARCH_STEPS[0]:
             is_hiding = hiding(self.moments, here.found.best).any()
@@ -179,25 +172,23 @@ class ModeSubspace:
             self._reach = max(self._reach // 4, int(self._reach > 1))
             yield trial
 
-    def _climb_beyond(self, subspace: Subspace, anchor: Candidates) -> Solver[Step]:
+    def _climb_beyond(self, subspace: Subspace, anchor: Candidates) -> Solver[Slopes]:
         """Climb on an expansion about the present fit, and read where that ends."""
         moments, problem, now = self.moments, self.problem, subspace.fit(anchor)
         if not self._reach:
             return (yield from _plain_step(moments, anchor, now.scores))
         sketch, products = subspace.expansion(anchor.loadings[0], now.scores)
-        sketch, start = replace(sketch, penalty=penalty_for(problem, moments.mask)), anchor
-        if problem.nonnegative_scores:
-            loadings = with_scores(sketch, anchor.loadings, now.scores.T[None], anchor.ratio)
-            start = Candidates.at(loadings, anchor.ratio)
+        sketch = replace(sketch, penalty=penalty_for(problem, moments.mask))
+        start = start_at(sketch, anchor.loadings[0], anchor.ratio[0], now.scores)
         is_exact = not any(each.nonnegative for each in problem.constraints)
         least_noise = 0 if is_exact else LEAST_NOISE * now.parameters.noise_variance
-        tol, trace = self._looseness * problem.tol, list[float]()
+        tol, trace = self._tol, list[float]()
         if self._reach > 1:
             guarded = replace(sketch, least_noise=least_noise)
             end = ascend(guarded, start, problem.covariance, self._reach, tol, trace)
         if not trace or trace[-1] == trace[0]:  # Even one step may go beyond the guard.
             end, self._reach = ascend(sketch, start, problem.covariance, 1, tol), 1
-        best = Candidates.at(end.loadings[..., : sum(problem.shape)], end.ratio)
+        best = end.without_scores(problem.shape)
         step = yield from _read_at(moments, best, finish(moments, best, products(best)).scores)
         if step.fit.log_likelihood <= now.log_likelihood and self._reach > 1:
             self._reach = len(trace) - 1  # It is shortened from what it took.
@@ -236,11 +227,11 @@ def _solve_within(moments: Moments, bases: list[Array], ranks: Sequence[int]) ->
     start = _state_at(*best_within(subspace, [max(ranks)]))
     here = yield from _climb_within(subspace, start)
     del subspace
-    if not problem.quick:
+    if problem.effort.finishes:
         return [(yield from _refine(moments, here))]
     bases = _next_bases(moments, here.found, start.point.loadings)[0]
     space = (yield from Subspace.read(moments, bases)).space
-    results = settle(space.sketch, problem, quick_searches(space.sketch, problem, ranks))
+    results = settle(space.sketch, problem, first_searches(space.sketch, problem, ranks))
     watch(problem, space.sketch, results[-1].best)
     return [rough_fit(moments, space, each.best) for each in results]
 
@@ -254,7 +245,7 @@ def _solve_beyond(moments: Moments, rivals: Sequence[tuple[Found, Array]]) -> So
 
 def _refine(moments: Moments, start: State | Here) -> Solver[Fit]:
     problem, method = moments.problem, ModeSubspace(moments)
-    max_iter = min(problem.max_iter, QUICK_STEPS) if problem.quick else problem.max_iter
+    max_iter = min(problem.max_iter, 1 + problem.effort.reads / 2)  # A step takes two reads.
     end = yield from maximize(method, start, max_iter)
     method.watch(end.here)
     step = end.here.found
@@ -270,7 +261,7 @@ def _state_at(found: Found) -> State:
     return State(point_at(found.best), n_starts=found.n_starts, n_agreeing=found.n_agreeing)
 
 
-def _here(state: State, step: Step) -> Here:
+def _here(state: State, step: Slopes) -> Here:
     noise = step.fit.parameters.noise_variance
     state = replace(state, point=point_at(step.best), noise_variance=noise)
     return Here(state, step.fit.log_likelihood, step)
@@ -279,12 +270,12 @@ def _here(state: State, step: Step) -> Here:
 def _climb_within(subspace: Subspace, state: State) -> Solver[Here]:
     """Climb within the directions, where the likelihood is exact, and read the slopes there."""
     problem, trace = subspace.moments.problem, list[float]()
-    left = 1 if problem.quick else max(problem.max_iter - len(state.history), 1)
+    left = max(problem.max_iter - len(state.history), 1) if problem.effort.finishes else 1
     best = subspace.climb(state.candidate, left, trace)
     fit = subspace.fit(best)
     sums = yield from read(Request(Targets(split(best.loadings[0], problem.shape)), fit.scores))
     state = replace(state, history=np.append(state.history, trace[1:-1]))
-    return _here(state, Step(best, fit, fit.scores, sums.totals))
+    return _here(state, Slopes(best, fit, fit.scores, sums.totals))
 
 
 def _refit_without_ridge(
@@ -296,15 +287,14 @@ def _refit_without_ridge(
     if _stays_within(moments):
         sketch, start = here.space.sketch, best._replace(loadings=here.space.shrink(best.loadings))
     else:
-        start, whole = best, here.expansion(best.loadings[0], free.scores)[0]
+        whole = here.expansion(best.loadings[0], free.scores)[0]
+        start = start_at(whole, best.loadings[0], best.ratio[0], free.scores)
         least_noise = LEAST_NOISE * free.parameters.noise_variance
         sketch = replace(whole, penalty=penalty_for(problem, moments.mask), least_noise=least_noise)
-    if problem.nonnegative_scores:
-        start = Candidates.at(with_scores(sketch, best.loadings, free.scores.T[None], best.ratio))
     return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, start)))
 
 
-def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
+def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Slopes]:
     """EM's update of one mode, from exact scores. Only rounding can keep that from rising."""
     shape, before = moments.problem.shape, (yield from _read_at(moments, best, scores))
     updates, factors = _updates(moments, before), split(best.loadings, shape)
@@ -316,7 +306,7 @@ def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Ste
     return after if after.fit.log_likelihood > before.fit.log_likelihood else before
 
 
-def _read_at(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
+def _read_at(moments: Moments, best: Candidates, scores: Array) -> Solver[Slopes]:
     problem = moments.problem
     targets = Targets(split(best.loadings[0], problem.shape))
     sums = yield from read(Request(targets, scores, find_missing=moments.mask is not None))
@@ -324,11 +314,10 @@ def _read_at(moments: Moments, best: Candidates, scores: Array) -> Solver[Step]:
     if problem.center:
         products -= products.mean(axis=0)
     fit = finish(moments, best, products)
-    ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
-    return Step(best._replace(ratio=ratio[None]), fit, scores, sums.totals)
+    return Slopes(best._replace(ratio=fit.parameters.ratio[None]), fit, scores, sums.totals)
 
 
-def _next_bases(moments: Moments, step: Step, before: Array) -> tuple[list[Array], float]:
+def _next_bases(moments: Moments, step: Slopes, before: Array) -> tuple[list[Array], float]:
     """Directions that hold the loadings and their slopes, and what EM's updates would gain."""
     problem, parameters, updates = moments.problem, step.fit.parameters, _updates(moments, step)
     factors, earlier = (split(each, problem.shape) for each in (step.best.loadings[0], before))
@@ -341,26 +330,22 @@ def _next_bases(moments: Moments, step: Step, before: Array) -> tuple[list[Array
     return bases, sum(each.gain for each in updates) + float(rough) / 2 / parameters.noise_variance
 
 
-def _updates(moments: Moments, step: Step) -> list[Update]:
+def _updates(moments: Moments, step: Slopes) -> list[Update]:
     problem, (best, fit, weights, targets) = moments.problem, step
     noise, moment, updates = fit.parameters.noise_variance, gram(weights.T), []
-    ratio = fit.parameters.factor_covariance / noise
-    products = overlap(split(best.loadings[0], problem.shape), moments.mask)
+    shape, mask, ratio = problem.shape, moments.mask, fit.parameters.ratio
+    products, penalty = overlap(split(best.loadings[0], shape), mask), penalty_for(problem, mask)
     gain = shrink(ridged(products, problem.ridge), ratio, ratio)[1]
     for mode, factor in enumerate(split(best.loadings, problem.shape)):
-        update, target = (
-            LoadingUpdate(best.loadings, problem.shape, moments.mask, problem.ridge),
-            targets[str(mode)],
-        )
-        update.penalty = penalty_for(problem, moments.mask)
-        update.noise_variance = np.array([noise])
+        update = LoadingUpdate(best.loadings, shape, mask, problem.ridge, penalty, noise)
+        target = targets[str(mode)]
         others = update.normal(mode, np.ones_like(best.ratio))
         normal = others * (moment + problem.n_samples * noise * gain)
         update.solve_with(mode, *steadied(factor, target, normal))
         new = update.factors[mode]
         rise = np.vdot(new - factor, 2 * target - _times(normal, new + factor)) / (2 * noise)
         slope = target - _times(others * moment, factor)
-        direction = new - factor if is_confined(moments.mask, update.penalty, mode) else slope
+        direction = new - factor if is_confined(mask, penalty, mode) else slope
         updates.append(Update(new, float(rise), direction[0]))
     return updates
 

@@ -17,7 +17,7 @@ from xsupcp.core.reads.protocol import Request, Solver, Sums, read
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain
-from xsupcp.core.search.multistart import QUICK_ITERATIONS, Found, climb, quick_searches, settle
+from xsupcp.core.search.multistart import SHORT_ITERATIONS, Found, climb, first_searches, settle
 
 # The most bytes in the sketch of a block, which is small beside a block of such samples.
 SKETCH_BYTES = 16 << 20
@@ -77,7 +77,7 @@ def _filled(here: Subspace, filled: Subspace, rank: int) -> Subspace:
     best = best_within(filled, [rank])[0].best
     for _ in range(FILLS):
         filled = here.filled(best)
-        best = filled.climb(best, QUICK_ITERATIONS, [])
+        best = filled.climb(best, SHORT_ITERATIONS, [])
     return filled
 
 
@@ -85,7 +85,7 @@ def best_within(here: Subspace, ranks: Sequence[int]) -> list[Found]:
     problem, space = here.moments.problem, here.space
     if not isinstance(problem.init, str):
         problem = replace(problem, init=space.shrink(problem.init))
-    results = settle(space.sketch, problem, quick_searches(space.sketch, problem, ranks))
+    results = settle(space.sketch, problem, first_searches(space.sketch, problem, ranks))
     return [
         f._replace(best=f.best._replace(loadings=space.expand(f.best.loadings))) for f in results
     ]
@@ -98,8 +98,7 @@ def _feasible(here: Subspace, found: Found) -> tuple[Found, Array]:
         sketch = here.expansion()[0]
         found, penalty = constrain(sketch, found, problem)
         best = climb(replace(sketch, penalty=penalty), problem, found.best)
-        loadings = best.loadings[..., : sum(problem.shape)]
-        found = found._replace(best=Candidates.at(loadings, best.ratio))
+        found = found._replace(best=best.without_scores(problem.shape))
     return found, here.fit(found.best).scores
 
 

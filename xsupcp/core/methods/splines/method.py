@@ -16,7 +16,7 @@ from xsupcp.core.fitting.auto_ridge import FREE_ITERATIONS, Cancels, ridge_for
 from xsupcp.core.fitting.constants import Constants
 from xsupcp.core.fitting.finish import new_fit
 from xsupcp.core.fitting.intercept import as_covariate, intercept_apart, with_intercept
-from xsupcp.core.fitting.loop import Here, Proposal, Stop, maximize_in_memory
+from xsupcp.core.fitting.loop import Here, Proposal, maximize_in_memory
 from xsupcp.core.fitting.state import State
 from xsupcp.core.methods.splines.smoothing import choose, to_strength
 from xsupcp.core.methods.splines.starts import given_strengths, starts, without_components
@@ -30,16 +30,14 @@ from xsupcp.core.search.structure import is_above_noise
 
 # This many iterations give the choice of strengths something to judge.
 FIRST_ITERATIONS = 4
-# This many tell the starts apart.
+# This many tell the starts apart. A quick fit takes half.
 TRIAL_ITERATIONS = 12
 # This many bring a start near enough to its maximum to compare it with the others.
 ITERATIONS = 150
-# Quick fits only rank or compare their models, so they take at most this many iterations.
+# There are no reads to limit, so a quick fit ends after this many iterations.
 QUICK_ITERATIONS = 40
-# And they stop at this tolerance.
+# Or at this tolerance, which is enough to compare its model with others.
 QUICK_TOLERANCE = 1e-5
-# A plain step that falls by more than this many tolerances does not fall by rounding.
-MOST_ROUNDING = 1e4
 
 
 class Climb(NamedTuple):
@@ -50,7 +48,7 @@ class Climb(NamedTuple):
     converged: bool
 
 
-class Splines:
+class SplineEM:
     """EM with a momentum that grows while the objective rises. The visits are in memory."""
 
     journal = Journal()
@@ -87,7 +85,7 @@ class Splines:
 
 def fit(problem: Problem, rank: int) -> Fit:
     """Maximise the penalised likelihood of the problem's visits."""
-    if problem.nonnegative_scores and problem.center:
+    if problem.has_intercept:
         return intercept_apart(fit(with_intercept(problem), rank), problem)
     noise, visits = problem.noise, problem.visits
     if noise and visits and (constants := Constants.of_visits(problem, noise, visits)):
@@ -101,33 +99,35 @@ def fit(problem: Problem, rank: int) -> Fit:
 def _search(study: VisitData, rank: int) -> Fit | None:
     """The best of several starts, or None if its curves soar."""
     problem = study.problem
-    tol = max(problem.tol, QUICK_TOLERANCE) if problem.quick else problem.tol
+    tol = problem.tol if problem.effort.finishes else max(problem.tol, QUICK_TOLERANCE)
     loose = max(LOOSENESS * tol, MARGIN / 50 / study.counts.sum())
-    most = min(problem.max_iter, QUICK_ITERATIONS if problem.quick else ITERATIONS)
-    trial = TRIAL_ITERATIONS // (1 + problem.quick)
     start = climb(study, *without_components(study), FIRST_ITERATIONS, 0.0).now
     points = starts(study, start, rank) if rank else [start.point]
-
     strengths = choose(Pass(study, points[0], start.strengths))
     strengths = choose(climb(study, points[0], strengths, FIRST_ITERATIONS, loose).now)
-    ends = [climb(study, point, strengths, trial, loose) for point in points]
-    if problem.quick:
-        ends = [_best(ends)]
-    else:
+
+    if problem.effort.finishes:
+        most = min(problem.max_iter, ITERATIONS)
+        ends = [climb(study, point, strengths, TRIAL_ITERATIONS, loose) for point in points]
         strengths = choose(_best(ends).now)
         ends = [climb(study, end.now.point, strengths, most, loose) for end in ends]
+        stages = [(most, loose), (problem.max_iter, tol)]
+    else:
+        ends = [climb(study, point, strengths, TRIAL_ITERATIONS // 2, loose) for point in points]
+        stages = [(min(problem.max_iter, QUICK_ITERATIONS), tol)]
     best, values = _best(ends), np.array([end.now.value for end in ends])
     n_agreeing = np.sum(values > values.max() - max(MARGIN, 10 * loose * study.counts.sum()))
-    stages = [(most, tol)] if problem.quick else [(most, loose), (problem.max_iter, tol)]
     for stage in stages:
         best = climb(study, best.now.point, choose(best.now), *stage)
         if best.now.soars():
             return None
         _watch(best)
+
     end = released(best, tol)
     found = to_fit(end, len(points), n_agreeing)
-    persistence = None if problem.quick else _persistence(end.now)
-    return replace(found, ridge_cost=_ridge_cost(best, found), persistence=persistence)
+    if not problem.effort.finishes:
+        return found
+    return replace(found, ridge_cost=_ridge_cost(best, end), persistence=_persistence(end.now))
 
 
 def _persistence(now: Pass) -> Array:
@@ -145,10 +145,10 @@ def released(end: Climb, tol: float) -> Climb:
     A ridge shrinks the scores. The penalty of a curved mean pushes part of that into the scores.
     """
     study, now = end.now.study, end.now
-    if not (study.problem.ridge or (now.is_off_centre() and not study.problem.quick)):
+    if not (study.problem.ridge or (study.problem.effort.finishes and now.is_off_centre())):
         return end
     study = replace(study, problem=study.problem.at_held_loadings)
-    most = QUICK_ITERATIONS if study.problem.quick else Problem.max_iter
+    most = Problem.max_iter if study.problem.effort.finishes else QUICK_ITERATIONS
     return end._replace(now=climb(study, now.point, now.strengths, most, tol).now)
 
 
@@ -164,22 +164,20 @@ def _watch(end: Climb) -> None:
         raise Cancels(ridge_for(now.unexplained()))
 
 
-def _ridge_cost(end: Climb, found: Fit) -> float:
+def _ridge_cost(end: Climb, held: Climb) -> float:
     """The share of the variance that a short climb without the ridge gains."""
     study, now = end.now.study, end.now
-    if not study.problem.ridge or study.problem.quick or found.unexplained is None:
+    if not study.problem.ridge:
         return 0.0
     study = replace(study, problem=replace(study.problem, ridge=0.0))
     free = climb(study, now.point, now.strengths, FREE_ITERATIONS, study.problem.tol)
-    return max(found.unexplained - free.now.unexplained(), 0.0)
+    return max(held.now.unexplained() - free.now.unexplained(), 0.0)
 
 
 def climb(study: VisitData, point: Curves, strengths: Strengths, most: int, tol: float) -> Climb:
     """At most so many iterations from a point."""
-    end = maximize_in_memory(Splines(study, point, strengths, tol), State(point), most + 1)
-    is_rounding = end.fall < MOST_ROUNDING * end.proposal.tolerance
-    converged = end.stop is not Stop.EXHAUSTED and is_rounding
-    return Climb(end.here.found.rest(), end.here.state.history, converged)
+    end = maximize_in_memory(SplineEM(study, point, strengths, tol), State(point), most + 1)
+    return Climb(end.here.found.rest(), end.here.state.history, end.converged)
 
 
 def _beyond(
@@ -244,7 +242,7 @@ def to_fit(end: Climb, n_starts: int = 1, n_agreeing: int = 1) -> Fit:
     )
     return replace(
         result,
-        converged=bool(end.converged),
+        converged=end.converged,
         history=end.history[min(1, len(end.history) - 1) :],
         n_starts=n_starts,
         n_agreeing=int(n_agreeing),
@@ -268,7 +266,7 @@ def pass_at(problem: Problem, parameters: Parameters) -> Pass:
         factors[visits.mode] = theirs[visits.mode]
     parameters = rescaled(parameters, factors)[0]
     level = parameters.effects(problem.regression.mean)
-    loadings = [np.nan_to_num(each.T) for each in parameters.loadings]
+    loadings = parameters.factors
     along = loadings.pop(visits.mode).T
     study = study.on(splines := visits.splines.stiffest_for(along))
     curves = splines.loading_coefficients(along).T

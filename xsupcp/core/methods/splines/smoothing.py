@@ -91,5 +91,5 @@ def _best(study: VisitData, error: Callable[[float], float], weight: float) -> f
     unit = weight / len(bends) / np.median(bends)
     # Beyond this, rounding in the penalty would outweigh the data.
     powers: Array = POWERS[10**POWERS * bends.max() < 1e10 * np.median(bends)]
-    strengths = unit * 10 ** powers[:: 1 + study.problem.quick]
+    strengths = unit * 10 ** powers[:: 1 if study.problem.effort.finishes else 2]
     return float(min(strengths, key=error))

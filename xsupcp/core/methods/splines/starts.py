@@ -8,8 +8,9 @@ from xsupcp.core.algebra.constraints import Constraint, ModePenalty, Penalty
 from xsupcp.core.algebra.masks import seen_positions
 from xsupcp.core.algebra.sketch import Sketch, Totals
 from xsupcp.core.algebra.splines import Splines
-from xsupcp.core.algebra.tails import FEWEST, SHARERS
+from xsupcp.core.algebra.tails import heaviest_tails
 from xsupcp.core.algebra.tensor import TINY, join, leading_rows, random_starts, split
+from xsupcp.core.effort import FULL
 from xsupcp.core.memory import SPARE
 from xsupcp.core.methods.splines.smoothing import choose, to_strength
 from xsupcp.core.methods.splines.steps import Pass
@@ -17,7 +18,6 @@ from xsupcp.core.methods.splines.study import Curves, Strengths, VisitData
 from xsupcp.core.problem import Stream
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates, ascend
-from xsupcp.core.search.multistart import MOST_STARTS
 from xsupcp.core.search.starts import spectral_starts
 
 # Starts come from a CP fit to each sample's sums over this many splines, which a few visits fill.
@@ -46,9 +46,7 @@ def without_components(study: VisitData) -> tuple[Curves, Strengths]:
     """A start for the mean and the noise alone."""
     problem, size, counts = study.problem, study.visits.splines.size, study.counts
     is_robust = problem.noise is not None and problem.noise.freedom is not None
-    freedom = max(
-        FEWEST + SHARERS * counts.mean() / len(counts), study.variances.base.least_freedom
-    )
+    freedom = heaviest_tails(counts.sum(), len(counts), study.variances.base.least_freedom)
     point = Curves(
         np.empty((0, size)),
         np.empty((0, sum(study.shape))),
@@ -63,9 +61,9 @@ def without_components(study: VisitData) -> tuple[Curves, Strengths]:
 
 
 def starts(study: VisitData, start: Pass, rank: int) -> list[Curves]:
-    problem, visits, rng = study.problem, study.visits, study.problem.rng(Stream.QUICK_SEARCH, rank)
-    count = int(np.clip(MOST_STARTS * AFFORDABLE // (rank * study.values.size), 2, MOST_STARTS))
-    count = problem.n_starts or (min(count, QUICK_STARTS) if problem.quick else count)
+    problem, visits, rng = study.problem, study.visits, study.problem.rng(Stream.FIRST_SEARCH, rank)
+    count = int(np.clip(FULL.starts * AFFORDABLE // (rank * study.values.size), 2, FULL.starts))
+    count = problem.n_starts or (count if problem.effort.searches else min(count, QUICK_STARTS))
     few = Splines.on(
         problem.constraints[visits.mode].axes[0], visits.positions, study.samples, COARSE
     )
@@ -124,14 +122,9 @@ def _point(study: VisitData, start: Pass, curves: Array, loadings: Array) -> Cur
     )
     point = study.normalised(point)
     sums = Pass(study, point, start.strengths).found.sums
-    if (
-        problem.nonnegative_scores
-    ):  # A free mode takes the sign, so that the scores can be positive.
-        free = [
-            f
-            for f, m in zip(split(point.loadings, study.shape), others.modes, strict=True)
-            if not m.nonnegative
-        ]
+    if problem.nonnegative_scores:  # A free mode takes the sign, so the scores can be positive.
+        modes = zip(split(point.loadings, study.shape), others.modes, strict=True)
+        free = [factor for factor, mode in modes if not mode.nonnegative]
         for factor in ([] if is_signed else [point.curves]) or free[:1]:
             factor *= np.where(sums["products"].sum(axis=0) < 0, -1, 1)[:, None]
     variances = sums["squares"].sum() / (np.diag(sums["overlap"].sum(axis=0)) + TINY) / rank

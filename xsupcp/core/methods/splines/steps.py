@@ -26,7 +26,7 @@ SOARING = 3
 SLIGHT = 1e-8
 
 
-class Posterior(NamedTuple):
+class VisitPosterior(NamedTuple):
     """What the visits say of the scores. All but `sums` have a row for each sample."""
 
     sums: Arrays  # as `observed_sums`, times each sample's `tau`
@@ -212,7 +212,7 @@ class Pass:
         is_free = self.study.problem.least_squares
         return None if is_free else self.point.covariance / self.point.variance
 
-    def _posterior(self, sums: Arrays) -> Posterior:
+    def _posterior(self, sums: Arrays) -> VisitPosterior:
         own, products, ratio = sums["overlap"], sums["products"], self._ratio()
         flat = np.eye(own.shape[-1]) / JITTER
         scores, explained, gain, log_det = condition(
@@ -229,7 +229,7 @@ class Pass:
         value = float(each.sum() + count @ np.log(sums["tau"]) / 2 + self.study.jacobian)
         pull = products - np.vecdot(own, scores[:, None])
         precision = own if ratio is None else np.linalg.solve(flat * JITTER + own @ ratio, own)
-        return Posterior(sums, scores, gain, pull, precision, value)
+        return VisitPosterior(sums, scores, gain, pull, precision, value)
 
     def _update_prior(self) -> None:
         problem, found, point = self.study.problem, self.found, self.point
@@ -259,10 +259,9 @@ class Pass:
         self.point = point._replace(
             explained=point.explained + moves, covariance=covariance, mean=point.mean + shift
         )
-        sums = found.sums | {
-            "products": found.sums["products"] - found.sums["overlap"] @ level
-        }  # The squares are stale, and no update uses them.
-        self.found = self._posterior(sums)
+        # The squares are now stale, but no update uses them.
+        products = found.sums["products"] - found.sums["overlap"] @ level
+        self.found = self._posterior(found.sums | {"products": products})
 
     def _effects_step(self) -> tuple[Array, Array]:
         """Generalised least squares for B, and for the part of the mean along the components."""
@@ -309,11 +308,12 @@ class Pass:
                 return
 
     def _update_loadings(self) -> None:
-        update = LoadingUpdate(self.point.loadings[None], self.study.shape)
-        update.penalty, update.noise_variance = (
+        loadings, penalty, noise = (
+            self.point.loadings[None],
             self.strengths.others,
-            np.array([self.point.variance]),
+            self.point.variance,
         )
+        update = LoadingUpdate(loadings, self.study.shape, penalty=penalty, noise_variance=noise)
         equations = self.cell_equations()
         for mode in range(len(update.factors)):
             update.solve_with(mode, *mode_equations(*equations, update.factors, mode))
@@ -323,19 +323,18 @@ class Pass:
     def _update_noise(self, left: Array, along: Array) -> None:
         study, point, found = self.study, self.point, self.found
         spread = point.variance * found.gain[study.samples] * _outer(along)
-        doubt = spread.reshape(len(along), -1) @ _products(self.components)
+        uncertainty = spread.reshape(len(along), -1) @ _products(self.components)
         if ridge := study.problem.ridge:
             sizes = (found.scores[study.samples] * along) ** 2 + diagonal(spread)
-            doubt += ridge * sizes @ self.components**2
-        misfit, tau = study.weights * (left**2 + doubt), found.sums["tau"]
+            uncertainty += ridge * sizes @ self.components**2
+        misfit, tau = study.weights * (left**2 + uncertainty), found.sums["tau"]
         shares, precisions = point.shares, self.precisions
         if shares.size:
             bends = self._mean_costs()
             by_cell = (tau[study.samples] @ misfit / point.variance + bends) * precisions
             cells = at_first(study.visits, by_cell)
-            shares = study.variances.step(
-                shares, {"misfit": cells, "leverage": 0 * cells}, {}
-            ).vector
+            of_cells = {"misfit": cells, "leverage": 0 * cells}
+            shares = study.variances.step(shares, of_cells, {}).vector
             precisions = study.precisions(shares)
         by_sample, freedom = study.by_sample(misfit @ precisions), point.freedom
         variance = by_sample.sum() / study.counts.sum()

@@ -170,10 +170,8 @@ class VisitData:
 
 
 def _freedom_for_blanks(visits: Visits, values: Array, seen: Array) -> float:
-    starts, by_visit = (
-        np.cumsum(visits.counts) - visits.counts,
-        signatures(values, seen, np.arange(values.shape[1])),
-    )
+    starts = np.cumsum(visits.counts) - visits.counts
+    by_visit = signatures(values, seen, np.arange(values.shape[1]))
     sums = {name: np.add.reduceat(each, starts) for name, each in by_visit.items()}
     return freedom_for_blanks(sums["count"], blanks_among(sums))
 
