@@ -5,12 +5,13 @@ rising, or one outlier decides it.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from xsupcp.alerts import RankWarning, warn
-from xsupcp.core.reads.protocol import Solver, as_long_as, together
+from xsupcp.core.memory import MemoryLimitError
+from xsupcp.core.reads.protocol import Solver, as_long_as, both
 from xsupcp.core.reads.subsample import MOST_VALUES, size_for_halves
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.faint import leaves_more
@@ -20,14 +21,15 @@ from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank import cross_validation, replication
 from xsupcp.rank.cross_validation import Choice
 from xsupcp.rank.evidence import Evidence, read_evidence, read_for_halves
+from xsupcp.rank.fewer_subjects import on_fewer_subjects
 from xsupcp.rank.folds import make_folds
-from xsupcp.rank.halves import Splits
+from xsupcp.rank.halves import Splits, matched
 from xsupcp.rank.replication import FEWEST_SAMPLES
 from xsupcp.record import MIN_CONGRUENCE
-from xsupcp.running.piloting import fit_from, read_pilot, with_first_read
+from xsupcp.running.piloting import Piloted, read_pilot
 from xsupcp.running.runner import Runner
 
-# Smoothing bends strong curves a little, and further components would be spent on that. So a rank
+# Along a continuous mode, spare components would mend what smoothing takes from the mean. So a rank
 # with this share of the best one's gain in held-out likelihood will do, if its residual is white.
 NEARLY_ALL = 0.99
 
@@ -45,8 +47,28 @@ class Decision(NamedTuple):
 
     choice: Choice
     reason: str
-    fit: Fit | None = None  # at that rank, if it has been made
+    fit: Fit | None = None  # the last that was made, which may be of another rank
     halves: tuple[Evidence, dict[int, Splits]] | None = None
+
+
+class NotWhite(NamedTuple):
+    """What was found before the likelihood's rank was given up."""
+
+    evidence: Evidence
+    fit: Fit | None = None  # at that rank, if the search got so far
+
+
+def choose(runner: Runner, rule: Literal["auto", "likelihood"]) -> Chosen:
+    """The fit at the rank that a rule chooses."""
+    try:
+        if rule == "likelihood":
+            return by_likelihood(runner)
+        if part := on_fewer_subjects(runner):
+            return _for_all(runner, by_auto_rule(part), part.problem.n_samples)
+        return by_auto_rule(runner)
+    except MemoryLimitError as error:
+        error.args = (f"{error} With no rank given, high ones are tried too: pass a rank.",)
+        raise
 
 
 def by_likelihood(runner: Runner) -> Chosen:
@@ -64,7 +86,7 @@ def by_auto_rule(runner: Runner) -> Chosen:
     if chosen := _on_pilot(runner):
         return chosen
     decision = _decide(runner, is_structured=bool(decided))
-    fit = decision.fit or runner.notes.pop("fit", None)
+    fit = decision.fit
     rank = int(decided.get("rank", decision.choice.selection.rank))
     if fit is not None and fit.parameters.rank != rank:
         fit = None
@@ -74,32 +96,39 @@ def by_auto_rule(runner: Runner) -> Chosen:
     return _accept(decision, fit or runner.fit(rank))
 
 
+def _for_all(runner: Runner, chosen: Chosen, count: int) -> Chosen:
+    """The fit to all samples, at the rank that was chosen on `count` of them."""
+    selection, found = chosen.selection, runner.fit(chosen.fit.parameters.rank)
+    if selection is not None and "judged on" not in selection.note:
+        selection = replace(selection, note=f"{selection.note}; judged on {count:,} samples")
+    if chosen.replication is None:
+        return Chosen(found, selection)
+    partners, _ = matched(found.parameters.loadings, chosen.fit.parameters.loadings)
+    return Chosen(found, selection, chosen.replication[partners])
+
+
 def _on_pilot(runner: Runner) -> Chosen | None:
     """Choose the rank on a pilot. None if there is no pilot, or if it missed a component."""
-    decisions: list[Decision] = []
-
-    def read_halves() -> Evidence:
-        assert pilot is not None
-        return with_first_read(runner, pilot, read_for_halves(runner))
+    if (pilot := read_pilot(runner, None)) is None:
+        return None
+    piloted, decisions = Piloted(runner, pilot), list[Decision]()
 
     def rank_of(part: Runner) -> int:
         if decisions and decisions[-1].halves:  # They were of all the data, and not of the pilot.
             return decisions[-1].choice.selection.rank
         # One split of a large pilot tells as much as five folds of a small study.
         is_large = part.problem.n_samples * part.problem.n_cells > MOST_VALUES
-        decision = _by_likelihood_if_white(part, cv=0.25 if is_large else None)[0]
-        if decision is None:
-            decision = _by_halves(runner, read_halves())
+        decision = _by_likelihood_if_white(part, cv=0.25 if is_large else None)
+        if isinstance(decision, NotWhite):
+            decision = _by_halves(runner, piloted.beside_first_read(read_for_halves(runner)))
         else:
             basis = f"; judged on {part.problem.n_samples:,} samples"
             decision = decision._replace(reason=decision.reason + basis, fit=None)
         decisions.append(decision)
         return decision.choice.selection.rank
 
-    if (pilot := read_pilot(runner, None)) is None:
-        return None
-    fit = fit_from(runner, pilot, rank_of, may_grow=True)
-    pilot = None  # It is large.
+    fit = piloted.fit(rank_of, may_grow=True)
+    del piloted.pilot, pilot  # It is large.
     # Under white noise every component counts, even one too faint for a pilot.
     if fit and (decisions[-1].halves or not runner.run(leaves_more(runner.problem, fit))):
         return _accept(decisions[-1], fit)
@@ -113,14 +142,14 @@ def _likelihood(runner: Runner, reason: str) -> Decision:
 
 
 def _decide(runner: Runner, is_structured: bool) -> Decision:
-    data = None
-    if not is_structured:
-        decision, data = _by_likelihood_if_white(runner)
-        if decision is not None:
-            return decision
-    if data is None or size_for_halves(runner.problem):
-        data = runner.run(read_for_halves(runner))
-    return _by_halves(runner, data)
+    if is_structured:
+        return _by_halves(runner, runner.run(read_for_halves(runner)))
+    found = _by_likelihood_if_white(runner)
+    if isinstance(found, Decision):
+        return found
+    has_room_for_more = size_for_halves(runner.problem) is not None
+    data = runner.run(read_for_halves(runner)) if has_room_for_more else found.evidence
+    return _by_halves(runner, data)._replace(fit=found.fit)
 
 
 def _by_halves(runner: Runner, data: Evidence) -> Decision:
@@ -128,24 +157,22 @@ def _by_halves(runner: Runner, data: Evidence) -> Decision:
     return Decision(choice, "the residual is not white", halves=(data, found))
 
 
-def _by_likelihood_if_white(
-    runner: Runner, cv: float | None = None
-) -> tuple[Decision | None, Evidence | None]:
-    """The likelihood's choice, unless halves are to decide, and the subsample that was judged."""
+def _by_likelihood_if_white(runner: Runner, cv: float | None = None) -> Decision | NotWhite:
+    """The likelihood's choice, unless halves are to decide."""
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
-        return _likelihood(runner, too_few), None
+        return _likelihood(runner, too_few)
     data, choice = _unless_structured(runner, make_folds(runner, cv))
-    for rank in [] if choice is None else _worth_trying(runner, choice):
-        assert choice is not None
+    if choice is None:
+        return NotWhite(data)
+    for rank in _worth_trying(runner, choice):
         fit = runner.fit(rank)
         chosen = choice._replace(selection=replace(choice.selection, rank=rank))
         if data.problem.n_units < FEWEST_SAMPLES:
-            return Decision(chosen, too_few, fit), data
+            return Decision(chosen, too_few, fit)
         if data.is_left_white(fit):
-            return Decision(chosen, "the residual is white", fit), data
-        runner.notes["fit"] = fit
-    return None, data
+            return Decision(chosen, "the residual is white", fit)
+    return NotWhite(data, fit)
 
 
 def _worth_trying(runner: Runner, choice: Choice) -> list[int]:
@@ -176,8 +203,7 @@ def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Ch
             return data, None
         return data, runner.run(cross_validation.first_batch(runner, folds))
     search = cross_validation.search(runner, folds, may_uncentre=True)
-    solvers: list[Solver] = [screen(), as_long_as(lambda: not is_structured, search)]
-    data, choice = runner.run(together(solvers))
+    data, choice = runner.run(both(screen(), as_long_as(lambda: not is_structured, search)))
     return data, None if is_structured else choice
 
 

@@ -16,7 +16,7 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.solve import fit_ranks, highest_rank
 from xsupcp.diagnostics.whiteness import BULK, could_be_white, is_too_sparse, is_white, last_gap
 from xsupcp.rank.cross_validation import HIGHEST
-from xsupcp.rank.halves import ALWAYS_TRIED
+from xsupcp.rank.halves import ALWAYS_TRIED, RandomHalves, VisitHalves
 from xsupcp.rank.subsets import about_cell_means
 from xsupcp.running.runner import Runner
 
@@ -34,47 +34,30 @@ class Evidence:
     values: Array
     noise: Noise | None = None  # by which they were whitened
 
-    @classmethod
-    def of(cls, data: Subsample) -> "Evidence":
-        """Uneven noise is taken from one quick fit of a generous rank."""
-        problem, noise = data.problem, data.problem.noise
-        if (noise is None and problem.visits is None) or problem.n_samples < 3:
-            return cls(data, problem, data.values)
-        rank = _generous_rank(data) if noise and noise.is_fitted else 0
-        fit = _quick_fit(data, rank)
-        values, _, mean = data.as_whole().beside(fit, keeps_form=True)
-        noise = fit.parameters.noise
-        if problem.visits is None:
-            return cls(data, problem.whitened(noise), values, noise)
-        return cls(data, replace(problem, noise=noise and noise.held()), values - mean, noise)
-
     def could_be_white(self) -> bool:
         """Whether any rank might leave white noise."""
         if self.noise is not None and self.noise.whitening.weights is not None:
             return True  # These values still have uneven noise.
-        if self.problem.visits is not None or is_too_sparse(self.values):
-            # Principal components cannot be had, so one generous model stands in for all ranks.
+        if not self._has_principal_components():  # One generous model stands in for all ranks.
             whole = replace(self, data=self.data.as_whole())
             return whole.is_left_white(_quick_fit(self.data, _generous_rank(self.data)))
         rng = self.problem.rng(Stream.WHITENESS)
         # Fitted variances and many components would whiten anything, so allow only a few.
-        bulk = 0 if self.noise is not None and self.noise.is_fitted else BULK
+        bulk = 0 if self.data.problem.fits_noise else BULK
         return could_be_white(self.values, self.data.shape, HIGHEST, rng, bulk)
 
     def is_left_white(self, fit: Fit) -> bool:
         """Whether a fit to the whole data leaves a white residual in this subsample."""
         problem, rank, shape = self.problem, fit.parameters.rank, self.data.shape
         values, fitted, _ = self.data.beside(fit)
-        means, lengths = (~np.isnan(values)).any(axis=0).sum(), sum(shape)
-        if fit.continuous is not None:  # Smoothing leaves about half of each spline free.
-            means, lengths = (
-                means * fit.continuous.n_functions / 2,
-                lengths + fit.continuous.n_functions,
-            )
-            means = min(means, values.size / 10)
+        means, lengths = self._n_parameters(fit, values)
         shared = problem.center * means + rank * lengths
         n_fitted = problem.n_samples * (rank + shared / fit.n_observed_samples)
         return is_white(values, fitted, shape, rank, n_fitted, problem.rng(Stream.WHITENESS, 1))
+
+    def halves(self, groups: Array | None) -> RandomHalves:
+        """Halves of these samples that keep the `groups` whole."""
+        return RandomHalves(self.values, replace(self.problem, groups=groups))
 
     def loadings(self, fit: Fit) -> list[Array]:
         """The loadings of a fit to the whole data, at the halves' positions and in their units."""
@@ -86,24 +69,64 @@ class Evidence:
     def log_likelihoods(self, models: list[Parameters], test: Array) -> Array:
         """The log-likelihood of the samples in the mask `test`, under each model of a half."""
         part = self.problem.part(test)
-        if part.visits is not None:
-            return np.array([pass_at(part, each).found.log_likelihood for each in models])
         source = Source(self.data.values[test].reshape(-1, *part.shape))
         models = [replace(each, noise=self.noise) for each in models]
         return source.run(log_likelihoods(models, part.design))[:, 0]
 
+    def _has_principal_components(self) -> bool:
+        return not is_too_sparse(self.values)
+
+    def _n_parameters(self, fit: Fit, values: Array) -> tuple[float, float]:
+        """Those of the mean, and those of one component's loadings."""
+        return (~np.isnan(values)).any(axis=0).sum(), sum(self.data.shape)
+
+
+class VisitEvidence(Evidence):
+    """The same along a continuous mode. Its values are the visits, less their mean."""
+
+    def halves(self, groups: Array | None) -> RandomHalves:
+        return VisitHalves(self.values, replace(self.problem, groups=groups))
+
+    def log_likelihoods(self, models: list[Parameters], test: Array) -> Array:
+        part = self.problem.part(test)
+        return np.array([pass_at(part, each).found.log_likelihood for each in models])
+
+    def _has_principal_components(self) -> bool:
+        return False
+
+    def _n_parameters(self, fit: Fit, values: Array) -> tuple[float, float]:
+        assert fit.continuous is not None
+        n_functions, (means, lengths) = (
+            fit.continuous.n_functions,
+            super()._n_parameters(fit, values),
+        )
+        # Smoothing leaves about half of each spline free.
+        return min(means * n_functions / 2, values.size / 10), lengths + n_functions
+
 
 def read_evidence(runner: Runner) -> Solver[Evidence]:
     """Draw the subsample, in one read."""
-    return Evidence.of((yield from subsample(runner.problem, runner.source.shape, runner.places)))
+    return _evidence((yield from subsample(runner.problem, runner.source.shape, runner.places)))
 
 
 def read_for_halves(runner: Runner) -> Solver[Evidence]:
     """The same with as many samples as there is room for, each with fewer cells."""
-    problem = runner.problem
-    size = size_for_halves(problem) if problem.visits is None else None
+    problem, size = runner.problem, size_for_halves(runner.problem)
     data = yield from subsample(problem, runner.source.shape, runner.places, size, is_alone=True)
-    return Evidence.of(data)
+    return _evidence(data)
+
+
+def _evidence(data: Subsample) -> Evidence:
+    """Uneven noise, and the mean of visits, are taken from one quick fit."""
+    problem, kind = data.problem, Evidence if data.problem.visits is None else VisitEvidence
+    if (problem.noise is None and kind is Evidence) or problem.n_samples < 3:
+        return kind(data, problem, data.values)
+    fit = _quick_fit(data, _generous_rank(data) if problem.fits_noise else 0)
+    values, _, mean = data.as_whole().beside(fit, keeps_form=True)
+    noise = fit.parameters.noise
+    if kind is Evidence:
+        return Evidence(data, problem.whitened(noise), values, noise)
+    return VisitEvidence(data, replace(problem, noise=noise and noise.held()), values - mean, noise)
 
 
 def _quick_fit(data: Subsample, rank: int) -> Fit:

@@ -82,7 +82,7 @@ class Splits(NamedTuple):
             return np.median(self.congruence, axis=0)
         found = []
         for half, congruence in zip(self.models, self.congruence, strict=True):
-            partners, likeness = _match(loadings, half.loadings)
+            partners, likeness = matched(loadings, half.loadings)
             # A component that the half lacks, such as an outlier's, has not replicated.
             found.append(np.where(likeness > UNLIKE, 1, likeness).clip(max=congruence[partners]))
         return np.median(found, axis=0)
@@ -91,11 +91,12 @@ class Splits(NamedTuple):
 class RandomHalves:
     """Random halves of samples in memory, which can be fitted at any rank."""
 
+    # If no rank replicates, the small ones are compared on up to this many splits.
+    fallback_splits = SPLITS
+
     def __init__(self, values: Array, problem: Problem) -> None:
         self._values, self._rng, self.problem = values, problem.rng(Stream.HALVES), problem
-        self.outliers = np.zeros(problem.n_samples, bool)
-        if problem.visits is None:
-            self.outliers = _outliers(values, self._rng)
+        self.outliers = self._find_outliers()
         self.masks: list[Array] = []  # the first and second half of each split in turn
         self._subsets: list[Subset] = []
         self._draw(FIRST_SPLITS)
@@ -103,8 +104,7 @@ class RandomHalves:
     @property
     def most_splits(self) -> int:
         """How many are affordable. Missing cells and constraints make each several times slower."""
-        problem, size = self.problem, self._values.size
-        is_slow = problem.constraints or problem.visits is not None or np.isnan(self._values).any()
+        size, is_slow = self._values.size, self.problem.constraints or np.isnan(self._values).any()
         work = MOST_WORK / (size * (8 if is_slow else 1))
         return FEW_SPLITS if size > LARGE else int(np.clip(work, SPLITS, STAGES[-1]))
 
@@ -116,11 +116,7 @@ class RandomHalves:
     def search(self, limit: int, describe: Callable[[int], None]) -> dict[int, Splits]:
         """Rising ranks, for as long as more components come back."""
         found: dict[int, Splits] = {}
-        most, last, n_strong = 0.0, 0, 0
-        # Components of like size may all fail until the rank has room for every one of them.
-        for half in self._subsets[:1]:
-            sizes = half.problem.n_samples // 2, half.problem.n_cells // 2
-            n_strong = last_gap(half.filled(), min(limit, *sizes))
+        most, last, n_strong = 0.0, 0, self._n_strong(limit)
         for rank in range(1, limit + 1):
             describe(rank)
             found[rank] = splits = self._compare(rank, 0, FIRST_SPLITS)
@@ -161,36 +157,64 @@ class RandomHalves:
             first = ~self.outliers
             first[first] = stratified_half(self.problem.part(first), self._rng)
             self.masks += [first, ~first & ~self.outliers]
-        if self.problem.visits is None and (new := self.masks[len(self._subsets) :]):
-            self._subsets += subsets_of(self._values, self.problem, new)
 
     def _compare(self, rank: int, start: int, stop: int, ridge: float | None = None) -> Splits:
         self._draw(stop)
-        some, rows = slice(2 * start, 2 * stop), []
-        if self._subsets:
-            models, ridge = fit_subsets(self._subsets[some], rank, start, ridge)
-        else:
-            models, ridge = self._fit_visits(self.masks[some], rank, ridge)
+        models, ridge = self._fit(rank, start, stop, ridge)
+        rows = []
         for first, second in zip(models[::2], models[1::2], strict=True):
             if self.problem.can_rotate:  # Only the span is determined: take its principal angles.
                 mode = int(np.argmax(self.problem.shape))
                 a, b = map(orthonormal, _where_both(first.loadings[mode], second.loadings[mode]))
                 rows.append(np.linalg.svd(a @ b.T, compute_uv=False))
             else:
-                rows.append(_match(first.loadings, second.loadings)[1])
+                rows.append(matched(first.loadings, second.loadings)[1])
         return Splits(models[::2], np.minimum(rows, 1), ridge)
 
-    def _fit_visits(
-        self, halves: list[Array], rank: int, ridge: float | None
+    def _fit(
+        self, rank: int, start: int, stop: int, ridge: float | None
     ) -> tuple[list[Parameters], float]:
-        """Unless the ridge is given, all the halves get the one that any of them needs."""
+        """Both halves of some splits, and their ridge, which is chosen unless it is given."""
+        return fit_subsets(self._halves(start, stop), rank, start, ridge)
+
+    def _halves(self, start: int, stop: int) -> list[Subset]:
+        if new := self.masks[len(self._subsets) :]:
+            self._subsets += subsets_of(self._values, self.problem, new)
+        return self._subsets[2 * start : 2 * stop]
+
+    def _find_outliers(self) -> Array:
+        return _outliers(self._values, self._rng)
+
+    def _n_strong(self, limit: int) -> int:
+        """Components of like size may all fail until the rank has room for every one of them."""
+        half = self._halves(0, 1)[0]
+        sizes = half.problem.n_samples // 2, half.problem.n_cells // 2
+        return last_gap(half.filled(), min(limit, *sizes))
+
+
+class VisitHalves(RandomHalves):
+    """Along a continuous mode: each half is a fit of its own, and has no principal components."""
+
+    fallback_splits = FIRST_SPLITS
+
+    def _fit(
+        self, rank: int, start: int, stop: int, ridge: float | None
+    ) -> tuple[list[Parameters], float]:
         quick = replace(self.problem, effort=QUICK, method="auto", init="auto", n_starts=None)
         quick = quick if ridge is None else replace(quick, ridge=ridge, chooses_ridge=False)
         try:
-            fits = [splines.fit(quick.part(half), rank) for half in halves]
-        except Cancels as found:
-            return self._fit_visits(halves, rank, found.ridge)
+            fits = [
+                splines.fit(quick.part(half), rank) for half in self.masks[2 * start : 2 * stop]
+            ]
+        except Cancels as found:  # All the halves get the ridge that any of them needs.
+            return self._fit(rank, start, stop, found.ridge)
         return [fit.parameters for fit in fits], quick.ridge
+
+    def _find_outliers(self) -> Array:
+        return np.zeros(self.problem.n_samples, bool)
+
+    def _n_strong(self, limit: int) -> int:
+        return 0
 
 
 def stratified_half(problem: Problem, rng: np.random.Generator) -> Array:
@@ -205,7 +229,7 @@ def stratified_half(problem: Problem, rng: np.random.Generator) -> Array:
     return (np.argsort(order) % 2 == 0)[units]
 
 
-def _match(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:
+def matched(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:
     """Each first component's partner among the second, and their congruence in the worst mode."""
     from scipy.optimize import linear_sum_assignment
 

@@ -1,7 +1,6 @@
 """Choosing the highest rank whose components come back in halves of the samples."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank.blocks import blocks_of
 from xsupcp.rank.cross_validation import HIGHEST, Choice, by_rank
 from xsupcp.rank.evidence import Evidence
-from xsupcp.rank.halves import FIRST_SPLITS, MIN_CONGRUENCE, NEAR, SPLITS, RandomHalves, Splits
+from xsupcp.rank.halves import FIRST_SPLITS, MIN_CONGRUENCE, NEAR, SPLITS, Splits
 from xsupcp.running.runner import Runner
 
 # Halves of fewer than six samples disagree even on clear components.
@@ -25,10 +24,9 @@ def choose(
     runner: Runner, data: Evidence, ranks: Sequence[int] | None = None
 ) -> tuple[Choice, dict[int, Splits]]:
     """The choice among `ranks`, or among rising ones, and the fits of each that was tried."""
-    problem, blocks = data.problem, blocks_of(runner, data.data)
-    if blocks is not None:
-        problem = replace(problem, groups=blocks.series.blocks()[data.data.rows])
-    halves = RandomHalves(data.values, problem)
+    blocks = blocks_of(runner, data.data)
+    groups = data.problem.groups if blocks is None else blocks.series.blocks()[data.data.rows]
+    halves = data.halves(groups)
     limit = min(highest_rank(data.problem.part(halves.masks[1])), HIGHEST)
 
     def describe(rank: int) -> None:
@@ -41,7 +39,7 @@ def choose(
     warnings, passing = [], [rank for rank, splits in found.items() if splits.replicates]
     if not passing:
         small = [rank for rank in found if rank <= max(SMALL_RANK, min(found))]
-        count = min(SPLITS, halves.most_splits) if problem.visits is None else FIRST_SPLITS
+        count = min(halves.fallback_splits, halves.most_splits)
         found |= {rank: halves.with_more_splits(found[rank], count) for rank in small}
         medians = {rank: float(np.median(found[rank].worst)) for rank in small}
         passing = [min(r for r in small if medians[r] >= NEARLY_BEST * max(medians.values()))]

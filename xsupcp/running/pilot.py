@@ -102,10 +102,9 @@ class Pilot:
             _residuals(_whitened(values, hint.fitted), hint.mean, hint.loadings, problem.shape)
             for values in (suspects.values, self.values)
         )
-        by_chance = (
-            gram_eigenvalues(ours[rng.choice(len(ours), count, replace=False)])[0].item() * size**2
-        )
-        squares = (gram_eigenvalues(theirs)[0].item() * their_size**2 - by_chance) * suspects.scale
+        as_many = ours[rng.choice(len(ours), count, replace=False)]
+        largest, by_chance = (float(gram_eigenvalues(rows)[0]) for rows in (theirs, as_many))
+        squares = (largest * their_size**2 - by_chance * size**2) * suspects.scale
         least = _weakest(fit) / 2
         if may_grow:
             # Measured on other samples than it was found in, or noise would pass for structure.

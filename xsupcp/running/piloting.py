@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,9 +13,9 @@ from xsupcp.core.effort import QUICK
 from xsupcp.core.fitting.intercept import with_intercept
 from xsupcp.core.memory import SPARE
 from xsupcp.core.problem import Problem, Stream
-from xsupcp.core.reads.first import first_read
+from xsupcp.core.reads.first import FirstRead, first_read
 from xsupcp.core.reads.products import Probe
-from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.protocol import Solver, both
 from xsupcp.core.reads.sketching import is_small
 from xsupcp.core.reads.subsample import gather, subsample_size
 from xsupcp.core.results import Fit
@@ -24,12 +24,18 @@ from xsupcp.core.solve import ENTRIES, fit_ranks, needs_subspace
 from xsupcp.running.pilot import Pilot, draw
 from xsupcp.running.runner import Runner
 
-# Reads of fewer values take no longer than a pilot's fit. In memory, a few reads are cheaper still.
-FEWEST_VALUES, IN_MEMORY = 1 << 22, 16
-# A pilot has a tenth of the samples, within these bounds. It usually fills half the values.
-FEWEST_SAMPLES, MOST_SAMPLES, MOST_VALUES = 64, 8000, 1 << 25
-# It comes from one chunk in this many, and within these bounds. A rank to choose doubles all three.
-ONE_IN, FEWEST_CHUNKS, MOST_CHUNKS = 8, 4, 32
+# Reads of fewer values take no longer than a pilot's fit.
+FEWEST_VALUES = 1 << 22
+# An array in memory is cheaper to read, so it must have this many times as many.
+IN_MEMORY = 16
+# A pilot has a tenth of the samples, within these bounds.
+FEWEST_SAMPLES, MOST_SAMPLES = 64, 8000
+# It has at most this many values (256 MiB), and usually half as many.
+MOST_VALUES = 1 << 25
+# It is drawn from one chunk in this many, or twice as many if the rank is to be chosen.
+ONE_IN = 8
+# Bounds on those chunks, which are then doubled too: several places in the store, at little cost.
+FEWEST_CHUNKS, MOST_CHUNKS = 4, 32
 # The rank for which there must be room, if it is yet to be chosen.
 USUAL_RANK = 13
 # A read before the rank is known has this many directions, which serve nearly any that replicates.
@@ -41,7 +47,7 @@ T = TypeVar("T")
 def fit_rank(runner: Runner, rank: int) -> Fit:
     """The fit of a given rank."""
     pilot = read_pilot(runner, rank) if rank else None
-    return (pilot and fit_from(runner, pilot, lambda _: rank)) or runner.fit(rank)
+    return (pilot and Piloted(runner, pilot).fit(lambda _: rank)) or runner.fit(rank)
 
 
 def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
@@ -55,14 +61,15 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     )
     least = max(least, 4 * (problem.design.shape[1] + top))
     fewest = FEWEST_VALUES * (IN_MEMORY if rank and chunks is None else 1)
-    is_uneven = problem.noise is not None and problem.noise.is_fitted
-    if n * problem.n_cells < (fewest // 2 if is_uneven and chunks else fewest) or least > min(
-        room, n // 4
-    ):
+    if problem.fits_noise and chunks:  # Such a fit takes many more reads.
+        fewest //= 2
+    if n * problem.n_cells < fewest or least > min(room, n // 4):
         return None
     if problem.method == "em" or not problem.is_own_search or problem.visits is not None:
         return None
-    if (is_small(problem, top) and not is_uneven) or (rank and needs_subspace(problem, rank)):
+    if (is_small(problem, top) and not problem.fits_noise) or (
+        rank and needs_subspace(problem, rank)
+    ):
         return None
 
     if saved := problem.journal.apart("pilot").recall():
@@ -82,60 +89,68 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     return Pilot(rows, values) if has_data.all() else Pilot(rows[has_data], values[has_data])
 
 
-def fit_from(
-    runner: Runner, pilot: Pilot, rank_of: Callable[[Runner], int], may_grow: bool = False
-) -> Fit | None:
-    """Fit all the data at the rank that a pilot suggests. None if the pilot cannot be fitted."""
-    if not (explored := _explore(runner, pilot, rank_of)):
-        return None
-    problem, rank = explored
-    _note(runner, pilot, rank)
-    solvers: list[Solver] = [
-        fit_ranks(problem, [rank], runner.notes.pop("first read", None)),
-        pilot.suspects(problem, runner.source.shape),
-    ]
-    (fit,), suspects = runner.run(together(solvers))
-    fit = runner.standardised(fit)
-    if suspects is None or not pilot.lacks(suspects, problem, fit, may_grow):
-        return fit
+@dataclass
+class Piloted:
+    """The fit to all the data that follows a pilot."""
 
-    if not (explored := _explore(runner, pilot := pilot.joined(suspects), rank_of)):
-        return None
-    problem, better = explored
-    assert problem.hint is not None
-    loadings = join([np.nan_to_num(loading.T) for loading in fit.parameters.loadings])
-    if better == rank and (
-        not rank
-        or (not problem.can_rotate and is_same(problem, problem.hint.loadings[None], loadings)[0])
-    ):
-        return fit
-    problem.journal.forget(*ENTRIES)
-    _note(runner, pilot, better)
-    other = runner.standardised(runner.run(fit_ranks(problem, [better]))[0])
-    if better != rank:
-        return other
-    is_one_objective = fit.ridge == other.ridge
-    return max(other, fit, key=lambda f: f.history[-1] if is_one_objective else f.log_likelihood)
+    runner: Runner
+    pilot: Pilot
+    _first: FirstRead | None = None  # from `beside_first_read`, until a fit uses it
 
+    def fit(self, rank_of: Callable[[Runner], int], may_grow: bool = False) -> Fit | None:
+        """At the rank that `rank_of` finds on the pilot. None if the pilot cannot be fitted."""
+        runner, pilot = self.runner, self.pilot
+        if not (explored := _explore(runner, pilot, rank_of)):
+            return None
+        problem, rank = explored
+        _note(runner, pilot, rank)
+        solver, self._first = fit_ranks(problem, [rank], self._first), None
+        (fit,), suspects = runner.run(both(solver, pilot.suspects(problem, runner.source.shape)))
+        fit = runner.standardised(fit)
+        if suspects is None or not pilot.lacks(suspects, problem, fit, may_grow):
+            return fit
+        return self._again(fit, pilot.joined(suspects), rank_of)
 
-def with_first_read(runner: Runner, pilot: Pilot, solver: Solver[T]) -> T:
-    """Run a solver that reads all the data before the rank is known.
+    def _again(self, fit: Fit, wider: Pilot, rank_of: Callable[[Runner], int]) -> Fit | None:
+        """The better of a fit and that from a wider pilot, unless that finds nothing new."""
+        runner = self.runner
+        if not (explored := _explore(runner, wider, rank_of)):
+            return None
+        problem, rank = explored
+        assert problem.hint is not None
+        has_same_rank = rank == fit.parameters.rank
+        if has_same_rank and not rank:
+            return fit
+        if has_same_rank and not problem.can_rotate:
+            hinted = problem.hint.loadings[None]
+            if is_same(problem, hinted, join(fit.parameters.factors))[0]:
+                return fit
+        problem.journal.forget(*ENTRIES)
+        _note(runner, wider, rank)
+        other = runner.standardised(runner.run(fit_ranks(problem, [rank]))[0])
+        if not has_same_rank:
+            return other
+        if fit.ridge == other.ridge:  # Their histories are then of one objective.
+            return max(other, fit, key=lambda each: each.history[-1])
+        return max(other, fit, key=lambda each: each.log_likelihood)
 
-    That read also sketches the data along the pilot's leading directions, so that `fit_from` can
-    use it as its first, whatever the rank.
-    """
-    problem = runner.problem
-    is_reusable = problem.noise is None and not problem.nonnegative_scores
-    if not (is_reusable and (explored := _explore(runner, pilot, lambda _: 0))):
-        return runner.run(solver)
-    # A single mode has its components in order, so more of them replicate.
-    width = ANY_RANK if problem.can_rotate else USUAL_RANK + 2
-    problem, width = explored[0], min(width, problem.max_rows(USUAL_RANK) - SPARE)
-    assert problem.hint is not None
-    probe = Probe(problem.shape, problem.hint.loadings, pilot.leading(problem, width))
-    solvers: list[Solver] = [solver, first_read(problem, probe)]
-    result, runner.notes["first read"] = runner.run(together(solvers))
-    return result
+    def beside_first_read(self, solver: Solver[T]) -> T:
+        """Run a solver that reads all the data before the rank is known.
+
+        That read also sketches the data along the pilot's leading directions, so that `fit` can
+        use it as its first, whatever the rank.
+        """
+        runner, problem = self.runner, self.runner.problem
+        is_reusable = problem.noise is None and not problem.nonnegative_scores
+        if not (is_reusable and (explored := _explore(runner, self.pilot, lambda _: 0))):
+            return runner.run(solver)
+        # A single mode has its components in order, so more of them replicate.
+        width = ANY_RANK if problem.can_rotate else USUAL_RANK + 2
+        problem, width = explored[0], min(width, problem.max_rows(USUAL_RANK) - SPARE)
+        assert problem.hint is not None
+        probe = Probe(problem.shape, problem.hint.loadings, self.pilot.leading(problem, width))
+        result, self._first = runner.run(both(solver, first_read(problem, probe)))
+        return result
 
 
 def _explore(
@@ -150,7 +165,7 @@ def _explore(
     # These few can be all alike, say. If the whole data has the fault too, its own fit says so.
     with suppress(ValueError):
         rank = rank_of(runner.on_part(problem, source, pilot.rows))
-        if problem.noise is not None and problem.nonnegative_scores and problem.center:
+        if problem.noise is not None:
             problem = with_intercept(problem)  # Its fit is to be the start, intercept and all.
         light = replace(problem, effort=QUICK, constraints=(), nonnegative_scores=False)
         # That free components cancel says nothing of constrained ones.

@@ -6,17 +6,19 @@ does. To "claim" a fact is to record it in a new file, or to refuse a file that 
 
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from xsupcp.core.fitting.intercept import with_intercept
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.checksum import Checksum
-from xsupcp.core.reads.protocol import Sums
+from xsupcp.core.reads.protocol import Request, Solver, Sums, relayed
 from xsupcp.core.results import Array, Arrays
 from xsupcp.labels.layout import Layout
 from xsupcp.storage.checkpoint import Checkpoint
+
+T = TypeVar("T")
 
 
 class Resumption:
@@ -55,19 +57,32 @@ class Resumption:
 
     @property
     def knows_data(self) -> bool:
-        """Whether `claim_data` has passed. Until then the journal may be of other data."""
+        """Whether a read has matched the checksum. Until then the journal may be of other data."""
         return self._empty is not None
 
     def claim_folds(self, labels: Array) -> None:
         self._file.claim("folds_digest", self._digest_rows("folds", labels, "<f8"))
 
-    def claim_data(self, sums: Sums) -> None:
-        """Take the answer to a `Checksum`, before any solver gets that read's other answers."""
+    def around(self, solver: Solver[T]) -> Solver[T]:
+        """Run a solver, and write its journal before each read and at the end."""
+        result = yield from relayed(solver, self._relay)
+        if self.knows_data:
+            self._write()
+        return result
+
+    def _relay(self, requests: list[Request]) -> Solver[list[Sums]]:
+        """The first read takes a checksum too, to prove that the file is of this data."""
+        if self.knows_data:
+            self._write()
+            return (yield requests)
+        answers = yield [*requests, Request(Checksum())]
+        sums = answers.pop()
         self._file.claim("data_digest", self._digest_rows("data", Checksum.values(sums), "<u8"))
         self._empty = Checksum.empty(sums)
         self.entries.update(self._converted_entries(to_file=False))
+        return answers
 
-    def write(self) -> None:
+    def _write(self) -> None:
         self._file.write(self._converted_entries(to_file=True), self._digests)
 
     def _digest_rows(self, name: str, rows: Array, dtype: str) -> str:

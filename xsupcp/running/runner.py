@@ -2,28 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
-from math import prod
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from xsupcp.alerts import ChunkingWarning, InputWarning, warn
 from xsupcp.blocks.machine import check_room, machine_memory
 from xsupcp.blocks.scheduler import serial_blas
 from xsupcp.blocks.source import Source
 from xsupcp.core.fitting.conventions import standardise
 from xsupcp.core.memory import Budget
 from xsupcp.core.problem import Journal, Problem
-from xsupcp.core.reads.checksum import Checksum
-from xsupcp.core.reads.coverage import Coverage
-from xsupcp.core.reads.protocol import Request, Solver, among, together
+from xsupcp.core.reads.protocol import Request, Solver, Sums, among, both, relayed, together
 from xsupcp.core.reads.subsample import subsample_size
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.solve import fit_ranks, fits_at_once
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.coverage import doubt
 from xsupcp.inputs import Inputs
 from xsupcp.labels.constraint_options import named
 from xsupcp.labels.noise_options import noise_names
@@ -31,6 +27,7 @@ from xsupcp.labels.samples import groups, keeps_together
 from xsupcp.labels.serial import serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
+from xsupcp.running.advice import Advice
 from xsupcp.running.continuous_mode import with_visits
 from xsupcp.running.options import Options
 from xsupcp.running.resume import Resumption
@@ -42,12 +39,6 @@ T = TypeVar("T")
 PREFERRED_MEMORY = 1 << 30
 # With fewer values, products take less time than waking BLAS's other threads.
 FEW_VALUES = 1 << 21
-# A chunk of fewer bytes than this takes longer to schedule than to read.
-TINY_CHUNK = 256 << 10
-# With more such chunks than this, that costs seconds in every read, and deserves a warning.
-MANY_CHUNKS = 10_000
-# The bytes of the chunks that the warning suggests: slow to read beside scheduling, yet small.
-_GOOD_CHUNK = 32 << 20
 
 
 @dataclass
@@ -62,18 +53,19 @@ class Runner:
     checkpoint: Resumption | None
     places: Array  # of the rows in C order, which does not depend on the chunks
     times: dict[str, Array]  # along which neighbouring samples may be correlated
-    notes: dict[str, Any] = field(default_factory=dict)  # what has been read, to be used again
-    _has_warned: bool = False  # of the chunks
-    _knows_coverage: bool = False  # whether the pattern of missing cells has been judged
+    advice: Advice | None = None
     _rider: Solver[None] | None = None  # from `along_with_next`
 
     def run(self, solver: Solver[T]) -> T:
-        """Run a solver, with progress and a checkpoint after each pass."""
-        if self._rider is None:
-            return self.source.run(self._with_bookkeeping(self._with_coverage(solver)))
-        both: list[Solver] = [solver, self._rider]
-        self._rider = None
-        return self.run(together(both))[0]
+        """Run a solver, with progress, warnings and any checkpoint at each read."""
+        if self._rider is not None:
+            rider, self._rider = self._rider, None
+            return self.run(both(solver, rider))[0]
+        if self.advice is not None:
+            solver = relayed(solver, self.advice.relay)
+        if self.checkpoint is not None:
+            solver = self.checkpoint.around(solver)
+        return self.source.run(relayed(solver, self._with_progress))
 
     def along_with_next(self, solver: Solver[T]) -> list[T]:
         """Let a solver share the reads of the next `run`. The list is empty until that is done."""
@@ -97,11 +89,8 @@ class Runner:
         """A runner on some of the samples, which keeps nothing and warns of nothing."""
         places = np.argsort(np.argsort(self.places[rows]))
         times = {name: values[rows] for name, values in self.times.items()}
-        part = Runner(
-            self.inputs, self.options, problem, source, Progress(False), None, places, times
-        )
-        part._has_warned = part._knows_coverage = True
-        return part
+        quiet = Progress(False)
+        return Runner(self.inputs, self.options, problem, source, quiet, None, places, times)
 
     def fit_several(self, parts: Sequence[tuple[Array | None, int]]) -> list[Fit]:
         """Fits of a mask of the samples (or all) at a rank. They share reads as memory allows."""
@@ -146,81 +135,9 @@ class Runner:
         used |= {"least_squares": True} if self.problem.least_squares else {}
         return self.options.recorded(self.problem) | used
 
-    def confirm_data(self) -> None:
-        """Read the data after all, if a checkpoint has given every answer without a read."""
-        if self.checkpoint is not None and not self.checkpoint.knows_data:
-            self.run(_no_requests())
-
-    def _with_bookkeeping(self, solver: Solver[T]) -> Solver[T]:
-        """Before each read, show progress and write any checkpoint.
-
-        The first read instead takes a checksum, to prove that the checkpoint is of this data.
-        """
-        try:
-            requests = next(solver)
-            while True:
-                self._check_chunks(requests)
-                self.progress.advance()
-                if self.checkpoint is None:
-                    answers = yield requests
-                elif self.checkpoint.knows_data:
-                    self.checkpoint.write()
-                    answers = yield requests
-                else:
-                    *answers, sums = yield [*requests, Request(Checksum())]
-                    self.checkpoint.claim_data(sums)
-                requests = solver.send(answers)
-                answers.clear()  # Sums can be large, and must not outlive their pass.
-        except StopIteration as stop:
-            if self.checkpoint is not None and self.checkpoint.knows_data:
-                self.checkpoint.write()
-            return stop.value
-
-    def _with_coverage(self, solver: Solver[T]) -> Solver[T]:
-        """Judge the pattern of missing cells, from the first read that finds them by sample."""
-        n, shape = self.problem.n_samples, self.problem.shape
-        try:
-            requests = next(solver)
-            while True:
-                suited = [r for r in requests if r.find_missing and r.reduction.sums_across]
-                is_due = suited and not self._knows_coverage
-                extra = Coverage.requests(suited[-1], n, shape) if is_due else []
-                answers = yield [*requests, *extra]
-                if extra:
-                    self._knows_coverage, coverage = True, Coverage.of(answers[-2:], n, shape)
-                    has_mean = self.problem.center and not self.problem.nonnegative_scores
-                    if coverage and (message := doubt(coverage, self.inputs.layout, has_mean)):
-                        warn(message, InputWarning)
-                    del answers[-2:], coverage
-                requests = solver.send(answers)
-                del answers, suited, is_due, extra
-        except StopIteration as stop:
-            return stop.value
-
-    def _check_chunks(self, requests: list[Request]) -> None:
-        source, layout = self.source, self.inputs.layout
-        if self._has_warned or source.chunks is None:
-            return
-        count = prod(map(len, source.chunks))
-        twice = any(r.reduction.sums_across and r.reduction.sums_down for r in requests)
-        if twice and source.splits_samples:
-            cost = "The chunks split the samples, so each pass reads the data twice"
-        elif count > MANY_CHUNKS and source.array.nbytes < count * TINY_CHUNK:
-            cost = (
-                f"The data is in {count:,} small chunks, which take longer to schedule than to read"
-            )
-        else:
-            return
-        whole = _GOOD_CHUNK * layout.n_samples // source.array.nbytes
-        better = dict.fromkeys(layout.sample_dims[1:] + layout.feature_dims, -1)
-        height = min(whole, layout.n_samples // 4) // prod(layout.sample_shape[1:])
-        better = {layout.sample_dims[0]: max(height, 1)} | better
-        warn(f"{cost}. A store written with .chunk({better}) would be faster.", ChunkingWarning)
-        self._has_warned = True
-
-
-def _no_requests() -> Solver[None]:
-    yield []
+    def _with_progress(self, requests: list[Request]) -> Solver[list[Sums]]:
+        self.progress.advance()
+        return (yield requests)
 
 
 @contextmanager
@@ -236,15 +153,8 @@ def open_runner(
     times = serial_times(whole.layout, options.serial)
     inputs = whole.without_incomplete()
     problem, source = options.problem(inputs), Source(inputs.array, limit or float("inf"))
-    # An array that is in memory shows that there is room for as much again.
-    usual = max(PREFERRED_MEMORY, inputs.array.nbytes if source.chunks is None else 0)
-    most = min(limit or float("inf"), machine_memory())
-    problem = replace(
-        problem, budget=Budget(min(limit or usual, most), most, source.in_flight, most == limit)
-    )
-
-    is_small = inputs.array.size <= subsample_size(problem)[1]
-    if is_small and problem.noise is not None and problem.noise.is_fitted:
+    problem = replace(problem, budget=_budget(source, limit))
+    if problem.fits_noise and inputs.array.size <= subsample_size(problem)[1]:
         source.load_once()  # The noise takes a dozen passes to find.
 
     checkpoint = None
@@ -260,21 +170,39 @@ def open_runner(
         del recorded["max_iter"]  # A fit that stopped short may go on.
         checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
 
-    def check(design: Array) -> None:
-        try:
-            dims = inputs.layout.sample_dims
-            check_sample_count(inputs.coding, len(design), dims, problem.center)
-            check_independent(inputs.coding, design, problem.center)
-        except ValueError as error:
-            raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
-
     threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
     with threads, closing(Progress(options.progress)) as progress:
-        journal = Journal(None if checkpoint is None else checkpoint.entries, progress.report)
-        problem = replace(problem, journal=journal, on_iteration=progress.tick, check_design=check)
+        problem = replace(
+            problem,
+            journal=Journal(None if checkpoint is None else checkpoint.entries, progress.report),
+            on_iteration=progress.tick,
+            check_design=partial(_check_design_of_observed, inputs, problem.center),
+        )
         places = inputs.layout.to_rows(np.arange(problem.n_samples))
         problem = with_visits(problem, source, inputs.layout, places)
-        runner = Runner(whole, options, problem, source, progress, checkpoint, places, times)
-        runner._knows_coverage = problem.visits is not None
+        advice = Advice(problem, source, inputs.layout)
+        runner = Runner(
+            whole, options, problem, source, progress, checkpoint, places, times, advice
+        )
         yield runner
-        runner.confirm_data()
+        if checkpoint is not None and not checkpoint.knows_data:
+            runner.run(_no_requests())  # It gave every answer, but may be of other data.
+
+
+def _budget(source: Source, limit: int | None) -> Budget:
+    # An array that is in memory shows that there is room for as much again.
+    usual = max(PREFERRED_MEMORY, source.array.nbytes if source.chunks is None else 0)
+    most = min(limit or float("inf"), machine_memory())
+    return Budget(min(limit or usual, most), most, source.in_flight, is_given=most == limit)
+
+
+def _check_design_of_observed(inputs: Inputs, center: bool, design: Array) -> None:
+    try:
+        check_sample_count(inputs.coding, len(design), inputs.layout.sample_dims, center)
+        check_independent(inputs.coding, design, center)
+    except ValueError as error:
+        raise ValueError(f"Leaving out the samples that are all NaN: {error}") from None
+
+
+def _no_requests() -> Solver[None]:
+    yield []

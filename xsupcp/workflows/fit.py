@@ -1,13 +1,12 @@
 """Fitting a model: labels off, blocks reduced, numbers solved, labels on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 from xsupcp.alerts import ConvergenceWarning, DegeneracyWarning, warn
 from xsupcp.arguments import check_count
 from xsupcp.core.algebra.rescaling import in_data_units
-from xsupcp.core.memory import MemoryLimitError
 from xsupcp.core.reads.protocol import among
 from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
@@ -18,8 +17,7 @@ from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.rank.auto import Chosen, by_auto_rule, by_likelihood
-from xsupcp.running.fewer_visits import on_fewer_subjects, partners
+from xsupcp.rank.auto import Chosen, choose
 from xsupcp.running.options import MOST_COMPONENTS, Options
 from xsupcp.running.piloting import fit_rank
 from xsupcp.running.runner import Runner, open_runner
@@ -45,10 +43,7 @@ def fit(
         subsamples = runner.along_with_next(
             residual_subsamples(runner.problem, runner.source.shape, runner.places)
         )
-        if isinstance(rank, int):
-            chosen = Chosen(fit_rank(runner, rank))
-        else:
-            chosen = _choose(runner, by_auto_rule if rank == "auto" else by_likelihood)
+        chosen = Chosen(fit_rank(runner, rank)) if isinstance(rank, int) else choose(runner, rank)
         result = replace(chosen.fit, unevenness=unevenness(subsamples[0], chosen.fit))
         return _model(runner, result, chosen.selection, chosen.replication)
 
@@ -68,26 +63,6 @@ def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPMo
             )
         runner.problem = replace(runner.problem, least_squares=True)
         return CPModel(_model(runner, fit_rank(runner, rank)))
-
-
-def _choose(runner: Runner, rule: Callable[[Runner], Chosen]) -> Chosen:
-    try:
-        if rule is by_auto_rule and (part := on_fewer_subjects(runner)):
-            return _for_all(runner, rule(part), part.problem.n_samples)
-        return rule(runner)
-    except MemoryLimitError as error:
-        error.args = (f"{error} With no rank given, high ones are tried too: pass a rank.",)
-        raise
-
-
-def _for_all(runner: Runner, chosen: Chosen, count: int) -> Chosen:
-    """The fit to all samples, at the rank that was chosen on `count` of them."""
-    selection, found = chosen.selection, runner.fit(chosen.fit.parameters.rank)
-    if selection is not None and "judged on" not in selection.note:
-        selection = replace(selection, note=f"{selection.note}; judged on {count:,} samples")
-    if chosen.replication is None:
-        return Chosen(found, selection)
-    return Chosen(found, selection, chosen.replication[partners(found, chosen.fit)])
 
 
 def _check_init(options: Options, rank: int) -> None:

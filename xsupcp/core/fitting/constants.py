@@ -14,7 +14,7 @@ from xsupcp.core.algebra.visits import ROUNDING, Visits
 from xsupcp.core.fitting.finish import blanked
 from xsupcp.core.noise import Noise, Weights, Whitening, outer
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.protocol import Solver, together
+from xsupcp.core.reads.protocol import Solver, both
 from xsupcp.core.reads.spread import Spread, read_sizes
 from xsupcp.core.results import Array, Fit
 
@@ -76,8 +76,9 @@ class Constants:
     def around(self, solver: Solver[list[Fit]]) -> Solver[list[Fit]]:
         """The fits of a solver of that problem, as fits of the whole."""
         only = np.where(self.seen & (self.depth > 0), 1, np.nan)
-        solvers: list[Solver] = [solver, read_sizes(Whitening(only, None, np.zeros(len(only))))]
-        fits, sizes = yield from together(solvers)
+        fits, sizes = yield from both(
+            solver, read_sizes(Whitening(only, None, np.zeros(len(only))))
+        )
         return [self._restored(fit, sizes["count"]) for fit in fits]
 
     def around_visits(self, fit: Fit, visits: Visits) -> Fit:

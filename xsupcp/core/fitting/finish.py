@@ -87,9 +87,8 @@ def finish(moments: Moments, candidate: Candidates, products: Array) -> Fit:
     basis, is_nonnegative = problem.regression.basis, problem.nonnegative_scores and overlap.size
     if is_nonnegative:
         steps = MAX_EM_STEPS if problem.effort.finishes else QUICK_EM_STEPS
-        best = best_at_loadings(
-            overlap[0], products, basis, moments.totals, candidate.ratio[0], steps
-        )
+        ratio = candidate.ratio[0]
+        best = best_at_loadings(overlap[0], products, basis, moments.totals, ratio, steps)
     else:
         best = _best_free(moments, overlap, candidate.ratio, products)
     inverse, parameters = inverse_of(overlap[0]), _parameters(moments, candidate.loadings[0], best)

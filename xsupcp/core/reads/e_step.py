@@ -22,6 +22,8 @@ from xsupcp.core.algebra.likelihood import (
     JITTER,
     NOISE_FLOOR,
     condition,
+    inverse_of,
+    least_squares,
     log_density,
     shrink,
 )
@@ -114,7 +116,7 @@ class _Complete(BySample):
         sums = self.reweighted(sums, expected, self.ratio, self.nonnegative, penalty)
         own, products = sums["overlap"] + penalty, sums["products"]
         if self.ratio is None:
-            scores = np.linalg.solve(own + JITTER * identity, products[..., None])[..., 0]
+            scores = least_squares(own, products[..., None])[..., 0]
             fitted = np.vecdot(scores, products + JITTER * scores)
             gain, log_det, precision = np.zeros_like(own), np.zeros(len(own)), own
         else:
@@ -122,7 +124,7 @@ class _Complete(BySample):
             precision = np.linalg.solve(identity + (own + JITTER * identity) @ self.ratio, own)
         more = [sums["more"]]
         if self.nonnegative:
-            metric = np.linalg.inv(own + JITTER * identity) if self.ratio is None else gain
+            metric = inverse_of(own) if self.ratio is None else gain
             free, (scores, multipliers) = scores, nearest_nonnegative(scores, metric)
             fitted = fitted + np.vecdot(multipliers, free)
             more.append(multipliers)  # With these rows too, the sketch is exact for the scores.
@@ -208,7 +210,7 @@ class _Complete(BySample):
 
     @cached_property
     def _full_covariance(self) -> Array:
-        inverse = np.linalg.inv(self.overlap + JITTER * np.eye(len(self.overlap)))
+        inverse = inverse_of(self.overlap)
         return inverse if self.ratio is None else inverse + self.ratio
 
 
@@ -243,7 +245,7 @@ def expect(
     With uneven `noise`, the point and all results except the likelihood are in whitened units.
     """
     n, basis = problem.n_samples, problem.regression.basis
-    factors, q = split(point.loadings, problem.shape), basis.shape[1]
+    factors = split(point.loadings, problem.shape)
     ratio = None if problem.least_squares else point.ratio
     mask = pattern.mask
     whitening = None if noise is None else noise.whitening
@@ -265,16 +267,16 @@ def expect(
     offset = point.mean if problem.center else None
     inputs, single = np.hstack([np.ones((n, 1)), basis]), _allows_single(problem, pattern, point)
     sums = yield from read(Request(complete, inputs, offset, True, single, whitening=whitening))
-    totals, cross, each = sums.totals, sums.cells["cross"], sums.samples
+    totals, each = sums.totals, sums.samples
 
-    variance = (
-        max(float(totals["left"]), NOISE_FLOOR * float(totals["squares"])) / pattern.n_observed
-        if tails is None
-        else tails.variance
-    )
+    if tails is None:
+        variance = float(max(totals["left"], NOISE_FLOOR * totals["squares"])) / pattern.n_observed
+    else:
+        variance = tails.variance
     value = float(log_density(pattern.n_observed, totals["left"], totals["log_det"], variance))
     value += 0 if whitening is None else pattern.counts @ whitening.logs / 2
     value += 0 if tails is None else each["count"] @ np.log(each["tau"]) / 2
+
     # Each component's expected ridge penalty, per unit of its squared loadings.
     sizes = np.vecdot(each["scores"].T, each["scores"].T) + variance * totals["gain"]
     of_cells, sizes = {}, problem.ridge * sizes
@@ -284,38 +286,24 @@ def expect(
             penalty = sizes @ khatri_rao(factors) ** 2 / variance
             misfit += penalty if mask is None else penalty * mask
         of_cells = {"misfit": misfit, "leverage": sums.cells["leverage"]}
-    shift = cross[0] / n * problem.center
-    cross *= weights
 
-    # Project the mean and the covariates out of the other mixes, and orthonormalise those.
-    first = 0 if problem.center else 1
-    norms = np.r_[np.sqrt(n), np.ones(q)][first:]
-    known = cross[first : q + 1] / norms[:, None]
-    shares = totals["mixes"][q + 1 :, first : q + 1] / norms
-    mixes = totals["mixes"][q + 1 :, q + 1 :]
-    to_basis = _orthonormaliser(mixes - shares @ shares.T, mixes)
-    rows, samples = [cross[1 : q + 1], to_basis @ (cross[q + 1 :] - shares @ known)], None
-    if problem.nonnegative_scores:  # The data is then not centred.
-        samples = np.hstack([basis, (each["mixes"] - basis @ shares.T) @ to_basis.T])
+    # The sketch, and its totals: of the completed data, and then of the missing cells' variance.
+    shift = sums.cells["cross"][0] / n * problem.center
+    sums.cells["cross"] *= weights
+    rows, samples = _rows_of_completed(problem, sums)
     squares, n_values = float(totals["squares"] - n * shift @ (shift * weights)), pattern.n_observed
     log_det = 0.0
     if ratio is not None:
-        spread, inner, components = sums.cells["spread"], totals["covariance"], khatri_rao(factors)
-        if "averaged" in totals:  # Correct the average along the components, where WᵀCW is exact.
-            inverse = np.linalg.inv(complete.overlap + JITTER * np.eye(len(inner)))
-            change = (inner - spread @ components.T) @ inverse @ components
-            spread += change if mask is None else change * mask
-        inner = spread @ components.T
-        rows.append(np.sqrt(variance) * _orthonormaliser(inner, inner) @ spread)
+        rows.append(np.sqrt(variance) * _rows_of_covariance(complete, sums))
         n_values = n * int((pattern.counts > 0).sum())
         squares += variance * (n_values - pattern.n_observed + float(totals["spread"]))
         log_det = n * float(shrink(ridged(complete.overlap, problem.ridge), ratio, ratio)[2])
-
     left = max(float(totals["left"]), 0) + variance * (n_values - pattern.n_observed)
     if tails is not None:  # Its σ² is fitted without the ridge, so the sketch's must be too.
         paid = float(sizes @ np.diag(complete.overlap))
         squares, left = squares - paid, left - paid
-    whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else q)
+    whole = Totals(n, n_values, squares, ALL_ROWS if ratio is None else basis.shape[1])
+
     return Expected(
         log_likelihood=value,
         noise_variance=variance,
@@ -331,6 +319,35 @@ def expect(
         of_cells=of_cells,
         unexplained=max(float(1 - totals["explained"] / totals["observed"]), 0.0),
     )
+
+
+def _rows_of_completed(problem: Problem, sums: Sums) -> tuple[list[Array], Array | None]:
+    """Q_yᵀX̂ and QᵀX̂, and the Q of both if the scores are to be non-negative.
+
+    Q is the other mixes, made orthonormal and orthogonal to the mean and the covariates.
+    """
+    basis, cross, products = problem.regression.basis, sums.cells["cross"], sums.totals["mixes"]
+    q, first = basis.shape[1], 0 if problem.center else 1
+    norms = np.r_[np.sqrt(problem.n_samples), np.ones(q)][first:]
+    known = cross[first : q + 1] / norms[:, None]
+    shares, others = products[q + 1 :, first : q + 1] / norms, products[q + 1 :, q + 1 :]
+    to_basis = _orthonormaliser(others - shares @ shares.T, others)
+    rows = [cross[1 : q + 1], to_basis @ (cross[q + 1 :] - shares @ known)]
+    if not problem.nonnegative_scores:
+        return rows, None
+    # The data is then not centred.
+    return rows, np.hstack([basis, (sums.samples["mixes"] - basis @ shares.T) @ to_basis.T])
+
+
+def _rows_of_covariance(complete: _Complete, sums: Sums) -> Array:
+    """Rows whose cross-products equal C/σ² along the components, and are less elsewhere."""
+    spread, components = sums.cells["spread"], khatri_rao(complete.factors)
+    if "averaged" in sums.totals:  # Correct the average along the components, where WᵀCW is exact.
+        error = sums.totals["covariance"] - spread @ components.T
+        change = error @ inverse_of(complete.overlap) @ components
+        spread += change if complete.mask is None else change * complete.mask
+    inner = spread @ components.T
+    return _orthonormaliser(inner, inner) @ spread
 
 
 def _allows_single(problem: Problem, pattern: MissingPattern, point: Point) -> bool:

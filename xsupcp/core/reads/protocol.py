@@ -17,6 +17,7 @@ from xsupcp.core.noise import Whitening
 from xsupcp.core.results import Array, Arrays
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 INFINITE = (
     "The data holds infinite values. Replace them, or mark them as missing with "
@@ -169,6 +170,13 @@ def together(solvers: Sequence[Solver[T]]) -> Solver[list[T]]:
         answers = {index: [sums.pop(0) for _ in requests] for index, requests in asked.items()}
 
 
+def both(first: Solver[T], second: Solver[U]) -> Solver[tuple[T, U]]:
+    """`together`, for two solvers with results of different types."""
+    solvers: list[Solver] = [first, second]
+    one, other = yield from together(solvers)
+    return one, other
+
+
 def among(solver: Solver[T], chosen: Array) -> Solver[T]:
     """Run a solver on only some samples. `chosen` is as in a `Request`."""
     return _altered(solver, lambda request: _within(request, chosen))
@@ -193,13 +201,21 @@ def as_long_as(condition: Callable[[], bool], solver: Solver[T]) -> Solver[T | N
         return stop.value
 
 
-def _altered(solver: Solver[T], alter: Callable[[Request], Request]) -> Solver[T]:
+def relayed(solver: Solver[T], relay: Callable[[list[Request]], Solver[list[Sums]]]) -> Solver[T]:
+    """Run a solver, with `relay` making each of its reads, so that it can change or watch them."""
     try:
         requests = next(solver)
         while True:
-            requests = solver.send((yield [alter(each) for each in requests]))
+            requests = solver.send((yield from relay(requests)))
     except StopIteration as stop:
         return stop.value
+
+
+def _altered(solver: Solver[T], alter: Callable[[Request], Request]) -> Solver[T]:
+    def relay(requests: list[Request]) -> Solver[list[Sums]]:
+        return (yield [alter(each) for each in requests])
+
+    return relayed(solver, relay)
 
 
 def _within(request: Request, chosen: Array) -> Request:

@@ -123,6 +123,8 @@ def subsample_size(problem: Problem) -> tuple[int, int]:
 
 def size_for_halves(problem: Problem) -> tuple[int, int] | None:
     """Like `subsample_size`, with more samples and fewer cells. None if it would have no more."""
+    if problem.visits is not None:  # Visits keep all their cells.
+        return None
     (usual, room), cells = subsample_size(problem), min(problem.n_cells, FEWEST_CELLS)
     values = min(VALUES_IN_HALVES, int(problem.budget.preferred / 80))
     count = min(problem.n_samples, MOST_IN_HALVES, values // cells)

@@ -292,11 +292,10 @@ def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Fou
     for found in looks:
         rank, below = found.best.ratio.shape[-1], results[-1].best if results else None
         search = Search(sketch, problem, rank, problem.rng(Stream.THOROUGH_SEARCH, rank))
-        if not found.settled:
-            found = (
-                search.thorough(found) if problem.effort.searches else search.beyond(found, below)
-            )
-        if not problem.effort.finishes:  # It will get no later climb.
+        if problem.effort.searches:
+            found = found if found.settled else search.thorough(found)
+        else:
+            found = found if found.settled else search.beyond(found, below)
             found = found._replace(best=climb(sketch, problem, found.best))
         results.append(found)
     return results

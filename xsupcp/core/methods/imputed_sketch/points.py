@@ -41,9 +41,8 @@ def point_of(problem: Problem, pattern: MissingPattern, parameters: Parameters) 
     regression, factors = problem.regression, parameters.factors
     mean = parameters.mean + parameters.effects(regression.mean) @ khatri_rao(factors)
     mean = np.where(np.isnan(mean) | (pattern.counts == 0), pattern.mean, mean) * problem.center
-    ratio = parameters.ratio + RATIO_FLOOR * np.eye(parameters.rank) * (
-        problem.covariance != "zero"
-    )
+    floor = 0.0 if problem.covariance == "zero" else RATIO_FLOOR
+    ratio = parameters.ratio + floor * np.eye(parameters.rank)
     explained = regression.basis.T @ parameters.effects(problem.design)
     return Point(join(factors), mean, explained, ratio)
 

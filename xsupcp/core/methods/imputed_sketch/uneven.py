@@ -26,7 +26,7 @@ from xsupcp.core.reads.blanks import read_blanks
 from xsupcp.core.reads.e_step import Point, expect
 from xsupcp.core.reads.first import first_read
 from xsupcp.core.reads.moments import MissingPattern
-from xsupcp.core.reads.protocol import Solver, among, on_whitened, together
+from xsupcp.core.reads.protocol import Solver, among, both, on_whitened, together
 from xsupcp.core.reads.sketching import Sketcher, opening_probe
 from xsupcp.core.reads.spread import Spread, read_sizes, read_spread
 from xsupcp.core.results import Array, Fit, Parameters
@@ -41,8 +41,7 @@ MOST_OUTLIERS = 0.4
 
 def with_known(solver: Solver[list[Fit]], noise: Noise) -> Solver[list[Fit]]:
     """Any solver's fits of the whitened data, as fits under this noise."""
-    solvers: list[Solver] = [on_whitened(solver, noise.whitening), read_sizes(noise.whitening)]
-    fits, sizes = yield from together(solvers)
+    fits, sizes = yield from both(on_whitened(solver, noise.whitening), read_sizes(noise.whitening))
     shift = float(sizes["jacobian"].sum())
     return [
         replace(
@@ -59,8 +58,7 @@ def survey(problem: Problem, noise: Noise) -> Solver[tuple[Spread, Noise]]:
     """One read: the spread of each cell, and the noise with the limit that blank samples set."""
     if noise.freedom is None:
         return (yield from read_spread(problem, noise.whitening)), noise
-    solvers: list[Solver] = [read_spread(problem, noise.whitening), read_blanks()]
-    spread, blanks = yield from together(solvers)
+    spread, blanks = yield from both(read_spread(problem, noise.whitening), read_blanks())
     least = max(freedom_for_blanks(*blanks), noise.least_freedom)
     return spread, replace(noise, least_freedom=least)
 

@@ -308,11 +308,8 @@ class Pass:
                 return
 
     def _update_loadings(self) -> None:
-        loadings, penalty, noise = (
-            self.point.loadings[None],
-            self.strengths.others,
-            self.point.variance,
-        )
+        loadings, penalty = self.point.loadings[None], self.strengths.others
+        noise = self.point.variance
         update = LoadingUpdate(loadings, self.study.shape, penalty=penalty, noise_variance=noise)
         equations = self.cell_equations()
         for mode in range(len(update.factors)):

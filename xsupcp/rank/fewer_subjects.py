@@ -4,9 +4,7 @@ import numpy as np
 
 from xsupcp.blocks.source import Source
 from xsupcp.blocks.visit_array import VisitArray
-from xsupcp.core.algebra.tensor import unit
 from xsupcp.core.problem import Stream
-from xsupcp.core.results import Array, Fit
 from xsupcp.running.runner import Runner
 
 # A choice takes dozens of fits. It keeps about this many values, if the study has twice as many...
@@ -34,12 +32,3 @@ def on_fewer_subjects(runner: Runner) -> Runner | None:
     shape = (len(rows), *visits.shape)
     array = VisitArray(shape, visits.mode + 1, visits.samples, visits.positions, values)
     return runner.on_part(part, Source(array), np.arange(len(rows)))
-
-
-def partners(ours: Fit, theirs: Fit) -> Array:
-    """For each of our components, the one of theirs that is most like it."""
-    from scipy.optimize import linear_sum_assignment
-
-    pairs = zip(ours.parameters.loadings, theirs.parameters.loadings, strict=True)
-    cosines = [unit(np.nan_to_num(a.T)) @ unit(np.nan_to_num(b.T)).T for a, b in pairs]
-    return np.asarray(linear_sum_assignment(-np.abs(np.prod(cosines, axis=0)))[1])
