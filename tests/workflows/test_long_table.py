@@ -198,7 +198,7 @@ def test_a_large_study_has_its_rank_chosen_on_some_subjects(monkeypatch):
 
     for name, value in {"ENOUGH_VALUES": 1, "ENOUGH_UNITS": 15, "PER_COLUMN": 1}.items():
         monkeypatch.setattr(f"xsupcp.rank.fewer_subjects.{name}", value)
-    monkeypatch.setattr("xsupcp.workflows.fit.by_auto_rule", rule)
+    monkeypatch.setattr("xsupcp.rank.auto.by_auto_rule", rule)
     model = fit(long(TABLE), rank="auto")
     assert model.scores.shape == (30, 2)
     assert list(model.replication) == [0.1, 0.2]

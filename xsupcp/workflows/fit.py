@@ -91,8 +91,8 @@ def _model(
 ) -> SupCPModel:
     if not result.converged:
         warn(
-            f"The fit did not converge in max_iter={runner.problem.max_iter} iterations. Raise "
-            "max_iter or tol, or lower the rank.",
+            f"The fit did not converge in max_iter={runner.problem.max_iter} iterations, or no "
+            "step could raise it further. Raise max_iter or tol, or lower the rank.",
             ConvergenceWarning,
         )
     if reason := why_degenerate(result):

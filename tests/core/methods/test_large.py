@@ -1,10 +1,12 @@
 """Large fits whose residual is not white: the early stop, float32, and reads that fall."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import xsupcp
 from tests.diagnostics.test_variance import reproduced
 from tests.reference import Counted, example, moving_blob
 from xsupcp.core.algebra.tensor import normalise
@@ -87,7 +89,10 @@ def test_a_read_that_falls_is_taken_back(n_misled, monkeypatch):
         return replace(state, point=state.point._replace(loadings=loadings)), value + 1e3
 
     monkeypatch.setattr(row_sketch, "_climb_on_sketch", misled)
-    model = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
+    # After one fall it goes on in float64. A second is no rounding error, so the fit says so.
+    with pytest.warns(xsupcp.ConvergenceWarning) if n_misled == 2 else nullcontext():
+        model = DA.supcp.fit(DESIGN, "sample", 3, ridge=0.01)
+    assert model.converged == (n_misled == 1)
     assert (np.diff(model.history) >= 0).all()
     assert model.log_likelihood == pytest.approx(model.score(DA, DESIGN), rel=1e-9)
     assert model.log_likelihood == pytest.approx(usual.log_likelihood, rel=1e-3)

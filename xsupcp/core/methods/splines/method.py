@@ -144,7 +144,7 @@ def released(end: Climb, tol: float) -> Climb:
 
     A ridge shrinks the scores. The penalty of a curved mean pushes part of that into the scores.
     """
-    study, now = end.now.study, end.now
+    study, now = end.now.study, end.now.rest()
     if not (study.problem.ridge or (study.problem.effort.finishes and now.is_off_centre())):
         return end
     study = replace(study, problem=study.problem.at_held_loadings)

@@ -50,6 +50,8 @@ class VisitData:
     variances: Variances
     values: Array  # in units of the spread, and zero where missing
     weights: Array  # the known ones, and zero where missing
+    level: Array  # each cell's mean over all visits, or zeros without centring
+    spread: float  # the variance about that
 
     @classmethod
     def of(cls, problem: Problem) -> "VisitData":
@@ -72,7 +74,11 @@ class VisitData:
         variances = Variances.of(lone, *pooled)
         scale = 1 / outer(_without(variances.base.deviations, visits.mode))
         base = visits.by_position(np.nan_to_num(1 / variances.base.by_cell))[visits.positions]
-        return cls(problem, visits, variances, values * scale, base * (known > 0) / scale**2)
+        values, weights = values * scale, base * (known > 0) / scale**2
+        del base, known  # Each is as large as the data.
+        level = problem.center * np.vecdot(values.T, weights.T) / (weights.sum(axis=0) + TINY)
+        spread = float(np.sum(weights * (values - level) ** 2) / np.count_nonzero(weights))
+        return cls(problem, visits, variances, values, weights, level, spread)
 
     def on(self, splines: Splines) -> "VisitData":
         """With other ties."""
@@ -119,24 +125,13 @@ class VisitData:
     def patterns(self) -> Array:
         """The weights, or their one column if all cells of a visit have the same."""
         seen = self.weights[:, self.seen]
-        return seen[:, :1] if np.allclose(seen, seen[:, :1], 1e-9, 0) else self.weights
+        return seen[:, :1].copy() if np.allclose(seen, seen[:, :1], 1e-9, 0) else self.weights
 
     @cached_property
     def jacobian(self) -> float:
         """The fitted shares add nothing: their logarithms sum to zero."""
         precisions = self.visits.by_position(self.variances.base.whitening.logs)
         return float(np.sum(precisions[self.visits.positions], where=self.weights > 0) / 2)
-
-    @cached_property
-    def level(self) -> Array:
-        """Each cell's mean over all visits, or zeros without centring."""
-        sums = np.vecdot(self.values.T, self.weights.T) * self.problem.center
-        return sums / (self.weights.sum(axis=0) + TINY)
-
-    @cached_property
-    def spread(self) -> float:
-        """The variance about the `level`."""
-        return float(np.sum(self.weights * (self.values - self.level) ** 2) / self.counts.sum())
 
     def mean_penalty(self, strength: float) -> Array:
         """Of ∫f″², and of steps beyond the data's own spread, which bounds what few visits do."""
