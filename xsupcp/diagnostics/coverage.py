@@ -14,7 +14,7 @@ from xsupcp.labels.layout import Layout
 EXACT_SHARE = 0.25
 
 
-def doubt(coverage: Coverage, layout: Layout, center: bool) -> str:
+def gap_warning(coverage: Coverage, layout: Layout, center: bool) -> str:
     """A warning of what is wrong with the pattern, with the remedy, or "" if it is sound."""
     counts, n, share_seen = coverage.counts, float(layout.n_samples), {}
     for mode, seen in sorted(coverage.positions.items()):

@@ -8,7 +8,7 @@ import xarray as xr
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.score_residuals import residuals_of
-from xsupcp.core.reads.predict_covariates import calibrate
+from xsupcp.core.reads.predict_covariates import estimate_covariates
 from xsupcp.core.reads.training import Training
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import NO_COVARIATES
@@ -26,7 +26,8 @@ from xsupcp.record import Record
 def predict_covariates(record: Record, da: Data) -> xr.Dataset:
     """The posterior mean and standard error of each design column, from one read of `da`."""
     record, inputs = _without_covariates(record, da)
-    results = Source(inputs.array).run(calibrate(record.fit.parameters, record.observed_design))
+    reading = estimate_covariates(record.fit.parameters, record.observed_design)
+    results = Source(inputs.array).run(reading)
     # Labelled as scores are, with the covariates in the place of the components.
     dim = inputs.layout.covariate_dim
     estimate, error = map(replace(inputs.layout, component_dim=dim).label_samples, results)

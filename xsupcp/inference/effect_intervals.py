@@ -99,7 +99,7 @@ class EffectIntervals:
         self.known.update(zip(new, self.draws.ends(list(new.values())), strict=True))
 
 
-def kept(found: object) -> EffectIntervals:
+def effect_intervals_of(found: object) -> EffectIntervals:
     """Those of a `Bootstrap`, or of its `Intervals`."""
     found = found.plot._intervals if hasattr(found, "plot") else found
     if (effects := getattr(found, "of_effects", None)) is None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsupcp.inference.bootstrap import Intervals
 from xsupcp.inference.contrasts import Changes, contrasts
-from xsupcp.inference.effect_intervals import Draws, EffectIntervals, kept
+from xsupcp.inference.effect_intervals import Draws, EffectIntervals, effect_intervals_of
 from xsupcp.labels.layout import Mode
 from xsupcp.model.pickling import Picklable
 from xsupcp.plot import Plots
@@ -56,7 +56,7 @@ class Bootstrap(Picklable):
 
     def effects_of(self, covariates: Changes) -> xr.Dataset:
         """As `effects`, but for ``model.effects(covariates)``: a spline or an interaction."""
-        intervals = kept(self)
+        intervals = effect_intervals_of(self)
         return intervals.table(contrasts(intervals.record, covariates))
 
     @classmethod

@@ -13,7 +13,7 @@ from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.algebra import masks
 from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, project
-from xsupcp.core.reads.residuals import expected_scores, is_incomplete, is_same
+from xsupcp.core.reads.residuals import expected_scores, is_incomplete, scores_match
 from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Parameters
 from xsupcp.covariates.coding import NO_COVARIATES
@@ -39,7 +39,7 @@ def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.Data
     values = np.where(is_incomplete(inputs.design), np.nan, found.log_likelihood)
     if fit.sample_variances is not None:  # Only a training sample's variance is known.
         rows = training_rows(record.layout, inputs.layout)
-        values -= found.cost * ~((rows >= 0) & is_same(found.scores, fit.scores[rows]))
+        values -= found.cost * ~((rows >= 0) & scores_match(found.scores, fit.scores[rows]))
     return inputs.layout.label_samples(values, "log_likelihood")
 
 

@@ -12,7 +12,7 @@ from xsupcp.alerts import InferenceWarning, warn
 from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inference.contrasts import Changes, contrasts, every_covariate
-from xsupcp.inference.effect_intervals import kept
+from xsupcp.inference.effect_intervals import effect_intervals_of
 from xsupcp.inference.effects import estimate
 from xsupcp.inference.summary import summary
 from xsupcp.labels.variables import Data
@@ -327,7 +327,7 @@ class Plots(BasePlots):
         intervals, ends = self._intervals if intervals is None else intervals, None
         if intervals is not None:
             check_own(getattr(intervals, "coefficients", None), self._model.coefficients)
-            ends = kept(intervals).table(chosen)
+            ends = effect_intervals_of(intervals).table(chosen)
         shown = effects.Shown.of(
             record, chosen, estimate(replace(record, chunks=None), chosen), ends, note
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from xsupcp.core.algebra.whitening import whitening
 from xsupcp.core.problem import Problem
-from xsupcp.core.reads.predict_covariates import calibrate
+from xsupcp.core.reads.predict_covariates import estimate_covariates
 from xsupcp.core.reads.protocol import Solver, among, together
 from xsupcp.core.reads.scores import log_likelihoods
 from xsupcp.core.reads.training import read_training
@@ -93,7 +93,7 @@ class Prediction(Criterion):
         """The squared error of `predict_covariates`."""
         if not self._terms:
             return 0.0
-        estimates, _ = yield from among(calibrate(model, problem.design[~test]), test)
+        estimates, _ = yield from among(estimate_covariates(model, problem.design[~test]), test)
         misses = estimates - problem.design[test]
         return sum(np.sum((misses[:, columns] @ matrix) ** 2) for columns, matrix in self._terms)
 

@@ -7,7 +7,7 @@ from xsupcp.blocks.source import Source
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.reads.protocol import Request, Solver, Sums
-from xsupcp.diagnostics.coverage import doubt
+from xsupcp.diagnostics.coverage import gap_warning
 from xsupcp.labels.layout import Layout
 
 # A chunk of fewer bytes than this takes longer to schedule than to read.
@@ -37,7 +37,7 @@ class Advice:
         coverage = Coverage.of(answers[len(requests) :], problem.n_samples, problem.shape)
         del answers[len(requests) :]
         has_mean = problem.center and not problem.has_intercept
-        if coverage and (message := doubt(coverage, self._layout, has_mean)):
+        if coverage and (message := gap_warning(coverage, self._layout, has_mean)):
             warn(message, InputWarning)
         return answers
 

@@ -44,7 +44,7 @@ class _PredictCovariates(BySample):
         return Sums(samples=kept), inputs
 
 
-def calibrate(parameters: Parameters, design: Array) -> Solver[tuple[Array, Array]]:
+def estimate_covariates(parameters: Parameters, design: Array) -> Solver[tuple[Array, Array]]:
     """Estimates and standard errors, (samples, covariates), given the training `design`."""
     (n, q), mean = design.shape, design.mean(axis=0)
     to_covariates = np.linalg.qr(design - mean, mode="r") / np.sqrt(n)

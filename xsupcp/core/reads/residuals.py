@@ -42,7 +42,7 @@ def is_incomplete(design: Array) -> Array:
     return np.asarray(np.isnan(design).any(axis=1))
 
 
-def is_same(scores: Array, remembered: Array) -> Array:
+def scores_match(scores: Array, remembered: Array) -> Array:
     """Whether each sample's scores match those `remembered` from training."""
     gap, length = (np.linalg.norm(each, axis=1) for each in (scores - remembered, scores))
     return np.asarray(gap <= SAME_SCORES * length)
@@ -73,13 +73,13 @@ class _Residuals(BySample):
         expected, remembered = np.split(inputs, 2, axis=1)
         lacks, expected = is_incomplete(expected), np.nan_to_num(expected)
         scores = self.conditional(sums, expected, self.ratio, self.nonnegative).scores
-        lacks |= self.is_guess & ~is_same(scores, remembered)
+        lacks |= self.is_guess & ~scores_match(scores, remembered)
         if self.fallback is not None and lacks.any():
             center, ratio = self.fallback
             center = np.broadcast_to(center, scores.shape)
             others = self.conditional(sums, center, ratio, self.nonnegative).scores
             scores = np.where(lacks[:, None], others, scores)
-        is_training = is_same(scores, remembered)
+        is_training = scores_match(scores, remembered)
         fitted = np.vecdot(shared(sums["overlap"]), scores[:, None])
         explained = np.vecdot(scores, 2 * sums["products"] - fitted)
         kept = {
