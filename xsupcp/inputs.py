@@ -63,8 +63,6 @@ class Inputs:
         """Set to NaN the data of samples that lack a covariate, so that solvers leave them out."""
         if not (lacks := np.isnan(self.design).any(axis=1)).any():
             return self
-        if self.visits is not None:
-            return replace(self, design=completed(self.design), array=self.visits.without(lacks))
         lacks = np.expand_dims(lacks, tuple(range(1, self.array.ndim)))
         array = np.where(lacks, np.nan, self.array)
         return replace(self, design=completed(self.design), array=array)

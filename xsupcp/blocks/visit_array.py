@@ -100,10 +100,6 @@ class VisitArray(np.lib.mixins.NDArrayOperatorsMixin):
         whole = np.broadcast_to(array, self.shape)
         return np.moveaxis(whole, self.axis, 1)[self.samples, self.positions]
 
-    def without(self, is_left_out: Any) -> Any:
-        """With NaN for the samples in a mask."""
-        return np.where(np.expand_dims(is_left_out, tuple(range(1, self.ndim))), np.nan, self)
-
     def dense(self, samples: Array | None = None) -> Array:
         """Some samples, or all, as a NumPy array."""
         samples = np.arange(len(self)) if samples is None else samples

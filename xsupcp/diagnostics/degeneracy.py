@@ -1,15 +1,11 @@
 """Components that mean nothing alone: they cancel each other, or are in no sample."""
 
-from typing import Any
-
 import numpy as np
 
 from xsupcp.core.algebra.ridge import MOST_CANCELLATION, cancellation, products_of
 from xsupcp.core.algebra.tensor import khatri_rao
 from xsupcp.core.results import Array, Fit
 from xsupcp.labels.checks import listing
-from xsupcp.labels.layout import Layout
-from xsupcp.labels.noise_options import is_of_samples, noise_names
 
 # A subset of the components cancels if its `cancellation` passes this. Two of equal size then have
 # a cosine of -0.85, the usual alarm in three-way analysis.
@@ -51,27 +47,6 @@ def why_degenerate(fit: Fit) -> str:
             f"alone. {_advice(fit)}"
         )
     return ""
-
-
-def zero_noise_warnings(layout: Layout, noise: Any, fit: Fit) -> list[str]:
-    """Warnings of positions and samples that have no noise to measure."""
-    names = [name for name in noise_names(layout, noise) if not is_of_samples(layout, name)]
-    found = []
-    if fit.parameters.noise is not None and fit.parameters.noise.least_freedom:
-        found.append(
-            "Several samples are constant or exactly the same, as blank frames are. They have no "
-            "noise, so they lower noise_variance, and bad samples stand out less. Drop them, or "
-            "set them to NaN."
-        )
-    for name, positions in zip(names, fit.collapsed, strict=False):
-        index = layout.coords.indexes.get(name)
-        if len(positions):
-            labels = listing(positions if index is None else index[positions])
-            found.append(
-                f"Along {name!r}, the components fit {labels} exactly, so its noise variance is "
-                "held at a floor. Leave out what repeats or sums other values, or lower the rank."
-            )
-    return found
 
 
 def _advice(fit: Fit) -> str:

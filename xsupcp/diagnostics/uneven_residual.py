@@ -8,7 +8,6 @@ from xsupcp.core.problem import Problem
 from xsupcp.core.reads.protocol import Solver, together
 from xsupcp.core.reads.subsample import Subsample, subsample
 from xsupcp.core.results import Array, Fit
-from xsupcp.diagnostics.variance import factors_of
 from xsupcp.diagnostics.whiteness import ROUNDING
 
 # Values in each subsample. This bounds the cost that the check adds to every fit.
@@ -52,7 +51,7 @@ def unevenness(subsamples: list[Subsample], fit: Fit) -> Array | None:
 
 def _residual_share(data: Subsample, fit: Fit) -> Array:
     """The share of each cell's noise that the scores leave in its residual."""
-    factors = factors_of(fit.parameters)
+    factors = fit.parameters.factors
     overlap = np.prod([gram(each) for each in factors], axis=0)
     ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
     gain = np.linalg.solve(np.eye(len(ratio)) * (1 + JITTER) + ratio @ overlap, ratio)

@@ -18,15 +18,10 @@ def observed_loadings(parameters: Parameters) -> list[Array]:
     return [loading[~np.isnan(loading).any(axis=1)] for loading in parameters.loadings]
 
 
-def factors_of(parameters: Parameters) -> list[Array]:
-    """Each mode's loadings as rows, with zero at the positions that were never observed."""
-    return [np.nan_to_num(loading.T) for loading in parameters.loadings]
-
-
 def overlap_of(record: Record) -> Array:
     """Γ, the inner products of the components over the observed cells."""
     parameters = record.fit.parameters
-    return masks.overlap(factors_of(parameters), record.mask if parameters.rank else None)
+    return masks.overlap(parameters.factors, record.mask if parameters.rank else None)
 
 
 def explained_variance(record: Record, component_dim: str | None = None) -> xr.DataArray:

@@ -11,8 +11,7 @@ from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import TINY
 from xsupcp.core.results import Array
 from xsupcp.inference.clusters import summing
-from xsupcp.inference.independent_units import FEW_UNITS, Units, renumbered
-from xsupcp.inference.neighbours import Neighbours
+from xsupcp.inference.independent_units import FEW_UNITS, Neighbours, Units, renumbered
 from xsupcp.inference.selection_bias import mixing_bias
 from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.samples import groups

@@ -15,7 +15,6 @@ from xsupcp.core.reads.residuals import without_covariates
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.variance import factors_of
 from xsupcp.inference.cautions import cautions
 from xsupcp.inference.flips import Flips, Statistics
 from xsupcp.inference.independent_units import by_content, units_by_term
@@ -49,7 +48,7 @@ def permutation_test(
     row_bytes = 8 * 8 * (record.fit.parameters.rank + 3)
     check_room(f"n_permutations={count:,}", count * row_bytes, "Lower n_permutations")
     clear, study = is_clear(record.whitened), Study.of(record, da, covariates)
-    record, factors = study.record, factors_of(study.record.fit.parameters)
+    record, factors = study.record, study.record.fit.parameters.factors
     # New samples have not shaped the loadings, so they have no selection bias.
     bias = study.is_known * mixing_bias(record)[clear]
 

@@ -30,7 +30,6 @@ from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.search.constrained_start import penalty_for
 from xsupcp.core.search.multistart import climb
-from xsupcp.diagnostics.variance import factors_of
 from xsupcp.inference.study import Study
 
 # A refit has settled when a read moves it by less than this share of its whole move so far.
@@ -136,7 +135,7 @@ class Resamples:
 
     def _on_shared_sums(self, counts: Array, most_reads: int) -> Solver[Refits]:
         problem, parameters, n = self.problem, self.parameters, len(counts)
-        start = join(factors_of(parameters))
+        start = join(parameters.factors)
         ratio = parameters.factor_covariance / parameters.noise_variance
         if problem.covariance != "zero":
             ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
@@ -261,7 +260,7 @@ def _in_memory(shared: tuple[Resamples, Array], batch: tuple[range, int]) -> Ref
 def _as_refits(fits: list[Fit]) -> Refits:
     models = [fit.parameters for fit in fits]
     return Refits(
-        np.array([join(factors_of(each)) for each in models]),
+        np.array([join(each.factors) for each in models]),
         np.array([each.coefficients for each in models]),
         np.array([each.factor_covariance / each.noise_variance for each in models]),
         np.array([fit.converged for fit in fits]),

@@ -16,7 +16,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import JITTER
 from xsupcp.core.algebra.tensor import TINY, gram
 from xsupcp.core.results import Array
-from xsupcp.diagnostics.variance import factors_of, overlap_of
+from xsupcp.diagnostics.variance import overlap_of
 from xsupcp.record import Record
 
 # A t-statistic that is too large by this share turns 5% of false positives into 6%.
@@ -33,7 +33,7 @@ def is_clear(record: Record) -> Array:
     fit, parameters = record.fit, record.fit.parameters
     if fit.score_covariance is None or not parameters.coefficients.size:
         return np.ones(parameters.rank, dtype=bool)
-    factors, squares = factors_of(parameters), _squares(record)
+    factors, squares = parameters.factors, _squares(record)
     n_directions = np.array([np.count_nonzero(factor.any(axis=0)) - 1 for factor in factors])
     if (continuous := fit.continuous) is not None:
         # Splines have fewer directions, and each sample is seen at only some positions.

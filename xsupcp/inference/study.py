@@ -13,8 +13,7 @@ from xsupcp.core.reads.residuals import KnownSamples, by_sample
 from xsupcp.core.results import Array
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
-from xsupcp.inference.independent_units import Units, given_units, renumbered
-from xsupcp.inference.neighbours import Neighbours
+from xsupcp.inference.independent_units import Neighbours, Units, given_units, renumbered
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.samples import groups

@@ -15,8 +15,7 @@ from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
 from xsupcp.inference.cautions import cautions
 from xsupcp.inference.clusters import clustered
-from xsupcp.inference.independent_units import Units, given_units, units_by_term
-from xsupcp.inference.neighbours import Neighbours
+from xsupcp.inference.independent_units import Neighbours, Units, given_units, units_by_term
 from xsupcp.inference.selection_bias import is_clear, is_entangled, mixing_bias
 from xsupcp.labels.checks import listing
 from xsupcp.labels.serial import serial_times

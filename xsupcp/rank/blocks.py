@@ -6,8 +6,7 @@ from typing import NamedTuple
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.tensor import leading_rows
 from xsupcp.core.reads.subsample import Subsample, subsample
-from xsupcp.inference.independent_units import Units, renumbered
-from xsupcp.inference.neighbours import Neighbours
+from xsupcp.inference.independent_units import Neighbours, Units, renumbered
 from xsupcp.inference.series import TimeSeries
 from xsupcp.rank.subsets import about_cell_means
 from xsupcp.running.runner import Runner

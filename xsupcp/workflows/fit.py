@@ -11,7 +11,8 @@ from xsupcp.core.reads.protocol import among
 from xsupcp.core.reads.residuals import expected_scores, is_incomplete
 from xsupcp.core.results import Array, Fit
 from xsupcp.covariates.tables import Covariates
-from xsupcp.diagnostics.degeneracy import why_degenerate, zero_noise_warnings
+from xsupcp.diagnostics.degeneracy import why_degenerate
+from xsupcp.diagnostics.noise_scale import zero_noise_warnings
 from xsupcp.diagnostics.uneven_residual import residual_subsamples, unevenness
 from xsupcp.labels.variables import Data
 from xsupcp.model.cp import CPModel
