@@ -156,7 +156,7 @@ def has_covariates(coding: Coding, da: xr.DataArray, covariates: Covariates) -> 
     """Whether new samples come with any of a model's covariates, or need none."""
     check_array(da)
     in_coords = coding.from_coords and any(source_of(name, da.coords) for name in coding.covariates)
-    return covariates is not None or in_coords or not coding.terms
+    return covariates is not None or in_coords or not coding.covariates
 
 
 def variables_named(covariates: Covariates, formula: str | None) -> list[Any]:

@@ -197,7 +197,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ``scoring="accuracy"`` and ``cv=StratifiedKFold(5)``: an integer `cv` is not stratified.
         """
         check_is_fitted(self)
-        if y is None or not self.model_._record.coding.terms:
+        if y is None or not self.model_._record.coding.covariates:
             found = self._posterior(X)
             return float(np.mean(found.log_likelihood - found.cost))
         table, names = _table(as_pandas(y)), self.model_._record.coding.covariates

@@ -11,7 +11,7 @@ from xsupcp.core.algebra.indicators import Indicators
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.covariates import limits
 from xsupcp.covariates.coding import Coding
-from xsupcp.covariates.formula.parsing import read_terms
+from xsupcp.covariates.formula.terms import read_terms
 from xsupcp.inputs import prepare
 
 N = 12_000

@@ -78,9 +78,7 @@ def learn_design(
             table, samples = table.take(rows), samples[rows]
         if formula is None:
             _check_no_ids(table, dims)
-        coding = Coding.learn(
-            table, samples, center=center, from_coords=bool(names), formula=formula
-        )
+        coding = Coding.learn(table, samples, formula, center, from_coords=bool(names))
     check_sample_count(coding, table.n_rows, dims, center)
     check_size(coding, given.n_rows, memory)
     coding.check_names()
@@ -125,7 +123,7 @@ def design_without_data(
     covariates = as_pandas(covariates)
     if named_coordinates(covariates) is not None:
         check_not_a_path(covariates)
-        if coding.terms or covariates:
+        if coding.used or covariates:
             raise TypeError(
                 f"covariates must hold the values of {listing(coding.covariates)}, since there is "
                 "no array to take them from. Pass a dict, DataFrame or Dataset."
@@ -264,16 +262,16 @@ def _new_table(
     dims: tuple[str, ...],
     allow_missing: bool,
 ) -> Table:
-    if is_formula(covariates) and (coding.formula is None or covariates != coding.formula.text):
+    if is_formula(covariates) and covariates != coding.formula:
         raise ValueError(
             f"The model was not fitted with the formula {covariates!r}. Leave covariates out, or "
             "pass their values: the model codes them as it did in the fit."
         )
     names = named_coordinates(covariates)
-    takes_any = coding.terms or (coding.formula and names is None)  # "~ 1" takes a table too
+    takes_any = coding.used or (coding.formula and names is None)  # "~ 1" takes a table too
     if not takes_any and names != () and (names or read(covariates, dims).columns):
         raise ValueError("The model was fitted without covariates. Pass covariates=None.")
-    if names == () and coding.terms and not coding.from_coords:
+    if names == () and coding.used and not coding.from_coords:
         raise ValueError(
             f"covariates is needed: the model was fitted on {listing(coding.covariates)}, which "
             "were not given as names of coordinates. Pass their values for these samples."

@@ -8,9 +8,7 @@ import numpy as np
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.columns import Level
-from xsupcp.covariates.formula.expressions import variable_name
-from xsupcp.covariates.formula.factors import read_factor
-from xsupcp.covariates.formula.terms import Formula
+from xsupcp.covariates.formula.factors import Factor
 from xsupcp.labels.checks import listing
 
 
@@ -32,12 +30,13 @@ class Category(NamedTuple):
 def categories(coding: Coding, design: Array) -> dict[str, Category]:
     """The categories that can be read off the design. A number that is 0 or 1 counts as one."""
     found: dict[str, Category] = {}
-    for name, levels, block, contrasts in _parts(coding, design):
+    for factor, block, rows in _blocks(coding, design):
+        name, levels = _name(factor), factor.levels
         if levels is None and block.shape[1] == 1 and np.unique(block).tolist() == [0, 1]:
             found.setdefault(name, Category((0, 1), block[:, 0].astype(np.intp)))
         elif levels is not None:
             # Minus the squared distance to each level's row, up to a constant for each sample.
-            nearness = 2 * block @ contrasts.T - np.vecdot(contrasts, contrasts)
+            nearness = 2 * block @ rows.T - np.vecdot(rows, rows)
             found.setdefault(name, Category(levels, nearness.argmax(axis=1)))
     return found
 
@@ -47,15 +46,14 @@ def not_a_category_message(coding: Coding, name: object, found: dict[str, Catego
     choices = f"Choose from {listing(found)}." if found else "The model has no category to predict."
     if not isinstance(name, str):
         return f"covariate must be one name, not a {type(name).__name__}. {choices}"
-    if (formula := coding.formula) is not None:
-        shown = {each for each, *_ in _formula_parts(formula, np.empty((0, formula.n_columns)))}
-        if name in _factor_names(formula) and name not in shown:
+    if name not in {_name(each) for each, *_ in _blocks(coding, np.empty((0, coding.n_columns)))}:
+        if name in map(_name, coding.factors):
             return (
-                f"{name!r} is only within interactions in {formula.text!r}, from which its values "
-                f"cannot be told. Fit with {name!r} as a term of its own too."
+                f"{name!r} is only within interactions in {coding.formula!r}, from which its "
+                f"values cannot be told. Fit with {name!r} as a term of its own too."
             )
-        if name in coding.covariates and name not in shown:
-            return f"{name!r} is only within expressions in {formula.text!r}. {choices}"
+        if name in coding.covariates:
+            return f"{name!r} is only within expressions in {coding.formula!r}. {choices}"
     if name in coding.covariates or name in coding.term_columns:
         return (
             f"{name!r} is a number, and not just 0 or 1, so it has no levels. Use "
@@ -64,39 +62,20 @@ def not_a_category_message(coding: Coding, name: object, found: dict[str, Catego
     return f"The model was not fitted on a covariate {name!r}. {choices}"
 
 
-# A covariate's name, its levels or None, its design columns, and each level's row in them.
-_Part = tuple[str, tuple[Level, ...] | None, Array, Array]
-
-
-def _parts(coding: Coding, design: Array) -> Iterator[_Part]:
-    if coding.formula is not None:
-        yield from _formula_parts(coding.formula, design)
-        return
-    start = 0
-    for term in coding.terms:
-        stop = start + len(term.names)
-        contrasts = np.eye(len(term.levels or ()))[:, int(term.has_reference) :]
-        yield term.name, term.levels, design[:, start:stop], contrasts
-        start = stop
-
-
-def _formula_parts(formula: Formula, design: Array) -> Iterator[_Part]:
-    start, names = 0, _factor_names(formula)
-    for product, (_, width) in zip(formula.products, formula.term_widths, strict=True):
-        shape = [formula.factors[i].n_columns(reduced) for i, reduced in product]
-        block = design[:, start : start + width].reshape(len(design), *shape)
-        start += width
+def _blocks(coding: Coding, design: Array) -> Iterator[tuple[Factor, Array, Array]]:
+    """Each factor whose columns can be had from the design, those, and each level's row in them."""
+    for term, span in zip(coding.products, coding.spans, strict=True):
+        block = design[:, span].reshape(len(design), *coding.shape(term))
         # A category with a column for every level sums to one, and so drops out of a product.
-        drops = [formula.factors[i].levels is not None and not reduced for i, reduced in product]
-        for place, (i, reduced) in enumerate(product):
-            others = [other for other in range(len(product)) if other != place]
+        drops = [coding.factors[i].levels is not None and not reduced for i, reduced in term]
+        for place, (i, reduced) in enumerate(term):
+            others = [other for other in range(len(term)) if other != place]
             if all(drops[other] for other in others):
-                factor = formula.factors[i]
-                each = np.eye(len(factor.levels or ()))
-                own = block.sum(axis=tuple(other + 1 for other in others))
-                yield names[i], factor.levels, own, factor.reduce(each) if reduced else each
+                factor = coding.factors[i]
+                own = block.sum(axis=tuple(other + 1 for other in others)) if others else block
+                yield factor, own, factor.columns(np.eye(len(factor.levels or ())), reduced)
 
 
-def _factor_names(formula: Formula) -> list[str]:
-    """Each factor's name: `site` for `site` or `C(site, contr.sum)`, or else its expression."""
-    return [variable_name(read_factor(f.source).values) or f.label for f in formula.factors]
+def _name(factor: Factor) -> str:
+    """`site` for `site` or `C(site, contr.sum)`, or else the expression."""
+    return factor.covariate or factor.label

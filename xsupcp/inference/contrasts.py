@@ -11,7 +11,7 @@ import xarray as xr
 
 from xsupcp.core.results import Array
 from xsupcp.covariates.formula.expressions import variable_name
-from xsupcp.covariates.formula.factors import Factor, read_factor
+from xsupcp.covariates.formula.factors import Factor
 from xsupcp.inputs import prepare_covariates
 from xsupcp.labels.checks import listing
 from xsupcp.record import Record
@@ -127,15 +127,15 @@ def _per_unit(record: Record, name: str) -> str:
 
 def _of_covariate(record: Record, name: str) -> list[Contrast]:
     """Its columns if each means something alone, and otherwise comparisons of its values."""
-    coding, formula = record.coding, record.coding.formula
-    if formula is None:
+    coding = record.coding
+    if coding.formula is None:
         levels = coding.categories.get(name, ())
         if len(levels) > 1 and name not in coding.references:
             return _between(record, {name: levels})
         return _of_columns(record, coding.term_columns.get(name, ()))
-    reads = [read_factor(factor.source).variables for factor in formula.factors]
-    products = [p for p in formula.products if any(name in reads[i] for i, _ in p)]
-    terms = dict.fromkeys(":".join(formula.labels(product)) for product in products)
+    reads = [factor.variables for factor in coding.factors]
+    products = [p for p in coding.products if any(name in reads[i] for i, _ in p)]
+    terms = dict.fromkeys(coding.term_name(product) for product in products)
     columns = [j for term in terms for j in coding.term_columns.get(term, ())]
     partners = dict.fromkeys(v for p in products for i, _ in p for v in reads[i] if v != name)
     is_plain = len(columns) == 1 or (len(terms) == 1 and terms.keys() <= coding.references.keys())
@@ -145,22 +145,21 @@ def _of_covariate(record: Record, name: str) -> list[Contrast]:
     held = {v: some for v in partners if (some := _typical_values(record, v, LOW_AND_HIGH))}
     own = _factors(record, name)
     if [(f.label, f.levels, f.time_codings) for f in own] == [(name, None, {})]:
-        mean, step = formula.means[name], _step(record, np.array(values, float))
+        mean, step = coding.means[name], _step(record, np.array(values, float))
         if set(values) != {0, 1}:
             return _between(record, {name: [mean, mean + step]} | held, step)
     return _between(record, {name: values} | held)
 
 
 def _factors(record: Record, name: str) -> list[Factor]:
-    factors = record.coding.formula.factors if record.coding.formula else ()
-    return [factor for factor in factors if name in read_factor(factor.source).variables]
+    return [factor for factor in record.coding.factors if name in factor.variables]
 
 
 def _typical_values(record: Record, name: str, quantiles: tuple[float, ...]) -> list[Any]:
     """A covariate's levels, or some typical values. Empty if the model has not kept them."""
     coding, coords, factors = record.coding, record.layout.coords, _factors(record, name)
     for factor in factors:
-        if factor.levels and variable_name(read_factor(factor.source).values) == name:
+        if factor.levels and factor.covariate == name:
             return list(factor.levels)
     values: Any
     if name in coding.names:
@@ -186,17 +185,16 @@ def _decoded(record: Record, name: str) -> Array:
     """Values of a table's number, which the model has kept only as the formula coded it."""
     coding, design = record.coding, record.observed_design
     for factor in _factors(record, name):
-        node = read_factor(factor.source).values
+        node = factor.expression
         if factor.time_codings or not _is_call_on(node, name):
             continue
         state = factor.state.get(ast.unparse(node), {})
         if "lower_bound" in state:  # a spline
             return np.linspace(state["lower_bound"], state["upper_bound"], 101)
         if factor.label in coding.term_columns and factor.label.startswith(_LINEAR_FIRST):
-            assert coding.formula is not None
-            mean, column = coding.formula.means[name], coding.term_columns[factor.label][0]
+            mean, column = coding.means[name], coding.term_columns[factor.label][0]
             ends = np.array([mean, mean + (abs(mean) or 1)])
-            low, high = factor.encode({name: ends}, pd.RangeIndex(2))[:, 0]
+            low, high = factor.encode({name: ends}, pd.RangeIndex(2), {})[:, 0]
             values = mean + (design[:, column] - low) / (high - low) * np.ptp(ends)
             return np.round(values, 9 - int(np.log10(abs(values).max())))
     return np.empty(0)

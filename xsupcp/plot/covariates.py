@@ -111,25 +111,13 @@ def _available_names(record: Record) -> list[str]:
     return list(dict.fromkeys([*names, *layout.sample_dims, *coding.names]))
 
 
-def _level_columns(coding: Coding) -> dict[str, tuple[list[int], Array]]:
+def _level_columns(coding: Coding) -> dict[str, tuple[slice, Array]]:
     """For each category that is a term of its own: its design columns, and each level's row."""
     found = {}
-    for term in coding.terms:
-        if term.levels:
-            found[term.name] = list(term.names), np.eye(len(term.levels))[:, term.has_reference :]
-    for product in coding.formula.products if coding.formula else ():
-        if coding.formula and len(product) == 1:
-            factor, reduced = coding.formula.factors[product[0][0]], product[0][1]
-            if factor.levels:
-                rows = np.eye(len(factor.levels))
-                found[factor.label] = (
-                    factor.names(reduced),
-                    factor.reduce(rows) if reduced else rows,
-                )
-    return {
-        name: ([coding.names.index(column) for column in columns], rows)
-        for name, (columns, rows) in found.items()
-    }
+    for term, span in zip(coding.products, coding.spans, strict=True):
+        if len(term) == 1 and (factor := coding.factors[term[0][0]]).levels:
+            found[factor.label] = span, factor.columns(np.eye(len(factor.levels)), term[0][1])
+    return found
 
 
 def _natural_sort_key(name: str) -> list[Any]:

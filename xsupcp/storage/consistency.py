@@ -84,10 +84,10 @@ def check_record(record: Record) -> None:
         is_list = rows.ndim == 1 and rows.dtype.kind == "i" and (np.diff(rows) > 0).all()
         require(is_list and ((rows >= 0) & (rows < layout.n_samples)).all(), "empty_rows")
     require(isinstance(record.coding.from_coords, bool), "covariates")
-    if (formula := record.coding.formula) is not None:
+    if (coding := record.coding).formula is not None:
         # Bound the widths first: a false one would make `names` build a huge list.
-        require(all(factor.width < n_covariates + 10_000 for factor in formula.factors), "formula")
-        widths = [[len(formula.factors[i].names(cut)) for i, cut in p] for p in formula.products]
+        require(all(factor.width < n_covariates + 10_000 for factor in coding.factors), "formula")
+        widths = [[len(coding.factors[i].names(cut)) for i, cut in p] for p in coding.products]
         require(sum(map(prod, widths)) == n_covariates, "formula")
 
 

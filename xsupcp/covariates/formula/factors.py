@@ -1,4 +1,4 @@
-"""One factor of a formula, such as `age`, `bs(age, df=4)` or `C(site, contr.treatment("b"))`."""
+"""One factor of a design, such as `age`, `bs(age, df=4)` or `C(site, contr.treatment("b"))`."""
 
 import ast
 import copy
@@ -22,6 +22,7 @@ from xsupcp.covariates.limits import LimitError
 from xsupcp.covariates.tables import Column
 from xsupcp.covariates.time_coding import UNIT, TimeCoding, learn_time_codings
 from xsupcp.labels.checks import listing
+from xsupcp.labels.zones import DAY
 
 _TREATMENT = ("contr.treatment", "Treatment")
 _CONTRASTS = {
@@ -29,93 +30,71 @@ _CONTRASTS = {
     for name in ("sum", "helmert", "diff", "poly")
     for prefix, spelling in (("contr.", name), ("", name.title()))
 }
-
-
-@dataclass(frozen=True)
-class ParsedFactor:
-    """A factor as it is written, with C(...) taken apart."""
-
-    values: ast.expr
-    variables: tuple[str, ...]
-    is_category: bool = False
-    levels: list[Level] | None = None
-    reference: Level | None = None
-    contrasts: str | None = None
-
-
-def read_factor(source: str) -> ParsedFactor:
-    """Parse a factor, and refuse what a formula may not hold."""
-    node = expressions.parse(source)
-    if not (isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args):
-        return ParsedFactor(node, tuple(expressions.variables(node)))
-    values, *args = node.args
-    parsed = ParsedFactor(values, tuple(expressions.variables(values)), is_category=True)
-    options = [("contrasts", arg) for arg in args]
-    for option, value in options + [(str(word.arg), word.value) for word in node.keywords]:
-        call = value if isinstance(value, ast.Call) else ast.Call(value, [], [])
-        name = ast.unparse(call.func)
-        given = call.args + [word.value for word in call.keywords]
-        is_base = all(word.arg in ("base", "reference") for word in call.keywords)
-        if option == "levels" and isinstance(value, ast.List | ast.Tuple):
-            parsed = replace(parsed, levels=[_literal(item) for item in value.elts])
-        elif option == "contrasts" and name in _TREATMENT and len(given) < 2 and is_base:
-            parsed = replace(parsed, reference=_literal(given[0]) if given else None)
-        elif option == "contrasts" and name in _CONTRASTS and not given:
-            parsed = replace(parsed, contrasts=_CONTRASTS[name])
-        else:
-            raise ValueError(
-                f"covariates: {ast.unparse(value)!r} is not allowed in C(). It takes levels=[...], "
-                "and one of contr.treatment('level'), contr.sum, contr.helmert, contr.diff and "
-                "contr.poly."
-            )
-    return parsed
+_STORED = ("source", "label", "state", "width", "levels", "shares")
+# How NumPy and formulaic's transforms fail on arguments that do not suit them.
+_FAILURES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A factor, with all that it learnt from the training samples."""
+    """A covariate or an expression, with all that it learnt from the training samples."""
 
     source: str
     label: str
-    state: dict[str, Any]  # knots, centres, scales, and the orders of levels that are compared
-    width: int = 1  # the columns of a numeric factor
+    variables: tuple[str, ...]  # the covariates that it reads
+    covariate: str | None  # the one that it is, if it is no more than that, within any C()
+    is_category: bool = False  # whether C() declares it one
+    contrasts: str | None = None
     levels: tuple[Level, ...] | None = None  # the reference first
     shares: tuple[float, ...] = ()  # each level's share of the training samples
+    width: int = 1  # the columns of a numeric factor
+    # Knots, centres, scales, and the orders of levels that are compared.
+    state: dict[str, Any] = field(default_factory=dict)
     time_codings: dict[str, TimeCoding] = field(default_factory=dict)  # of the times that it reads
 
     @classmethod
-    def learn(cls, source: str, columns: Mapping[str, Column], samples: pd.Index) -> "Factor":
-        parsed = read_factor(source)
-        name = expressions.variable_name(parsed.values)
-        if parsed.contrasts or (name is None and not parsed.is_category):
+    def plain(
+        cls, name: str, levels: tuple[Level, ...] | None, time_codings: dict[str, TimeCoding]
+    ) -> "Factor":
+        """A covariate that is given without a formula."""
+        return cls(f"Q({name!r})", name, (name,), name, levels=levels, time_codings=time_codings)
+
+    @classmethod
+    def parse(cls, source: str) -> "Factor":
+        """A factor that has learnt nothing yet. What a formula may not hold is refused."""
+        node, call = _without_c(source)
+        variables = tuple(dict.fromkeys(expressions.variables(node)))
+        name, contrasts = expressions.variable_name(node), _options(call).get("contrasts")
+        if contrasts or (name is None and call is None):
             label = source.replace("`", "")
         else:
-            label = name or ast.unparse(parsed.values)
-        own = {variable: columns[variable] for variable in parsed.variables}
-        codings = {} if name and parsed.is_category else learn_time_codings(own)
-        orders = expressions.learn_orders(parsed.values, own)
-        factor = cls(source, label, orders, time_codings=codings)
-        own = factor.in_days(own)
-        if name is None:
-            for variable, column in own.items():
-                find_levels(variable, column)  # refuses numbers held as text
+            label = name or ast.unparse(node)
+        return cls(source, label, variables, name, call is not None, contrasts)
+
+    @classmethod
+    def learn(cls, source: str, columns: Mapping[str, Column], samples: pd.Index) -> "Factor":
+        factor, (node, call) = cls.parse(source), _without_c(source)
+        own = {name: columns[name] for name in factor.variables}
+        codings = {} if factor.covariate and factor.is_category else learn_time_codings(own)
+        factor = replace(factor, state=expressions.learn_orders(node, own), time_codings=codings)
+        own |= {name: coding.days(name, own[name]) for name, coding in codings.items()}
+        if factor.covariate is None:
+            for name, column in own.items():
+                find_levels(name, column)  # refuses numbers held as text
         values = factor._values(own, samples, factor.state)
-        if values.ndim == 2 and not parsed.is_category:
+        if values.ndim == 2 and not factor.is_category:
             return replace(factor, width=values.shape[1])
-        levels = (explicit_levels if parsed.is_category else find_levels)(label, values)
+        levels = (explicit_levels if factor.is_category else find_levels)(factor.label, values)
         if levels is None:
             return factor
-        levels = _reordered(label, levels, parsed)
-        counts = np.bincount(level_positions(label, values, levels), minlength=len(levels))
+        levels = _reordered(factor.label, levels, _options(call))
+        counts = np.bincount(level_positions(factor.label, values, levels), minlength=len(levels))
         return replace(factor, levels=levels, shares=tuple((counts / len(values)).tolist()))
 
-    def in_days(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Convert the columns of times to days, as `encode` needs."""
-        codings = self.time_codings
-        return {
-            name: codings[name].days(name, column) if name in codings else column
-            for name, column in columns.items()
-        }
+    @property
+    def expression(self) -> ast.expr:
+        """The syntax tree of its values. Each is a new one, since `count_days` changes it."""
+        return _without_c(self.source)[0]
 
     def n_columns(self, reduced: bool) -> int:
         return self.width if self.levels is None else len(self.levels) - reduced
@@ -125,13 +104,36 @@ class Factor:
         if self.levels is None and self.width == 1:
             return [f"{self.label}[{UNIT}]" if self.label in self.time_codings else self.label]
         fields: Any = range(1, self.width + 1) if self.levels is None else self.levels[reduced:]
-        if reduced and (contrasts := self._contrasts()):
-            fields = contrasts.get_coding_column_names(list(self.levels or ()))
+        if reduced and self.contrasts:
+            fields = _scheme(self.contrasts).get_coding_column_names(list(self.levels or ()))
         return [f"{self.label}[{each}]" for each in fields]
 
-    def encode(self, columns: Mapping[str, Column], samples: pd.Index) -> Array:
-        """The numbers, or an indicator of each level: (samples, columns)."""
-        values = self._values(columns, samples, copy.deepcopy(self.state))
+    def encode(
+        self, columns: Mapping[str, Column], samples: pd.Index, means: Mapping[str, float]
+    ) -> Array:
+        """The numbers, or an indicator of each level: (samples, columns).
+
+        An absent number is at its mean, and an absent category at its levels' shares.
+        """
+        absent = [name for name in self.variables if name not in columns]
+        if self.levels is not None and len(absent) == len(self.variables):
+            return np.tile(self.shares, (len(samples), 1))
+        if needed := [name for name in absent if name not in means]:
+            raise ValueError(
+                f"covariates lacks {listing(needed)}, which has no mean to stand in for it in "
+                f"{self.source}. Give its value."
+            )
+        own = {}
+        for name in self.variables:
+            coding = self.time_codings.get(name)
+            if name in absent:
+                mean = (means[name] - coding.origin) / DAY if coding else means[name]
+                own[name] = np.full(len(samples), mean)
+            else:
+                own[name] = coding.days(name, columns[name]) if coding else columns[name]
+            if self.covariate is None and name in means:
+                to_numbers(name, own[name], samples)  # refuses what is no longer a number
+        values = self._values(own, samples, copy.deepcopy(self.state))
         if self.levels is not None:
             positions = level_positions(self.label, values, self.levels)
             return positions[:, np.newaxis] == np.arange(len(self.levels))
@@ -139,64 +141,52 @@ class Factor:
             return values
         return to_numbers(self.label, values, samples)[:, np.newaxis]
 
-    def reduce(self, indicators: Array) -> Array:
-        """From a column for each level to one for each contrast."""
-        if (contrasts := self._contrasts()) is None:
-            return indicators[:, 1:]
-        return indicators @ np.asarray(contrasts.get_coding_matrix(list(self.levels or ())))
+    def columns(self, coded: Array, reduced: bool) -> Array:
+        """What `encode` gave, or if `reduced`, a column for each contrast between the levels."""
+        if reduced and self.contrasts:
+            matrix = _scheme(self.contrasts).get_coding_matrix(list(self.levels or ()))
+            return coded @ np.asarray(matrix)
+        return coded[:, int(reduced) :]
 
     def to_json(self) -> dict[str, Any]:
-        stored = vars(self) | {"state": expressions.state_to_json(self.state)}
-        codings = {name: coding.to_json() for name, coding in stored.pop("time_codings").items()}
+        stored = {key: getattr(self, key) for key in _STORED}
+        stored["state"] = expressions.state_to_json(self.state)
+        codings = {name: coding.to_json() for name, coding in self.time_codings.items()}
         return stored | ({"clocks": codings} if codings else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Factor":
-        variables, codings = read_factor(stored["source"]).variables, stored.get("clocks", {})
-        if not isinstance(codings, dict) or not set(codings) <= set(variables):
+        factor, codings = cls.parse(stored["source"]), stored.get("clocks", {})
+        if not isinstance(codings, dict) or not set(codings) <= set(factor.variables):
             raise ValueError("its formula and its coding of dates disagree")
-        return cls(
-            stored["source"],
-            stored["label"],
-            expressions.state_from_json(stored["state"]),
-            stored["width"],
-            stored["levels"] and tuple(stored["levels"]),
-            tuple(stored["shares"]),
-            {name: TimeCoding.from_json(coding) for name, coding in codings.items()},
+        return replace(
+            factor,
+            label=stored["label"],
+            state=expressions.state_from_json(stored["state"]),
+            width=stored["width"],
+            levels=stored["levels"] and tuple(stored["levels"]),
+            shares=tuple(stored["shares"]),
+            time_codings={name: TimeCoding.from_json(each) for name, each in codings.items()},
         )
-
-    def _contrasts(self) -> Any:
-        from formulaic.transforms import ContrastsRegistry
-
-        name = read_factor(self.source).contrasts
-        return None if name is None else getattr(ContrastsRegistry, name)()
 
     def _values(
         self, columns: Mapping[str, Column], samples: pd.Index, state: dict[str, Any]
     ) -> Column:
-        parsed = read_factor(self.source)
-        if (name := expressions.variable_name(parsed.values)) is not None:
-            return columns[name]
-        expressions.count_days(parsed.values, self.time_codings)
-        operands = {name: _operand(columns[name]) for name in parsed.variables}
+        if self.covariate is not None:
+            return columns[self.covariate]
+        expressions.count_days(node := self.expression, self.time_codings)
+        operands = {name: _operand(column) for name, column in columns.items()}
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(expressions.evaluate(parsed.values, operands, state))
+                values = np.asarray(expressions.evaluate(node, operands, state))
         except (LimitError, MemoryError):
             raise
-        except (
-            ArithmeticError,
-            AttributeError,
-            LookupError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _FAILURES as error:
             hint = " For example, add extrapolation='clip'." if "bound" in str(error) else ""
             raise ValueError(
                 f"covariates: {self.source} cannot be computed: {str(error).rstrip('.')}.{hint}"
             ) from error
-        if values.shape[:1] != (len(samples),) or values.ndim > 2 - parsed.is_category:
+        if values.shape[:1] != (len(samples),) or values.ndim > 2 - self.is_category:
             raise ValueError(f"covariates: {self.source} must give one value for each sample.")
         if values.dtype.kind == "f":
             undefined = ~np.isfinite(values).reshape(len(samples), -1).all(axis=1)
@@ -206,6 +196,46 @@ class Factor:
                     f"{listing(samples[undefined])}. Change the formula, or drop those samples."
                 )
         return values
+
+
+def _without_c(source: str) -> tuple[ast.expr, ast.Call | None]:
+    """The expression of a factor's values, and any call of C() around it."""
+    node = expressions.parse(source)
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args:
+        return node.args[0], node
+    return node, None
+
+
+def _options(c: ast.Call | None) -> dict[str, Any]:
+    """The `levels`, `reference` and `contrasts` that a call of C() states."""
+    if c is None:
+        return {}
+    found: dict[str, Any] = {}
+    arguments = [("contrasts", arg) for arg in c.args[1:]]
+    for option, value in arguments + [(str(word.arg), word.value) for word in c.keywords]:
+        call = value if isinstance(value, ast.Call) else ast.Call(value, [], [])
+        name = ast.unparse(call.func)
+        given = call.args + [word.value for word in call.keywords]
+        is_base = all(word.arg in ("base", "reference") for word in call.keywords)
+        if option == "levels" and isinstance(value, ast.List | ast.Tuple):
+            found["levels"] = [_literal(item) for item in value.elts]
+        elif option == "contrasts" and name in _TREATMENT and len(given) < 2 and is_base:
+            found["reference"] = _literal(given[0]) if given else None
+        elif option == "contrasts" and name in _CONTRASTS and not given:
+            found["contrasts"] = _CONTRASTS[name]
+        else:
+            raise ValueError(
+                f"covariates: {ast.unparse(value)!r} is not allowed in C(). It takes levels=[...], "
+                "and one of contr.treatment('level'), contr.sum, contr.helmert, contr.diff and "
+                "contr.poly."
+            )
+    return found
+
+
+def _scheme(contrasts: str) -> Any:
+    from formulaic.transforms import ContrastsRegistry
+
+    return getattr(ContrastsRegistry, contrasts)()
 
 
 def _operand(column: Column) -> Array:
@@ -229,17 +259,16 @@ def _literal(node: ast.expr) -> Level:
     )
 
 
-def _reordered(label: str, levels: tuple[Level, ...], parsed: ParsedFactor) -> tuple[Level, ...]:
-    if parsed.levels is not None:
-        if len(parsed.levels) != len(levels) or set(parsed.levels) != set(levels):
-            raise ValueError(
-                f"covariates: the formula lists the levels {listing(parsed.levels)}, but "
-                f"{label!r} has {listing(levels)}. List each of those once."
-            )
-        levels = tuple(parsed.levels)
-    if parsed.reference is not None and parsed.reference not in levels:
+def _reordered(label: str, levels: tuple[Level, ...], options: dict[str, Any]) -> tuple[Level, ...]:
+    listed, reference = options.get("levels", levels), options.get("reference")
+    if len(listed) != len(levels) or set(listed) != set(levels):
         raise ValueError(
-            f"covariates: the reference {parsed.reference!r} is not a level of {label!r}. Choose "
-            f"from {listing(levels)}."
+            f"covariates: the formula lists the levels {listing(listed)}, but {label!r} has "
+            f"{listing(levels)}. List each of those once."
         )
-    return tuple(sorted(levels, key=lambda level: level != parsed.reference))
+    if reference is not None and reference not in listed:
+        raise ValueError(
+            f"covariates: the reference {reference!r} is not a level of {label!r}. Choose from "
+            f"{listing(listed)}."
+        )
+    return tuple(sorted(listed, key=lambda level: level != reference))

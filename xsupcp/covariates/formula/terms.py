@@ -1,162 +1,52 @@
-"""A formula's design columns. Formulaic decides them once, and they are kept as plain data."""
+"""A formula's terms. Formulaic decides them once, and they are kept as plain data."""
 
-import functools
-import itertools
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from itertools import chain
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from xsupcp.core.results import Array
-from xsupcp.covariates.columns import Level, is_numeric, to_numbers
-from xsupcp.covariates.formula.expressions import variable_name
-from xsupcp.covariates.formula.factors import Factor, read_factor
-from xsupcp.covariates.formula.parsing import read_terms
-from xsupcp.covariates.limits import MAX_COLUMNS, MAX_CROSSED, check_limit
+from xsupcp.covariates.formula.factors import Factor
+from xsupcp.covariates.limits import (
+    MAX_COLUMNS,
+    MAX_CROSSED,
+    MAX_DEGREE,
+    MAX_TERMS,
+    LimitError,
+    check_limit,
+)
 from xsupcp.covariates.tables import Column
-from xsupcp.labels.checks import listing
-from xsupcp.labels.zones import DAY
 
-# The factors of a term, as (position in Formula.factors, whether its reference level is dropped).
+# The factors of a term, each as (its position, whether its reference level is dropped).
 Product = tuple[tuple[int, bool], ...]
+
+_FEWER = "Write fewer interactions: (a + b + c)**2 has only the pairs of a * b * c."
+# Most products in (a + b + c)**2 are repeats, so allow more to be formed than are kept.
+_MAX_PRODUCTS = 10 * MAX_TERMS
 
 
 def formula_variables(text: str) -> tuple[str, ...]:
     """The covariates that a formula reads."""
-    factors = map(read_factor, dict.fromkeys(itertools.chain(*read_terms(text))))
+    factors = map(Factor.parse, dict.fromkeys(chain(*read_terms(text))))
     return tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 
-@dataclass(frozen=True)
-class Formula:
-    """A formula, with all that is needed to give new samples the same columns."""
-
-    text: str
-    factors: tuple[Factor, ...]
-    products: tuple[Product, ...]  # the empty product is the intercept
-    means: dict[str, float]  # of the numeric covariates, and of times in seconds since 1970
-
-    @classmethod
-    def learn(
-        cls, text: str, columns: Mapping[str, Column], samples: pd.Index, *, center: bool
-    ) -> "Formula":
-        terms = read_terms(text)
-        sources = list(dict.fromkeys(source for term in terms for source in term))
-        means = {
-            name: float(to_numbers(name, column, samples).mean())
-            for name, column in columns.items()
-            if is_numeric(column)
-        }
-        factors, n_numbers = [], 0
-        for source in sources:
-            factors.append(Factor.learn(source, columns, samples))
-            n_numbers += factors[-1].width
-            check_limit("the number of columns", n_numbers, MAX_COLUMNS, "Use fewer splines.")
-            for name, coding in factors[-1].time_codings.items():
-                means[name] = coding.origin + DAY * float(coding.days(name, columns[name]).mean())
-        if center:  # centring is an intercept, with no column of its own
-            terms = ((), *filter(None, terms))
-        products = _products([[sources.index(source) for source in t] for t in terms], factors)
-        return cls(
-            text, tuple(factors), tuple(filter(None, products) if center else products), means
-        )
-
-    @functools.cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(
-            ":".join(parts) or "Intercept"
-            for product in self.products
-            for parts in itertools.product(
-                *(self.factors[i].names(reduced) for i, reduced in product)
-            )
-        )
-
-    @property
-    def n_columns(self) -> int:
-        return sum(width for _, width in self.term_widths)
-
-    @property
-    def term_widths(self) -> list[tuple[str, int]]:
-        """The name of each product, and its number of columns."""
-        return [
-            (
-                ":".join(self.labels(product)) or "Intercept",
-                math.prod(self.factors[i].n_columns(reduced) for i, reduced in product),
-            )
-            for product in self.products
-        ]
-
-    def labels(self, product: Product) -> list[str]:
-        return [self.factors[i].label for i, _ in product]
-
-    @property
-    def references(self) -> dict[str, Level]:
-        """Each category's reference level. Contrasts such as contr.sum have none."""
-        dropped = {i for product in self.products for i, reduced in product if reduced}
-        return {
-            factor.label: factor.levels[0]
-            for i, factor in enumerate(self.factors)
-            if i in dropped and factor.levels and not read_factor(factor.source).contrasts
-        }
-
-    def encode(self, columns: Mapping[str, Column], samples: pd.Index) -> Array:
-        """The design. An absent number is at its mean, and a category at its levels' shares."""
-        coded = [self._encode_factor(factor, columns, samples) for factor in self.factors]
-        design, start = np.empty((len(samples), self.n_columns)), 0
-        for product in self.products:
-            block = np.ones((len(samples), 1))
-            for i, reduced in product:
-                part = self.factors[i].reduce(coded[i]) if reduced else coded[i]
-                with np.errstate(all="ignore"):
-                    block = (block[:, :, None] * part[:, None, :]).reshape(len(samples), -1)
-            design[:, start : start + block.shape[1]] = block
-            start += block.shape[1]
-        if not (finite := np.isfinite(design).all(axis=0)).all():
-            raise ValueError(
-                f"covariates: {self.names[finite.argmin()]} is not finite. Scale its factors down."
-            )
-        return design
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "text": self.text,
-            "factors": [factor.to_json() for factor in self.factors],
-            "products": self.products,
-            "means": self.means,
-        }
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Formula":
-        factors = tuple(map(Factor.from_json, stored["factors"]))
-        products = tuple(tuple(map(tuple, product)) for product in stored["products"])
-        return cls(stored["text"], factors, products, stored["means"])
-
-    def _encode_factor(
-        self, factor: Factor, columns: Mapping[str, Column], samples: pd.Index
-    ) -> Array:
-        parsed = read_factor(factor.source)
-        absent = [name for name in parsed.variables if name not in columns]
-        if factor.levels is not None and len(absent) == len(parsed.variables):
-            return np.tile(factor.shares, (len(samples), 1))
-        if needed := [name for name in absent if name not in self.means]:
-            raise ValueError(
-                f"covariates lacks {listing(needed)}, which has no mean to stand in for it in "
-                f"{factor.source}. Give its value."
-            )
-        columns = factor.in_days(columns)
-        if variable_name(parsed.values) is None:
-            for name in set(parsed.variables) & set(self.means) & set(columns):
-                to_numbers(name, columns[name], samples)  # refuses what is no longer a number
-        means = self.means | {
-            name: (self.means[name] - coding.origin) / DAY
-            for name, coding in factor.time_codings.items()
-            if name in absent
-        }
-        typical = {name: np.full(len(samples), means[name]) for name in absent}
-        return factor.encode({**columns, **typical}, samples)
+def learn_terms(
+    text: str, columns: Mapping[str, Column], samples: pd.Index, center: bool
+) -> tuple[tuple[Factor, ...], tuple[Product, ...]]:
+    """A formula's factors, and the products of them that make up its design."""
+    terms = read_terms(text)
+    sources = list(dict.fromkeys(chain(*terms)))
+    factors, n_numbers = [], 0
+    for source in sources:
+        factors.append(Factor.learn(source, columns, samples))
+        n_numbers += factors[-1].width
+        check_limit("the number of columns", n_numbers, MAX_COLUMNS, "Use fewer splines.")
+    if center:  # centring is an intercept, with no column of its own
+        terms = ((), *filter(None, terms))
+    products = _products([[sources.index(source) for source in term] for term in terms], factors)
+    return tuple(factors), tuple(filter(None, products) if center else products)
 
 
 def _products(terms: list[list[int]], factors: list[Factor]) -> list[Product]:
@@ -179,3 +69,84 @@ def _products(terms: list[list[int]], factors: list[Factor]) -> list[Product]:
         for term in spec.structure
         for scoped in term.scoped_terms
     ]
+
+
+@lru_cache(maxsize=32)
+def read_terms(text: str) -> tuple[tuple[str, ...], ...]:
+    """The source of each factor of each term. The intercept has none. Nothing is evaluated."""
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(text, _parser=_parser())
+    except LimitError:
+        raise
+    except Exception as error:  # formulaic fails in many ways on text that is far from a formula
+        reason = str(error).partition("\n")[0]
+        raise ValueError(
+            f"covariates: the formula {text!r} cannot be read. {reason} Write it like "
+            "'~ age + site', with back quotes around a name that has spaces."
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError(
+            f"covariates: the formula {text!r} must have one part and nothing left of '~', since "
+            "da is the response. Write it like '~ age + site'."
+        )
+    return tuple(
+        tuple(
+            f"Q({factor.expr!r})" if factor.eval_method.value == "lookup" else factor.expr
+            for factor in term.factors
+            if (factor.eval_method.value, factor.expr) != ("literal", "1")
+        )
+        for term in parsed
+    )
+
+
+@cache
+def _parser() -> Any:
+    """Formulaic's parser, with operators that refuse more than MAX_TERMS terms."""
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+    from formulaic.parser.types import Operator
+
+    usual = DefaultOperatorResolver().operators
+    cross = next(operator for operator in usual if operator.symbol == ":")
+
+    def bounded(operator: Any) -> Any:
+        if operator.arity != 2 or operator.structural:
+            return operator
+        is_power = operator.symbol in ("**", "^")
+        return Operator(
+            operator.symbol,
+            arity=2,
+            precedence=operator.precedence,
+            associativity=operator.associativity,
+            to_terms=partial(_power, cross) if is_power else partial(_apply, operator),
+        )
+
+    class Resolver(DefaultOperatorResolver):
+        @property
+        def operators(self) -> list[Any]:
+            return [bounded(operator) for operator in super().operators]
+
+    return DefaultFormulaParser(operator_resolver=Resolver())
+
+
+def _apply(operator: Any, left: Any, right: Any) -> Any:
+    if operator.symbol not in ("*", ":") or len(left) * len(right) <= _MAX_PRODUCTS:
+        terms = operator.to_terms(left, right)
+        if len(terms) <= MAX_TERMS + 1:  # and the intercept
+            return terms
+    raise LimitError(f"covariates: the formula expands to more than {MAX_TERMS:,} terms. {_FEWER}")
+
+
+def _power(cross: Any, base: Any, exponent: Any) -> Any:
+    """Multiply by `base` repeatedly. Formulaic would form all len(base) ** exponent products."""
+    written = " + ".join(map(str, exponent))
+    if not written.isdecimal() or int(written) < 1:
+        raise ValueError("A power of terms must be a positive integer.")
+    check_limit("a power of terms", int(written), MAX_DEGREE, "For a number's, write I(x ** 2).")
+    terms = base
+    for _ in range(int(written) - 1):
+        last, terms = terms, _apply(cross, terms, base)
+        if list(terms) == list(last):
+            break
+    return terms
