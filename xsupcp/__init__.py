@@ -18,7 +18,7 @@ from xsupcp.diagnostics.identifiability import Identifiability
 from xsupcp.model.bootstrap import Bootstrap
 from xsupcp.model.cp import CPModel
 from xsupcp.model.loading import load
-from xsupcp.model.rank_selection import RankSelection
+from xsupcp.model.rank_selection import RankSelection, RankTable
 from xsupcp.model.split_half import SplitHalf
 from xsupcp.model.supcp import SupCPModel
 from xsupcp.workflows.simulation import Simulation, simulate
@@ -35,6 +35,7 @@ __all__ = [
     "InferenceWarning",
     "InputWarning",
     "RankSelection",
+    "RankTable",
     "RankWarning",
     "Simulation",
     "SplitHalf",

@@ -39,3 +39,11 @@ def test_a_table_that_was_pickled_by_its_module_still_loads():
     assert b"xsupcp.model.rank_selection\nRankTable" in old
     assert type(pickle.loads(old)) is RankTable
     xr.testing.assert_identical(pickle.loads(old), table)
+
+
+def test_a_table_pickles_by_its_public_name():
+    table = RankTable({"explained": ("rank", [0.5, 0.7])}, {"rank": [1, 2]}, {"note": "mine"})
+    pickled = pickle.dumps(table)
+    assert b"xsupcp.model.rank_selection" not in pickled
+    assert type(pickle.loads(pickled)) is RankTable
+    xr.testing.assert_identical(pickle.loads(pickled), table)
