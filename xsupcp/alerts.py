@@ -1,8 +1,14 @@
-"""The warnings that xsupcp gives."""
+"""The warnings that xsupcp gives, and how any message lists values."""
 
 import os
 import sys
 import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_N_LISTED = 6  # keeps a list in a message to about a line
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,3 +41,15 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any]) -> str:
+    """The first few items, as a caller would type them."""
+    values = list(items)
+    shown = ", ".join(
+        repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+        for value in values[:_N_LISTED]
+    )
+    if len(values) > _N_LISTED:
+        return f"{shown} and {len(values) - _N_LISTED} more"
+    return shown or "none"

@@ -21,9 +21,9 @@ from xsupcp.covariates.identifiers import normalized_id
 from xsupcp.covariates.matching import infer_sample_dims, named_coordinates
 from xsupcp.covariates.selection import drop_unreadable
 from xsupcp.covariates.tables import Covariates, is_formula
-from xsupcp.labels.checks import check_array, check_unique_labels
+from xsupcp.labels.array_checks import check_array, check_unique_labels
 from xsupcp.labels.indexes import plain_indexes, with_indexes
-from xsupcp.labels.layout import Layout, snapshot
+from xsupcp.labels.layout import Layout, copy_coords
 from xsupcp.labels.long_table import of_subjects, visits_in, with_rows_of
 from xsupcp.labels.metadata import links, own_name, result_attrs, without_storage
 from xsupcp.labels.modes import check_sample_dims, group_dims
@@ -65,11 +65,11 @@ class Inputs:
             return self
         lacks = np.expand_dims(lacks, tuple(range(1, self.array.ndim)))
         array = np.where(lacks, np.nan, self.array)
-        return replace(self, design=completed(self.design), array=array)
+        return replace(self, design=fill_incomplete(self.design), array=array)
 
 
-def completed(design: Array) -> Array:
-    """Replace each row of NaN by the first complete row, so that indicators stay 0 or 1."""
+def fill_incomplete(design: Array) -> Array:
+    """Replace each row that has NaN by the first complete row, so that indicators stay 0 or 1."""
     lacks = np.isnan(design).any(axis=1, keepdims=True)
     return np.where(lacks, np.nan_to_num(design[lacks.argmin()]), design)
 
@@ -103,7 +103,7 @@ def prepare(
     covariates = _for_visits(covariates, da, dims, used)
     sizes = _sizes(da)
     mode_dims = group_dims(modes, list(sizes), dims)
-    layout = Layout(sizes, dims, mode_dims, snapshot(da.coords), da.name, _attrs(da))
+    layout = Layout(sizes, dims, mode_dims, copy_coords(da.coords), da.name, _attrs(da))
     coding, design = learn_design(
         da,
         layout.coords,
@@ -147,7 +147,7 @@ def prepare_new(
     covariates = _for_visits(plain_indexes(as_pandas(covariates)), given, dims, coding.used)
     keyed = da.expand_dims(selected) if selected else da
     design = new_design(coding, keyed, covariates, keys, allow_missing=allow_missing)
-    coords = _with_grid(snapshot(da.coords), layout)
+    coords = _with_grid(copy_coords(da.coords), layout)
     new = replace(layout, sizes=_sizes(da), sample_dims=dims, coords=coords)
     return _inputs(da, replace(new, name=da.name, attrs=_attrs(given)), coding, design, given)
 
@@ -187,7 +187,7 @@ def prepare_covariates(
         if set(sizes) < set(every):
             rows = xr.Variable(tuple(sizes), np.arange(len(design)).reshape(tuple(sizes.values())))
             design, sizes = design[rows.set_dims(every).values.ravel()], every
-            coords = snapshot(covariates.coords).drop_dims(layout.feature_dims, errors="ignore")
+            coords = copy_coords(covariates.coords).drop_dims(layout.feature_dims, errors="ignore")
     return design, layout.with_samples(sizes, coords)
 
 

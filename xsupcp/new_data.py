@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.blocks.machine import check_room
 from xsupcp.core.algebra.splines import interpolate
 from xsupcp.core.noise import Noise, Weights
 from xsupcp.core.results import Array
 from xsupcp.covariates.identifiers import spelling
-from xsupcp.labels.checks import check_array, check_unique_labels, listing
+from xsupcp.labels.array_checks import check_array, check_unique_labels
 from xsupcp.labels.constraint_options import on_a_line
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
@@ -31,7 +31,7 @@ from xsupcp.record import Record
 _SAFE_EXTRAPOLATION = 0.1
 
 
-def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr.DataArray]:
+def align(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr.DataArray]:
     """The model at the data's positions (plus its own, if `whole`), and the data as an array."""
     layout = record.layout
     if long := long_table(record, data):
@@ -61,7 +61,7 @@ def matched(record: Record, data: Data, whole: bool = False) -> tuple[Record, xr
         own = layout.coords.indexes[dim]
         if labels is not None and (unseen := locate(labels, own) < 0).any():
             check_unique_labels(data, [dim])
-            record = at(
+            record = interpolate_model(
                 record, {dim: own.append(labels[unseen]).sort_values() if whole else labels}
             )
     return record, data
@@ -101,7 +101,7 @@ def smooth_dims(record: Record) -> list[str]:
     return [m for m in record.options.get("smooth", ()) if isinstance(m, str) and m in indexes]
 
 
-def at(record: Record, labels: Mapping[str, Any]) -> Record:
+def interpolate_model(record: Record, labels: Mapping[str, Any]) -> Record:
     """The same model on other positions of smooth modes. Its scores keep their scale."""
     if unknown := [dim for dim in labels if dim not in smooth_dims(record)]:
         raise ValueError(

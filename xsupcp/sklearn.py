@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
 from xsupcp.core.reads.protocol import together
@@ -19,7 +20,7 @@ from xsupcp.covariates.columns import is_numeric
 from xsupcp.covariates.frames import as_pandas
 from xsupcp.covariates.tables import column_of
 from xsupcp.inputs import prepare_new
-from xsupcp.labels.checks import check_dim, listing
+from xsupcp.labels.array_checks import check_dim
 from xsupcp.running.options import Options
 from xsupcp.workflows.fit import fit
 

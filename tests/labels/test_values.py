@@ -8,7 +8,7 @@ import xarray as xr
 
 import xsupcp
 from tests.reference import Counted, assert_same_model, example
-from xsupcp.labels import samples
+from xsupcp.blocks.bands import BAND_BYTES
 from xsupcp.labels.values import plain_values
 
 DA, DESIGN = example(offset=5.0)
@@ -156,10 +156,10 @@ def test_sparse_blocks_of_scipy():
         np.testing.assert_allclose(fitted.residuals(da, DESIGN), fitted.residuals(counts, DESIGN))
 
 
-@pytest.mark.parametrize("room", [samples.BAND_BYTES, 100])
+@pytest.mark.parametrize("room", [BAND_BYTES, 100])
 def test_a_sparse_array_is_made_dense_whole_only_if_it_is_small(model, room, monkeypatch):
     sparse = pytest.importorskip("sparse")
-    monkeypatch.setattr(samples, "BAND_BYTES", room)
+    monkeypatch.setattr("xsupcp.labels.values.BAND_BYTES", room)
     da = GAPPY.copy(data=sparse.COO.from_numpy(GAPPY.values, fill_value=np.nan))
     filled = model.impute(da, DESIGN)
     assert (filled.chunks is not None) == (room == 100)

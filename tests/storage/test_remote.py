@@ -12,7 +12,7 @@ from tests.storage.filesystems import Killed
 from xsupcp import load
 from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.checkpoint import Checkpoint
-from xsupcp.storage.paths import locate
+from xsupcp.storage.place import place_at
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY = fsspec.filesystem("memory")
@@ -27,7 +27,7 @@ FILES = [{"": b"old"}, {"": b"newer"}, {"": b"last"}]
 
 
 def write(url, files):
-    with locate(url, "path", None).replacing() as draft:
+    with place_at(url, "path", None).replacing() as draft:
         for key, content in files.items():
             (file := Path(f"{draft}{key}")).parent.mkdir(parents=True, exist_ok=True)
             file.write_bytes(content)
@@ -35,7 +35,7 @@ def write(url, files):
 
 def seen(url):
     """What xsupcp reads."""
-    return locate(url, "path", None).current().snapshot.files()
+    return place_at(url, "path", None).current().snapshot.files()
 
 
 def stored(url):
@@ -94,7 +94,7 @@ def test_real_folders_are_made_and_removed(tmp_path, faults, old, error):
             write(url, old)
         assert stopped(faults, step, lambda url=url: write(url, FOLDERS[1]), error)
         assert seen(url) == old
-        assert locate(url, "path", None).current().exists() == bool(old)
+        assert place_at(url, "path", None).current().exists() == bool(old)
         if error is OSError:  # The save itself had the chance to put it back.
             assert stored(url) == old
         write(url, FOLDERS[2])
@@ -144,7 +144,7 @@ def test_a_checkpoint_is_whole_after_a_kill_at_any_step(bucket, faults):
     for step in range(min(faults.steps, 8)):
         url = f"{bucket}/{step}/c"
         assert stopped(faults, step, lambda url=url: fit(url))
-        has_state.append(Checkpoint(locate(url, "checkpoint", None)).version is not None)
+        has_state.append(Checkpoint(place_at(url, "checkpoint", None)).version is not None)
         assert fit(url).log_likelihood == pytest.approx(whole.log_likelihood)
         assert list(stored(url)) == [""]
     assert has_state == [False] * 5 + [True] * 3

@@ -10,7 +10,7 @@ import xarray as xr
 from tests.fixtures.models import assert_same_model
 from tests.reference import example
 from xsupcp import ConvergenceWarning, load
-from xsupcp.storage.paths import locate
+from xsupcp.storage.place import place_at
 
 DA, DESIGN = example(30, (5, 4), rank=2)
 SECRET = "dummy-secret"
@@ -96,7 +96,7 @@ def test_one_failure_among_requests_made_together_is_undone(options, monkeypatch
         return await real(self, method, *args, **kwargs)
 
     def write():
-        with locate("s3://bucket/undone", "path", options).replacing() as draft:
+        with place_at("s3://bucket/undone", "path", options).replacing() as draft:
             (draft / "a").mkdir(parents=True)
             for name in "0123":
                 (draft / "a" / name).write_bytes(b"new")

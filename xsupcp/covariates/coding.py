@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.columns import Level, check_complete, find_levels, is_numeric, to_numbers
 from xsupcp.covariates.formula.factors import Factor
 from xsupcp.covariates.formula.terms import Product, learn_terms
 from xsupcp.covariates.tables import Column, Table, Used
 from xsupcp.covariates.time_coding import TimeCoding, learn_time_codings
-from xsupcp.labels.checks import listing
 from xsupcp.labels.zones import DAY
 
 

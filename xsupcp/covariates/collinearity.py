@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.indicators import Indicators
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.limits import MAX_COLUMNS, check_limit, check_memory
-from xsupcp.labels.checks import listing
 
 # A column is redundant if the others leave less than this share of its norm unexplained.
 # It is above the rounding of float32, in which covariates may have been stored.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.identifiers import DROP_ADVICE
 from xsupcp.covariates.tables import Column
 from xsupcp.covariates.text_dates import text_dates_hint
 from xsupcp.covariates.text_levels import check_spelling, check_text, is_number, warn_of_punctuation
-from xsupcp.labels.checks import listing
 
 Level = str | bool | int | float
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.collinearity import check_independent, check_sample_count, check_size
@@ -33,8 +34,7 @@ from xsupcp.covariates.selection import (
     resolve_formula,
 )
 from xsupcp.covariates.tables import Covariates, Table, as_pandas, from_coords, is_formula, read
-from xsupcp.labels.checks import listing
-from xsupcp.labels.layout import Layout, free_name, snapshot
+from xsupcp.labels.layout import Layout, copy_coords, free_name
 from xsupcp.labels.times import source_of
 
 # Names of ID columns: "id", "subject_id", "subjectID", and those of a saved index ("Unnamed: 0").
@@ -142,7 +142,7 @@ def design_without_data(
             for name, coord in values.coords.items()
             if not coord.dims or not set(coord.dims) <= set(dims)
         ]
-        table, coords = read(values, dims), snapshot(values.drop_vars(others).coords)
+        table, coords = read(values, dims), copy_coords(values.drop_vars(others).coords)
         table, samples = table.with_derived(coding.used), sample_index(values, dims)
     else:
         table, sizes, coords = _label_rows(read(values, ()).with_derived(coding.used), layout)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.covariates.identifiers import normalized_id, spelling
 from xsupcp.covariates.tables import Table, read
-from xsupcp.labels.checks import listing
 
 # The names that pandas and Polars give to a column with an empty header.
 _NO_HEADER = re.compile(r"Unnamed: [1-9]\d*|_duplicated_\d+|")

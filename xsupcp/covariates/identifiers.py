@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 
 DROP_ADVICE = 'A fit with on_missing="drop" leaves such samples out.'
 

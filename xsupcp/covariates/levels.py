@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
 from xsupcp.covariates.columns import Level
 from xsupcp.covariates.formula.factors import Factor
-from xsupcp.labels.checks import listing
 
 
 class Category(NamedTuple):
@@ -21,7 +21,7 @@ class Category(NamedTuple):
     def at(self, rows: Array) -> "Category":
         return Category(self.levels, self.codes[rows])
 
-    def settles(self, columns: Array) -> bool:
+    def determines(self, columns: Array) -> bool:
         """Whether these columns of the design are the same for all samples of a level."""
         _, first, level = np.unique(self.codes, return_index=True, return_inverse=True)
         return bool((columns == columns[first[level]]).all())

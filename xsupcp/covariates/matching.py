@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.error_hints import id_column_hint, with_error_hints
 from xsupcp.covariates.identifiers import find_rows, plain_index, spelling
 from xsupcp.covariates.selection import named_coordinates, resolve_formula
 from xsupcp.covariates.tables import Column, Covariates, Table, Used, read, spread
-from xsupcp.labels.checks import listing
 from xsupcp.labels.times import coordinate
 
 # With fewer than 10 samples, a column of integers could be a permutation of the labels by chance.

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.covariates.formula.terms import formula_variables
 from xsupcp.covariates.tables import Covariates, IndexCopy, as_pandas, is_formula
-from xsupcp.labels.checks import listing
 from xsupcp.labels.times import source_of
 
 # The call to suggest for a file, by a pattern of its suffix.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.covariates.frames import (
     INDEX_FROM_METADATA,
@@ -21,7 +21,6 @@ from xsupcp.covariates.frames import (
     with_levels,
 )
 from xsupcp.covariates.time_coding import TimeCoding
-from xsupcp.labels.checks import listing
 from xsupcp.labels.metadata import own_name
 from xsupcp.labels.times import coordinate, date_part, source_of
 

@@ -3,7 +3,7 @@
 import re
 from datetime import datetime
 
-from xsupcp.labels.checks import listing
+from xsupcp.alerts import listing
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(1[6-9]|2[01])\d\d"

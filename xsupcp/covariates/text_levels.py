@@ -5,10 +5,9 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.covariates.identifiers import spelling
 from xsupcp.covariates.text_dates import text_dates_hint
-from xsupcp.labels.checks import listing
 
 # A number as a spreadsheet may show it: "<0.5", "1,200", "$3", "12%".
 _NUMBER_AS_TEXT = re.compile(

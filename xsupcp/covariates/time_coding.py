@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.times import ISO_DATE, as_times
 from xsupcp.labels.zones import DAY, is_zone_text, zone_from_text, zone_to_text
 

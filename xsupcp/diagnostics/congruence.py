@@ -6,9 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Mode
 

@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
+from xsupcp.alerts import listing
 from xsupcp.core.reads.coverage import Coverage
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout
 
 # Warn if this share of the values is fitted exactly, each by a mean or a loading of its own. The

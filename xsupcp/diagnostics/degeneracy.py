@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.ridge import MOST_CANCELLATION, cancellation, products_of
 from xsupcp.core.algebra.tensor import khatri_rao
 from xsupcp.core.results import Array, Fit
-from xsupcp.labels.checks import listing
 
 # A subset of the components cancels if its `cancellation` passes this. Two of equal size then have
 # a cosine of -0.85, the usual alarm in three-way analysis.

@@ -29,7 +29,7 @@ class Nearby:
 
     @classmethod
     def of(cls, record: Record) -> "Nearby | None":
-        """None if they do not. The model must be as it was fitted, not `matched` to other days."""
+        """None if they do not. The model must be as it was fitted, not moved to other days."""
         fit, layout = record.fit, record.layout
         if fit.continuous is None or fit.persistence is None:
             return None

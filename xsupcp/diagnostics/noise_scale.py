@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array, Fit
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.noise_options import dims_of, is_of_samples, noise_names
 from xsupcp.labels.variables import VARIABLE

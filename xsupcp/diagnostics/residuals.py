@@ -14,13 +14,13 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inputs import Inputs
-from xsupcp.labels.checks import check_dim
+from xsupcp.labels.array_checks import check_dim
 from xsupcp.labels.indexes import with_indexes
 from xsupcp.labels.long_table import as_table
 from xsupcp.labels.metadata import links, without_storage
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.variables import VARIABLE, Data, like
-from xsupcp.new_data import matched
+from xsupcp.labels.variables import VARIABLE, Data, in_form_of
+from xsupcp.new_data import align
 from xsupcp.record import Record
 
 
@@ -28,13 +28,15 @@ def residuals(
     record: Record, data: Data, covariates: Covariates, along: str | Sequence[str] | None
 ) -> Data:
     """The work of ``model.residuals``."""
-    record, array = matched(record, data)
+    record, array = align(record, data)
     _, inputs, prior = prepare_samples(record, array, covariates)
     da = inputs.da
     if along is None:
         fitted = _fitted(inputs, prior)
         whole = inputs.like_data(da.data - fitted, is_difference=True)
-        return like(data, whole, is_difference=True, made_by=(np.subtract, array.data, fitted))
+        return in_form_of(
+            data, whole, is_difference=True, made_by=(np.subtract, array.data, fitted)
+        )
     dims = list(along) if isinstance(along, list | tuple) else [str(along)]
     rows = [] if inputs.visits is None else [inputs.visits.labels.name]
     for dim in (dim for dim in dims if dim not in rows):

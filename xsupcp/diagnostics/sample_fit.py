@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.blocks.reconstruct import expand
 from xsupcp.blocks.source import Source
 from xsupcp.core.algebra.rescaling import for_expansion
@@ -16,10 +17,9 @@ from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inputs import prepare_new
-from xsupcp.labels.checks import listing
 from xsupcp.labels.samples import label_at
 from xsupcp.labels.variables import VARIABLE, Data, data_variables
-from xsupcp.new_data import long_table, matched
+from xsupcp.new_data import align, long_table
 from xsupcp.record import Record
 
 
@@ -35,7 +35,7 @@ def beside_fit(
     row = int(layout.from_rows(np.arange(layout.n_samples))[tuple(positions.values()) or 0])
     prior = replace(prior, design=prior.design[[row]], remembered=prior.remembered[[row]])
     if labelled is not data:  # Only this sample's variables are stacked.
-        on_its_grid, one = matched(record, data.isel({dim: [i] for dim, i in positions.items()}))
+        on_its_grid, one = align(record, data.isel({dim: [i] for dim, i in positions.items()}))
         inputs, row = prepare_new(on_its_grid.layout, NO_COVARIATES, one), 0
         prior = replace(prior, parameters=on_its_grid.whitened.fit.parameters)
     layout, parameters = inputs.layout, for_expansion(prior.parameters)

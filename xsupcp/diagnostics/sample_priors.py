@@ -10,7 +10,7 @@ from xsupcp.inputs import Inputs, has_covariates, prepare_new
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.variables import Data
-from xsupcp.new_data import matched
+from xsupcp.new_data import align
 from xsupcp.record import Record
 
 
@@ -18,7 +18,7 @@ def prepare_samples(
     record: Record, data: Data, covariates: Covariates
 ) -> tuple[Record, Inputs, KnownSamples]:
     """Match data to a model, which comes back whitened, and gather what is known of its samples."""
-    record, da = matched(record, data)
+    record, da = align(record, data)
     record, known = record.whitened, has_covariates(record.coding, da, covariates)
     coding, fit = record.coding if known else NO_COVARIATES, record.fit
     inputs = prepare_new(record.layout, coding, da, covariates, record.drops_incomplete)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.eem.names import parse
 from xsupcp.eem.pairing import namesakes, warn_if_loose
-from xsupcp.labels.checks import listing
 
 
 def match_samples(

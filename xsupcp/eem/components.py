@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.diagnostics.congruence import Factorization
 from xsupcp.eem import history
 from xsupcp.eem.scatter import band_mask, half_widths
 from xsupcp.eem.wavelengths import AXES, ascending
-from xsupcp.labels.checks import listing
 
 # A component is scatter if more than this share of its sum of squares lies in bands of these
 # half-widths. With Raman's bands the limit is higher, as they can cross a fluorophore's peak.

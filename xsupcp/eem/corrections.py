@@ -6,13 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.eem import history
 from xsupcp.eem.absorbance import inner_filter
 from xsupcp.eem.by_sample import factors, match_samples, which
 from xsupcp.eem.scatter import RAMAN_WIDTHS, RAYLEIGH_WIDTHS, half_widths, is_clear
 from xsupcp.eem.wavelengths import AXES, JITTER, ascending, checked, interpolated, positions
-from xsupcp.labels.checks import listing
 
 # Lawaetz and Stedmon's (2009) band of water's Raman peak, in nm.
 RAMAN_EXCITATION = 350.0

@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.eem import names
 from xsupcp.eem.formats import Axis, Matrices, could_be_excitation, matrices, spectra
 from xsupcp.eem.pairing import namesakes
 from xsupcp.eem.text import FormatError, read_table
 from xsupcp.eem.wavelengths import Spectrum
-from xsupcp.labels.checks import listing
 
 # The files of a folder that are read.
 SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".asc", ".prn")

@@ -3,11 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.eem import history
 from xsupcp.eem.scatter import from_zero
 from xsupcp.eem.wavelengths import AXES, JITTER, checked, interpolated
-from xsupcp.labels.checks import listing
 
 # Coble's (1996) peaks: the excitation, the first and last emission to search, and the kind.
 PEAKS = {

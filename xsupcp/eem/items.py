@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from xsupcp.alerts import listing
 from xsupcp.eem import folders
 from xsupcp.eem.formats import Axis, Matrix
 from xsupcp.eem.names import Name, parse
-from xsupcp.labels.checks import listing
 
 
 @dataclass(eq=False)

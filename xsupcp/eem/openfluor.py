@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.penalties.kinds import PENALTIES
 from xsupcp.eem import history
 from xsupcp.eem.components import Spectra
 from xsupcp.eem.text import read_text, refuse
-from xsupcp.labels.checks import listing
 
 FIELDS = (
     *("name", "creator", "email", "doi", "reference", "unit", "toolbox", "date", "fluorometer"),

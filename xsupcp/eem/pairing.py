@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.eem.names import Name, cores
-from xsupcp.labels.checks import listing
 
 
 def namesakes(samples: Sequence[Name], others: Sequence[Name]) -> list[list[int]]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.arguments import check_count
 from xsupcp.blocks.lazy import in_bands
 from xsupcp.core.results import Array
@@ -19,7 +20,6 @@ from xsupcp.eem.formats import Axis, Matrices, Matrix, matrices, spectra
 from xsupcp.eem.names import parse
 from xsupcp.eem.text import read_table, refuse
 from xsupcp.eem.wavelengths import AXES, Spectrum, merged, stacked
-from xsupcp.labels.checks import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

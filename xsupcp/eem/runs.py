@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.eem.formats import Axis, Matrix
 from xsupcp.eem.items import Item, Report, as_patterns, choose, read_items
@@ -20,7 +20,6 @@ from xsupcp.eem.reading import Paths, check_options, labelled_eems, labelled_spe
 from xsupcp.eem.sample_names import sample_names
 from xsupcp.eem.text import refuse
 from xsupcp.eem.wavelengths import positions
-from xsupcp.labels.checks import listing
 
 Pairs = Mapping[Any, str | os.PathLike[str]] | pd.Series
 

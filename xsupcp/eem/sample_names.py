@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.eem.items import Item
 from xsupcp.eem.names import key, without_number
-from xsupcp.labels.checks import listing
 
 
 def sample_names(samples: list[Item], others: list[Item], names: Any) -> dict[Item, Any]:

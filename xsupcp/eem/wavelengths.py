@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
 from xsupcp.eem import history
-from xsupcp.labels.checks import listing
 
 Spectrum = tuple[Array, Array]  # wavelengths, and values
 

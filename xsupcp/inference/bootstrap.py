@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import ConvergenceWarning, InferenceWarning, warn
+from xsupcp.alerts import ConvergenceWarning, InferenceWarning, listing, warn
 from xsupcp.arguments import check_count, generator
 from xsupcp.blocks.machine import check_room
 from xsupcp.core.algebra.regression import Regression
@@ -25,7 +25,6 @@ from xsupcp.inference.refits import Refits, Resamples, in_batches
 from xsupcp.inference.selection_bias import is_clear
 from xsupcp.inference.study import Study
 from xsupcp.inference.summary import LEVEL
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Mode
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress

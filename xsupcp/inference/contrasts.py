@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.formula.expressions import variable_name
 from xsupcp.covariates.formula.factors import Factor
 from xsupcp.inputs import prepare_covariates
-from xsupcp.labels.checks import listing
 from xsupcp.record import Record
 
 Changes = str | Iterable[str] | Mapping[str, Any] | None

@@ -16,10 +16,10 @@ from xsupcp.covariates.levels import categories, not_a_category_message
 from xsupcp.diagnostics.variance import overlap_of
 from xsupcp.inference.classes import probabilities
 from xsupcp.inference.independent_units import given_units, units_by_term
-from xsupcp.inputs import Inputs, completed, prepare_new
+from xsupcp.inputs import Inputs, fill_incomplete, prepare_new
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
-from xsupcp.new_data import matched
+from xsupcp.new_data import align
 from xsupcp.record import Record
 
 
@@ -38,7 +38,7 @@ def predict_covariates(record: Record, da: Data) -> xr.Dataset:
 def predict_proba(record: Record, da: Data, covariate: str) -> xr.DataArray:
     """The posterior probability of each level of a category, from one read of `da`."""
     record, inputs = _without_covariates(record, da)
-    found = categories(record.coding, completed(record.design))
+    found = categories(record.coding, fill_incomplete(record.design))
     if not isinstance(covariate, str) or covariate not in found:
         raise ValueError(not_a_category_message(record.coding, covariate, found))
     levels, units = found[covariate].levels, _units(record, found[covariate].codes)
@@ -56,7 +56,7 @@ def _without_covariates(record: Record, da: Data) -> tuple[Record, Inputs]:
     """The whitened model on the grid of the samples, and their data alone."""
     if not record.coding.names:
         raise ValueError("The model was fitted without covariates, so it has none to predict.")
-    record, array = matched(record, da)
+    record, array = align(record, da)
     return record.whitened, prepare_new(record.layout, NO_COVARIATES, array)
 
 

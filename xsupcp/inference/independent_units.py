@@ -11,8 +11,7 @@ from xsupcp.core.algebra.tensor import TINY
 from xsupcp.core.results import Array
 from xsupcp.inference.series import TimeSeries
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.samples import groups
-from xsupcp.labels.serial import orders
+from xsupcp.labels.samples import groups, orders
 from xsupcp.record import Record
 
 # Five units have 16 patterns of signs, so no p-value can be below 1/16.

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xsupcp.alerts import InferenceWarning, warn
+from xsupcp.alerts import InferenceWarning, listing, warn
 from xsupcp.arguments import check_count, generator
 from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.scheduler import run_tasks
@@ -20,7 +20,6 @@ from xsupcp.inference.flips import Flips, Statistics
 from xsupcp.inference.independent_units import by_content, units_by_term
 from xsupcp.inference.selection_bias import is_clear, mixing_bias
 from xsupcp.inference.study import Study
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress

@@ -16,8 +16,7 @@ from xsupcp.diagnostics.sample_priors import prepare_samples
 from xsupcp.inference.independent_units import Neighbours, Units, given_units, renumbered
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.samples import groups
-from xsupcp.labels.serial import serial_times
+from xsupcp.labels.samples import groups, serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.record import Record
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.regression import Regression
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.results import Array
@@ -17,8 +18,7 @@ from xsupcp.inference.cautions import cautions
 from xsupcp.inference.clusters import clustered
 from xsupcp.inference.independent_units import Neighbours, Units, given_units, units_by_term
 from xsupcp.inference.selection_bias import is_clear, is_entangled, mixing_bias
-from xsupcp.labels.checks import listing
-from xsupcp.labels.serial import serial_times
+from xsupcp.labels.samples import serial_times
 from xsupcp.record import Record
 
 LEVEL = 0.95

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.penalties.kinds import CHOSEN, PENALTIES, Constraint
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.layout import Layout, Mode
 from xsupcp.labels.modes import as_names
 from xsupcp.labels.times import as_times
@@ -35,7 +35,9 @@ def constraints_for(layout: Layout, *values: Any) -> tuple[tuple[Constraint, ...
     return tuple(_constraint(layout, mode, dims, asked[mode]) for mode, dims in modes), scores
 
 
-def named(layout: Layout, problem: Problem, strengths: Array | None) -> dict[str, Any]:
+def constraints_as_options(
+    layout: Layout, problem: Problem, strengths: Array | None
+) -> dict[str, Any]:
     """The keywords as a fit used them, with the strengths that it chose."""
     options: dict[str, Any] = {}
     for keyword, kind in PENALTIES.items():

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.indexes import plain_indexes
-from xsupcp.labels.layout import Layout, free_name, snapshot
+from xsupcp.labels.layout import Layout, copy_coords, free_name
 
 
 def component_positions(components: Any, rank: int, argument: str) -> Array:
@@ -57,7 +57,7 @@ def read_scores(layout: Layout, rank: int, scores: Any) -> tuple[Array, Layout]:
     if not len(values):
         raise ValueError(f"scores has no samples: its sizes are {dict(scores.sizes)}.")
     values[:, places] = scores.transpose(*sizes, dim).values.reshape(len(values), -1)
-    coords = snapshot(scores.coords).drop_dims(dim, errors="ignore")
+    coords = copy_coords(scores.coords).drop_dims(dim, errors="ignore")
     return values, layout.with_samples(sizes, coords)
 
 

@@ -225,7 +225,7 @@ def _result_coords(
     return xr.Coordinates(variables, indexes)
 
 
-def snapshot(coords: xr.Coordinates) -> xr.Dataset:
+def copy_coords(coords: xr.Coordinates) -> xr.Dataset:
     """Copy coordinates, so that they do not depend on their source's edits, file or encoding."""
     kept = coords.to_dataset().copy(deep=True)
     for variable in kept.variables.values():

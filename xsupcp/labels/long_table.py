@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.blocks.machine import check_room
 from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.array_checks import check_array
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.metadata import links, without_storage
@@ -227,10 +228,10 @@ def rows_of(layout: Layout) -> VisitArray | None:
     samples = places.pop(layout.sample_dims[0])
     ((time, positions),) = places.items()
     labels = layout.coords.get_index(samples.dims[0]).rename(samples.dims[0])
-    return no_values(layout, time, samples.to_numpy(), positions.to_numpy(), labels)
+    return empty_visits(layout, time, samples.to_numpy(), positions.to_numpy(), labels)
 
 
-def no_values(
+def empty_visits(
     layout: Layout, time: str, samples: Array, positions: Array, labels: pd.Index
 ) -> VisitArray:
     """Visits on a layout's grid, at which a result is wanted."""

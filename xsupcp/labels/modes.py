@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from xsupcp.labels.checks import check_dim, listing
+from xsupcp.alerts import listing
+from xsupcp.labels.array_checks import check_dim
 
 _EXAMPLE = "as in modes=[('y', 'x'), 'band']"
 

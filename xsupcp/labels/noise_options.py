@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.noise import Noise, Term, Weights
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_unique_labels, listing
+from xsupcp.labels.array_checks import check_unique_labels
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, Mode

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_unique_labels, listing
+from xsupcp.labels.array_checks import check_unique_labels
 from xsupcp.labels.grids import locate
 from xsupcp.labels.layout import Layout
 

@@ -1,61 +1,19 @@
-"""The samples of an array: unfolded into rows, put in groups, or cut into chunks."""
+"""The samples of an array: unfolded into rows, put in groups, or put in order of time."""
 
-from collections.abc import Hashable, Mapping
-from math import prod
+from collections.abc import Hashable
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.blocks.bands import BAND_BYTES
-from xsupcp.blocks.dense import is_sparse
-from xsupcp.blocks.lazy import check_dask
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import check_dim, listing
+from xsupcp.labels.array_checks import check_dim
 from xsupcp.labels.layout import Layout, free_name
 from xsupcp.labels.times import coordinate
-
-# Small stored chunks are joined until they hold 1/64 of the array, within these counts of values.
-_FEWEST_JOINED = 2**17  # a smaller chunk would not repay the overhead of its Dask task
-_MOST_JOINED = 2**20  # larger chunks would leave a pilot fit too few to choose from
-_FEW_CHUNKS = 8  # up to this many, the overhead is small and nothing is joined
-
-
-def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
-    """Wrap data in Dask if it is still in a file, or sparse and too large to make dense at once.
-
-    The chunks are multiples of the store's own, or else bands along `dims`.
-    """
-    variable = da.variable
-    if variable.chunks is not None or hasattr(variable._data, "magnitude"):
-        return da
-    if is_sparse(variable._data):
-        if variable.size * variable.dtype.itemsize <= BAND_BYTES:
-            return da
-    elif variable._in_memory:  # xarray has no public test for this.
-        return da
-    check_dask()
-    if stored := variable.encoding.get("preferred_chunks", {}):
-        chunks = _join_chunks(stored, variable.sizes, dims)
-    else:
-        chunks = {name: "auto" if name in dims else -1 for name in variable.dims}
-    return da.copy(deep=False, data=variable.chunk(chunks).data)
-
-
-def _join_chunks(
-    stored: Mapping[Any, Any], sizes: Mapping[Any, int], dims: tuple[str, ...]
-) -> dict[Any, Any]:
-    """Stored chunks, joined where they are small: first into whole samples, then into bands."""
-    known = [name for name in sizes if isinstance(stored.get(name), int | np.integer)]
-    chunks = {**sizes} | {name: min(stored[name], sizes[name]) for name in known}
-    wanted = min(max(prod(sizes.values()) // 64, _FEWEST_JOINED), _MOST_JOINED)
-    is_many = prod(sizes.values()) > _FEW_CHUNKS * prod(chunks.values())
-    innermost_first = known[::-1] if is_many else []
-    for name in sorted(innermost_first, key=lambda name: name in dims):
-        times = max(wanted // max(prod(chunks.values()), 1), 1)
-        chunks[name] = min(chunks[name] * times, sizes[name])
-    return {name: chunks[name] if name in known else "auto" for name in sizes}
+from xsupcp.labels.values import lazy_array
 
 
 def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
@@ -70,7 +28,7 @@ def unfold(da: xr.DataArray, dim: str) -> xr.DataArray:
     return lazy_array(da, dim).stack({columns: others})
 
 
-def sample_coordinate(layout: Layout, name: str, argument: str, purpose: str) -> xr.Variable:
+def _sample_coordinate(layout: Layout, name: str, argument: str, purpose: str) -> xr.Variable:
     """The coordinate that `argument` names, which must lie along the samples alone."""
     variable = coordinate(layout.coords, name, argument)
     if not variable.dims or not set(variable.dims) <= set(layout.sample_dims):
@@ -81,7 +39,7 @@ def sample_coordinate(layout: Layout, name: str, argument: str, purpose: str) ->
     return variable
 
 
-def by_sample(layout: Layout, dims: tuple[Hashable, ...], values: Array) -> Array:
+def _by_sample(layout: Layout, dims: tuple[Hashable, ...], values: Array) -> Array:
     """Repeat values along some sample dimensions over the others, and flatten them in C order."""
     sizes = dict(zip(layout.sample_dims, layout.sample_shape, strict=True))
     return xr.Variable(dims, values).set_dims(sizes).to_numpy().ravel()
@@ -92,8 +50,8 @@ def groups(layout: Layout, name: str, argument: str = "groups") -> Array:
     if name in layout.sample_dims:
         variable = xr.Variable(name, np.arange(layout.sizes[name]))
     else:
-        variable = sample_coordinate(layout, name, argument, "its group")
-    codes, _ = pd.factorize(by_sample(layout, variable.dims, variable.to_numpy()))
+        variable = _sample_coordinate(layout, name, argument, "its group")
+    codes, _ = pd.factorize(_by_sample(layout, variable.dims, variable.to_numpy()))
     if (codes < 0).any():
         raise ValueError(
             f"{argument}: the coordinate {name!r} is missing for the samples at positions "
@@ -112,3 +70,54 @@ def label_at(array: xr.DataArray, dim: Hashable, position: Any) -> str:
     label = array.get_index(dim)[position]
     parts = label if isinstance(label, tuple) else [label]
     return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
+
+
+def serial_times(layout: Layout, serial: Any) -> dict[str, np.ndarray]:
+    """For each coordinate that `serial` selects, the rank of each row's value among its values."""
+    if serial is False:
+        return {}
+    if serial != "auto":
+        return {serial: _ranks(layout, _serial_coordinate(layout, serial))}
+    variables = layout.coords_along(layout.sample_dims).variables
+    # A dimension's own coordinate comes first.
+    names = sorted(variables, key=lambda name: name not in layout.sample_dims)
+    return {
+        str(name): _ranks(layout, variables[name]) for name in names if _is_time(variables[name])
+    }
+
+
+def orders(layout: Layout) -> dict[str, np.ndarray]:
+    """For each sample dimension, the position of each row along it."""
+    return {
+        dim: _ranks(layout, xr.Variable(dim, np.arange(layout.sizes[dim])))
+        for dim in layout.sample_dims
+    }
+
+
+def _serial_coordinate(layout: Layout, name: str) -> xr.Variable:
+    if name in layout.sample_dims and name not in layout.coords:
+        return xr.Variable(name, np.arange(layout.sizes[name]))
+    variable = _sample_coordinate(layout, name, "serial", "its time, or its place in a run")
+    values = variable.to_numpy()
+    if values.dtype.kind not in "iuf" and not _is_time(variable):
+        if name in layout.sample_dims and not pd.isna(values).any():  # labels, taken in order
+            return xr.Variable(name, np.arange(len(values)))
+        raise TypeError(
+            f"serial: the coordinate {name!r} must hold numbers, dates or durations, but holds "
+            f"{listing(values.ravel()[:3])}. Convert it, as with pd.to_datetime."
+        )
+    return variable
+
+
+def _is_time(variable: xr.Variable) -> bool:
+    values = variable.to_numpy().ravel()
+    if not variable.dims or not len(known := values[~pd.isna(values)]):
+        return False
+    is_time = isinstance(known[0], date | timedelta | pd.Period) or hasattr(known[0], "calendar")
+    return values.dtype.kind in "mM" or is_time
+
+
+def _ranks(layout: Layout, variable: xr.Variable) -> np.ndarray:
+    """Each row's rank among the distinct values, or -1 if it has none."""
+    codes = pd.factorize(variable.to_numpy().ravel(), sort=True)[0].reshape(variable.shape)
+    return layout.to_rows(_by_sample(layout, variable.dims, codes))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.labels.checks import listing
+from xsupcp.alerts import listing
 
 # What may follow a dot in a virtual name, such as "time.season". The last two are of durations.
 DATE_PARTS = (

@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsupcp.alerts import InputWarning, warn
-from xsupcp.blocks.dense import blanked, dense, with_nan
+from xsupcp.blocks.bands import BAND_BYTES
+from xsupcp.blocks.dense import blanked, dense, is_sparse, with_nan
 from xsupcp.blocks.lazy import check_dask
 from xsupcp.blocks.stacking import map_blocks
 from xsupcp.blocks.visit_array import VisitArray
 from xsupcp.core.results import Array
 from xsupcp.labels.markers import PACKING, Markers, declared_dtype, fills_by_band, markers_of
-from xsupcp.labels.samples import lazy_array
+
+# Small stored chunks are joined until they hold 1/64 of the array, within these counts of values.
+_FEWEST_JOINED = 2**17  # a smaller chunk would not repay the overhead of its Dask task
+_MOST_JOINED = 2**20  # larger chunks would leave a pilot fit too few to choose from
+_FEW_CHUNKS = 8  # up to this many, the overhead is small and nothing is joined
 
 
 def plain_values(
@@ -127,3 +133,39 @@ def _check_scale(attrs: Mapping[Any, Any], model_attrs: Mapping[Any, Any]) -> No
                 "are used as they are. Decode both alike, as xarray does with mask_and_scale=True.",
                 InputWarning,
             )
+
+
+def lazy_array(da: xr.DataArray, *dims: str) -> xr.DataArray:
+    """Wrap data in Dask if it is still in a file, or sparse and too large to make dense at once.
+
+    The chunks are multiples of the store's own, or else bands along `dims`.
+    """
+    variable = da.variable
+    if variable.chunks is not None or hasattr(variable._data, "magnitude"):
+        return da
+    if is_sparse(variable._data):
+        if variable.size * variable.dtype.itemsize <= BAND_BYTES:
+            return da
+    elif variable._in_memory:  # xarray has no public test for this.
+        return da
+    check_dask()
+    if stored := variable.encoding.get("preferred_chunks", {}):
+        chunks = _join_chunks(stored, variable.sizes, dims)
+    else:
+        chunks = {name: "auto" if name in dims else -1 for name in variable.dims}
+    return da.copy(deep=False, data=variable.chunk(chunks).data)
+
+
+def _join_chunks(
+    stored: Mapping[Any, Any], sizes: Mapping[Any, int], dims: tuple[str, ...]
+) -> dict[Any, Any]:
+    """Stored chunks, joined where they are small: first into whole samples, then into bands."""
+    known = [name for name in sizes if isinstance(stored.get(name), int | np.integer)]
+    chunks = {**sizes} | {name: min(stored[name], sizes[name]) for name in known}
+    wanted = min(max(prod(sizes.values()) // 64, _FEWEST_JOINED), _MOST_JOINED)
+    is_many = prod(sizes.values()) > _FEW_CHUNKS * prod(chunks.values())
+    innermost_first = known[::-1] if is_many else []
+    for name in sorted(innermost_first, key=lambda name: name in dims):
+        times = max(wanted // max(prod(chunks.values()), 1), 1)
+        chunks[name] = min(chunks[name] * times, sizes[name])
+    return {name: chunks[name] if name in known else "auto" for name in sizes}

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.blocks.stacking import Combine, stack, unstack, unstack_combined
-from xsupcp.labels.checks import check_array, listing
+from xsupcp.labels.array_checks import check_array
 from xsupcp.labels.long_table import as_table, visits_in
 from xsupcp.labels.markers import PACKING
 from xsupcp.labels.metadata import links, result_attrs, without_storage
@@ -54,7 +55,7 @@ def stacked(
     return array
 
 
-def like(
+def in_form_of(
     data: Data,
     result: xr.DataArray,
     is_difference: bool = False,

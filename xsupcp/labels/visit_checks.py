@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsupcp.alerts import InputWarning, warn
+from xsupcp.alerts import InputWarning, listing, warn
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 
 # A time is far if the gap before it is longer than the range of the times on its other side...
 FAR = 1.0

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.algebra.tensor import join, unit
 from xsupcp.core.results import Array
-from xsupcp.labels.checks import listing
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout, Mode

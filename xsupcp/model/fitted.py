@@ -20,21 +20,21 @@ from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.nearby_visits import Nearby
 from xsupcp.diagnostics.sample_priors import training_rows
-from xsupcp.inputs import Inputs, completed, has_covariates, prepare_new
+from xsupcp.inputs import Inputs, fill_incomplete, has_covariates, prepare_new
 from xsupcp.labels.given_scores import component_positions
 from xsupcp.labels.layout import Layout
 from xsupcp.labels.long_table import as_table, rows_of
 from xsupcp.labels.regrid import on_grid_of
-from xsupcp.labels.variables import Data, like
-from xsupcp.new_data import matched
+from xsupcp.labels.variables import Data, in_form_of
+from xsupcp.new_data import align
 from xsupcp.record import Record
 
 
 def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
     """The work of ``model.score_samples``."""
-    record, da = matched(record, data)
+    record, da = align(record, data)
     inputs = prepare_new(record.layout, record.coding, da, covariates, record.drops_incomplete)
-    fit, design = record.whitened.fit, completed(inputs.design)
+    fit, design = record.whitened.fit, fill_incomplete(inputs.design)
     found = Source(inputs.array).run(posterior(fit.parameters, design))
     values = np.where(is_incomplete(inputs.design), np.nan, found.log_likelihood)
     if fit.sample_variances is not None:  # Only a training sample's variance is known.
@@ -45,7 +45,7 @@ def score_samples(record: Record, data: Data, covariates: Covariates) -> xr.Data
 
 def transform(record: Record, data: Data, covariates: Covariates) -> xr.DataArray:
     """The work of ``model.transform``."""
-    inputs, scores = _scores_of(*matched(record, data), covariates)
+    inputs, scores = _scores_of(*align(record, data), covariates)
     return inputs.layout.label_samples(scores, "scores")
 
 
@@ -70,11 +70,11 @@ def reconstruct(
         parameters = _with_unobserved(record, fill_unobserved)
         scores, rows = record.fit.scores * kept, rows_of(record.layout)
         return as_table(array_of(scores, parameters, record.layout, record.whole_chunks, rows))
-    record, da = matched(record, data, whole=True)
+    record, da = align(record, data, whole=True)
     parameters = _with_unobserved(record, fill_unobserved)
     inputs, scores = _scores_of(record, da, covariates)
     fitted = array_of(scores * kept, parameters, inputs.layout, inputs.whole_chunks, inputs.visits)
-    return like(data, fitted)
+    return in_form_of(data, fitted)
 
 
 def impute(
@@ -86,7 +86,7 @@ def impute(
 ) -> Data:
     """The work of ``model.impute``."""
     nearby = _nearby(record, residuals)
-    record, da = matched(record, data)
+    record, da = align(record, data)
     parameters = _with_unobserved(record, fill_unobserved)
     inputs, scores = _scores_of(record, da, covariates)
     fitted = array_of(scores, parameters, inputs.layout, inputs.whole_chunks, inputs.visits)
@@ -94,7 +94,7 @@ def impute(
     if nearby is not None:
         expected = expected + nearby.expected(record, inputs.da, expected)
     filled = inputs.like_data(fill(inputs.da.data, expected.data))
-    return like(data, filled, made_by=(fill, da.data, expected.data))
+    return in_form_of(data, filled, made_by=(fill, da.data, expected.data))
 
 
 def array_of(

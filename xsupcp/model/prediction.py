@@ -24,10 +24,10 @@ from xsupcp.labels.given_scores import read_scores
 from xsupcp.labels.grids import locate
 from xsupcp.labels.indexes import plain_indexes
 from xsupcp.labels.layout import Layout
-from xsupcp.labels.long_table import as_dataset, as_table, no_values, rows_of, visits_in
+from xsupcp.labels.long_table import as_dataset, as_table, empty_visits, rows_of, visits_in
 from xsupcp.labels.times import source_of
 from xsupcp.model.fitted import array_of
-from xsupcp.new_data import at, long_table, smooth_dims
+from xsupcp.new_data import interpolate_model, long_table, smooth_dims
 from xsupcp.record import Record
 
 # Drawn samples get a warning if they vary more than this many times as much as the data.
@@ -76,7 +76,7 @@ def sample(
 
 def effects(record: Record, changes: Changes, where: Mapping[str, Any] | None) -> xr.DataArray:
     """The work of ``model.effects``."""
-    return estimate(at(record, _checked(where)), contrasts(record, changes))
+    return estimate(interpolate_model(record, _checked(where)), contrasts(record, changes))
 
 
 def _checked(where: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -106,7 +106,7 @@ def _design(
         time = str(grid.dims[1])
         named = {time: grid.indexes[time]}
         covariates = grid.coords.to_dataset().drop_dims(time).reset_coords()
-    record = at(record, named | where)
+    record = interpolate_model(record, named | where)
     # Without centring, covariate_mean is zeros, which may be far from any sample.
     is_centred = record.options["center"]
     means = (
@@ -115,7 +115,7 @@ def _design(
     design, layout = prepare_covariates(record.layout, record.coding, covariates, means)
     if (visits := visits_in(grid)) is None or time in where:
         return record, design, layout, None
-    rows = no_values(layout, time, visits.samples, visits.positions, visits.labels)
+    rows = empty_visits(layout, time, visits.samples, visits.positions, visits.labels)
     return record, design, layout, rows
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.coding import Coding
-from xsupcp.labels.checks import listing
 from xsupcp.plot.scales import Scale, scale_of
 from xsupcp.record import Record
 

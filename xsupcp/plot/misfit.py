@@ -12,7 +12,7 @@ from xsupcp.covariates.tables import Covariates
 from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.labels.samples import label_at
 from xsupcp.labels.variables import VARIABLE, Data
-from xsupcp.new_data import matched
+from xsupcp.new_data import align
 from xsupcp.plot import mpl, style
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.models import NOISE_UNITS, ModelLike, shown_loadings
@@ -73,7 +73,7 @@ def residuals(
 ) -> mpl.Figure:
     """The RMS residual along each dimension. `name` labels the line at the noise's level."""
     record, loadings = model._record, shown_loadings(model).values()
-    array = matched(record, da)[1]
+    array = align(record, da)[1]
     given, units = given_axes(axes, array.ndim), quantity(array)[1]
     means = [model.residuals(da, covariates, along=str(dim)) for dim in array.dims]
     if (noise := variable_noise(record)) is not None:

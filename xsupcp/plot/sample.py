@@ -15,7 +15,7 @@ from xsupcp.diagnostics.noise_scale import variable_noise
 from xsupcp.diagnostics.sample_fit import beside_fit
 from xsupcp.labels.layout import free_name
 from xsupcp.labels.variables import VARIABLE, Data
-from xsupcp.new_data import matched
+from xsupcp.new_data import align
 from xsupcp.plot import maps, mpl, style, visits
 from xsupcp.plot.canvas import Canvas, Panels, given_axes
 from xsupcp.plot.map_orientation import upright
@@ -42,7 +42,7 @@ def draw(
     """As points on curves if the sample has few visits, and otherwise as maps or profiles."""
     record, loadings = model._record, shown_loadings(model).values()
     data, fit, name = beside_fit(record, da, label, covariates)
-    whole = record if record.fit.continuous is None else matched(record, data, whole=True)[0]
+    whole = record if record.fit.continuous is None else align(record, data, whole=True)[0]
     if whole is not record:  # A few new days alone would not show the curves.
         data, fit, name = beside_fit(whole, da, label, covariates)
     nearby, noise = Nearby.of(record), variable_noise(record)

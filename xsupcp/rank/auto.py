@@ -9,14 +9,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from xsupcp.alerts import RankWarning, warn
+from xsupcp.alerts import RankWarning, listing, warn
 from xsupcp.core.memory import MemoryLimitError
 from xsupcp.core.reads.protocol import Solver, as_long_as, both
 from xsupcp.core.reads.subsample import MOST_VALUES, size_for_halves
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.faint import leaves_more
 from xsupcp.core.solve import ENTRIES
-from xsupcp.labels.checks import listing
 from xsupcp.model.rank_selection import RankSelection
 from xsupcp.rank import cross_validation, replication
 from xsupcp.rank.cross_validation import Choice

@@ -65,7 +65,7 @@ class Prediction(Criterion):
         self._terms = [
             (columns, matrix / np.sqrt(matrix.shape[1]))
             for columns in coding.term_columns.values()
-            if not any(each.settles(design[:, columns]) for each in found.values())
+            if not any(each.determines(design[:, columns]) for each in found.values())
             and (matrix := whitening(design[:, columns])).size
         ]
         self._count = n_held_out * (len(self._categories) + len(self._terms))

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.arguments import check_count, check_progress
 from xsupcp.blocks.scheduler import parse_bytes
 from xsupcp.core.algebra.likelihood import Covariance
@@ -20,7 +21,6 @@ from xsupcp.core.results import Array
 from xsupcp.covariates.selection import named_coordinates
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs, prepare, variables_named
-from xsupcp.labels.checks import listing
 from xsupcp.labels.constraint_options import constraints_for
 from xsupcp.labels.long_table import LongTable
 from xsupcp.labels.noise_options import DatasetNoise, noise_for, noise_names, weights_on
@@ -29,8 +29,7 @@ from xsupcp.labels.variables import VARIABLE, Data, stacked
 from xsupcp.labels.warm_start import loadings_on
 from xsupcp.model.cp import CPModel
 from xsupcp.model.supcp import SupCPModel
-from xsupcp.storage.paths import locate
-from xsupcp.storage.place import Place
+from xsupcp.storage.place import Place, place_at
 
 RandomState = int | np.random.Generator | None
 
@@ -147,7 +146,7 @@ class Options:
     def checkpoint_place(self) -> Place | None:
         """Where `checkpoint` and `storage_options` lead."""
         if self.checkpoint is not None:
-            return locate(self.checkpoint, "checkpoint", self.storage_options)
+            return place_at(self.checkpoint, "checkpoint", self.storage_options)
         if self.storage_options not in (None, {}):
             raise ValueError(
                 "storage_options is for a checkpoint at a URL, but there is no checkpoint. Leave "

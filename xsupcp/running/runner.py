@@ -21,10 +21,9 @@ from xsupcp.core.solve import fit_ranks, fits_at_once
 from xsupcp.covariates.collinearity import check_independent, check_sample_count
 from xsupcp.covariates.tables import Covariates
 from xsupcp.inputs import Inputs
-from xsupcp.labels.constraint_options import named
+from xsupcp.labels.constraint_options import constraints_as_options
 from xsupcp.labels.noise_options import noise_names
-from xsupcp.labels.samples import groups, keeps_together
-from xsupcp.labels.serial import serial_times
+from xsupcp.labels.samples import groups, keeps_together, serial_times
 from xsupcp.labels.variables import Data
 from xsupcp.progress import Progress
 from xsupcp.running.advice import Advice
@@ -128,7 +127,7 @@ class Runner:
 
     def recorded(self, fit: Fit) -> dict[str, Any]:
         """The options that a model remembers, with the strengths that its fit chose."""
-        used = named(self.inputs.layout, self.problem, fit.strengths)
+        used = constraints_as_options(self.inputs.layout, self.problem, fit.strengths)
         used["noise"] = noise_names(self.inputs.layout, self.options.noise)
         used |= {"groups": self.options.groups, "on_missing": self.options.on_missing}
         used |= {"ridge": fit.ridge, "serial": self.options.serial}

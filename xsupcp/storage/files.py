@@ -14,8 +14,7 @@ from xsupcp.record import Record
 from xsupcp.storage import netcdf_file, zarr_store
 from xsupcp.storage.coordinates import WRITTEN_ATTRS
 from xsupcp.storage.errors import SYSTEM_ERRORS, OccupiedPathError, detached
-from xsupcp.storage.paths import locate
-from xsupcp.storage.place import Place
+from xsupcp.storage.place import Place, place_at
 from xsupcp.storage.schema import MANIFEST_ATTR, from_dataset, to_dataset
 from xsupcp.storage.snapshot import Readable
 
@@ -38,7 +37,7 @@ def save(
     storage_options: Mapping[str, Any] | None,
 ) -> None:
     """Store a model atomically: as netCDF if `path` ends in ``.nc``, else as Zarr."""
-    place, dataset = locate(path, "path", storage_options), to_dataset(record)
+    place, dataset = place_at(path, "path", storage_options), to_dataset(record)
     if not isinstance(overwrite, bool):
         raise TypeError(f"overwrite must be True or False, not {overwrite!r}.")
     if (found := place.current()).exists():
@@ -55,7 +54,7 @@ def save(
 
 
 def load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Record:
-    place = locate(path, "path", storage_options)
+    place = place_at(path, "path", storage_options)
     if not (found := place.current()).exists():
         raise FileNotFoundError(f"There is no saved model at path '{place}': nothing is there.")
     with closing(_open(found, place)) as stored, _as_damage(place, stored):

@@ -219,7 +219,7 @@ def test_a_fit_resumes_before_and_after_it_takes_the_ridge(tmp_path):
 def test_a_checkpoint_from_before_the_ridge_resumes_without_one(tmp_path):
     path = tmp_path / "fit.npz"
     free = DA.supcp.fit(DESIGN, "sample", 3, ridge=0, checkpoint=path)
-    file = checkpoint.Checkpoint(xsupcp.storage.paths.locate(path, "checkpoint", None))
+    file = checkpoint.Checkpoint(xsupcp.storage.place.place_at(path, "checkpoint", None))
     del file.call["ridge"]
     file.write(file.entries, {})
     resumed = DA.supcp.fit(DESIGN, "sample", 3, checkpoint=path)

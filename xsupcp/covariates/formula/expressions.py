@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.covariates.limits import MAX_DEGREE, MAX_DF, check_limit, check_memory
 from xsupcp.covariates.time_coding import TimeCoding
-from xsupcp.labels.checks import listing
 from xsupcp.labels.times import DATE_PARTS
 
 # Formulaic's transforms that learn from the training samples, such as knots or a mean.

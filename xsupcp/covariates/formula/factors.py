@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsupcp.alerts import listing
 from xsupcp.core.results import Array
 from xsupcp.covariates.columns import (
     Level,
@@ -21,7 +22,6 @@ from xsupcp.covariates.formula import expressions
 from xsupcp.covariates.limits import LimitError
 from xsupcp.covariates.tables import Column
 from xsupcp.covariates.time_coding import UNIT, TimeCoding, learn_time_codings
-from xsupcp.labels.checks import listing
 from xsupcp.labels.zones import DAY
 
 _TREATMENT = ("contr.treatment", "Treatment")

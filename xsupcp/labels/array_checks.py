@@ -1,4 +1,4 @@
-"""Checks of an array and of its labels, and the wording that their errors share."""
+"""Checks of an array, its dimensions and its labels."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -6,21 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsupcp.alerts import listing
 from xsupcp.labels.indexes import plain_indexes
-
-_N_LISTED = 6  # keeps a list in a message to about a line
-
-
-def listing(items: Iterable[Any]) -> str:
-    """The first few items, as a caller would type them."""
-    values = list(items)
-    shown = ", ".join(
-        repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
-        for value in values[:_N_LISTED]
-    )
-    if len(values) > _N_LISTED:
-        return f"{shown} and {len(values) - _N_LISTED} more"
-    return shown or "none"
 
 
 def check_array(da: object) -> None:
