@@ -19,7 +19,7 @@ import xsupcp
 sys.path.insert(0, str(Path(__file__).resolve().parent))
 import studies
 
-# At the rank of the default call.
+# The rank of the default call, or for ploeg one more.
 RANKS = {"dorrit": 4, "serology": 4, "zohar": 3, "kinetic": 2, "kojima": 2, "eeg": 1, "ploeg": 3}
 RANKS |= {"ecam": 1}
 

@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import reference_data
 
 NAMES = ["amino", "dorrit", "dorrit-clean", "serology", "kinetic", "zohar", "kojima", "eeg"]
-NAMES += ["ploeg", "ecam", "portsurvey"]
+NAMES += ["ploeg", "ecam", "portsurvey", "mgh", "shao", "bread"]
 
 
 def load(name: str, folder: Path) -> tuple[xr.DataArray, list[str] | None, dict]:
@@ -43,17 +43,18 @@ def load(name: str, folder: Path) -> tuple[xr.DataArray, list[str] | None, dict]
     if name == "portsurvey":
         return xr.load_dataset(path)["prepared"], None, {"nonnegative": "all"}
     da = xr.load_dataarray(path)
-    return da, da.attrs["covariates"].split(","), {}
+    names = da.attrs.get("covariates")
+    return da, names.split(",") if names else None, {}
 
 
 def default_call(name: str, folder: Path, seed: int) -> tuple[int, bool, float]:
-    """The rank, whether it came with a warning, and the seconds."""
+    """The rank, whether it came with a warning, and the CPU seconds."""
     da, covariates, options = load(name, folder)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        start = time.perf_counter()
+        start = time.process_time()
         model = da.supcp.fit(covariates, "sample", random_state=seed, **options)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     return model.rank, any(each.category is xsupcp.RankWarning for each in caught), seconds
 
 

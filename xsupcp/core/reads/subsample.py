@@ -8,6 +8,7 @@ import numpy as np
 
 from xsupcp.core.algebra.rescaling import for_expansion
 from xsupcp.core.algebra.tensor import khatri_rao, mode_axes
+from xsupcp.core.algebra.visits import Visits
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.protocol import Reduction, Request, Solver, Tile, positions_in, read
 from xsupcp.core.results import Array, Arrays, Fit
@@ -38,10 +39,7 @@ class ValuesAndFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Subsample:
-    """Random samples that have data, on every few positions if they are very large.
-
-    With a continuous mode, each visit is a row of the values.
-    """
+    """Random samples that have data, on every few positions if they are very large."""
 
     problem: Problem
     values: Array  # (samples, cells), NaN where missing
@@ -52,8 +50,7 @@ class Subsample:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one row of the values."""
-        visits = self.problem.visits
-        return self.problem.shape if visits is None else visits.others or (1,)
+        return self.problem.shape
 
     def as_whole(self) -> "Subsample":
         """The same values as if they were the whole data, to go with fits made to them alone."""
@@ -67,12 +64,8 @@ class Subsample:
 
     def beside(self, fit: Fit, keeps_form: bool = False) -> ValuesAndFit:
         """The values beside a fit to the whole data. `keeps_form` omits weights that break CP."""
-        visits, noise, factors = self.problem.visits, fit.parameters.noise, self.loadings(fit)
-        rows = self.rows if visits is None else self.rows[visits.samples]
-        scores, mean = fit.scores[rows], self._cells(for_expansion(fit.parameters).mean)
-        if visits is not None:
-            scores = scores * factors.pop(visits.mode)[visits.positions]
-        signal = scores @ khatri_rao([each.T for each in factors or [np.ones_like(scores[:1])]])
+        noise, (rows, signal) = fit.parameters.noise, self._signal(fit)
+        mean = self._cells(for_expansion(fit.parameters).mean)
         if noise is None:
             return ValuesAndFit(self.values, mean + signal, mean)
         scale = self._cells(noise.whitening.scale if keeps_form else noise.by_cell**-0.5)
@@ -82,10 +75,32 @@ class Subsample:
             left, signal = np.array([left, signal]) / np.sqrt(fit.sample_variances[rows, None])
         return ValuesAndFit(mean + left, mean + signal, mean)
 
+    def _signal(self, fit: Fit) -> tuple[Array, Array]:
+        """The sample of each row of the values, and what the components give there."""
+        return self.rows, fit.scores[self.rows] @ khatri_rao([v.T for v in self.loadings(fit)])
+
     def _cells(self, whole: Array) -> Array:
-        if (visits := self.problem.visits) is not None:
-            return visits.by_position(whole)[visits.positions]
         return whole.reshape(self.whole_shape)[np.ix_(*self.positions)].ravel()
+
+
+@dataclass(frozen=True)
+class VisitSubsample(Subsample):
+    """The same along a continuous mode. Each visit is a row of the values."""
+
+    visits: Visits
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.visits.others or (1,)
+
+    def _signal(self, fit: Fit) -> tuple[Array, Array]:
+        rows, loadings = self.rows[self.visits.samples], self.loadings(fit)
+        scores = fit.scores[rows] * loadings.pop(self.visits.mode)[self.visits.positions]
+        others = [loading.T for loading in loadings] or [np.ones((fit.parameters.rank, 1))]
+        return rows, scores @ khatri_rao(others)
+
+    def _cells(self, whole: Array) -> Array:
+        return self.visits.by_position(whole)[self.visits.positions]
 
 
 @dataclass(frozen=True)
@@ -182,4 +197,4 @@ def _of_visits(problem: Problem, places: Array, shuffled: Array, room: int) -> S
     rows = rows[np.argsort(places[rows])]
     small, positions = problem.at(rows), list(map(np.arange, problem.shape))
     assert small.visits is not None
-    return Subsample(small, small.visits.values, rows, positions, problem.shape)
+    return VisitSubsample(small, small.visits.values, rows, positions, problem.shape, small.visits)
