@@ -83,24 +83,42 @@ def test_the_likelihood_is_the_dense_one_and_never_falls(options):
     assert np.diff(model.history).min(initial=0) >= 0
 
 
-@pytest.mark.parametrize("options", [{}, {"noise": "taxon"}, {"ridge": 1e-3}], ids=str)
-def test_a_curved_mean_stays_out_of_the_scores(options):
-    """The mean is ten times the spread between samples, and has the components' own shapes."""
+def curved_mean(rank):
+    """Visits whose mean has the components' own shapes, and is ten times the samples' spread.
+
+    Also their expected values, and the standard deviations of the scores about those.
+    """
     rng, days, n = np.random.default_rng(0), np.arange(30.0), 36
-    curves = np.exp(-(((days[:, None] - [7, 20]) / 5) ** 2))
-    components = np.einsum("dr,tr->rdt", curves, 0.1 + rng.random((40, 2)))
-    group = np.arange(n) % 2
-    expected = np.tensordot(5 + group[:, None] * [1, -1], components, 1)
-    deviations = rng.normal(0, 0.5, (n, 2))
+    curves = np.exp(-(((days[:, None] - [7, 20][:rank]) / 5) ** 2))
+    components = np.einsum("dr,tr->rdt", curves, 0.1 + rng.random((40, rank)))
+    group, deviations = np.arange(n) % 2, rng.normal(0, 0.5, (n, rank))
     for level in (0, 1):
         deviations[group == level] -= deviations[group == level].mean(axis=0)
+    expected = np.tensordot(5 + group[:, None] * [1, -1][:rank], components, 1)
     values = expected + np.tensordot(deviations, components, 1) + rng.normal(0, 0.1, expected.shape)
     values[rng.random((n, len(days))) > 0.3] = np.nan
     da = xr.DataArray(values, {"day": days, "group": ("sample", group)}, DA.dims)
+    return da, expected, deviations.std(axis=0) * np.linalg.norm(components, axis=(1, 2))
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": "taxon"}, {"ridge": 1e-3}], ids=str)
+def test_a_curved_mean_stays_out_of_the_scores(options):
+    da, expected, spreads = curved_mean(rank=2)
     model = fit(da, 2, n_starts=2, **options)
     assert np.sqrt(np.mean((model.predict(da) - expected) ** 2)) < 0.05
-    truth = deviations.std(axis=0) * np.linalg.norm(components, axis=(1, 2))
-    assert_allclose(np.sort(np.diag(model.factor_covariance) ** 0.5), np.sort(truth), rtol=0.1)
+    assert_allclose(np.sort(np.diag(model.factor_covariance) ** 0.5), np.sort(spreads), rtol=0.1)
+
+
+def test_the_bootstrap_of_a_curved_mean_is_about_the_estimate():
+    da = curved_mean(rank=1)[0]
+    bands = fit(da, n_starts=2).bootstrap(da, n=30).loadings["day"]
+    assert ((bands["lower"] <= bands["estimate"]) & (bands["estimate"] <= bands["upper"])).all()
+
+
+def test_scores_can_be_those_of_the_covariates_alone():
+    model = fit(DA, covariance="zero", n_starts=1)
+    effect = model.predict({"group": 1}) - model.predict({"group": 0})
+    assert_allclose(effect.squeeze(), signal(DA.day, [2]), atol=0.4)
 
 
 def test_constant_variables_change_no_other():

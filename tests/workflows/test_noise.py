@@ -389,3 +389,15 @@ def test_weights_go_by_label_or_by_name():
     assert_same_model(model, fit(da, weights=BY_ROW[::-1]), tol=1e-9)
     assert_same_model(model, fit(da, weights="area"), tol=1e-9)
     assert_same_model(model, fit(da, weights=1e6 * BY_ROW), tol=1e-6)
+
+
+def test_nearly_half_the_samples_may_be_a_hundred_times_as_noisy():
+    """The first precisions then average far above one, where a sketch bounds nothing."""
+    made = xsupcp.simulate((300, 40, 30), 3, 2, noise_variance=0.1, random_state=1)
+    rng = np.random.default_rng(1)
+    is_bad = rng.random(300) < 0.45
+    da = made.data + 30 * is_bad[:, None, None] * rng.normal(size=made.data.shape)
+    model = da.supcp.fit(None, "sample", 3, noise="sample")
+    variances = model.noise_variance * model.noise_scale["sample"]
+    assert np.median(variances[~is_bad]) == pytest.approx(0.1, rel=0.1)
+    assert np.median(variances[is_bad]) == pytest.approx(900, rel=0.1)

@@ -19,7 +19,6 @@ from xsupcp.core.methods.imputed_sketch import method as imputed_sketch
 from xsupcp.core.methods.imputed_sketch.points import point_of
 from xsupcp.core.methods.imputed_sketch.variances import Variances
 from xsupcp.core.methods.splines import method as splines
-from xsupcp.core.methods.splines.smoothing import choose
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.reads.moments import MissingPattern
 from xsupcp.core.reads.presence import read_presence, read_visits
@@ -125,7 +124,7 @@ class Resamples:
         counts = np.array([self.counts(number) for number in numbers])
         # A sample that is taken twice cannot be held out, so the model's own choose the strengths.
         own = splines.pass_at(self.problem.part(self.units >= 0), self.parameters)
-        strengths, fits = choose(own), []
+        strengths, fits = splines.strengths_behind(own, LEAST_GAIN / own.study.counts.sum()), []
         for each in counts:
             start = splines.pass_at(self.problem.part(each), self.parameters)
             tol = LEAST_GAIN / start.study.counts.sum()

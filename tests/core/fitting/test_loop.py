@@ -36,6 +36,13 @@ def test_it_backs_off_to_the_first_trial_that_rises():
     assert (end.stop, end.converged) == (Stop.CONVERGED, True)
 
 
+@pytest.mark.parametrize(("start", "objective"), [(-100.0, 0), (5.0, 5)])
+def test_a_new_start_is_tried_at_convergence_and_may_be_worse(start, objective):
+    method = Scripted((0, [start]), (0, []), explores=True)
+    end = maximize_in_memory(method, State(0.0), 10)
+    assert (end.here.objective, end.stop) == (objective, Stop.CONVERGED)
+
+
 def test_it_stops_when_the_iterations_are_spent():
     end = maximize_in_memory(Scripted(*[(1, [float(k)]) for k in range(1, 9)]), State(0.0), 3)
     assert (end.here.objective, end.stop, end.converged) == (2, Stop.EXHAUSTED, False)

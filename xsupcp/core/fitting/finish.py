@@ -47,7 +47,7 @@ def new_fit(
     weights: Array | None = None,
     pulls: Array | None = None,
 ) -> Fit:
-    """The one place where a method's numbers become a `Fit`. `End.describe` adds its history.
+    """The one place where a method's numbers become a `Fit`. The `End` adds its history.
 
     Standard errors need the last three: the covariance of the least-squares scores, each sample's
     relative precision if they differ, and each sample's Wᵀ(x − Wû).

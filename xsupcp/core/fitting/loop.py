@@ -1,8 +1,11 @@
-"""The one loop: evaluate a point, ask the method for trials, and take the first that rises.
+"""The outer loop, which all methods share: evaluate a point, and take the first trial that rises.
 
-It owns convergence, checkpoints and progress. A method supplies the rest, and backs off by offering
-more cautious trials. A step here usually costs a read. Within one, a method may make many
-iterations in memory, by the inner loop of `search/ascent.py`.
+It stops when a method's expected gain is below that method's tolerance. A method backs off by
+offering ever more cautious trials. Before each evaluation the state goes into the journal, which
+`running/resume.py` writes to any checkpoint.
+
+A step here usually costs a read. Within one, a method may climb for many iterations in memory, by
+`search/ascent.py`.
 """
 
 from collections.abc import Iterable
@@ -39,13 +42,14 @@ class Proposal(NamedTuple):
     gain: float  # what it is expected to add to the objective. Infinity rules out convergence
     tolerance: float  # a smaller gain is convergence, and no trial is then evaluated
     trials: Iterable[State]  # the boldest first. The next is made only if the last one fell
-    slack: float = 0.0  # a trial is taken if it falls by less. At zero it must rise
+    slack: float = 0.0  # a trial is taken if the objective falls by less than this
     is_negligible: bool = False  # whether a large fit may stop here, as in `large.py`
-    is_sure: bool = True  # whether the last trial must rise, as a step of EM must
+    is_sure: bool = True  # whether only rounding can make the last trial fall
+    explores: bool = False  # whether to try the trials even at convergence, as for a new start
 
 
 class Method(Protocol):
-    """One way to climb."""
+    """What the loop needs of a method."""
 
     journal: Journal  # where its state and its progress go
 
@@ -82,7 +86,7 @@ class End(NamedTuple):
             return bool(self.fall < MOST_ROUNDING * self.proposal.tolerance)
         return bool(self.proposal.gain < NEAR * self.proposal.tolerance)
 
-    def describe(self, fit: Fit, objective: float | None = None) -> Fit:
+    def with_convergence(self, fit: Fit, objective: float | None = None) -> Fit:
         """The fit at this point, with how it was reached. Finishing may refine the `objective`."""
         state = self.here.state
         return replace(
@@ -96,15 +100,19 @@ class End(NamedTuple):
 
 
 def maximize(method: Method, start: State | Here, max_iter: float) -> Solver[End]:
-    """Climb from a start, which may have been evaluated already."""
+    """Run the loop from a start, which may have been evaluated already."""
     if isinstance(start, State):
         start = yield from _note_and_evaluate(method, start)
     here = _accepted(method, start)
     del start
     while True:
         proposal = method.propose(here)
-        if stop := _reason_to_stop(here, proposal, max_iter):
+        stop = _reason_to_stop(proposal)
+        if stop and not proposal.explores:
             return End(here, proposal, stop)
+        # The history counts iterations in memory too, but can lose entries, which the steps cannot.
+        if max(len(here.state.history), here.state.n_steps) >= max_iter:
+            return End(here, proposal, stop or Stop.EXHAUSTED)
         fall = 0.0
         for trial in proposal.trials:
             there = yield from _note_and_evaluate(method, trial)
@@ -114,7 +122,7 @@ def maximize(method: Method, start: State | Here, max_iter: float) -> Solver[End
                 break
             del there  # Its sums would be held during the next read.
         else:
-            return End(here, proposal, Stop.STUCK, fall)
+            return End(here, proposal, stop or Stop.STUCK, fall)
         del proposal, trial  # They hold the last point's sums.
 
 
@@ -151,12 +159,7 @@ def _accepted(method: Method, here: Here, may_fall: bool = False) -> Here:
     return here._replace(state=replace(here.state, history=history, n_steps=n_steps))
 
 
-def _reason_to_stop(here: Here, proposal: Proposal, max_iter: float) -> Stop | None:
+def _reason_to_stop(proposal: Proposal) -> Stop | None:
     if proposal.gain < proposal.tolerance:
         return Stop.CONVERGED
-    if proposal.is_negligible:
-        return Stop.EARLY
-    # The history counts iterations in memory too, but can lose entries, which the steps cannot.
-    if max(len(here.state.history), here.state.n_steps) >= max_iter:
-        return Stop.EXHAUSTED
-    return None
+    return Stop.EARLY if proposal.is_negligible else None

@@ -158,7 +158,7 @@ def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver
         end = saved if saved.noise_variance else _begin(moments, loadings[0], products, True)
     if isinstance(end, State):
         end = yield from maximize(method, end, problem.max_iter)
-    fit = end.describe(end.here.found[0])
+    fit = end.with_convergence(end.here.found[0])
     return (yield from _refit_without_ridge(moments, fit)) if problem.ridge else fit
 
 

@@ -273,6 +273,8 @@ def _fit(sketcher: Sketcher, end: End) -> Fit:
     fit = finish(sketcher.moments.without_ridge, state.candidate, sketcher.products)
     fit = replace(fit, strengths=state.strengths)
     if problem.ridge:
-        return end.describe(replace(fit, ridge_cost=ridge_cost(problem, sketch, state.candidate)))
+        return end.with_convergence(
+            replace(fit, ridge_cost=ridge_cost(problem, sketch, state.candidate))
+        )
     cost = 0.0 if sketch.penalty is None else float(sketch.penalty.cost(state.point.loadings))
-    return end.describe(fit, fit.log_likelihood - cost)
+    return end.with_convergence(fit, fit.log_likelihood - cost)

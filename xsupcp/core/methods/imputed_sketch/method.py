@@ -179,7 +179,7 @@ class ImputedSketch:
         problem, sketch = read.problem, read.sketch
         watch(problem, sketch, read.start)
         fit = fit_at(problem, self.pattern, read.point, read.expected, read.frame)
-        fit = replace(end.describe(fit), strengths=state.strengths)
+        fit = replace(end.with_convergence(fit), strengths=state.strengths)
         if self.variances is not None:
             fit = replace(fit, collapsed=self.variances.collapsed(state.point.noise))
         if problem.ridge:
@@ -348,7 +348,7 @@ def _climb(
 ) -> Candidates:
     most = 1 if problem.method == "em" else int(min(ROUND_ITERATIONS, problem.effort.iterations))
     iterations, tol = large.limits(sketch.totals, most, problem.tol, negligible)
-    tol *= problem.effort.looseness
+    tol *= 1 if problem.effort.finishes else problem.effort.looseness * READ_TOLERANCE
     return ascend(sketch, starts, problem.covariance, iterations, tol).best()
 
 

@@ -205,4 +205,4 @@ def _noise_only(problem: Problem, pattern: MissingPattern, variances: Variances)
     fit = without_components(
         problem, point.mean, found.noise_variance, found.log_likelihood, pattern.mask, frame.noise
     )
-    return replace(end.describe(fit), sample_variances=frame.sample_variances(found))
+    return replace(end.with_convergence(fit), sample_variances=frame.sample_variances(found))

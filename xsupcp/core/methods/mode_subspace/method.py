@@ -135,11 +135,11 @@ class ModeSubspace:
         trial = replace(state, bases=tuple(bases))
         if _stays_within(self.moments):
             return Proposal(gain, least, [trial], least, is_negligible)
-        trials = self._ever_shorter(trial)
-        if self._is_in_doubt(here):
+        trials, is_in_doubt = self._ever_shorter(trial), self._is_in_doubt(here)
+        if is_in_doubt:
             is_done = gain < least or is_negligible
-            return Proposal(np.inf, least, chain(self._new_start(trial), [] if is_done else trials))
-        return Proposal(gain, least, trials, 0.0, is_negligible)
+            trials = chain(self._new_start(trial), [] if is_done else trials)
+        return Proposal(gain, least, trials, 0.0, is_negligible, explores=is_in_doubt)
 
     def watch(self, here: Here) -> None:
         """Raise `Cancels` if the fit has no ridge yet, and needs one."""
@@ -249,7 +249,7 @@ def _refine(moments: Moments, start: State | Here) -> Solver[Fit]:
     end = yield from maximize(method, start, max_iter)
     method.watch(end.here)
     step = end.here.found
-    fit = end.describe(step.fit)
+    fit = end.with_convergence(step.fit)
     if problem.ridge:
         bases = _next_bases(moments, step, step.best.loadings[0])[0]
         fit = yield from _refit_without_ridge(moments, bases, step.best, fit)

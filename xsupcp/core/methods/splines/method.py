@@ -289,5 +289,23 @@ def pass_at(problem: Problem, parameters: Parameters) -> Pass:
     return Pass(study, point, given_strengths(study))
 
 
+def strengths_behind(now: Pass, tol: float) -> Strengths:
+    """The strengths that a model was fitted with, from the `pass_at` its own visits.
+
+    It does not record that of the mean, nor whether `released` took part of the mean back from the
+    scores. So both cases are tried, and the one whose maximum has the model's curves is kept.
+    """
+    study, usual = now.study, choose(now)
+    if not study.problem.center:
+        return usual
+    held = Pass(replace(study, problem=study.problem.at_held_loadings), now.point, usual)
+
+    def drift(strengths: Strengths) -> float:
+        end = climb(study, now.point, strengths, ITERATIONS, tol)
+        return float(np.linalg.norm(end.now.point.curves - now.point.curves))
+
+    return min(usual, usual._replace(mean=choose(held).mean), key=drift)
+
+
 def _best(ends: list[Climb]) -> Climb:
     return max(ends, key=lambda end: end.now.value)

@@ -67,6 +67,8 @@ def _of_mean(now: Pass) -> float:
 def _of_curves(now: Pass) -> float:
     study, (rank, size) = now.study, now.point.curves.shape
     normals, targets = now.visit_equations()
+    if not normals.any():  # With covariance="zero", a start has no scores yet.
+        return 0.0
     normal, target = now.curve_equations(normals, targets)
     ties = study.visits.splines.ties
     roughness = np.kron(np.eye(rank), ties.T @ study.visits.splines.roughness @ ties)
