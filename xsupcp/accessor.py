@@ -124,9 +124,10 @@ class SupCPAccessor:
         max_iter : int
             The most iterations. Reaching it gives a `ConvergenceWarning`.
         tol : float or "auto"
-            The fit has converged when the log-likelihood gains less than this per value in the
-            data, whatever its units. "auto" is 1e-9. With it, a large fit whose residual is not
-            white also ends when a read adds less than about 0.0001 to the explained share.
+            The fit has converged when an iteration gains less than this in log-likelihood per
+            value, whatever the data's units, or another read would gain less than ten times this.
+            "auto" is 1e-9. With it, a large fit whose residual is not white also ends when a read
+            adds less than about 0.0001 to the explained share.
         ridge : float or "auto"
             Add this times the components' sums of squares to the residual's while the loadings
             are fitted, which keeps components from cancelling each other. "auto" does so only if
@@ -161,8 +162,8 @@ class SupCPAccessor:
             A budget for the solver's own state, such as "2GiB". A leaner solver takes over to
             keep within it, and a job that cannot is refused before any read.
         checkpoint : str or path, optional
-            A file that is written after each pass: a local path, or an fsspec URL such as
-            ``"s3://bucket/fit.npz"``. The same call resumes from it.
+            A file that is written before each pass but the first, and at the end: a local path, or
+            an fsspec URL such as ``"s3://bucket/fit.npz"``. The same call resumes from it.
         storage_options : dict, optional
             For the filesystem of a `checkpoint` at a URL, such as its credentials. Neither the
             model nor the checkpoint keeps them.

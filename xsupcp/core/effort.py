@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 
 class Effort(NamedTuple):
-    """The limits that every method keeps to, beside the caller's `max_iter` and `tol`."""
+    """Limits beside the caller's `max_iter` and `tol`.
+
+    The first three are for `imputed_sketch` and `mode_subspace`. A quick fit by `row_sketch` needs
+    only two reads, and one by `splines` none, so those have limits of their own.
+    """
 
     reads: float  # the most in one run of the loop
     iterations: float  # the most in one climb between two reads

@@ -53,7 +53,7 @@ class Journal:
     report: Callable[[float], None] = lambda log_likelihood: None
     name: str = ""  # the entry that `recall` and `note` use
 
-    def apart(self, name: str) -> "Journal":
+    def entry(self, name: str) -> "Journal":
         """A view of the same journal, at the entry of one method or stage."""
         return replace(self, name=name)
 
@@ -66,6 +66,7 @@ class Journal:
             (self.entries or {}).pop(name, None)
 
     def note(self, state: Arrays) -> None:
+        """Replace this view's entry, if there is a checkpoint."""
         if self.entries is not None:
             self.entries[self.name] = state
 

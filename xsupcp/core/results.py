@@ -109,7 +109,7 @@ class Fit:
         """Of an array with a row per sample, the rows of those that had data."""
         return rows if self.empty_rows is None else np.delete(rows, self.empty_rows, axis=0)
 
-    def with_story_of(self, other: "Fit") -> "Fit":
+    def with_convergence_of(self, other: "Fit") -> "Fit":
         """This fit without a ridge, with how the `other` found its loadings under one."""
         story = ("converged", "history", "n_starts", "n_agreeing", "ridge_cost", "stopped_early")
         return replace(self, **{name: getattr(other, name) for name in story})

@@ -1,8 +1,8 @@
 """The table of methods: which one a problem gets, from its size and from its first read.
 
-A fit goes: first read, choose the method, start, maximise, finish. This file does the first two.
-`_solve` is the whole choice, of which `METHODS` is only the last step. It calls itself on a simpler
-problem to deal with an intercept, known weights, constant positions and empty samples.
+Begin at `fit_ranks`, which wraps `_solve` in the automatic ridge. `_solve` makes the first read,
+and runs the first of `METHODS` that supports the problem. It calls itself on a simpler problem to
+deal with an intercept, known weights, constant positions and empty samples.
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ class Feature(Flag):
     EM = auto()  # method="em"
     COMMON_GAPS = auto()  # the same missing cells in all samples
     SCATTERED_GAPS = auto()
-    NONNEGATIVE = auto()  # set by any constraint, so a method with PENALTY needs this too
+    CONSTRAINED = auto()  # any constraint or penalty, non-negativity included
     NONNEGATIVE_SCORES = auto()
     PENALTY = auto()  # any constraint on the loadings but non-negativity
     FITTED_NOISE = auto()
@@ -51,7 +51,7 @@ class Feature(Flag):
 
 
 # What the row sketch and the mode subspace both support.
-_BASIC = Feature.COMMON_GAPS | Feature.NONNEGATIVE
+_BASIC = Feature.COMMON_GAPS | Feature.CONSTRAINED
 # The first method that supports all of a problem's features gets it. So `paper_em` has only
 # complete data without constraints, and any other method="em" is plain steps of `imputed_sketch`.
 # Three cases never reach this table: a continuous mode, uneven noise that is more than a known
@@ -72,7 +72,7 @@ def features_of(problem: Problem, pattern: MissingPattern | None = None) -> Feat
         Feature.EM: problem.method == "em",
         Feature.COMMON_GAPS: pattern is not None and pattern.is_common,
         Feature.SCATTERED_GAPS: pattern is not None and not pattern.is_common,
-        Feature.NONNEGATIVE: bool(problem.constraints),
+        Feature.CONSTRAINED: bool(problem.constraints),
         Feature.NONNEGATIVE_SCORES: problem.nonnegative_scores,
         Feature.PENALTY: bool(_penalty_keywords(problem)),
         Feature.FITTED_NOISE: problem.fits_noise,
@@ -206,7 +206,7 @@ def _check_rank(problem: Problem, rank: int) -> None:
 
 def _penalty_keywords(problem: Problem) -> list[str]:
     """The keywords in use that constrain loadings in other ways than non-negativity."""
-    return sorted({keyword for each in problem.constraints for keyword in each.beyond_signs})
+    return sorted({keyword for each in problem.constraints for keyword in each.besides_nonnegative})
 
 
 def _beyond_subspace(problem: Problem) -> list[str]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import softmax
 
 from xsupcp.core.algebra.likelihood import JITTER, shrink
+from xsupcp.core.algebra.regression import decorrelation
 from xsupcp.core.algebra.tensor import TINY, covariance_root
-from xsupcp.core.algebra.whitening import whitening
 from xsupcp.core.reads.classify import Classes, classify
 from xsupcp.core.reads.protocol import Solver
 from xsupcp.core.reads.training import Training
@@ -53,7 +53,7 @@ def _classes(
     parameters, design, overlap, _, residuals = training
     labels = renumbered(strata * (codes.max() + 1) + codes)
     first, counts = np.unique(labels, return_index=True, return_counts=True)[1:]
-    basis = (design - design.mean(axis=0)) @ whitening(design) / np.sqrt(len(design))
+    basis = (design - design.mean(axis=0)) @ decorrelation(design) / np.sqrt(len(design))
     n, n_free = len(design), max(len(design) - basis.shape[1] - 1, 1)
 
     noise = parameters.noise_variance * n / n_free

@@ -28,7 +28,7 @@ from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Fit, Parameters
 from xsupcp.core.search.ascent import Candidates, assess
 from xsupcp.core.search.constrained_start import penalty_for
-from xsupcp.core.search.multistart import climb
+from xsupcp.core.search.multistart import ascend_loosely
 from xsupcp.inference.study import Study
 
 # A refit has settled when a read moves it by less than this share of its whole move so far.
@@ -148,7 +148,9 @@ class Resamples:
         for _ in range(most_reads):
             stack, to_coefficients = yield from sketches.read(probe)
             stack, last = replace(stack, penalty=penalty), found.loadings[moving]
-            ends = climb(stack, problem, Candidates.at(last, found.ratio[moving]), ITERATIONS)
+            ends = ascend_loosely(
+                stack, problem, Candidates.at(last, found.ratio[moving]), ITERATIONS
+            )
             free = assess(replace(stack, ridge=0.0), ends, problem.covariance)
             scores = free.scores[..., : stack.totals.n_fixed]
             found.loadings[moving], found.ratio[moving] = ends.loadings, ends.ratio

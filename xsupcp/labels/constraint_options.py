@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xsupcp.alerts import listing
-from xsupcp.core.algebra.penalties.kinds import CHOSEN, PENALTIES, Constraint
+from xsupcp.core.algebra.penalties.kinds import AUTO_STRENGTHS, PENALTIES, Constraint
 from xsupcp.core.problem import Problem
 from xsupcp.core.results import Array
 from xsupcp.labels.layout import Layout, Mode
@@ -44,8 +44,8 @@ def constraints_as_options(
         used = {}
         for index, constraint in enumerate(problem.constraints):
             if strength := constraint.asked.get(keyword):
-                if strengths is not None and keyword in CHOSEN:
-                    strength = float(strengths[index, CHOSEN.index(keyword)])
+                if strengths is not None and keyword in AUTO_STRENGTHS:
+                    strength = float(strengths[index, AUTO_STRENGTHS.index(keyword)])
                 used[layout.modes[index]] = strength
         options[keyword] = used if kind.has_strength else list(used)
     if problem.nonnegative_scores:
@@ -113,7 +113,7 @@ def _strengths(keyword: str, value: Any, layout: Layout) -> dict[Mode, float]:
 
 def _strength(keyword: str, mode: Mode, value: Any) -> float:
     """A checked strength, or NaN for one that is to be chosen from the data."""
-    can_choose = keyword in CHOSEN
+    can_choose = keyword in AUTO_STRENGTHS
     if value is None or value is True or (isinstance(value, str) and value == "auto"):
         if can_choose:
             return np.nan

@@ -78,12 +78,13 @@ def by_likelihood(runner: Runner) -> Chosen:
 
 def by_auto_rule(runner: Runner) -> Chosen:
     """The likelihood's rank if its residual is white, and else the highest that replicates."""
-    journal = runner.problem.journal.apart("rule")
+    journal = runner.problem.journal.entry("rule")
     decided = journal.recall() or {}
     if "likelihood" in decided:  # A checkpoint of format 1 had no other rule.
         return by_likelihood(runner)
     if chosen := _on_pilot(runner):
         return chosen
+    # Only halves leave an entry, so a checkpoint that has one goes straight to them.
     decision = _decide(runner, is_structured=bool(decided))
     fit = decision.fit
     rank = int(decided.get("rank", decision.choice.selection.rank))
@@ -157,11 +158,11 @@ def _by_halves(runner: Runner, data: Evidence) -> Decision:
 
 
 def _by_likelihood_if_white(runner: Runner, cv: float | None = None) -> Decision | NotWhite:
-    """The likelihood's choice, unless halves are to decide."""
+    """Cross-validate, and fit that rank in full. If it leaves structure, halves must decide."""
     too_few = f"too few {'samples' if runner.problem.groups is None else 'groups'} for halves"
     if runner.problem.n_units < FEWEST_SAMPLES:
         return _likelihood(runner, too_few)
-    data, choice = _unless_structured(runner, make_folds(runner, cv))
+    data, choice = _cross_validate_unless_structured(runner, make_folds(runner, cv))
     if choice is None:
         return NotWhite(data)
     for rank in _worth_trying(runner, choice):
@@ -184,7 +185,9 @@ def _worth_trying(runner: Runner, choice: Choice) -> list[int]:
     return sorted({int(enough.min()), best})
 
 
-def _unless_structured(runner: Runner, folds: list[Array]) -> tuple[Evidence, Choice | None]:
+def _cross_validate_unless_structured(
+    runner: Runner, folds: list[Array]
+) -> tuple[Evidence, Choice | None]:
     """Cross-validate, but stop after the first read if no rank could leave a white residual."""
     is_structured = False
 

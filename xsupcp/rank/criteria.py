@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xsupcp.core.algebra.whitening import whitening
+from xsupcp.core.algebra.regression import decorrelation
 from xsupcp.core.problem import Problem
 from xsupcp.core.reads.predict_covariates import estimate_covariates
 from xsupcp.core.reads.protocol import Solver, among, together
@@ -66,7 +66,7 @@ class Prediction(Criterion):
             (columns, matrix / np.sqrt(matrix.shape[1]))
             for columns in coding.term_columns.values()
             if not any(each.determines(design[:, columns]) for each in found.values())
-            and (matrix := whitening(design[:, columns])).size
+            and (matrix := decorrelation(design[:, columns])).size
         ]
         self._count = n_held_out * (len(self._categories) + len(self._terms))
         if not self._count:

@@ -105,7 +105,7 @@ def _score(
 ) -> Solver[Scores]:
     runner.progress.describe(f"choosing the rank: trying {ranks[0]} to {ranks[-1]}")
     kind = "centred" if problem.center else "uncentred"
-    journal = problem.journal.apart(f"{kind} ranks {' '.join(map(str, ranks))}")
+    journal = problem.journal.entry(f"{kind} ranks {' '.join(map(str, ranks))}")
     saved = journal.recall()
     table = saved["held_out"] if saved else np.empty((0, len(ranks), criterion.width))
     count = min(fits_at_once(problem, max(ranks)), len(folds))

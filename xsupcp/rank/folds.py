@@ -42,8 +42,8 @@ def make_folds(runner: Runner, cv: Any) -> list[Array]:
             f"cv must be a number of folds from 2 to the {count} {kind}, a test fraction between 0 "
             f"and 1, 'loo', or the name of a coordinate, not {cv!r}."
         )
-    if runner.checkpoint is not None:
-        runner.checkpoint.claim_folds(labels)
+    if runner.resumption is not None:
+        runner.resumption.claim_folds(labels)
     if (count := labels.max() + 1) > MOST_FITS:
         raise ValueError(
             f"cv={cv!r} makes {count:,} folds, each a fit of its own, and the limit is "

@@ -148,7 +148,9 @@ def fit_subsets(
     ridge = problem.ridge if ridge is None else ridge
     signs = penalty_for(problem, mask, strengths=np.zeros((len(problem.shape), 2)))
     is_signed = problem.nonnegative_scores or any(c.nonnegative for c in problem.constraints)
-    effort, signs = (NONNEGATIVE_EFFORT, signs.signs) if signs and is_signed else (1, None)
+    effort, signs = (
+        (NONNEGATIVE_EFFORT, signs.only_nonnegative) if signs and is_signed else (1, None)
+    )
 
     def climb(
         sketches: Sequence[Sketch], loadings: Array, iterations: int, penalty: Penalty | None
@@ -187,7 +189,7 @@ def fit_subsets(
         sketches = [subset.sketch(rank, rng) for subset in subsets]
         fits = climb(sketches, fits.loadings, iterations, signs)
 
-    if any(each.beyond_signs for each in problem.constraints):
+    if any(each.besides_nonnegative for each in problem.constraints):
         asked = penalty_for(problem, mask)
         assert asked is not None
         asked = with_strengths(sketches[0], next(each_of(fits))[2], problem, asked)

@@ -39,7 +39,7 @@ def _check_times(problem: Problem, layout: Layout, mode: int, positions: Array) 
 
 
 def _continuous(problem: Problem, source: Source, layout: Layout, places: Array) -> Problem | None:
-    journal = problem.journal.apart("visits")
+    journal = problem.journal.entry("visits")
     # A checkpoint that was started without a continuous mode must resume without one.
     has_begun_without = problem.journal.entries and not journal.recall()
     if not smooth_modes(problem) or has_begun_without:
@@ -54,7 +54,7 @@ def _continuous(problem: Problem, source: Source, layout: Layout, places: Array)
         "leave out anneal": problem.anneal,
         **{
             f"leave {name!r} out of {keyword}": keyword != "smooth"
-            for keyword in problem.constraints[mode].beyond_signs
+            for keyword in problem.constraints[mode].besides_nonnegative
         },
         f"leave {name!r} out of noise": has_variances,
         "fit on fewer samples, or raise memory_limit": not is_sparse

@@ -14,7 +14,7 @@ from xsupcp.core.algebra.tensor import TINY, join, khatri_rao, orthonormal, spli
 from xsupcp.core.problem import Hint, Problem, Stream
 from xsupcp.core.reads.first import allows_single
 from xsupcp.core.reads.protocol import Request, Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, shared
+from xsupcp.core.reads.scores import BySample, common_overlap
 from xsupcp.core.reads.subsample import gather
 from xsupcp.core.results import Array, Arrays, Fit, Parameters
 from xsupcp.core.search.structure import gram_eigenvalues
@@ -133,7 +133,7 @@ class _Misfit(BySample):
     """The mean square that least-squares scores leave, or NaN for a sample without data."""
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap, products = shared(sums["overlap"]), sums["products"]
+        overlap, products = common_overlap(sums["overlap"]), sums["products"]
         inverse = np.linalg.inv(overlap + JITTER * np.eye(products.shape[1]))
         left = sums["squares"] - np.vecdot(np.vecdot(inverse, products[:, None]), products)
         left = np.maximum(left, 10 * JITTER * sums["squares"])

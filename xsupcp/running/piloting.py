@@ -72,7 +72,7 @@ def read_pilot(runner: Runner, rank: int | None) -> Pilot | None:
     ):
         return None
 
-    if saved := problem.journal.apart("pilot").recall():
+    if saved := problem.journal.entry("pilot").recall():
         chosen = np.isin(runner.places, saved["places"])
     elif problem.journal.entries:  # The checkpoint's fit began without one.
         return None
@@ -178,7 +178,7 @@ def _explore(
 
 def _note(runner: Runner, pilot: Pilot, rank: int) -> None:
     """Keep the pilot in any checkpoint, so that a restart has the same whatever its chunks."""
-    journal = runner.problem.journal.apart("pilot")
+    journal = runner.problem.journal.entry("pilot")
     if (saved := journal.recall()) and saved["rank"] != rank:
         journal.forget(*ENTRIES)
     journal.note({"places": runner.places[pilot.rows], "rank": np.array(rank)})

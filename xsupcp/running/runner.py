@@ -49,7 +49,7 @@ class Runner:
     problem: Problem
     source: Source
     progress: Progress
-    checkpoint: Resumption | None
+    resumption: Resumption | None
     places: Array  # of the rows in C order, which does not depend on the chunks
     times: dict[str, Array]  # along which neighbouring samples may be correlated
     advice: Advice | None = None
@@ -62,8 +62,8 @@ class Runner:
             return self.run(both(solver, rider))[0]
         if self.advice is not None:
             solver = relayed(solver, self.advice.relay)
-        if self.checkpoint is not None:
-            solver = self.checkpoint.around(solver)
+        if self.resumption is not None:
+            solver = self.resumption.around(solver)
         return self.source.run(relayed(solver, self._with_progress))
 
     def along_with_next(self, solver: Solver[T]) -> list[T]:
@@ -156,7 +156,7 @@ def open_runner(
     if problem.fits_noise and inputs.array.size <= subsample_size(problem)[1]:
         source.load_once()  # The noise takes a dozen passes to find.
 
-    checkpoint = None
+    resumption = None
     if (place := options.checkpoint_place()) is not None:
         file = Checkpoint(place)
         if options.random_state is None:
@@ -167,13 +167,13 @@ def open_runner(
             times = {}  # Its folds were random.
         recorded = options.recorded(problem)
         del recorded["max_iter"]  # A fit that stopped short may go on.
-        checkpoint = Resumption(file, inputs.layout, problem, call | recorded)
+        resumption = Resumption(file, inputs.layout, problem, call | recorded)
 
     threads = serial_blas() if inputs.array.size < FEW_VALUES else nullcontext()
     with threads, closing(Progress(options.progress)) as progress:
         problem = replace(
             problem,
-            journal=Journal(None if checkpoint is None else checkpoint.entries, progress.report),
+            journal=Journal(None if resumption is None else resumption.entries, progress.report),
             on_iteration=progress.tick,
             check_design=partial(_check_design_of_observed, inputs, problem.center),
         )
@@ -181,10 +181,10 @@ def open_runner(
         problem = with_visits(problem, source, inputs.layout, places)
         advice = Advice(problem, source, inputs.layout)
         runner = Runner(
-            whole, options, problem, source, progress, checkpoint, places, times, advice
+            whole, options, problem, source, progress, resumption, places, times, advice
         )
         yield runner
-        if checkpoint is not None and not checkpoint.knows_data:
+        if resumption is not None and not resumption.knows_data:
             runner.run(_no_requests())  # It gave every answer, but may be of other data.
 
 

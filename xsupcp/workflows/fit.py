@@ -41,6 +41,7 @@ def fit(
     elif isinstance(options.init, SupCPModel):
         rank = options.init.rank
     with open_runner(da, covariates, sample_dim, options, rank=rank) as runner:
+        # For the check of uneven noise. It shares the fit's first read, and is empty until then.
         subsamples = runner.along_with_next(
             residual_subsamples(runner.problem, runner.source.shape, runner.places)
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from xsupcp.core.algebra.nnls import clipped_sweeps
 from xsupcp.core.algebra.penalties.interface import LoadingPenalty, ModeGrid
-from xsupcp.core.algebra.penalties.kinds import CHOSEN, PENALTIES, VANISHED, Constraint
+from xsupcp.core.algebra.penalties.kinds import AUTO_STRENGTHS, PENALTIES, VANISHED, Constraint
 from xsupcp.core.algebra.tensor import TINY, join, split, unit
 from xsupcp.core.results import Array
 
@@ -51,7 +51,7 @@ class ModePenalty(Constraint):
 
     @cached_property
     def _is_only_nonnegative(self) -> bool:
-        return not self.beyond_signs
+        return not self.besides_nonnegative
 
     def with_strengths(self, strengths: dict[str, Any]) -> "ModePenalty":
         return replace(self, **strengths)
@@ -143,12 +143,16 @@ class Penalty:
     @property
     def strengths(self) -> Array:
         """As `Fit.strengths` keeps them."""
-        return np.array([[getattr(mode, keyword) for keyword in CHOSEN] for mode in self.modes])
+        return np.array(
+            [[getattr(mode, keyword) for keyword in AUTO_STRENGTHS] for mode in self.modes]
+        )
 
     @property
-    def signs(self) -> "Penalty":
+    def only_nonnegative(self) -> "Penalty":
         """Its non-negativity alone, under which updates are fast."""
-        modes = (mode.with_strengths(dict.fromkeys(mode.beyond_signs, 0.0)) for mode in self.modes)
+        modes = (
+            mode.with_strengths(dict.fromkeys(mode.besides_nonnegative, 0.0)) for mode in self.modes
+        )
         return replace(self, modes=tuple(modes))
 
     def cost(self, loadings: Array) -> Array:

@@ -18,7 +18,7 @@ from xsupcp.core.algebra.ridge import ridged
 from xsupcp.core.algebra.tensor import gram, join, scaled_inverse, split
 from xsupcp.core.results import Array
 
-# Up to this many unknowns are solved for directly, and more by conjugate gradients.
+# Up to this many unknowns, a direct solve is faster than conjugate gradients.
 MOST_UNKNOWNS = 80
 # Conjugate gradients stop at this share of their first residual: a damped step need not be exact.
 RESIDUAL = 0.05

@@ -63,3 +63,14 @@ class Regression:
         basis = self.basis - center * (weights @ self.basis) / len(weights)
         inverse = np.linalg.pinv((basis.T * weights) @ basis, hermitian=True)
         return np.vecdot(self.to_coefficients @ inverse, self.to_coefficients)
+
+
+def decorrelation(columns: Array) -> Array:
+    """The matrix that gives uncorrelated columns of variance 1. It drops constant directions."""
+    extent = np.ptp(columns, axis=0)
+    varies = extent > 8 * np.finfo(float).eps * np.abs(columns).max(axis=0)
+    unit = np.where(varies, extent, np.inf)
+    triangle = np.linalg.qr((columns - columns.mean(axis=0)) / unit, mode="r")
+    _, spread, axes = np.linalg.svd(triangle, full_matrices=False)
+    kept = spread > 1e-8 * spread[0]
+    return axes[kept].T / spread[kept] / unit[:, None] * np.sqrt(len(columns))

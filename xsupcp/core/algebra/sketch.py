@@ -33,7 +33,7 @@ class Totals(NamedTuple):
     n_samples: Any  # These three are numbers, or in a `Stack` arrays.
     n_values: Any  # observed cells, over all samples
     squares: Any  # ‖X‖²
-    n_fixed: int  # the leading rows that are Q_yᵀX: their scores are free, not random
+    n_fixed: int  # the leading rows, Q_yᵀX, whose scores are fitted by least squares
 
 
 @dataclass(frozen=True)

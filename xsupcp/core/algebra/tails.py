@@ -21,7 +21,7 @@ from xsupcp.core.results import Array, Arrays
 # freedom are kept high enough that no sample has more than 1/SHARERS of it.
 SHARERS = 4
 # The fewest degrees of freedom. Student's t needs more than 2 for a finite variance.
-FEWEST = 3
+LEAST_FREEDOM = 3
 # With this many degrees of freedom the noise is Gaussian in effect.
 MOST_FREEDOM = 1e6
 # One or two blank samples do no more harm than any other: see `freedom_for_blanks`.
@@ -127,7 +127,7 @@ class Tails(NamedTuple):
 
 def heaviest_tails(n_values: float, n_samples: int, least_freedom: float) -> float:
     """The fewest degrees of freedom that these samples allow."""
-    return max(FEWEST + SHARERS * n_values / n_samples**2, least_freedom)
+    return max(LEAST_FREEDOM + SHARERS * n_values / n_samples**2, least_freedom)
 
 
 def freedom_for_blanks(count: Array, is_blank: Array) -> float:
@@ -138,7 +138,7 @@ def freedom_for_blanks(count: Array, is_blank: Array) -> float:
     """
     if is_blank.sum() < FEWEST_BLANKS:
         return 0.0
-    return FEWEST + SHARERS * float(count[is_blank].sum()) / (np.sum(~is_blank) + 1)
+    return LEAST_FREEDOM + SHARERS * float(count[is_blank].sum()) / (np.sum(~is_blank) + 1)
 
 
 def _stirling(x: Array | float) -> Array:

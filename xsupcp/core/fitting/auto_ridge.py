@@ -45,7 +45,7 @@ def with_ridge_if_needed(
     problem: Problem, solve: Callable[[Problem], Solver[list[Fit]]], entries: tuple[str, ...]
 ) -> Solver[list[Fit]]:
     """Solve, and again while the fit cancels. A restart forgets the journal's `entries`."""
-    journal = problem.journal.apart("ridge")
+    journal = problem.journal.entry("ridge")
     if problem.chooses_ridge and (saved := journal.recall()):
         problem = replace(problem, ridge=float(saved["ridge"]))
     while True:

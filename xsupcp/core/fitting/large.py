@@ -13,7 +13,7 @@ from xsupcp.core.algebra.sketch import Sketch, Totals
 from xsupcp.core.fitting.auto_ridge import cancellation_on, ridge_for, set_free, watch
 from xsupcp.core.problem import Problem, Stream
 from xsupcp.core.search.ascent import Candidates
-from xsupcp.core.search.multistart import Found, climb
+from xsupcp.core.search.multistart import Found, ascend_loosely
 from xsupcp.core.search.starts import principal_start
 from xsupcp.core.search.structure import exceeds_rank, leaves_structure
 
@@ -48,14 +48,16 @@ def single_start(problem: Problem, sketch: Sketch, rank: int) -> Found | None:
     if problem.is_watched and not problem.constraints:
         # A climb from a rough start may cancel for a while and recover. So begin at a sound fit.
         left = 1 - np.vdot(sketch.rows, sketch.rows) / sketch.totals.squares
-        start = climb(replace(sketch, ridge=ridge_for(left)), problem, start, ITERATIONS // 2)
+        start = ascend_loosely(
+            replace(sketch, ridge=ridge_for(left)), problem, start, ITERATIONS // 2
+        )
         most = MOST_CANCELLATION
         if rank >= HIGH_RANK:
             most = min(most, GROWTH * cancellation_on(problem, sketch, start))
         start = set_free(problem, sketch, start)
         watch(problem, sketch, start, most)
     if problem.ridge or problem.can_rotate or rank >= HIGH_RANK:
-        return Found(climb(sketch, problem, start, 1), 1, 1, True)
+        return Found(ascend_loosely(sketch, problem, start, 1), 1, 1, True)
     return None
 
 

@@ -1,4 +1,4 @@
-"""Where a climb stands between two reads, which is also all that a checkpoint keeps of it."""
+"""Where the outer loop stands between two reads. A checkpoint keeps this as a method's entry."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -25,9 +25,9 @@ class State:
     n_steps: int = 0  # the points that the loop has accepted
     n_starts: int = 1
     n_agreeing: int = 1  # the starts that reached this maximum
-    strengths: Array | None = None  # of the penalties. None until constraints are in force
+    strengths: Array | None = None  # (modes, 2): smooth and sparse. None until any is in force
     ridge_variance: float = 0.0  # the σ² at which a ridge has the strength asked for, if it is held
-    steps: Array = field(default_factory=lambda: NOTHING)  # the memory of `anderson.py`
+    steps: Array = field(default_factory=lambda: NOTHING)  # the last few, for `anderson.py`
 
     # What the next read looks at, besides the loadings.
     directions: Array | None = None  # more rows for a sketch

@@ -151,7 +151,7 @@ def _best_run(moments: CrossMoments, loadings: Array, products: Array) -> Solver
     problem = moments.problem
     if not loadings.size:
         return noise_only(moments)
-    method = PaperEM(moments, problem.journal.apart(ENTRY))
+    method = PaperEM(moments, problem.journal.entry(ENTRY))
     if (saved := saved_state(method.journal)) is None:
         end = yield from _best_start(moments, loadings, products)
     else:  # An old checkpoint may have only the loadings.
@@ -195,11 +195,11 @@ def _refit_without_ridge(moments: CrossMoments, fit: Fit) -> Solver[Fit]:
     sums = yield from read(moments.request(probe))
     best, sketch = Candidates.at(loadings[None]), moments.sketch(probe, sums.cells["cross"])
     free = finish(moments.without_ridge, best, moments.centred(sums.samples["products"], probe))
-    return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, best)))
+    return free.with_convergence_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, best)))
 
 
 def _starts(problem: Problem, rank: int) -> Array:
-    if saved := saved_state(problem.journal.apart(ENTRY)):
+    if saved := saved_state(problem.journal.entry(ENTRY)):
         return saved.point.loadings[None]
     init, size = problem.init, problem.n_samples * problem.n_cells * rank
     is_random = isinstance(init, str) and init != "cp"

@@ -36,7 +36,7 @@ from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates, ascend
 from xsupcp.core.search.constrained_start import constrain, penalty_for
 from xsupcp.core.search.faint import strong_components, suggest, try_seeds
-from xsupcp.core.search.multistart import CLEAR, Found, climb, first_searches, settle
+from xsupcp.core.search.multistart import CLEAR, Found, ascend_loosely, first_searches, settle
 
 ENTRY = "summary"  # its name in a checkpoint, which saved files fix
 # The first sketch is rough, so a climb on it takes at most this many iterations.
@@ -54,7 +54,7 @@ class RowSketch:
 
     def __init__(self, sketcher: Sketcher, is_read: bool) -> None:
         self.sketcher, self.problem = sketcher, sketcher.problem
-        self.journal = self.problem.journal.apart(ENTRY)
+        self.journal = self.problem.journal.entry(ENTRY)
         self._is_read = is_read  # whether the first read was already at the start's loadings
 
     def evaluate(self, state: State) -> Solver[Here]:
@@ -112,14 +112,15 @@ def first_probe(problem: Problem, ranks: Sequence[int]) -> Probe:
             return _probe(problem, [known])
         if problem.hint is not None:
             return Probe(problem.shape, problem.hint.loadings, problem.hint.directions)
-    saved = problem.journal.apart(ENTRY).recall() or {}
+    saved = problem.journal.entry(ENTRY).recall() or {}
     return opening_probe(problem, max(ranks), saved.get("directions"))
 
 
 def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     """Maximise the likelihood at each rank. The ranks share one sketch."""
     problem, sketcher = first.problem, Sketcher(first, max(ranks))
-    method, is_random = RowSketch(sketcher, first.probe.keep > 0), first.probe.directions is None
+    method = RowSketch(sketcher, is_read=first.probe.keep > 0)  # Only a known start keeps products.
+    is_random = first.probe.directions is None
     del first  # Its probe is as large as a sketch.
     fits = [noise_only(sketcher.moments)] if 0 in ranks else []
     if not max(ranks):
@@ -145,11 +146,12 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
     """The best maximum at each rank above 0, without constraints, from a first rough sketch.
 
     `is_random` says that the sketch came from a random probe, and so needs another read first.
+    `imputed_sketch` starts here too, with its missing cells at their means.
     """
     problem = sketcher.problem
     if is_random and not sketcher.is_exact:
         directions = sketcher.leading(sketcher.rank + SPARE)
-        problem.journal.apart(ENTRY).note({"directions": directions})
+        problem.journal.entry(ENTRY).note({"directions": directions})
         yield from sketcher.power_iteration(directions)
     if len(ranks) == 1 and (found := large.single_start(problem, sketcher.sketch, ranks[0])):
         return [found]
@@ -166,7 +168,7 @@ def search(sketcher: Sketcher, ranks: Sequence[int], is_random: bool) -> Solver[
 
 def _known_start(problem: Problem) -> State | None:
     """The state in a checkpoint, or the caller's loadings if they need no search."""
-    if saved := saved_state(problem.journal.apart(ENTRY)):
+    if saved := saved_state(problem.journal.entry(ENTRY)):
         return saved
     needs_search = (problem.n_starts or 1) > 1 or problem.anneal or problem.constraints
     if isinstance(problem.init, str) or needs_search:
@@ -182,13 +184,13 @@ def _start(sketcher: Sketcher, found: Found) -> State:
     negligible = _negligible_gain(sketcher, found.best)
     most, tol = large.limits(sketcher.moments.totals, most, tol, negligible)
     if problem.chooses_strengths:
-        found = found._replace(best=climb(sketcher.sketch, problem, found.best))
+        found = found._replace(best=ascend_loosely(sketcher.sketch, problem, found.best))
     found, penalty = constrain(sketcher.sketch, found, problem)
     sketch, best, trace = replace(sketcher.sketch, penalty=penalty), found.best, list[float]()
     if problem.effort.finishes:
         best = ascend(sketch, best, problem.covariance, most, tol, trace)
     elif penalty is not None:
-        best = climb(sketch, problem, best)
+        best = ascend_loosely(sketch, problem, best)
     watch(problem, sketch, best)
 
     is_clear = found.separation > CLEAR and problem.effort.finishes
@@ -220,7 +222,7 @@ def _climb_on_sketch(
         left, tol = large.limits(sketch.totals, left, problem.tol, negligible)
         best = ascend(sketch, state.candidate, problem.covariance, left, tol, trace)
     else:
-        best = climb(sketch, problem, state.candidate)
+        best = ascend_loosely(sketch, problem, state.candidate)
     watch(problem, sketch, best)
     state = replace(state, history=np.append(state.history, trace[1:-1]), strong=None)
     if seeds is not None and (other := try_seeds(sketch, problem, best, seeds)):

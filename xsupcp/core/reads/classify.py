@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared, under
+from xsupcp.core.reads.scores import BySample, common_overlap, known_part, request_for
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # An eigenvalue of a sample's Γ below this share of the largest is a direction it does not observe.
@@ -38,7 +38,7 @@ class _Classify(BySample):
         classes = self.classes
         covariance = classes.covariance + (classes.means.T * classes.shares) @ classes.means
         sums = self.reweighted(sums, classes.center, covariance / classes.noise_variance)
-        overlap = shared(sums["overlap"])
+        overlap = common_overlap(sums["overlap"])
         # Coordinates on an orthonormal basis of the span, which missing cells can shrink.
         sizes, axes = np.linalg.eigh(overlap)
         seen = sizes > UNSEEN * sizes.max(axis=-1, keepdims=True, initial=0)
@@ -63,5 +63,5 @@ class _Classify(BySample):
 
 def classify(parameters: Parameters, classes: Classes) -> Solver[Array]:
     """Bayes' rule, (samples, classes), from one read."""
-    sums = yield from read(under(parameters, _Classify(known_part(parameters)[0], classes)))
+    sums = yield from read(request_for(parameters, _Classify(known_part(parameters)[0], classes)))
     return sums.samples["probability"]

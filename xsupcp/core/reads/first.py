@@ -160,7 +160,10 @@ def read_pattern(problem: Problem) -> Solver[tuple[MissingPattern, Array]]:
 def first_read(
     problem: Problem, probe: Probe, filled: MissingPattern | None = None
 ) -> Solver[FirstRead]:
-    """With `filled`, this and later reads take each missing cell to be at its mean."""
+    """The read that a `Sketcher` starts from.
+
+    With scattered missing cells it is made again with `filled`, which puts each at its mean.
+    """
     columns = problem.regression.columns
     if probe.takes_all:
         columns = np.hstack([_complement(problem), columns])

@@ -9,7 +9,7 @@ from xsupcp.core.algebra.likelihood import inverse_of, least_squares
 from xsupcp.core.algebra.tails import Tails
 from xsupcp.core.algebra.tensor import TINY, gram, hadamard, split, unfolding
 from xsupcp.core.reads.protocol import Request, Solver, Sums, Tile, read
-from xsupcp.core.reads.scores import BySample, shared
+from xsupcp.core.reads.scores import BySample, common_overlap
 from xsupcp.core.results import Array, Arrays
 
 # A mode's Gram matrix takes (mode length) multiplications per value: here about ten usual reads.
@@ -28,7 +28,7 @@ class _ModeGrams(BySample):
     sums_down = True
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
-        overlap = shared(sums["overlap"])
+        overlap = common_overlap(sums["overlap"])
         if overlap.ndim == 2:
             scores = least_squares(overlap, sums["products"].T).T
         else:

@@ -12,7 +12,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import covariance_root, diagonal
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, known_part, shared, under
+from xsupcp.core.reads.scores import BySample, common_overlap, known_part, request_for
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -27,7 +27,7 @@ class _PredictCovariates(BySample):
 
     def weigh(self, sums: Arrays, inputs: Array) -> tuple[Sums, Array]:
         sums = self.reweighted(sums, self.center, self.mixing.T @ self.mixing / self.noise_variance)
-        overlap, q = shared(sums["overlap"]), len(self.to_covariates)
+        overlap, q = common_overlap(sums["overlap"]), len(self.to_covariates)
         products = (sums["products"] - overlap @ self.center) @ self.mixing.T
         ratio = np.eye(len(self.mixing)) / self.noise_variance
         hidden, _, gain, _ = condition(
@@ -54,7 +54,7 @@ def estimate_covariates(parameters: Parameters, design: Array) -> Solver[tuple[A
     reduction = _PredictCovariates(
         factors, parameters.expected_scores(mean), mixing, to_covariates, parameters.noise_variance
     )
-    sums = (yield from read(under(parameters, reduction))).samples
+    sums = (yield from read(request_for(parameters, reduction))).samples
 
     # The parameters were estimated too. As in a regression of the covariates on the scores, that
     # costs degrees of freedom, and more for a sample that is far from the training ones.

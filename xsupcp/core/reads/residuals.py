@@ -6,7 +6,7 @@ import numpy as np
 
 from xsupcp.core.algebra.tensor import khatri_rao, mode_product
 from xsupcp.core.reads.protocol import Solver, Sums, Tile, among, read, together
-from xsupcp.core.reads.scores import BySample, posterior, residuals, shared, under
+from xsupcp.core.reads.scores import BySample, common_overlap, posterior, request_for, residuals
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # A sample counts as a given training sample if their scores agree to this relative error.
@@ -80,7 +80,7 @@ class _Residuals(BySample):
             others = self.conditional(sums, center, ratio, self.nonnegative).scores
             scores = np.where(lacks[:, None], others, scores)
         is_training = scores_match(scores, remembered)
-        fitted = np.vecdot(shared(sums["overlap"]), scores[:, None])
+        fitted = np.vecdot(common_overlap(sums["overlap"]), scores[:, None])
         explained = np.vecdot(scores, 2 * sums["products"] - fitted)
         kept = {
             "scores": scores,
@@ -167,4 +167,4 @@ def _read(prior: KnownSamples, kind: type[_Residuals], *more: tuple[Array, ...])
     factors, ratio = tuple(parameters.factors), parameters.ratio
     reduction = kind(factors, ratio, parameters.nonnegative, fallback, prior.is_guess, *more)
     inputs = np.hstack([parameters.expected_scores(prior.design), prior.remembered])
-    return read(under(parameters, reduction, inputs))
+    return read(request_for(parameters, reduction, inputs))

@@ -53,7 +53,7 @@ def residuals(tile: Tile, factors: Sequence[Array], scores: Array) -> Array:
     return left if tile.missing is None else np.where(tile.missing, 0, left)
 
 
-def shared(overlaps: Array) -> Array:
+def common_overlap(overlaps: Array) -> Array:
     """One (rank, rank) Γ if all samples have the same, which saves a solve for each. Else all."""
     return overlaps[0] if overlaps.strides[0] == 0 or (overlaps == overlaps[0]).all() else overlaps
 
@@ -81,7 +81,9 @@ class Conditional(NamedTuple):
     @property
     def pulls(self) -> Array:
         """Wᵀ(x − Wû): the products of each sample's residual with the components."""
-        return self.sums["products"] - np.vecdot(shared(self.sums["overlap"]), self.scores[:, None])
+        return self.sums["products"] - np.vecdot(
+            common_overlap(self.sums["overlap"]), self.scores[:, None]
+        )
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class BySample(Reduction):
         """The posterior of scores whose prior has the mean `expected` and covariance σ²·`ratio`."""
         sums = self.reweighted(sums, expected, ratio, nonnegative)
         scores, explained, _, log_det = condition(
-            shared(sums["overlap"]), sums["products"], expected, ratio, nonnegative
+            common_overlap(sums["overlap"]), sums["products"], expected, ratio, nonnegative
         )
         return Conditional(sums, scores, explained, log_det)
 
@@ -132,7 +134,9 @@ def tails_of(parameters: Parameters) -> Tails | None:
     return None if freedom is None else Tails(freedom, parameters.noise_variance)
 
 
-def under(parameters: Parameters, reduction: BySample, inputs: Array | None = None) -> Request:
+def request_for(
+    parameters: Parameters, reduction: BySample, inputs: Array | None = None
+) -> Request:
     """The request for a statistic of the data less a model's mean, under that model's noise."""
     request, noise = Request(reduction, inputs, known_part(parameters)[1], True), parameters.noise
     if noise is None:
@@ -191,4 +195,4 @@ def log_likelihoods(models: Sequence[Parameters], design: Array) -> Solver[Array
 def _request(parameters: Parameters, design: Array, total_only: bool) -> Request:
     factors, noise = tuple(parameters.factors), parameters.noise_variance
     score = _Score(factors, parameters.ratio, noise, parameters.nonnegative, total_only)
-    return under(parameters, score, parameters.expected_scores(design))
+    return request_for(parameters, score, parameters.expected_scores(design))

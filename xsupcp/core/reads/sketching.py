@@ -50,6 +50,7 @@ class Sketcher:
         self.problem, self.rank, self.moments = first.problem, rank, first.moments()
         self.is_exact = is_small(self.problem, rank)
         self.trusts_single = True  # set to False once float32 rounding has lowered the objective
+        # Scattered missing cells are at their means, so even an exact sketch gives only a start.
         self.is_filled = first.pattern is not None and not first.pattern.is_common
         self.products = self._take(first.probe, first.sums)
         self.moments = self.moments.for_later_reads()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xsupcp.core.algebra.likelihood import inverse_of
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, under
+from xsupcp.core.reads.scores import BySample, request_for
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -46,7 +46,7 @@ def read_training(
     """
     factors, ratio = tuple(parameters.factors), parameters.ratio
     reduction = _Scatter(factors, ratio, parameters.nonnegative, is_grouped or not ratio.any())
-    sums = yield from read(under(parameters, reduction, parameters.expected_scores(design)))
+    sums = yield from read(request_for(parameters, reduction, parameters.expected_scores(design)))
     has_data, residuals = sums.samples["has_data"] > 0, None
     overlap, scatter = (sums.totals[name] / has_data.sum() for name in ("overlap", "scatter"))
     if reduction.by_sample:

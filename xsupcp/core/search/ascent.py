@@ -33,7 +33,7 @@ class Candidates(NamedTuple):
     # (starts, rank, summed mode lengths), of norm 1 in each mode. Non-negative scores are appended.
     loadings: Array
     ratio: Array  # (starts, rank, rank)
-    log_likelihood: Array  # (starts,), less any penalty
+    log_likelihood: Array  # (starts,): unlike that of a `Fit`, less any penalty
     noise_variance: Array  # (starts,)
 
     @classmethod

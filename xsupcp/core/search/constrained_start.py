@@ -8,7 +8,7 @@ from xsupcp.core.algebra.constraints import ModePenalty, Penalty
 from xsupcp.core.algebra.masks import seen_positions
 from xsupcp.core.algebra.nnls import nearest_nonnegative
 from xsupcp.core.algebra.nonnegative_scores import with_scores
-from xsupcp.core.algebra.penalties.kinds import CHOSEN
+from xsupcp.core.algebra.penalties.kinds import AUTO_STRENGTHS
 from xsupcp.core.algebra.sketch import Sketch
 from xsupcp.core.algebra.tensor import TINY, diagonal, gram, random_starts
 from xsupcp.core.algebra.updates import LoadingUpdate
@@ -18,12 +18,12 @@ from xsupcp.core.search.ascent import Candidates, assess, iteration_at
 from xsupcp.core.search.multistart import (
     ROUND_ITERATIONS,
     Found,
-    climb,
+    ascend_loosely,
     count_agreeing,
 )
 
 # If clipping at zero costs no component more of its cosine than this, summed over the modes, the
-# clipped free fit is the only start.
+# clipped free fit is the only start. Another search would take longer, and end at the same maximum.
 LITTLE_LOSS = 0.02
 # With non-negative scores each start keeps scores of its own, so a search takes this many samples.
 SEARCH_SAMPLES = 4000
@@ -40,7 +40,7 @@ def penalty_for(
     modes = list(map(ModePenalty.of, constraints, seen))
     if strengths is not None:
         for index, row in enumerate(strengths.tolist()):
-            modes[index] = modes[index].with_strengths(dict(zip(CHOSEN, row, strict=True)))
+            modes[index] = modes[index].with_strengths(dict(zip(AUTO_STRENGTHS, row, strict=True)))
     return Penalty(tuple(modes), problem.shape)
 
 
@@ -55,7 +55,7 @@ def constrain(sketch: Sketch, found: Found, problem: Problem) -> tuple[Found, Pe
     is_far = any(mode.nonnegative for mode in asked.modes) and loss.max() > LITTLE_LOSS
     found = found._replace(best=Candidates.at(start))
     if is_far or problem.nonnegative_scores:
-        found = _restarted(sketch, found, problem, asked.signs)
+        found = _restarted(sketch, found, problem, asked.only_nonnegative)
     start = found.best.loadings
     if any(mode.solves_alone for mode in asked.modes):
         start = asked.feasible(found.best.without_scores(problem.shape).loadings)
@@ -96,10 +96,10 @@ def _restarted(sketch: Sketch, found: Found, problem: Problem, penalty: Penalty)
         fresh = penalty.feasible(random_starts(problem.shape, rank, count - 1, rng))
         starts = np.concatenate([starts, fresh])
     sketch = replace(sketch.of_some_samples(SEARCH_SAMPLES, rng), penalty=penalty)
-    ends = climb(sketch, problem, as_starts(sketch, penalty, starts), 3 * ROUND_ITERATIONS)
+    ends = ascend_loosely(sketch, problem, as_starts(sketch, penalty, starts), 3 * ROUND_ITERATIONS)
     if problem.nonnegative_scores and problem.effort.searches and len(starts) > 1:
         # Non-negative scores converge slowly, so the better half climbs on until two agree.
-        ends = climb(
+        ends = ascend_loosely(
             sketch, problem, ends.best(-(-len(starts) // 2)), 6 * ROUND_ITERATIONS, enough=2
         )
     if len(starts) == 1:

@@ -21,7 +21,7 @@ from xsupcp.core.reads.scores import known_part, tails_of
 from xsupcp.core.results import Array, Fit
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.moves import extra_squares, grow, prune
-from xsupcp.core.search.multistart import GROWN_ITERATIONS, climb, is_same
+from xsupcp.core.search.multistart import GROWN_ITERATIONS, ascend_loosely, is_same
 
 # A sketch catches any component with this many times the sum of squares of a noise direction.
 # So no missed component can beat one that is this strong.
@@ -96,8 +96,10 @@ def try_seeds(
     extra = min(2, rank)  # Two, as the best seed may be a component that the fit has already.
     feasible = (lambda loadings: loadings) if sketch.penalty is None else sketch.penalty.feasible
     grown = grow(sketch, best, covariance, extra, feasible(seeds), problem.rng(Stream.FAINT))
-    grown = climb(sketch, problem, Candidates.at(feasible(grown.loadings)), GROWN_ITERATIONS)
-    other = climb(sketch, problem, prune(sketch, grown, covariance, extra))
+    grown = ascend_loosely(
+        sketch, problem, Candidates.at(feasible(grown.loadings)), GROWN_ITERATIONS
+    )
+    other = ascend_loosely(sketch, problem, prune(sketch, grown, covariance, extra))
     is_better = other.log_likelihood[0] > best.log_likelihood[0]
     is_new = is_better and not is_same(problem, other.loadings, best.loadings[0])[0]
     return other if is_new else None

@@ -256,7 +256,7 @@ class Search:
         return np.concatenate([spectral, random])
 
     def _climb(self, starts: Candidates, iterations: int, enough: int | None = None) -> Candidates:
-        return climb(self.sketch, self.problem, starts, iterations, enough)
+        return ascend_loosely(self.sketch, self.problem, starts, iterations, enough)
 
     def _found(self, ends: Candidates, n_starts: int) -> Found:
         agreeing = ends.best(self._agreeing(ends)).loadings
@@ -296,12 +296,12 @@ def settle(sketch: Sketch, problem: Problem, looks: Sequence[Found]) -> list[Fou
             found = found if found.settled else search.thorough(found)
         else:
             found = found if found.settled else search.beyond(found, below)
-            found = found._replace(best=climb(sketch, problem, found.best))
+            found = found._replace(best=ascend_loosely(sketch, problem, found.best))
         results.append(found)
     return results
 
 
-def climb(
+def ascend_loosely(
     sketch: Sketch,
     problem: Problem,
     starts: Candidates,

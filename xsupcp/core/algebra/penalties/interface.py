@@ -39,6 +39,9 @@ class LoadingPenalty:
     A differentiable penalty needs `cost`, `gradient` and `curvature_bound`. One with kinks needs
     `cost` and `prox`. Loadings come as rows of unit length, with an entry for each of
     `grid.positions`. So a plain sum of squares would be constant, and have no effect.
+
+    One that compares neighbours must set `follows_coordinates`. Unobserved positions are left out,
+    and a merged mode comes flattened. Without `is_stiff`, a strong penalty converges slowly.
     """
 
     # The argument of `fit`, and the field of `Constraint`.
@@ -63,7 +66,7 @@ class LoadingPenalty:
         self.grid = grid
 
     def cost(self, rows: Array) -> Array | float:
-        """What each row takes from the log-likelihood. There may be any leading axes."""
+        """What each loading takes from the log-likelihood: (..., positions) to (...)."""
         return 0.0
 
     def gradient(self, row: Array) -> Array | float:
@@ -98,5 +101,5 @@ class LoadingPenalty:
         raise NotImplementedError
 
     def choose_strength(self, rows: Array, precision: Array, rng: np.random.Generator) -> float:
-        """The best strength for free loadings with this precision, if `CHOSEN` lists it."""
+        """The best strength for free loadings with this precision, if `AUTO_STRENGTHS` lists it."""
         raise NotImplementedError

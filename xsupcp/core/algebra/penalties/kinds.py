@@ -6,8 +6,8 @@ The objective is the log-likelihood less, for each unit loading v of a mode of l
 
 The loadings have no units and the objective is in nats, so the strengths have none either.
 
-A new penalty needs a class here, an entry in `PENALTIES`, a field in `Constraint`, and its keyword
-in the signature of `fit` in accessor.py.
+A new penalty needs a class here (see `interface.py`), an entry in `PENALTIES`, a field in
+`Constraint`, and its keyword in `fit` in accessor.py and in `SupCP` in sklearn.py.
 """
 
 from dataclasses import dataclass, replace
@@ -124,7 +124,7 @@ PENALTIES: dict[str, type[LoadingPenalty]] = {
 }
 # The strengths that a fit can choose from the data. Any other must be given. These are the columns
 # of `Fit.strengths`, so to add one changes the formats of saved models and checkpoints.
-CHOSEN = ("smooth", "sparse")
+AUTO_STRENGTHS = ("smooth", "sparse")
 
 
 @dataclass(frozen=True)
@@ -146,23 +146,25 @@ class Constraint:
         return {keyword: value for keyword in PENALTIES if (value := getattr(self, keyword))}
 
     @property
-    def beyond_signs(self) -> list[str]:
+    def besides_nonnegative(self) -> list[str]:
         """The keywords in use but for `nonnegative`. They are slower, and some methods refuse."""
         return [keyword for keyword in self.asked if keyword != "nonnegative"]
 
     @property
     def depends_on_noise(self) -> bool:
         """Whether the mode's cost would change with noise variances that are fitted along it."""
-        return any(not PENALTIES[keyword].follows_coordinates for keyword in self.beyond_signs)
+        return any(
+            not PENALTIES[keyword].follows_coordinates for keyword in self.besides_nonnegative
+        )
 
     @property
     def fingerprint(self) -> str:
         """The text by which a checkpoint knows it. Old files have the first three values."""
         words = [f"{self.nonnegative} {self.smooth} {self.sparse}"]
-        for keyword in self.beyond_signs:
+        for keyword in self.besides_nonnegative:
             if not PENALTIES[keyword].has_strength:
                 words.append(keyword)
-            elif keyword not in CHOSEN:
+            elif keyword not in AUTO_STRENGTHS:
                 words.append(f"{keyword}={self.asked[keyword]}")
         return " ".join(words)
 

@@ -69,7 +69,7 @@ SHORTER = 0.3
 MOST_MEAN_PRECISION = 1.1
 
 
-class Read(NamedTuple):
+class Evaluated(NamedTuple):
     """What an evaluation found. All of it is in the units of the whitened data."""
 
     problem: Problem
@@ -81,18 +81,18 @@ class Read(NamedTuple):
     seeds: Array | None  # of faint components, if they were sought
 
     @property
-    def start(self) -> Candidates:
+    def candidate(self) -> Candidates:
         return start_at(self.sketch, self.point.loadings, self.point.ratio, self.expected.scores)
 
 
 class ImputedSketch:
-    """Trials are an extrapolation, the plain step of EM, and then ever shorter parts of that."""
+    """The trials are Anderson's extrapolation, the end of the climb, and ever less of that."""
 
     def __init__(
         self, problem: Problem, pattern: MissingPattern, variances: Variances | None
     ) -> None:
         self.problem, self.pattern, self.variances = problem, pattern, variances
-        self.journal = problem.journal.apart(ENTRY)
+        self.journal = problem.journal.entry(ENTRY)
         self.max_iter: float = problem.max_iter  # of the present stage of `refine`
         # The last proposal's climb and step of the noise, from which `constrained` starts.
         self._last: tuple[Candidates, NoiseStep | None] | None = None
@@ -114,7 +114,9 @@ class ImputedSketch:
             cost = float(penalty.cost(point.loadings))
         objective = expected.log_likelihood - cost - frame.cost(expected)
         state = replace(state, directions=None)  # They are large, and the next read has new ones.
-        return Here(state, objective, Read(problem, frame, point, expected, sketch, cost, seeds))
+        return Here(
+            state, objective, Evaluated(problem, frame, point, expected, sketch, cost, seeds)
+        )
 
     def propose(self, here: Here) -> Proposal:
         state, read = here.state, here.found
@@ -131,9 +133,11 @@ class ImputedSketch:
             trial = replace(state, point=point, directions=directions)
             return Proposal(np.inf, least, [trial], slack=np.inf)
 
-        negligible = large.least_gain(problem, sketch, read.start, expected.noise_variance) * share
+        negligible = (
+            large.least_gain(problem, sketch, read.candidate, expected.noise_variance) * share
+        )
         # `nearest` is the maximum uphill from here. `best` is another only if a seed leads higher.
-        nearest = best = _climb(problem, sketch, read.start, negligible)
+        nearest = best = _climb(problem, sketch, read.candidate, negligible)
         base = expected.base - cost - (0 if step is None else step.gain)
         gain = float(nearest.log_likelihood[0] - base)
         never_seeks = problem.method == "em" or problem.nonnegative_scores
@@ -142,7 +146,7 @@ class ImputedSketch:
         if is_seeking or not (never_seeks or negligible or state.is_clear):
             state, best = _seek_faint(read, state, nearest, gain < NEAR * least)
         if state.n_steps >= WATCHED_READS and not self.is_free_stage(state):
-            watch(problem, sketch, read.start)
+            watch(problem, sketch, read.candidate)
         self._last = best, step
 
         trials = self._trials(read, state, best, best is nearest, step, gain / least)
@@ -177,13 +181,13 @@ class ImputedSketch:
         """The fit at the end of a climb, with any ridge still on."""
         state, read = end.here.state, end.here.found
         problem, sketch = read.problem, read.sketch
-        watch(problem, sketch, read.start)
+        watch(problem, sketch, read.candidate)
         fit = fit_at(problem, self.pattern, read.point, read.expected, read.frame)
         fit = replace(end.with_convergence(fit), strengths=state.strengths)
         if self.variances is not None:
             fit = replace(fit, collapsed=self.variances.collapsed(state.point.noise))
         if problem.ridge:
-            fit = replace(fit, ridge_cost=ridge_cost(problem, sketch, read.start))
+            fit = replace(fit, ridge_cost=ridge_cost(problem, sketch, read.candidate))
         return fit
 
     @property
@@ -210,7 +214,7 @@ class ImputedSketch:
 
     def _trials(
         self,
-        read: Read,
+        read: Evaluated,
         state: State,
         best: Candidates,
         is_nearest: bool,
@@ -237,8 +241,8 @@ class ImputedSketch:
             yield plain
         if sketch.samples is not None:
             # With non-negative scores the sketch bounds nothing. Only its first step must rise.
-            iteration = iteration_at(sketch, read.start.loadings)
-            now = iteration.evaluate(problem.covariance, read.start.ratio)
+            iteration = iteration_at(sketch, read.candidate.loadings)
+            now = iteration.evaluate(problem.covariance, read.candidate.ratio)
             first = Candidates(iteration.update(now), now.ratio, *now[:2])
             yield _state_after(read, state, first, step)
         share = SHORTER
@@ -252,7 +256,7 @@ def solve(first: FirstRead, ranks: Sequence[int]) -> Solver[list[Fit]]:
     problem, top = first.problem, max(ranks)
     pattern = first.pattern or MissingPattern.from_sums(problem, first.sums)
     fits = [_noise_only(problem, pattern)] if 0 in ranks else []
-    if saved := saved_state(problem.journal.apart(ENTRY)):
+    if saved := saved_state(problem.journal.entry(ENTRY)):
         saved = replace(saved, point=completed(problem, pattern, saved.point))
         return [(yield from refine(problem, pattern, saved))]
     if not top:
@@ -308,9 +312,9 @@ def refine(
     if not (problem.ridge and problem.effort.finishes):
         return fit
     del end
-    free = replace(problem.at_held_loadings, max_iter=Problem.max_iter)
+    held = replace(problem.at_held_loadings, max_iter=Problem.max_iter)
     state = State(point, strengths=fit.strengths, is_clear=True)
-    return (yield from refine(free, pattern, state, variances)).with_story_of(fit)
+    return (yield from refine(held, pattern, state, variances)).with_convergence_of(fit)
 
 
 def _starts_at_random(problem: Problem) -> bool:
@@ -352,7 +356,7 @@ def _climb(
     return ascend(sketch, starts, problem.covariance, iterations, tol).best()
 
 
-def _state_after(read: Read, state: State, end: Candidates, step: NoiseStep | None) -> State:
+def _state_after(read: Evaluated, state: State, end: Candidates, step: NoiseStep | None) -> State:
     """The state at the end of a climb on the sketch."""
     problem, frame, point, expected, sketch, _, _ = read
     new = after_climb(problem, sketch, end, point, expected, frame, step)
@@ -361,7 +365,7 @@ def _state_after(read: Read, state: State, end: Candidates, step: NoiseStep | No
 
 
 def _seek_faint(
-    read: Read, state: State, nearest: Candidates, is_near: bool
+    read: Evaluated, state: State, nearest: Candidates, is_near: bool
 ) -> tuple[State, Candidates]:
     """Move the search for faint components on. Returns the best maximum so far."""
     problem, sketch = read.problem, read.sketch

@@ -68,7 +68,7 @@ def solve(problem: Problem, spread: Spread, ranks: Sequence[int]) -> Solver[list
     variances, spread = _in_units_of_spread(problem, spread)
     pattern = spread.pattern
     solvers = [_noise_only(problem, pattern, variances)] if 0 in ranks else []
-    if saved := saved_state(problem.journal.apart(imputed_sketch.ENTRY)):
+    if saved := saved_state(problem.journal.entry(imputed_sketch.ENTRY)):
         states = [saved]
     elif not max(ranks):
         states = []

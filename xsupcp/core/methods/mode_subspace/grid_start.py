@@ -23,7 +23,7 @@ from xsupcp.core.reads.protocol import Request, Solver, read, together
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain, penalty_for
-from xsupcp.core.search.multistart import Found, climb, first_searches, settle
+from xsupcp.core.search.multistart import Found, ascend_loosely, first_searches, settle
 
 # The search on this many values takes less time than a read of very large samples.
 MOST_VALUES = 1 << 19
@@ -51,7 +51,9 @@ def grid_starts(moments: Moments, ranks: Sequence[int]) -> Solver[list[tuple[Fou
     solvers = []
     for found in settle(sketch, small.problem, first_searches(sketch, small.problem, ranks)):
         found, penalty = constrain(replace(sketch, samples=samples), found, small.problem)
-        best = climb(replace(sketch, samples=samples, penalty=penalty), small.problem, found.best)
+        best = ascend_loosely(
+            replace(sketch, samples=samples, penalty=penalty), small.problem, found.best
+        )
         best = best.without_scores(mask.shape)
         scores = finish(small, best, values @ sketch.components(best.loadings[0]).T).scores
         solvers.append(_extended(moments, positions, found._replace(best=best), scores))

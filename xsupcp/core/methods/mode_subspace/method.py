@@ -86,7 +86,7 @@ class ModeSubspace:
 
     def __init__(self, moments: Moments) -> None:
         self.moments, self.problem = moments, moments.problem
-        self.journal = self.problem.journal.apart(ENTRY)
+        self.journal = self.problem.journal.entry(ENTRY)
         self.is_structured = False  # whether the last directions left a residual that is not white
         self._tol = self.problem.effort.looseness * self.problem.tol
         self._most_reach = int(min(MOST_REACH, self.problem.effort.iterations))
@@ -201,7 +201,7 @@ def solve(moments: Moments, bases: list[Array], ranks: Sequence[int]) -> Solver[
     fits = [noise_only(moments)] if 0 in ranks else []
     if rank == 0:
         return fits
-    if saved := saved_state(problem.journal.apart(ENTRY)):
+    if saved := saved_state(problem.journal.entry(ENTRY)):
         own = spanning(moments, split(saved.point.loadings, problem.shape))
         return [(yield from _refine(moments, replace(saved, bases=saved.bases or tuple(own))))]
 
@@ -291,7 +291,7 @@ def _refit_without_ridge(
         start = start_at(whole, best.loadings[0], best.ratio[0], free.scores)
         least_noise = LEAST_NOISE * free.parameters.noise_variance
         sketch = replace(whole, penalty=penalty_for(problem, moments.mask), least_noise=least_noise)
-    return free.with_story_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, start)))
+    return free.with_convergence_of(replace(fit, ridge_cost=ridge_cost(problem, sketch, start)))
 
 
 def _plain_step(moments: Moments, best: Candidates, scores: Array) -> Solver[Slopes]:
@@ -361,7 +361,7 @@ def first_read(problem: Problem, rank: int) -> Solver[tuple[Moments | None, list
     """
     n = problem.n_samples
     requests = [Request(CellSums(n), offset="rough", find_missing=True)]
-    if rank and problem.journal.apart(ENTRY).recall() is None:
+    if rank and problem.journal.entry(ENTRY).recall() is None:
         requests.append(sketch_request(problem, rank, None, True))
     sums, *sketched = yield requests
     offset, cell_sums, mask = sums.cells.pop("offset"), sums.cells.pop("sums"), None

@@ -17,7 +17,13 @@ from xsupcp.core.reads.protocol import Request, Solver, Sums, read
 from xsupcp.core.results import Array
 from xsupcp.core.search.ascent import Candidates
 from xsupcp.core.search.constrained_start import constrain
-from xsupcp.core.search.multistart import SHORT_ITERATIONS, Found, climb, first_searches, settle
+from xsupcp.core.search.multistart import (
+    SHORT_ITERATIONS,
+    Found,
+    ascend_loosely,
+    first_searches,
+    settle,
+)
 
 # The most bytes in the sketch of a block, which is small beside a block of such samples.
 SKETCH_BYTES = 16 << 20
@@ -97,7 +103,7 @@ def _feasible(here: Subspace, found: Found) -> tuple[Found, Array]:
     if problem.constraints:
         sketch = here.expansion()[0]
         found, penalty = constrain(sketch, found, problem)
-        best = climb(replace(sketch, penalty=penalty), problem, found.best)
+        best = ascend_loosely(replace(sketch, penalty=penalty), problem, found.best)
         found = found._replace(best=best.without_scores(problem.shape))
     return found, here.fit(found.best).scores
 
