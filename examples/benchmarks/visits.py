@@ -62,20 +62,26 @@ def lines(kept):
 
 
 def compare(da, covariate, seed, rank=RANK):
-    """R² on one split: of the components, of straight lines, and of `impute`."""
+    """R² on one split: of `predict`, the components, straight lines, and `impute`."""
     kept = split(da, seed)
     model = kept.supcp.fit(covariate, "sample", rank, smooth=da.dims[1], progress=False)
-    guesses = model.impute(kept, residuals=False), lines(kept), model.impute(kept)
+    guesses = (
+        model.predict(kept),
+        model.impute(kept, residuals=False),
+        lines(kept),
+        model.impute(kept),
+    )
     truth = da.where(kept.isnull())
     total = ((truth - kept.mean(da.dims[:2])) ** 2).sum()
     return [float(1 - ((truth - guess) ** 2).sum() / total) for guess in guesses]
 
 
 if __name__ == "__main__":
-    print(f"{'':8}components   lines  impute  least lead over lines")
+    print(f"{'':8} predict components   lines  impute  least lead over lines")
     for name in sys.argv[2:] or STUDIES:
         if (da := load(Path(sys.argv[1]), name)) is not None:
             found = np.array([compare(da, STUDIES[name][1], seed) for seed in range(N_SPLITS)])
-            alone, joined, both = found.mean(axis=0)
-            lead = (found[:, 2] - found[:, 1]).min()
-            print(f"{name:8}{alone:10.3f}{joined:8.3f}{both:8.3f}{lead:+8.3f}", flush=True)
+            predicted, alone, joined, both = found.mean(axis=0)
+            lead = (found[:, 3] - found[:, 2]).min()
+            cells = f"{predicted:8.3f}{alone:11.3f}{joined:8.3f}{both:8.3f}{lead:+8.3f}"
+            print(f"{name:8}{cells}", flush=True)

@@ -121,9 +121,11 @@ def _search(study: VisitData, rank: int) -> Fit | None:
         best = climb(study, best.now.point, choose(best.now), *stage)
         if best.now.soars():
             return None
-        _watch(best)
+        _watch(problem, best)
 
     end = released(best, tol)
+    if end is not best:  # A mean in the scores can hide that they cancel.
+        _watch(problem, end)
     found = to_fit(end, len(points), n_agreeing)
     if not problem.effort.finishes:
         return found
@@ -152,10 +154,10 @@ def released(end: Climb, tol: float) -> Climb:
     return end._replace(now=climb(study, now.point, now.strengths, most, tol).now)
 
 
-def _watch(end: Climb) -> None:
+def _watch(problem: Problem, end: Climb) -> None:
     """Raise `Cancels` if a fit without a ridge cancels, and its residual is not white."""
     now, study = end.now, end.now.study
-    if not (study.problem.is_watched and cancels(to_fit(end))):
+    if not (problem.is_watched and cancels(to_fit(end))):
         return
     left, n_values = now.residuals(), study.counts.sum()
     totals = Totals(len(left), n_values, now.found.sums["squares"].sum(), 0)
