@@ -140,7 +140,9 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             given["random_state"] = int(self.random_state.randint(2**31 - 1))
         y = as_pandas(y)
         da, table = self._labelled(X, reset=True), _table(y)
-        options, n, p = Options.of(given), len(da), prod(da.shape[1:])
+        options = Options.of(given)
+        n = len(da)
+        p = prod(da.shape[1:])
         try:
             self.model_ = fit(da, table, str(da.dims[0]), rank, options)
         except ValueError as error:

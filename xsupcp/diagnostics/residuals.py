@@ -90,12 +90,10 @@ def _sums_of_rows(
 
 def _sums(inputs: Inputs, prior: KnownSamples, dims: list[str]) -> list[xr.Variable]:
     """Sums of squares and counts that still have `dims`, by the cheapest read that gives them."""
-    da, layout, source, names = (
-        inputs.da,
-        inputs.layout,
-        Source(inputs.array),
-        ("residual", "count"),
-    )
+    da = inputs.da
+    layout = inputs.layout
+    source = Source(inputs.array)
+    names = ("residual", "count")
     is_even = prior.parameters.noise is None  # Otherwise the reads' sums are whitened.
     if is_even and set(dims) <= set(layout.sample_dims):
         sums = source.run(by_sample(prior))

@@ -127,10 +127,8 @@ def _scatter(ax: mpl.Axes, x: Array, y: Array, hue: SampleValues | None) -> None
 
 def _level_colors(codes: Array) -> Array:
     shapes, colors = np.divmod(codes, len(_COLORS))
-    rgb, shade = (
-        mpl.to_rgba_array(_COLORS)[colors, :3],
-        np.take(_SHADES, shapes, mode="wrap")[:, None],
-    )
+    rgb = mpl.to_rgba_array(_COLORS)[colors, :3]
+    shade = np.take(_SHADES, shapes, mode="wrap")[:, None]
     return rgb + abs(shade) * ((shade > 0) - rgb)
 
 

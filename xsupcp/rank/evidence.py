@@ -96,10 +96,8 @@ class VisitEvidence(Evidence):
 
     def _n_parameters(self, fit: Fit, values: Array) -> tuple[float, float]:
         assert fit.continuous is not None
-        n_functions, (means, lengths) = (
-            fit.continuous.n_functions,
-            super()._n_parameters(fit, values),
-        )
+        n_functions = fit.continuous.n_functions
+        means, lengths = super()._n_parameters(fit, values)
         # Smoothing leaves about half of each spline free.
         return min(means * n_functions / 2, values.size / 10), lengths + n_functions
 

@@ -184,7 +184,9 @@ def interpolate(axis: Array, values: Array, new: Array, is_cubic: bool = True) -
     axis, values = axis[order], values[order]
     if len(axis) < 2:
         return np.repeat(values, len(new), axis=0)
-    inside, gaps, (left, share) = new.clip(axis[0], axis[-1]), np.diff(axis), _between(axis, new)
+    inside = new.clip(axis[0], axis[-1])
+    gaps = np.diff(axis)
+    left, share = _between(axis, new)
     before, after = values[left], values[left + 1]
     found = np.where(share < 1, before * (1 - share), 0) + np.where(share > 0, after * share, 0)
     if is_cubic and (whole := ~np.isnan(values).any(axis=0)).any():

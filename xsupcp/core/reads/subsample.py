@@ -113,7 +113,9 @@ class _Gather(Reduction):
             tile.values if tile.missing is None else np.where(tile.missing, np.nan, tile.values)
         )
         values = values.reshape(-1, *(side.stop - side.start for side in tile.box))
-        source, target, shape = [slice(None)], [slice(None)], [len(values)]
+        source = [slice(None)]
+        target = [slice(None)]
+        shape = [len(values)]
         for side, step, size in zip(tile.box, self.steps, tile.shape, strict=True):
             source.append(slice(-side.start % step, None, step))
             target.append(slice(-(-side.start // step), -(-side.stop // step)))
