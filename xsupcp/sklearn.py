@@ -17,7 +17,7 @@ from xsupcp.core.reads.scores import posterior
 from xsupcp.core.results import Array, Posterior
 from xsupcp.covariates.coding import NO_COVARIATES
 from xsupcp.covariates.columns import is_numeric
-from xsupcp.covariates.frames import as_pandas
+from xsupcp.covariates.frames import as_pandas, with_levels
 from xsupcp.covariates.tables import column_of
 from xsupcp.inputs import prepare_new
 from xsupcp.labels.array_checks import check_dim
@@ -159,7 +159,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             delattr(self, "classes_")
         if table is not None and table.shape[1] == 1 and self.model_._record.coding.categories:
             self.classes_, self._class_rows, self._class_counts = np.unique(
-                np.asarray(table.iloc[:, 0]), return_index=True, return_counts=True
+                _labels(table), return_index=True, return_counts=True
             )
         return self
 
@@ -208,7 +208,7 @@ class SupCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if table.shape[1] == len(names) and set(map(str, table.columns)) != set(names):
             table.columns = pd.Index(names)
         if hasattr(self, "classes_") and list(table.columns) == list(names):
-            given = pd.Series(np.asarray(table.iloc[:, 0])).dropna()
+            given = pd.Series(_labels(table)).dropna()
             if len(unseen := given[~given.isin(self.classes_)].unique()):
                 raise ValueError(
                     f"y has the unseen level {listing(unseen)}: the fit had only "
@@ -297,6 +297,11 @@ def _unmasked(values: Any) -> Any:
         return values
     data = values.data if values.dtype.kind in "iufc" else values.data.astype(object)
     return np.where(values.mask, np.nan, data)
+
+
+def _labels(table: pd.DataFrame) -> Array:
+    """The values of a single column. Older pyarrow cannot convert every dictionary by itself."""
+    return np.asarray(with_levels(table.iloc[:, 0].array))
 
 
 def _table(y: Any) -> pd.DataFrame | None:

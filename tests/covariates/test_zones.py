@@ -92,7 +92,8 @@ def test_a_zone_without_a_name_survives_text_and_pickle():
     times = pd.DatetimeIndex(
         np.arange("1850", "2262", 2003, dtype="M8[h]").astype("M8[s]"), tz="UTC"
     )
-    assert_array_equal(*(times.tz_convert(each).tz_localize(None) for each in (zone, NAME)))
+    found, expected = (times.tz_convert(each).tz_localize(None) for each in (zone, ZoneInfo(NAME)))
+    assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("text", ["offset 90000", "offset 0 9:60 5:0", "offset 0 9", "a/../b"])

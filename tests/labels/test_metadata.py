@@ -113,6 +113,7 @@ def unpacked(da):
     return da.values.astype(float) * da.attrs.get("scale_factor", 1) + da.attrs.get("add_offset", 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*not part in the Zarr format 3")  # from the oldest Zarr
 @settings(max_examples=16, phases=[Phase.generate])
 @given(
     st.lists(stored_variables(), min_size=1, max_size=2),

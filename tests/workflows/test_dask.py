@@ -199,9 +199,13 @@ import xsupcp
 
 da = xr.DataArray(np.random.default_rng(0).normal(size=(20, 4)) + np.arange(20)[:, None])
 assert da.supcp.fit(None, "dim_0", 1).rank == 1
+try:
+    lazy = da.chunk(dim_0=10)
+except NotImplementedError:  # The oldest Dask cannot plan such an array, so none can reach us.
+    raise SystemExit(0)
 is_planned = dask.array.Array is not dask.array.core.Array
 with pytest.raises((ImportError, ValueError), match="query-planning" if is_planned else "Upgrade"):
-    da.chunk(dim_0=10).supcp.fit(None, "dim_0", 1)
+    lazy.supcp.fit(None, "dim_0", 1)
 """
 
 
