@@ -53,7 +53,7 @@ def _residual_share(data: Subsample, fit: Fit) -> Array:
     """The share of each cell's noise that the scores leave in its residual."""
     factors = fit.parameters.factors
     overlap = np.prod([gram(each) for each in factors], axis=0)
-    ratio = fit.parameters.factor_covariance / fit.parameters.noise_variance
+    ratio = fit.parameters.ratio
     gain = np.linalg.solve(np.eye(len(ratio)) * (1 + JITTER) + ratio @ overlap, ratio)
     rows = khatri_rao([each[:, index] for each, index in zip(factors, data.positions, strict=True)])
     return np.maximum(1 - np.vecdot(rows.T @ gain, rows.T), 0)

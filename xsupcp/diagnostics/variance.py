@@ -77,7 +77,6 @@ def _scores(record: Record) -> tuple[Array, Array, Array]:
     fit, parameters = record.fit, record.fit.parameters
     intercept = 0 if parameters.intercept is None else parameters.intercept
     scores = fit.observed(fit.scores) - intercept
-    ratio = parameters.factor_covariance / parameters.noise_variance
-    relative = shrink(overlap_of(record), ratio, ratio)[1]
+    relative = shrink(overlap_of(record), parameters.ratio, parameters.ratio)[1]
     posterior_covariance = len(scores) * parameters.noise_variance * relative
     return scores, parameters.effects(record.observed_design), posterior_covariance

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import softmax
 
-from xsupcp.core.algebra.likelihood import JITTER, shrink
+from xsupcp.core.algebra.likelihood import inverse_of, shrink
 from xsupcp.core.algebra.regression import decorrelation
 from xsupcp.core.algebra.tensor import TINY, covariance_root
 from xsupcp.core.reads.classify import Classes, classify
@@ -57,7 +57,7 @@ def _classes(
     n, n_free = len(design), max(len(design) - basis.shape[1] - 1, 1)
 
     noise = parameters.noise_variance * n / n_free
-    inverse = np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
+    inverse = inverse_of(overlap)
     expected = parameters.expected_scores(design)
     center = expected.mean(axis=0)
     effects = (expected - center) * _share_not_noise(training, noise, np.diag(inverse))

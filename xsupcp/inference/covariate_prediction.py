@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsupcp.blocks.source import Source
-from xsupcp.core.algebra.likelihood import JITTER
+from xsupcp.core.algebra.likelihood import inverse_of
 from xsupcp.core.algebra.score_residuals import residuals_of
 from xsupcp.core.reads.predict_covariates import estimate_covariates
 from xsupcp.core.reads.training import Training
@@ -74,7 +74,7 @@ def _typical_overlap(record: Record) -> Array:
     fit, parameters, overlap = record.fit, record.fit.parameters, overlap_of(record)
     if fit.score_covariance is None or not parameters.rank:
         return overlap
-    least = parameters.noise_variance * np.linalg.inv(overlap + JITTER * np.eye(parameters.rank))
+    least = parameters.noise_variance * inverse_of(overlap)
     noise = np.diag(fit.score_covariance - parameters.factor_covariance)
     return overlap / max(np.median(noise / np.diag(least)), 1)
 

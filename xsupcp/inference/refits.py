@@ -119,12 +119,14 @@ class Resamples:
             refits = _as_refits((yield from together(solvers)))
         return self._mark_undetermined(refits, counts)
 
-    def refit_visits(self, numbers: range) -> Refits:
-        """Some resamples of visits, which are in memory and so need no read."""
-        counts = np.array([self.counts(number) for number in numbers])
-        # A sample that is taken twice cannot be held out, so the model's own choose the strengths.
+    def spline_strengths(self) -> splines.Strengths:
+        """Those of the model's own samples, since one that is taken twice cannot be held out."""
         own = splines.pass_at(self.problem.part(self.units >= 0), self.parameters)
-        strengths, fits = splines.strengths_behind(own, LEAST_GAIN / own.study.counts.sum()), []
+        return splines.strengths_behind(own, LEAST_GAIN / own.study.counts.sum())
+
+    def refit_visits(self, numbers: range, strengths: splines.Strengths) -> Refits:
+        """Some resamples of visits, which are in memory and so need no read."""
+        counts, fits = np.array([self.counts(number) for number in numbers]), []
         for each in counts:
             start = splines.pass_at(self.problem.part(each), self.parameters)
             tol = LEAST_GAIN / start.study.counts.sum()
@@ -134,8 +136,7 @@ class Resamples:
 
     def _on_shared_sums(self, counts: Array, most_reads: int) -> Solver[Refits]:
         problem, parameters, n = self.problem, self.parameters, len(counts)
-        start = join(parameters.factors)
-        ratio = parameters.factor_covariance / parameters.noise_variance
+        start, ratio = join(parameters.factors), parameters.ratio
         if problem.covariance != "zero":
             ratio = ratio + RATIO_FLOOR * np.eye(len(ratio))
         sketches = ResampledSketches(problem, self.pattern, counts)
@@ -210,7 +211,7 @@ def in_batches(plan: Resamples, source: Source, n: int) -> Iterator[Refits]:
     """The refits of `n` resamples, as many at a time as memory allows."""
     problem, rank = plan.problem, plan.parameters.rank
     if problem.visits is not None:
-        yield from run_tasks(Resamples.refit_visits, plan, _batches(0, n, N_TRIALS))
+        yield from run_tasks(_of_visits, (plan, plan.spline_strengths()), _batches(0, n, N_TRIALS))
         return
     rows = 1 + problem.design.shape[1] + 2 * rank + (0 if plan.is_complete else SPARE)
     # A resample's sums exist four times: in the read, raw, orthonormalised, and in the search.
@@ -258,11 +259,16 @@ def _in_memory(shared: tuple[Resamples, Array], batch: tuple[range, int]) -> Ref
     return Source(array).run(plan.refit(*batch))
 
 
+def _of_visits(shared: tuple[Resamples, splines.Strengths], numbers: range) -> Refits:
+    plan, strengths = shared
+    return plan.refit_visits(numbers, strengths)
+
+
 def _as_refits(fits: list[Fit]) -> Refits:
     models = [fit.parameters for fit in fits]
     return Refits(
         np.array([join(each.factors) for each in models]),
         np.array([each.coefficients for each in models]),
-        np.array([each.factor_covariance / each.noise_variance for each in models]),
+        np.array([each.ratio for each in models]),
         np.array([fit.converged for fit in fits]),
     )

@@ -58,7 +58,7 @@ def parafac(da: Data, rank: int, sample_dim: Any, given: dict[str, Any]) -> CPMo
     options = Options.of({"center": False, "ridge": 0.0} | given)
     _check_init(options, rank)
     with open_runner(da, None, sample_dim, options, rank=rank, objective="least squares") as runner:
-        if runner.problem.nonnegative_scores and options.center:
+        if runner.problem.has_intercept:
             raise ValueError(
                 "center=True makes the scores of parafac sum to zero, so they cannot be "
                 "non-negative. Leave center out."

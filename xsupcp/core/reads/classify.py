@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, common_overlap, known_part, request_for
+from xsupcp.core.reads.scores import BySample, common_overlap, request_for
 from xsupcp.core.results import Array, Arrays, Parameters
 
 # An eigenvalue of a sample's Γ below this share of the largest is a direction it does not observe.
@@ -63,5 +63,5 @@ class _Classify(BySample):
 
 def classify(parameters: Parameters, classes: Classes) -> Solver[Array]:
     """Bayes' rule, (samples, classes), from one read."""
-    sums = yield from read(request_for(parameters, _Classify(known_part(parameters)[0], classes)))
+    sums = yield from read(request_for(parameters, _Classify(tuple(parameters.factors), classes)))
     return sums.samples["probability"]

@@ -12,7 +12,7 @@ import numpy as np
 from xsupcp.core.algebra.likelihood import condition
 from xsupcp.core.algebra.tensor import covariance_root, diagonal
 from xsupcp.core.reads.protocol import Solver, Sums, read
-from xsupcp.core.reads.scores import BySample, common_overlap, known_part, request_for
+from xsupcp.core.reads.scores import BySample, common_overlap, request_for
 from xsupcp.core.results import Array, Arrays, Parameters
 
 
@@ -50,7 +50,7 @@ def estimate_covariates(parameters: Parameters, design: Array) -> Solver[tuple[A
     to_covariates = np.linalg.qr(design - mean, mode="r") / np.sqrt(n)
     residuals = covariance_root(parameters.factor_covariance).T
     mixing = np.vstack([to_covariates @ parameters.coefficients, residuals])
-    factors = known_part(parameters)[0]
+    factors = tuple(parameters.factors)
     reduction = _PredictCovariates(
         factors, parameters.expected_scores(mean), mixing, to_covariates, parameters.noise_variance
     )
